@@ -1,0 +1,1 @@
+"""A backtester for dynamic hedges of CDO and index tranches."""

@@ -1,0 +1,1 @@
+"""Gains, hedge errors, their attribution and their statistics."""

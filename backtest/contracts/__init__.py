@@ -1,0 +1,1 @@
+"""Frozen terms and cash flows. Nothing here can price."""

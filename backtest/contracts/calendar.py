@@ -1,0 +1,51 @@
+"""The dates of standard CDS: the 20th of March, June, September and December."""
+
+from datetime import date, timedelta
+
+DAYS_A_YEAR = 365.0
+_SEMIANNUAL_ROLL_FROM = date(2015, 12, 20)
+
+
+def add_months(imm_date: date, months: int) -> date:
+    year, month = divmod(imm_date.year * 12 + imm_date.month - 1 + months, 12)
+    return date(year, month + 1, imm_date.day)
+
+
+def previous_imm(day: date) -> date:
+    """The latest IMM date on or before `day`."""
+    candidate = add_months(date(day.year, day.month, 20), -(day.month % 3))
+    return candidate if candidate <= day else add_months(candidate, -3)
+
+
+def following(day: date) -> date:
+    """`day`, or the Monday after if it falls on a weekend. Holidays are not observed."""
+    return day + timedelta(days=7 - day.weekday()) if day.weekday() > 4 else day
+
+
+def cash_settlement(trade_date: date) -> date:
+    """Three business days on."""
+    for _ in range(3):
+        trade_date = following(trade_date + timedelta(days=1))
+    return trade_date
+
+
+def standard_maturity(trade_date: date, tenor: float) -> date:
+    """The maturity of the on-the-run contract of `tenor` years.
+
+    Contracts rolled every quarter until December 2015, and in March and September since.
+    """
+    roll = previous_imm(trade_date)
+    if trade_date >= _SEMIANNUAL_ROLL_FROM and roll.month in (6, 12):
+        roll = add_months(roll, -3)
+    return add_months(roll, 3 * max(round(4 * tenor), 1) + 3)
+
+
+def coupon_dates(trade_date: date, maturity: date) -> list[date]:
+    """The start of the period in force on `trade_date`, then each coupon date before maturity."""
+    imm = previous_imm(trade_date)
+    if following(imm) > trade_date:
+        imm = add_months(imm, -3)
+    dates = [following(imm)]
+    while following(imm := add_months(imm, 3)) < maturity and imm < maturity:
+        dates.append(following(imm))
+    return dates

@@ -1,0 +1,133 @@
+"""Tranches and CDS. Amounts are per unit of a contract's initial notional."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from backtest.arrays import Array, column
+from backtest.contracts.pool import CreditStates
+
+_SLIVER = 1e-11
+
+
+@dataclass(frozen=True)
+class Tranche:
+    """A slice of the pool: losses eat it from below, and recoveries amortise it from the top.
+
+    A funded tranche is a zero-coupon note. Holding it is the same as selling protection with no
+    coupon and settling the losses at maturity, which is how every layer treats it.
+    """
+
+    attach: float
+    detach: float
+    maturity: float
+    coupon: float = 0.0
+    side: Literal["sell", "buy"] = "sell"
+    notional: float = 1.0
+    funded: bool = False
+    name: str = ""
+
+    @property
+    def width(self) -> float:
+        return self.detach - self.attach
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
+
+    @property
+    def sold(self) -> float:
+        """Protection sold per unit of notional: +1 or −1."""
+        return 1.0 if self.side == "sell" else -1.0
+
+    def loss(self, pool_loss: Array) -> Array:
+        return np.clip(pool_loss - self.attach, 0.0, self.width) / self.width
+
+    def outstanding(self, pool_loss: Array, recovered: Array) -> Array:
+        left = np.minimum(self.detach, 1 - recovered) - np.maximum(self.attach, pool_loss)
+        return np.where(left > _SLIVER, left / self.width, 0.0)
+
+
+@dataclass(frozen=True)
+class Cds:
+    """Protection on one name (its place in the pool), or on the whole pool.
+
+    `"names"` is one single-name CDS on each name, in the pool's proportions. It pays as the index
+    does and costs as single names do, and it stands for name hedges where names are exchangeable.
+    """
+
+    reference: int | Literal["index", "names"]
+    maturity: float
+    coupon: float = 0.0
+
+    @property
+    def is_single_name(self) -> bool:
+        return isinstance(self.reference, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """Contracts that are valued together. Arrays over `contracts` list the tranches first."""
+
+    tranches: tuple[Tranche, ...] = ()
+    cds: tuple[Cds, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.tranches) + len(self.cds)
+
+    @property
+    def contracts(self) -> tuple[Tranche | Cds, ...]:
+        return (*self.tranches, *self.cds)
+
+    @cached_property
+    def coupons(self) -> Array:
+        return column(contract.coupon for contract in self.contracts)
+
+    @cached_property
+    def maturities(self) -> Array:
+        return column(contract.maturity for contract in self.contracts)
+
+    @cached_property
+    def funded(self) -> np.ndarray:
+        flags = [tranche.funded for tranche in self.tranches] + [False] * len(self.cds)
+        return np.array(flags, dtype=bool).reshape(-1, 1)
+
+    @cached_property
+    def name_of_cds(self) -> np.ndarray:
+        """Each CDS's name, or −1 for one on the whole pool."""
+        names = [cds.reference if cds.is_single_name else -1 for cds in self.cds]
+        return np.array(names, dtype=np.int64)
+
+    @cached_property
+    def cds_maturities(self) -> tuple[tuple[float, ...], np.ndarray]:
+        """The distinct maturities of the CDS, and which of them each CDS has."""
+        distinct, which = np.unique([cds.maturity for cds in self.cds], return_inverse=True)
+        return tuple(distinct.tolist()), which
+
+    def exposure(self, credit: CreditStates) -> tuple[Array, Array]:
+        """Cumulative loss and outstanding notional, each (contracts, patterns)."""
+        loss = np.empty((len(self), len(credit.loss)))
+        outstanding = np.empty_like(loss)
+        for row, contract in enumerate(self.contracts):
+            if isinstance(contract, Cds) and isinstance(contract.reference, int):
+                outstanding[row] = credit.alive[contract.reference]
+                severity = 1 - credit.pool.recoveries[contract.reference]
+                loss[row] = severity * (1 - outstanding[row])
+            else:
+                layer = contract if isinstance(contract, Tranche) else _WHOLE_POOL
+                loss[row] = layer.loss(credit.loss)
+                outstanding[row] = layer.outstanding(credit.loss, credit.recovered)
+        return loss, outstanding
+
+
+_WHOLE_POOL = Tranche(0.0, 1.0, maturity=np.inf)
+
+
+@dataclass(frozen=True)
+class Quote:
+    """A market price as an upfront, paid to the seller, at a running coupon."""
+
+    upfront: float
+    coupon: float

@@ -1,0 +1,1 @@
+"""Events, the clock, the strategy protocol and the loop that joins them."""

@@ -1,0 +1,1 @@
+"""Kazemi's world: two names with correlated square-root intensities."""

@@ -1,0 +1,1 @@
+"""The common-shock world of Bielecki, Cousin, Crépey and Herbertsson."""

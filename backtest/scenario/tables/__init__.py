@@ -1,0 +1,1 @@
+"""One reader for market tables, as people save them."""

@@ -1,0 +1,1 @@
+"""Builders of each kind of world from a scenario."""

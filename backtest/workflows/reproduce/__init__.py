@@ -1,0 +1,1 @@
+"""The papers' tables, computed afresh beside the published figures."""
