@@ -1,0 +1,1 @@
+"""Hazard curves, loss distributions and copulas."""

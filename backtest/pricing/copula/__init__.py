@@ -1,0 +1,1 @@
+"""The one-factor copula: prices, risks and implied correlations."""

@@ -1,0 +1,40 @@
+"""Vasicek's limit of infinitely many equal names."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+from scipy.stats import multivariate_normal
+
+from backtest.arrays import Array
+from backtest.contracts.instruments import Tranche
+from backtest.pricing.copula.basket import Basket
+from backtest.pricing.legs import Legs, integrate
+
+
+def capped_share(probability: Array, cap: float, correlation: float) -> Array:
+    """E[min(share of names in default, cap)], for each marginal default probability."""
+    if cap <= 0 or cap >= 1 or correlation == 0:
+        return np.minimum(probability, cap)
+    threshold, loading = ndtri(np.clip(probability, 1e-300, 1 - 1e-16)), np.sqrt(correlation)
+    critical = (threshold - np.sqrt(1 - correlation) * ndtri(cap)) / loading
+    joint = multivariate_normal(cov=[[1, -loading], [-loading, 1]])
+    return cap * ndtr(critical) + joint.cdf(np.stack([threshold, -critical], axis=-1))
+
+
+def large_pool_legs(basket: Basket, tranche: Tranche, attach: float, detach: float) -> Legs:
+    """Today's legs at the given correlations, with the pool's average probability and recovery."""
+    pool = basket.pool
+    names = np.broadcast_to(basket.inputs.probability[0], (len(basket.grid.times), pool.size))
+    severity = float(pool.losses.sum())
+    probability = names @ pool.losses / severity
+
+    def base(strike: float, correlation: float) -> Array:
+        lost = severity * capped_share(probability, strike / severity, correlation)
+        room = (1 - strike) / (1 - severity) if severity < 1 - 1e-12 else 1.0
+        amortised = (1 - severity) * (probability - capped_share(probability, room, correlation))
+        return np.stack([lost, amortised])[:, :, None]
+
+    lost, amortised = (base(tranche.detach, detach) - base(tranche.attach, attach)) / tranche.width
+    return Legs(
+        integrate(basket.grid.settlement(tranche.funded), lost)[None],
+        integrate(basket.grid.annuity, 1 - lost - amortised)[None],
+    )

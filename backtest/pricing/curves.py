@@ -1,0 +1,238 @@
+"""Piecewise-constant hazard curves: exact CDS legs, and the bootstrap from quotes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.optimize import brentq
+
+from backtest.arrays import Array, Ints, dense
+from backtest.compiled import kernel
+from backtest.contracts import calendar
+from backtest.contracts.pool import Pool
+from backtest.contracts.schedule import Conventions, Schedule
+from backtest.errors import InputError
+from backtest.pricing import roots
+from backtest.pricing.legs import Legs
+
+TODAY = np.zeros(1)
+_TOO_LOW, _TOO_HIGH = 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Hazard rates that step at `steps`; the last rate runs on.
+
+    `hazard` is (names, steps + 1, states). One row stands for every name of an exchangeable
+    pool, and one state for all.
+    """
+
+    steps: Array
+    hazard: Array
+
+    @classmethod
+    def flat(cls, hazard: Array) -> Self:
+        """From rates of shape (names,) or (names, states)."""
+        return cls(np.empty(0), dense(hazard.reshape(len(hazard), 1, -1)))
+
+    def time_in_pieces(self, now: Array, times: Array) -> Array:
+        """How long each rate applies between `now` and `times`: (pieces, *times.shape)."""
+        edges = np.concatenate([[-np.inf], self.steps, [np.inf]]).reshape(-1, *[1] * times.ndim)
+        return np.maximum(np.minimum(times, edges[1:]) - np.maximum(now, edges[:-1]), 0.0)
+
+    def cumulative(self, now: Array, times: Array) -> Array:
+        """∫ hazard from `now` to `times` (nodes, states): (nodes, names, states)."""
+        spans = self.time_in_pieces(now, times)
+        total = spans[0][:, None] * self.hazard[:, 0]
+        for piece in range(1, len(spans)):
+            total += spans[piece][:, None] * self.hazard[:, piece]
+        return total
+
+    def rate(self, now: Array) -> Array:
+        """The hazard just after `now`: (names, states)."""
+        piece = np.searchsorted(self.steps, now, side="right")
+        return np.take_along_axis(self.hazard, piece[None, None], axis=1)[:, 0]
+
+    def time_to_reach(self, level: Array) -> Array:
+        """When each name's cumulative hazard reaches `level` (names, paths); inf if never."""
+        starts, hazard = np.append(0.0, self.steps), self.hazard[:, :, 0]
+        reached = self.cumulative(TODAY, starts[:, None])
+        piece = (reached[1:] < level).sum(axis=0)
+        name = np.arange(len(hazard))[:, None]
+        with np.errstate(divide="ignore"):
+            return starts[piece] + (level - reached[piece, name, 0]) / hazard[name, piece]
+
+    def with_hazard(self, hazard: Array) -> Self:
+        return replace(self, hazard=hazard)
+
+    def legs(self, conventions: Conventions, maturity: float, now: Array, severity: Array) -> Legs:
+        """Each name's CDS, given that it is alive; `severity` is one minus its recovery."""
+        names, pieces, states = self.hazard.shape
+        states = max(states, len(now))
+        hazard = dense(self.hazard.transpose(0, 2, 1), (names, states, pieces))
+        legs = _all_legs(conventions.schedule(maturity), dense(now, (states,)), self.steps, hazard)
+        return Legs(legs[0] * severity[:names, None], legs[1])
+
+
+@kernel
+def _legs(schedule: Schedule, now: float, steps: Array, hazard: Array) -> tuple[float, float]:
+    """Protection on a unit loss and the clean annuity, integrated in closed form piece by piece."""
+    protection = annuity = 0.0
+    weight, step = 1.0, 0  # weight is survival times discount, from now
+    for piece in range(len(schedule.forward)):
+        end, rate = schedule.edges[piece + 1], schedule.forward[piece]
+        if end <= now:
+            continue
+        while now < end:
+            while step < len(steps) and steps[step] <= now:
+                step += 1
+            until = min(end, steps[step]) if step < len(steps) else end
+            span = until - now
+            x = (hazard[step] + rate) * span
+            fall = -math.expm1(-x)
+            if abs(x) < 1e-3:
+                level = span * (1 - x / 2 + x * x / 6 - x**3 / 24)
+                ramp = span * span * (0.5 - x / 3 + x * x / 8 - x**3 / 30)
+            else:
+                level = span * fall / x
+                ramp = span * (level - span * (1 - fall)) / x
+            protection += weight * hazard[step] * level
+            if schedule.periodic:  # accrued premium waits for its coupon date and earns no interest
+                level -= rate * ((now - schedule.accruing_since[piece]) * level + ramp)
+            annuity += weight * schedule.day_count * level
+            weight *= 1 - fall
+            now = until
+        annuity += weight * schedule.payment_lag[piece] / schedule.discount[piece + 1]
+    return protection, annuity
+
+
+@kernel
+def _all_legs(schedule: Schedule, now: Array, steps: Array, hazard: Array) -> Array:
+    out = np.empty((2, hazard.shape[0], len(now)))
+    for name in range(hazard.shape[0]):
+        for state in range(len(now)):
+            legs = _legs(schedule, now[state], steps, hazard[name, state])
+            out[0, name, state], out[1, name, state] = legs
+    return out
+
+
+@kernel
+def _mispricing(
+    schedule: Schedule, now: float, steps: Array, hazard: Array, first: int, rate: float, par: float
+) -> float:
+    hazard[first:] = rate
+    protection, annuity = _legs(schedule, now, steps, hazard)
+    return protection / (par * annuity) - 1
+
+
+@kernel
+def _fit_pillar(
+    schedule: Schedule, now: Array, steps: Array, hazard: Array, first: Ints, par: Array
+) -> Ints:
+    """Set each row's hazard from piece `first` on, so that its par spread on a unit loss is met."""
+    status = np.zeros(len(par), dtype=np.int64)
+    for row in range(len(par)):
+        curve, quote, piece = hazard[row], par[row], first[row]
+        if not quote > 0:
+            if quote == 0:
+                curve[piece:] = 0.0
+                status[row] = _TOO_LOW if curve.max() > 0 else 0
+            continue
+        low, high = 0.0, 1.1 * quote
+        at_low = _mispricing(schedule, now[row], steps, curve, piece, low, quote)
+        if at_low > -1e-14:
+            status[row] = _TOO_LOW if at_low > 1e-12 else 0
+            continue
+        at_high = _mispricing(schedule, now[row], steps, curve, piece, high, quote)
+        while at_high < 0 and high < 1e6 * quote:
+            low, at_low, high = high, at_high, 4 * high
+            at_high = _mispricing(schedule, now[row], steps, curve, piece, high, quote)
+        if at_high < 0:
+            status[row] = _TOO_HIGH
+            continue
+        bracket = (low, at_low, high, at_high)
+        rate = roots.first_guess(bracket)
+        for _ in range(roots.MAX_STEPS):
+            miss = _mispricing(schedule, now[row], steps, curve, piece, rate, quote)
+            if abs(miss) < 1e-14 or abs(bracket[0] - bracket[2]) < 1e-15 * rate:
+                break
+            bracket, rate = roots.narrow(bracket, rate, miss)
+    return status
+
+
+def flat_curves(
+    conventions: Conventions, maturity: float, now: Array, spreads: Array, severity: Array
+) -> Curves:
+    """The flat hazards that give the par `spreads` (names, states)."""
+    par = (spreads / severity[: len(spreads), None]).ravel()
+    hazard, first = np.zeros((len(par), 1)), np.zeros(len(par), dtype=np.int64)
+    times = dense(now, spreads.shape).ravel()
+    _fit_pillar(conventions.schedule(maturity), times, np.empty(0), hazard, first, par)
+    return Curves.flat(hazard.reshape(spreads.shape))
+
+
+def bootstrap(
+    conventions: Conventions, pool: Pool, tenors: Sequence[float], spreads: Array, now: float = 0.0
+) -> Curves:
+    """Curves that reprice par `spreads` (names, tenors), where NaN marks a tenor not quoted."""
+    maturities = [conventions.maturity_after(now, tenor) for tenor in tenors]
+    steps, hazard = np.array(maturities[:-1]), np.zeros(spreads.shape)
+    first, times = np.zeros(len(spreads), dtype=np.int64), np.full(len(spreads), now)
+    for pillar, maturity in enumerate(maturities):
+        par = spreads[:, pillar] / (1 - pool.recoveries[: len(spreads)])
+        status = _fit_pillar(conventions.schedule(maturity), times, steps, hazard, first, par)
+        for name in np.flatnonzero(status):
+            reason = (
+                "lies so far below the shorter tenors that the hazard would be negative"
+                if status[name] == _TOO_LOW
+                else "lies so far above the shorter tenors that no hazard reaches it"
+            )
+            raise InputError(
+                f"no hazard curve fits {pool.names[name]}: its {tenors[pillar]:g}y spread of "
+                f"{spreads[name, pillar] * 1e4:.6g} bp {reason}"
+            )
+        first[~np.isnan(par)] = pillar + 1
+    return Curves(steps, hazard[:, :, None])
+
+
+def pool_legs(names: Legs, weights: Array) -> Legs:
+    """The index, from its names' legs and their live `weights` (names, states or 1)."""
+    return Legs(
+        (names.protection * weights).sum(axis=0, keepdims=True),
+        (names.annuity * weights).sum(axis=0, keepdims=True),
+    )
+
+
+def index_scale(
+    conventions: Conventions,
+    curves: Curves,
+    severity: Array,
+    weights: Array,
+    maturity: float,
+    spread: float,
+    now: float = 0.0,
+) -> float:
+    """The one factor on every hazard that makes the names add up to the quoted index."""
+
+    def miss(scale: float) -> float:
+        scaled = curves.with_hazard(curves.hazard * scale)
+        legs = scaled.legs(conventions, maturity, np.array([now]), severity)
+        return float(pool_legs(legs, weights[:, None]).par_spread[0, 0]) - spread
+
+    if miss(0.01) * miss(100.0) > 0:
+        raise InputError(
+            f"the index spread of {spread * 1e4:.6g} bp is over 100 times away from its names' "
+            f"{(miss(1.0) + spread) * 1e4:.6g} bp; check the units"
+        )
+    return float(brentq(miss, 0.01, 100.0, xtol=1e-14))
+
+
+def settlement_upfront(conventions: Conventions, maturity: float, legs: Legs, coupon: float) -> Array:
+    """The clean upfront of a CDS traded at the origin, as paid three business days later."""
+    assert conventions.origin is not None
+    schedule = conventions.schedule(maturity)
+    accrued = -coupon * schedule.day_count * schedule.accruing_since[0]
+    paid = conventions.time_of(calendar.cash_settlement(conventions.origin))
+    return (legs.upfront(coupon) - accrued) / conventions.curve.discount(paid) + accrued
