@@ -29,6 +29,15 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A thin layer between kernels.
+
+    numba optimises a kernel's callees again in every caller, so each layer above a large kernel
+    would add seconds to the first run.
+    """
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
 def thread_count() -> int:
     """The cores to use: all of them, unless NUMBA_NUM_THREADS says otherwise."""
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

@@ -8,6 +8,7 @@ import numpy as np
 
 from backtest.arrays import Array, column
 from backtest.contracts.pool import CreditStates
+from backtest.contracts.schedule import Conventions
 
 _SLIVER = 1e-11
 
@@ -106,6 +107,11 @@ class Book:
         distinct, which = np.unique([cds.maturity for cds in self.cds], return_inverse=True)
         return tuple(distinct.tolist()), which
 
+    def settlement(self, conventions: Conventions, time: Array) -> Array:
+        """Today's value of a unit that each contract loses at `time`: (contracts, times)."""
+        discount = conventions.curve.discount(np.where(self.funded, self.maturities, time))
+        return discount * (time <= self.maturities)
+
     def exposure(self, credit: CreditStates) -> tuple[Array, Array]:
         """Cumulative loss and outstanding notional, each (contracts, patterns)."""
         loss = np.empty((len(self), len(credit.loss)))
@@ -123,11 +129,3 @@ class Book:
 
 
 _WHOLE_POOL = Tranche(0.0, 1.0, maturity=np.inf)
-
-
-@dataclass(frozen=True)
-class Quote:
-    """A market price as an upfront, paid to the seller, at a running coupon."""
-
-    upfront: float
-    coupon: float

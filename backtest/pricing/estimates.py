@@ -1,11 +1,15 @@
 """Monte Carlo estimates of a contract's legs, with their standard errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from backtest.arrays import Array
+from backtest.arrays import Array, Ints
+from backtest.contracts.instruments import Tranche
+from backtest.contracts.pool import Pool
+from backtest.contracts.schedule import Conventions
 from backtest.pricing.legs import Legs
 
 
@@ -33,3 +37,33 @@ class Estimate:
     @property
     def spread_error(self) -> Array:
         return self.upfront_error(self.legs.par_spread[:, 0]) / self.legs.annuity[:, 0]
+
+
+def deaths(times: Array, horizon: float) -> tuple[Ints, Array, Ints]:
+    """Path, time and name of each death, by path and then time, from times (names, paths)."""
+    name, path = np.nonzero(times <= horizon)
+    order = np.lexsort((times[name, path], path))
+    name, path = name[order], path[order]
+    return path, times[name, path], name
+
+
+def realised_legs(
+    conventions: Conventions, pool: Pool, tranches: Sequence[Tranche], times: Array
+) -> Array:
+    """What the legs pay, discounted, on default `times` (names, paths): (2, tranches, paths)."""
+    count = times.shape[1]
+    path, time, name = deaths(times, max(tranche.maturity for tranche in tranches))
+    amounts = np.stack([pool.losses, pool.weights * pool.recoveries])[:, name]
+    before = np.cumsum(amounts, axis=1) - amounts
+    before -= before[:, np.searchsorted(path, path)]
+    after = before + amounts
+    out = np.empty((2, len(tranches), count))
+    for row, tranche in enumerate(tranches):
+        lost = (tranche.loss(after[0]) - tranche.loss(before[0])) * (time <= tranche.maturity)
+        paid = conventions.curve.discount(tranche.maturity if tranche.funded else time)
+        gone = tranche.outstanding(*before) - tranche.outstanding(*after)
+        whole = conventions.premium_clock(tranche.maturity, tranche.maturity)
+        unearned = gone * (whole - conventions.premium_clock(tranche.maturity, time))
+        out[0, row] = np.bincount(path, lost * paid, count)
+        out[1, row] = whole - np.bincount(path, unearned, count)
+    return out

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, Bools
-from backtest.compiled import kernel
+from backtest.compiled import inlined, kernel
 from backtest.pricing.copula import factor
 from backtest.pricing.copula.binomial import CountTable, count_table, expected_count
 from backtest.pricing.copula.factor import JUMP, PROBABILITY, RECOVERY, Amounts
@@ -98,14 +98,15 @@ def _uncapped(inputs: Inputs, base: Base, total: Sum, out: Array, risks: Array) 
                 risks[RECOVERY, node, row] += p * total.amounts.per_recovery[place] * total.unit
 
 
-@kernel
+@inlined
 def _capped(
     inputs: Inputs, base: Base, total: Sum, correlation: float, out: Array, risks: Array
 ) -> None:
     """Add E[min(sum, cap)] at each node to `out`, and its risks to `risks`."""
     state, live, unit, cap = base.state, base.live, total.unit, total.cap
     if cap <= 1e-9:
-        out += min(cap, 0.0) * unit
+        for node in range(len(out)):
+            out[node] += min(cap, 0.0) * unit
     elif cap >= _most(total, inputs.equal) - 1e-9:
         _uncapped(inputs, base, total, out, risks)
     elif inputs.equal:
@@ -145,13 +146,22 @@ def profile(inputs: Inputs, base: Base, correlation: float, out: Array, risks: A
     half, like `out`'s, is the part of the recoveries that lies above their cap.
     """
     out[:] = 0.0
-    if base.lost.cap > 1e-9:
-        _capped(inputs, base, base.lost, correlation, out[LOST], risks[LOST])
-    if base.strike > 0 and base.recovered.cap < _most(base.recovered, inputs.equal):
-        _capped(inputs, base, base.recovered, correlation, out[RECOVERED], risks[RECOVERED])
-        out[RECOVERED] *= -1.0
-        risks[RECOVERED] *= -1.0
-        _uncapped(inputs, base, base.recovered, out[RECOVERED], risks[RECOVERED])
+    for side, total in enumerate((base.lost, base.recovered)):
+        if side == LOST and total.cap <= 1e-9:
+            continue
+        if side == RECOVERED and (base.strike == 0 or total.cap >= _most(total, inputs.equal)):
+            continue
+        _capped(inputs, base, total, correlation, out[side], risks[side])
+        if side == RECOVERED:
+            _negate(out[side])
+            _negate(risks[side].reshape(-1))
+            _uncapped(inputs, base, total, out[side], risks[side])
+
+
+@kernel
+def _negate(values: Array) -> None:
+    for place in range(len(values)):
+        values[place] = -values[place]
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from backtest.arrays import Array, Bools, dense
-from backtest.compiled import across_cores, kernel
+from backtest.compiled import across_cores, inlined, kernel
 from backtest.contracts.instruments import Tranche
 from backtest.pricing import roots
 from backtest.pricing.copula.base_tranche import LOST, RECOVERED, Base, Inputs, base_tranche, profile
@@ -34,7 +34,7 @@ class _Problem(NamedTuple):
     no_risks: Array
 
 
-@kernel
+@inlined
 def _base_value(inputs: Inputs, problem: _Problem, base: Base, correlation: float) -> float:
     profile(inputs, base, correlation, problem.out, problem.no_risks)
     value = 0.0
@@ -44,13 +44,13 @@ def _base_value(inputs: Inputs, problem: _Problem, base: Base, correlation: floa
     return value
 
 
-@kernel
+@inlined
 def _miss(inputs: Inputs, problem: _Problem, compound: bool, correlation: float) -> float:
     miss = problem.offset[0] + _base_value(inputs, problem, problem.upper, correlation)
     return miss - _base_value(inputs, problem, problem.lower, correlation) if compound else miss
 
 
-@kernel
+@inlined
 def _root(inputs: Inputs, problem: _Problem, compound: bool, bracket: roots.Bracket) -> float:
     correlation = roots.first_guess(bracket)
     for _ in range(roots.MAX_STEPS):
@@ -61,7 +61,7 @@ def _root(inputs: Inputs, problem: _Problem, compound: bool, bracket: roots.Brac
     return correlation
 
 
-@kernel
+@inlined
 def _fit_base(inputs: Inputs, problem: _Problem, start: float) -> tuple[float, bool]:
     """Walk from `start` towards the quote: base protection cheapens as correlation rises."""
     here, stride = start, 0.12
@@ -77,7 +77,7 @@ def _fit_base(inputs: Inputs, problem: _Problem, start: float) -> tuple[float, b
     return here, True
 
 
-@kernel
+@inlined
 def _fit_compound(inputs: Inputs, problem: _Problem) -> tuple[float, bool]:
     """The lowest root; or, if there is none, the correlation that comes nearest."""
     misses = np.empty(len(_SCAN))

@@ -12,7 +12,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.pricing.curves import Curves
-from backtest.pricing.estimates import Estimate
+from backtest.pricing.estimates import Estimate, realised_legs
 
 _BLOCK = 5000
 
@@ -54,28 +54,8 @@ def monte_carlo_legs(
     rng: np.random.Generator,
 ) -> Estimate:
     """Today's legs of each tranche, from the cash flows of sampled default times."""
-    horizon = max(tranche.maturity for tranche in tranches)
-    samples = np.empty((2, len(tranches), paths))
+    samples = []
     for start in range(0, paths, _BLOCK):
-        count = min(_BLOCK, paths - start)
-        times = curves.time_to_reach(dependence.draw(rng, count))
-        name, path = np.nonzero(times <= horizon)
-        order = np.lexsort((times[name, path], path))
-        name, path = name[order], path[order]
-        time, severity = times[name, path], 1 - pool.recoveries[name]
-        amounts = pool.weights[name] * np.stack([severity, 1 - severity])
-        before = np.cumsum(amounts, axis=1) - amounts
-        before -= before[:, np.searchsorted(path, path)]
-        after = before + amounts
-        for row, tranche in enumerate(tranches):
-            paid = np.where(tranche.funded, tranche.maturity, time)
-            lost = (tranche.loss(after[0]) - tranche.loss(before[0])) * (time <= tranche.maturity)
-            gone = tranche.outstanding(*before) - tranche.outstanding(*after)
-            whole = conventions.premium_clock(tranche.maturity, tranche.maturity)
-            unearned = gone * (whole - conventions.premium_clock(tranche.maturity, time))
-            protection = np.bincount(path, lost * conventions.curve.discount(paid), count)
-            samples[:, row, start : start + count] = (
-                protection,
-                whole - np.bincount(path, unearned, count),
-            )
-    return Estimate.of(samples)
+        times = curves.time_to_reach(dependence.draw(rng, min(_BLOCK, paths - start)))
+        samples.append(realised_legs(conventions, pool, tranches, times))
+    return Estimate.of(np.concatenate(samples, axis=-1))

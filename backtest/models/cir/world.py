@@ -1,0 +1,233 @@
+"""Two names with correlated square-root intensities, as a world.
+
+With two names, any contract's expected loss and notional are linear in three probabilities: that
+the first survives, that the second does, and that both do. So are its legs and their slopes.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, pick
+from backtest.compiled import kernel
+from backtest.contracts.instruments import Book
+from backtest.contracts.pool import CreditStates, Pool
+from backtest.contracts.schedule import Conventions
+from backtest.models.cir.joint import JointSurvival
+from backtest.models.paths import Block, Draw
+from backtest.models.single_names import NameValues
+from backtest.models.square_root import SquareRoot, brownian_steps
+from backtest.models.states import Shocks, States, Valuation
+from backtest.models.world import World
+from backtest.pricing.estimates import deaths
+from backtest.pricing.legs import Legs, time_grid
+
+_BOOSTS = (1.0, 2.0, 4.0)
+_LEAST_INTENSITY = 1e-6  # at zero every rate vanishes, and a hedge is the limit from above
+PROTECTION, ANNUITY, DEFERRED = range(3)
+FIRST, SECOND, BOTH = range(3)
+
+
+class _Nodes(NamedTuple):
+    """A maturity's quadrature. The last axis is states, or one."""
+
+    spans: Array  # (nodes, ·)
+    weights: Array  # (3, nodes, ·): protection, annuity, deferred
+    a: Array  # (nodes, 2, ·)
+    b: Array
+
+
+@kernel
+def _sums(weights: Array, b: Array, survival: Array, joint: bool, slopes: bool) -> Array:
+    """Weighted sums over the nodes: (value and slopes in λ₁ and λ₂, who survives, weight, states).
+
+    Joint survival is taken as the product of the two.
+    """
+    nodes, _, states = survival.shape
+    out = np.zeros((3 if slopes else 1, 3 if joint else 2, len(weights), states))
+    product, shared = np.empty(states), weights.shape[2] == 1
+    for node in range(nodes):
+        for who in range(out.shape[1]):
+            if who == BOTH:
+                for state in range(states):
+                    product[state] = survival[node, 0, state] * survival[node, 1, state]
+            values = product if who == BOTH else survival[node, who]
+            for layer in range(len(out)):
+                if layer > 0 and who not in (layer - 1, BOTH):
+                    continue
+                for row in range(len(weights)):
+                    total = out[layer, who, row]
+                    if not shared:
+                        for state in range(states):
+                            tilt = -b[node, layer - 1, state] if layer else 1.0
+                            total[state] += weights[row, node, state] * tilt * values[state]
+                    elif weights[row, node, 0] != 0:
+                        scale = weights[row, node, 0] * (-b[node, layer - 1, 0] if layer else 1.0)
+                        for state in range(states):
+                            total[state] += scale * values[state]
+    return out
+
+
+@lru_cache(maxsize=64)
+def _coefficients(book: Book, pool: Pool) -> tuple[Array, Array]:
+    """Each tranche's further loss and notional in terms of 1, FIRST, SECOND and BOTH.
+
+    The shape is (4 terms, 2 legs, tranches, 4 patterns), a pattern being alive₁ + 2 alive₂. The
+    second result is each tranche's loss so far in each pattern.
+    """
+    alive = np.array([[0, 1, 0, 1], [0, 0, 1, 1]], dtype=bool)
+    loss, left = Book(book.tranches).exposure(CreditStates(pool, alive))
+    none, first, second, both = np.stack([loss, left]).transpose(2, 0, 1)[..., None]
+    terms = np.stack(
+        [
+            none - np.stack([loss, 0 * loss]),
+            (first - none) * alive[0],
+            (second - none) * alive[1],
+            (both - first - second + none) * alive.all(axis=0),
+        ]
+    )
+    return terms, loss
+
+
+@kernel
+def _tranche_legs(terms: Array, pattern: np.ndarray, sums: Array, sure: Array, row: int) -> Array:
+    """(layers, 2 legs, states) of one tranche. `sure` is the sum of each weight, and `row` the
+    weight of its protection leg."""
+    out = np.empty((len(sums), 2, len(pattern)))
+    for layer in range(len(sums)):
+        for leg, weight in enumerate((row, ANNUITY)):
+            for state in range(len(pattern)):
+                at = np.uint32(pattern[state])
+                total = terms[0, leg, at] * sure[weight, state * (sure.shape[1] > 1)] * (layer == 0)
+                for who in range(3):
+                    total += terms[1 + who, leg, at] * sums[layer, who, weight, state]
+                out[layer, leg, state] = total
+    return out
+
+
+class CirWorld(World):
+    block = 500
+    chunk = 5000
+
+    def __init__(
+        self, conventions: Conventions, pool: Pool, process: SquareRoot, horizon: float
+    ) -> None:
+        super().__init__(conventions, pool, process.start)
+        self.process = process
+        independent = process.correlation * process.volatility.prod() == 0
+        self.joint = None if independent else JointSurvival.solve(process, horizon)
+        self._tables: dict[tuple[float, float], Array] = {}
+        self._shared_nodes: dict[tuple[float, float], _Nodes] = {}
+
+    def draw(self, block: Block, dates: Array) -> Draw:
+        nodes, normals, at_dates = brownian_steps(block, dates, 2)
+        paths = self.process.evolve(self.process.correlate(normals), np.tile(nodes[:, None], 2))
+        clocks = block.stream(0).standard_exponential((block.size, 2)).T / block.boosts(_BOOSTS)
+        threshold = clocks * block.sampling.risk_premium
+        times = paths.default_times(nodes, threshold)
+        exposure = np.minimum(threshold, paths.integral[-1]).sum(axis=0)
+        arrivals = np.isfinite(times).sum(axis=0)
+        weight = block.weights(_BOOSTS, arrivals, exposure / block.sampling.risk_premium)
+        path, time, name = deaths(times, block.horizon)
+        then = paths.between(nodes, path, time, block.stream(3))
+        return Draw(paths.level[at_dates], path, time, name, then, weight)
+
+    def _nodes(self, maturity: float, time: Array) -> _Nodes:
+        key = (maturity, float(time[0]))
+        if len(time) == 1 and key in self._shared_nodes:
+            return self._shared_nodes[key]
+        grid = time_grid(self.conventions, maturity, time, self.process.nodes_a_year)
+        spans = grid.times - grid.times[0]
+        weights = np.stack([grid.protection, grid.annuity, grid.deferred])
+        nodes = _Nodes(spans, weights, *self.process.exponents(spans[:, None]))
+        if len(time) == 1:
+            self._shared_nodes[key] = nodes
+        return nodes
+
+    def _excess(self, maturity: float, time: float) -> Array:
+        assert self.joint is not None
+        if (table := self._tables.get((maturity, time))) is None:
+            nodes = self._nodes(maturity, np.array([time]))
+            table = self.joint.table(nodes.spans[:, 0], nodes.weights[:, :, 0])
+            if len(self._tables) < 300:  # 90 MB; later dates are rebuilt by each chunk
+                self._tables[maturity, time] = table
+        return table
+
+    def survival_sums(
+        self, maturity: float, states: States, joint: bool, slopes: bool
+    ) -> tuple[Array, Array]:
+        """`_sums` with the names' correlation put in, and the sum of each weight."""
+        nodes = self._nodes(maturity, states.time)
+        survival = nodes.b * -states.factor
+        survival -= nodes.a
+        sums = _sums(nodes.weights, nodes.b, np.exp(survival, out=survival), joint, slopes)
+        if joint and self.joint is not None:
+            both = states.alive.all(axis=0)
+            for time in states.time if len(states.time) == 1 else np.unique(states.time[both]):
+                chosen = slice(None) if len(states.time) == 1 else both & (states.time == time)
+                table = self._excess(maturity, float(time))
+                excess = self.joint.read(table, states.factor[:, chosen], 3 * len(sums))
+                sums[:, BOTH][..., chosen] += excess.reshape(len(sums), 3, -1)
+        return sums, nodes.weights.sum(axis=1)
+
+    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
+        ends = {tranche.maturity for tranche in book.tranches}
+        sums = {
+            maturity: self.survival_sums(maturity, states, maturity in ends, shocks)
+            for maturity in {*ends, *book.cds_maturities[0]}
+        }
+        severity, name_legs, name_slopes = 1 - self.pool.recoveries[:, None], [], []
+        for each, sure in (sums[maturity] for maturity in book.cds_maturities[0]):
+            own = each[0, :2]
+            name_legs.append(Legs(severity * (sure[PROTECTION] - own[:, PROTECTION]), own[:, ANNUITY]))
+            if shocks:
+                own = each[(1, 2), (FIRST, SECOND)]
+                name_slopes.append(Legs(-severity * own[:, PROTECTION], own[:, ANNUITY]))
+        names = NameValues(book, self.pool, states.alive, name_legs)
+        pattern = states.alive[0] + 2 * states.alive[1].astype(np.int64)
+        tranches, cds = self._tranches(book, sums, pattern, 3 if shocks else 1), names.cds_legs()
+        legs = Legs.stack(Legs(*tranches[0]), cds)
+        if not shocks:
+            return Valuation(legs)
+
+        count, process = len(book.tranches), self.process
+        coupons, loss = book.coupons[:count], _coefficients(book, self.pool)[1]
+        value = tranches[:, 0] - coupons * tranches[:, 1]
+        delay = book.settlement(self.conventions, states.time)[:count]
+        delay /= self.conventions.curve.discount(states.time)
+        gains = np.empty((5, count, len(states)))
+        for name in range(2):
+            left = pattern & (2 - name)
+            after = Legs(*self._tranches(book, sums, left, 1)[0]).upfront(coupons)
+            gains[name] = (pick(loss, left) - pick(loss, pattern)) * delay + after - value[0]
+        # Two correlated motions are each name's own and one that they share.
+        intensity = np.maximum(states.factor, _LEAST_INTENSITY) * states.alive
+        shared, sign = abs(process.correlation), np.array([[1.0], [np.sign(process.correlation)]])
+        common = sign * process.volatility * np.sqrt(intensity)
+        gains[2:4], gains[4] = value[1:], value[1] * common[0] + value[2] * common[1]
+        variance = (1 - shared) * process.volatility**2 * intensity
+        rate = np.concatenate([intensity, variance, np.full((1, len(states)), shared)])
+        return Valuation(legs, Shocks(rate, gains, *names.gains(cds, (), name_slopes, common)))
+
+    def _tranches(
+        self, book: Book, sums: dict[float, tuple[Array, Array]], pattern: np.ndarray, layers: int
+    ) -> Array:
+        """(layers, 2 legs, tranches, states)."""
+        out = np.empty((layers, 2, len(book.tranches), len(pattern)))
+        for place, tranche in enumerate(book.tranches):
+            terms = _coefficients(book, self.pool)[0][:, :, place].copy()
+            each, sure = sums[tranche.maturity]
+            row = DEFERRED if tranche.funded else PROTECTION
+            out[:, :, place] = _tranche_legs(terms, pattern, each[:layers], sure, row)
+        return out
+
+    def default_correlation(self, maturity: float) -> float:
+        """The correlation of the two names' indicators of default by `maturity`."""
+        sums, sure = self.survival_sums(maturity, self.today(), joint=True, slopes=False)
+        return float(indicator_correlation(*sums[0, :, DEFERRED, 0] / sure[DEFERRED, 0]))
+
+
+def indicator_correlation(first: Array, second: Array, both: Array) -> Array:
+    """From the probabilities that each of two events happens, and that both do."""
+    return (both - first * second) / np.sqrt(first * (1 - first) * second * (1 - second))

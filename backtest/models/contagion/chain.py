@@ -1,0 +1,167 @@
+"""The Markov chain on (factor level, number of defaults), and its backward equation."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from backtest.arrays import Array, Ints, dense
+from backtest.compiled import kernel
+from backtest.contracts.instruments import Book
+from backtest.contracts.pool import CreditStates, Pool
+from backtest.contracts.schedule import Conventions
+
+_LONGEST_STEP = 1 / 52
+_SHORTEST_STEP = 1e-5
+_GRADING = 0.06  # near maturity a step is this share of the time left: cascades settle fast there
+_STAGE = 1 - math.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Frey and Backhaus's convex contagion.
+
+    With l of m names dead and the factor at ψ, each survivor defaults at the rate
+    λ₀ψ + (λ₁/λ₂)(exp(λ₂(l/m − μ(t))) − 1)⁺, where μ(t) = 1 − exp(−t × threshold_hazard).
+    The factor moves to each neighbouring level at `jump_rate`.
+    """
+
+    lambda0: float
+    lambda1: float
+    lambda2: float
+    threshold_hazard: float
+    levels: tuple[float, ...]
+    start: int
+    jump_rate: float
+
+    @property
+    def base_rates(self) -> Array:
+        return self.lambda0 * np.array(self.levels)
+
+    def contagion(self, share_dead: Array, time: Array) -> Array:
+        excess = np.maximum(share_dead + np.expm1(-self.threshold_hazard * time), 0.0)
+        return self.lambda1 * excess * exprel(self.lambda2 * excess)
+
+
+class Table(NamedTuple):
+    """Legs in time-zero money, from maturity back to zero."""
+
+    remaining: Array  # time to maturity, increasing
+    values: Array  # (times, defaults, levels, legs)
+
+
+def _steps(conventions: Conventions, maturity: float) -> Array:
+    """Times to maturity: graded near it, and landing on every edge of the premium schedule."""
+    left = [0.0]
+    for stop in maturity - conventions.schedule(maturity).edges[-2::-1]:
+        while (step := _SHORTEST_STEP + _GRADING * left[-1]) < min(_LONGEST_STEP, stop - left[-1]):
+            left.append(left[-1] + step)
+        count = max(math.ceil((stop - left[-1]) / _LONGEST_STEP - 1e-9), 1)
+        left.extend(np.linspace(left[-1], stop, count + 1)[1:])
+    return np.array(left)
+
+
+def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: bool) -> Table:
+    """Both legs of each contract of `book`, which share one maturity, protection legs first.
+
+    Default rates pass 10⁷ a year in a cascade, so the scheme is L-stable: the two-stage,
+    second-order SDIRK method. Unless `keep`, only the values at time zero are returned.
+    """
+    maturity = book.contracts[0].maturity
+    remaining = _steps(conventions, maturity)
+    edges, lengths = maturity - remaining, np.diff(remaining)
+    stages = np.stack([edges[:-1] - _STAGE * lengths, edges[1:]], axis=1)
+    loss, outstanding = book.exposure(CreditStates.by_count(pool))
+    nothing = np.zeros_like(loss)
+    paid = np.where(book.funded[:, 0], maturity, stages[:, :, None])
+    values = _backward(
+        lengths,
+        chain.base_rates,
+        chain.contagion(np.arange(pool.size + 1) / pool.size, stages[:, :, None]),
+        float(chain.jump_rate),
+        dense(np.vstack([np.diff(loss, append=loss[:, -1:]), nothing]).T),
+        np.tile(conventions.curve.discount(paid), 2),
+        dense(np.vstack([nothing, outstanding]).T),
+        -np.diff(conventions.premium_clock(maturity, edges)) / lengths,
+        keep,
+    )
+    return Table(remaining, values)
+
+
+@kernel
+def _implicit(
+    values: Array, step: float, base: Array, contagion: Array, jump: float, pay: Array, run: Array
+) -> None:
+    """Solve (1 − step × generator) x = values + step × cash flows, in place.
+
+    Defaults only add up, so the counts are solved from the top, each a tridiagonal system in the
+    level. `pay` and `run`, (defaults, legs), are paid on the next default and per year.
+    """
+    counts, levels, legs = values.shape
+    move, inverse = step * jump, np.empty(levels)
+    for count in range(counts - 2, -1, -1):
+        for level in range(levels):
+            rate = step * (counts - 1 - count) * (base[level] + contagion[count])
+            pivot = 1 + rate + move * ((level > 0) + (level < levels - 1))
+            carried = move * inverse[level - 1] if level > 0 else 0.0
+            inverse[level] = 1 / (pivot - move * carried)
+            below = max(level - 1, 0)
+            for leg in range(legs):
+                values[count, level, leg] += (
+                    rate * (values[count + 1, level, leg] + pay[count, leg])
+                    + step * run[count, leg]
+                    + carried * values[count, below, leg]
+                )
+        for level in range(levels - 1, -1, -1):
+            above, pull = min(level + 1, levels - 1), move * (level < levels - 1)
+            for leg in range(legs):
+                total = values[count, level, leg] + pull * values[count, above, leg]
+                values[count, level, leg] = total * inverse[level]
+
+
+@kernel
+def _backward(
+    lengths: Array,
+    base: Array,
+    contagion: Array,
+    jump: float,
+    payment: Array,
+    discount: Array,
+    notional: Array,
+    premium: Array,
+    keep: bool,
+) -> Array:
+    counts, legs = payment.shape
+    out = np.zeros((len(lengths) + 1 if keep else 1, counts, len(base), legs))
+    stage = np.empty_like(out[0])
+    for step in range(len(lengths)):
+        last, values = out[step * keep].ravel(), out[(step + 1) * keep]
+        first, second = stage.ravel(), values.ravel()
+        length, run = _STAGE * lengths[step], notional * premium[step]
+        for place in range(len(last)):
+            first[place] = last[place]
+        _implicit(stage, length, base, contagion[step, 0], jump, payment * discount[step, 0], run)
+        for place in range(len(last)):
+            second[place] = last[place] + (1 - _STAGE) / _STAGE * (first[place] - last[place])
+        _implicit(values, length, base, contagion[step, 1], jump, payment * discount[step, 1], run)
+    return out
+
+
+@kernel
+def look_up(table: Table, remaining: Array, defaults: Ints, level: Ints) -> Array:
+    """The table's legs (legs, states), linear in time; `remaining` is one a state, or one."""
+    times, values = table
+    out = np.empty((values.shape[3], len(defaults)))
+    row, share = 0, 0.0
+    for state in range(len(defaults)):
+        if state < len(remaining):
+            left = max(remaining[state], 0.0)
+            row = min(np.searchsorted(times, left, side="right"), len(times) - 1) - 1
+            share = (left - times[row]) / (times[row + 1] - times[row])
+        for leg in range(len(out)):
+            near = values[row, defaults[state], level[state], leg]
+            far = values[row + 1, defaults[state], level[state], leg]
+            out[leg, state] = near + share * (far - near)
+    return out

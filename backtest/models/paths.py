@@ -1,0 +1,148 @@
+"""Simulated paths: the spread factor on a grid of dates, and defaults at their exact times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from backtest.arrays import AnyArray, Array, Ints, pick
+from backtest.contracts.pool import CreditStates, Pool
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How paths are drawn.
+
+    `risk_premium` divides the default intensities that paths follow, while marks keep them.
+    `importance` draws default-heavy paths more often than they occur, and weights them down.
+    """
+
+    seed: int = 0
+    risk_premium: float = 1.0
+    importance: bool = False
+
+
+@dataclass(frozen=True)
+class Block:
+    """A fixed block of paths, whose random numbers depend on the seed and its number alone."""
+
+    sampling: Sampling
+    number: int
+    size: int
+    horizon: float
+
+    def stream(self, purpose: int) -> np.random.Generator:
+        """A generator for one purpose, so that changing one part of a model leaves the rest."""
+        key = np.random.SeedSequence(self.sampling.seed, spawn_key=(self.number, purpose))
+        return np.random.default_rng(key)
+
+    def boosts(self, mixture: Sequence[float]) -> Array:
+        """Each path's multiple of the intensities, drawn evenly from `mixture`."""
+        if not self.sampling.importance:
+            return np.ones(self.size)
+        return self.stream(99).choice(np.array(mixture, dtype=float), self.size)
+
+    def weights(self, mixture: Sequence[float], arrivals: AnyArray, exposure: Array) -> Array:
+        """Likelihood ratios against the whole mixture, from the boosted clocks' arrivals.
+
+        `exposure` is their integrated intensity before the boost. A mixture with 1 in it bounds
+        the weights by its length, so no estimate can be much worse than the plain one.
+        """
+        if not self.sampling.importance:
+            return np.ones(self.size)
+        boost = np.array(mixture, dtype=float)[:, None]
+        logs = arrivals * np.log(boost) - (boost - 1) * exposure
+        return len(mixture) * np.exp(-np.logaddexp.reduce(logs, axis=0))
+
+
+class Draw(NamedTuple):
+    """What a world draws for a block. Deaths are listed by path, then time, one row a name."""
+
+    factor: AnyArray  # (dates, factors, paths)
+    path: Ints
+    time: Array
+    name: Ints
+    factor_then: AnyArray  # (factors, deaths)
+    weight: Array
+
+
+def constant_factor(start: AnyArray, dates: int, paths: int, deaths: int) -> tuple[AnyArray, ...]:
+    """`Draw.factor` and `Draw.factor_then` for a factor that never moves."""
+    return np.tile(start, (dates, 1, paths)), np.tile(start, (1, deaths))
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """Default events by path, then time. A group's default is one event."""
+
+    path: Ints
+    time: Array
+    before: Ints  # default patterns
+    after: Ints
+    factor: AnyArray  # (factors, events)
+
+    def __len__(self) -> int:
+        return len(self.path)
+
+    def at(self, events: AnyArray) -> Self:
+        return type(self)(*(pick(values, events) for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Paths on one grid of dates. All start in default pattern zero."""
+
+    dates: Array
+    factor: AnyArray  # (dates, factors, paths)
+    credit: CreditStates
+    defaults: Defaults
+    weight: Array
+    number: Ints  # each path's number in the run
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+    @classmethod
+    def join(
+        cls, draws: Sequence[Draw], dates: Array, first: int, pool: Pool, exchangeable: bool
+    ) -> Self:
+        sizes = [len(draw.weight) for draw in draws]
+        offsets = np.cumsum([0, *sizes[:-1]])
+        draws = [d._replace(path=d.path + offset) for d, offset in zip(draws, offsets, strict=True)]
+        draw = Draw(*(np.concatenate(parts, axis=-1) for parts in zip(*draws, strict=True)))
+        if exchangeable:
+            credit = CreditStates.by_count(pool)
+            before = np.arange(len(draw.path)) - np.searchsorted(draw.path, draw.path)
+            defaults = Defaults(draw.path, draw.time, before, before + 1, draw.factor_then)
+        else:
+            credit, defaults = _named_defaults(draw, pool, dates[0])
+        return cls(dates, draw.factor, credit, defaults, draw.weight, first + np.arange(sum(sizes)))
+
+    def only(self, chosen: Ints) -> Self:
+        """The paths at these places, which must be in increasing order."""
+        defaults = self.defaults.at(np.flatnonzero(np.isin(self.defaults.path, chosen)))
+        return replace(
+            self,
+            factor=pick(self.factor, chosen),
+            defaults=replace(defaults, path=np.searchsorted(chosen, defaults.path)),
+            weight=self.weight[chosen],
+            number=self.number[chosen],
+        )
+
+
+def _named_defaults(draw: Draw, pool: Pool, start: float) -> tuple[CreditStates, Defaults]:
+    """Group simultaneous deaths into events, and number the distinct patterns they leave."""
+    times = np.full((len(draw.weight), pool.size), np.inf)
+    times[draw.path, draw.name] = draw.time
+    new = (np.diff(draw.path, prepend=-1) != 0) | (np.diff(draw.time, prepend=-np.inf) != 0)
+    first = np.flatnonzero(new & (draw.time > start))
+    path, time = draw.path[first], draw.time[first]
+    alive = np.vstack([times[:1] > start, times[path] > time[:, None]])
+    # Every later pattern has the opening one's dead and more, so the opening one sorts first.
+    keys = np.packbits(~alive, axis=1)
+    _, kept, pattern = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
+    after = pattern[1:]
+    before = np.where(np.diff(path, prepend=-1) != 0, 0, pattern[:-1])
+    credit = CreditStates(pool, np.ascontiguousarray(alive[kept].T))
+    return credit, Defaults(path, time, before, after, pick(draw.factor_then, first))

@@ -1,0 +1,109 @@
+"""What every world offers the engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from backtest.arrays import AnyArray, Array, Bools, quotient
+from backtest.contracts.instruments import Book, Cds, Tranche
+from backtest.contracts.pool import CreditStates, Pool
+from backtest.contracts.schedule import Conventions
+from backtest.models.paths import Block, Draw
+from backtest.models.states import States, Valuation
+from backtest.pricing.copula.basket import Copula
+from backtest.pricing.curves import TODAY, Curves, flat_curves
+from backtest.pricing.legs import Legs
+
+
+@lru_cache(maxsize=64)
+def _quoted(names: int | None, maturity: float) -> Book:
+    if names is None:
+        return Book(cds=(Cds("index", maturity),))
+    return Book(cds=tuple(Cds(name, maturity) for name in range(names)))
+
+
+class World(ABC):
+    """Moves the state, marks every contract, publishes quotes, and may list its shocks."""
+
+    exchangeable = False
+    """Whether only the number of defaults matters, and not who defaulted."""
+
+    has_shocks = True
+    has_spread_risk = True
+
+    block = 100
+    """Paths a random stream. Changing it changes every seed's results."""
+
+    chunk = 1000
+    """The most paths stepped together: enough to hide Python's overhead, and no more."""
+
+    copula = Copula()
+    """The loadings and recovery model that the market's copula uses here."""
+
+    def __init__(self, conventions: Conventions, pool: Pool, start: AnyArray) -> None:
+        self.conventions = conventions
+        self.pool = pool
+        self.realised = pool  # the recoveries that defaults actually pay
+        self.start = start  # today's factor: (factors, 1)
+
+    @abstractmethod
+    def draw(self, block: Block, dates: Array) -> Draw:
+        """One block of paths. They must not depend on `dates`, beyond discretisation."""
+
+    @abstractmethod
+    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
+        """Each contract's legs in each state. They are zero from its maturity on."""
+
+    def today(self) -> States:
+        return States(TODAY, self.start, CreditStates.intact(self.realised), np.zeros(1, np.int64))
+
+    def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
+        """The fair price at entry, which differs from the mark only where marks are approximate."""
+        return self.value(Book(tuple(tranches)), self.today()).legs
+
+    def index_spread(self, states: States, maturity: float) -> Array:
+        return self.value(_quoted(None, maturity), states).legs.par_spread[0]
+
+    def name_spreads(self, states: States, maturity: float) -> Array:
+        """Par spreads (names, states), zero for the dead; one row if names are exchangeable."""
+        if self.exchangeable:
+            return self.index_spread(states, maturity)[None]
+        return self.value(_quoted(self.pool.size, maturity), states).legs.par_spread
+
+    def quoted_curves(self, states: States, maturity: float) -> Curves:
+        """The hazard curves that a desk would strip from the quotes: by default, flat ones."""
+        spreads = self.name_spreads(states, maturity)
+        severity = 1 - self.pool.recoveries
+        return flat_curves(self.conventions, maturity, states.time, spreads, severity)
+
+    def factor_quotes(self, world: "World", states: States, maturity: float) -> Array:
+        """The spreads in `world` that reveal this world's factor, one row a factor."""
+        if len(self.start) == 1:
+            return world.index_spread(states, maturity)[None]
+        return world.name_spreads(states, maturity)
+
+    def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
+        """`states` with the factor at which this world shows the `factor_quotes` given.
+
+        Also which states it can match; in the others the factor is at its nearest limit.
+        """
+        factor = np.tile(self.start, (1, len(states)))
+        if self.start.dtype.kind != "f":
+            return replace(states, factor=factor), np.ones(len(states), dtype=bool)
+
+        def miss(trial: Array) -> Array:
+            return self.factor_quotes(self, replace(states, factor=trial), maturity) - spreads
+
+        at_factor = miss(factor)
+        slope = (miss(factor + 1e-4) - at_factor) / 1e-4
+        for _ in range(30):  # a secant search; spreads are nearly linear in the factor
+            step = np.maximum(factor - quotient(at_factor, slope), 0.0) - factor
+            if np.abs(step).max() < 1e-12:
+                break
+            factor = factor + step
+            at_last, at_factor = at_factor, miss(factor)
+            slope = np.where(np.abs(step) > 1e-9, quotient(at_factor - at_last, step), slope)
+        return replace(states, factor=factor), (np.abs(at_factor) < 1e-8).all(axis=0)
