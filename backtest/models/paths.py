@@ -8,6 +8,7 @@ import numpy as np
 
 from backtest.arrays import AnyArray, Array, Ints, pick
 from backtest.contracts.pool import CreditStates, Pool
+from backtest.contracts.schedule import SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -91,11 +92,12 @@ class Defaults:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Paths on one grid of dates. All start in default pattern zero."""
+    """Paths on one grid of dates."""
 
     dates: Array
     factor: AnyArray  # (dates, factors, paths)
     credit: CreditStates
+    opening: int  # the default pattern in which all start
     defaults: Defaults
     weight: Array
     number: Ints  # each path's number in the run
@@ -105,19 +107,27 @@ class Paths:
 
     @classmethod
     def join(
-        cls, draws: Sequence[Draw], dates: Array, first: int, pool: Pool, exchangeable: bool
+        cls, draws: Sequence[Draw], dates: Array, number: Ints, pool: Pool, exchangeable: bool
     ) -> Self:
-        sizes = [len(draw.weight) for draw in draws]
-        offsets = np.cumsum([0, *sizes[:-1]])
+        offsets = np.cumsum([0, *(len(draw.weight) for draw in draws[:-1])])
         draws = [d._replace(path=d.path + offset) for d, offset in zip(draws, offsets, strict=True)]
         draw = Draw(*(np.concatenate(parts, axis=-1) for parts in zip(*draws, strict=True)))
+        new = (np.diff(draw.path, prepend=-1) != 0) | (np.diff(draw.time, prepend=-np.inf) != 0)
+        first = np.flatnonzero(new)
         if exchangeable:
             credit = CreditStates.by_count(pool)
-            before = np.arange(len(draw.path)) - np.searchsorted(draw.path, draw.path)
-            defaults = Defaults(draw.path, draw.time, before, before + 1, draw.factor_then)
+            before = first - np.searchsorted(draw.path, draw.path[first])
+            after = before + np.diff(first, append=len(new))
         else:
-            credit, defaults = _named_defaults(draw, pool, dates[0])
-        return cls(dates, draw.factor, credit, defaults, draw.weight, first + np.arange(sum(sizes)))
+            credit, before, after = _patterns(draw, first, pool)
+        defaults = Defaults(
+            draw.path[first], draw.time[first], before, after, pick(draw.factor_then, first)
+        )
+        # A record may hold defaults from before the first date, which are no events.
+        past = defaults.time <= dates[0]
+        opening = int(defaults.after[past][-1]) if past.any() else 0
+        defaults = defaults.at(np.flatnonzero(~past & (defaults.time <= dates[-1] + SAME_TIME)))
+        return cls(dates, draw.factor, credit, opening, defaults, draw.weight, number)
 
     def only(self, chosen: Ints) -> Self:
         """The paths at these places, which must be in increasing order."""
@@ -131,18 +141,13 @@ class Paths:
         )
 
 
-def _named_defaults(draw: Draw, pool: Pool, start: float) -> tuple[CreditStates, Defaults]:
-    """Group simultaneous deaths into events, and number the distinct patterns they leave."""
+def _patterns(draw: Draw, first: Ints, pool: Pool) -> tuple[CreditStates, Ints, Ints]:
+    """Number the distinct patterns before and after the events that begin at deaths `first`."""
     times = np.full((len(draw.weight), pool.size), np.inf)
     times[draw.path, draw.name] = draw.time
-    new = (np.diff(draw.path, prepend=-1) != 0) | (np.diff(draw.time, prepend=-np.inf) != 0)
-    first = np.flatnonzero(new & (draw.time > start))
     path, time = draw.path[first], draw.time[first]
-    alive = np.vstack([times[:1] > start, times[path] > time[:, None]])
-    # Every later pattern has the opening one's dead and more, so the opening one sorts first.
-    keys = np.packbits(~alive, axis=1)
+    alive = np.vstack([np.ones((1, pool.size), dtype=bool), times[path] > time[:, None]])
+    keys = np.packbits(~alive, axis=1)  # the intact pattern sorts first
     _, kept, pattern = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
-    after = pattern[1:]
     before = np.where(np.diff(path, prepend=-1) != 0, 0, pattern[:-1])
-    credit = CreditStates(pool, np.ascontiguousarray(alive[kept].T))
-    return credit, Defaults(path, time, before, after, pick(draw.factor_then, first))
+    return CreditStates(pool, np.ascontiguousarray(alive[kept].T)), before, pattern[1:]

@@ -12,6 +12,15 @@ from backtest.contracts.pool import CreditStates
 from backtest.pricing.legs import Legs
 
 
+def levels(factor: AnyArray) -> AnyArray | None:
+    """Whole numbers for a `factor` (..., factors, states) that is discrete or constant."""
+    if factor.dtype.kind != "f":
+        return factor[..., 0, :]
+    if factor.shape[-2] == 1 and np.ptp(factor) == 0:
+        return np.zeros(factor[..., 0, :].shape, dtype=np.int16)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class States:
     """A batch of market states: a time, the world's spread factor, and who has defaulted."""
@@ -46,9 +55,9 @@ class States:
 
     def distinct(self) -> tuple[Self, Ints | None]:
         """The states without repeats, and where each went (None if they stay as they are)."""
-        if len(self.time) > 1 or len(self) < 2 or self.factor.dtype.kind == "f":
+        if len(self.time) > 1 or len(self) < 2 or (level := levels(self.factor)) is None:
             return self, None
-        key = self.pattern * (int(self.factor.max()) + 1) + self.factor[0]
+        key = self.pattern * (int(level.max()) + 1) + level
         _, first, where = np.unique(key, return_index=True, return_inverse=True)
         return self.at(first), where
 

@@ -43,6 +43,9 @@ class World(ABC):
     copula = Copula()
     """The loadings and recovery model that the market's copula uses here."""
 
+    calendar: Array | None = None
+    """The times at which a recorded world was observed. A simulated one can stop at any."""
+
     def __init__(self, conventions: Conventions, pool: Pool, start: AnyArray) -> None:
         self.conventions = conventions
         self.pool = pool
@@ -63,6 +66,10 @@ class World(ABC):
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
         """The fair price at entry, which differs from the mark only where marks are approximate."""
         return self.value(Book(tuple(tranches)), self.today()).legs
+
+    def cds_coupons(self, cds: Sequence[Cds]) -> Array:
+        """The coupons at which hedges are struck today: par."""
+        return self.value(Book(cds=tuple(cds)), self.today()).legs.par_spread[:, 0]
 
     def index_spread(self, states: States, maturity: float) -> Array:
         return self.value(_quoted(None, maturity), states).legs.par_spread[0]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -64,6 +65,19 @@ class Risks:
     recovery: Array | None  # (tranches, rows, states): derivative in recovery, hazard held
 
 
+class Standing(Protocol):
+    """When a batch of states is, and what has been lost by then."""
+
+    @property
+    def time(self) -> Array: ...
+    @property
+    def alive(self) -> Bools: ...
+    @property
+    def loss(self) -> Array: ...
+    @property
+    def recovered(self) -> Array: ...
+
+
 @lru_cache(maxsize=64)
 def _units(pool: Pool, floor: float | None) -> Array:
     if floor is not None:
@@ -100,6 +114,19 @@ class Basket:
         alive, nothing = np.ones((pool.size, 1), dtype=bool), np.zeros(1)
         copula = copula or Copula()
         return cls(conventions, pool, curves, maturity, TODAY, alive, nothing, nothing, copula)
+
+    @classmethod
+    def at(
+        cls,
+        conventions: Conventions,
+        pool: Pool,
+        curves: Curves,
+        maturity: float,
+        states: Standing,
+        copula: Copula,
+    ) -> "Basket":
+        past = (states.alive, states.loss, states.recovered)
+        return cls(conventions, pool, curves, maturity, states.time, *past, copula)
 
     @property
     def states(self) -> int:

@@ -1,0 +1,106 @@
+"""Gains: cash flows plus change in value, discounted. The one P&L formula of the package.
+
+A protection buyer whose contract has clean value V, outstanding notional N and coupon c gains
+
+    D(t) V(t) − D(0) V(0) + Σ D(paid) ΔLoss − c ∫ N dF,
+
+with F the premium clock. By parts, that is the change in its *worth* D V − c N F, which depends on
+the state alone, plus a *flow* D(paid) ΔLoss + c F(τ) ΔN at each default. Nothing else is booked:
+coupons need no dates of their own, and trading at the mark changes no wealth.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from backtest.arrays import Array, Ints, pick
+from backtest.contracts.instruments import Book
+from backtest.contracts.pool import CreditStates
+from backtest.models.paths import Defaults
+from backtest.models.states import States
+from backtest.models.world import World
+from backtest.pricing.legs import Legs
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Moves of the market from some states up to one date.
+
+    The arrays have an entry a move, but for `flows`, which has one for each move that is `hit`.
+    """
+
+    origin: Ints | None  # the state that each starts from; None if that is its own place
+    factor: np.ndarray  # at the end: (factors, moves)
+    worth: Array  # at the end: (contracts, moves)
+    hit: Ints  # the moves in which names default
+    flows: Array  # (contracts, hit)
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """The accounts of one book, per unit of each contract, in money of the `opening` time."""
+
+    world: World
+    book: Book
+    credit: CreditStates
+    opening: float
+
+    @cached_property
+    def _exposure(self) -> tuple[Array, Array]:
+        return self.book.exposure(self.credit)
+
+    @cached_property
+    def _maturities(self) -> tuple[Array, Ints]:
+        return np.unique(self.book.maturities[:, 0], return_inverse=True)
+
+    @cached_property
+    def _unit(self) -> float:
+        return 1 / float(self.world.conventions.curve.discount(self.opening))
+
+    def discount(self, time: Array) -> Array:
+        return self._unit * self.world.conventions.curve.discount(time)
+
+    def outstanding(self, pattern: Ints) -> Array:
+        return pick(self._exposure[1], pattern)
+
+    def _premium(self, time: Array) -> Array:
+        """c F(t) of each contract: (contracts, times)."""
+        distinct, which = self._maturities
+        clocks = [self.world.conventions.premium_clock(float(each), time) for each in distinct]
+        return self._unit * self.book.coupons * np.array(clocks)[which]
+
+    def worth(self, states: States, legs: Legs) -> Array:
+        worth = legs.upfront(self.book.coupons)
+        worth *= self.discount(states.time)
+        worth -= self._premium(states.time) * self.outstanding(states.pattern)
+        return worth
+
+    def flows(self, defaults: Defaults) -> Array:
+        """(contracts, events)."""
+        lost, change = (pick(x, defaults.after) - pick(x, defaults.before) for x in self._exposure)
+        paid = self._unit * self.book.settlement(self.world.conventions, defaults.time)
+        return lost * paid + change * self._premium(defaults.time)
+
+    def gains(self, start: States, worth: Array, moves: Moves, end: float) -> Array:
+        """What each contract gains in each move, by cause: (3, contracts, moves).
+
+        The causes are spread, default and carry. They come from revaluing in turn for the passing
+        of time, for the new spreads, and for the defaults, so they sum to the gain exactly.
+        """
+        hit_from = moves.hit if moves.origin is None else moves.origin[moves.hit]
+        between, where = States(
+            np.array([end]),
+            np.concatenate([start.factor, pick(moves.factor, moves.hit)], axis=1),
+            self.credit,
+            np.concatenate([start.pattern, start.pattern[hit_from]]),
+        ).distinct()
+        marks = pick(self.worth(between, self.world.value(self.book, between).legs), where)
+        aged, undefaulted = marks[:, : len(start)], marks[:, len(start) :]
+        gains = np.zeros((3, *moves.worth.shape))
+        spread, default, carry = gains
+        carry[:] = pick(aged - worth, moves.origin)
+        np.subtract(moves.worth, pick(aged, moves.origin), out=spread)
+        spread[:, moves.hit] = undefaulted - aged[:, hit_from]
+        default[:, moves.hit] = moves.worth[:, moves.hit] - undefaulted + moves.flows
+        return gains

@@ -1,0 +1,139 @@
+"""Running a study in chunks of paths, each of which can be done anywhere and in any order."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from backtest.accounting.accounts import Item
+from backtest.arrays import Array, Ints
+from backtest.contracts.instruments import Book
+from backtest.engine.desk import Desk, plan
+from backtest.engine.study import Study
+from backtest.engine.trace import Trace
+from backtest.engine.walk import Walk
+from backtest.models.paths import Block, Paths
+
+Tick = Callable[[float], None]
+"""Told of each share of a chunk as it is done. It may raise, to stop the work."""
+
+_BATCH_BYTES = 128 * 2**20  # of factor paths
+_APART = 5000  # paths a batch, where they share nothing and must fit the cache
+
+
+@dataclass(frozen=True)
+class Part:
+    """The outcome of one chunk. Tranches and strategies are numbered as in the study."""
+
+    number: Ints  # of each path
+    weight: Array
+    totals: dict[tuple[int, int], Array]  # by (tranche, strategy): (items, paths)
+    defaults: Ints  # (tranches, paths), at each one's maturity
+    pool_loss: Array
+    dates: pl.DataFrame  # weighted sums over the paths
+    trace: tuple[pl.DataFrame, pl.DataFrame] | None = None
+
+
+def _quiet(share: float) -> None:
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    study: Study
+    first: int = 0  # the number that its first path goes by
+
+    @cached_property
+    def desks(self) -> list[Desk]:
+        return plan(self.study)
+
+    @cached_property
+    def _entry(self) -> Array:
+        world, book = self.study.world, Book(self.study.tranches)
+        marked = world.value(book, world.today()).legs.upfront(book.coupons)
+        gap = marked - world.opening_legs(book.tranches).upfront(book.coupons)
+        return np.where(np.abs(gap) < 1e-12, 0.0, gap)
+
+    @property
+    def chunk_size(self) -> int:
+        return self.study.world.chunk
+
+    @property
+    def chunks(self) -> int:
+        return math.ceil(self.study.paths / self.chunk_size)
+
+    def run_chunk(self, chunk: int, tick: Tick = _quiet, traced: bool = False) -> Part:
+        start = chunk * self.chunk_size
+        stop = min(start + self.chunk_size, self.study.paths)
+        return self.run(np.arange(start, stop), tick, traced)
+
+    def run(self, chosen: Ints, tick: Tick = _quiet, traced: bool = False) -> Part:
+        """Run the `chosen` paths, given in increasing order."""
+        study, totals, frames, traces = self.study, {}, [], []
+        shape = (len(study.tranches), len(chosen))
+        weight, defaults, loss = np.empty(len(chosen)), np.empty(shape, np.int64), np.empty(shape)
+        work = len(chosen) * sum(len(desk.clock.dates) for desk in self.desks)
+        for desk in self.desks:
+            rows, dates = list(desk.tranches), desk.clock.dates
+            hedges = [(tranche, hedger) for hedger in desk.hedgers for tranche in desk.tranches]
+            found = np.empty((len(Item), len(hedges), len(chosen)))
+            by_date = np.zeros((len(dates), 3, len(hedges)))
+            for batch in self._batches(desk, chosen):
+                paths = self._draw(dates, chosen[batch])
+                trace = Trace(desk, self.first + paths.number) if traced else None
+                walk, share = Walk(study, desk, paths, trace), len(paths) / work
+                found[..., batch], sums = walk.run(lambda s=share: tick(s), self._entry[rows])
+                by_date += sums
+                weight[batch] = paths.weight
+                defaults[rows, batch] = paths.credit.defaults[walk.pattern]
+                loss[rows, batch] = paths.credit.loss[walk.pattern]
+                traces += [] if trace is None else [trace.frames()]
+            totals |= {hedge: found[:, place] for place, hedge in enumerate(hedges)}
+            frames.append(_dates_frame(hedges, dates, by_date, float(weight.sum())))
+        stories, trades = zip(*traces, strict=True) if traces else ((), ())
+        logs = (pl.concat(stories), pl.concat(trades)) if traces else None
+        return Part(self.first + chosen, weight, totals, defaults, loss, pl.concat(frames), logs)
+
+    def _batches(self, desk: Desk, chosen: Ints) -> Iterator[slice]:
+        world = self.study.world
+        size = _BATCH_BYTES // (len(desk.clock.dates) * world.start.nbytes)
+        size = min(size, _APART if desk.remembers else world.chunk)
+        blocks = np.flatnonzero(np.diff(chosen // world.block, prepend=-1))
+        edges = [*blocks[:: max(size // world.block, 1)], len(chosen)]
+        return map(slice, edges[:-1], edges[1:])
+
+    def _draw(self, dates: Array, chosen: Ints) -> Paths:
+        study, world = self.study, self.study.world
+        if study.script is not None:
+            draws, numbers = [study.script.draw(dates)], chosen
+        else:
+            blocks = np.unique(chosen // world.block)
+            draws = [
+                world.draw(Block(study.sampling, int(block), world.block, study.horizon), dates)
+                for block in blocks
+            ]
+            numbers = (blocks[:, None] * world.block + np.arange(world.block)).ravel()
+        paths = Paths.join(draws, dates, numbers, world.realised, world.exchangeable)
+        return paths if len(paths) == len(chosen) else paths.only(np.searchsorted(numbers, chosen))
+
+
+def _dates_frame(
+    hedges: Sequence[tuple[int, int]], dates: Array, sums: Array, weight: float
+) -> pl.DataFrame:
+    tranche, strategy = np.repeat(hedges, len(dates), axis=0).T
+    error, square, predicted = sums.transpose(1, 2, 0).reshape(3, -1)
+    return pl.DataFrame(
+        {
+            "tranche": tranche,
+            "strategy": strategy,
+            "step": np.tile(np.arange(len(dates)), len(hedges)),
+            "time": np.tile(dates, len(hedges)),
+            "weight": np.full(len(error), weight),
+            "error": error,
+            "square": square,
+            "predicted": predicted,
+        }
+    )

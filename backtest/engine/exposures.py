@@ -1,0 +1,52 @@
+"""A model's shocks as one strategy sees them, and the hedges that follow from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.arrays import Array, Ints, dense, pick
+from backtest.engine import least_squares
+from backtest.models.states import Kind, Shocks
+
+_LEAST_WEIGHT = 1e-5  # of the largest, so that a shock is cancelled however unlikely it is
+
+
+@dataclass(frozen=True)
+class Exposures:
+    """What can happen next, and what it would do to the tranches and to the strategy's CDS."""
+
+    _shocks: Shocks
+    _layout: least_squares.Layout
+    _sold: Array  # (tranches, 1, 1)
+    _states: Ints | None = None
+
+    def cancel(self, *kinds: Kind) -> Array:
+        """The position that cancels the shocks of these kinds.
+
+        Where none does, the rate-weighted least-squares one; where several do, the smallest.
+        """
+        chosen = np.flatnonzero((self._shocks.pattern.kinds[:, None] == kinds).any(axis=1))
+        rate = self._shocks.rate[chosen]
+        largest = rate.max(axis=0, initial=0.0)
+        return self._solve(chosen, np.maximum(rate, np.where(largest, _LEAST_WEIGHT * largest, 1)))
+
+    def least_variance(self) -> Array:
+        """The position that leaves the least variance per unit of time."""
+        return self._solve(np.arange(len(self._shocks.rate)), self._shocks.rate)
+
+    def _solve(self, chosen: Ints, weight: Array) -> Array:
+        shocks = self._shocks
+        position = least_squares.solve(self._layout, chosen, weight, shocks.tranche, shocks.cds)
+        position *= self._sold
+        return pick(position, self._states)
+
+    def _variance(self, position: Array, risk_premium: float) -> Array:
+        """The variance a year that `position` leaves, where defaults come that much more rarely."""
+        shocks, rate = self._shocks, self._shocks.rate
+        if risk_premium != 1:
+            rate = rate / np.where(shocks.pattern.kinds == Kind.DEFAULT, risk_premium, 1)[:, None]
+        if (self._sold < 0).any():
+            position = position * self._sold
+        return least_squares.residual_variance(
+            self._layout, rate, shocks.tranche, shocks.cds, dense(position)
+        )

@@ -1,0 +1,148 @@
+"""One hedger at work on a batch of paths: asking its strategy, and trading to the answer."""
+
+import copy
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from backtest.accounting.accounts import Item
+from backtest.arrays import Array, Bools, Ints, dense, pick
+from backtest.compiled import kernel
+from backtest.engine.market import Access, Market
+from backtest.engine.strategy import Answer, Target, follows_paths
+from backtest.engine.study import Hedger
+from backtest.errors import StrategyError
+
+_LARGEST_POSITION = 1e12
+
+
+class Order(NamedTuple):
+    """A checked answer."""
+
+    position: Array  # (tranches, instruments, states)
+    fallback: Bools | None = None  # (tranches, states)
+
+
+class Prices(NamedTuple):
+    """What trading a unit of each CDS of the book means in each state: (cds, states)."""
+
+    notional: Array  # zero once it has expired or its name has died
+    cost: Array
+
+
+class Seat:
+    def __init__(self, hedger: Hedger, access: Access, tranches: int, cohorts: int) -> None:
+        self.hedger, self.access = hedger, access
+        try:
+            self.strategy = copy.deepcopy(hedger.strategy)
+        except Exception as error:
+            raise StrategyError(f"strategy {hedger.name!r} cannot be copied: {error}") from error
+        self.strategy.rebalance_on_default = hedger.on_default
+        self.follows_paths = follows_paths(self.strategy)
+        self.held = np.zeros((tranches, len(access.columns), cohorts))
+        self.variance: Array | None = None  # a year, of its target in each state
+
+    @property
+    def columns(self) -> Ints:
+        return np.array(self.access.columns)
+
+    def ask(
+        self, method: Callable[[Any], Answer], argument: object, market: Market, event: str
+    ) -> Order | None:
+        """Call the strategy, and blame it by name, date and event for whatever goes wrong."""
+        try:
+            answer = method(argument)
+            if answer is None and argument is not market:
+                return None
+            return self._checked(answer, market)
+        except MemoryError:
+            raise
+        except Exception as error:
+            when = market._snapshot.world.conventions.describe(float(market.time.min()))
+            raise StrategyError(
+                f"strategy {self.hedger.name!r}, at {when}, on the {event} event: {_cause(error)}"
+            ) from error
+
+    def _checked(self, answer: Answer, market: Market) -> Order:
+        answer, fallback = answer if isinstance(answer, Target) else (answer, None)
+        position, shape = np.asarray(answer), market.shape
+        if position.dtype.kind not in "fiub":
+            raise StrategyError(f"it answered with {type(answer).__name__}, not with numbers")
+        fits = all(n in (1, want) for n, want in zip(position.shape, shape, strict=False))
+        if position.ndim not in (0, 3) or not fits:
+            raise StrategyError(
+                f"it answered with shape {position.shape}, where (tranches, instruments, states) "
+                f"is {shape}"
+            )
+        if not max(-float(position.min()), float(position.max())) < _LARGEST_POSITION:
+            raise StrategyError("it answered with NaN, or with an infinite or absurd position")
+        if self.access.model is not None:
+            unmatched = pick(~market._snapshot.believed(self.access.model)[1], market._states)
+            fallback = unmatched if fallback is None else fallback | unmatched
+        if fallback is not None:
+            fallback = np.broadcast_to(np.asarray(fallback, dtype=bool), shape[::2])
+        return Order(dense(position, shape), fallback)
+
+    def trade(
+        self, order: Order, asked: Ints, prices: Prices, priced: Ints, moves: Ints, items: Array
+    ) -> Array:
+        """Trade each of `moves` in turn, and give what was bought: (tranches, instruments, trades).
+
+        `asked` and `priced` are each trade's state in the order and in the prices. `items` is
+        this seat's part of the date's increments: (items, tranches, moves).
+        """
+        if order.fallback is not None and order.fallback.any():
+            tranche, trade = np.nonzero(order.fallback[:, asked])
+            np.add.at(items[Item.FALLBACKS], (tranche, moves[trade]), 1.0)
+        return _trade(
+            self.held,
+            order.position,
+            self.columns,
+            prices,
+            (asked, priced, moves),
+            float(self.hedger.band),
+            items[Item.COST],
+            items[Item.TURNOVER],
+        )
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, StrategyError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames[1:] if frame.filename != __file__]
+    own = [frame for frame in own if not frame.filename.endswith("engine/strategy.py")]
+    where = f" ({own[0].filename}, line {own[0].lineno})" if own else ""
+    return f"it raised {type(error).__name__}: {error}{where}"
+
+
+@kernel
+def _trade(
+    held: Array,
+    target: Array,
+    columns: Ints,
+    prices: Prices,
+    places: tuple[Ints, Ints, Ints],
+    band: float,
+    cost: Array,
+    turnover: Array,
+) -> Array:
+    asked, priced, moves = places
+    bought = np.empty((held.shape[0], held.shape[1], len(moves)))
+    for tranche in range(held.shape[0]):
+        for each, column in enumerate(columns):
+            for trade in range(len(moves)):
+                move, state = np.uint32(moves[trade]), np.uint32(priced[trade])
+                notional = prices.notional[column, state]
+                wanted = target[tranche, each, np.uint32(asked[trade])] if notional > 0 else 0.0
+                size = wanted - held[tranche, each, move]
+                if abs(size) > band * abs(wanted):
+                    held[tranche, each, move] = wanted
+                else:
+                    size = 0.0
+                bought[tranche, each, trade] = size
+                cost[tranche, move] += abs(size) * prices.cost[column, state]
+                turnover[tranche, move] += abs(size) * notional
+    return bought

@@ -1,0 +1,51 @@
+"""Everything that a run needs, built and checked."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from backtest.contracts.instruments import Tranche
+from backtest.engine.strategy import Strategy
+from backtest.models.paths import Sampling
+from backtest.models.script import Script
+from backtest.models.world import World
+
+Reference = int | Literal["index", "names"]
+
+
+@dataclass(frozen=True, eq=False)
+class Hedger:
+    """A strategy and the terms on which it trades."""
+
+    name: str
+    strategy: Strategy
+    references: tuple[Reference, ...] = ("index",)
+    tenors: tuple[float, ...] | None = None  # None: as the tranche
+    per_year: float = 52.0
+    on_default: bool = False
+    band: float = 0.0
+    model: World | None = None  # what it believes, if not the world
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Half of the bid-ask spread."""
+
+    index: float = 0.0
+    name: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Each hedger hedges each tranche on the same paths."""
+
+    world: World
+    tranches: tuple[Tranche, ...]
+    hedgers: tuple[Hedger, ...]
+    paths: int = 1
+    sampling: Sampling = field(default_factory=Sampling)
+    costs: Costs = field(default_factory=Costs)
+    script: Script | None = None
+
+    @property
+    def horizon(self) -> float:
+        return max(tranche.maturity for tranche in self.tranches)

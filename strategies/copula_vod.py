@@ -1,0 +1,14 @@
+"""The market's value on default, from the Gaussian copula."""
+
+from backtest.engine.market import Market
+from backtest.engine.strategy import Target
+
+from .copula_delta import CopulaDelta
+
+
+class CopulaVod(CopulaDelta):
+    """VOD = tranche's gain on a default / CDS's gain on it, the survivors' spreads unchanged."""
+
+    def target(self, market: Market) -> Target:
+        copula = market.copula(self.correlation)
+        return Target(market.sold * copula.jump.ratio, copula.unfitted)

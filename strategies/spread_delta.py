@@ -1,0 +1,15 @@
+"""The model's spread delta (Frey and Backhaus's Δ⁺)."""
+
+from backtest.arrays import Array
+from backtest.engine.market import Market
+from backtest.engine.strategy import Strategy
+from backtest.models.states import Kind
+
+
+class SpreadDelta(Strategy):
+    """Δ = tranche's gain on a spread move / CDS's gain on it. Default risk is left open."""
+
+    needs_shocks = True
+
+    def target(self, market: Market) -> Array:
+        return market.shocks.cancel(Kind.SPREAD)
