@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class StrategyError(InputError):
     """A strategy raised, or answered with something that is not a position."""
+
+
+class BacktestWarning(UserWarning):
+    """Something that was assumed, left out or not met, and that bears on the result."""

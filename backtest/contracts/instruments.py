@@ -96,6 +96,13 @@ class Book:
         return np.array(flags, dtype=bool).reshape(-1, 1)
 
     @cached_property
+    def tranches_by_maturity(self) -> dict[float, list[int]]:
+        rows: dict[float, list[int]] = {}
+        for row, tranche in enumerate(self.tranches):
+            rows.setdefault(tranche.maturity, []).append(row)
+        return rows
+
+    @cached_property
     def name_of_cds(self) -> np.ndarray:
         """Each CDS's name, or −1 for one on the whole pool."""
         names = [cds.reference if cds.is_single_name else -1 for cds in self.cds]

@@ -35,8 +35,7 @@ class Desk:
 def plan(study: Study) -> list[Desk]:
     world = study.world
     start, desks = float(world.today().time[0]), []
-    for maturity in dict.fromkeys(tranche.maturity for tranche in study.tranches):
-        rows = tuple(row for row, each in enumerate(study.tranches) if each.maturity == maturity)
+    for maturity, rows in Book(study.tranches).tranches_by_maturity.items():
         groups: dict[tuple[bytes, bool, bool], tuple[Clock, dict[int, Ladder]]] = {}
         for place, hedger in enumerate(study.hedgers):
             rungs = ladder(world.conventions, hedger.tenors, start, maturity)
@@ -46,7 +45,7 @@ def plan(study: Study) -> list[Desk]:
         tranches = tuple(study.tranches[row] for row in rows)
         for (_, follows, banded), (clock, ladders) in groups.items():
             phases = _phases(study, tranches, clock, ladders)
-            desks.append(Desk(rows, tuple(ladders), clock, phases, follows or banded))
+            desks.append(Desk(tuple(rows), tuple(ladders), clock, phases, follows or banded))
     return desks
 
 

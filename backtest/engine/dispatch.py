@@ -126,6 +126,7 @@ class Dispatch:
             if self._predicts and self._trace is None:
                 exposures = Market(marks.snapshot, seat.access)._exposures(marks.snapshot.shocks)
                 seat.variance = exposures._variance(order.position, self._risk_premium)
+                seat.variance *= marks.ledger.discount(marks.states.time) ** 2
 
     def _ask(
         self, seat: Seat, kind: type[Event], marks: Marks, states: Ints, paths: Ints, *extra: Any

@@ -60,9 +60,14 @@ class Curves:
         starts, hazard = np.append(0.0, self.steps), self.hazard[:, :, 0]
         reached = self.cumulative(TODAY, starts[:, None])
         piece = (reached[1:] < level).sum(axis=0)
-        name = np.arange(len(hazard))[:, None]
+        name = np.arange(len(hazard))[:, None]  # one row broadcasts over all names
         with np.errstate(divide="ignore"):
             return starts[piece] + (level - reached[piece, name, 0]) / hazard[name, piece]
+
+    def on_steps(self, steps: Array) -> Self:
+        """The same curves, cut at `steps`, which must include their own."""
+        piece = np.searchsorted(self.steps, np.append(-np.inf, steps), side="right")
+        return replace(self, steps=steps, hazard=dense(self.hazard[:, piece]))
 
     def with_hazard(self, hazard: Array) -> Self:
         return replace(self, hazard=hazard)
@@ -173,28 +178,40 @@ def flat_curves(
     return Curves.flat(hazard.reshape(spreads.shape))
 
 
-def bootstrap(
-    conventions: Conventions, pool: Pool, tenors: Sequence[float], spreads: Array, now: float = 0.0
-) -> Curves:
-    """Curves that reprice par `spreads` (names, tenors), where NaN marks a tenor not quoted."""
+def nearest_curves(
+    conventions: Conventions, severity: Array, tenors: Sequence[float], spreads: Array, now: float
+) -> tuple[Curves, Ints]:
+    """Curves for par `spreads` (names, tenors), where NaN marks a tenor not quoted.
+
+    The second result, of the same shape, is not zero where no hazard meets the quote.
+    """
     maturities = [conventions.maturity_after(now, tenor) for tenor in tenors]
     steps, hazard = np.array(maturities[:-1]), np.zeros(spreads.shape)
     first, times = np.zeros(len(spreads), dtype=np.int64), np.full(len(spreads), now)
+    status = np.zeros(spreads.shape, dtype=np.int64)
     for pillar, maturity in enumerate(maturities):
-        par = spreads[:, pillar] / (1 - pool.recoveries[: len(spreads)])
-        status = _fit_pillar(conventions.schedule(maturity), times, steps, hazard, first, par)
-        for name in np.flatnonzero(status):
-            reason = (
-                "lies so far below the shorter tenors that the hazard would be negative"
-                if status[name] == _TOO_LOW
-                else "lies so far above the shorter tenors that no hazard reaches it"
-            )
-            raise InputError(
-                f"no hazard curve fits {pool.names[name]}: its {tenors[pillar]:g}y spread of "
-                f"{spreads[name, pillar] * 1e4:.6g} bp {reason}"
-            )
+        par, schedule = spreads[:, pillar] / severity[: len(spreads)], conventions.schedule(maturity)
+        status[:, pillar] = _fit_pillar(schedule, times, steps, hazard, first, par)
         first[~np.isnan(par)] = pillar + 1
-    return Curves(steps, hazard[:, :, None])
+    return Curves(steps, hazard[:, :, None]), status
+
+
+def bootstrap(
+    conventions: Conventions, pool: Pool, tenors: Sequence[float], spreads: Array
+) -> Curves:
+    """Today's curves. One that cannot reprice its quotes is refused."""
+    curves, status = nearest_curves(conventions, 1 - pool.recoveries, tenors, spreads, 0.0)
+    for name, pillar in zip(*np.nonzero(status), strict=True):
+        reason = (
+            "lies so far below the shorter tenors that the hazard would be negative"
+            if status[name, pillar] == _TOO_LOW
+            else "lies so far above the shorter tenors that no hazard reaches it"
+        )
+        raise InputError(
+            f"no hazard curve fits {pool.names[name]}: its {tenors[pillar]:g}y spread of "
+            f"{spreads[name, pillar] * 1e4:.6g} bp {reason}"
+        )
+    return curves
 
 
 def pool_legs(names: Legs, weights: Array) -> Legs:

@@ -39,6 +39,10 @@ class ContagionWorld(World):
         self._tables: dict[Tranche, Table] = {}
         self._payments: dict[Book, Array] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """Tables are quicker to solve again than to send to a worker."""
+        return vars(self) | {"_tables": {}, "_payments": {}}
+
     def draw(self, block: Block, dates: Array) -> Draw:
         return simulation.draw(self.chain, self.pool.size, block, dates)
 
@@ -94,8 +98,7 @@ class ContagionWorld(World):
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
         """Today's legs without keeping a table, which is all that a calibration needs."""
         out = np.empty((2, len(tranches), 1))
-        for maturity in {tranche.maturity for tranche in tranches}:
-            rows = [row for row, tranche in enumerate(tranches) if tranche.maturity == maturity]
+        for rows in Book(tuple(tranches)).tranches_by_maturity.values():
             book = Book(tuple(tranches[row] for row in rows))
             table = solve(self.chain, self.conventions, self.pool, book, keep=False)
             out[:, rows, 0] = table.values[0, 0, self.chain.start].reshape(2, -1)

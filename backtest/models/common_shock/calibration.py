@@ -1,0 +1,127 @@
+"""Fitting the groups' intensities to tranche quotes, given the names' curves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize
+
+from backtest.arrays import Array, Ints
+from backtest.contracts.pool import Pool
+from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.models.common_shock.intensities import Intensities, membership
+from backtest.models.common_shock.world import CommonShockWorld
+from backtest.models.quotes import Target, relative_errors
+from backtest.models.single_names import Groups
+from backtest.pricing.curves import Curves
+
+_SCALE = 1e-3  # intensities are searched for in this unit
+_TIGHT = 1e-3  # an exact quote may miss by this share of the worst of the others
+_STARTS = (0.9, 0.15, 0.5, 0.7, 0.3)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Minimise the worst relative error, leaving no `bound` name a negative own intensity.
+
+    The first `exact` targets are held to a thousandth of the others' error. Group intensities step
+    where the names' curves do.
+    """
+
+    conventions: Conventions
+    pool: Pool
+    total: Curves
+    groups: Groups
+    targets: Sequence[Target]
+    bound: Ints
+    exact: int = 0
+
+    @cached_property
+    def _pieces(self) -> int:
+        """Those that the quotes can tell anything about."""
+        last = max(target.tranche.maturity for target in self.targets)
+        return int(np.searchsorted(self.total.steps, last - SAME_TIME)) + 1
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        """Each distinct membership among the bound names, and its least hazard in each piece."""
+        members = membership(self.groups, self.pool.size).T[self.bound]
+        kinds, kind = np.unique(members, axis=0, return_inverse=True)
+        hazard = self.total.hazard[self.bound, :, 0]
+        room = [hazard[kind.ravel() == each].min(axis=0) for each in range(len(kinds))]
+        return kinds, np.reshape(room, (len(kinds), hazard.shape[1]))
+
+    def shared(self, point: Array) -> Array:
+        """(groups, pieces). The last fitted rates run on, cut back wherever they would not fit."""
+        fitted = _SCALE * np.maximum(point, 0.0).reshape(len(self.groups), self._pieces)
+        later = self.total.hazard.shape[1] - self._pieces
+        shared = np.pad(fitted, ((0, 0), (0, later)), mode="edge")
+        kinds, room = self._limits
+        return shared * (room / np.maximum(kinds @ shared, 1e-300)).min(axis=0, initial=1.0)
+
+    def errors(self, shared: Array) -> Array:
+        split = Intensities.splitting(self.total, self.groups, shared)
+        world = CommonShockWorld(self.conventions, self.pool, split)
+        return relative_errors(self.targets, world.opening_legs([t.tranche for t in self.targets]))
+
+    @cached_property
+    def _allowance(self) -> Array:
+        return np.where(np.arange(len(self.targets)) < self.exact, _TIGHT, 1.0)
+
+    def solve(self, starts: Sequence[float] = _STARTS) -> tuple[Array, float]:
+        """The best of a few searches, and its worst error."""
+        found = [self._search(share) for share in starts]
+        return min(found, key=lambda each: each[1])
+
+    def _search(self, share: float) -> tuple[Array, float]:
+        kinds, room = self._limits
+        usage = np.kron(kinds, np.eye(self._pieces))
+        most = room[:, : self._pieces].ravel() / _SCALE
+        tightest = [self.total.hazard[list(group), : self._pieces, 0].min(0) for group in self.groups]
+        start = share * np.ravel(tightest) / len(self.groups) / _SCALE
+
+        def errors(point: Array) -> Array:
+            shared = np.zeros((len(self.groups), self.total.hazard.shape[1]))
+            shared[:, : self._pieces] = _SCALE * point.reshape(len(self.groups), -1)
+            return np.arcsinh(self.errors(shared))
+
+        def slack(point: Array) -> Array:
+            missed, allowed = errors(point[:-1]), point[-1] * self._allowance
+            return np.concatenate([allowed - missed, allowed + missed, most - usage @ point[:-1]])
+
+        goal = np.append(0 * start, 1.0)
+        best = minimize(
+            lambda point: point[-1],
+            np.append(start, np.abs(errors(start)).max()),
+            jac=lambda point: goal,
+            bounds=[(0.0, 1e3)] * len(goal),
+            constraints={"type": "ineq", "fun": slack},
+            method="SLSQP",
+            options={"maxiter": 60, "ftol": 1e-7},
+        )
+        shared = self.shared(best.x[:-1])
+        return shared, float(np.abs(self.errors(shared) / self._allowance).max())
+
+
+def search_sizes(fit: Fit, ranking: Ints) -> Fit:
+    """Move the sizes of nested groups of the riskiest names, one at a time, while the fit improves."""
+
+    def with_sizes(sizes: tuple[int, ...]) -> Fit:
+        return replace(fit, groups=tuple(tuple(ranking[:size].tolist()) for size in sizes))
+
+    sizes = tuple(len(group) for group in fit.groups)
+    scores = {sizes: with_sizes(sizes).solve(_STARTS[:1])[1]}
+    for stride in (0.4, 0.2, 0.1, 0.05):
+        for place in range(len(sizes)):
+            for sign in (1, -1):
+                while scores[sizes] > 1e-4:
+                    size = sizes[place] + sign * max(round(stride * sizes[place]), 1)
+                    trial = (*sizes[:place], min(size, len(ranking)), *sizes[place + 1 :])
+                    if size < 2 or trial in scores or len(set(trial)) < len(trial):
+                        break
+                    scores[trial] = with_sizes(trial).solve(_STARTS[:1])[1]
+                    if scores[trial] > scores[sizes] - 1e-5:
+                        break
+                    sizes = trial
+    return with_sizes(sizes)

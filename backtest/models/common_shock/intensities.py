@@ -1,0 +1,89 @@
+"""The intensities of the common-shock model: the names' own, and the groups'."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.models.single_names import Groups
+from backtest.models.square_root import SquareRoot, weekly_nodes
+from backtest.pricing.curves import TODAY, Curves
+
+_FARTHEST = 40.0  # years of fitted clock; beyond, it keeps its last pace
+
+
+@dataclass(frozen=True, eq=False)
+class Intensities:
+    """Piecewise-constant rates, on common steps, of each name's own shock and of each group's."""
+
+    own: Curves
+    groups: Groups
+    shared: Curves
+
+    @classmethod
+    def splitting(cls, total: Curves, groups: Groups, shared: Array) -> Self:
+        """Leave each name what the groups' `shared` (groups, pieces) do not take, if anything."""
+        own = total.hazard[:, :, 0] - membership(groups, len(total.hazard)).T @ shared
+        return cls(
+            total.with_hazard(np.maximum(own, 0.0)[:, :, None]),
+            groups,
+            total.with_hazard(shared[:, :, None]),
+        )
+
+    @cached_property
+    def members(self) -> Array:
+        return membership(self.groups, len(self.own.hazard))
+
+    @property
+    def total(self) -> Curves:
+        through_groups = np.einsum("gn,gps->nps", self.members, self.shared.hazard)
+        return self.own.with_hazard(self.own.hazard + through_groups)
+
+
+def membership(groups: Groups, size: int) -> Array:
+    """(groups, names), one where the name belongs."""
+    members = np.zeros((len(groups), size))
+    for row, group in enumerate(groups):
+        members[row, list(group)] = 1.0
+    return members
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFactors:
+    """Own intensities c′(t) X(c(t)), where X is a square-root process and c a clock.
+
+    Running each name's clock at the right pace fits its curve exactly, inverted or not, and keeps
+    the intensity positive, which a deterministic shift would not.
+    """
+
+    process: SquareRoot
+    times: Array
+    clock: Array  # (times, names), linear in between
+
+    @classmethod
+    def unfitted(cls, process: SquareRoot) -> Self:
+        times = np.array([0.0, 1.0])
+        return cls(process, times, np.tile(times[:, None], len(process.start)))
+
+    @classmethod
+    def fitted(cls, process: SquareRoot, own: Curves) -> Self:
+        times = np.union1d(weekly_nodes(_FARTHEST).round(9), own.steps.round(9))
+        goal = own.cumulative(TODAY, times[:, None])
+        clock = goal / process.start
+        for _ in range(50):  # Newton's method
+            a, b = process.exponents(clock)
+            miss = a + b * process.start - goal
+            clock = clock - miss / process.forward_rate(b)
+            if np.abs(miss).max() < 1e-13:
+                break
+        return cls(process, times, np.maximum.accumulate(clock[:, :, 0], axis=0))
+
+    def read(self, time: Array) -> tuple[Array, Array]:
+        """Each name's clock and its pace, each (*time.shape[:-1], names, time.shape[-1])."""
+        piece = np.searchsorted(self.times[1:-1], time, side="right")
+        start, span = self.clock[piece], (self.times[piece + 1] - self.times[piece])[..., None]
+        pace = (self.clock[piece + 1] - start) / span
+        clock = start + pace * (time - self.times[piece])[..., None]
+        return clock.swapaxes(-1, -2), pace.swapaxes(-1, -2)

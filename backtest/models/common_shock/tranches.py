@@ -1,0 +1,114 @@
+"""Tranche legs and shocks in the common-shock model."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, dense
+from backtest.contracts.instruments import Tranche
+from backtest.contracts.pool import Pool
+from backtest.models.common_shock import layers
+from backtest.models.common_shock.terms import Terms
+from backtest.models.states import States
+from backtest.pricing.legs import Legs, TimeGrid
+from backtest.pricing.recursion import lattice_unit
+
+_MOST_CELLS = 8_000_000  # of the table of expected layers; more states go in slices
+
+
+class Outlook(NamedTuple):
+    """From now to the nodes of one maturity. The last axis is states, or one."""
+
+    grid: TimeGrid
+    survival: Array  # (nodes, names, ·): against each name's own shock
+    duration: Array  # (nodes, names, ·): −∂ log survival / ∂ own factor
+    group_hazard: Array  # (nodes, groups, ·): integrated
+
+    def part(self, chosen: slice) -> "Outlook":
+        def cut(values: Array) -> Array:
+            return values if values.shape[-1] == 1 else values[..., chosen]
+
+        return Outlook(TimeGrid(*map(cut, self.grid)), *map(cut, self[1:]))
+
+
+@lru_cache(maxsize=16)
+def _sides(pool: Pool) -> list[tuple[Array, float]]:
+    """What each default adds to the losses and to the recoveries, and the lattice unit of each."""
+    return [(each, lattice_unit(each)) for each in (pool.losses, pool.weights * pool.recoveries)]
+
+
+def value_tranches(
+    pool: Pool,
+    terms: Terms,
+    tranches: Sequence[Tranche],
+    states: States,
+    outlook: Outlook,
+    shocks: bool,
+) -> tuple[Legs, Array]:
+    """The legs, and if asked the buyer's gains (shocks, tranches, states).
+
+    The shocks are each name's default, each group's, and a unit rise in each name's own factor.
+    """
+    size = max(_MOST_CELLS // (len(terms.dead) * len(tranches) * len(outlook.survival)), 1)
+    parts = []
+    for start in range(0, len(states), size):
+        chosen = slice(start, start + size)
+        some = states if size >= len(states) else states.at(np.arange(len(states))[chosen])
+        parts.append(_value(pool, terms, tranches, some, outlook.part(chosen), shocks))
+    protection, annuity, gains = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    return Legs(protection, annuity), gains
+
+
+def _value(
+    pool: Pool,
+    terms: Terms,
+    tranches: Sequence[Tranche],
+    states: States,
+    outlook: Outlook,
+    shocks: bool,
+) -> tuple[Array, Array, Array]:
+    grid, count = outlook.grid, len(states)
+    ends = np.array([[each.attach, each.detach] for each in tranches]).T[:, :, None]
+    width, coupon = ends[1] - ends[0], np.array([[[each.coupon]] for each in tranches])
+    left = np.array([each.outstanding(states.loss, states.recovered) for each in tranches])
+    on_loss = np.array([grid.settlement(each.funded) for each in tranches]) / width[:, None]
+    on_notional = grid.annuity / width[:, None]
+    odds = terms.probabilities(-np.expm1(-outlook.group_hazard.transpose(1, 0, 2)))
+    protection, annuity = np.zeros(left.shape), left * grid.annuity.sum(axis=0)
+    effects = np.zeros((2 * shocks, len(tranches), pool.size, count))
+    on_groups = np.zeros((len(terms.joined), len(tranches), count))
+    strikes = (ends - states.loss, 1 - ends[::-1] - states.recovered)
+    for side, (amounts, unit) in enumerate(_sides(pool)):
+        live = amounts[:, None] * states.alive
+        reached = (left > 0) & (strikes[side][0] < live.sum(axis=0) - 1e-12)
+        if not reached.any():
+            continue
+        weights = coupon * on_notional + (on_loss if side == 0 else 0.0)
+        problem = layers.Problem(
+            survival=dense(outlook.survival),
+            alive=np.array(states.alive, order="C"),
+            amounts=amounts / unit,
+            shift=np.einsum("tn,ns->ts", terms.dead, live / unit),
+            odds=dense(odds),
+            strikes=np.maximum(strikes[side], 0.0) * reached / unit,
+            weights=weights * unit,
+            duration=dense(outlook.duration),
+        )
+        by_term = np.empty((len(terms.dead), len(tranches), len(grid.times), count))
+        for chain in terms.chains:
+            layers.expect(problem, chain, by_term, effects)
+        expected = unit * np.einsum("tk...,tlk...->lk...", odds, by_term)
+        annuity -= (on_notional * expected).sum(axis=1)
+        if side == 0:
+            protection += (on_loss * expected).sum(axis=1)
+        for group, joined in enumerate(terms.joined if shocks else ()):
+            given = np.zeros_like(odds)
+            np.add.at(given, joined, odds)
+            change = np.einsum("tk...,tlk...->lk...", given - odds, by_term)
+            on_groups[group] += unit * (weights * change).sum(axis=1)
+    if not shocks:
+        return protection, annuity, np.empty((0, len(tranches), count))
+    jump, slope = effects.transpose(0, 2, 1, 3)
+    return protection, annuity, np.concatenate([jump, on_groups, slope])

@@ -1,0 +1,81 @@
+"""From one date's tranche quotes to base correlations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.contracts.instruments import Tranche
+from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.implied import implied_correlations
+from backtest.pricing.copula.skew import Skew
+
+
+class Quote(NamedTuple):
+    """An upfront is per unit of outstanding notional, and goes with a running `coupon`."""
+
+    attach: float
+    detach: float
+    kind: Literal["spread", "upfront", "base_correlation"]
+    level: float
+    coupon: float = 0.0
+
+
+@dataclass(frozen=True)
+class Marking:
+    """Base correlations at the contracts' own strikes, and what they leave of each quote."""
+
+    skew: Skew
+    residuals: dict[tuple[float, float], float]
+    unfitted: tuple[str, ...] = ()
+
+    def correlations(self, tranches: Sequence[Tranche]) -> Correlations:
+        ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
+        attach, detach = self.skew.at(ends[:, :, None])
+        return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
+
+    def residual(self, tranches: Sequence[Tranche]) -> Array:
+        return np.array([[self.residuals.get((t.attach, t.detach), 0.0)] for t in tranches])
+
+
+def fit(basket: Basket, quotes: Sequence[Quote], fallback: float | None) -> Marking:
+    """Bootstrap the unbroken ladder from zero. Quotes off it are met by their residuals alone."""
+    given = {quote.detach: quote.level for quote in quotes if quote.kind == "base_correlation"}
+    priced = sorted(quote for quote in quotes if quote.kind != "base_correlation")
+    tranches, upfronts = [], np.zeros((len(priced), 1))
+    for row, quote in enumerate(priced):
+        tranche = Tranche(quote.attach, quote.detach, basket.maturity, quote.coupon)
+        if quote.kind == "spread":
+            tranche = replace(tranche, coupon=quote.level)
+        else:
+            upfronts[row] = quote.level * tranche.outstanding(basket.loss, basket.recovered)
+        tranches.append(tranche)
+    ladder, unfitted = unbroken(tranches), []
+    if ladder and not given:
+        found = implied_correlations(basket, [tranches[r] for r in ladder], upfronts[ladder], False)
+        for place, row in enumerate(ladder):
+            if tranches[row].outstanding(basket.loss, basket.recovered)[0] > 0 or not given:
+                given[tranches[row].detach] = float(found.detach[place, 0])
+            unfitted += [] if found.fitted[place, 0] else [tranches[row].label]
+    if not given:
+        assert fallback is not None
+        given = {1.0: fallback}
+    skew = Skew(*zip(*sorted(given.items()), strict=True))
+    residuals = {}
+    if tranches:
+        legs = basket.legs(tranches, Marking(skew, {}).correlations(tranches))
+        left = upfronts - legs.upfront(np.array([[tranche.coupon] for tranche in tranches]))
+        residuals = {quote[:2]: gap for quote, gap in zip(priced, left[:, 0].tolist(), strict=True)}
+    return Marking(skew, residuals, tuple(unfitted))
+
+
+def unbroken(tranches: Sequence[Tranche]) -> list[int]:
+    """The places of the tranches that stack up from zero, lowest first."""
+    rows, reached = [], {0.0}
+    for row in sorted(range(len(tranches)), key=lambda row: tranches[row].detach):
+        if tranches[row].attach in reached and tranches[row].detach not in reached:
+            rows.append(row)
+            reached.add(tranches[row].detach)
+    return rows

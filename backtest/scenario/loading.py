@@ -1,0 +1,121 @@
+"""A checked scenario, from a file, a bundled name or a dictionary."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from backtest.errors import InputError, StrategyError
+from backtest.limits import MOST_SCENARIO_BYTES
+from backtest.scenario.overrides import assign
+from backtest.scenario.schema import Spec
+from backtest.scenario.text import beside, decode, read_bytes
+from backtest.scenario.values import nearest, plain
+
+
+def bundled() -> dict[str, Path]:
+    folder = Path(str(resources.files("backtest.scenarios")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def explain(error: ValidationError, within: str = "") -> str:
+    """The first thing wrong, with its key. Entries of a list are numbered from 1."""
+    first = error.errors()[0]
+    key = within + "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in first["loc"])
+    context = first.get("ctx", {})
+    cause = {
+        "value_error": str(context.get("error")),
+        "missing": "is missing",
+        "too_short": "needs at least one entry",
+        "too_long": f"over the limit of {context.get('max_length')} entries",
+        "bool_type": f"must be true or false, not {first['input']!r}",
+        "list_type": "must be a list; a list of tables is written in [[double brackets]]",
+    }.get(first["type"], first["msg"].lower())
+    return f"{key.lstrip('.')}: {cause}" if key else cause
+
+
+class Scenario:
+    """The keys of a scenario file, checked. Paths in it are relative to `folder`."""
+
+    def __init__(
+        self, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".", name: str = "scenario"
+    ) -> None:
+        self._data = copy.deepcopy(dict(data))
+        self.folder, self.name = Path(folder).resolve(), name
+        with self._blamed():
+            try:
+                self._spec = Spec.model_validate(self._data)
+            except ValidationError as error:
+                raise InputError(explain(error)) from None
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {self._title}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._data)
+
+    def set(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A copy with these dotted keys changed, as by `--set`. None removes a key."""
+        return _changed(self.to_dict(), changes, self.folder, self.name)
+
+    @property
+    def _title(self) -> str:
+        return self._spec.title or Path(self.name).stem
+
+    def _path(self, written: str) -> Path:
+        return beside(self.folder, written)
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        """Put the scenario's name before the message of any bad input."""
+        try:
+            yield
+        except StrategyError:
+            raise
+        except InputError as error:
+            if str(error).startswith(f"{self.name}: "):
+                raise
+            raise InputError(f"{self.name}: {error}") from None
+
+
+def _changed(data: dict[str, Any], changes: Mapping[str, Any], folder: Path, name: str) -> Scenario:
+    for key, value in changes.items():
+        assign(data, key, copy.deepcopy(value))
+    return Scenario(data, folder, name)
+
+
+def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file, or the bundled scenario of that name, and apply any `changes`."""
+    path = beside(Path(), os.fspath(source))
+    if not path.is_file():
+        examples, word = bundled(), plain(os.fspath(source)).removesuffix(".toml")
+        if word in examples and not (path.suffix and path.parent != Path()):
+            path = examples[word]
+        elif not path.exists():
+            hint = f", and no bundled scenario of that name; {nearest(word, examples)}"
+            raise InputError(f"{source}: no such file{'' if path.suffix else hint}")
+    text, _ = decode(read_bytes(path, MOST_SCENARIO_BYTES), path)
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source}: not valid TOML: {error}{_toml_hint(text, error)}") from None
+    return _changed(data, changes or {}, path.parent, os.fspath(source))
+
+
+def _toml_hint(text: str, error: Exception) -> str:
+    found = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if "\\" in line:
+        return "; write a Windows path in 'single quotes', or with forward slashes"
+    if re.search("[“”‘’\xa0]", line):
+        return "; the line has curly quotes or a non-breaking space"
+    if re.search(r"=\s*[-\d.]+\s*(%|bp)", line, re.IGNORECASE):
+        return '; a value with a unit needs quotes, as in "36bp"'
+    return ""

@@ -1,0 +1,237 @@
+"""The `[model]` table of each kind of world."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from backtest import limits
+from backtest.scenario import values
+from backtest.scenario.tables.keys import TableKeys
+from backtest.scenario.values import (
+    Correlation,
+    Day,
+    Label,
+    Labels,
+    PerName,
+    Recovery,
+    Section,
+    Spread,
+    Unit,
+    Years,
+    choice,
+    each,
+    number,
+    whole,
+)
+
+Intensities = Annotated[PerName, PlainValidator(each(values.intensity))]
+Reversion = Annotated[PerName, PlainValidator(each(number(0, 20)))]
+Volatility = Annotated[PerName, PlainValidator(each(values.quantity(0, 3)))]
+SignedCorrelation = Annotated[float, PlainValidator(values.quantity(-1, 1))]
+PricingPaths = Annotated[int, PlainValidator(whole(100, limits.MOST_PRICING_PATHS))]
+NameCount = Annotated[int, PlainValidator(whole(1, limits.MOST_NAMES))]
+
+
+class Model(Section):
+    kind: Annotated[str, PlainValidator(values.plain)]
+    calibrate: bool = False
+
+
+class Contagion(Model):
+    lambda0: Annotated[float, PlainValidator(number(0, 1e6))] = 0.9
+    lambda1: Annotated[float, PlainValidator(number(0, 1e3))] = 0.1
+    lambda2: Annotated[float, PlainValidator(number(0, limits.MOST_CONVEXITY))] = 30.0
+    threshold_spread: Spread | None = None
+    factor_levels: Annotated[list[float], PlainValidator(each(values.intensity, False))]
+    factor_start: Annotated[float, PlainValidator(values.intensity)] | None = None
+    factor_jump_rate: Annotated[float, PlainValidator(number(0, 1000))] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        levels = self.factor_levels
+        if len(self.given("lambda0", "lambda1", "lambda2")) < 3 and not self.calibrate:
+            raise ValueError("give lambda0, lambda1 and lambda2, or set calibrate = true")
+        if len(levels) > limits.MOST_FACTOR_LEVELS:
+            raise ValueError(f"factor_levels: over the limit of {limits.MOST_FACTOR_LEVELS} levels")
+        if levels != sorted(set(levels)):
+            raise ValueError("factor_levels must rise from each to the next")
+        if len(levels) > 1 and (self.factor_start is None or self.factor_jump_rate is None):
+            raise ValueError("several factor_levels need factor_start and factor_jump_rate")
+        if self.factor_start is not None and abs(levels[self.start] - self.factor_start) > 1e-12:
+            raise ValueError(f"factor_start = {self.factor_start:g} is not among the factor_levels")
+        return self
+
+    @property
+    def start(self) -> int:
+        gaps = [abs(level - (self.factor_start or 0.0)) for level in self.factor_levels]
+        return gaps.index(min(gaps))
+
+
+class Cir(Model):
+    start: Intensities | None = None
+    mean: Intensities
+    reversion: Reversion
+    volatility: Volatility
+    correlation: SignedCorrelation = 0.0
+    method: Annotated[str, PlainValidator(choice("exact", "monte-carlo"))] = "exact"
+    pricing_paths: PricingPaths = 100_000
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method == "exact":
+            self.refuse('without method = "monte-carlo"', "pricing_paths")
+        return self
+
+
+class Group(Section):
+    names: Labels | None = None
+    riskiest: NameCount | None = None
+    intensity: Intensities | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.given("names", "riskiest")) != 1:
+            raise ValueError("a group needs either names or riskiest")
+        return self
+
+
+class CommonShock(Model):
+    own_intensity: Annotated[Any, PlainValidator(each(each(values.intensity)))] | None = None
+    groups: Annotated[list[Group], Field(max_length=limits.MOST_GROUPS)] = []
+    steps: Annotated[list[float], PlainValidator(each(values.years, False))] | None = None
+    exact_curves: Annotated[int, PlainValidator(whole(0, limits.MOST_NAMES))] | None = None
+    exact_quotes: Annotated[int, PlainValidator(whole(0, limits.MOST_TRANCHES))] = 0
+    search_sizes: bool = False
+    volatility: Volatility | None = None
+    reversion: Reversion = 0.25
+    mean: Intensities | None = None
+    correlation: SignedCorrelation = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.volatility is None:
+            self.refuse("without a volatility", "reversion", "mean", "correlation")
+        if self.steps is not None and self.steps != sorted(set(self.steps)):
+            raise ValueError("steps must rise from each to the next")
+        if self.own_intensity is not None:
+            self.refuse("with own_intensity, which fits no curve", "exact_curves")
+        elif self.mean is not None:
+            raise ValueError("mean needs own_intensity as the start; fitted factors have their own")
+        if not self.calibrate:
+            self.refuse("without calibrate = true", "exact_quotes", "search_sizes")
+            if any(group.intensity is None for group in self.groups):
+                raise ValueError("each group needs an intensity, unless calibrate = true")
+        elif not self.groups or self.own_intensity is not None:
+            raise ValueError("calibration needs groups, and the pool's curves for own_intensity")
+        if self.search_sizes and any(group.riskiest is None for group in self.groups):
+            raise ValueError("search_sizes needs every group to be given by riskiest")
+        return self
+
+
+def _correlation(value: Any) -> Any:
+    if isinstance(value, dict):
+        return values.table(values.fraction, values.correlation)(value)
+    return choice("base", "compound", otherwise=values.correlation)(value)
+
+
+class Copula(Model):
+    correlation: Annotated[Any, PlainValidator(_correlation)] = "base"
+    correlation_matrix: Annotated[Any, PlainValidator(each(each(number(-1, 1), False), False))] = None
+    default_correlation: Correlation | None = None
+    recovery_floor: Recovery | None = None
+    method: Annotated[str, PlainValidator(choice("recursion", "large-pool", "monte-carlo"))] = (
+        "recursion"
+    )
+    degrees: Annotated[float, PlainValidator(number(1, 1e4))] | None = None
+    pricing_paths: PricingPaths = 100_000
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.method == "monte-carlo" or bool(self.given("degrees", "correlation_matrix"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("correlation", "correlation_matrix")
+        if self.kind == "gaussian-copula":
+            self.refuse('to a Gaussian copula; use kind = "student-copula"', "degrees")
+        elif self.degrees is None:
+            raise ValueError("a Student copula needs its degrees of freedom: degrees = 4, say")
+        single = isinstance(self.correlation, float) or self.correlation_matrix is not None
+        if single:
+            self.refuse("where one correlation also draws the defaults", "default_correlation")
+        if self.is_sampled:
+            if self.given("method") and self.method != "monte-carlo":
+                raise ValueError("a Student copula or a correlation matrix is priced by monte-carlo")
+            self.refuse("to Monte Carlo pricing", "recovery_floor")
+        else:
+            self.refuse('without method = "monte-carlo"', "pricing_paths")
+        if self.method == "large-pool":
+            self.refuse("to the large-pool form", "recovery_floor")
+        if self.is_sampled or self.method == "large-pool":
+            if not single:
+                raise ValueError("this method needs one number as its correlation")
+            if self.calibrate:
+                raise ValueError("only the Gaussian copula's recursion can be calibrated")
+        return self
+
+
+class QuotesFile(TableKeys):
+    file: Label
+    upfront_unit: Unit | None = None
+    upfront_coupon: Spread | None = None
+
+
+class CreditEvent(Section):
+    name: Label
+    date: Day
+    recovery: Annotated[float, PlainValidator(values.fraction)]
+
+
+class History(Model):
+    start: Day | None = None
+    end: Day | None = None
+    correlation: Correlation | None = None
+    recovery_floor: Recovery | None = None
+    quotes: QuotesFile | None = None
+    scale_to_index: bool = True
+    events: list[CreditEvent] = []
+    cds_coupon: Spread | None = None
+    window: Years | None = None
+    window_step: Years | None = None
+    stale_after: Annotated[int, PlainValidator(whole(1, 10_000))] = 10
+    spike_ratio: Annotated[float, PlainValidator(number(1, 1e6, open_low=True))] = 2.0
+    spikes: Annotated[str, PlainValidator(choice("keep", "hold"))] = "keep"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.calibrate:
+            raise ValueError("history has no parameters to calibrate")
+        if self.window is None:
+            self.refuse("without a window", "window_step")
+        if self.quotes is None:
+            self.refuse("without a quotes file", "scale_to_index")
+        else:
+            self.quotes.refuse("to a history; use start and end", "date", within="quotes.")
+        if self.start and self.end and self.end <= self.start:
+            raise ValueError(f"end ({self.end}) must come after start ({self.start})")
+        return self
+
+
+MODELS: dict[str, type[Model]] = {
+    "contagion": Contagion,
+    "common-shock": CommonShock,
+    "cir": Cir,
+    "gaussian-copula": Copula,
+    "student-copula": Copula,
+    "history": History,
+}
+
+
+def parse_model(data: Any) -> Model:
+    if not isinstance(data, dict) or "kind" not in data:
+        raise ValueError("needs a kind: one of " + ", ".join(MODELS))
+    try:
+        kind = choice(*MODELS)(data["kind"])
+    except ValueError as error:
+        raise ValueError(f"kind {error}") from None
+    return MODELS[kind].model_validate(data)

@@ -1,0 +1,157 @@
+"""The pool and its curves, from the `[pool]` table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, Ints
+from backtest.contracts.pool import Pool
+from backtest.contracts.schedule import Conventions
+from backtest.errors import InputError
+from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
+from backtest.scenario import schema
+from backtest.scenario.loading import Scenario
+from backtest.scenario.tables.names import NameFile, read_names
+from backtest.scenario.tables.table import Table, listed
+from backtest.scenario.values import PerName, nearest
+
+
+def per_name(value: PerName, size: int, key: str) -> Array:
+    if isinstance(value, list) and len(value) != size:
+        raise InputError(f"{key} lists {len(value)} values for a pool of {size} names")
+    return np.array(np.broadcast_to(value, size), dtype=float)
+
+
+def places(pool: Pool, names: Sequence[str], key: str) -> list[int]:
+    known = {name.casefold(): place for place, name in enumerate(pool.names)}
+    for name in names:
+        if name.casefold() not in known:
+            raise InputError(f"{key}: the pool has no name {name!r}; {nearest(name, pool.names)}")
+    found = [known[name.casefold()] for name in names]
+    if len(set(found)) < len(found):
+        raise InputError(f"{key}: a name is listed twice")
+    return found
+
+
+def widest_first(spreads: Array) -> Ints:
+    """Ties, to a hundredth of a basis point, keep the pool's order."""
+    return np.argsort(-np.round(spreads, 6), kind="stable")
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """`curves` has one row if the names are all alike, and is None if no spreads were given."""
+
+    pool: Pool
+    loading: Array | None = None
+    curves: Curves | None = None
+    tenors: tuple[float, ...] = ()
+
+    @cached_property
+    def each_curve(self) -> Curves:
+        if self.curves is None:
+            raise InputError("pool: this model needs a spread, a hazard or a file of names")
+        hazard = self.curves.hazard
+        return self.curves.with_hazard(hazard.repeat(self.pool.size // len(hazard), axis=0))
+
+    def spreads(self, conventions: Conventions, maturity: float) -> Array:
+        legs = self.each_curve.legs(conventions, maturity, TODAY, 1 - self.pool.recoveries)
+        return legs.par_spread[:, 0]
+
+
+def listed_names(spec: schema.Pool) -> Names:
+    """The pool that the scenario spells out, without its curves."""
+    size = spec.size or len(spec.names or ())
+    names = tuple(spec.names or Pool.equal(size, 0.0).names)
+    if len(names) != size:
+        raise InputError(f"pool.names lists {len(names)} names for a pool of size {size}")
+    if len({name.casefold() for name in names}) < size:
+        raise InputError("pool.names: a name is listed twice")
+    notional = per_name(spec.notional or 1.0, size, "pool.notional")
+    pool = Pool(names, notional / notional.sum(), per_name(spec.recovery, size, "pool.recovery"))
+    return Names(pool, None if spec.loading is None else per_name(spec.loading, size, "pool.loading"))
+
+
+def open_names(scenario: Scenario, notes: list[str]) -> NameFile:
+    spec = scenario._spec.pool
+    assert spec.file is not None
+    return read_names(Table(scenario._path(spec.file), spec, "pool", notes))
+
+
+def filed_names(
+    spec: schema.Pool, file: NameFile, traits: dict[str, Array], kept: Bools, notes: list[str]
+) -> Names:
+    """The `kept` names of a file, with their `traits` on one date."""
+    everyone = np.array(file.names, dtype=object)
+    names, traits = everyone[kept], {trait: values[kept] for trait, values in traits.items()}
+    if not kept.any():
+        raise InputError(f"{spec.file} quotes no name on the first date")
+    if not kept.all():
+        notes.append(f"Left out for want of any quote: {listed(everyone[~kept].tolist(), 20)}.")
+    if spec.size not in (None, len(names)):
+        raise InputError(f"pool.size is {spec.size}, but {spec.file} quotes {len(names)} names")
+    recovery = traits.get("recovery", np.full(len(names), np.nan))
+    if "recovery" in traits and (blank := np.isnan(recovery)).any():
+        notes.append(f"Took pool.recovery where the file has none: {listed(names[blank].tolist())}.")
+    elif "recovery" in traits and spec.given("recovery"):
+        notes.append("Recoveries are the file's; pool.recovery would only fill its blanks.")
+    notional, loading = traits.get("notional", np.ones(len(names))), traits.get("loading")
+    for name in names[~(notional > 0)]:
+        raise InputError(f"{spec.file}: the notional of {name} must be above zero")
+    for name in () if loading is None else names[~(np.abs(loading) <= 1)]:
+        raise InputError(f"{spec.file}: the loading of {name} must lie between -1 and 1")
+    recovery = np.where(np.isnan(recovery), spec.recovery, recovery)
+    return Names(Pool(tuple(names), notional / notional.sum(), recovery), loading)
+
+
+def _todays_quotes(scenario: Scenario, notes: list[str]) -> tuple[Names, tuple[float, ...], Array]:
+    spec, file = scenario._spec.pool, open_names(scenario, notes)
+    dates = file.dates or []
+    span = f"{len(dates)} date(s), from {dates[0]} to {dates[-1]}" if dates else ""
+    if spec.date is None and len(dates) > 1:
+        raise InputError(f"{spec.file} holds {span}; choose one with pool.date")
+    if spec.date is not None and spec.date not in dates:
+        raise InputError(f"pool.date: {spec.file} has no quotes on {spec.date}; it holds {span}")
+    row = 0 if spec.date is None else dates.index(spec.date)
+    quoted = ~np.isnan(file.spreads[row])
+    kept, pillars = quoted.any(axis=1), quoted.any(axis=0)
+    names = filed_names(spec, file, {t: each[row] for t, each in file.traits.items()}, kept, notes)
+    spreads, tenors = file.spreads[row, kept][:, pillars], np.array(file.tenors)[pillars]
+    for name, pillar in zip(*np.nonzero(spreads < 0), strict=True):
+        raise InputError(
+            f"{spec.file}: the {tenors[pillar]:g}y spread of {names.pool.names[name]} is negative"
+        )
+    if blanks := int(np.isnan(spreads).sum()):
+        notes.append(f"{blanks} blank quote(s): those names' curves use their other tenors.")
+    return names, tuple(tenors.tolist()), spreads
+
+
+def build_names(
+    scenario: Scenario, conventions: Conventions, horizon: float, notes: list[str]
+) -> Names:
+    spec = scenario._spec.pool
+    tenors: tuple[float, ...] = (spec.tenor or horizon,)
+    if spec.file is not None:
+        names, tenors, spreads = _todays_quotes(scenario, notes)
+        curves = bootstrap(conventions, names.pool, tenors, spreads)
+    else:
+        names = listed_names(spec)
+        spread = spec.index_spread if spec.spread is None else spec.spread
+        if spec.hazard is not None:
+            curves = Curves.flat(per_name(spec.hazard, names.pool.size, "pool.hazard"))
+        elif spread is not None:
+            spreads = per_name(spread, names.pool.size, "pool.spread")[:, None]
+            curves = bootstrap(conventions, names.pool, tenors, spreads)
+        else:
+            return names
+    pool = names.pool
+    if spec.index_spread is not None and spec.given("file", "spread", "hazard"):
+        severity, maturity = 1 - pool.recoveries, spec.tenor or horizon
+        scale = index_scale(conventions, curves, severity, pool.weights, maturity, spec.index_spread)
+        curves = curves.with_hazard(curves.hazard * scale)
+        notes.append(f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
+    if pool.is_uniform and names.loading is None and not np.ptp(curves.hazard, axis=0).any():
+        curves = curves.with_hazard(curves.hazard[:1])
+    return Names(pool, names.loading, curves, tenors)

@@ -1,0 +1,65 @@
+"""Changing keys of a scenario, for `--set` and for sweeps."""
+
+import re
+import tomllib
+from typing import Any
+
+from backtest.errors import InputError
+from backtest.scenario.values import nearest, plain
+
+_LISTS = ("tranche", "strategy", "script", "stress")
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """From `key=value`. The value is TOML, or else text; an empty one removes the key."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set {text!r}: write it as key=value, such as simulation.paths=1000")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"] if value else None
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def assign(data: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. In a list of tables, a number from 1 or a name picks one, and none all."""
+    parts = [part for part in re.split(r"[.\[\]]", key) if part]
+    if not parts:
+        raise InputError(f"{key!r} is not a key")
+    if len(parts) > 1 and parts[0] in _LISTS and not data.get(parts[0]):
+        raise InputError(f"cannot set {key}: the scenario has no {parts[0]}")
+    _assign(data, parts, value, key)
+
+
+def _assign(node: Any, parts: list[str], value: Any, key: str) -> None:
+    head, rest = parts[0], parts[1:]
+    if isinstance(node, dict):
+        if rest:
+            _assign(node.setdefault(head, {}), rest, value, key)
+        elif value is not None:
+            node[head] = value
+        elif node.pop(head, None) is None:
+            raise InputError(f"cannot remove {key}: it is not set; {nearest(head, node)}")
+    elif not isinstance(node, list):
+        raise InputError(f"cannot set {key}: there is a plain value where {head!r} should be")
+    elif head.isdecimal():
+        if not 1 <= int(head) <= len(node):
+            raise InputError(f"cannot set {key}: entries are numbered from 1 to {len(node)}")
+        if rest:
+            _assign(node[int(head) - 1], rest, value, key)
+        elif value is None:
+            del node[int(head) - 1]
+        else:
+            node[int(head) - 1] = value
+    else:
+        tables = [each for each in node if isinstance(each, dict)]
+        named = [each for each in tables if plain(_name(each)) == plain(head)] if rest else []
+        if not tables:
+            raise InputError(f"cannot set {key}: pick an entry of the list by its number")
+        for each in named or tables:
+            if value is not None or named or head in each:
+                _assign(each, rest if named else parts, value, key)
+
+
+def _name(table: dict[str, Any]) -> str:
+    return str(table.get("name", table.get("kind", "")))

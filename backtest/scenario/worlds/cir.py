@@ -1,0 +1,70 @@
+"""Building Kazemi's two-name world."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from backtest.errors import InputError
+from backtest.models.cir.monte_carlo import monte_carlo
+from backtest.models.cir.world import CirWorld
+from backtest.models.quotes import relative_errors
+from backtest.models.square_root import SquareRoot
+from backtest.scenario.model_schema import Cir
+from backtest.scenario.names import per_name
+from backtest.scenario.worlds.common import Built, Context, fit_table
+
+
+def build(model: Cir, context: Context) -> Built:
+    conventions, pool = context.conventions, context.names.pool
+    if pool.size != 2:
+        raise InputError(
+            f"pool: the cir world has two names, not {pool.size}; for more, use "
+            'kind = "common-shock" with a volatility and no groups'
+        )
+    given = {"start": model.mean if model.start is None else model.start}
+    given |= {key: getattr(model, key) for key in ("mean", "reversion", "volatility")}
+    start, *rest = (per_name(value, 2, f"model.{key}")[:, None] for key, value in given.items())
+    process = SquareRoot(start, rest[0], rest[1], rest[2], model.correlation)
+    fitted: dict[str, Any] = {}
+    if context.names.curves is not None and (model.calibrate or model.start is None):
+        process = _fit_starts(process, context)
+        fitted["start"] = process.start[:, 0].tolist()
+    elif context.names.curves is not None:
+        context.notes.append("model.start overrules the pool's spreads, unless calibrate = true.")
+    quoted = model.calibrate and (any(context.quotes) or not fitted)
+    if quoted:
+        process = _fit_correlation(process, context)
+        fitted["correlation"] = process.correlation
+    world = CirWorld(conventions, pool, process, context.horizon)
+    tables = {"fit": fit_table(context.targets(), world, context.notes)} if quoted else {}
+    if model.method == "exact":
+        return Built(world, fitted, tables)
+    sampled = monte_carlo(
+        conventions, pool, process, context.tranches, model.pricing_paths, context.pricing_rng, False
+    )
+    return Built(world, fitted, tables, sampled.price)
+
+
+def _fit_starts(process: SquareRoot, context: Context) -> SquareRoot:
+    names, horizon = context.names, context.horizon
+    world = CirWorld(context.conventions, names.pool, replace(process, correlation=0.0), horizon)
+    spreads = names.spreads(context.conventions, horizon)[:, None]
+    states, matched = world.infer(world.today(), horizon, spreads)
+    if not matched.all():
+        raise InputError("model.mean alone gives wider spreads than the pool's, from a start of zero")
+    return replace(process, start=states.factor)
+
+
+def _fit_correlation(process: SquareRoot, context: Context) -> SquareRoot:
+    targets = context.targets()
+
+    def misfit(correlation: float) -> float:
+        trial = replace(process, correlation=correlation)
+        world = CirWorld(context.conventions, context.names.pool, trial, context.horizon)
+        legs = world.opening_legs([target.tranche for target in targets])
+        return float(np.square(relative_errors(targets, legs)).sum())
+
+    best = minimize_scalar(misfit, bounds=(-1, 1), options={"xatol": 1e-4})
+    return replace(process, correlation=float(best.x))

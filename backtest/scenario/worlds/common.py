@@ -1,0 +1,91 @@
+"""What the builder of each world is given, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from backtest.contracts.instruments import Tranche
+from backtest.contracts.schedule import Conventions
+from backtest.errors import InputError
+from backtest.models.quotes import Target, model_quotes, relative_errors
+from backtest.models.world import World
+from backtest.pricing.estimates import Estimate
+from backtest.pricing.legs import Legs
+from backtest.scenario import schema
+from backtest.scenario.names import Names
+
+_POOR_FIT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    spec: schema.Spec
+    conventions: Conventions
+    names: Names
+    tranches: tuple[Tranche, ...]  # a coupon left to the model is still zero
+    notes: list[str]
+
+    @property
+    def horizon(self) -> float:
+        return max(tranche.maturity for tranche in self.tranches)
+
+    @property
+    def quotes(self) -> list[Target | None]:
+        levels = [spec.spread if spec.upfront is None else spec.upfront for spec in self.spec.tranche]
+        return [
+            None if level is None else Target(tranche, level, spec.upfront is not None)
+            for tranche, level, spec in zip(self.tranches, levels, self.spec.tranche, strict=True)
+        ]
+
+    def targets(self) -> list[Target]:
+        if not (found := [quote for quote in self.quotes if quote]):
+            raise InputError("calibration needs a tranche with a quoted upfront or spread")
+        return found
+
+    @property
+    def pricing_rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.spec.simulation.seed, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    world: World
+    fitted: dict[str, Any] = field(default_factory=dict)  # keys of [model]; None removes one
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    price: Estimate | Legs | None = None  # today's, where another method than the marks' was chosen
+
+
+def terms(spec: schema.Tranche, maturity: float) -> Tranche:
+    coupon = (spec.spread or 0.0) if spec.coupon is None else spec.coupon
+    ends = (spec.attach, spec.detach, maturity)
+    return Tranche(*ends, coupon, spec.side, spec.notional, spec.funded, spec.name or "")
+
+
+def struck(
+    specs: Sequence[schema.Tranche], tranches: Sequence[Tranche], legs: Legs
+) -> tuple[Tranche, ...]:
+    """The tranches, with the par spread as the coupon of each that was left without."""
+    return tuple(
+        tranche if spec.given("coupon", "spread") or spec.funded else replace(tranche, coupon=par)
+        for spec, tranche, par in zip(specs, tranches, legs.par_spread[:, 0].tolist(), strict=True)
+    )
+
+
+def fit_table(targets: Sequence[Target], world: World, notes: list[str]) -> pl.DataFrame:
+    legs = world.opening_legs([target.tranche for target in targets])
+    table = pl.DataFrame(
+        {
+            "instrument": [target.tranche.label for target in targets],
+            "quote": ["upfront" if target.is_upfront else "spread" for target in targets],
+            "market": [target.level for target in targets],
+            "model": model_quotes(targets, legs),
+            "relative_error": relative_errors(targets, legs),
+        }
+    )
+    if len(poor := table.filter(pl.col("relative_error").abs() > _POOR_FIT)):
+        misses = ", ".join(f"{row[0]} by {row[-1]:+.1%}" for row in poor.iter_rows())
+        notes.append(f"The model cannot reach every quote: its best fit misses {misses}.")
+    return table

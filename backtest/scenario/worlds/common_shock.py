@@ -1,0 +1,176 @@
+"""Building the common-shock world."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from backtest.arrays import Array, Ints
+from backtest.errors import InputError
+from backtest.limits import MOST_OVERLAPPING_GROUPS
+from backtest.models.common_shock.calibration import Fit, search_sizes
+from backtest.models.common_shock.intensities import Intensities, OwnFactors
+from backtest.models.common_shock.terms import are_nested
+from backtest.models.common_shock.world import CommonShockWorld
+from backtest.models.single_names import Groups
+from backtest.models.square_root import SquareRoot
+from backtest.pricing.curves import TODAY, Curves
+from backtest.scenario.model_schema import CommonShock
+from backtest.scenario.names import per_name, places, widest_first
+from backtest.scenario.tables.table import listed
+from backtest.scenario.worlds.common import Built, Context, fit_table
+
+_REPRICES = 1e-7  # a thousandth of a basis point
+_LEAST_LEVEL = 1e-4
+
+
+def build(model: CommonShock, context: Context) -> Built:
+    conventions, names, pool = context.conventions, context.names, context.names.pool
+    fitted: dict[str, Any] = {}
+    tables: dict[str, pl.DataFrame] = {}
+    if model.own_intensity is not None:
+        if names.curves is not None:
+            raise InputError("give model.own_intensity or the pool's spreads, not both")
+        own = _own_curves(model, pool.size)
+        ranking = widest_first(own.cumulative(TODAY, np.array([[context.horizon]]))[0, :, 0])
+        groups = _groups(model, context, ranking)
+        intensities = Intensities(own, groups, _shared(model, own.steps))
+    else:
+        total = names.each_curve.on_steps(np.union1d(names.each_curve.steps, model.steps or []))
+        ranking = widest_first(names.spreads(conventions, context.horizon))
+        groups = _groups(model, context, ranking)
+        if (model.exact_curves or 0) > pool.size:
+            raise InputError(f"model.exact_curves: the pool has only {pool.size} names")
+        bound = ranking[: model.exact_curves]
+        if model.calibrate:
+            groups, shared, fitted = _calibrate(model, context, total, groups, ranking)
+        else:
+            steps = np.array(model.steps or names.each_curve.steps)
+            shared = _shared(model, steps).on_steps(total.steps).hazard[:, :, 0]
+        intensities = Intensities.splitting(total, groups, shared)
+        _check_bound(context, total, intensities, bound)
+        tables |= _mispriced(context, total, intensities)
+    world = CommonShockWorld(conventions, pool, intensities, _factors(model, context, intensities))
+    if world.is_correlated:
+        error = world.opening_estimate(context.tranches).upfront_error(0 * np.ones(len(context.tranches)))
+        context.notes.append(
+            "The names' factors are correlated: paths follow that, and tranches are entered at a "
+            f"Monte Carlo price (standard error up to {1e4 * error.max():.1f} bp of notional). Interim "
+            "marks, hedge ratios, predicted errors and any calibration take them as independent."
+        )
+    if model.calibrate:
+        tables["fit"] = fit_table(context.targets(), world, context.notes)
+    price = world.opening_estimate(context.tranches) if world.is_correlated else None
+    return Built(world, fitted, tables, price)
+
+
+def _by_piece(value: float | list[float], steps: Array, key: str) -> Array:
+    if isinstance(value, list) and len(value) != len(steps) + 1:
+        raise InputError(
+            f"{key} lists {len(value)} rates, but the steps {steps.tolist()} make "
+            f"{len(steps) + 1} piece(s); see model.steps"
+        )
+    return np.broadcast_to(value, len(steps) + 1).astype(float)
+
+
+def _own_curves(model: CommonShock, size: int) -> Curves:
+    given, steps = model.own_intensity, np.array(model.steps or [])
+    given = given if isinstance(given, list) else [given] * size
+    per_name([0.0] * len(given), size, "model.own_intensity")
+    rates = [_by_piece(each, steps, f"model.own_intensity[{n}]") for n, each in enumerate(given, 1)]
+    return Curves(steps, np.array(rates)[:, :, None])
+
+
+def _shared(model: CommonShock, steps: Array) -> Curves:
+    rates = [
+        _by_piece(group.intensity or 0.0, steps, f"model.groups[{place}].intensity")
+        for place, group in enumerate(model.groups, 1)
+    ]
+    return Curves(steps, np.reshape(rates, (len(rates), len(steps) + 1, 1)))
+
+
+def _groups(model: CommonShock, context: Context, ranking: Ints) -> Groups:
+    pool, groups = context.names.pool, []
+    for place, group in enumerate(model.groups, 1):
+        if (group.riskiest or 0) > pool.size:
+            raise InputError(f"model.groups[{place}].riskiest: the pool has only {pool.size} names")
+        named = places(pool, group.names or (), f"model.groups[{place}].names")
+        groups.append(tuple(named or ranking[: group.riskiest].tolist()))
+    if len(groups) > MOST_OVERLAPPING_GROUPS and not are_nested(tuple(groups)):
+        raise InputError(
+            f"model.groups: {len(groups)} groups that are not nested are over the limit of "
+            f"{MOST_OVERLAPPING_GROUPS}"
+        )
+    return tuple(groups)
+
+
+def _calibrate(
+    model: CommonShock, context: Context, total: Curves, groups: Groups, ranking: Ints
+) -> tuple[Groups, Array, dict[str, Any]]:
+    targets, bound = context.targets(), ranking[: model.exact_curves]
+    if model.exact_quotes > len(targets):
+        raise InputError(f"model.exact_quotes: there are only {len(targets)} quotes")
+    if any(group.intensity is not None for group in model.groups):
+        context.notes.append("Calibration replaces the groups' given intensities.")
+    pool = context.names.pool
+    fit = Fit(context.conventions, pool, total, groups, targets, bound, model.exact_quotes)
+    fit = search_sizes(fit, ranking) if model.search_sizes else fit
+    shared = fit.solve()[0]
+    entries = [
+        ({"names": spec.names} if spec.names else {"riskiest": len(group)}) | {"intensity": rates}
+        for spec, group, rates in zip(model.groups, fit.groups, shared.tolist(), strict=True)
+    ]
+    gone = {"exact_quotes": None, "search_sizes": None}
+    return fit.groups, shared, {"groups": entries, "steps": total.steps.tolist() or None} | gone
+
+
+def _check_bound(context: Context, total: Curves, intensities: Intensities, bound: Ints) -> None:
+    excess = (intensities.total.hazard - total.hazard)[bound, :, 0]
+    for place, piece in zip(*np.nonzero(excess > 1e-12), strict=True):
+        since = np.append(0.0, total.steps)[piece]
+        raise InputError(
+            f"model.groups: from year {since:g} the groups of {context.names.pool.names[bound[place]]} "
+            f"take {1e4 * excess[place, piece]:.3g} bp more hazard than its curve has; lower them, "
+            "or free the name with exact_curves"
+        )
+
+
+def _mispriced(context: Context, total: Curves, intensities: Intensities) -> dict[str, pl.DataFrame]:
+    pool, frames = context.names.pool, []
+    for tenor in context.names.tenors:
+        market, model = (
+            curves.legs(context.conventions, tenor, TODAY, 1 - pool.recoveries).par_spread[:, 0]
+            for curves in (total, intensities.total)
+        )
+        columns = {"market": market, "model": model, "error": model - market}
+        frames.append(pl.DataFrame({"name": pool.names, "tenor": float(tenor), **columns}))
+    table = pl.concat(frames).filter(pl.col("error").abs() > _REPRICES).sort("name", "tenor")
+    if table.is_empty():
+        return {}
+    worst = table.sort("error", descending=True)["name"].unique(maintain_order=True).to_list()
+    context.notes.append(
+        f"{len(worst)} names outside exact_curves no longer reprice, by up to "
+        f"{1e4 * table['error'].to_numpy().max():.1f} bp: {listed(worst)}. The table 'mispriced' lists each."
+    )
+    return {"mispriced": table}
+
+
+def _factors(model: CommonShock, context: Context, intensities: Intensities) -> OwnFactors | None:
+    if model.volatility is None:
+        return None
+    size, own = context.names.pool.size, intensities.own
+    if size > 1 and model.correlation < -1 / (size - 1):
+        raise InputError(f"model.correlation: {size} names cannot all be below {-1 / (size - 1):.4g}")
+    reversion = per_name(model.reversion, size, "model.reversion")[:, None]
+    volatility = per_name(model.volatility, size, "model.volatility")[:, None]
+    if model.mean is not None:
+        if np.ptp(own.hazard, axis=1).any():
+            raise InputError("model.own_intensity: with a mean it is the start, one number a name")
+        mean = per_name(model.mean, size, "model.mean")[:, None]
+        start = own.hazard[:, 0].copy()
+        return OwnFactors.unfitted(SquareRoot(start, mean, reversion, volatility, model.correlation))
+    if (reversion == 0).any():
+        raise InputError("model.reversion must be above zero, for a factor to fit a whole curve")
+    level = own.cumulative(TODAY, np.array([[context.horizon]]))[0] / context.horizon
+    level = np.maximum(level, _LEAST_LEVEL)
+    return OwnFactors.fitted(SquareRoot(level, level, reversion, volatility, model.correlation), own)

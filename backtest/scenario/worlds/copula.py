@@ -1,0 +1,187 @@
+"""Building the Gaussian and Student copula worlds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.contracts.instruments import Book, Tranche
+from backtest.errors import InputError
+from backtest.models.copula import CopulaWorld, Surface
+from backtest.models.quotes import Target
+from backtest.pricing.copula.basket import Basket, Copula, Correlations
+from backtest.pricing.copula.implied import gaps, implied_correlations
+from backtest.pricing.copula.large_pool import large_pool_legs
+from backtest.pricing.copula.sampling import Dependence, monte_carlo_legs
+from backtest.pricing.copula.skew import Skew, arbitrage, implied_tail
+from backtest.pricing.estimates import Estimate
+from backtest.pricing.legs import Legs
+from backtest.scenario import model_schema
+from backtest.scenario.names import Names
+from backtest.scenario.worlds.common import Built, Context, fit_table, struck
+
+BasketAt = Callable[[float], Basket]
+
+
+def copula_of(names: Names, floor: float | None) -> Copula:
+    if floor is not None and floor > names.pool.recoveries.min():
+        raise InputError("model.recovery_floor must not lie above any name's recovery")
+    return Copula(names.loading, floor)
+
+
+def build(model: model_schema.Copula, context: Context) -> Built:
+    conventions, names, notes = context.conventions, context.names, context.notes
+    curves, copula = names.curves or names.each_curve, copula_of(names, model.recovery_floor)
+    if model.correlation_matrix is not None:
+        curves = names.each_curve
+
+    def basket(maturity: float) -> Basket:
+        return Basket.today(conventions, names.pool, curves, maturity, copula)
+
+    given, price = model.correlation, None
+    given = "base" if model.calibrate and not isinstance(given, str) else given
+    if model.is_sampled or model.method == "large-pool":
+        surface, price = _from_method(model, context, basket)
+    elif isinstance(given, str):
+        surface = _from_quotes(context, basket, compound=given == "compound")
+    else:
+        pairs = given if isinstance(given, list) else [(1.0, given)]
+        surface = Surface({context.horizon: Skew(*zip(*pairs, strict=True))})
+    if not surface.compound and price is None:
+        for maturity, skew in surface.skews.items():
+            warn_of_arbitrage(basket(maturity), skew, notes)
+    lowest = min(surface.compound.items(), default=(None, None))[1]
+    lowest = surface.skew(context.horizon).correlations[0] if lowest is None else lowest
+    drawn = given if isinstance(given, float) else model.default_correlation
+    dependence = _dependence(model, names, lowest if drawn is None else drawn)
+    world = CopulaWorld(conventions, names.pool, curves, copula, surface, dependence)
+    if not model.calibrate:
+        return Built(world, price=price)
+    fitted: dict[str, Any] = {"correlation": given}
+    if given == "base" and len(surface.skews) == 1:
+        skew = surface.skew(context.horizon)
+        strikes = [f"{100 * strike:.10g}%" for strike in skew.strikes]
+        fitted["correlation"] = dict(zip(strikes, skew.correlations, strict=True))
+    return Built(world, fitted, {"fit": fit_table(context.targets(), world, notes)})
+
+
+def _dependence(model: model_schema.Copula, names: Names, correlation: float) -> Dependence:
+    size = names.pool.size
+    if model.correlation_matrix is None:
+        loading = np.ones(size) if names.loading is None else names.loading
+        return Dependence(loading * np.sqrt(correlation), model.degrees)
+    if [len(row) for row in model.correlation_matrix] != [size] * size:
+        raise InputError(f"model.correlation_matrix must have {size} rows of {size} numbers")
+    matrix = np.array(model.correlation_matrix)
+    if not (np.allclose(matrix, matrix.T) and (matrix.diagonal() == 1).all()):
+        raise InputError("model.correlation_matrix must be symmetric, with ones on its diagonal")
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-10:
+        raise InputError(f"model.correlation_matrix has a negative eigenvalue, {least:.3g}")
+    return Dependence(matrix, model.degrees)
+
+
+def _implied(basket: Basket, targets: Sequence[Target], compound: bool) -> Correlations:
+    upfronts, coupons = zip(*(target.as_upfront for target in targets), strict=True)
+    tranches = [replace(t.tranche, coupon=c) for t, c in zip(targets, coupons, strict=True)]
+    return implied_correlations(basket, tranches, np.array(upfronts)[:, None], compound)
+
+
+def _warn_unfitted(
+    targets: Sequence[Target], found: Correlations, kind: str, notes: list[str]
+) -> None:
+    for row in np.flatnonzero(~found.fitted[:, 0]):
+        notes.append(
+            f"No {kind} correlation gives the quote of {targets[row].tranche.label}; it is marked "
+            f"at {found.detach[row, 0]:.3f}, which comes nearest."
+        )
+
+
+def base_skew(basket: Basket, targets: Sequence[Target], notes: list[str]) -> Skew:
+    found = _implied(basket, targets, compound=False)
+    _warn_unfitted(targets, found, "base", notes)
+    at_strike: dict[float, float] = {}
+    for target, correlation in zip(targets, found.detach[:, 0].tolist(), strict=True):
+        at_strike.setdefault(target.tranche.detach, correlation)
+    return Skew(*zip(*sorted(at_strike.items()), strict=True))
+
+
+def warn_of_arbitrage(basket: Basket, skew: Skew, notes: list[str]) -> None:
+    if len(set(skew.correlations)) > 1 and (slices := arbitrage(*implied_tail(basket, skew))):
+        named = ", ".join(f"{100 * low:.3g}-{100 * high:.3g}%" for low, high in slices)
+        notes.append(
+            f"The base-correlation curve allows arbitrage in {named}: a thin tranche there has a "
+            "negative expected loss, or more than the one below it."
+        )
+
+
+def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
+    quotes, skews, own = context.quotes, {}, {}
+    if not any(quotes) or (compound and not all(quotes)):
+        raise InputError(
+            f"model.correlation: implying it needs a quoted upfront or spread on "
+            f"{'every' if compound else 'some'} tranche; or give a number"
+        )
+    for maturity, rows in Book(context.tranches).tranches_by_maturity.items():
+        targets = [target for row in rows if (target := quotes[row])]
+        if not targets:
+            context.notes.append(f"No {maturity:g}y quotes: took the nearest maturity's correlations.")
+            continue
+        missing = gaps([target.tranche for target in targets])
+        if compound:
+            found = _implied(basket(maturity), targets, compound=True)
+            _warn_unfitted(targets, found, "compound", context.notes)
+            for target, correlation in zip(targets, found.detach[:, 0].tolist(), strict=True):
+                own[target.tranche.attach, target.tranche.detach, maturity] = correlation
+            flat = Skew((1.0,), (float(found.detach[0, 0]),))
+            skews[maturity] = flat if missing else base_skew(basket(maturity), targets, [])
+        elif missing:
+            raise InputError(
+                "model.correlation: base correlation needs quotes from 0% up with no gap, and "
+                f'{missing[0].label} has none; quote it, or use "compound" or a number'
+            )
+        else:
+            skews[maturity] = base_skew(basket(maturity), targets, context.notes)
+    return Surface(skews, own)
+
+
+def with_fillers(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
+    """The tranches, then the slices that make each maturity's ladder unbroken."""
+    ladders = Book(tuple(tranches)).tranches_by_maturity.values()
+    return (*tranches, *(gap for rows in ladders for gap in gaps([tranches[row] for row in rows])))
+
+
+def surface_of_prices(
+    basket: BasketAt, tranches: Sequence[Tranche], upfronts: Array, notes: list[str]
+) -> Surface:
+    """Base correlations for ladders with no gaps, from each tranche's upfront at its coupon."""
+    skews = {}
+    for maturity, rows in Book(tuple(tranches)).tranches_by_maturity.items():
+        targets = [Target(tranches[row], float(upfronts[row]), True) for row in rows]
+        skews[maturity] = base_skew(basket(maturity), targets, notes)
+    return Surface(skews)
+
+
+def _from_method(
+    model: model_schema.Copula, context: Context, basket: BasketAt
+) -> tuple[Surface, Estimate | Legs]:
+    """Price by the chosen method, and mark by the base correlations that those prices imply."""
+    names, count, tranches = context.names, len(context.tranches), with_fillers(context.tranches)
+    price: Estimate | Legs
+    if model.method == "large-pool":
+        if names.loading is not None:
+            raise InputError("the large-pool form takes no loadings")
+        rho = model.correlation
+        legs = Legs.stack(*(large_pool_legs(basket(t.maturity), t, rho, rho) for t in tranches))
+        price = legs.rows(slice(count))
+    else:
+        market = (context.conventions, names.pool, names.each_curve)
+        dependence = _dependence(model, names, model.correlation)
+        found = monte_carlo_legs(*market, dependence, tranches, model.pricing_paths, context.pricing_rng)
+        legs, price = found.legs, Estimate(found.legs.rows(slice(count)), found.covariance[:count])
+        if model.degrees is None and model.correlation_matrix is None:
+            return Surface({context.horizon: Skew((1.0,), (model.correlation,))}), price
+    tranches = struck(context.spec.tranche, context.tranches, legs.rows(slice(count))) + tranches[count:]
+    upfronts = legs.upfront(Book(tranches).coupons)[:, 0]
+    return surface_of_prices(basket, tranches, upfronts, context.notes), price
