@@ -21,6 +21,7 @@ Tick = Callable[[float], None]
 """Told of each share of a chunk as it is done. It may raise, to stop the work."""
 
 _BATCH_BYTES = 128 * 2**20  # of factor paths
+_MOST_ACCOUNTS = 2_000_000  # paths × hedges in a chunk
 _APART = 5000  # paths a batch, where they share nothing and must fit the cache
 
 
@@ -37,7 +38,7 @@ class Part:
     trace: tuple[pl.DataFrame, pl.DataFrame] | None = None
 
 
-def _quiet(share: float) -> None:
+def quiet(share: float) -> None:
     pass
 
 
@@ -59,18 +60,32 @@ class Simulation:
 
     @property
     def chunk_size(self) -> int:
-        return self.study.world.chunk
+        world, hedges = self.study.world, len(self.study.tranches) * len(self.study.hedgers)
+        return min(world.chunk, max(_MOST_ACCOUNTS // hedges // world.block, 1) * world.block)
 
     @property
     def chunks(self) -> int:
         return math.ceil(self.study.paths / self.chunk_size)
 
-    def run_chunk(self, chunk: int, tick: Tick = _quiet, traced: bool = False) -> Part:
+    @property
+    def chunk_bytes(self) -> int:
+        """A generous estimate of the memory that one chunk takes."""
+        study, world = self.study, self.study.world
+        paths, dates = (
+            min(self.chunk_size, study.paths),
+            max(len(d.clock.dates) for d in self.desks),
+        )
+        contracts = sum(len(hedger.references) for hedger in study.hedgers)
+        accounts = 5 * len(Item) * len(study.hedgers) + 6 * contracts
+        factors = 6 * world.start.nbytes * world.block * max(dates, 52 * int(study.horizon))
+        return 8 * paths * len(study.tranches) * accounts + max(factors, 2 * _BATCH_BYTES)
+
+    def run_chunk(self, chunk: int, tick: Tick = quiet, traced: bool = False) -> Part:
         start = chunk * self.chunk_size
         stop = min(start + self.chunk_size, self.study.paths)
         return self.run(np.arange(start, stop), tick, traced)
 
-    def run(self, chosen: Ints, tick: Tick = _quiet, traced: bool = False) -> Part:
+    def run(self, chosen: Ints, tick: Tick = quiet, traced: bool = False) -> Part:
         """Run the `chosen` paths, given in increasing order."""
         study, totals, frames, traces = self.study, {}, [], []
         shape = (len(study.tranches), len(chosen))

@@ -80,7 +80,7 @@ class CopulaView:
         """To a parallel rise in a name's hazard; for the index, to all rising in proportion."""
         hazard = self._basket.curves.hazard
         direction = np.ones_like(hazard) if self._by_name else hazard + 1e-9
-        rise = (self._value(hazard + _BUMP * direction) - self._value(hazard - _BUMP * direction))
+        rise = self._value(hazard + _BUMP * direction) - self._value(hazard - _BUMP * direction)
         return self._gather((self._risks.hazard * direction).sum(axis=2), rise / (2 * _BUMP))
 
     @property
@@ -103,7 +103,9 @@ class CopulaView:
         coupons = np.full((basket.pool.size if self._by_name else 1, 1), first.coupon)
         if self._by_name:
             coupons[self._names, 0] = [cds.coupon for cds in self._instruments]
-        return curves.legs(basket.conventions, first.maturity, basket.now, severity).upfront(coupons)
+        return curves.legs(basket.conventions, first.maturity, basket.now, severity).upfront(
+            coupons
+        )
 
     @property
     def _names(self) -> Ints:

@@ -34,7 +34,7 @@ class Dispatch:
     def __init__(self, study: Study, seats: list[Seat], paths: int, trace: Trace | None) -> None:
         self._seats, self._trace, self._all = seats, trace, read_only(np.arange(paths))
         self._risk_premium = study.sampling.risk_premium
-        self._predicts = study.world.has_shocks and study.script is None
+        self._predicts = trace is None and study.predicts(seats[0].hedger)
         self._followers = {place: seat for place, seat in enumerate(seats) if seat.follows_paths}
         self._gains = {
             place: np.zeros((sum(seat.held.shape[:2]), paths))
@@ -123,7 +123,7 @@ class Dispatch:
             order = self._target(seat, marks, event)
             if trade:
                 self._trade(place, order, marks.where, marks, marks.where, moves, items, event)
-            if self._predicts and self._trace is None:
+            if self._predicts:
                 exposures = Market(marks.snapshot, seat.access)._exposures(marks.snapshot.shocks)
                 seat.variance = exposures._variance(order.position, self._risk_premium)
                 seat.variance *= marks.ledger.discount(marks.states.time) ** 2

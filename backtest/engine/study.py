@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from backtest.contracts.instruments import Tranche
-from backtest.engine.strategy import Strategy
+from backtest.engine.strategy import Strategy, follows_paths
 from backtest.models.paths import Sampling
 from backtest.models.script import Script
 from backtest.models.world import World
@@ -49,3 +49,7 @@ class Study:
     @property
     def horizon(self) -> float:
         return max(tranche.maturity for tranche in self.tranches)
+
+    def predicts(self, hedger: Hedger) -> bool:
+        """Whether the world's shocks can tell what continuous rebalancing would leave."""
+        return self.world.has_shocks and self.script is None and not follows_paths(hedger.strategy)

@@ -160,12 +160,16 @@ class Walk:
             self.dispatch.close(self.marks, items)
             return
         if (phase := self.desk.phases.get(date)) is not None:
-            expired = self.ledger.book.maturities[len(self.sold) :, 0] <= clock.dates[date] + SAME_TIME
+            expired = (
+                self.ledger.book.maturities[len(self.sold) :, 0] <= clock.dates[date] + SAME_TIME
+            )
             for seat, access in zip(self.seats, phase.access, strict=True):
                 seat.held[:, expired[seat.columns]] = 0.0
                 seat.access = access
             self.ledger = replace(self.ledger, book=phase.book)
-            self.marks = Marks(self.ledger, self.study.costs, self.marks.states.at(self.marks.where))
+            self.marks = Marks(
+                self.ledger, self.study.costs, self.marks.states.at(self.marks.where)
+            )
         self.dispatch.rebalance(self.marks, items, trade=bool(clock.rebalance[date]))
 
     def _merge(self) -> None:

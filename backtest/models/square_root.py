@@ -65,7 +65,9 @@ class SquareRoot:
         decay = np.exp(-self.reversion * steps)
         scale = self.volatility**2 * steps * exprel(-self.reversion * steps)
         drift = self.mean * (1 - decay)
-        moments = np.concatenate([decay, drift, scale * decay, scale * drift / 2, steps / 2], axis=2)
+        moments = np.concatenate(
+            [decay, drift, scale * decay, scale * drift / 2, steps / 2], axis=2
+        )
         return Trajectories(*_evolve(self.start[:, 0].copy(), moments, normals), clock, self)
 
 

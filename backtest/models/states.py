@@ -35,7 +35,9 @@ class States:
 
     def at(self, states: AnyArray) -> Self:
         time = self.time if len(self.time) == 1 else self.time[states]
-        return replace(self, time=time, factor=pick(self.factor, states), pattern=self.pattern[states])
+        return replace(
+            self, time=time, factor=pick(self.factor, states), pattern=self.pattern[states]
+        )
 
     @cached_property
     def alive(self) -> Bools:

@@ -190,7 +190,10 @@ def nearest_curves(
     first, times = np.zeros(len(spreads), dtype=np.int64), np.full(len(spreads), now)
     status = np.zeros(spreads.shape, dtype=np.int64)
     for pillar, maturity in enumerate(maturities):
-        par, schedule = spreads[:, pillar] / severity[: len(spreads)], conventions.schedule(maturity)
+        par, schedule = (
+            spreads[:, pillar] / severity[: len(spreads)],
+            conventions.schedule(maturity),
+        )
         status[:, pillar] = _fit_pillar(schedule, times, steps, hazard, first, par)
         first[~np.isnan(par)] = pillar + 1
     return Curves(steps, hazard[:, :, None]), status
@@ -246,7 +249,9 @@ def index_scale(
     return float(brentq(miss, 0.01, 100.0, xtol=1e-14))
 
 
-def settlement_upfront(conventions: Conventions, maturity: float, legs: Legs, coupon: float) -> Array:
+def settlement_upfront(
+    conventions: Conventions, maturity: float, legs: Legs, coupon: float
+) -> Array:
     """The clean upfront of a CDS traded at the origin, as paid three business days later."""
     assert conventions.origin is not None
     schedule = conventions.schedule(maturity)

@@ -5,7 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from backtest.errors import InputError, StrategyError
 from backtest.limits import MOST_SCENARIO_BYTES
 from backtest.scenario.overrides import assign
-from backtest.scenario.schema import Spec
+from backtest.scenario.schema import FORMAT_VERSION, Spec
 from backtest.scenario.text import beside, decode, read_bytes
 from backtest.scenario.values import nearest, plain
 
@@ -39,6 +39,22 @@ def explain(error: ValidationError, within: str = "") -> str:
         "list_type": "must be a list; a list of tables is written in [[double brackets]]",
     }.get(first["type"], first["msg"].lower())
     return f"{key.lstrip('.')}: {cause}" if key else cause
+
+
+def file_of(kind: str) -> tuple[str, str] | None:
+    """The file and the class in `"file.py:Class"`."""
+    file, _, name = kind.rpartition(":")
+    return (file, name) if file.casefold().endswith(".py") else None
+
+
+def _file_keys(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
+    """Each table and key that names a file, and what follows the file's name there."""
+    tables = (data["pool"], data["model"].get("quotes", {}))
+    found = [(table, "file", "") for table in tables if "file" in table]
+    for strategy in data.get("strategy", ()):
+        if (named := file_of(str(strategy["kind"]).strip())) is not None:
+            found.append((strategy, "kind", f":{named[1]}"))
+    return found
 
 
 class Scenario:
@@ -71,6 +87,22 @@ class Scenario:
 
     def _path(self, written: str) -> Path:
         return beside(self.folder, written)
+
+    def _named_file(self, table: dict[str, Any], key: str, suffix: str) -> Path:
+        return self._path(str(table[key]).strip().removesuffix(suffix)).resolve()
+
+    @property
+    def _files(self) -> list[Path]:
+        return [self._named_file(*each) for each in _file_keys(self._data)]
+
+    def _portable(self, data: dict[str, Any], folder: Path) -> dict[str, Any]:
+        """`data`, a variant of this scenario, as a file in `folder` must say it."""
+        for table, key, suffix in _file_keys(data):
+            path = self._named_file(table, key, suffix)
+            with suppress(ValueError):  # on another drive, it stays absolute
+                path = Path(os.path.relpath(path, folder.resolve()))
+            table[key] = path.as_posix() + suffix
+        return {"format_version": FORMAT_VERSION} | data
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:

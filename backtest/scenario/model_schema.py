@@ -136,7 +136,9 @@ def _correlation(value: Any) -> Any:
 
 class Copula(Model):
     correlation: Annotated[Any, PlainValidator(_correlation)] = "base"
-    correlation_matrix: Annotated[Any, PlainValidator(each(each(number(-1, 1), False), False))] = None
+    correlation_matrix: Annotated[Any, PlainValidator(each(each(number(-1, 1), False), False))] = (
+        None
+    )
     default_correlation: Correlation | None = None
     recovery_floor: Recovery | None = None
     method: Annotated[str, PlainValidator(choice("recursion", "large-pool", "monte-carlo"))] = (
@@ -161,7 +163,9 @@ class Copula(Model):
             self.refuse("where one correlation also draws the defaults", "default_correlation")
         if self.is_sampled:
             if self.given("method") and self.method != "monte-carlo":
-                raise ValueError("a Student copula or a correlation matrix is priced by monte-carlo")
+                raise ValueError(
+                    "a Student copula or a correlation matrix is priced by monte-carlo"
+                )
             self.refuse("to Monte Carlo pricing", "recovery_floor")
         else:
             self.refuse('without method = "monte-carlo"', "pricing_paths")

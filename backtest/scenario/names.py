@@ -71,7 +71,9 @@ def listed_names(spec: schema.Pool) -> Names:
         raise InputError("pool.names: a name is listed twice")
     notional = per_name(spec.notional or 1.0, size, "pool.notional")
     pool = Pool(names, notional / notional.sum(), per_name(spec.recovery, size, "pool.recovery"))
-    return Names(pool, None if spec.loading is None else per_name(spec.loading, size, "pool.loading"))
+    return Names(
+        pool, None if spec.loading is None else per_name(spec.loading, size, "pool.loading")
+    )
 
 
 def open_names(scenario: Scenario, notes: list[str]) -> NameFile:
@@ -94,7 +96,9 @@ def filed_names(
         raise InputError(f"pool.size is {spec.size}, but {spec.file} quotes {len(names)} names")
     recovery = traits.get("recovery", np.full(len(names), np.nan))
     if "recovery" in traits and (blank := np.isnan(recovery)).any():
-        notes.append(f"Took pool.recovery where the file has none: {listed(names[blank].tolist())}.")
+        notes.append(
+            f"Took pool.recovery where the file has none: {listed(names[blank].tolist())}."
+        )
     elif "recovery" in traits and spec.given("recovery"):
         notes.append("Recoveries are the file's; pool.recovery would only fill its blanks.")
     notional, loading = traits.get("notional", np.ones(len(names))), traits.get("loading")
@@ -149,7 +153,9 @@ def build_names(
     pool = names.pool
     if spec.index_spread is not None and spec.given("file", "spread", "hazard"):
         severity, maturity = 1 - pool.recoveries, spec.tenor or horizon
-        scale = index_scale(conventions, curves, severity, pool.weights, maturity, spec.index_spread)
+        scale = index_scale(
+            conventions, curves, severity, pool.weights, maturity, spec.index_spread
+        )
         curves = curves.with_hazard(curves.hazard * scale)
         notes.append(f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
     if pool.is_uniform and names.loading is None and not np.ptp(curves.hazard, axis=0).any():

@@ -222,7 +222,9 @@ class Spec(Section):
         random = ("paths", "seed", "risk_premium", "sampling")
         if isinstance(self.model, History):
             self.simulation.refuse("to history, which is not random", *random, within="simulation.")
-            self.pool.refuse("to history", "spread", "hazard", "index_spread", "date", within="pool.")
+            self.pool.refuse(
+                "to history", "spread", "hazard", "index_spread", "date", within="pool."
+            )
             self.refuse("to history", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")

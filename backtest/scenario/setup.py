@@ -1,12 +1,12 @@
 """From a scenario to its world and contracts."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 from pydantic import ValidationError
 
 from backtest.contracts.instruments import Tranche
@@ -17,8 +17,6 @@ from backtest.models.world import World
 from backtest.scenario.loading import Scenario, explain
 from backtest.scenario.model_schema import History, Model, parse_model
 from backtest.scenario.names import build_names
-from backtest.scenario.schema import FORMAT_VERSION
-from backtest.scenario.strategies import file_of
 from backtest.scenario.worlds import cir, common_shock, contagion, copula, history
 from backtest.scenario.worlds.common import Built, Context, struck, terms
 
@@ -64,6 +62,10 @@ class Setup:
     def notes(self) -> list[str]:
         return self.context.notes
 
+    @property
+    def fit(self) -> pl.DataFrame:
+        return self.built.tables.get("fit", pl.DataFrame())
+
     @cached_property
     def tranches(self) -> tuple[Tranche, ...]:
         bare = self.context.tranches
@@ -92,27 +94,6 @@ class Setup:
 
     def resolved(self, folder: Path) -> dict[str, Any]:
         """The scenario as it ran, calibration done, for a file in `folder`."""
-        data = {"format_version": FORMAT_VERSION} | self.scenario.to_dict()
-        data["model"] = self.fitted_model
-        for table, key, suffix in _files(data):
-            path = self.scenario._path(table[key].removesuffix(suffix)).resolve()
-            try:
-                table[key] = Path(os.path.relpath(path, folder.resolve())).as_posix() + suffix
-            except ValueError:  # another drive
-                table[key] = path.as_posix() + suffix
-        return data
-
-
-def _files(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
-    """Each table and key that names a file, and what follows the file's name there."""
-    tables = (data["pool"], data["model"].get("quotes", {}))
-    found = [(table, "file", "") for table in tables if "file" in table]
-    for strategy in data.get("strategy", ()):
-        if (named := file_of(strategy["kind"])) is not None:
-            found.append((strategy, "kind", f":{named[1]}"))
-    return found
-
-
-def files_of(scenario: Scenario) -> list[Path]:
-    named = _files(scenario.to_dict())
-    return [scenario._path(table[key].removesuffix(suffix)) for table, key, suffix in named]
+        return self.scenario._portable(
+            self.scenario.to_dict() | {"model": self.fitted_model}, folder
+        )

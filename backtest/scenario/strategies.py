@@ -14,12 +14,9 @@ from backtest.engine.strategy import Strategy
 from backtest.errors import InputError
 from backtest.limits import MOST_SCENARIO_BYTES
 from backtest.scenario import schema
-from backtest.scenario.loading import Scenario
+from backtest.scenario.loading import Scenario, file_of
 from backtest.scenario.text import decode, read_bytes
 from backtest.scenario.values import nearest, plain
-
-USER_MODULES = "backtest_user_"
-"""How the names of modules made from users' files begin."""
 
 
 @cache
@@ -27,16 +24,10 @@ def installed() -> dict[str, metadata.EntryPoint]:
     return {entry.name: entry for entry in metadata.entry_points(group="backtest.strategies")}
 
 
-def file_of(kind: str) -> tuple[str, str] | None:
-    """The file and the class in `"file.py:Class"`."""
-    file, _, name = kind.rpartition(":")
-    return (file, name) if file.casefold().endswith(".py") else None
-
-
 def _module(path: Path) -> types.ModuleType:
     """Run a user's file under a name of its own, so that it shadows no installed module."""
     source = decode(read_bytes(path, MOST_SCENARIO_BYTES), path)[0]
-    name = USER_MODULES + hashlib.sha256(f"{path}\n{source}".encode()).hexdigest()[:16]
+    name = "backtest_user_" + hashlib.sha256(f"{path}\n{source}".encode()).hexdigest()[:16]
     if name not in sys.modules:
         module = sys.modules[name] = types.ModuleType(name)
         module.__file__ = str(path)
@@ -44,7 +35,9 @@ def _module(path: Path) -> types.ModuleType:
             exec(compile(source, str(path), "exec"), vars(module))
         except Exception as error:
             del sys.modules[name]
-            raise InputError(f"running {path.name} raised {type(error).__name__}: {error}") from error
+            raise InputError(
+                f"running {path.name} raised {type(error).__name__}: {error}"
+            ) from error
     return sys.modules[name]
 
 
@@ -62,7 +55,9 @@ def _class(scenario: Scenario, kind: str) -> Any:
 
 
 def make(scenario: Scenario, spec: schema.Strategy, passed: Mapping[str, Strategy]) -> Strategy:
-    options = {key: getattr(spec, key) for key in spec.given("correlation", "window")} | spec.options
+    options = {
+        key: getattr(spec, key) for key in spec.given("correlation", "window")
+    } | spec.options
     found = passed[spec.kind] if spec.kind in passed else _class(scenario, spec.kind)
     if isinstance(found, Strategy):
         for key in options:

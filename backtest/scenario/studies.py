@@ -18,10 +18,10 @@ from backtest.models.script import Act, Script
 from backtest.models.world import World
 from backtest.scenario import schema, strategies
 from backtest.scenario.loading import Scenario
-from backtest.scenario.model_schema import History
+from backtest.scenario.model_schema import Contagion, History
 from backtest.scenario.names import places, widest_first
 from backtest.scenario.setup import Setup
-from backtest.scenario.values import FREQUENCIES
+from backtest.scenario.values import FREQUENCIES, plain
 from backtest.scenario.worlds.common import struck
 from backtest.scenario.worlds.history import maturity_on
 
@@ -44,7 +44,9 @@ class Roster:
             for place, each in enumerate(self.specs):
                 try:
                     if self.labels.index(self.labels[place]) < place:
-                        raise InputError(f"two are labelled {self.labels[place]!r}; give them names")
+                        raise InputError(
+                            f"two are labelled {self.labels[place]!r}; give them names"
+                        )
                     self.made.append(strategies.make(scenario, each, passed))
                     _check(spec, each, self.made[-1])
                 except InputError as error:
@@ -64,7 +66,9 @@ def _check(spec: schema.Spec, each: schema.Strategy, strategy: Strategy) -> None
     per_year = each.rebalance or spec.simulation.rebalance or 0
     years = max((t.maturity for t in spec.tranche if isinstance(t.maturity, float)), default=0)
     if per_year * years > MOST_DATES:
-        raise InputError(f"rebalance: {per_year * years:,.0f} dates are over the limit of {MOST_DATES:,}")
+        raise InputError(
+            f"rebalance: {per_year * years:,.0f} dates are over the limit of {MOST_DATES:,}"
+        )
 
 
 def _references(world: World, each: schema.Strategy, horizon: float) -> tuple[Reference, ...]:
@@ -140,16 +144,27 @@ def _windows(setup: Setup, model: History) -> list[tuple[World, tuple[Tranche, .
         raise InputError(f"model.window is longer than the {times[-1]:.3g} years of data")
     firsts = np.unique(np.searchsorted(times, step * np.arange(count) - SAME_TIME))
     if len(firsts) > MOST_WINDOWS:
-        raise InputError(f"model.window_step: {len(firsts):,} windows are over the limit of {MOST_WINDOWS:,}")
+        raise InputError(
+            f"model.window_step: {len(firsts):,} windows are over the limit of {MOST_WINDOWS:,}"
+        )
     windows = []
     for first in firsts.tolist():
         last = int(np.searchsorted(times, times[first] + model.window + SAME_TIME)) - 1
         if last == first:
-            raise InputError(f"model.window: the one from {world.conventions.date_of(times[first])} holds one date only")
+            raise InputError(
+                f"model.window: the one from {world.conventions.date_of(times[first])} holds one date only"
+            )
         view = world.window(first, last)
         bare = [
-            replace(tranche, maturity=maturity_on(world.conventions, spec.maturity, times[first], f"tranche[{place}].maturity"))
-            for place, (spec, tranche) in enumerate(zip(specs, setup.context.tranches, strict=True), 1)
+            replace(
+                tranche,
+                maturity=maturity_on(
+                    world.conventions, spec.maturity, times[first], f"tranche[{place}].maturity"
+                ),
+            )
+            for place, (spec, tranche) in enumerate(
+                zip(specs, setup.context.tranches, strict=True), 1
+            )
         ]
         windows.append((view, struck(specs, bare, view.opening_legs(bare))))
     return list(windows)
@@ -158,19 +173,37 @@ def _windows(setup: Setup, model: History) -> list[tuple[World, tuple[Tranche, .
 def studies(setup: Setup, roster: Roster) -> list[Study]:
     spec, world = setup.context.spec, setup.world
     simulation, model = spec.simulation, spec.model
-    sampling = Sampling(simulation.seed, simulation.risk_premium, simulation.sampling == "importance")
+    sampling = Sampling(
+        simulation.seed, simulation.risk_premium, simulation.sampling == "importance"
+    )
     costs = Costs(spec.costs.index_half_spread, spec.costs.name_half_spread)
     with setup.scenario._blamed():
         script = _script(setup)
+        if isinstance(model, Contagion) and not world.has_spread_risk:
+            for label, each in zip(roster.labels, roster.specs, strict=True):
+                if plain(each.kind) == "spread-delta" and each.model is None:
+                    setup.notes.append(
+                        f"With one factor level spreads never move, so {label} holds nothing."
+                    )
         paths = simulation.paths if world.calendar is None and script is None else 1
         views = [(world, setup.tranches)]
         if isinstance(model, History) and model.window is not None:
             views = _windows(setup, model)
         for number in simulation.trace:
             if number >= paths * len(views):
-                raise InputError(f"simulation.trace: paths are numbered 0 to {paths * len(views) - 1}")
+                raise InputError(
+                    f"simulation.trace: paths are numbered 0 to {paths * len(views) - 1}"
+                )
         return [
-            Study(view, held, _hedgers(setup, roster, view, max(t.maturity for t in held)), paths, sampling, costs, script)
+            Study(
+                view,
+                held,
+                _hedgers(setup, roster, view, max(t.maturity for t in held)),
+                paths,
+                sampling,
+                costs,
+                script,
+            )
             for view, held in views
         ]
 

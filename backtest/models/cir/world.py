@@ -180,7 +180,9 @@ class CirWorld(World):
         severity, name_legs, name_slopes = 1 - self.pool.recoveries[:, None], [], []
         for each, sure in (sums[maturity] for maturity in book.cds_maturities[0]):
             own = each[0, :2]
-            name_legs.append(Legs(severity * (sure[PROTECTION] - own[:, PROTECTION]), own[:, ANNUITY]))
+            name_legs.append(
+                Legs(severity * (sure[PROTECTION] - own[:, PROTECTION]), own[:, ANNUITY])
+            )
             if shocks:
                 own = each[(1, 2), (FIRST, SECOND)]
                 name_slopes.append(Legs(-severity * own[:, PROTECTION], own[:, ANNUITY]))

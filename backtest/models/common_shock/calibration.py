@@ -78,7 +78,9 @@ class Fit:
         kinds, room = self._limits
         usage = np.kron(kinds, np.eye(self._pieces))
         most = room[:, : self._pieces].ravel() / _SCALE
-        tightest = [self.total.hazard[list(group), : self._pieces, 0].min(0) for group in self.groups]
+        tightest = [
+            self.total.hazard[list(group), : self._pieces, 0].min(0) for group in self.groups
+        ]
         start = share * np.ravel(tightest) / len(self.groups) / _SCALE
 
         def errors(point: Array) -> Array:

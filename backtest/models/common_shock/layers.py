@@ -70,7 +70,10 @@ def expect(problem: Problem, chain: Chain, by_term: Array, effects: Array) -> No
         fails, chance = np.empty((names, lanes)), np.empty((names, 3, lanes))
         each = np.uint32(problem.survival.shape[2] > 1)
         for place, name in enumerate(chain.names):
-            lower, upper = share(sizes[place], shape, place, 1), share(sizes[place], shape, place, 2)
+            lower, upper = (
+                share(sizes[place], shape, place, 1),
+                share(sizes[place], shape, place, 2),
+            )
             for lane in range(lanes):
                 lives = problem.survival[node[lane], name, state[lane] * each]
                 fails[place, lane] = (1 - lives) * problem.alive[name, state[lane]]
@@ -118,7 +121,9 @@ def expect(problem: Problem, chain: Chain, by_term: Array, effects: Array) -> No
                     total[lane] *= weights[node[lane], state[lane] * (weights.shape[1] > 1)]
                 for point in range(min(payoff.shape[1], shape.reach[stop])):
                     for lane in range(lanes):
-                        payoff[stop % 2, point, lane] -= total[lane] * puts[link, layer, point, lane]
+                        payoff[stop % 2, point, lane] -= (
+                            total[lane] * puts[link, layer, point, lane]
+                        )
                 first = chain.stops[link - 1] if link else 0
                 remove_names(density, chance, shape, first, stop, payoff, given)
             each = np.uint32(problem.duration.shape[2] > 1)

@@ -57,7 +57,9 @@ def value_tranches(
         chosen = slice(start, start + size)
         some = states if size >= len(states) else states.at(np.arange(len(states))[chosen])
         parts.append(_value(pool, terms, tranches, some, outlook.part(chosen), shocks))
-    protection, annuity, gains = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    protection, annuity, gains = (
+        np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+    )
     return Legs(protection, annuity), gains
 
 

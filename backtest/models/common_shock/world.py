@@ -55,7 +55,10 @@ class CommonShockWorld(World):
         own = block.stream(0).standard_exponential((block.size, self.pool.size)).T * premium
         clocks = block.stream(4).standard_exponential((len(shared.hazard), block.size))
         clocks *= premium / block.boosts(_BOOSTS)
-        fired, room = shared.time_to_reach(clocks), shared.cumulative(TODAY, TODAY[None] + block.horizon)
+        fired, room = (
+            shared.time_to_reach(clocks),
+            shared.cumulative(TODAY, TODAY[None] + block.horizon),
+        )
         exposure = np.minimum(clocks, room[0]).sum(axis=0) / premium
         weight = block.weights(_BOOSTS, (clocks < room[0]).sum(axis=0), exposure)
         if self.factors is None:
@@ -82,7 +85,10 @@ class CommonShockWorld(World):
 
     def _outlook(self, maturity: float, states: States) -> Outlook:
         per_year = 4 if self.factors is None else self.factors.process.nodes_a_year
-        grid, multiple = time_grid(self.conventions, maturity, states.time, per_year), self._multiple(states)
+        grid, multiple = (
+            time_grid(self.conventions, maturity, states.time, per_year),
+            self._multiple(states),
+        )
         now = grid.times[0]
         if self.factors is None:
             hazard = self.intensities.own.cumulative(now, grid.times) * multiple
@@ -173,7 +179,9 @@ class CommonShockWorld(World):
             clock = self.factors.read(nodes)[0].T
             normals = rng.standard_normal((len(nodes) - 1, self.pool.size, count))
             for sign, moves in ((1, process.correlate(normals)), (-1, normals)):
-                given = outlook._replace(survival=np.exp(-process.evolve(moves, clock).integral[::3]))
+                given = outlook._replace(
+                    survival=np.exp(-process.evolve(moves, clock).integral[::3])
+                )
                 chosen = [tranches[row] for row in rows]
                 legs, _ = value_tranches(self.pool, self.terms, chosen, states, given, False)
                 out[:, rows] += sign * np.stack([legs.protection, legs.annuity])
@@ -184,7 +192,8 @@ class CommonShockWorld(World):
         step = float(self.pool.losses.mean())
         losses = step * np.arange(self.pool.size + 1)
         thin = [Tranche(low, low + step, maturity, funded=True) for low in losses[:-1].tolist()]
-        tail = self.value(Book(tuple(thin)), self.today()).legs.protection[:, 0]
+        books = (Book(tuple(thin[start : start + 25])) for start in range(0, len(thin), 25))
+        tail = np.concatenate([self.value(b, self.today()).legs.protection[:, 0] for b in books])
         tail /= self.conventions.curve.discount(maturity)
         # Rounding leaves a few chances of −1e-16.
         return losses, np.maximum(-np.diff(tail, prepend=1.0, append=0.0), 0.0)

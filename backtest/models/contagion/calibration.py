@@ -14,7 +14,9 @@ from backtest.models.contagion.chain import Chain
 from backtest.models.contagion.world import ContagionWorld
 from backtest.models.quotes import Target, relative_errors
 
-_INDEX_WEIGHT = 10.0  # the index is the hedge, and is quoted far more tightly than a tranche
+# Relative to its level, the index is quoted far more tightly than a tranche's spread, and an
+# equity upfront in between.
+_INDEX_WEIGHT, _UPFRONT_WEIGHT = 10.0, 5.0
 
 
 def calibrate(
@@ -22,7 +24,8 @@ def calibrate(
 ) -> Chain:
     """Least squares on relative errors, from `start`. A 0-100% target is the index."""
     tranches = [target.tranche for target in targets]
-    weights = np.array([_INDEX_WEIGHT if tranche.width == 1 else 1.0 for tranche in tranches])
+    weights = np.where([target.is_upfront for target in targets], _UPFRONT_WEIGHT, 1.0)
+    weights[[tranche.width == 1 for tranche in tranches]] = _INDEX_WEIGHT
 
     def chain(logs: Array) -> Chain:
         lambda0, lambda1, lambda2 = np.exp(logs).tolist()

@@ -67,7 +67,9 @@ def _hazard(integral: Array, count: int, base: float, time: float) -> float:
 
 
 @kernel
-def _crossing(integral: Array, count: int, base: float, now: float, end: float, need: float) -> float:
+def _crossing(
+    integral: Array, count: int, base: float, now: float, end: float, need: float
+) -> float:
     """When, between `now` and `end`, `_hazard` has risen by `need`."""
     goal = _hazard(integral, count, base, now) + need
     low, high = int(now * _CELLS_A_YEAR), int(end * _CELLS_A_YEAR)

@@ -66,7 +66,9 @@ class ContagionWorld(World):
             return Valuation(self._legs(book, time, defaults, level))
         chain, size, top = self.chain, self.pool.size, len(self.chain.levels) - 1
         next_states = [(defaults, level), (np.minimum(defaults + 1, size), level)]
-        rate = [(size - defaults) * (chain.base_rates[level] + chain.contagion(defaults / size, time))]
+        rate = [
+            (size - defaults) * (chain.base_rates[level] + chain.contagion(defaults / size, time))
+        ]
         if self.has_spread_risk:
             inside = (level > 0) & (level < top)
             next_states += [(defaults, level + np.where(level < top, 1, -1))]

@@ -97,7 +97,9 @@ class HistoryWorld(World):
         if len(curves) == 1:
             return curves[0]
         steps = np.unique(np.concatenate([each.steps for each in curves]))
-        return Curves(steps, np.concatenate([each.on_steps(steps).hazard for each in curves], axis=2))
+        return Curves(
+            steps, np.concatenate([each.on_steps(steps).hazard for each in curves], axis=2)
+        )
 
     def _basket(self, state: States, maturity: float) -> Basket:
         curves = self.quoted_curves(state, maturity)
@@ -106,7 +108,9 @@ class HistoryWorld(World):
     def quoted_maturity(self, row: int, maturity: float) -> tuple[float | None, float]:
         """The tenor whose quotes are nearest to a contract of `maturity`, and when it matures."""
         now, tenors = float(self.record.times[row]), self.record.days[row].tranches
-        ends = {t: maturity if t is None else self.conventions.maturity_after(now, t) for t in tenors}
+        ends = {
+            t: maturity if t is None else self.conventions.maturity_after(now, t) for t in tenors
+        }
         return min(ends.items(), key=lambda end: abs(end[1] - maturity), default=(None, maturity))
 
     def marking(self, row: int, maturity: float) -> Marking:

@@ -129,7 +129,9 @@ def _capped(
                 for place, row in enumerate(live):
                     thresholds[0, place] = inputs.threshold[state, node, 0, row]
                     thresholds[1, place] = inputs.threshold[state, node, 1, row]
-                value = factor.expected_capped(thresholds, loadings, total.amounts, cap, nodes, found)
+                value = factor.expected_capped(
+                    thresholds, loadings, total.amounts, cap, nodes, found
+                )
                 out[node] += value * unit
             for kind in range(len(risks)):
                 for place, row in enumerate(live):

@@ -11,7 +11,14 @@ from backtest.arrays import Array, Bools, dense
 from backtest.compiled import across_cores, inlined, kernel
 from backtest.contracts.instruments import Tranche
 from backtest.pricing import roots
-from backtest.pricing.copula.base_tranche import LOST, RECOVERED, Base, Inputs, base_tranche, profile
+from backtest.pricing.copula.base_tranche import (
+    LOST,
+    RECOVERED,
+    Base,
+    Inputs,
+    base_tranche,
+    profile,
+)
 from backtest.pricing.copula.basket import Basket, Correlations
 
 HIGHEST = 0.999

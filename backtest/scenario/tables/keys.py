@@ -15,7 +15,9 @@ class TableKeys(Section):
     unit: Unit | None = None
     tenor: Years | None = None
     date: Day | None = None
-    date_order: Annotated[str, PlainValidator(values.choice("day-first", "month-first"))] | None = None
+    date_order: Annotated[str, PlainValidator(values.choice("day-first", "month-first"))] | None = (
+        None
+    )
     decimal: Annotated[str, PlainValidator(values.choice(".", ","))] | None = None
     encoding: Label | None = None
     sheet: Label | None = None

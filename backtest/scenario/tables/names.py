@@ -121,7 +121,9 @@ def _gather(
     for name in dict.fromkeys(names.ravel().tolist()):
         spelling.setdefault(name.casefold(), name)
     if "" in spelling:
-        raise table.error(f"row {table.rows[np.nonzero(names == '')[0][0]]} has a quote with no name")
+        raise table.error(
+            f"row {table.rows[np.nonzero(names == '')[0][0]]} has a quote with no name"
+        )
     if len(spelling) > MOST_NAMES:
         raise table.error(f"its {len(spelling):,} names are over the limit of {MOST_NAMES:,}")
     rows, columns = np.nonzero(~np.isnan(values))

@@ -123,7 +123,9 @@ class Table:
     def _decimal(self) -> str:
         if self.keys.decimal is not None:
             return self.keys.decimal
-        cells = (cell for c, each in enumerate(self.cells) if c not in self._ignored for cell in each)
+        cells = (
+            cell for c, each in enumerate(self.cells) if c not in self._ignored for cell in each
+        )
         sure, unsure = parsing.decimal_marks(dict.fromkeys(cells))
         if len(sure) == 1:
             return next(iter(sure))
@@ -152,7 +154,10 @@ class Table:
                 if value is None and not parsing.is_missing(cell):
                     hint = f"is not a number; mend it, or see {self.section}.ignore_columns"
                     raise self._bad_cell(column, cell, hint)
-                known[cell] = (np.nan if value is None else value, UNITS.get(unit or heading or "", np.nan))
+                known[cell] = (
+                    np.nan if value is None else value,
+                    UNITS.get(unit or heading or "", np.nan),
+                )
             out[place] = [known[cell] for cell in self.cells[column]]
         return out[:, :, 0].T, out[:, :, 1].T
 
@@ -249,5 +254,7 @@ class Table:
                 where = f'{{ "{self.headers[column]}" = "{cell}" }}'
                 hint = f"choose with {self.section}.where = {where}, or {hint}"
                 break
-        place = f"rows {self.rows[first]} and {self.rows[second]}" if first != second else "two columns"
+        place = (
+            f"rows {self.rows[first]} and {self.rows[second]}" if first != second else "two columns"
+        )
         return self.error(f"{key[0]} is quoted twice, in {place}; {hint}")

@@ -98,8 +98,12 @@ def read_tranches(table: Table, keys: QuotesFile) -> TrancheFile:
 
 def _strikes(table: Table, attach: int, detach: int) -> list[tuple[float, float]]:
     values, scale = table.numbers([attach, detach])
-    values = np.round(values / np.where(np.isnan(scale), 100 if (values > 1).any() else 1, scale), 12)
-    for row in np.flatnonzero(~((values[:, 0] >= 0) & (values[:, 0] < values[:, 1])) | (values[:, 1] > 1)):
+    values = np.round(
+        values / np.where(np.isnan(scale), 100 if (values > 1).any() else 1, scale), 12
+    )
+    for row in np.flatnonzero(
+        ~((values[:, 0] >= 0) & (values[:, 0] < values[:, 1])) | (values[:, 1] > 1)
+    ):
         raise table.error(f"row {table.rows[row]}: attach and detach are not the ends of a tranche")
     return [(low, high) for low, high in values.tolist()]
 

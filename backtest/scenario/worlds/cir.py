@@ -42,7 +42,13 @@ def build(model: Cir, context: Context) -> Built:
     if model.method == "exact":
         return Built(world, fitted, tables)
     sampled = monte_carlo(
-        conventions, pool, process, context.tranches, model.pricing_paths, context.pricing_rng, False
+        conventions,
+        pool,
+        process,
+        context.tranches,
+        model.pricing_paths,
+        context.pricing_rng,
+        False,
     )
     return Built(world, fitted, tables, sampled.price)
 
@@ -53,7 +59,9 @@ def _fit_starts(process: SquareRoot, context: Context) -> SquareRoot:
     spreads = names.spreads(context.conventions, horizon)[:, None]
     states, matched = world.infer(world.today(), horizon, spreads)
     if not matched.all():
-        raise InputError("model.mean alone gives wider spreads than the pool's, from a start of zero")
+        raise InputError(
+            "model.mean alone gives wider spreads than the pool's, from a start of zero"
+        )
     return replace(process, start=states.factor)
 
 

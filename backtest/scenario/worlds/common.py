@@ -34,7 +34,9 @@ class Context:
 
     @property
     def quotes(self) -> list[Target | None]:
-        levels = [spec.spread if spec.upfront is None else spec.upfront for spec in self.spec.tranche]
+        levels = [
+            spec.spread if spec.upfront is None else spec.upfront for spec in self.spec.tranche
+        ]
         return [
             None if level is None else Target(tranche, level, spec.upfront is not None)
             for tranche, level, spec in zip(self.tranches, levels, self.spec.tranche, strict=True)

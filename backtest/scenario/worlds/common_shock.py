@@ -52,7 +52,9 @@ def build(model: CommonShock, context: Context) -> Built:
         tables |= _mispriced(context, total, intensities)
     world = CommonShockWorld(conventions, pool, intensities, _factors(model, context, intensities))
     if world.is_correlated:
-        error = world.opening_estimate(context.tranches).upfront_error(0 * np.ones(len(context.tranches)))
+        error = world.opening_estimate(context.tranches).upfront_error(
+            0 * np.ones(len(context.tranches))
+        )
         context.notes.append(
             "The names' factors are correlated: paths follow that, and tranches are entered at a "
             f"Monte Carlo price (standard error up to {1e4 * error.max():.1f} bp of notional). Interim "
@@ -135,7 +137,9 @@ def _check_bound(context: Context, total: Curves, intensities: Intensities, boun
         )
 
 
-def _mispriced(context: Context, total: Curves, intensities: Intensities) -> dict[str, pl.DataFrame]:
+def _mispriced(
+    context: Context, total: Curves, intensities: Intensities
+) -> dict[str, pl.DataFrame]:
     pool, frames = context.names.pool, []
     for tenor in context.names.tenors:
         market, model = (
@@ -160,7 +164,9 @@ def _factors(model: CommonShock, context: Context, intensities: Intensities) -> 
         return None
     size, own = context.names.pool.size, intensities.own
     if size > 1 and model.correlation < -1 / (size - 1):
-        raise InputError(f"model.correlation: {size} names cannot all be below {-1 / (size - 1):.4g}")
+        raise InputError(
+            f"model.correlation: {size} names cannot all be below {-1 / (size - 1):.4g}"
+        )
     reversion = per_name(model.reversion, size, "model.reversion")[:, None]
     volatility = per_name(model.volatility, size, "model.volatility")[:, None]
     if model.mean is not None:
@@ -168,9 +174,13 @@ def _factors(model: CommonShock, context: Context, intensities: Intensities) -> 
             raise InputError("model.own_intensity: with a mean it is the start, one number a name")
         mean = per_name(model.mean, size, "model.mean")[:, None]
         start = own.hazard[:, 0].copy()
-        return OwnFactors.unfitted(SquareRoot(start, mean, reversion, volatility, model.correlation))
+        return OwnFactors.unfitted(
+            SquareRoot(start, mean, reversion, volatility, model.correlation)
+        )
     if (reversion == 0).any():
         raise InputError("model.reversion must be above zero, for a factor to fit a whole curve")
     level = own.cumulative(TODAY, np.array([[context.horizon]]))[0] / context.horizon
     level = np.maximum(level, _LEAST_LEVEL)
-    return OwnFactors.fitted(SquareRoot(level, level, reversion, volatility, model.correlation), own)
+    return OwnFactors.fitted(
+        SquareRoot(level, level, reversion, volatility, model.correlation), own
+    )

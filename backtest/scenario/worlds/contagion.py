@@ -20,7 +20,9 @@ def build(model: Contagion, context: Context) -> Built:
             "and at most one spread"
         )
     if pool.size * len(model.factor_levels) * (52 * context.horizon + 150) > _MOST_STATES:
-        raise InputError(f"model: names × factor levels × weeks are over the limit of {_MOST_STATES:,}")
+        raise InputError(
+            f"model: names × factor levels × weeks are over the limit of {_MOST_STATES:,}"
+        )
     tenor = names.tenors[-1] if names.tenors else context.horizon
     index = None if names.curves is None else float(names.spreads(conventions, tenor)[0])
     threshold = index if model.threshold_spread is None else model.threshold_spread

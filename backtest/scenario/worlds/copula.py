@@ -126,7 +126,9 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
     for maturity, rows in Book(context.tranches).tranches_by_maturity.items():
         targets = [target for row in rows if (target := quotes[row])]
         if not targets:
-            context.notes.append(f"No {maturity:g}y quotes: took the nearest maturity's correlations.")
+            context.notes.append(
+                f"No {maturity:g}y quotes: took the nearest maturity's correlations."
+            )
             continue
         missing = gaps([target.tranche for target in targets])
         if compound:
@@ -178,10 +180,14 @@ def _from_method(
     else:
         market = (context.conventions, names.pool, names.each_curve)
         dependence = _dependence(model, names, model.correlation)
-        found = monte_carlo_legs(*market, dependence, tranches, model.pricing_paths, context.pricing_rng)
+        found = monte_carlo_legs(
+            *market, dependence, tranches, model.pricing_paths, context.pricing_rng
+        )
         legs, price = found.legs, Estimate(found.legs.rows(slice(count)), found.covariance[:count])
         if model.degrees is None and model.correlation_matrix is None:
             return Surface({context.horizon: Skew((1.0,), (model.correlation,))}), price
-    tranches = struck(context.spec.tranche, context.tranches, legs.rows(slice(count))) + tranches[count:]
+    tranches = (
+        struck(context.spec.tranche, context.tranches, legs.rows(slice(count))) + tranches[count:]
+    )
     upfronts = legs.upfront(Book(tranches).coupons)[:, 0]
     return surface_of_prices(basket, tranches, upfronts, context.notes), price

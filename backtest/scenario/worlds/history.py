@@ -64,7 +64,9 @@ def build(
     rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold")
     dated = Dated(conventions, Cleaner(days, first, rules))
 
-    names, kept = (listed_names(spec.pool), None) if file is None else _pool(scenario, file, dated, notes)
+    names, kept = (
+        (listed_names(spec.pool), None) if file is None else _pool(scenario, file, dated, notes)
+    )
     default_times, realised = _events(model, names.pool, conventions)
     alive = default_times > dated.times[:, None] + 1e-9
     market = _Market(dated, names.pool, alive[first:])
@@ -74,7 +76,10 @@ def build(
     else:
         assert index is not None
         severity = names.pool.losses.sum() / (1 - names.pool.recoveries)[:, None, None]
-        curves, tenors = [c.with_hazard(c.hazard * severity) for c in index], tuple(sorted(quotes.index))
+        curves, tenors = (
+            [c.with_hazard(c.hazard * severity) for c in index],
+            tuple(sorted(quotes.index)),
+        )
     tranches = tuple(
         terms(each, maturity_on(conventions, each.maturity, 0.0, f"tranche[{place}].maturity"))
         for place, each in enumerate(spec.tranche, 1)
@@ -82,11 +87,21 @@ def build(
     baskets = curves
     if index is not None and file is not None and model.scale_to_index:
         baskets = market.scaled(curves, index, min(quotes.index, key=lambda tenor: abs(tenor - 5)))
-    context = Context(spec, conventions, replace(names, curves=baskets[0], tenors=tenors), tranches, notes)
-    by_day = zip(curves, baskets, index or [None] * len(curves), daily_quotes(quotes, model, context, dated), strict=True)
+    context = Context(
+        spec, conventions, replace(names, curves=baskets[0], tenors=tenors), tranches, notes
+    )
+    by_day = zip(
+        curves,
+        baskets,
+        index or [None] * len(curves),
+        daily_quotes(quotes, model, context, dated),
+        strict=True,
+    )
     record = Record(dated.times[first:], [Day(*each) for each in by_day], default_times, realised)
     copula = copula_of(names, model.recovery_floor)
-    world = HistoryWorld(conventions, names.pool, record, copula, model.correlation, model.cds_coupon)
+    world = HistoryWorld(
+        conventions, names.pool, record, copula, model.correlation, model.cds_coupon
+    )
     check_marks(world, context, dated)
     quality = pl.DataFrame(dated.cleaner.findings, schema=_QUALITY, orient="row")
     if len(quality):
@@ -96,7 +111,9 @@ def build(
     return context, Built(world, tables={"quality": quality.sort("start", maintain_order=True)})
 
 
-def _pool(scenario: Scenario, file: NameFile, dated: Dated, notes: list[str]) -> tuple[Names, Bools]:
+def _pool(
+    scenario: Scenario, file: NameFile, dated: Dated, notes: list[str]
+) -> tuple[Names, Bools]:
     """The names quoted by the first date, with their recoveries and notionals as they stood then."""
     assert file.dates is not None
     known = bisect_right(file.dates, dated.cleaner.days[dated.cleaner.first])
@@ -136,11 +153,15 @@ class _Market:
         failed = np.zeros(spreads.shape[:2], dtype=bool)
         for row in range(cleaner.first, len(spreads)):
             time = float(self.dated.times[row])
-            found, status = nearest_curves(self.dated.conventions, severity, tenors, spreads[row], time)
+            found, status = nearest_curves(
+                self.dated.conventions, severity, tenors, spreads[row], time
+            )
             curves.append(found)
             failed[row] = status.any(axis=1)
         for label, flags in zip(labels, failed.T, strict=True):
-            cleaner.report("infeasible curve", label, flags, "the nearest curve with no negative hazard")
+            cleaner.report(
+                "infeasible curve", label, flags, "the nearest curve with no negative hazard"
+            )
         return curves
 
     def names(self, file: NameFile, kept: Bools, alive: Bools) -> list[Curves]:
@@ -166,8 +187,16 @@ class _Market:
         times = self.dated.times[self.dated.cleaner.first :].tolist()
         for curves, quoted, alive, now in zip(names, index, self.alive, times, strict=True):
             maturity = conventions.maturity_after(now, tenor)
-            legs = quoted.legs(conventions, maturity, np.array([now]), pool.losses.sum(keepdims=True))
-            market = (1 - pool.recoveries, pool.weights * alive, maturity, legs.par_spread.item(), now)
+            legs = quoted.legs(
+                conventions, maturity, np.array([now]), pool.losses.sum(keepdims=True)
+            )
+            market = (
+                1 - pool.recoveries,
+                pool.weights * alive,
+                maturity,
+                legs.par_spread.item(),
+                now,
+            )
             scale = index_scale(conventions, curves, *market) if alive.any() else 1.0
             scaled.append(curves.with_hazard(curves.hazard * scale))
         return scaled

@@ -42,7 +42,9 @@ class Dated:
         return self.cleaner.clean(label, self.aligned(dates, values), always)
 
 
-def daily_quotes(file: TrancheFile, model: History, context: Context, dated: Dated) -> list[ByTenor]:
+def daily_quotes(
+    file: TrancheFile, model: History, context: Context, dated: Dated
+) -> list[ByTenor]:
     """An upfront whose coupon is known comes first, then a spread, then a base correlation."""
     first, days = dated.cleaner.first, [ByTenor() for _ in dated.times]
     raw = {key: dated.aligned(file.dates, values) for key, values in file.series.items()}
@@ -57,7 +59,9 @@ def daily_quotes(file: TrancheFile, model: History, context: Context, dated: Dat
             label, used = str(Series(tenor, attach, detach, kind)), chosen == place
             levels = dated.cleaner.clean(label, kinds[kind], used, positive=kind == "spread")
             if place:
-                dated.cleaner.report("other quote", label, used, f"used for want of the {options[0]}")
+                dated.cleaner.report(
+                    "other quote", label, used, f"used for want of the {options[0]}"
+                )
             for row in np.flatnonzero(used & ~np.isnan(levels)):
                 running = float(coupon[row]) if kind == "upfront" else 0.0
                 quote = Quote(attach, detach, kind, float(levels[row]), running)  # type: ignore[arg-type]
@@ -87,7 +91,9 @@ def _coupon(kinds: dict[str, Array], series: Series, model: History, context: Co
     coupon = np.where(np.isnan(coupon), np.nan if stated is None else stated, coupon)
     if "upfront" in kinds and np.isnan(coupon[~np.isnan(kinds["upfront"])]).any():
         if "spread" not in kinds:
-            raise InputError(f"the {series} needs its running coupon; set model.quotes.upfront_coupon")
+            raise InputError(
+                f"the {series} needs its running coupon; set model.quotes.upfront_coupon"
+            )
         del kinds["upfront"]
         context.notes.append(f"Used the spread, not the {series}; see model.quotes.upfront_coupon.")
     return coupon
@@ -123,7 +129,9 @@ def check_marks(world: HistoryWorld, context: Context, dated: Dated) -> None:
             for tranche in (context.tranches[each] for each in rows):
                 ends = (tranche.attach, tranche.detach)
                 if abs(end - maturity) > SAME_TIME:
-                    found.append(("other maturity", tranche.label, "marked at that one's correlations"))
+                    found.append(
+                        ("other maturity", tranche.label, "marked at that one's correlations")
+                    )
                 elif not any(quote[:2] == ends for quote in quotes):
                     found.append(("not quoted", tranche.label, "marked by the copula"))
             for finding in found:

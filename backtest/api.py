@@ -1,0 +1,117 @@
+"""The commands as functions. Each takes a `Scenario`, a file's path or a bundled scenario's name.
+
+What the command line prints as warnings is raised here as `BacktestWarning`.
+"""
+
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from backtest.engine.strategy import Strategy
+from backtest.errors import BacktestWarning
+from backtest.reports.results import Results
+from backtest.scenario.loading import Scenario, load
+from backtest.scenario.setup import Setup
+from backtest.workflows import calibration, quoting, risks, running, sweeping
+from backtest.workflows.folder import Destination
+
+Source = Scenario | str | os.PathLike[str]
+Folder = str | os.PathLike[str] | None
+
+
+def _scenario(source: Source) -> Scenario:
+    return source if isinstance(source, Scenario) else load(source)
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, BacktestWarning, stacklevel=3)
+
+
+def run(
+    scenario: Source,
+    out: Folder = None,
+    *,
+    strategies: Mapping[str, Strategy] | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    restart: bool = False,
+) -> Results:
+    """Backtest every strategy on every tranche.
+
+    With `out`, the tables, figures and report are saved there; without, the tables last as long as
+    the result. `strategies` are run under their keys, on the terms of any `[[strategy]]` whose
+    kind is that key.
+    """
+    folder = Path(tempfile.mkdtemp(prefix="backtest-") if out is None else out)
+    try:
+        where = Destination(folder, overwrite, restart)
+        results = running.run(
+            _scenario(scenario), where, strategies or {}, scheduler, out is not None
+        )
+    except BaseException:
+        if out is None:
+            shutil.rmtree(folder)
+        raise
+    if out is None:
+        weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
+    _warn(results.warnings)
+    return results
+
+
+def sweep(
+    scenario: Source,
+    grid: Mapping[str, Sequence[Any]] | None = None,
+    out: Folder = None,
+    *,
+    strategies: Mapping[str, Strategy] | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    restart: bool = False,
+) -> pl.DataFrame:
+    """The summary for each combination of the values of dotted keys: `grid`'s, or `[sweep]`'s."""
+    with tempfile.TemporaryDirectory(prefix="backtest-") as scratch:
+        where = Destination(Path(scratch if out is None else out), overwrite, restart)
+        table, notes = sweeping.sweep(
+            _scenario(scenario), grid or {}, where, strategies or {}, scheduler, out is not None
+        )
+    _warn(notes)
+    return table
+
+
+def price(scenario: Source) -> pl.DataFrame:
+    """Today's price of each tranche, then of the index."""
+    setup = Setup.of(_scenario(scenario))
+    table = quoting.prices(setup)
+    _warn(setup.notes)
+    return table
+
+
+def hedge(scenario: Source, *, strategies: Mapping[str, Strategy] | None = None) -> pl.DataFrame:
+    """Today's positions."""
+    table, notes = quoting.hedges(_scenario(scenario), strategies or {})
+    _warn(notes)
+    return table
+
+
+def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
+    """The scenario with its model fitted to the quotes, and the table of model against market."""
+    setup = calibration.calibrated(_scenario(scenario))
+    _warn(setup.notes)
+    source = setup.scenario
+    return Scenario(setup.resolved(source.folder), source.folder, source.name), setup.fit
+
+
+def risk(scenario: Source) -> dict[str, pl.DataFrame]:
+    """Copula risks, as the tables `names`, `tenors`, `tranches`, `stress`, `skew` and `losses`."""
+    setup = Setup.of(_scenario(scenario))
+    tables = risks.risk_tables(setup)
+    _warn(setup.notes)
+    return tables

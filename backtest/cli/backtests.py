@@ -1,0 +1,105 @@
+"""The commands that simulate, and the one that draws their results again."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from backtest.cli import output
+from backtest.cli.options import (
+    Format,
+    Out,
+    Overwrite,
+    Restart,
+    Scheduler,
+    Settings,
+    Shown,
+    Source,
+    results_folder,
+    scenario_from,
+)
+
+
+def run(
+    source: Source,
+    out: Out = None,
+    settings: Settings = None,
+    shown: Shown = Format.TABLE,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    restart: Restart = False,
+) -> None:
+    """Backtest every strategy on every tranche.
+
+    Writes tables, figures and report.html to results/SCENARIO, or to --out. An interrupted run
+    resumes when it is started again.
+    """
+    scenario, folder = scenario_from(source, settings), results_folder(out, source)
+    with output.progress("Running") as tick:
+        from backtest.reports import terminal
+        from backtest.workflows import running
+        from backtest.workflows.folder import Destination
+
+        results = running.run(
+            scenario, Destination(folder, overwrite, restart), {}, scheduler, tick=tick
+        )
+    output.show(results.summary, shown, lambda: terminal.comparison(results))
+    output.warn(results.warnings)
+    output.tell(f"Report: {folder / 'report.html'}")
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    from backtest.scenario.overrides import parse_setting
+
+    key, values = parse_setting(text)
+    if isinstance(values, list):
+        return key, values
+    return key, [parse_setting(f"{key}={each}")[1] for each in text.partition("=")[2].split(",")]
+
+
+def sweep(
+    source: Source,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B,C", help="An axis of the grid, in place of the file's [sweep]."
+        ),
+    ] = None,
+    out: Out = None,
+    settings: Settings = None,
+    shown: Shown = Format.TABLE,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    restart: Restart = False,
+) -> None:
+    """Run a grid of scenarios on common random numbers."""
+    scenario, grid = scenario_from(source, settings), dict(map(_axis, vary or ()))
+    folder = results_folder(out, source, "" if Path(source).stem.startswith("sweep") else "-sweep")
+    with output.progress("Sweeping") as tick:
+        from backtest.reports import terminal
+        from backtest.workflows import sweeping
+        from backtest.workflows.folder import Destination
+
+        where = Destination(folder, overwrite, restart)
+        table, notes = sweeping.sweep(scenario, grid, where, {}, scheduler, tick=tick)
+    output.show(table, shown, lambda: terminal.sweep(table))
+    output.warn(notes)
+    output.tell(f"Table and figures: {folder}")
+
+
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Saved runs.")],
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a saved run's report again, or compare several runs."""
+    from backtest.workflows import saving
+    from backtest.workflows.folder import Destination
+
+    if len(folders) == 1 and out is None:
+        made = saving.redraw(folders[0])
+    else:
+        made = saving.report_elsewhere(
+            folders, Destination(results_folder(out, "comparison"), overwrite)
+        )
+    output.tell(f"Report: {made}")

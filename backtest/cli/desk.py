@@ -1,0 +1,105 @@
+"""The commands about today: prices, hedges, calibration and risks."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backtest.cli import output
+from backtest.cli.options import (
+    Format,
+    Out,
+    Overwrite,
+    Settings,
+    Shown,
+    Source,
+    results_folder,
+    scenario_from,
+)
+
+
+class RiskTable(StrEnum):
+    NAMES = "names"
+    TENORS = "tenors"
+    TRANCHES = "tranches"
+    STRESS = "stress"
+
+
+def price(source: Source, settings: Settings = None, shown: Shown = Format.TABLE) -> None:
+    """Today's price of each tranche, and of the index."""
+    scenario = scenario_from(source, settings)
+    from backtest.reports import terminal
+    from backtest.scenario.setup import Setup
+    from backtest.workflows.quoting import prices
+
+    table = prices(setup := Setup.of(scenario))
+    output.show(table, shown, lambda: terminal.show(table, scenario._title))
+    output.warn(setup.notes)
+
+
+def hedge(source: Source, settings: Settings = None, shown: Shown = Format.TABLE) -> None:
+    """Today's hedge: CDS protection bought per unit of tranche notional."""
+    scenario = scenario_from(source, settings)
+    from backtest.reports import terminal
+    from backtest.workflows.quoting import hedges
+
+    table, notes = hedges(scenario, {})
+    output.show(table, shown, lambda: terminal.show(table.drop("fallback"), scenario._title))
+    output.warn(notes)
+
+
+def calibrate(
+    source: Source,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The scenario to write.")] = None,
+    settings: Settings = None,
+    shown: Shown = Format.TABLE,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an existing file.")
+    ] = False,
+) -> None:
+    """Fit the model to the quotes, and write it as a scenario that runs."""
+    scenario = scenario_from(source, [*(settings or ()), "model.calibrate=true"])
+    from backtest.reports import terminal
+    from backtest.scenario.setup import Setup
+    from backtest.workflows import calibration
+
+    file = calibration.free_name(out, Path(source).stem, overwrite)
+    setup = Setup.of(scenario)
+    tables = calibration.model_tables(setup)
+    written = calibration.write(setup, tables, file, overwrite)
+    output.show(setup.fit, shown, lambda: terminal.calibration(tables, setup.built.fitted))
+    output.warn(setup.notes)
+    output.tell("Wrote " + ", ".join(map(str, written)))
+
+
+def risk(
+    source: Source,
+    table: Annotated[
+        RiskTable | None,
+        typer.Option(
+            case_sensitive=False, help="Print this table whole; csv and json print names."
+        ),
+    ] = None,
+    out: Out = None,
+    settings: Settings = None,
+    shown: Shown = Format.TABLE,
+    overwrite: Overwrite = False,
+) -> None:
+    """Copula risks by name and by tranche, and stress tests.
+
+    Writes every table, and plots of the skew and the loss distribution, to results/SCENARIO-risk
+    or to --out.
+    """
+    scenario, folder = scenario_from(source, settings), results_folder(out, source, "-risk")
+    from backtest.reports import market_figures, terminal
+    from backtest.scenario.setup import Setup
+    from backtest.workflows import risks, saving
+    from backtest.workflows.folder import Destination
+
+    tables = risks.risk_tables(setup := Setup.of(scenario))
+    files = market_figures.risk_files(tables)
+    saving.save(Destination(folder, overwrite), "risk", scenario._title, setup.notes, tables, files)
+    output.show(tables[table or "names"], shown, lambda: terminal.risk(tables, table))
+    output.warn(setup.notes)
+    output.tell(f"Tables and figures: {folder}")

@@ -1,0 +1,72 @@
+"""The commands that need no scenario: the bundled examples, and the papers' tables."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backtest.cli import output
+from backtest.cli.options import Format, Out, Overwrite, Shown, results_folder
+from backtest.errors import InputError
+
+
+def examples(
+    name: Annotated[str | None, typer.Argument(help="The scenario to copy out.")] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", help="A folder for the copy, or its .toml file.")
+    ] = Path(),
+    shown: Shown = Format.TABLE,
+) -> None:
+    """List the bundled scenarios, or copy one out with its data."""
+    from backtest.scenario.loading import bundled, load
+    from backtest.scenario.values import nearest, plain
+
+    known = bundled()
+    if name is None:
+        import polars as pl
+
+        from backtest.reports import terminal
+
+        titles = [load(path)._title for path in known.values()]
+        table = pl.DataFrame({"name": list(known), "title": titles})
+        output.show(table, shown, lambda: terminal.show(table, "Bundled scenarios"))
+        return
+    if (source := known.get(plain(name).removesuffix(".toml"))) is None:
+        raise InputError(f"no bundled scenario {name!r}; {nearest(name, known)}")
+    file = out if out.suffix == ".toml" else out / source.name
+    copies = {file: source} | {file.with_name(each.name): each for each in load(source)._files}
+    for copy, original in copies.items():
+        if copy.exists() and copy.read_bytes() != original.read_bytes():
+            raise InputError(f"{copy} exists; move it, or choose another --out")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    for copy, original in copies.items():
+        copy.write_bytes(original.read_bytes())
+    output.tell("Wrote " + ", ".join(map(str, copies)))
+
+
+def reproduce(
+    paper: Annotated[
+        str | None, typer.Argument(help="frey-backhaus, kazemi, copula or cousin; all if left out.")
+    ] = None,
+    names: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="CDX 9 curves, for cousin.")
+    ] = None,
+    out: Out = None,
+    shown: Shown = Format.TABLE,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compute the papers' tables, beside the published figures."""
+    from backtest.reports import market_figures, terminal
+    from backtest.workflows import saving
+    from backtest.workflows.folder import Destination
+    from backtest.workflows.reproduce import kazemi, papers
+
+    notes: list[str] = []
+    table, folder = papers.reproduce(paper, names, notes), results_folder(out, "reproduce")
+    files = market_figures.kazemi_files(kazemi.figure_data()) if "kazemi" in table["paper"] else ()
+    saving.save(
+        Destination(folder, overwrite), "reproduce", "Papers", notes, {"reproduce": table}, files
+    )
+    output.show(table, shown, lambda: terminal.papers(table))
+    output.warn(notes)
+    output.tell(f"Table and figures: {folder}")

@@ -1,0 +1,48 @@
+"""Arguments and options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from backtest.scenario.loading import Scenario
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+
+
+Source = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a bundled scenario's name.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in simulation.paths=1000."),
+]
+Shown = Annotated[
+    Format,
+    typer.Option("--format", case_sensitive=False, help="csv and json are unrounded decimals."),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Delete earlier results, instead of keeping them.")
+]
+Restart = Annotated[
+    bool, typer.Option("--restart", help="Discard an interrupted run in the folder.")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+
+
+def scenario_from(source: str, settings: list[str] | None) -> "Scenario":
+    from backtest.scenario.loading import load
+    from backtest.scenario.overrides import parse_setting
+
+    return load(source, dict(map(parse_setting, settings or ())))
+
+
+def results_folder(out: Path | None, source: str, suffix: str = "") -> Path:
+    return out or Path("results") / (Path(source.replace("\\", "/")).stem + suffix)

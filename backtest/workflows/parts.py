@@ -1,0 +1,154 @@
+"""A run's finished chunks on disk. They are what an interrupted run resumes from."""
+
+import bisect
+import shutil
+from collections.abc import Iterator
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from backtest.accounting.accounts import Item, error
+from backtest.contracts.schedule import Conventions
+from backtest.engine.chunks import Part, Simulation
+from backtest.errors import InputError
+from backtest.reports.formats import as_parquet
+from backtest.scenario.setup import Setup
+from backtest.scenario.studies import Roster, studies
+from backtest.workflows.execution import Job, free_memory
+from backtest.workflows.folder import write_whole
+
+_ROW_BYTES = 60  # of the per-path table on disk, at most
+
+
+class Parts:
+    """`paths` receives the per-path table, a file a chunk, and `work` the rest."""
+
+    def __init__(self, setup: Setup, roster: Roster, paths: Path, work: Path) -> None:
+        self.setup, self.roster, self._paths, self._work = setup, roster, paths, work
+        found = studies(setup, roster)
+        self.study, self.count = found[0], sum(study.paths for study in found)
+        self.simulations = [Simulation(study, first) for first, study in enumerate(found)]
+        self.chunks = [(each, chunk) for each in self.simulations for chunk in range(each.chunks)]
+        self.tranches = [tranche.label for tranche in self.study.tranches]
+        self.is_one_story = self.count == 1 and bool(
+            self.study.script or setup.context.conventions.origin
+        )
+
+    def check_room(self, remote: bool) -> None:
+        strategies, simulation = len(self.study.hedgers), self.simulations[0]
+        needed = max(
+            8 * self.count * (2 * strategies + 30), 0 if remote else simulation.chunk_bytes
+        )
+        stored = _ROW_BYTES * self.count * strategies * len(self.tranches)
+        stored -= sum(file.stat().st_size for file in self.files if file.exists())
+        self._work.mkdir(parents=True, exist_ok=True)
+        room = {"memory": free_memory(), "disk": shutil.disk_usage(self._work).free}
+        for (what, free), size in zip(room.items(), (needed, stored), strict=True):
+            if size > free:
+                raise InputError(
+                    f"this run may need {size / 2**30:.2g} GB of {what}, and {free / 2**30:.2g} GB "
+                    "is free; ask for fewer paths, dates or strategies"
+                )
+
+    @cached_property
+    def files(self) -> list[Path]:
+        return [self._paths / f"part-{number:05}.parquet" for number in range(len(self.chunks))]
+
+    @property
+    def missing(self) -> list[int]:
+        return [number for number, file in enumerate(self.files) if not file.exists()]
+
+    def jobs(self, share: float = 1.0) -> Iterator[Job]:
+        sizes = {
+            number: min(each.chunk_size, each.study.paths - chunk * each.chunk_size)
+            for number, (each, chunk) in ((n, self.chunks[n]) for n in self.missing)
+        }
+        total = sum(sizes.values())
+        for number, size in sizes.items():
+            save = partial(self._save, number)
+            yield Job(*self.chunks[number], self.is_one_story, share * size / total, save)
+
+    def _side(self, table: str, number: int) -> Path:
+        return self._work / f"{table}-{number:05}.parquet"
+
+    def _save(self, number: int, part: Part) -> None:
+        write_whole(self._side("dates", number), as_parquet(part.dates))
+        for table, frame in zip(("stories", "trades"), part.trace or (), strict=False):
+            write_whole(self._side(table, number), as_parquet(frame))
+        frames = [
+            pl.DataFrame(
+                {
+                    "path": part.number,
+                    "weight": part.weight,
+                    "error": error(totals),
+                    **{item.name.lower(): totals[item] for item in Item},
+                    "defaults": part.defaults[tranche],
+                    "pool_loss": part.pool_loss[tranche],
+                }
+            ).select(
+                pl.lit(self.tranches[tranche]).alias("tranche"),
+                pl.lit(self.roster.labels[hedger]).alias("strategy"),
+                pl.exclude("predicted_variance", "fallbacks"),
+                pl.when(self.predicts[hedger]).then(pl.col("predicted_variance")),
+                pl.col("fallbacks").cast(pl.Int64),
+            )
+            for (tranche, hedger), totals in sorted(part.totals.items())
+        ]
+        # A row group a hedge lets a reader fetch one hedge and skip the rest.
+        write_whole(self.files[number], as_parquet(pl.concat(frames), max(len(part.number), 500)))
+
+    @cached_property
+    def predicts(self) -> list[bool]:
+        return [self.study.predicts(hedger) for hedger in self.study.hedgers]
+
+    def outcomes(self, tranche: str, strategy: str) -> pl.DataFrame:
+        chosen = (pl.col("tranche") == tranche) & (pl.col("strategy") == strategy)
+        rows = pl.scan_parquet(self.files, glob=False).filter(chosen).drop("tranche", "strategy")
+        return rows.collect().sort("path")
+
+    def date_sums(self) -> Iterator[pl.DataFrame]:
+        for number in range(len(self.chunks)):
+            yield pl.read_parquet(self._side("dates", number), glob=False)
+
+    def traces(self, numbers: list[int]) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The stories and trades of these paths, which are run again with a recorder."""
+        if self.is_one_story:
+            found = [
+                tuple(pl.read_parquet(self._side(t, 0), glob=False) for t in ("stories", "trades"))
+            ]
+        else:
+            firsts, chosen = [each.first for each in self.simulations], dict[int, list[int]]()
+            for number in sorted(set(numbers)):
+                place = bisect.bisect_right(firsts, number) - 1
+                chosen.setdefault(place, []).append(number - firsts[place])
+            runs = (
+                self.simulations[at].run(np.array(each), traced=True) for at, each in chosen.items()
+            )
+            found = [part.trace for part in runs if part.trace is not None]
+        stories, trades = (self.labelled(pl.concat(each)) for each in zip(*found, strict=True))
+        names = pl.Series([*self.study.world.pool.names, "index"])
+        reference = names.gather(trades["reference"] % len(names))
+        return stories, trades.with_columns(reference=reference)
+
+    def labelled(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Put in order, give tranches and strategies their labels, and times their dates."""
+        order = [key for key in ("path", "tranche", "strategy", "time") if key in frame.columns]
+        frame = frame.sort(order, maintain_order=True)
+        frame = frame.with_columns(
+            tranche=pl.Series(self.tranches).gather(frame["tranche"]),
+            strategy=pl.Series(self.roster.labels).gather(frame["strategy"]),
+        )
+        return with_dates(frame, self.setup.context.conventions, "time", "date")
+
+
+def with_dates(frame: pl.DataFrame, conventions: Conventions, time: str, name: str) -> pl.DataFrame:
+    """On history, add the column `name` with the calendar date of each `time`."""
+    if conventions.origin is None:
+        return frame
+    times = frame[time].unique().to_list()
+    dates = pl.Series([conventions.date_of(each) for each in times], dtype=pl.Date)
+    return frame.with_columns(
+        pl.col(time).replace_strict(times, dates, return_dtype=pl.Date).alias(name)
+    )

@@ -1,0 +1,49 @@
+"""The calibration of Bielecki, Cousin, Crépey and Herbertsson to CDX.NA.IG 9, 17 December 2007."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from backtest.scenario.loading import Scenario
+from backtest.scenario.setup import Setup
+from backtest.workflows.reproduce.rows import Row, compare
+
+_PUBLISHED = (48.0701, 254.0, 124.0, 61.0, 38.939)
+
+
+def cdx9(names: Path) -> Scenario:
+    quotes = [{"coupon": "500bp", "upfront": "48.07%"}]
+    quotes += [{"spread": f"{bp}bp"} for bp in (254, 124, 61, 41)]
+    strikes = (0.0, 0.03, 0.07, 0.1, 0.15, 0.3)
+    groups = [{"riskiest": size} for size in (6, 19, 25, 61, 125)]
+    return Scenario(
+        {
+            "market": {"rate": 0.03},
+            "pool": {"file": str(names.resolve())},
+            "model": {
+                "kind": "common-shock",
+                "calibrate": True,
+                "groups": groups,
+                "exact_curves": 61,
+            },
+            "tranche": [
+                {"attach": attach, "detach": detach} | quote
+                for attach, detach, quote in zip(strikes, strikes[1:], quotes, strict=False)
+            ],
+        },
+        name="CDX 9",
+    )
+
+
+def rows(names: Path) -> Iterator[Row]:
+    cases = {
+        "least worst error": ({}, "the error is spread over all five quotes, not left on the last"),
+        "four quotes exact": (
+            {"model.exact_quotes": 4},
+            "the 64 tightest names keep the hazard left to them; in the paper they have none",
+        ),
+    }
+    for label, (changes, reason) in cases.items():
+        fit = Setup.of(cdx9(names).set(changes)).fit
+        computed = fit["model"].to_numpy() * [1e2, 1e4, 1e4, 1e4, 1e4]
+        table, columns = "Calibration: upfront in %, spreads in bp", fit["instrument"].to_list()
+        yield from compare(table, label, columns, _PUBLISHED, computed, 0.05, reason)

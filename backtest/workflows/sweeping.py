@@ -1,0 +1,127 @@
+"""`sweep`: one scenario over a grid of keys. Every cell has the same seed, so the same draws."""
+
+import itertools
+import math
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import polars as pl
+
+from backtest.engine.chunks import Tick, quiet
+from backtest.engine.strategy import Strategy
+from backtest.errors import InputError
+from backtest.limits import MOST_SWEEP_CELLS
+from backtest.reports import formats, sweeps
+from backtest.scenario import values
+from backtest.scenario.loading import Scenario
+from backtest.scenario.setup import Setup
+from backtest.scenario.studies import Roster
+from backtest.workflows.execution import Job, execute
+from backtest.workflows.folder import Destination, Stage, staged, write_whole
+from backtest.workflows.parts import Parts
+from backtest.workflows.running import RESOLVED, fingerprint, manifest, save_tables
+from backtest.workflows.summary import cautions, date_table, summarise
+
+Grid = Mapping[str, Sequence[Any]]
+
+
+def _flat(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    for key, options in grid.items():
+        if isinstance(options, Mapping):
+            yield from _flat(options, f"{prefix}{key}.")
+            continue
+        options = options.tolist() if hasattr(options, "tolist") else options
+        if isinstance(options, str) or not isinstance(options, Sequence) or not options:
+            raise InputError(f"sweep.{prefix}{key}: must be a list of values to try")
+        yield prefix + key, list(options)
+
+
+def _column(key: str, options: list[Any]) -> list[Any]:
+    """The values as plain numbers if they all are, "weekly" and "2bp" included; or else as text."""
+    if all(isinstance(each, int) for each in options):
+        return options
+    parse = values.frequency if key.endswith("rebalance") else values.quantity(-1e300, 1e300)
+    try:
+        return [parse(each) for each in options]
+    except ValueError:
+        return [str(each) for each in options]
+
+
+def sweep(
+    scenario: Scenario,
+    grid: Grid,
+    destination: Destination,
+    passed: Mapping[str, Strategy],
+    scheduler: str | None = None,
+    draw: bool = True,
+    tick: Tick = quiet,
+) -> tuple[pl.DataFrame, list[str]]:
+    with scenario._blamed():
+        axes = dict(_flat(grid or scenario._spec.sweep))
+        if not axes:
+            raise InputError("nothing to sweep: add a [sweep] table, or pass --vary key=a,b,c")
+        if (count := math.prod(map(len, axes.values()))) > MOST_SWEEP_CELLS:
+            raise InputError(f"sweep: {count:,} cells are over the limit of {MOST_SWEEP_CELLS:,}")
+    settings = [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
+    cells = [scenario.set(setting) for setting in settings]
+    rosters = [Roster(cell, passed) for cell in cells]
+    with staged(
+        destination, ("sweep.csv", "sweep.parquet", RESOLVED), fingerprint(cells, passed)
+    ) as stage:
+        done = _run_cells(cells, rosters, stage, scheduler, tick)
+        coordinates = itertools.product(*(_column(key, options) for key, options in axes.items()))
+        table = pl.concat(
+            [
+                frame.select(
+                    *(pl.lit(v).alias(k) for k, v in zip(axes, point, strict=True)), pl.all()
+                )
+                for frame, point in zip(done, coordinates, strict=True)
+            ],
+            how="vertical_relaxed",
+        )
+        notes = table["warnings"].explode().drop_nulls().unique(maintain_order=True).to_list()
+        table = table.drop("warnings")
+        save_tables(stage, {"sweep": table}, ("sweep",))
+        data = scenario._portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
+        stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
+        for name, content in sweeps.files(table, list(axes), notes) if draw else ():
+            stage.write(name, content)
+        stage.commit(manifest("sweep", scenario._title, notes) | {"keys": list(axes)})
+    return table, notes
+
+
+def _run_cells(
+    cells: list[Scenario], rosters: list[Roster], stage: Stage, scheduler: str | None, tick: Tick
+) -> list[pl.DataFrame]:
+    """All cells' chunks form one queue. A finished cell keeps its summary alone."""
+    files = [stage.work / f"cell-{number}.parquet" for number in range(len(cells))]
+    open_cells: dict[int, Parts] = {}
+    waiting: dict[Job, int] = {}
+
+    def finish(number: int) -> None:
+        parts = open_cells.pop(number)
+        summary = summarise(parts, date_table(parts)).table("summary")
+        notes = pl.lit(parts.setup.notes + cautions(parts, summary), dtype=pl.List(pl.String))
+        write_whole(files[number], formats.as_parquet(summary.with_columns(warnings=notes)))
+        shutil.rmtree(files[number].with_suffix(""))
+
+    def jobs() -> Iterator[Job]:
+        left = [number for number, file in enumerate(files) if not file.exists()]
+        for number in left:
+            folder = files[number].with_suffix("")
+            open_cells[number] = parts = Parts(
+                Setup.of(cells[number]), rosters[number], folder, folder
+            )
+            parts.check_room(remote=scheduler is not None)
+            waiting.update(queued := dict.fromkeys(parts.jobs(1 / len(left)), number))
+            yield from queued
+            if not queued:
+                finish(number)
+
+    with closing(execute(jobs(), scheduler, tick)) as finished:
+        for job in finished:
+            if (number := waiting.pop(job)) not in waiting.values():
+                finish(number)
+    return [pl.read_parquet(file, glob=False) for file in files]

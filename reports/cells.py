@@ -1,0 +1,119 @@
+"""Numbers with their units, and tables as rows of text, for the terminal and the page alike."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import polars as pl
+
+Style = Callable[[Any], str]
+
+
+def figure(value: float, digits: int = 3, least: int = 6) -> str:
+    """To so many significant digits, but no more than `least` decimals."""
+    if abs(value) < 0.5 * 10**-least:
+        return "0"
+    return f"{value:,.{min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), least)}f}"
+
+
+def percent(value: float) -> str:
+    return figure(100 * value, least=4) + "%"
+
+
+def _bp(value: float) -> str:
+    return f"{1e4 * value:,.2f} bp"
+
+
+def _fixed(value: float) -> str:
+    return f"{round(value, 4) + 0.0:.4f}"
+
+
+def _points(value: float) -> str:
+    return f"{round(100 * value, 3) + 0.0:.3f}%"
+
+
+def _share(value: float) -> str:
+    return f"{round(100 * value, 1) + 0.0:.1f}%"
+
+
+_STYLES: dict[Style, str] = {
+    _bp: "par_spread coupon spread market model error par_spread_se",
+    _points: "upfront upfront_se relative_error",
+    _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
+    "attach_correlation detach_correlation published computed difference",
+    percent: "mean mean_se rmse rmse_se predicted_rmse cost var_95 es_95 var_99 es_99 worst "
+    "mean_spread mean_default mean_carry daily_pnl_rms rmse_difference low_95 high_95",
+    _share: "variance_removed share_spread share_default share_carry share_cost",
+    lambda value: f"{value:.5f}": "price price_se",
+    lambda value: f"{value:.4g}y": "maturity tenor",
+    lambda value: figure(value, least=2) + "×": "turnover",
+    lambda value: figure(value, least=2): "fallbacks effective_paths",
+}
+_STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
+
+_HEADINGS = {
+    "rmse": "RMS error",
+    "predicted_rmse": "if continuous",
+    "daily_pnl_rms": "daily P&L, RMS",
+    "var_95": "VaR 95%",
+    "es_95": "ES 95%",
+    "var_99": "VaR 99%",
+    "es_99": "ES 99%",
+    "rmse_difference": "RMS difference",
+    "low_95": "95% interval from",
+    "high_95": "to",
+    "fallbacks": "fallbacks a path",
+    "compound_correlation_high": "second root",
+    "spread_delta": "per 1 bp",
+    "index_delta": "per 1 bp of index",
+    "index_gamma": "gamma per bp²",
+    "recovery_delta": "per 1% recovery",
+    "correlation_delta": "per 1% correlation",
+    "pnl": "P&L",
+}
+
+
+class Grid(NamedTuple):
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+
+
+def _cell(row: dict[str, Any], column: str) -> str:
+    value = row[column]
+    if value is None:
+        return ""
+    if not isinstance(value, float):
+        return f"{value:,}" if type(value) is int else str(value)
+    style = _STYLE_OF.get(column, lambda each: figure(each, 4, 10))
+    style = _points if row.get("quote") == "upfront" and style is _bp else style
+    noise = row.get(f"{column}_se")
+    if noise is None or style(value) == style(noise) == style(0.0):
+        return style(value)
+    return (
+        f"{style(value)} ± {figure(100 * noise, 2, 4) + '%' if style is percent else style(noise)}"
+    )
+
+
+def grid(table: pl.DataFrame) -> Grid:
+    """Standard errors join their figures, and columns with nothing in them are left out."""
+    columns = [c for c in table.columns if not c.endswith("_se") and table[c].count()]
+    return Grid(
+        [
+            _HEADINGS.get(column, column if "." in column else column.replace("_", " "))
+            for column in columns
+        ],
+        [table[column].dtype.is_numeric() or column == "P&L" for column in columns],
+        [[_cell(row, column) for column in columns] for row in table.iter_rows(named=True)],
+    )
+
+
+def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
+    """The summary's main columns. One path has a P&L, and no distribution."""
+    if summary["paths"].max() == 1:
+        columns = ["P&L", "daily_pnl_rms"]
+        summary = summary.with_columns(pl.col("mean").map_elements(percent, pl.String).alias("P&L"))
+    else:
+        columns = ["rmse", "rmse_se", "predicted_rmse", "variance_removed", "mean", "mean_se"]
+    paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]
+    return summary.select("tranche", "strategy", *columns, *extra, *paid)

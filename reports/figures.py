@@ -1,0 +1,301 @@
+"""The figures that compare a run's strategies."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from . import market_figures, style
+from .results import Results
+from .story import story
+
+_OF_NOTIONAL = "% of tranche notional"
+_CAUSES = ("spread", "default", "carry", "cost")
+
+Look = dict[str, Any]
+
+
+def _series(
+    results: Results, table: pl.DataFrame, tranche: str
+) -> Iterator[tuple[pl.DataFrame, Look]]:
+    for label, look in style.looks(results._strategies).items():
+        yield table.filter(tranche=tranche, strategy=label), look
+
+
+def _by_tranche(
+    results: Results, across: str, up: str, markers: bool = False
+) -> tuple[Figure, Iterator[tuple[str, Axes]]]:
+    legend = style.looks(results._strategies)
+    figure, axes = style.panels(
+        results._tranches, across, up, legend if markers else style.lines_only(legend)
+    )
+    return figure, zip(results._tranches, axes, strict=True)
+
+
+def dots(table: pl.DataFrame, series: str) -> Figure:
+    """RMS errors with their 95% intervals, a cluster a tranche and a dot for each of `series`."""
+    tranches = table["tranche"].unique(maintain_order=True).to_list()
+    legend = style.looks(table[series].unique(maintain_order=True).to_list())
+    key = {label: look | {"linestyle": ""} for label, look in legend.items()}
+    if table["predicted_rmse"].count():
+        key["predicted if continuous"] = {
+            "color": style.INK,
+            "marker": "_",
+            "markersize": 9,
+            "linestyle": "",
+        }
+    figure, (axes,) = style.panels([""], "Tranche", f"RMS hedge error, {_OF_NOTIONAL}", key)
+    foot = style.logarithmic(axes.yaxis, 100 * table.select("rmse", "predicted_rmse").to_numpy(), 4)
+    for place, (label, look) in enumerate(legend.items()):
+        rows = table.filter(pl.col(series) == label)
+        x = np.array([tranches.index(each) for each in rows["tranche"]]) + 0.75 * (
+            (place + 0.5) / len(legend) - 0.5
+        )
+        y, noise = 100 * rows["rmse"].to_numpy(), 196 * rows["rmse_se"].fill_null(0).to_numpy()
+        axes.vlines(x, np.maximum(y - noise, foot), y + noise, color=look["color"], linewidth=1.2)
+        axes.plot(x, np.maximum(y, foot), linestyle="", markersize=6, clip_on=False, **look)
+        predicted = np.maximum(100 * rows["predicted_rmse"].to_numpy(), foot)
+        axes.plot(x, predicted, "_", color=style.INK, markersize=9, clip_on=False)
+    style.categories(axes.xaxis, tranches)
+    axes.set_xlim(-0.5, len(tranches) - 0.5)
+    for edge in range(1, len(tranches)):
+        axes.axvline(edge - 0.5, color="#CCCCCC", linewidth=0.6)
+    return figure
+
+
+def comparison(results: Results) -> Figure | None:
+    return dots(results.summary, "strategy") if results._about["paths"] > 1 else None
+
+
+def distributions(results: Results) -> Figure | None:
+    if results._about["paths"] == 1:
+        return None
+    across = f"Hedge error, {_OF_NOTIONAL} (the scale widens near zero)"
+    figure, panels = _by_tranche(results, across, "Probability in each bin, %")
+    table = results.table("distribution")
+    for tranche, axes in panels:
+        foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["probability"], 5)
+        for rows, look in _series(results, table, tranche):
+            edges = 100 * np.append(rows["low"].to_numpy(), rows["high"][-1])
+            heights = np.maximum(100 * rows["probability"].to_numpy(), foot / 2)
+            axes.plot(
+                np.repeat(edges, 2),
+                [foot / 2, *np.repeat(heights, 2), foot / 2],
+                color=look["color"],
+                linewidth=1.1,
+            )
+        widest = float(np.abs(edges).max())
+        scale = max(float(np.diff(edges).min()) * 8, widest * 1e-4)
+        axes.set_xscale("asinh", linear_width=scale)
+        axes.set_xlim(min(edges[0], -scale) * 1.2, max(edges[-1], scale) * 1.2)
+        top = int(np.floor(np.log10(widest * 1.2)))
+        powers = [
+            10.0**p
+            for p in range(top, top - 5, -1 if widest < 150 * scale else -2)
+            if 10.0**p > 1.1 * scale
+        ]
+        ticks = [0.0, *powers, *(-each for each in powers)]
+        if len(powers) > 1:
+            style.fixed_ticks(axes.xaxis, ticks)
+        else:
+            style.fixed_ticks(
+                axes.xaxis,
+                ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(*axes.get_xlim()).tolist(),
+            )
+    return figure
+
+
+def tracking_error(results: Results) -> Figure:
+    table, single = results.dates, results._about["paths"] == 1
+    dated = "date" in table.columns
+    up = f"{'Cumulative P&L' if single else 'RMS tracking error'}, {_OF_NOTIONAL}"
+    figure, panels = _by_tranche(results, "" if dated else "Years", up)
+    for tranche, axes in panels:
+        for rows, look in _series(results, table, tranche):
+            rows = rows if single else rows[1:]
+            axes.plot(
+                rows["date" if dated else "time"],
+                100 * rows["mean" if single else "rmse"],
+                color=look["color"],
+            )
+        if dated:
+            style.calendar(axes.xaxis)
+        if not single:
+            style.logarithmic(
+                axes.yaxis, 100 * table.filter(pl.col("time") > 0, tranche=tranche)["rmse"], 3
+            )
+    return figure
+
+
+def attribution(results: Results) -> Figure:
+    """Each cause's covariance with the error, over the RMS error: these sum to the RMS error."""
+    single, labels = results._about["paths"] == 1, results._strategies
+    legend = {
+        cause: {"color": colour, "linewidth": 6}
+        for cause, colour in zip(_CAUSES, style.COLOURS, strict=False)
+    }
+    legend["total"] = {"color": style.INK, "marker": "D", "linestyle": ""}
+    across = f"P&L by cause, {_OF_NOTIONAL}" if single else "Share of the mean square error, %"
+    left = 0.35 + 0.075 * max(len(style.short(label)) for label in labels)
+    columns = min(len(results._tranches), 5)
+    figure, axes = style.panels(
+        results._tranches,
+        across,
+        "",
+        legend if single else {c: legend[c] for c in _CAUSES},
+        columns,
+        max(0.3 * len(labels), 1.5),
+        left,
+        0.25,
+    )
+    for place, (tranche, each) in enumerate(zip(results._tranches, axes, strict=True)):
+        rows, ends = results.summary.filter(tranche=tranche), np.zeros((2, len(labels)))
+        rows = rows.with_columns(mean_cost=-pl.col("cost"))
+        for cause in _CAUSES:
+            size = 100 * rows[f"{'mean' if single else 'share'}_{cause}"].fill_null(0).to_numpy()
+            start = np.where(size < 0, ends[0], ends[1])
+            each.hlines(
+                range(len(labels)), start, start + size, color=legend[cause]["color"], linewidth=11
+            )
+            ends += [np.minimum(size, 0), np.maximum(size, 0)]
+        if single:
+            each.plot(100 * rows["mean"], range(len(labels)), **legend["total"])
+        style.categories(each.yaxis, labels if place % columns == 0 else [])
+        each.xaxis.set_major_locator(ticker.MaxNLocator(3, steps=[1, 2, 5, 10]))
+        each.set_ylim(len(labels) - 0.5, -0.5)
+        each.axvline(0, color=style.INK, linewidth=0.6)
+    return figure
+
+
+def by_defaults(results: Results) -> Figure | None:
+    table = results.table("by_defaults")
+    if table["defaults"].n_unique() < 2:
+        return None
+    # Counts beyond eight are pooled in doubling bands, since each has few paths.
+    band = (
+        pl.when(pl.col("defaults") <= 8)
+        .then("defaults")
+        .otherwise(5 + pl.col("defaults").log(2).ceil())
+    )
+    chance = pl.col("probability")
+    table = table.group_by(
+        "tranche", "strategy", band.cast(pl.Int64).alias("band"), maintain_order=True
+    ).agg(rmse=((chance * pl.col("rmse") ** 2).sum() / chance.sum()).sqrt())
+    across = "Defaults by maturity" + (
+        " (pooled in doubling bands above 8)" if table["band"].max() > 8 else ""
+    )  # type: ignore[operator]
+    figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
+    for tranche, axes in panels:
+        foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
+        for rows, look in _series(results, table, tranche):
+            axes.plot(
+                rows["band"],
+                np.maximum(100 * rows["rmse"], foot),
+                markersize=3,
+                linewidth=1.1,
+                **look,
+            )
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 4, 10]))
+        axes.xaxis.set_major_formatter(
+            lambda at, _: f"{at:g}" if at <= 8 else f"≤{2 ** (at - 5):g}"
+        )
+    return figure
+
+
+def cost_and_risk(results: Results) -> Figure | None:
+    table = results.summary
+    if results._about["paths"] == 1 or not table["turnover"].sum():
+        return None
+    paid = table["cost"].sum() > 0
+    across = f"Mean cost, {_OF_NOTIONAL}" if paid else "Turnover, in multiples of tranche notional"
+    figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
+    for tranche, axes in panels:
+        foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
+        for rows, look in _series(results, table, tranche):
+            x = 100 * rows["cost"] if paid else rows["turnover"]
+            axes.plot(
+                x,
+                np.maximum(100 * rows["rmse"], foot),
+                markersize=7,
+                alpha=0.85,
+                clip_on=False,
+                **look,
+            )
+    return figure
+
+
+def ratios_by_name(results: Results) -> Figure | None:
+    table = results.table("positions").filter(pl.col("reference") != "index")
+    if table["spread"].round(7).n_unique() < 2:
+        return None
+    table = table.group_by("tranche", "strategy", "reference", "spread", maintain_order=True).agg(
+        pl.col("ratio").sum()
+    )
+    looks = style.looks(results._strategies)
+    legend = {
+        label: look | {"linestyle": ""}
+        for label, look in looks.items()
+        if label in table["strategy"]
+    }
+    up = "Protection bought today per unit of tranche"
+    figure, axes = style.panels(results._tranches, "The name's spread, bp", up, legend)
+    for tranche, each in zip(results._tranches, axes, strict=True):
+        foot = style.logarithmic(each.xaxis, 1e4 * table["spread"])
+        for label, look in legend.items():
+            rows = table.filter(tranche=tranche, strategy=label)
+            each.plot(
+                np.maximum(1e4 * rows["spread"], foot),
+                rows["ratio"],
+                markersize=3.5,
+                alpha=0.75,
+                **look,
+            )
+    return figure
+
+
+def error_by_names(results: Results) -> Figure | None:
+    """For the kind of strategy that was run with the most different numbers of names."""
+    about = pl.DataFrame(results._about["strategies"]).filter(instruments="names")
+    counts = about.group_by("kind", maintain_order=True).agg(pl.col("references").n_unique())
+    if counts.is_empty() or (most := counts.sort("references", descending=True).row(0))[1] < 2:
+        return None
+    table = results.summary.join(about.filter(kind=most[0]), left_on="strategy", right_on="label")
+    legend: dict[str, Look] = {most[0]: {"color": style.COLOURS[0], "marker": "o"}}
+    legend["predicted if continuous"] = {"color": style.INK, "linestyle": "--", "linewidth": 1}
+    across, up = "Number of riskiest names in the hedge", f"RMS hedge error, {_OF_NOTIONAL}"
+    figure, axes = style.panels(results._tranches, across, up, legend)
+    for tranche, each in zip(results._tranches, axes, strict=True):
+        rows = table.filter(tranche=tranche).sort("references")
+        for column, look in zip(("rmse", "predicted_rmse"), legend.values(), strict=True):
+            each.plot(rows["references"], 100 * rows[column], clip_on=False, **look)
+        each.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        each.set_ylim(bottom=0)
+    return figure
+
+
+def losses(results: Results) -> Figure | None:
+    return market_figures.losses(results.table("losses")) if "losses" in results.tables else None
+
+
+_ALL: tuple[Callable[[Results], Figure | None], ...] = (
+    comparison,
+    distributions,
+    tracking_error,
+    attribution,
+    by_defaults,
+    cost_and_risk,
+    story,
+    ratios_by_name,
+    error_by_names,
+    losses,
+)
+
+
+@style.styled
+def draw_all(results: Results) -> dict[str, Figure]:
+    """Those that this run has anything to show in."""
+    return {draw.__name__: figure for draw in _ALL if (figure := draw(results)) is not None}

@@ -1,0 +1,42 @@
+"""Tables and scenarios as the content of files."""
+
+import io
+import json
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import polars as pl
+import tomli_w
+
+from backtest.errors import InputError
+
+_PACKAGES = ("tranche-backtest", "numpy", "scipy", "numba", "polars")
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {package: metadata.version(package) for package in _PACKAGES}
+
+
+def as_parquet(table: pl.DataFrame, row_group: int | None = None) -> bytes:
+    buffer = io.BytesIO()
+    table.write_parquet(buffer, compression="lz4", row_group_size=row_group)
+    return buffer.getvalue()
+
+
+def as_csv(table: pl.DataFrame) -> str:
+    """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
+    return table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1")).write_csv()
+
+
+def as_json(table: pl.DataFrame) -> str:
+    return json.dumps(table.to_dicts(), indent=1, default=str, allow_nan=False) + "\n"
+
+
+def as_toml(data: dict[str, Any], heading: str) -> bytes:
+    made_with = ", ".join(f"{package} {version}" for package, version in versions().items())
+    try:
+        return f"# {heading}\n# {made_with}\n\n{tomli_w.dumps(data)}".encode()
+    except TypeError as error:
+        raise InputError(f"the scenario holds a value that TOML cannot: {error}") from None

@@ -1,0 +1,113 @@
+"""A run's report: the answer first, then the evidence."""
+
+import shlex
+from collections.abc import Iterator
+
+import polars as pl
+
+from . import cells, style, verdict
+from .html import Section, render
+from .results import Results
+
+
+def files(results: Results) -> Iterator[tuple[str, bytes]]:
+    """Every figure as PNG and PDF, then the page."""
+    images = {}
+    for name, figure in results.figures().items():
+        for file, content in style.rendered(f"figures/{name}", figure):
+            images.setdefault(name, content)
+            yield file, content
+    sections = [
+        each for each in _sections(results, images) if each.images or each.grid or each.code
+    ]
+    yield (
+        "report.html",
+        render(
+            sections,
+            title=results.title,
+            headline=verdict.headline(results),
+            setting=verdict.setting(results),
+            answers=verdict.by_tranche(results),
+            warnings=results.warnings,
+        ),
+    )
+
+
+def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
+    summary, about, many = results.summary, results._about, results._about["paths"] > 1
+
+    def drawn(*names: str) -> list[bytes]:
+        return [images[name] for name in names if name in images]
+
+    def saved(name: str) -> pl.DataFrame | None:
+        return results.table(name) if name in results.tables else None
+
+    def columns(*names: str) -> pl.DataFrame:
+        return summary.select("tranche", "strategy", *names)
+
+    text = "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the tranche's initial notional."
+    if many:
+        text += " Bars are 95% intervals, and ± is one standard error."
+    if summary["predicted_rmse"].count():
+        text += " The model predicts what each strategy would leave if it traded continuously and for free; the rest comes from waiting between trades."
+    yield Section("Risk left", text, drawn("comparison"), cells.comparison(summary))
+    if many and (pairs := saved("pairs")) is not None:
+        best = pl.DataFrame(about["stories"]).drop("path")
+        pairs = pairs.join(best, on=["tranche", "strategy"], maintain_order="left")
+        yield Section(
+            "Is the gap beyond noise?",
+            "Each tranche's best strategy against each other one, on the same paths. An interval "
+            "wholly below zero is a real gap.",
+            table=pairs.select(
+                "tranche", "strategy", "versus", "rmse_difference", "low_95", "high_95"
+            ),
+        )
+    if many:
+        yield Section(
+            "Tails",
+            "Value at risk (VaR) and expected shortfall (ES) are losses; the worst path is a P&L. "
+            "Effective paths say how many paths the RMS error really rests on.",
+            drawn("distributions"),
+            columns("var_95", "es_95", "var_99", "es_99", "worst", "effective_paths"),
+            folded=len(summary) > 12,
+        )
+    yield Section("Through time", "", drawn("tracking_error"))
+    causes = ("spread", "default", "carry")
+    yield Section(
+        "Where it comes from",
+        "Each step's gain is split by revaluing for the passing of time (carry), for spread moves, "
+        "and for defaults." + " A cause that offsets the others has a negative share." * many,
+        drawn("attribution"),
+        columns(
+            *(f"mean_{c}" for c in causes),
+            "cost",
+            *(f"share_{c}" for c in (*causes, "cost") if many),
+        ),
+        folded=len(summary) > 12,
+    )
+    yield Section("By number of defaults", "", drawn("by_defaults"))
+    yield Section(
+        "Cost against risk",
+        "Turnover is all the CDS notional traded, entry and exit included, per unit of tranche.",
+        drawn("cost_and_risk"),
+        columns("turnover", "cost", *["rmse"] * many),
+        folded=len(summary) > 12,
+    )
+    yield Section("Hedging with single names", "", drawn("ratios_by_name", "error_by_names"))
+    worst = about["stories"][0]
+    text = f"Path {worst['path']}, where {worst['strategy']} does worst on {worst['tranche']}."
+    yield Section("The worst path" if many else "The path", text * many, drawn("story"))
+    yield Section("Calibration", "", drawn("losses"), saved("fit"))
+    yield Section("Names that no longer reprice", table=saved("mispriced"), folded=True)
+    quality = saved("quality")
+    text = "Each fault in the data, and what was done about it."
+    yield Section(
+        "Data quality", text, table=quality, folded=quality is not None and len(quality) > 12
+    )
+    versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
+    yield Section(
+        "Run it again",
+        "From the folder above this report's:",
+        code=f"backtest run {shlex.quote(about['folder'] + '/resolved.toml')} --out again",
+        items=[f"Made with {versions}; format version {about['format_version']}."],
+    )

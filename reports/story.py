@@ -1,0 +1,45 @@
+"""One path's story: its spreads, its defaults, the positions taken and the gains made."""
+
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from . import style
+from .results import Results
+
+_TITLES = (
+    "Index spread, bp",
+    "Defaults",
+    "Live protection bought, per unit of tranche",
+    "Tranche plus hedge, % of notional",
+)
+
+
+def story(results: Results) -> Figure:
+    """The first tranche, on the path where its best strategy did worst."""
+    chosen = results._about["stories"][0]
+    table = results.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
+    clock = "date" if "date" in table.columns else "time"
+    legend = style.lines_only(style.looks(results._strategies))
+    alone = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
+    where = f"{style.short(chosen['tranche'])} tranche, path {chosen['path']}"
+    across = where if clock == "date" else f"Years ({where})"
+    figure, axes = style.panels(_TITLES, across, "", legend | {"tranche alone": alone}, left=0.6)
+    spread, defaults, position, gains = axes
+    market = table.unique("time", keep="first").sort("time")
+    quoted = market.filter(market["index_spread"] > 0)  # a matured or wiped-out index has none
+    spread.plot(quoted[clock], 1e4 * quoted["index_spread"], color=style.INK, linewidth=1.1)
+    if len(quoted) and quoted["index_spread"].to_numpy().max() > 20 * quoted["index_spread"][0]:
+        style.logarithmic(spread.yaxis, 1e4 * quoted["index_spread"])
+    defaults.step(market[clock], market["defaults"], where="post", color=style.INK)
+    defaults.set_ylim(-0.04 * (most := max(market["defaults"][-1], 1)), 1.06 * most)
+    defaults.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    for label, look in legend.items():
+        rows = table.filter(strategy=label)
+        position.step(rows[clock][:-1], rows["position"][:-1], where="post", linewidth=1.1, **look)
+        gains.plot(rows[clock], 100 * rows["error"], **look)
+    gains.plot(market[clock], 100 * market["tranche_gains"], **alone)
+    for each in axes:
+        each.set_xlim(market[clock][0], market[clock][-1])
+        if clock == "date":
+            style.calendar(each.xaxis)
+    return figure

@@ -1,0 +1,185 @@
+"""The look of every figure.
+
+Layouts are set in inches and ticks are few, since automatic layout would take longer than the
+simulation does.
+"""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from .cells import figure as number
+
+WIDTH = 9.6
+INK = "#222222"
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart; grey is for no hedge.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C510A")
+_GREY = "#8A8A8A"
+_MARKERS = "osD^vP<X"
+
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # names are text, whatever dollars they hold
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#777777",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E6E6E6",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4.5,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+}
+
+Parameters = ParamSpec("Parameters")
+Drawn = TypeVar("Drawn")
+
+
+class Chart(Figure):
+    def _repr_png_(self) -> bytes:
+        """Shows in a notebook without pyplot."""
+        return _encoded(self, "png")
+
+
+def styled(draw: Callable[Parameters, Drawn]) -> Callable[Parameters, Drawn]:
+    @wraps(draw)
+    def wrapped(*arguments: Parameters.args, **options: Parameters.kwargs) -> Drawn:
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
+            return draw(*arguments, **options)
+
+    return wrapped
+
+
+@styled
+def _encoded(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    options: dict[str, Any] = {"metadata": {"CreationDate": None}}
+    if kind == "png":
+        options = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+    figure.savefig(buffer, format=kind, dpi=150, **options)
+    return buffer.getvalue()
+
+
+def rendered(name: str, figure: Figure) -> Iterator[tuple[str, bytes]]:
+    return ((f"{name}.{kind}", _encoded(figure, kind)) for kind in ("png", "pdf"))
+
+
+def short(label: str, most: int = 26) -> str:
+    label = "".join(each if each.isprintable() else " " for each in label)
+    return label if len(label) <= most else label[: most - 1] + "…"
+
+
+def looks(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A colour and a marker for each series."""
+    hedged = [label for label in labels if label != "unhedged"]
+    found: dict[str, dict[str, Any]] = {"unhedged": {"color": _GREY, "marker": "o"}}
+    for place, label in enumerate(hedged):
+        marker = _MARKERS[(place + place // len(COLOURS)) % len(_MARKERS)]
+        found[label] = {"color": COLOURS[place % len(COLOURS)], "marker": marker}
+    return {label: found[label] for label in labels}
+
+
+def panels(
+    titles: Sequence[str],
+    across: str,
+    up: str,
+    legend: dict[str, dict[str, Any]],
+    columns: int | None = None,
+    height: float = 2.2,
+    left: float = 0.8,
+    between: float = 0.6,
+) -> tuple[Figure, list[Axes]]:
+    """A panel a title under one legend, with the axes named once."""
+    columns = columns or (2 if len(titles) == 4 else min(len(titles), 3))
+    rows, height = math.ceil(len(titles) / columns), max(3.2 * (len(titles) <= 2), height)
+    per_row = max(int(WIDTH / (0.65 + 0.07 * max((len(short(k)) for k in legend), default=1))), 1)
+    lines = math.ceil(len(legend) / per_row)
+    top, bottom, gap = 0.35 + 0.22 * lines, 0.6, 0.6
+    total = top + rows * height + (rows - 1) * gap + bottom
+    width = (WIDTH - left - 0.25 - (columns - 1) * between) / columns
+    figure, axes = Chart(figsize=(WIDTH, total)), []
+    for place, title in enumerate(titles):
+        row, column = divmod(place, columns)
+        x, y = left + column * (width + between), total - top - height - row * (height + gap)
+        axes.append(each := figure.add_axes((x / WIDTH, y / total, width / WIDTH, height / total)))
+        each.set_title(short(title, 90 // columns))
+        for axis in (each.xaxis, each.yaxis):
+            axis.set_major_locator(ticker.MaxNLocator(5 if columns > 1 else 8, steps=[1, 2, 5, 10]))
+            axis.set_label_coords(0, 0)  # spares the search for a place for an empty label
+    figure.text((left + WIDTH) / 2 / WIDTH, 0.1 / total, across, ha="center", va="bottom")
+    figure.text(0.1 / WIDTH, (bottom + total - top) / 2 / total, up, rotation=90, va="center")
+    if legend:
+        handles = [Line2D([], [], **look) for look in legend.values()]
+        labels, count = [short(label) for label in legend], math.ceil(len(legend) / lines)
+        figure.legend(handles, labels, loc="upper center", ncols=count, columnspacing=1.4)
+    return figure, axes
+
+
+def lines_only(legend: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {label: {"color": look["color"]} for label, look in legend.items()}
+
+
+def logarithmic(axis: Axis, values: Any, decades: float = 6) -> float:
+    """Scale `axis` to the positive `values`, with plain numbers at its ticks. Gives its foot."""
+    values = np.asarray(values, dtype=float)
+    positive = values[values > 0]
+    high = float(positive.max()) if len(positive) else 1.0
+    low = max(float(positive.min(initial=high)), high * 10**-decades)
+    low, high = low / 1.4, high * 1.4
+    axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})  # type: ignore[attr-defined]
+    span = math.log10(high / low)
+    leads = (
+        (1, 1.5, 2, 3, 5, 7)
+        if span < 0.9
+        else (1, 2, 5)
+        if span < 2
+        else (1, 3)
+        if span < 3
+        else (1,)
+    )
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1, 1 + int(span // 8))
+    ticks = [lead * 10.0**power for power in powers for lead in leads]
+    fixed_ticks(axis, [tick for tick in ticks if low <= tick <= high])
+    return low
+
+
+def fixed_ticks(axis: Axis, ticks: Sequence[float]) -> None:
+    axis.set_major_locator(ticker.FixedLocator(ticks))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _tick(value)))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _tick(value: float) -> str:
+    text = f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 1e-3 else number(value)
+    return (text.rstrip("0").rstrip(".") if "." in text else text).replace("-", "−")
+
+
+def categories(axis: Axis, labels: Sequence[str]) -> None:
+    axis.set_ticks(range(len(labels)), [short(label) for label in labels], parse_math=False)
+    axis.grid(False)
+
+
+def calendar(axis: Axis) -> None:
+    axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))

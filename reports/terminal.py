@@ -1,0 +1,95 @@
+"""Tables for people at a terminal."""
+
+from typing import Any
+
+import polars as pl
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from . import cells, verdict
+from .results import Results
+
+_LARGEST = 5  # names shown for each tranche
+
+
+def _text(value: str, style: str = "") -> Text:
+    """Never markup, and never an escape sequence."""
+    return Text("".join(each if each.isprintable() else " " for each in value), style)
+
+
+def _console() -> Console:
+    console = Console(highlight=False)
+    return console if console.is_terminal else Console(highlight=False, width=200)
+
+
+def show(table: pl.DataFrame, title: str, caption: str = "") -> None:
+    """Rows are grouped by the first column."""
+    grid, console = cells.grid(table), _console()
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading, numeric in zip(grid.headings, grid.numeric, strict=True):
+        shown.add_column(_text(heading), justify="right" if numeric else "left", overflow="fold")
+    grouped, last = len({row[0] for row in grid.rows}) < len(grid.rows), None
+    for row in grid.rows:
+        if grouped and last not in (None, row[0]):
+            shown.add_row()
+        shown.add_row(_text("" if row[0] == last else row[0]), *map(_text, row[1:]))
+        last = row[0]
+    console.print(_text(title, "bold"))
+    if caption:
+        console.print(_text(caption, "dim"))
+    console.print(shown, "")
+
+
+def comparison(results: Results) -> None:
+    caption = f"{verdict.setting(results)}; in % of tranche notional, ± one standard error"
+    show(cells.comparison(results.summary, "es_99"), results.title, caption)
+    for tranche, best, rest in verdict.by_tranche(results):
+        _console().print(_text(f"{tranche}: ") + _text(best, "bold") + _text(f" {rest}"))
+
+
+def sweep(table: pl.DataFrame) -> None:
+    keys = table.columns[: table.columns.index("tranche")]
+    shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
+    shown = shown.with_columns(pl.col(key).cast(pl.String).str.replace(r"\.0$", "") for key in keys)
+    show(shown, "Sweep", "in % of tranche notional, ± one standard error")
+
+
+def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None:
+    if "fit" in tables:
+        show(tables["fit"], "Model against market")
+    if "mispriced" in tables:
+        show(tables["mispriced"], "Names that no longer reprice")
+    for key, value in fitted.items():
+        if value is not None:
+            _console().print(_text(f"{key} = {_short(value)}"))
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_short(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_short, value)) + "]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def risk(tables: dict[str, pl.DataFrame], only: str | None) -> None:
+    caption = "gains to the tranche's holder, in the units of its notional"
+    if only is not None:
+        show(tables[only], only.capitalize(), caption)
+        return
+    show(tables["tranches"], "Tranches", caption)
+    if len(tables["stress"]):
+        show(tables["stress"], "Stress tests")
+    rank = pl.col("spread_delta").abs().rank("ordinal", descending=True).over("tranche")
+    show(
+        tables["names"].filter(rank <= _LARGEST),
+        f"The {_LARGEST} largest names",
+        "--table names prints all",
+    )
+
+
+def papers(table: pl.DataFrame) -> None:
+    for (paper, name), rows in table.group_by("paper", "table", maintain_order=True):
+        show(rows.drop("paper", "table"), f"{paper}, {name}")
