@@ -1,8 +1,6 @@
 """Running totals for every path and hedge, and the tracking error through time.
 
-A hedge is one strategy on one tranche. Paths that make the same move share one row of increments,
-and rows are held back for some dates, so that each path's totals pass through the cache once for
-all those dates.
+A hedge is one strategy on one tranche.
 """
 
 from enum import IntEnum
@@ -33,52 +31,103 @@ def error(items: Array) -> Array:
 
 
 class Accounts:
+    """For paths that each make a move of their own."""
+
     def __init__(self, weight: Array, hedges: int, dates: int) -> None:
-        self._weight = weight
-        self._totals = np.zeros((len(weight), len(Item) * hedges))
+        self._weight, self._posted = weight, 0
+        self._totals = np.zeros((len(Item), hedges, len(weight)))
         self._by_date = np.zeros((dates, 3, hedges))
-        self._rows = np.empty((len(weight), len(Item) * hedges))
-        self._row_of_path = np.empty((_DATES_HELD, len(weight)), dtype=np.uint32)
-        self._posted = self._held = self._used = 0
 
     def post(self, increments: Array, move_of_path: AnyArray) -> None:
         """Book the next date's `increments`, of shape (items, hedges, moves)."""
-        moves = increments.shape[-1]
-        if self._held == _DATES_HELD or self._used + moves > len(self._rows):
-            self._flush()
-        self._rows[self._used : self._used + moves] = increments.reshape(-1, moves).T
-        np.add(move_of_path, self._used, out=self._row_of_path[self._held], casting="unsafe")
-        self._held, self._used = self._held + 1, self._used + moves
-
-    def _flush(self) -> None:
-        by_date = self._by_date[self._posted : self._posted + self._held]
-        _add(self._totals, by_date, self._rows, self._row_of_path, self._weight)
-        self._posted, self._held, self._used = self._posted + self._held, 0, 0
+        self._totals += increments
+        so_far, weight = error(self._totals), self._weight
+        sums = (so_far, so_far * so_far, self._totals[Item.PREDICTED_VARIANCE])
+        self._by_date[self._posted] = [np.einsum("hp,p->h", each, weight) for each in sums]
+        self._posted += 1
 
     def close(self) -> tuple[Array, Array]:
         """The totals (items, hedges, paths), and sums over the paths (dates, 3, hedges).
 
         The three weighted sums are of the error so far, its square, and its predicted variance.
         """
-        self._flush()
-        return self._totals.T.reshape(len(Item), -1, len(self._weight)), self._by_date
+        return self._totals, self._by_date
+
+
+class SharedAccounts(Accounts):
+    """For paths that share moves, each of which is one row of increments.
+
+    Rows are held back for some dates and then added an item at a time. So the rows in use fit the
+    cache, and each path's totals pass through it once for all those dates.
+    """
+
+    def __init__(self, weight: Array, hedges: int, dates: int) -> None:
+        super().__init__(weight, hedges, dates)
+        self._totals = self._totals.reshape(len(Item), len(weight), hedges)
+        self._errors = np.zeros((len(weight), hedges))
+        self._held: list[Array] = []
+        self._row_of_path = np.zeros((_DATES_HELD, len(weight)), dtype=np.uint32)
+        self._used = 1  # row zero stays empty
+
+    def post(self, increments: Array, move_of_path: AnyArray) -> None:
+        np.add(move_of_path, np.uint32(self._used), out=self._row_of_path[len(self._held)])
+        self._held.append(increments)
+        self._used += increments.shape[-1]
+        if len(self._held) == _DATES_HELD or self._used > len(self._weight):
+            self._flush()
+
+    def _rows(self, increments: list[Array]) -> Array:
+        rows = np.zeros((self._used, self._errors.shape[1]))
+        np.concatenate([each.T for each in increments], out=rows[1:])
+        return rows
+
+    def _flush(self) -> None:
+        held, weight = self._held, self._weight
+        dates = self._by_date[self._posted : self._posted + len(held)]
+        self._row_of_path[len(held) :] = 0
+        row_of_path = self._row_of_path[: (len(held) + 3) // 4 * 4]
+        for item in Item:
+            if any(each[item].any() for each in held):
+                _add(self._totals[item], self._rows([each[item] for each in held]), row_of_path)
+        errors, on_row = [error(each) for each in held], np.zeros(self._used)
+        squares = np.zeros((len(row_of_path), self._errors.shape[1]))
+        _add_squares(self._errors, self._rows(errors), row_of_path, weight, squares, on_row)
+        dates[:, 1], start = squares[: len(held)], 1
+        for date, (each, step) in enumerate(zip(held, errors, strict=True)):
+            moves, start = on_row[start : start + step.shape[1]], start + step.shape[1]
+            for place, values in ((0, step), (2, each[Item.PREDICTED_VARIANCE])):
+                before = self._by_date[max(self._posted + date - 1, 0), place]
+                dates[date, place] = before + np.einsum("hm,m->h", values, moves)
+        self._posted, self._held, self._used = self._posted + len(held), [], 1
+
+    def close(self) -> tuple[Array, Array]:
+        if self._held:
+            self._flush()
+        return self._totals.transpose(0, 2, 1), self._by_date
 
 
 @kernel
-def _add(totals: Array, by_date: Array, rows: Array, row_of_path: AnyArray, weight: Array) -> None:
-    hedges = np.uint32(by_date.shape[2])
-    default, carry = hedges * np.uint32(Item.DEFAULT.value), hedges * np.uint32(Item.CARRY.value)
-    cost = hedges * np.uint32(Item.COST.value)
-    predicted = hedges * np.uint32(Item.PREDICTED_VARIANCE.value)
+def _add(totals: Array, rows: Array, row_of_path: AnyArray) -> None:
+    for path in range(len(totals)):
+        for date in range(0, len(row_of_path), 4):
+            a, b = row_of_path[date, path], row_of_path[date + 1, path]
+            c, d = row_of_path[date + 2, path], row_of_path[date + 3, path]
+            for hedge in range(totals.shape[1]):
+                total = totals[path, hedge] + rows[a, hedge] + rows[b, hedge]
+                totals[path, hedge] = total + rows[c, hedge] + rows[d, hedge]
+
+
+@kernel
+def _add_squares(
+    totals: Array, rows: Array, row_of_path: AnyArray, weight: Array, squares: Array, on_row: Array
+) -> None:
+    """Also sum the weight that falls on each row."""
     for path in range(len(totals)):
         share = weight[path]
-        for date in range(len(by_date)):
+        for date in range(len(row_of_path)):
             row = row_of_path[date, path]
-            for place in range(totals.shape[1]):
-                totals[path, place] += rows[row, place]
-            for hedge in range(hedges):
-                total = totals[path, hedge] + totals[path, default + hedge]
-                total += totals[path, carry + hedge] - totals[path, cost + hedge]
-                by_date[date, 0, hedge] += share * total
-                by_date[date, 1, hedge] += share * total * total
-                by_date[date, 2, hedge] += share * totals[path, predicted + hedge]
+            on_row[row] += share
+            for hedge in range(totals.shape[1]):
+                total = totals[path, hedge] + rows[row, hedge]
+                totals[path, hedge] = total
+                squares[date, hedge] += share * total * total

@@ -3,6 +3,7 @@
 Each command checks its scenario before it imports anything heavy, so mistakes come back at once.
 """
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -53,6 +54,9 @@ def _top(
 def main() -> None:
     # The matrices here are small, and the cores are busy with paths.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries hold a million objects for good. Searching them for garbage would take a
+    # second while they load, and another at exit.
+    gc.set_threshold(100_000)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -67,3 +71,5 @@ def main() -> None:
     except MemoryError:
         tell("error: out of memory; ask for fewer names, dates or strategies")
         sys.exit(1)
+    finally:
+        gc.freeze()

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.accounting.accounts import Accounts, Item
+from backtest.accounting.accounts import Accounts, Item, SharedAccounts
 from backtest.accounting.ledger import Ledger, Moves
 from backtest.arrays import Array, Ints, pick
 from backtest.contracts.schedule import SAME_TIME
@@ -39,7 +39,8 @@ class Walk:
     def run(self, tick: Callable[[], None], entry: Array) -> tuple[Array, Array]:
         """As `Accounts.close`. `entry` is what each tranche's first mark exceeds its price by."""
         paths, clock = self.paths, self.desk.clock
-        accounts = Accounts(paths.weight, len(self.seats) * len(self.sold), len(paths.dates))
+        kind = SharedAccounts if self.cohorts.shared else Accounts
+        accounts = kind(paths.weight, len(self.seats) * len(self.sold), len(paths.dates))
         step = np.searchsorted(paths.dates[1:-1], paths.defaults.time - SAME_TIME) + 1
         order = np.argsort(step, kind="stable")
         bounds = np.searchsorted(step[order], np.arange(len(paths.dates) + 1))
@@ -53,7 +54,7 @@ class Walk:
                 items = self._step(date, paths.defaults.at(order[bounds[date] : bounds[date + 1]]))
             if date == 1:
                 items[Item.CARRY] -= self.sold * entry
-            accounts.post(items, self.cohorts.move_of_path)
+            accounts.post(items.reshape(len(Item), -1, items.shape[-1]), self.cohorts.move_of_path)
             if self.trace is not None:
                 self.trace.close_date(self.marks, self.seats, items)
             if clock.rebalance[date] and self.cohorts.shared and self.marks.merged:

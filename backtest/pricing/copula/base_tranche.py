@@ -40,6 +40,7 @@ class Sum(NamedTuple):
     unit: float
     amounts: Amounts
     table: CountTable
+    after: CountTable  # once one more name has defaulted
 
 
 class Base(NamedTuple):
@@ -61,7 +62,8 @@ def _sum(inputs: Inputs, live: np.ndarray, names: int, side: int, cap: float) ->
         amounts = Amounts(size - recovered, 0 * size, worst, -size, random)
     else:
         amounts = Amounts(recovered, size, -worst, size, random)
-    return Sum(cap / unit, unit, amounts, count_table(names, cap / unit))
+    tables = count_table(names, cap / unit), count_table(names - 1, cap / unit - 1)
+    return Sum(cap / unit, unit, amounts, tables[0], tables[1])
 
 
 @kernel
@@ -73,6 +75,15 @@ def base_tranche(inputs: Inputs, state: int, strike: float) -> Base:
     lost = _sum(inputs, live, names, LOST, strike - inputs.past[state, LOST])
     recovered = _sum(inputs, live, names, RECOVERED, 1 - strike - inputs.past[state, RECOVERED])
     return Base(state, strike, live, lost, recovered)
+
+
+@kernel
+def moved_to(inputs: Inputs, base: Base, state: int) -> Base:
+    """The same strike in another state. It keeps its tables if only the spreads differ."""
+    for side in range(2):
+        if not inputs.equal or inputs.past[state, side] != inputs.past[base.state, side]:
+            return base_tranche(inputs, state, base.strike)
+    return Base(state, base.strike, base.live, base.lost, base.recovered)
 
 
 @kernel
@@ -111,13 +122,12 @@ def _capped(
         _uncapped(inputs, base, total, out, risks)
     elif inputs.equal:
         loading = inputs.loading[0] * math.sqrt(correlation)
-        after = count_table(total.table.names - 1, cap - 1) if len(risks) else total.table
         for node in range(len(out)):
             p, threshold = inputs.probability[state, node, 0], inputs.threshold[state, node, 0, 0]
             count, slope = expected_count(total.table, p, threshold, loading)
             out[node] += count * unit
             if len(risks):
-                jump = 1 + expected_count(after, p, threshold, loading)[0] - count
+                jump = 1 + expected_count(total.after, p, threshold, loading)[0] - count
                 risks[PROBABILITY, node, 0] += slope * unit
                 risks[JUMP, node, 0] += jump * unit
     else:
@@ -171,5 +181,7 @@ def profiles(
     first: int, stride: int, inputs: Inputs, strike: float, rho: Array, out: Array, risks: Array
 ) -> None:
     """`profile` for every `stride`-th state, each at its own correlation."""
+    base = base_tranche(inputs, first, strike)
     for state in range(first, len(rho), stride):
-        profile(inputs, base_tranche(inputs, state, strike), rho[state], out[state], risks[state])
+        base = moved_to(inputs, base, state)
+        profile(inputs, base, rho[state], out[state], risks[state])

@@ -16,6 +16,7 @@ from backtest.pricing.copula.normal import cdf_and_pdf
 
 _REACH = 7.5  # standard deviations
 _RAMP = 0.3  # the width in z of the smooth step that is taken out of the table
+_LEAST_SPREAD = 1e-5
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -69,9 +70,12 @@ def expected_count(
     if cap >= names or probability == 0:
         return names * probability, 1.0
     own = math.sqrt(1 - loading * loading)
-    mean, spread = threshold / own, max(abs(loading) / own, 1e-4)
+    mean, spread = threshold / own, max(abs(loading) / own, _LEAST_SPREAD)
     value = slope = 0.0
-    if spread < 1.5 * step:  # too narrow a density for the table's grid
+    if spread == _LEAST_SPREAD:  # no correlation to speak of
+        low, high = _capped_count(names, cap, mean - spread), _capped_count(names, cap, mean + spread)
+        value, slope = (low + high) / 2, (high - low) / (2 * spread)
+    elif spread < 1.5 * step:  # too narrow a density for the table's grid
         for node in range(-11, 12):
             u = 0.65 * node
             term = 0.65 * cdf_and_pdf(u)[1] * _capped_count(names, cap, mean + spread * u)

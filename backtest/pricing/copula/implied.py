@@ -17,6 +17,7 @@ from backtest.pricing.copula.base_tranche import (
     Base,
     Inputs,
     base_tranche,
+    moved_to,
     profile,
 )
 from backtest.pricing.copula.basket import Basket, Correlations
@@ -128,11 +129,11 @@ def _fit(
 ) -> None:
     nodes, rows = inputs.probability.shape[1:]
     out, no_risks = np.empty((2, nodes)), np.empty((2, 0, nodes, rows))
+    lower, upper = base_tranche(inputs, first, strikes[0]), base_tranche(inputs, first, strikes[1])
     for state in range(first, len(offset), stride):
         if not live[state]:
             continue
-        lower = base_tranche(inputs, state, strikes[0])
-        upper = base_tranche(inputs, state, strikes[1])
+        lower, upper = moved_to(inputs, lower, state), moved_to(inputs, upper, state)
         known = offset[state : state + 1]
         problem = _Problem(lower, upper, weights[state, 0], weights[state, 1], known, out, no_risks)
         if compound:

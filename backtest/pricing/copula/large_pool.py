@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import ndtr, ndtri
-from scipy.stats import multivariate_normal
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Tranche
@@ -14,6 +13,8 @@ def capped_share(probability: Array, cap: float, correlation: float) -> Array:
     """E[min(share of names in default, cap)], for each marginal default probability."""
     if cap <= 0 or cap >= 1 or correlation == 0:
         return np.minimum(probability, cap)
+    from scipy.stats import multivariate_normal  # slow to import, and needed here alone
+
     threshold, loading = ndtri(np.clip(probability, 1e-300, 1 - 1e-16)), np.sqrt(correlation)
     critical = (threshold - np.sqrt(1 - correlation) * ndtri(cap)) / loading
     joint = multivariate_normal(cov=[[1, -loading], [-loading, 1]])
