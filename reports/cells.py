@@ -32,8 +32,9 @@ def _points(value: float) -> str:
     return f"{round(100 * value, 3) + 0.0:.3f}%"
 
 
-def _share(value: float) -> str:
-    return f"{round(100 * value, 1) + 0.0:.1f}%"
+def share(value: float) -> str:
+    digits = 2 if 0.999 < value < 1 else 1
+    return f"{round(100 * value, digits) + 0.0:.{digits}f}%"
 
 
 _STYLES: dict[Style, str] = {
@@ -43,7 +44,7 @@ _STYLES: dict[Style, str] = {
     "attach_correlation detach_correlation published computed difference",
     percent: "mean mean_se rmse rmse_se predicted_rmse cost var_95 es_95 var_99 es_99 worst "
     "mean_spread mean_default mean_carry daily_pnl_rms rmse_difference low_95 high_95",
-    _share: "variance_removed share_spread share_default share_carry share_cost",
+    share: "variance_removed share_spread share_default share_carry share_cost",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
     lambda value: figure(value, least=2) + "×": "turnover",

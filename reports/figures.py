@@ -72,40 +72,25 @@ def comparison(results: Results) -> Figure | None:
 
 
 def distributions(results: Results) -> Figure | None:
+    """Folded distribution functions: each tail's chance, on scales that show it."""
     if results._about["paths"] == 1:
         return None
     across = f"Hedge error, {_OF_NOTIONAL} (the scale widens near zero)"
-    figure, panels = _by_tranche(results, across, "Probability in each bin, %")
+    figure, panels = _by_tranche(results, across, "Chance of an error further out, %")
     table = results.table("distribution")
     for tranche, axes in panels:
-        foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["probability"], 5)
+        least = 100 * table.filter(pl.col("probability") > 0, tranche=tranche)["probability"]
+        foot = style.logarithmic(axes.yaxis, [50, min(least.to_numpy().min(), 5)], 4)
         for rows, look in _series(results, table, tranche):
             edges = 100 * np.append(rows["low"].to_numpy(), rows["high"][-1])
-            heights = np.maximum(100 * rows["probability"].to_numpy(), foot / 2)
-            axes.plot(
-                np.repeat(edges, 2),
-                [foot / 2, *np.repeat(heights, 2), foot / 2],
-                color=look["color"],
-                linewidth=1.1,
-            )
+            below = 100 * np.append(0.0, np.cumsum(rows["probability"].to_numpy()))
+            further = np.maximum(np.minimum(below, 100 - below), foot / 2)
+            median = int(np.searchsorted(below, 50))
+            middle = np.interp(50, below[median - 1 : median + 1], edges[median - 1 : median + 1])
+            points = np.insert(edges, median, middle), np.insert(further, median, 50)
+            axes.plot(*points, color=look["color"], linewidth=1.2)
         widest = float(np.abs(edges).max())
-        scale = max(float(np.diff(edges).min()) * 8, widest * 1e-4)
-        axes.set_xscale("asinh", linear_width=scale)
-        axes.set_xlim(min(edges[0], -scale) * 1.2, max(edges[-1], scale) * 1.2)
-        top = int(np.floor(np.log10(widest * 1.2)))
-        powers = [
-            10.0**p
-            for p in range(top, top - 5, -1 if widest < 150 * scale else -2)
-            if 10.0**p > 1.1 * scale
-        ]
-        ticks = [0.0, *powers, *(-each for each in powers)]
-        if len(powers) > 1:
-            style.fixed_ticks(axes.xaxis, ticks)
-        else:
-            style.fixed_ticks(
-                axes.xaxis,
-                ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(*axes.get_xlim()).tolist(),
-            )
+        style.widening(axes.xaxis, edges[0], edges[-1], max(12 * np.diff(edges).min(), widest / 1e4))
     return figure
 
 
@@ -211,12 +196,16 @@ def cost_and_risk(results: Results) -> Figure | None:
     if results._about["paths"] == 1 or not table["turnover"].sum():
         return None
     paid = table["cost"].sum() > 0
+    table = table.with_columns(spent=100 * pl.col("cost") if paid else pl.col("turnover"))
     across = f"Mean cost, {_OF_NOTIONAL}" if paid else "Turnover, in multiples of tranche notional"
     figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
     for tranche, axes in panels:
         foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
+        spent = table.filter(pl.col("spent") > 0, tranche=tranche)["spent"].to_numpy()
+        if len(spent) and spent.max() > 10 * np.median(spent):
+            style.widening(axes.xaxis, 0.0, spent.max(), float(np.median(spent)) / 5)
         for rows, look in _series(results, table, tranche):
-            x = 100 * rows["cost"] if paid else rows["turnover"]
+            x = rows["spent"]
             axes.plot(
                 x,
                 np.maximum(100 * rows["rmse"], foot),

@@ -48,7 +48,6 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.4,
     "lines.markersize": 4.5,
     "legend.frameon": False,
-    "pdf.fonttype": 42,
 }
 
 Parameters = ParamSpec("Parameters")
@@ -162,6 +161,22 @@ def logarithmic(axis: Axis, values: Any, decades: float = 6) -> float:
     ticks = [lead * 10.0**power for power in powers for lead in leads]
     fixed_ticks(axis, [tick for tick in ticks if low <= tick <= high])
     return low
+
+
+def widening(axis: Axis, low: float, high: float, scale: float) -> None:
+    """A scale that is even within `scale` of zero and logarithmic beyond."""
+    name, axes = axis.axis_name, axis.axes  # type: ignore[attr-defined]
+    getattr(axes, f"set_{name}scale")("asinh", linear_width=scale)
+    ends = np.arcsinh(np.array([min(low, 0.0), max(high, 0.0)]) / scale)
+    room = float(np.ptp(ends))
+    low, high = scale * np.sinh(ends + np.array([-0.04, 0.04]) * room)
+    axes.set(**{f"{name}lim": (low, high)})
+    ticks, top = [0.0], math.ceil(math.log10(max(-low, high)))
+    for lead in (1, 3):  # round numbers first, and none too near another
+        for tick in (sign * lead * 10.0**p for p in range(top, top - 7, -1) for sign in (1, -1)):
+            apart = np.abs(np.arcsinh(tick / scale) - np.arcsinh(np.array(ticks) / scale)).min()
+            ticks += [tick] * bool(low <= tick <= high and apart > room / 7.5)
+    fixed_ticks(axis, sorted(ticks))
 
 
 def fixed_ticks(axis: Axis, ticks: Sequence[float]) -> None:

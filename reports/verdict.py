@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any
 
-from .cells import percent
+from .cells import percent, share
 from .results import Results
 
 _NOTHING = 1e-6  # of notional: gaps below this are rounding
@@ -32,7 +32,8 @@ def _noise(results: Results, best: dict[str, Any], second: dict[str, Any]) -> st
     }
     pair = results.table("pairs").filter(**chosen)
     if pair.is_empty() or pair["high_95"][0] is None:
-        return "So few paths cannot tell whether that is luck."
+        few = "One path" if results._about["paths"] == 1 else "So few paths"
+        return f"{few} cannot tell whether that is luck."
     return "The gap is beyond noise." if pair["high_95"][0] < 0 else "The gap is within noise."
 
 
@@ -43,7 +44,7 @@ def by_tranche(results: Results) -> list[tuple[str, str, str]]:
         best, *others = _ranked(results, tranche)
         text = f"leaves an {measure} of {percent(best[column])} of notional"
         if best["variance_removed"]:
-            text += f", removing {100 * best['variance_removed']:.1f}% of the variance"
+            text += f", removing {share(best['variance_removed'])} of the variance"
         if others:
             text += f"; next is {others[0]['strategy']} at {percent(others[0][column])}"
         noise = f" {_noise(results, best, others[0])}" if others else ""

@@ -21,7 +21,7 @@ _Z_95 = 1.959964
 _FEW_PATHS = 30
 _NEGLIGIBLE = 1e-7
 _MOST_PAIRED = 12  # strategies compared each with each; more are compared with the best alone
-_BINS = 80
+_BINS = 200
 
 Row = dict[str, Any]
 
