@@ -90,7 +90,9 @@ def distributions(results: Results) -> Figure | None:
             points = np.insert(edges, median, middle), np.insert(further, median, 50)
             axes.plot(*points, color=look["color"], linewidth=1.2)
         widest = float(np.abs(edges).max())
-        style.widening(axes.xaxis, edges[0], edges[-1], max(12 * np.diff(edges).min(), widest / 1e4))
+        style.widening(
+            axes.xaxis, edges[0], edges[-1], max(12 * np.diff(edges).min(), widest / 1e4)
+        )
     return figure
 
 

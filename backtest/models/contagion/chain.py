@@ -52,15 +52,16 @@ class Table(NamedTuple):
     values: Array  # (times, defaults, levels, legs)
 
 
-def _steps(conventions: Conventions, maturity: float) -> Array:
-    """Times to maturity: graded near it, and landing on every edge of the premium schedule."""
+def _steps(edges: Array) -> tuple[Array, Array]:
+    """Times to maturity, graded near it and landing on all `edges`; and each step's two stages."""
     left = [0.0]
-    for stop in maturity - conventions.schedule(maturity).edges[-2::-1]:
+    for stop in edges[-1] - edges[-2::-1]:
         while (step := _SHORTEST_STEP + _GRADING * left[-1]) < min(_LONGEST_STEP, stop - left[-1]):
             left.append(left[-1] + step)
         count = max(math.ceil((stop - left[-1]) / _LONGEST_STEP - 1e-9), 1)
         left.extend(np.linspace(left[-1], stop, count + 1)[1:])
-    return np.array(left)
+    times = edges[-1] - np.array(left)
+    return np.array(left), np.stack([times[:-1] - _STAGE * np.diff(left), times[1:]], axis=1)
 
 
 def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: bool) -> Table:
@@ -70,9 +71,8 @@ def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: 
     second-order SDIRK method. Unless `keep`, only the values at time zero are returned.
     """
     maturity = book.contracts[0].maturity
-    remaining = _steps(conventions, maturity)
+    remaining, stages = _steps(conventions.schedule(maturity).edges)
     edges, lengths = maturity - remaining, np.diff(remaining)
-    stages = np.stack([edges[:-1] - _STAGE * lengths, edges[1:]], axis=1)
     loss, outstanding = book.exposure(CreditStates.by_count(pool))
     nothing = np.zeros_like(loss)
     paid = np.where(book.funded[:, 0], maturity, stages[:, :, None])
@@ -88,6 +88,25 @@ def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: 
         keep,
     )
     return Table(remaining, values)
+
+
+def expected_at_maturity(
+    chain: Chain, payoff: Array, maturity: float, risk_premium: float, keep: bool
+) -> Table:
+    """The expectation of `payoff` (defaults, legs), with default rates over `risk_premium`."""
+    remaining, stages = _steps(np.array([0.0, maturity]))
+    values = _backward(
+        np.diff(remaining),
+        chain.base_rates / risk_premium,
+        chain.contagion(np.linspace(0, 1, len(payoff)), stages[:, :, None]) / risk_premium,
+        float(chain.jump_rate),
+        np.diff(payoff, append=payoff[-1:], axis=0),
+        np.ones((*stages.shape, payoff.shape[1])),
+        np.zeros_like(payoff),
+        np.zeros(len(stages)),
+        keep,
+    )
+    return Table(remaining, values + payoff[:, None])
 
 
 @kernel

@@ -11,14 +11,10 @@ import numpy as np
 from backtest.arrays import AnyArray, Array
 from backtest.compiled import kernel
 from backtest.models.contagion.chain import Chain
+from backtest.models.contagion.tilt import Tilt, tilted, untilted
 from backtest.models.paths import Block, Draw
 
 _CELLS_A_YEAR = 730  # the threshold moves the intensity by about 0.03% in a cell
-
-BOOSTS = (1.0, 1.8, 2.4, 3.0)
-"""The mixture of intensity multiples that importance sampling draws from."""
-
-_RUNAWAY = 30.0  # defaults a year beyond which a cascade needs no help
 
 
 @lru_cache(maxsize=8)
@@ -31,21 +27,19 @@ def _integrated_contagion(chain: Chain, size: int, horizon: float) -> Array:
 
 
 def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
-    integral = _integrated_contagion(chain, size, block.horizon)
-    # Boost a count's clock only until contagion has taken over, or the weights decay for nothing.
-    calm = (size - np.arange(size))[:, None] * np.diff(integral[:, -2:]) * _CELLS_A_YEAR < _RUNAWAY
+    premium, horizon = block.sampling.risk_premium, block.horizon
+    weighted = block.sampling.importance
     levels = np.empty((block.size, len(dates)), dtype=np.int16)
-    times = block.stream(0).standard_exponential((block.size, size)) * block.sampling.risk_premium
+    times = block.stream(0).standard_exponential((block.size, size))
     level_then = np.empty(times.shape, dtype=np.int16)
-    count, arrivals, exposure = _simulate(
+    count, log_weight = _simulate(
         block.stream(1),
         chain.base_rates,
-        integral,
+        _integrated_contagion(chain, size, horizon),
         chain.start,
         float(chain.jump_rate) * (len(chain.levels) > 1),
-        block.boosts(BOOSTS),
-        calm[:, 0].copy(),
-        float(block.horizon),
+        float(premium),
+        tilted(chain, size, horizon, premium) if weighted else untilted(chain, size, horizon),
         dates,
         levels,
         times,
@@ -53,9 +47,8 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
     )
     path = np.repeat(np.arange(block.size), count)
     name = np.arange(len(path)) - np.repeat(np.cumsum(count) - count, count)
-    weight = block.weights(BOOSTS, arrivals, exposure / block.sampling.risk_premium)
-    factor = np.ascontiguousarray(levels.T)[:, None]
-    return Draw(factor, path, times[path, name], name, level_then[path, name][None], weight)
+    factor, then = np.ascontiguousarray(levels.T)[:, None], level_then[path, name][None]
+    return Draw(factor, path, times[path, name], name, then, np.exp(log_weight))
 
 
 @kernel
@@ -95,41 +88,59 @@ def _simulate(
     integral: Array,
     start: int,
     jump: float,
-    boost: Array,
-    boosted: np.ndarray,
-    horizon: float,
+    premium: float,
+    tilt: Tilt,
     dates: Array,
     levels: AnyArray,
     times: Array,
     level_then: AnyArray,
-) -> tuple[np.ndarray, Array, Array]:
-    """Fill `levels`, and turn the clocks in `times` into default times."""
-    paths, size = times.shape
-    counts, arrivals, exposure = np.zeros(paths, np.int64), np.zeros(paths), np.zeros(paths)
+) -> tuple[np.ndarray, Array]:
+    """Fill `levels`, and turn the clocks in `times` into default times.
+
+    Gives each path's number of defaults, and the logarithm of its weight.
+    """
+    (paths, size), top, (ends, h) = times.shape, len(base) - 1, tilt
+    counts, log_weight = np.zeros(paths, np.int64), np.zeros(paths)
     for path in range(paths):
-        now, level, count, date, used = 0.0, start, 0, 0, 0.0
-        while now < horizon:
-            # Moves are proposed at twice the rate, and one past either end is declined.
-            move = now + rng.standard_exponential() / (2 * jump) if jump > 0 else np.inf
-            end = min(move, horizon)
-            while count < size:
-                speed = (size - count) * (boost[path] if boosted[count] else 1.0)
-                need = times[path, count] / speed - used
+        now, level, count, date, step = 0.0, start, 0, 0, 0
+        to_move = rng.standard_exponential()
+        while step < len(ends):
+            # A move past either end is proposed like any other, and changes nothing.
+            above, below, here = min(level + 1, top), max(level - 1, 0), 1 / h[step, count, level]
+            up, down = h[step, count, above] * here, h[step, count, below] * here
+            pace = jump * (up + down)
+            moves = to_move < pace * (ends[step] - now)
+            end = now + to_move / pace if moves else ends[step]
+            defaults = False
+            if count < size:
+                boost, speed = h[step, count + 1, level] * here, (size - count) / premium
                 room = _hazard(integral, count, base[level], end)
                 room -= _hazard(integral, count, base[level], now)
-                if boosted[count]:
-                    exposure[path] += (size - count) * min(need, room)
-                if room <= need:
-                    used += room
-                    break
-                now = _crossing(integral, count, base[level], now, end, need)
-                times[path, count], level_then[path, count] = now, level
-                arrivals[path] += boosted[count]
-                count, used = count + 1, 0.0
-            while date < len(dates) and dates[date] < move:
-                levels[path, date] = level
-                date += 1
-            now = move
-            level = min(max(level + (1 if rng.random() < 0.5 else -1), 0), len(base) - 1)
+                defaults = times[path, count] < boost * speed * room
+                if defaults:
+                    room = times[path, count] / (boost * speed)
+                    end = _crossing(integral, count, base[level], now, end, room)
+                    times[path, count], level_then[path, count] = end, level
+                    log_weight[path] -= np.log(boost)
+                else:
+                    times[path, count] -= boost * speed * room
+                log_weight[path] += (boost - 1) * speed * room
+            log_weight[path] += (pace - 2 * jump) * (end - now)
+            to_move, now = max(to_move - pace * (end - now), 0.0), end
+            if defaults:
+                count += 1
+            elif moves:
+                while date < len(dates) and dates[date] < now:
+                    levels[path, date] = level
+                    date += 1
+                rises = rng.random() * (up + down) < up
+                if len(ends) > 1:
+                    log_weight[path] -= np.log(up if rises else down)
+                level = above if rises else below
+                to_move = rng.standard_exponential()
+            else:
+                step += 1
         counts[path] = count
-    return counts, arrivals, exposure
+        for rest in range(date, len(dates)):
+            levels[path, rest] = level
+    return counts, log_weight

@@ -73,7 +73,10 @@ def expected_count(
     mean, spread = threshold / own, max(abs(loading) / own, _LEAST_SPREAD)
     value = slope = 0.0
     if spread == _LEAST_SPREAD:  # no correlation to speak of
-        low, high = _capped_count(names, cap, mean - spread), _capped_count(names, cap, mean + spread)
+        low, high = (
+            _capped_count(names, cap, mean - spread),
+            _capped_count(names, cap, mean + spread),
+        )
         value, slope = (low + high) / 2, (high - low) / (2 * spread)
     elif spread < 1.5 * step:  # too narrow a density for the table's grid
         for node in range(-11, 12):

@@ -1,0 +1,88 @@
+"""The yardstick: one numba loop that does a contagion run's path work, and nothing else.
+
+It simulates the chain with exact event times, and adds up the hedge error of every strategy on
+every tranche from ready-made tables. It assumes no discounting and a continuous premium.
+"""
+
+import numba
+import numpy as np
+
+from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.pool import CreditStates
+from backtest.models.states import States
+
+
+def tables(world, tranches, dates):
+    """By date and state: the buyer's values (index last), and the four strategies' ratios."""
+    index = Cds("index", dates[-1])
+    book = Book(tranches, (Cds("index", dates[-1], float(world.cds_coupons([index])[0])),))
+    credit, levels = CreditStates.by_count(world.pool), len(world.chain.levels)
+    count, level = np.divmod(np.arange((world.pool.size + 1) * levels), levels)
+    values, ratios = [], []
+    for time in dates:
+        states = States(np.array([time]), level[None].astype(np.int16), credit, count)
+        found = world.value(book, states, shocks=True)
+        rate, tranche, cds = (
+            found.shocks.rate[:, None],
+            found.shocks.tranche,
+            found.shocks.cds[:, None],
+        )
+        weights = (
+            0 * rate,
+            np.array([0, 1, 0])[:, None, None],
+            np.array([1, 0, 0])[:, None, None],
+            rate,
+        )
+        hedges = [(w * tranche * cds).sum(0) / ((w * cds * cds).sum(0) + 1e-18) for w in weights]
+        values.append(found.legs.upfront(book.coupons).T)
+        ratios.append(np.concatenate(hedges).T)
+    loss, outstanding = book.exposure(credit)
+    return np.array(values), np.array(ratios), loss.T.copy(), (book.coupons * outstanding).T.copy()
+
+
+@numba.njit(parallel=True, fastmath=True)
+def errors(paths, dates, base, contagion, jump, start, values, ratios, loss, premium):
+    """`contagion` is each survivor's extra intensity by step and number of defaults."""
+    contracts, levels, size = values.shape[2], len(base), len(loss) - 1
+    tranches, out = contracts - 1, np.zeros((paths, ratios.shape[2]))
+    for path in numba.prange(paths):
+        gain, count, level, clock = np.empty(contracts), 0, start, np.random.exponential()
+        for step in range(len(dates) - 1):
+            was, first, now = count * levels + level, count, dates[step]
+            gain[:] = 0.0
+            while True:
+                rate = (size - count) * (base[level] + contagion[step, count])
+                span = min(clock / (rate + 2 * jump), dates[step + 1] - now)
+                for each in range(contracts):
+                    gain[each] -= premium[count, each] * span
+                if span == dates[step + 1] - now:
+                    clock -= span * (rate + 2 * jump)
+                    break
+                now, clock, pick = (
+                    now + span,
+                    np.random.exponential(),
+                    np.random.random() * (rate + 2 * jump),
+                )
+                if pick < rate:
+                    count += 1
+                else:
+                    level = min(max(level + (1 if pick < rate + jump else -1), 0), levels - 1)
+            state = count * levels + level
+            for each in range(contracts):
+                gain[each] += values[step + 1, state, each] - values[step, was, each]
+                gain[each] += loss[count, each] - loss[first, each]
+            for strategy in range(ratios.shape[2] // tranches):
+                for each in range(tranches):
+                    hedge = strategy * tranches + each
+                    out[path, hedge] += ratios[step, was, hedge] * gain[tranches] - gain[each]
+    return out
+
+
+def prepared(world, tranches, dates):
+    chain, size = world.chain, world.pool.size
+    middles = (dates[1:] + dates[:-1])[:, None] / 2
+    contagion = chain.contagion(np.arange(size + 1) / size, middles)
+    ready = tables(world, tranches, dates)
+    return lambda paths: errors(
+        paths, dates, chain.base_rates, contagion, chain.jump_rate, chain.start, *ready
+    )

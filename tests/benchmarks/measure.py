@@ -1,0 +1,74 @@
+"""Timing a function, and a whole command."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+SHARED = Path(__file__).resolve().parents[3] / "shared" / "scenarios"
+
+
+class Usage(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+def best_time(function, repeats=3):
+    """The least of a few timings, after one call to warm up."""
+    function()
+    timings = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        timings.append(time.perf_counter() - start)
+    return min(timings)
+
+
+# A child starts with its parent's peak memory, so a small process stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(code, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def once(*arguments, environment=None, status=0):
+    """Run `backtest` in a folder of its own."""
+    words = [
+        sys.executable,
+        "-c",
+        _LAUNCHER,
+        sys.executable,
+        "-m",
+        "backtest",
+        *map(str, arguments),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        variables = os.environ | (environment or {})
+        done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
+    code, seconds, peak = map(float, done.stdout.split())
+    if code != status:
+        raise RuntimeError(done.stderr)
+    return Usage(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20))
+
+
+def command(*arguments, repeats=3, status=0):
+    """The quickest of a few runs, which leaves out any compiling."""
+    return min(once(*arguments, status=status) for _ in range(repeats))
+
+
+def settings(**keys):
+    """`--set` arguments, with double underscores for dots."""
+    return [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]
+
+
+def line(what, value, unit, most=None, least=None):
+    target = f"at most {most:g}" if most else f"at least {least:g}" if least else ""
+    missed = (most and value > most) or (least and value < least)
+    print(
+        f"  {what:<62}{value:>9.3g} {unit:<3} {target:<13} {'MISSED' if missed else ''}", flush=True
+    )

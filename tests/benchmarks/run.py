@@ -1,0 +1,176 @@
+"""Every benchmark, with its target: `make bench`, or `make bench ONLY="cir copula"`.
+
+Seconds depend on the machine and on its mood; trust the ratios, each taken within one run.
+"""
+
+import sys
+import tempfile
+import warnings
+
+import fused
+import numpy as np
+from copula import against_financepy
+from measure import SHARED, best_time, command, line, once, settings
+
+import backtest
+from backtest.scenario.setup import Setup
+
+CONTAGION = backtest.load("contagion-high")
+
+
+def _seconds(scenario, repeats=2, **strategies):
+    """Of a run that writes its tables and draws nothing."""
+    return best_time(lambda: backtest.run(scenario, strategies=strategies), repeats)
+
+
+def _whole(what, usage, seconds, gigabytes=None):
+    line(f"{what}: whole command", usage.seconds, "s", most=seconds)
+    line(f"{what}: peak memory", usage.gigabytes, "GB", most=gigabytes)
+
+
+def contagion():
+    _whole(
+        "100,000 paths",
+        command("run", "contagion-high", *settings(simulation__paths=100_000)),
+        10,
+        1,
+    )
+    setup = Setup.of(CONTAGION)
+    loop = fused.prepared(setup.world, setup.tranches, np.arange(261) / 52)
+    few, many = (_seconds(CONTAGION.set({"simulation.paths": n})) for n in (100_000, 500_000))
+    yardstick = best_time(lambda: loop(400_000))
+    line("fused loop, a path, date and hedge", yardstick / 400_000 / 260 / 20 * 1e9, "ns")
+    line("fused loop's RMS error, risk-minimizing on 0-3%", 100 * loop(100_000)[:, 15].std(), "%")
+    line("time for 400,000 more paths over the fused loop's", (many - few) / yardstick, "×", most=4)
+
+
+def example():
+    _whole("itraxx", command("run", "itraxx", repeats=2), 20)
+    with tempfile.TemporaryDirectory() as empty:
+        cold = once("run", "itraxx", environment={"NUMBA_CACHE_DIR": empty})
+    line("itraxx: first run, compiling", cold.seconds, "s", most=90)
+
+
+def startup():
+    line("--help", command("--help").seconds, "s", most=0.5)
+    wrong = command("run", "itraxx", *settings(pool__sprad=1), status=2)
+    line("a misspelt key", wrong.seconds, "s", most=0.5)
+
+
+def copula():
+    against_financepy()
+
+
+def cir():
+    _whole(
+        "100,000 paths",
+        command("run", "cir", *settings(simulation__paths=100_000), repeats=2),
+        20,
+        1,
+    )
+
+
+def common_shock():
+    if SHARED.exists():
+        _whole("CDX 9", command("run", SHARED / "common-shock-cdx9.toml", repeats=2), 60, 1.5)
+        fit = command("calibrate", SHARED / "common-shock-cdx9.toml", repeats=2)
+        line("CDX 9: calibrate", fit.seconds, "s", most=10)
+    timings = []
+    for size in (125, 1250):
+        groups = [{"riskiest": size * k // 125, "intensity": "8bp"} for k in (6, 19, 25, 61, 125)]
+        data = backtest.load("common-shock").to_dict() | {
+            "pool": {"size": size},
+            "model": {
+                "kind": "common-shock",
+                "groups": groups,
+                "own_intensity": np.geomspace(0.03, 0.001, size).tolist(),
+            },
+            "simulation": {"paths": 200, "rebalance": "monthly"},
+            "strategy": [{"kind": "risk-minimizing", "instruments": "names"}],
+        }
+        timings.append(_seconds(backtest.Scenario(data), repeats=1))
+    line("200 paths, 1,250 names", timings[1], "s")
+    line("time at ten times the names", timings[1] / timings[0], "×")
+
+
+def history():
+    if SHARED.exists():
+        _whole("CDX 9, 2007 to 2012", command("run", SHARED / "history-cdx9.toml", repeats=2), 15)
+
+
+def growth():
+    small, large = (
+        once("run", "contagion-high", *settings(simulation__paths=n)) for n in (10**5, 10**6)
+    )
+    line("contagion: time at ten times the paths", large.seconds / small.seconds, "×", most=11)
+    line("contagion: 1,000,000 paths, peak memory", large.gigabytes, "GB", most=1.5)
+    base = CONTAGION.set({"simulation.paths": 100_000})
+    usual = _seconds(base)
+    for what, key, value in (("dates", "simulation.rebalance", 520), ("names", "pool.size", 1250)):
+        ratio = _seconds(base.set({key: value}), repeats=1) / usual
+        line(f"contagion: time at ten times the {what}", ratio, "×", most=11)
+
+
+class ByHand(backtest.Strategy):
+    def target(self, market):
+        room = np.array([[max(each.detach, 0.03)] for each in market.tranches]) - market.loss
+        return (np.clip(room, 0, 1) * np.sqrt(market.index_spread) * 100)[:, None]
+
+
+class Remembering(ByHand):
+    def on_rebalance(self, event):
+        return (event.held + self.target(event.market)) / 2
+
+
+def own_strategy():
+    bare = CONTAGION.set({"simulation.paths": 100_000, "strategy": []})
+    built_in = _seconds(bare.set({"strategy": [{"kind": "vod"}]}))
+    line(
+        "a numpy strategy over a built-in one",
+        _seconds(bare, mine=ByHand()) / built_in,
+        "×",
+        most=2,
+    )
+    line("one that follows each path", _seconds(bare, 1, mine=Remembering()) / built_in, "×")
+
+
+def importance():
+    """The variance of an estimate times its run time, from the paths' own standard errors."""
+    scenario = CONTAGION.set({"strategy": [{"kind": "vod"}], "simulation.paths": 1_000_000})
+    found = {}
+    for sampling in ("plain", "importance"):
+        each = scenario.set({"simulation.sampling": sampling})
+        row = backtest.run(each).summary.filter(tranche="9-12%").row(0, named=True)
+        found[sampling] = (row["rmse"], row["rmse_se"], _seconds(each, repeats=1))
+        line(
+            f"{sampling}: vod RMS error on 9-12%, ± {100 * row['rmse_se']:.4f}",
+            100 * row["rmse"],
+            "%",
+        )
+    (_, plain, quick), (_, weighted, slow) = found.values()
+    line("variance cut at equal run time", plain**2 * quick / (weighted**2 * slow), "×", least=10)
+
+
+ALL = (
+    startup,
+    contagion,
+    example,
+    copula,
+    cir,
+    common_shock,
+    history,
+    growth,
+    own_strategy,
+    importance,
+)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", backtest.BacktestWarning)
+    known = {each.__name__: each for each in ALL}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(known)}")
+    if not SHARED.exists():
+        print("The real CDX files are absent, so their benchmarks are left out.")
+    for name in sys.argv[1:] or known:
+        print(name)
+        known[name]()
