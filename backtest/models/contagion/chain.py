@@ -1,6 +1,7 @@
 """The Markov chain on (factor level, number of defaults), and its backward equation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -90,10 +91,18 @@ def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: 
     return Table(remaining, values)
 
 
-def expected_at_maturity(
-    chain: Chain, payoff: Array, maturity: float, risk_premium: float, keep: bool
+def expectation(
+    chain: Chain,
+    payoff: Array,
+    scale: Callable[[Array], Array],
+    maturity: float,
+    risk_premium: float,
+    keep: bool,
 ) -> Table:
-    """The expectation of `payoff` (defaults, legs), with default rates over `risk_premium`."""
+    """The expected `payoff` (defaults, legs) at maturity, with default rates over `risk_premium`.
+
+    Each rise in the payoff counts `scale(remaining)` times, by the time then left to maturity.
+    """
     remaining, stages = _steps(np.array([0.0, maturity]))
     values = _backward(
         np.diff(remaining),
@@ -101,12 +110,13 @@ def expected_at_maturity(
         chain.contagion(np.linspace(0, 1, len(payoff)), stages[:, :, None]) / risk_premium,
         float(chain.jump_rate),
         np.diff(payoff, append=payoff[-1:], axis=0),
-        np.ones((*stages.shape, payoff.shape[1])),
+        scale(maturity - stages),
         np.zeros_like(payoff),
         np.zeros(len(stages)),
         keep,
     )
-    return Table(remaining, values + payoff[:, None])
+    now = scale(remaining if keep else remaining[-1:])
+    return Table(remaining, values + payoff[:, None] * now[:, None, None])
 
 
 @kernel
