@@ -50,6 +50,7 @@ class Accounts:
         """The totals (items, hedges, paths), and sums over the paths (dates, 3, hedges).
 
         The three weighted sums are of the error so far, its square, and its predicted variance.
+        The last is of use as a sum alone, and a path's total of it may be left at zero.
         """
         return self._totals, self._by_date
 
@@ -86,9 +87,10 @@ class SharedAccounts(Accounts):
         dates = self._by_date[self._posted : self._posted + len(held)]
         self._row_of_path[len(held) :] = 0
         row_of_path = self._row_of_path[: (len(held) + 3) // 4 * 4]
-        for item in Item:
+        for item in (Item.SPREAD, Item.DEFAULT, Item.COST, Item.TURNOVER, Item.FALLBACKS):
             if any(each[item].any() for each in held):
-                _add(self._totals[item], self._rows([each[item] for each in held]), row_of_path)
+                add = _add_rare if item == Item.DEFAULT else _add
+                add(self._totals[item], self._rows([each[item] for each in held]), row_of_path)
         errors, on_row = [error(each) for each in held], np.zeros(self._used)
         squares = np.zeros((len(row_of_path), self._errors.shape[1]))
         _add_squares(self._errors, self._rows(errors), row_of_path, weight, squares, on_row)
@@ -103,6 +105,7 @@ class SharedAccounts(Accounts):
     def close(self) -> tuple[Array, Array]:
         if self._held:
             self._flush()
+        self._totals[Item.CARRY] = self._errors - error(self._totals)  # it spares a pass
         return self._totals.transpose(0, 2, 1), self._by_date
 
 
@@ -115,6 +118,21 @@ def _add(totals: Array, rows: Array, row_of_path: AnyArray) -> None:
             for hedge in range(totals.shape[1]):
                 total = totals[path, hedge] + rows[a, hedge] + rows[b, hedge]
                 totals[path, hedge] = total + rows[c, hedge] + rows[d, hedge]
+
+
+@kernel
+def _add_rare(totals: Array, rows: Array, row_of_path: AnyArray) -> None:
+    """For rows that are nearly always zero on the paths."""
+    used = np.zeros(len(rows), dtype=np.bool_)
+    for row in range(len(rows)):
+        for hedge in range(totals.shape[1]):
+            used[row] |= rows[row, hedge] != 0
+    for date in range(len(row_of_path)):
+        for path in range(len(totals)):
+            row = row_of_path[date, path]
+            if used[row]:
+                for hedge in range(totals.shape[1]):
+                    totals[path, hedge] += rows[row, hedge]
 
 
 @kernel

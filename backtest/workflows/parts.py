@@ -19,6 +19,7 @@ from backtest.scenario.studies import Roster, studies
 from backtest.workflows.execution import Job, free_memory
 from backtest.workflows.folder import write_whole
 
+_BY_PATH = [item for item in Item if item != Item.PREDICTED_VARIANCE]
 _ROW_BYTES = 60  # of the per-path table on disk, at most
 
 
@@ -83,15 +84,14 @@ class Parts:
                     "path": part.number,
                     "weight": part.weight,
                     "error": error(totals),
-                    **{item.name.lower(): totals[item] for item in Item},
+                    **{item.name.lower(): totals[item] for item in _BY_PATH},
                     "defaults": part.defaults[tranche],
                     "pool_loss": part.pool_loss[tranche],
                 }
             ).select(
                 pl.lit(self.tranches[tranche]).alias("tranche"),
                 pl.lit(self.roster.labels[hedger]).alias("strategy"),
-                pl.exclude("predicted_variance", "fallbacks"),
-                pl.when(self.predicts[hedger]).then(pl.col("predicted_variance")),
+                pl.exclude("fallbacks"),
                 pl.col("fallbacks").cast(pl.Int64),
             )
             for (tranche, hedger), totals in sorted(part.totals.items())

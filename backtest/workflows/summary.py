@@ -40,7 +40,7 @@ class Summary:
         self.rows.setdefault(name, []).extend(labels | row for row in rows)
 
 
-def summarise(parts: Parts, dates: pl.DataFrame | None = None) -> Summary:
+def summarise(parts: Parts, dates: pl.DataFrame) -> Summary:
     """One tranche's errors are in memory at a time."""
     summary, labels = Summary(), parts.roster.labels
     kinds = [plain(each.kind) for each in parts.roster.specs]
@@ -51,7 +51,8 @@ def summarise(parts: Parts, dates: pl.DataFrame | None = None) -> Summary:
             columns = {name: paths[name].to_numpy() for name in paths.columns}
             sample = Sample(columns["weight"], independent_paths(parts.setup, len(paths)))
             errors.append(columns["error"])
-            rows.append(_statistics(sample, columns))
+            by_date = dates.filter(tranche=tranche.label, strategy=label)
+            rows.append(_statistics(sample, columns, by_date["predicted_rmse"][-1]))
             summary.add("by_defaults", tranche.label, label, _by_defaults(sample, columns))
         alone = rows[kinds.index("unhedged")]["std"] if "unhedged" in kinds else None
         for label, row in zip(labels, rows, strict=True):
@@ -72,8 +73,8 @@ def summarise(parts: Parts, dates: pl.DataFrame | None = None) -> Summary:
     return summary
 
 
-def _statistics(sample: Sample, columns: dict[str, Array]) -> Row:
-    error, predicted = columns["error"], sample.mean(columns["predicted_variance"])
+def _statistics(sample: Sample, columns: dict[str, Array], predicted: float | None) -> Row:
+    error = columns["error"]
     row: Row = {
         "paths": len(error),
         "mean": sample.mean(error),
@@ -81,7 +82,7 @@ def _statistics(sample: Sample, columns: dict[str, Array]) -> Row:
         "std": sample.std(error),
         "rmse": sample.rms(error),
         "rmse_se": sample.error_of_rms(error),
-        "predicted_rmse": None if np.isnan(predicted) else predicted**0.5,
+        "predicted_rmse": predicted,
         "cost": sample.mean(columns["cost"]),
     }
     for name, tail in zip(_LEVELS, sample.tails(-error, tuple(_LEVELS.values())), strict=True):
@@ -136,8 +137,8 @@ def _histograms(sample: Sample, errors: list[Array]) -> Iterator[list[Row]]:
         yield [{"low": low, "high": high, "probability": chance} for low, high, chance in bins]
 
 
-def _daily(parts: Parts, dates: pl.DataFrame | None, tranche: str, strategy: str) -> float | None:
-    if dates is None or parts.count > 1 or parts.study.world.calendar is None:
+def _daily(parts: Parts, dates: pl.DataFrame, tranche: str, strategy: str) -> float | None:
+    if parts.count > 1 or parts.study.world.calendar is None:
         return None
     so_far = dates.filter(tranche=tranche, strategy=strategy)["mean"].to_numpy()
     return float(np.sqrt(np.mean(np.diff(so_far) ** 2)))

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from backtest.arrays import AnyArray, Array
-from backtest.compiled import kernel
+from backtest.compiled import inlined, kernel
 from backtest.models.contagion.chain import Chain
 from backtest.models.contagion.tilt import Tilt, tilted, untilted
 from backtest.models.paths import Block, Draw
@@ -51,7 +51,7 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
     return Draw(factor, path, times[path, name], name, then, np.exp(log_weight))
 
 
-@kernel
+@inlined
 def _hazard(integral: Array, count: int, base: float, time: float) -> float:
     """One survivor's intensity, integrated from zero to `time` as if nothing ever changed."""
     cell = min(int(time * _CELLS_A_YEAR), integral.shape[1] - 2)
