@@ -44,7 +44,8 @@ def files(runs: list[Results], joined: pl.DataFrame) -> Iterator[tuple[str, byte
     answers = []
     for (tranche,), rows in joined.group_by("tranche", maintain_order=True):
         best = rows.sort("rmse").row(0, named=True)
-        rest = f"in {best['run']} leaves the least: an RMS error of {cells.percent(best['rmse'])} of notional."
+        error = cells.percent(best["rmse"])
+        rest = f"in {best['run']} leaves the least: an RMS error of {error} of notional."
         answers.append((tranche, best["strategy"], rest))
     named = zip(labels, runs, strict=True)
     yield (
@@ -53,7 +54,7 @@ def files(runs: list[Results], joined: pl.DataFrame) -> Iterator[tuple[str, byte
             sections,
             title="Runs compared",
             headline=" against ".join(labels),
-            setting="Errors in % of tranche notional; bars are 95% intervals, and ± is one standard error.",
+            setting="In % of tranche notional; bars are 95% intervals, ± one standard error.",
             answers=answers,
             warnings=[f"{label}: {note}" for label, run in named for note in run.warnings],
         ),

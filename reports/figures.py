@@ -1,7 +1,6 @@
 """The figures that compare a run's strategies."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,11 +11,10 @@ from matplotlib.figure import Figure
 from . import market_figures, style
 from .results import Results
 from .story import story
+from .style import Look
 
 _OF_NOTIONAL = "% of tranche notional"
 _CAUSES = ("spread", "default", "carry", "cost")
-
-Look = dict[str, Any]
 
 
 def _series(
@@ -121,7 +119,7 @@ def tracking_error(results: Results) -> Figure:
 def attribution(results: Results) -> Figure:
     """Each cause's covariance with the error, over the RMS error: these sum to the RMS error."""
     single, labels = results._about["paths"] == 1, results._strategies
-    legend = {
+    legend: dict[str, Look] = {
         cause: {"color": colour, "linewidth": 6}
         for cause, colour in zip(_CAUSES, style.COLOURS, strict=False)
     }
@@ -172,9 +170,8 @@ def by_defaults(results: Results) -> Figure | None:
     table = table.group_by(
         "tranche", "strategy", band.cast(pl.Int64).alias("band"), maintain_order=True
     ).agg(rmse=((chance * pl.col("rmse") ** 2).sum() / chance.sum()).sqrt())
-    across = "Defaults by maturity" + (
-        " (pooled in doubling bands above 8)" if table["band"].max() > 8 else ""
-    )  # type: ignore[operator]
+    pooled = (table["band"] > 8).any()
+    across = "Defaults by maturity" + " (pooled in doubling bands above 8)" * pooled
     figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
     for tranche, axes in panels:
         foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
@@ -227,7 +224,7 @@ def ratios_by_name(results: Results) -> Figure | None:
         pl.col("ratio").sum()
     )
     looks = style.looks(results._strategies)
-    legend = {
+    legend: dict[str, Look] = {
         label: look | {"linestyle": ""}
         for label, look in looks.items()
         if label in table["strategy"]

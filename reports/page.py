@@ -12,7 +12,7 @@ from .results import Results
 
 def files(results: Results) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
-    images = {}
+    images: dict[str, bytes] = {}
     for name, figure in results.figures().items():
         for file, content in style.rendered(f"figures/{name}", figure):
             images.setdefault(name, content)
@@ -45,11 +45,17 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
     def columns(*names: str) -> pl.DataFrame:
         return summary.select("tranche", "strategy", *names)
 
-    text = "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the tranche's initial notional."
+    text = (
+        "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
+        "tranche's initial notional."
+    )
     if many:
         text += " Bars are 95% intervals, and ± is one standard error."
     if summary["predicted_rmse"].count():
-        text += " The model predicts what each strategy would leave if it traded continuously and for free; the rest comes from waiting between trades."
+        text += (
+            " The model predicts what each strategy would leave if it traded continuously and "
+            "for free; the rest comes from waiting between trades."
+        )
     yield Section("Risk left", text, drawn("comparison"), cells.comparison(summary))
     if many and (pairs := saved("pairs")) is not None:
         best = pl.DataFrame(about["stories"]).drop("path")

@@ -20,7 +20,7 @@ def story(results: Results) -> Figure:
     table = results.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
     clock = "date" if "date" in table.columns else "time"
     legend = style.lines_only(style.looks(results._strategies))
-    alone = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
+    alone: style.Look = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
     where = f"{style.short(chosen['tranche'])} tranche, path {chosen['path']}"
     across = where if clock == "date" else f"Years ({where})"
     figure, axes = style.panels(_TITLES, across, "", legend | {"tranche alone": alone}, left=0.6)

@@ -50,6 +50,9 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
 }
 
+Look = dict[str, Any]
+"""How one series is drawn."""
+
 Parameters = ParamSpec("Parameters")
 Drawn = TypeVar("Drawn")
 
@@ -89,10 +92,10 @@ def short(label: str, most: int = 26) -> str:
     return label if len(label) <= most else label[: most - 1] + "…"
 
 
-def looks(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+def looks(labels: Sequence[str]) -> dict[str, Look]:
     """A colour and a marker for each series."""
     hedged = [label for label in labels if label != "unhedged"]
-    found: dict[str, dict[str, Any]] = {"unhedged": {"color": _GREY, "marker": "o"}}
+    found: dict[str, Look] = {"unhedged": {"color": _GREY, "marker": "o"}}
     for place, label in enumerate(hedged):
         marker = _MARKERS[(place + place // len(COLOURS)) % len(_MARKERS)]
         found[label] = {"color": COLOURS[place % len(COLOURS)], "marker": marker}
@@ -103,7 +106,7 @@ def panels(
     titles: Sequence[str],
     across: str,
     up: str,
-    legend: dict[str, dict[str, Any]],
+    legend: dict[str, Look],
     columns: int | None = None,
     height: float = 2.2,
     left: float = 0.8,
@@ -135,7 +138,7 @@ def panels(
     return figure, axes
 
 
-def lines_only(legend: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+def lines_only(legend: dict[str, Look]) -> dict[str, Look]:
     return {label: {"color": look["color"]} for label, look in legend.items()}
 
 

@@ -93,7 +93,7 @@ def _periods(conventions: Conventions, maturity: float) -> tuple[Array, Array]:
     """The boundaries of the coupon periods, and the time at which each period is paid."""
     if conventions.origin is None:
         quarters = max(math.ceil(4 * maturity - SAME_TIME), 1)
-        ends = np.round(maturity - 0.25 * np.arange(quarters)[::-1], 12)
+        ends = np.round(maturity - 0.25 * np.arange(quarters, dtype=float)[::-1], 12)
         ends[-1] = maturity
         return np.append(0.0, ends), ends
     last = conventions.date_of(maturity)

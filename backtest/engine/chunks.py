@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -87,7 +87,7 @@ class Simulation:
 
     def run(self, chosen: Ints, tick: Tick = quiet, traced: bool = False) -> Part:
         """Run the `chosen` paths, given in increasing order."""
-        study, totals, frames, traces = self.study, {}, [], []
+        study, totals, frames, traces = self.study, dict[tuple[int, int], Array](), [], []
         shape = (len(study.tranches), len(chosen))
         weight, defaults, loss = np.empty(len(chosen)), np.empty(shape, np.int64), np.empty(shape)
         work = len(chosen) * sum(len(desk.clock.dates) for desk in self.desks)
@@ -100,7 +100,7 @@ class Simulation:
                 paths = self._draw(dates, chosen[batch])
                 trace = Trace(desk, self.first + paths.number) if traced else None
                 walk, share = Walk(study, desk, paths, trace), len(paths) / work
-                found[..., batch], sums = walk.run(lambda s=share: tick(s), self._entry[rows])
+                found[..., batch], sums = walk.run(partial(tick, share), self._entry[rows])
                 by_date += sums
                 weight[batch] = paths.weight
                 defaults[rows, batch] = paths.credit.defaults[walk.pattern]

@@ -52,7 +52,7 @@ class Clock:
         coupons = world.conventions.schedule(maturity).coupon_times
         if world.calendar is None:
             scheduled = np.arange(math.ceil(maturity * hedger.per_year)) / hedger.per_year
-            scripted = [] if study.script is None else study.script.times
+            scripted = np.empty(0) if study.script is None else study.script.times
             dates = np.unique(np.concatenate([scheduled, rolls, coupons, scripted]))
             dates = np.append(dates[dates < maturity - SAME_TIME], maturity)
             dates = dates[np.diff(dates, prepend=-1.0) > SAME_TIME]

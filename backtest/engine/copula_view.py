@@ -72,7 +72,7 @@ class CopulaView:
 
     @property
     def unfitted(self) -> Bools:
-        """Where no correlation gives the quote, and the nearest miss stands in: (tranches, states)."""
+        """Where no correlation fits, and the nearest miss stands in: (tranches, states)."""
         return pick(~self._fitted, self._states)
 
     @property

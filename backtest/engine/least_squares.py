@@ -23,7 +23,7 @@ _ROUNDING = 1e-18  # the square of a gain too small to be told from rounding
 
 
 class Layout(NamedTuple):
-    """A `Pattern` cut down to one strategy's instruments, which are listed reference by reference."""
+    """A `Pattern` cut down to one strategy's instruments, listed reference by reference."""
 
     starts: Ints
     instrument: Ints

@@ -18,7 +18,7 @@ from backtest.models.world import World
 
 @dataclass(frozen=True)
 class Access:
-    """One strategy's instruments within a book, and the model that it believes, if not the world."""
+    """One strategy's instruments within a book, and any model of its own."""
 
     columns: tuple[int, ...]  # places among the book's CDS
     maturities: int

@@ -14,7 +14,7 @@ from backtest.engine.seat import Order, Seat
 _Columns = defaultdict[str, list[AnyArray]]
 
 
-def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | float | str) -> None:
+def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | float | bytes) -> None:
     for name, value in values.items():
         columns[name].append(np.broadcast_to(value, shape).ravel())
 

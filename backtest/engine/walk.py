@@ -128,7 +128,7 @@ class Walk:
         items: Array,
         moved: np.ndarray | None,
     ) -> None:
-        """Let strategies trade at the defaults' own times, and book those lots to the step's end."""
+        """Trade at the defaults' own times, and book those lots to the step's end."""
         states = States(defaults.time, defaults.factor, self.paths.credit, defaults.after)
         marks, end = Marks(self.ledger, self.study.costs, states), float(self.marks.states.time[0])
         early = defaults.time < end - SAME_TIME

@@ -31,7 +31,7 @@ Slice = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Surface:
-    """A base-correlation curve for each maturity, overruled by any tranche's compound correlation."""
+    """A base-correlation curve a maturity, overruled by any tranche's compound correlation."""
 
     skews: Mapping[float, Skew]
     compound: Mapping[Slice, float] = field(default_factory=dict)

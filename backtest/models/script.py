@@ -17,7 +17,7 @@ from backtest.models.world import World
 
 @dataclass(frozen=True)
 class Act:
-    """At `time` spreads are multiplied, and then the given names, or the widest so many, default."""
+    """At `time` spreads are multiplied, then the given names, or the widest so many, default."""
 
     time: float
     spread_factor: float = 1.0

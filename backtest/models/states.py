@@ -104,7 +104,7 @@ class Shocks:
 
 @dataclass(frozen=True)
 class Valuation:
-    """The legs of a book's contracts in a batch of states, and its shocks if they were asked for."""
+    """The legs of a book's contracts in a batch of states, and its shocks if asked for."""
 
     legs: Legs
     shocks: Shocks | None = None

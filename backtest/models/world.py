@@ -113,4 +113,4 @@ class World(ABC):
             factor = factor + step
             at_last, at_factor = at_factor, miss(factor)
             slope = np.where(np.abs(step) > 1e-9, quotient(at_factor - at_last, step), slope)
-        return replace(states, factor=factor), (np.abs(at_factor) < 1e-8).all(axis=0)
+        return replace(states, factor=factor), np.abs(at_factor).max(axis=0) < 1e-8

@@ -65,7 +65,7 @@ def _cell_means() -> Array:
     """The mean over each cell of a panel of its three quadratic basis functions: (3, cells)."""
     edges = np.linspace(0.0, 1.0, _CELLS + 1)
     basis = np.polynomial.polynomial.polyint(np.array([[1, -3, 2], [0, 4, -4], [0, -1, 2]]).T)
-    return np.diff(np.polynomial.polynomial.polyval(edges, basis), axis=1) * _CELLS
+    return np.diff(np.polynomial.polynomial.polyval(edges, basis), axis=1).astype(float) * _CELLS
 
 
 _CELL_MEANS = _cell_means()

@@ -151,9 +151,8 @@ def _windows(setup: Setup, model: History) -> list[tuple[World, tuple[Tranche, .
     for first in firsts.tolist():
         last = int(np.searchsorted(times, times[first] + model.window + SAME_TIME)) - 1
         if last == first:
-            raise InputError(
-                f"model.window: the one from {world.conventions.date_of(times[first])} holds one date only"
-            )
+            since = world.conventions.date_of(times[first])
+            raise InputError(f"model.window: the one from {since} holds one date only")
         view = world.window(first, last)
         bare = [
             replace(

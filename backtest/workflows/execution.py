@@ -92,7 +92,7 @@ def _run_remotely(payload: bytes, chunk: int, traced: bool) -> Part:
 
 
 def _packed(simulation: Simulation) -> bytes:
-    """Strategies from outside the package travel as code, since workers may not have their files."""
+    """Users' strategies travel as code, since workers may not have their files."""
     import cloudpickle
 
     for hedger in simulation.study.hedgers:
@@ -132,7 +132,7 @@ def _on_dask(jobs: Iterator[Job], scheduler: str, tick: Tick) -> Finished:
         def payload(simulation: Simulation) -> Any:
             return client.submit(bytes, _packed(simulation), pure=False)
 
-        waiting, running = as_completed(loop=client.loop), {}
+        waiting, running = as_completed(loop=client.loop), dict[Any, Job]()
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for job in islice(jobs, max(room, 0)):

@@ -70,7 +70,7 @@ def prices(setup: Setup) -> pl.DataFrame:
 def _correlations(
     setup: Setup, world: CopulaWorld, tranches: tuple[Tranche, ...], legs: Legs
 ) -> dict[str, list[float | None]]:
-    """Compound correlations are those of the market's quote, or failing one, of the model's price."""
+    """Compound correlations are the market quote's, or failing one, the model price's."""
     base: list[float | None] = []
     roots, model = [], setup.context.spec.model
     implied = (

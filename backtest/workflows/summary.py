@@ -180,15 +180,11 @@ def cautions(parts: Parts, summary: pl.DataFrame) -> list[str]:
     if thin and parts.count > 1:
         can_weigh = study.world.has_shocks and not study.sampling.importance
         notes.append(
-            f"The RMS error, its standard error and the tail figures rest on fewer than {_FEW_PATHS} "
-            f"effective paths for {listed(thin)}."
+            "The RMS error, its standard error and the tail figures rest on fewer than "
+            f"{_FEW_PATHS} effective paths for {listed(thin)}."
             + (' Use more paths, or simulation.sampling = "importance".' if can_weigh else "")
         )
-    if (
-        fell_back := summary.filter(pl.col("fallbacks") > 0)["strategy"]
-        .unique(maintain_order=True)
-        .to_list()
-    ):
+    if fell_back := list(dict.fromkeys(summary.filter(pl.col("fallbacks") > 0)["strategy"])):
         notes.append(
             f"Fallback rules set some positions of {listed(fell_back)}: no correlation or factor "
             "fitted the quotes, or there was too little data. 'fallbacks' counts them a path."

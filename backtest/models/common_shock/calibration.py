@@ -107,7 +107,7 @@ class Fit:
 
 
 def search_sizes(fit: Fit, ranking: Ints) -> Fit:
-    """Move the sizes of nested groups of the riskiest names, one at a time, while the fit improves."""
+    """Move the sizes of nested groups, one at a time, while the fit improves."""
 
     def with_sizes(sizes: tuple[int, ...]) -> Fit:
         return replace(fit, groups=tuple(tuple(ranking[:size].tolist()) for size in sizes))

@@ -47,7 +47,7 @@ class CommonShockWorld(World):
 
     @property
     def is_correlated(self) -> bool:
-        """Whether marks and hedge ratios, which take the factors as independent, are approximate."""
+        """If so, marks and ratios are approximate: they take the factors as independent."""
         return self.factors is not None and self.factors.process.correlation != 0
 
     def draw(self, block: Block, dates: Array) -> Draw:
@@ -133,7 +133,7 @@ class CommonShockWorld(World):
         return Valuation(Legs.stack(Legs(*legs), cds), Shocks(self._rates(states), gains, *on_cds))
 
     def _rates(self, states: States) -> Array:
-        """Without spread risk, spread shocks are a parallel rise that has no chance of happening."""
+        """Without spread risk, spread shocks are parallel rises that never happen."""
         multiple, alive = self._multiple(states), states.alive
         if self.factors is None:
             own, variance = self.intensities.own.rate(states.time) * multiple * alive, 0.0 * alive
@@ -190,7 +190,7 @@ class CommonShockWorld(World):
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
         """Pool losses one average default apart, and their chances by `maturity`, as marked."""
         step = float(self.pool.losses.mean())
-        losses = step * np.arange(self.pool.size + 1)
+        losses = step * np.arange(self.pool.size + 1, dtype=float)
         thin = [Tranche(low, low + step, maturity, funded=True) for low in losses[:-1].tolist()]
         books = (Book(tuple(thin[start : start + 25])) for start in range(0, len(thin), 25))
         tail = np.concatenate([self.value(b, self.today()).legs.protection[:, 0] for b in books])

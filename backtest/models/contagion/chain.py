@@ -187,7 +187,7 @@ def look_up(table: Table, remaining: Array, defaults: Ints, level: Ints) -> Arra
     for state in range(len(defaults)):
         if state < len(remaining):
             left = max(remaining[state], 0.0)
-            row = min(np.searchsorted(times, left, side="right"), len(times) - 1) - 1
+            row = min(int(np.searchsorted(times, left, side="right")), len(times) - 1) - 1
             share = (left - times[row]) / (times[row + 1] - times[row])
         for leg in range(len(out)):
             near = values[row, defaults[state], level[state], leg]

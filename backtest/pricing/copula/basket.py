@@ -234,4 +234,4 @@ class Basket:
         thresholds = dense(np.broadcast_to(inputs.threshold[0, -1], shape)[:, base.live])
         loading = inputs.loading[base.live] * np.sqrt(correlation)
         probability = factor.distribution(thresholds, loading, base.lost.amounts)
-        return np.arange(len(probability)) * base.lost.unit, probability
+        return np.arange(len(probability), dtype=float) * base.lost.unit, probability

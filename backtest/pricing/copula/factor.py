@@ -234,7 +234,7 @@ def distribution(thresholds: Array, loading: Array, amounts: Amounts) -> Array:
     names, count = len(loading), len(mass) - 1
     total = np.zeros(shape.reach[names])
     for start in range(0, count, LANES):
-        factor = (np.arange(start, min(start + LANES, count)) - count // 2) * step
+        factor = (np.arange(start, min(start + LANES, count), 1.0) - count // 2) * step
         chance, _ = fill_chances(factor, thresholds / own, loading / own, amounts, shape)
         density = np.empty((2, len(total), len(factor)))
         density[0, 0] = 1.0

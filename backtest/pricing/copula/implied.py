@@ -96,7 +96,7 @@ def _fit_compound(inputs: Inputs, problem: _Problem) -> tuple[float, bool]:
         if misses[place] * misses[0] < 0:
             bracket = (_SCAN[place - 1], misses[place - 1], _SCAN[place], misses[place])
             return _root(inputs, problem, True, bracket), True
-    place = np.argmin(np.abs(misses))
+    place = int(np.argmin(np.abs(misses)))
     if place == 0 or place == len(_SCAN) - 1:
         return _SCAN[place], False
     # Two roots may hide between points of the scan: climb the hump by golden section.

@@ -132,9 +132,8 @@ class Table:
         doubt = unsure.get(",") or (unsure.get(".") if self._separator == ";" else None)
         if sure or doubt:
             shown = " and ".join(map(repr, sure.values())) or repr(doubt)
-            raise self.error(
-                f'cannot tell the decimal mark from {shown}; set {self.section}.decimal = "." or ","'
-            )
+            hint = f'set {self.section}.decimal = "." or ","'
+            raise self.error(f"cannot tell the decimal mark from {shown}; {hint}")
         return "."
 
     def numbers(self, columns: Sequence[int]) -> tuple[Array, Array]:
@@ -197,7 +196,8 @@ class Table:
         if what == "a recovery" and in_percent:
             bad |= np.isnan(scale) & (values > 0) & (values < 1)
         for row in np.flatnonzero(bad):
-            hint = f'to leave the column out, set {self.section}.ignore_columns = ["{self.headers[column]}"]'
+            setting = f'{self.section}.ignore_columns = ["{self.headers[column]}"]'
+            hint = f"to leave the column out, set {setting}"
             raise self._bad_cell(column, self.cells[column][row], f"is not {what}; {hint}")
         if in_percent:
             self.note(f"took the column {self.headers[column]!r} to be in percent")

@@ -51,18 +51,17 @@ def build(model: CommonShock, context: Context) -> Built:
         _check_bound(context, total, intensities, bound)
         tables |= _mispriced(context, total, intensities)
     world = CommonShockWorld(conventions, pool, intensities, _factors(model, context, intensities))
-    if world.is_correlated:
-        error = world.opening_estimate(context.tranches).upfront_error(
-            0 * np.ones(len(context.tranches))
-        )
+    price = world.opening_estimate(context.tranches) if world.is_correlated else None
+    if price is not None:
+        error = price.upfront_error(np.zeros(len(context.tranches)))
         context.notes.append(
             "The names' factors are correlated: paths follow that, and tranches are entered at a "
-            f"Monte Carlo price (standard error up to {1e4 * error.max():.1f} bp of notional). Interim "
-            "marks, hedge ratios, predicted errors and any calibration take them as independent."
+            f"Monte Carlo price (standard error up to {1e4 * error.max():.1f} bp of notional). "
+            "Interim marks, hedge ratios, predicted errors and any calibration take them as "
+            "independent."
         )
     if model.calibrate:
         tables["fit"] = fit_table(context.targets(), world, context.notes)
-    price = world.opening_estimate(context.tranches) if world.is_correlated else None
     return Built(world, fitted, tables, price)
 
 
@@ -129,10 +128,10 @@ def _calibrate(
 def _check_bound(context: Context, total: Curves, intensities: Intensities, bound: Ints) -> None:
     excess = (intensities.total.hazard - total.hazard)[bound, :, 0]
     for place, piece in zip(*np.nonzero(excess > 1e-12), strict=True):
-        since = np.append(0.0, total.steps)[piece]
+        since, name = np.append(0.0, total.steps)[piece], context.names.pool.names[bound[place]]
         raise InputError(
-            f"model.groups: from year {since:g} the groups of {context.names.pool.names[bound[place]]} "
-            f"take {1e4 * excess[place, piece]:.3g} bp more hazard than its curve has; lower them, "
+            f"model.groups: from year {since:g} the groups of {name} take "
+            f"{1e4 * excess[place, piece]:.3g} bp more hazard than its curve has; lower them, "
             "or free the name with exact_curves"
         )
 
@@ -154,7 +153,8 @@ def _mispriced(
     worst = table.sort("error", descending=True)["name"].unique(maintain_order=True).to_list()
     context.notes.append(
         f"{len(worst)} names outside exact_curves no longer reprice, by up to "
-        f"{1e4 * table['error'].to_numpy().max():.1f} bp: {listed(worst)}. The table 'mispriced' lists each."
+        f"{1e4 * table['error'].to_numpy().max():.1f} bp: {listed(worst)}. "
+        "The table 'mispriced' lists each."
     )
     return {"mispriced": table}
 

@@ -91,7 +91,7 @@ def _implied(basket: Basket, targets: Sequence[Target], compound: bool) -> Corre
 def _warn_unfitted(
     targets: Sequence[Target], found: Correlations, kind: str, notes: list[str]
 ) -> None:
-    for row in np.flatnonzero(~found.fitted[:, 0]):
+    for row in np.flatnonzero(~found.fitted[:, 0]).tolist():
         notes.append(
             f"No {kind} correlation gives the quote of {targets[row].tranche.label}; it is marked "
             f"at {found.detach[row, 0]:.3f}, which comes nearest."

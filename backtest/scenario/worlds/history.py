@@ -90,14 +90,11 @@ def build(
     context = Context(
         spec, conventions, replace(names, curves=baskets[0], tenors=tenors), tranches, notes
     )
-    by_day = zip(
-        curves,
-        baskets,
-        index or [None] * len(curves),
-        daily_quotes(quotes, model, context, dated),
-        strict=True,
-    )
-    record = Record(dated.times[first:], [Day(*each) for each in by_day], default_times, realised)
+    by_day = [
+        Day(curves[row], baskets[row], None if index is None else index[row], quoted)
+        for row, quoted in enumerate(daily_quotes(quotes, model, context, dated))
+    ]
+    record = Record(dated.times[first:], by_day, default_times, realised)
     copula = copula_of(names, model.recovery_floor)
     world = HistoryWorld(
         conventions, names.pool, record, copula, model.correlation, model.cds_coupon
@@ -114,10 +111,10 @@ def build(
 def _pool(
     scenario: Scenario, file: NameFile, dated: Dated, notes: list[str]
 ) -> tuple[Names, Bools]:
-    """The names quoted by the first date, with their recoveries and notionals as they stood then."""
+    """The names quoted by the first date, with their recoveries and notionals of then."""
     assert file.dates is not None
     known = bisect_right(file.dates, dated.cleaner.days[dated.cleaner.first])
-    kept = (file.spreads[:known] > 0).any(axis=(0, 2))
+    kept = (file.spreads[:known] > 0).sum(axis=(0, 2)) > 0
     traits = {
         trait: np.array([carried(np.append(np.nan, each[:known]))[-1] for each in values.T])
         for trait, values in file.traits.items()

@@ -64,7 +64,7 @@ def daily_quotes(
                 )
             for row in np.flatnonzero(used & ~np.isnan(levels)):
                 running = float(coupon[row]) if kind == "upfront" else 0.0
-                quote = Quote(attach, detach, kind, float(levels[row]), running)  # type: ignore[arg-type]
+                quote = Quote(attach, detach, kind, float(levels[row]), running)
                 days[row].setdefault(tenor, []).append(quote)
     return days[first:]
 
@@ -105,9 +105,9 @@ def check_marks(world: HistoryWorld, context: Context, dated: Dated) -> None:
         if world.correlation is None:
             raise InputError("history with no tranche quotes needs model.correlation for its marks")
         notes.append(
-            f"There are no tranche quotes: tranches are marked by the Gaussian copula at correlation "
-            f"{world.correlation:g}. These marks are modelled, not observed, which flatters the "
-            "copula hedge."
+            "There are no tranche quotes: tranches are marked by the Gaussian copula at "
+            f"correlation {world.correlation:g}. These marks are modelled, not observed, which "
+            "flatters the copula hedge."
         )
         return
     for maturity, rows in Book(context.tranches).tranches_by_maturity.items():
@@ -119,8 +119,8 @@ def check_marks(world: HistoryWorld, context: Context, dated: Dated) -> None:
                 quote.attach == 0 or quote.kind == "base_correlation" for quote in quotes
             ):
                 raise InputError(
-                    f"on {cleaner.days[cleaner.first + row]} no tranche from 0% has been quoted, so "
-                    "no correlation is implied; set model.correlation, or a later model.start"
+                    f"on {cleaner.days[cleaner.first + row]} no tranche from 0% has been quoted, "
+                    "so no correlation is implied; set model.correlation, or a later model.start"
                 )
             found = [
                 ("no correlation fits", label, "marked to its quote; risks at the nearest miss")
@@ -140,6 +140,6 @@ def check_marks(world: HistoryWorld, context: Context, dated: Dated) -> None:
             cleaner.report(fault, series, np.isin(np.arange(len(cleaner.days)), where), treatment)
             if fault != "no correlation fits":
                 notes.append(
-                    f"On {len(where)} date(s) {series} has no quote of its own. Its marks there are "
-                    "modelled, which flatters the copula hedge."
+                    f"On {len(where)} date(s) {series} has no quote of its own. Its marks there "
+                    "are modelled, which flatters the copula hedge."
                 )

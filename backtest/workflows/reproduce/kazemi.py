@@ -21,7 +21,8 @@ _SAMPLED = "his Monte Carlo noise and truncated Euler steps"
 _EXACT = "his rounding, or his finite difference"
 
 # Each row holds the figure at each maturity and, for his Monte Carlo, its standard error.
-_PRICES = {
+_Published = dict[str, tuple[tuple[float, ...], tuple[float, ...]]]
+_PRICES: dict[float, _Published] = {
     0.8: {
         "equity price": ((0.8963, 0.723, 0.588, 0.3593), (7.01e-4, 9.98e-4, 0.0011, 9.43e-4)),
         "senior price": ((0.9504, 0.8523, 0.7586, 0.5603), (8.97e-5, 2.68e-4, 3.91e-4, 5.09e-4)),
@@ -36,7 +37,7 @@ _PRICES = {
         "bond price": ((0.9232, 0.7884, 0.6752, 0.4617), ()),
     },
 }
-_HEDGES = {
+_HEDGES: dict[float, _Published] = {
     0.8: {
         "equity, 2y CDS": ((1.4744, 0.2605, -0.1654, -0.2833), (0.0034, 0.0069, 0.0085, 0.0079)),
         "equity, 5y CDS": ((-0.5781, 0.4625, 0.7534, 0.6426), (0.0031, 0.0066, 0.0082, 0.0077)),
@@ -81,7 +82,7 @@ def _hedges(years: float, correlation: float) -> Array:
     return held.reshape(2, 2, 2)[:, 0].ravel()  # the two names are alike
 
 
-def _table(name: str, published: dict, computed: list[Array]) -> Iterator[Row]:
+def _table(name: str, published: _Published, computed: list[Array]) -> Iterator[Row]:
     for (row, (figures, errors)), ours in zip(
         published.items(), np.transpose(computed), strict=False
     ):
