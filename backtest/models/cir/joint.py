@@ -20,21 +20,45 @@ from backtest.compiled import kernel
 from backtest.models.square_root import SquareRoot
 
 _POINTS = 64  # even in √λ, where the solution is smooth
+_FATAL = 8.0  # a name survives the top of the grid with a chance of about exp(−8), at most
 _STEPS_A_NODE = 8
 _IMPLICIT = 0.5 + math.sqrt(3) / 6
 
 
-def _derivatives(grid: Array, stencil: int = 5) -> tuple[Array, Array]:
-    """First and second derivative matrices on an uneven grid, of lower order at its ends."""
-    first, second = np.zeros((2, len(grid), len(grid)))
-    for row in range(len(grid) - 1):
-        reach = min(stencil // 2, row, len(grid) - 1 - row)
-        near = np.arange(row - reach, row + reach + 1) if reach else np.arange(3)
-        scale = grid[row + 1] - grid[row]
-        weights = np.linalg.inv(np.vander((grid[near] - grid[row]) / scale, increasing=True))
-        first[row, near], second[row, near] = weights[1] / scale, 2 * weights[2] / scale**2
-    first[-1, -2:] = np.array([-1.0, 1.0]) / (grid[-1] - grid[-2])
-    return first, second
+def _stencil(grid: Array, row: int, near: range) -> Array:
+    """The first and second derivative in λ at one point, from a polynomial in √λ through `near`.
+
+    In √λ the grid is even and the diffusion constant, so the differences stay stable even at a
+    correlation of ±1. At zero the polynomial has no linear term, since the slope in λ is finite.
+    """
+    out, offsets = np.zeros((2, len(grid))), np.array(near, dtype=float) - row
+    if row == 0:
+        out[0, near] = np.linalg.inv(offsets[:, None] ** [0, 2, 3])[1] / grid[1]
+    else:
+        _, slope, bend = np.linalg.inv(np.vander(offsets, increasing=True))[:3]
+        out[0, near] = slope * row / (2 * grid[row])
+        out[1, near] = (2 * bend * row**2 - slope * row) / (4 * grid[row] ** 2)
+    return out
+
+
+def _derivatives(grid: Array, drift: Array, diffusion: Array) -> tuple[Array, Array, Array]:
+    """Matrices of the first and second derivative, and of the first as the drift needs it.
+
+    Where the drift outruns the diffusion, central differences are unstable, so it takes the points
+    on the side that it leads to.
+    """
+    first, second, upwind = np.zeros((3, len(grid), len(grid)))
+    last, spacing = len(grid) - 1, np.gradient(grid)
+    for row in range(len(grid)):
+        reach = min(2, row, last - row)
+        ahead = row < 2 or (drift[row] > 0 and row < last - 1)
+        side = range(row, row + 3) if ahead else range(row - 2, row + 1)
+        first[row] = upwind[row] = _stencil(grid, row, side)[0]
+        if reach:
+            first[row], second[row] = _stencil(grid, row, range(row - reach, row + reach + 1))
+            if abs(drift[row]) * spacing[row] < 2 * diffusion[row]:
+                upwind[row] = first[row]
+    return first, second, upwind
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +75,21 @@ class JointSurvival:
         kappa, variance = process.reversion, process.volatility**2
         typical = np.maximum(np.maximum(process.start, process.mean), 1e-4)
         tail = variance * horizon * exprel(-kappa * horizon) / 2  # of the gamma-like law
-        grids = (np.sqrt(1.5 * typical) + 4 * np.sqrt(tail)) ** 2 * np.linspace(0, 1, _POINTS) ** 2
-        (d1, dd1), (d2, dd2) = _derivatives(grids[0]), _derivatives(grids[1])
+        fatal = 2 * typical + _FATAL / process.exponents(np.array(horizon))[1]
+        top = np.minimum((np.sqrt(1.5 * typical) + 4 * np.sqrt(tail)) ** 2, fatal)
+        grids = top * np.linspace(0, 1, _POINTS) ** 2
+        (d1, dd1, up1), (d2, dd2, up2) = map(
+            _derivatives, grids, kappa * (process.mean - grids), variance * grids / 2
+        )
         roots = process.volatility * np.sqrt(grids)
+        roots[:, -1] = 0.0  # nothing diffuses at the top of the grid
         cross, one = process.correlation * np.outer(*roots), np.eye(_POINTS)
 
         def operators(span: float) -> tuple[Array, Array, Array, Array]:
             b = process.exponents(np.array(span))[1]
             drift = (kappa * (process.mean - grids) - variance * grids * b)[:, :, None]
             half = (variance * grids / 2)[:, :, None]
-            own = drift[0] * d1 + half[0] * dd1, drift[1] * d2 + half[1] * dd2
+            own = drift[0] * up1 + half[0] * dd1, drift[1] * up2 + half[1] * dd2
             return own[0], own[1], d1 - b[0] * one, d2 - b[1] * one
 
         def parts(at: tuple[Array, ...], w: Array) -> tuple[Array, Array, Array]:
@@ -105,7 +134,7 @@ class JointSurvival:
 def _cubic(place: float) -> tuple[int, tuple[float, float, float, float]]:
     """The first of four grid points and their Lagrange weights.
 
-    Paths pass the top of the grid with a probability under 1e-7, and keep the edge's excess.
+    The rare live name above the top of the grid keeps the edge's excess.
     """
     place = min(place, _POINTS - 1.0)
     first = min(max(int(place) - 1, 0), _POINTS - 4)

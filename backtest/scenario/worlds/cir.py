@@ -38,6 +38,11 @@ def build(model: Cir, context: Context) -> Built:
         process = _fit_correlation(process, context)
         fitted["correlation"] = process.correlation
     world = CirWorld(conventions, pool, process, context.horizon)
+    if world.joint is not None and _is_rough(process):
+        context.notes.append(
+            "Intensities this volatile spend most of their time at zero, where their correlation "
+            "is poorly resolved: joint survival, in marks and on paths, may be off by up to 0.01."
+        )
     tables = {"fit": fit_table(context.targets(), world, context.notes)} if quoted else {}
     if model.method == "exact":
         return Built(world, fitted, tables)
@@ -51,6 +56,12 @@ def build(model: Cir, context: Context) -> Built:
         False,
     )
     return Built(world, fitted, tables, sampled.price)
+
+
+def _is_rough(process: SquareRoot) -> bool:
+    """Whether 4κθ/σ² is so low that the joint survival has a cusp where both intensities vanish."""
+    least = 0.5 if process.correlation > 0.9 else 0.1
+    return bool((4 * process.reversion * process.mean < least * process.volatility**2).all())
 
 
 def _fit_starts(process: SquareRoot, context: Context) -> SquareRoot:
