@@ -17,7 +17,7 @@ def kernel(function: Function) -> Function:
 
     numba caches beside the source, or in the user's cache folder where that is read-only.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:

@@ -8,13 +8,12 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from backtest.arrays import Array, Bools, dense
-from backtest.compiled import across_cores, inlined, kernel
+from backtest.compiled import across_cores, kernel
 from backtest.contracts.instruments import Tranche
 from backtest.pricing import roots
 from backtest.pricing.copula.base_tranche import (
     LOST,
     RECOVERED,
-    Base,
     Inputs,
     base_tranche,
     moved_to,
@@ -30,87 +29,79 @@ _FIRST_TRY = 0.3
 _SCAN = np.array([0, 0.02, 0.06, 0.12, 0.2, 0.3, 0.42, 0.56, 0.7, 0.83, 0.93, 0.98, HIGHEST])
 
 
-class _Problem(NamedTuple):
-    """A tranche in one state, whose value is to meet a quote."""
-
-    lower: Base
-    upper: Base
-    per_loss: Array  # the buyer's value of a unit of expected loss at each node
-    per_amortisation: Array
-    offset: Array  # (1,): the value with no further loss, less the quote
-    out: Array
-    no_risks: Array
+_WALKING, _SCANNING, _CLIMBING, _NARROWING, _FITTED, _MISSED = range(6)
+_STRIDE = 0.12
 
 
-@inlined
-def _base_value(inputs: Inputs, problem: _Problem, base: Base, correlation: float) -> float:
-    profile(inputs, base, correlation, problem.out, problem.no_risks)
-    value = 0.0
-    for node in range(len(problem.per_loss)):
-        value += problem.per_loss[node] * problem.out[LOST, node]
-        value += problem.per_amortisation[node] * problem.out[RECOVERED, node]
-    return value
+class _Search(NamedTuple):
+    """A search for a correlation, which is told the miss at `trial` and names the next to try.
+
+    The pricer is then called from one place. numba compiles it again for each place.
+    """
+
+    stage: int
+    trial: float
+    bracket: roots.Bracket  # before a root is bracketed, each stage keeps its own notes here
 
 
-@inlined
-def _miss(inputs: Inputs, problem: _Problem, compound: bool, correlation: float) -> float:
-    miss = problem.offset[0] + _base_value(inputs, problem, problem.upper, correlation)
-    return miss - _base_value(inputs, problem, problem.lower, correlation) if compound else miss
+@kernel
+def _bracketed(bracket: roots.Bracket) -> _Search:
+    return _Search(_NARROWING, roots.first_guess(bracket), bracket)
 
 
-@inlined
-def _root(inputs: Inputs, problem: _Problem, compound: bool, bracket: roots.Bracket) -> float:
-    correlation = roots.first_guess(bracket)
-    for _ in range(roots.MAX_STEPS):
-        miss = _miss(inputs, problem, compound, correlation)
-        if abs(miss) < _CLOSE or abs(bracket[0] - bracket[2]) < 1e-10:
-            break
-        bracket, correlation = roots.narrow(bracket, correlation, miss)
-    return correlation
+@kernel
+def _walk(search: _Search, miss: float) -> _Search:
+    """Stride towards the quote: base protection cheapens as correlation rises."""
+    here, (last, at_last, stride, _) = search.trial, search.bracket
+    if at_last * miss < 0:
+        return _bracketed((last, at_last, here, miss))
+    there = min(here + stride, HIGHEST) if miss > 0 else max(here - stride, 0.0)
+    return _Search(_MISSED if there == here else _WALKING, there, (here, miss, 2 * stride, 0.0))
 
 
-@inlined
-def _fit_base(inputs: Inputs, problem: _Problem, start: float) -> tuple[float, bool]:
-    """Walk from `start` towards the quote: base protection cheapens as correlation rises."""
-    here, stride = start, 0.12
-    at_here = _miss(inputs, problem, False, here)
-    while abs(at_here) >= _CLOSE:
-        there = min(here + stride, HIGHEST) if at_here > 0 else max(here - stride, 0.0)
-        if there == here:
-            return here, False
-        at_there = _miss(inputs, problem, False, there)
-        if at_here * at_there < 0:
-            return _root(inputs, problem, False, (here, at_here, there, at_there)), True
-        here, at_here, stride = there, at_there, 2 * stride
-    return here, True
-
-
-@inlined
-def _fit_compound(inputs: Inputs, problem: _Problem) -> tuple[float, bool]:
-    """The lowest root; or, if there is none, the correlation that comes nearest."""
-    misses = np.empty(len(_SCAN))
-    for place in range(len(_SCAN)):
-        misses[place] = _miss(inputs, problem, True, _SCAN[place])
-        if abs(misses[place]) < _CLOSE:
-            return _SCAN[place], True
-        if misses[place] * misses[0] < 0:
-            bracket = (_SCAN[place - 1], misses[place - 1], _SCAN[place], misses[place])
-            return _root(inputs, problem, True, bracket), True
+@kernel
+def _scan(search: _Search, miss: float, misses: Array) -> _Search:
+    """Look for the lowest root of a compound correlation, and failing that the nearest miss."""
+    place = int(search.bracket[0])
+    misses[place] = miss
+    if miss * misses[0] < 0:
+        return _bracketed((_SCAN[place - 1], misses[place - 1], _SCAN[place], miss))
+    if place < len(_SCAN) - 1:
+        return _Search(_SCANNING, _SCAN[place + 1], (place + 1.0, 0.0, 0.0, 0.0))
     place = int(np.argmin(np.abs(misses)))
     if place == 0 or place == len(_SCAN) - 1:
-        return _SCAN[place], False
-    # Two roots may hide between points of the scan: climb the hump by golden section.
-    low, best, high, at_best = _SCAN[place - 1], _SCAN[place], _SCAN[place + 1], misses[place]
-    while high - low > 2e-3:
-        trial = best + 0.382 * (high - best if high - best > best - low else low - best)
-        at_trial = _miss(inputs, problem, True, trial)
-        if at_trial * misses[0] <= 0:
-            bracket = (_SCAN[place - 1], misses[place - 1], trial, at_trial)
-            return _root(inputs, problem, True, bracket), True
-        if abs(at_trial) < abs(at_best):
-            best, trial, at_best = trial, best, at_trial
-        low, high = (low, trial) if trial > best else (trial, high)
-    return best, False
+        return _Search(_MISSED, _SCAN[place], search.bracket)
+    hump = (_SCAN[place - 1], _SCAN[place], _SCAN[place + 1], misses[place])
+    return _Search(_CLIMBING, _SCAN[place], hump)
+
+
+@kernel
+def _climb(search: _Search, miss: float, misses: Array) -> _Search:
+    """Two roots may hide between points of the scan: climb the hump by golden section."""
+    trial, (low, best, high, at_best) = search.trial, search.bracket
+    if miss * at_best < 0:
+        place = int(np.argmin(np.abs(misses))) - 1
+        return _bracketed((_SCAN[place], misses[place], trial, miss))
+    if abs(miss) < abs(at_best):
+        best, trial, at_best = trial, best, miss
+    low, high = trial if trial < best else low, trial if trial > best else high
+    if high - low < 2e-3:
+        return _Search(_MISSED, best, search.bracket)
+    trial = best + 0.382 * (high - best if high - best > best - low else low - best)
+    return _Search(_CLIMBING, trial, (low, best, high, at_best))
+
+
+@kernel
+def _advance(search: _Search, miss: float, misses: Array) -> _Search:
+    stage, trial, bracket = search
+    if abs(miss) < _CLOSE or (stage == _NARROWING and abs(bracket[0] - bracket[2]) < 1e-10):
+        return _Search(_FITTED, trial, bracket)
+    if stage == _NARROWING:
+        bracket, trial = roots.narrow(bracket, trial, miss)
+        return _Search(_NARROWING, trial, bracket)
+    if stage == _WALKING:
+        return _walk(search, miss)
+    return _scan(search, miss, misses) if stage == _SCANNING else _climb(search, miss, misses)
 
 
 @kernel
@@ -127,21 +118,34 @@ def _fit(
     detach: Array,
     fitted: Bools,
 ) -> None:
+    """`weights` (states, 2, nodes) value a unit of expected loss and of amortisation, and `offset`
+    is the value with neither, less the quote."""
     nodes, rows = inputs.probability.shape[1:]
     out, no_risks = np.empty((2, nodes)), np.empty((2, 0, nodes, rows))
-    lower, upper = base_tranche(inputs, first, strikes[0]), base_tranche(inputs, first, strikes[1])
+    ends, values = [base_tranche(inputs, first, strike) for strike in strikes], np.empty(2)
+    misses = np.empty(len(_SCAN))
     for state in range(first, len(offset), stride):
         if not live[state]:
             continue
-        lower, upper = moved_to(inputs, lower, state), moved_to(inputs, upper, state)
-        known = offset[state : state + 1]
-        problem = _Problem(lower, upper, weights[state, 0], weights[state, 1], known, out, no_risks)
+        for end in range(2):
+            ends[end] = moved_to(inputs, ends[end], state)
+        search = _Search(_WALKING, attach[state], (0.0, 0.0, _STRIDE, 0.0))
         if compound:
-            detach[state], fitted[state] = _fit_compound(inputs, problem)
-            attach[state] = detach[state]
-        else:
-            known[0] -= _base_value(inputs, problem, lower, attach[state])
-            detach[state], fitted[state] = _fit_base(inputs, problem, attach[state])
+            search = _Search(_SCANNING, _SCAN[0], search.bracket)
+        for step in range(roots.MAX_STEPS):
+            # A base correlation's search starts at the lower end's, which then stays as it is.
+            for end in range(0 if compound or step == 0 else 1, 2):
+                profile(inputs, ends[end], search.trial, out, no_risks)
+                values[end] = 0.0
+                for node in range(nodes):
+                    values[end] += weights[state, LOST, node] * out[LOST, node]
+                    values[end] += weights[state, RECOVERED, node] * out[RECOVERED, node]
+            search = _advance(search, offset[state] + values[1] - values[0], misses)
+            if search.stage >= _FITTED:
+                break
+        detach[state], fitted[state] = search.trial, search.stage == _FITTED
+        if compound:
+            attach[state] = search.trial
 
 
 def gaps(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
