@@ -30,6 +30,7 @@ class Schedule(NamedTuple):
     coupon_times: Array
     day_count: float  # accrual a year of time: 365/360 on calendar dates
     periodic: bool
+    rest_of_day: float  # the accrual that a default adds on average, as its whole day is paid for
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def _schedule(conventions: Conventions, maturity: float) -> Schedule:
         coupon_times=np.minimum(paid, maturity) if periodic else np.empty(0),
         day_count=day_count,
         periodic=periodic,
+        rest_of_day=0.5 / 360 if periodic and conventions.origin is not None else 0.0,
     )
     earned = _earned(schedule, np.arange(len(period)), edges[1:]) + schedule.payment_lag
     return schedule._replace(clock=np.append(0.0, np.cumsum(earned)))

@@ -110,7 +110,7 @@ def _legs(schedule: Schedule, now: float, steps: Array, hazard: Array) -> tuple[
             weight *= 1 - fall
             now = until
         annuity += weight * schedule.payment_lag[piece] / schedule.discount[piece + 1]
-    return protection, annuity
+    return protection, annuity + schedule.rest_of_day * protection
 
 
 @kernel

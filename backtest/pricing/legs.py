@@ -106,12 +106,12 @@ def _grid(conventions: Conventions, maturity: float, now: Array, per_year: int) 
 
     deferred = np.zeros((2 * most + 1, len(now)))
     deferred[-1] = np.where(now < maturity, discount[-1] / discount[0], 0.0)
-    return TimeGrid(
-        times=edges[:: _CELLS // 2].copy(),
-        protection=deferred - weights(discount),  # ∫ D dL by parts
-        deferred=deferred,
-        annuity=weights(conventions.premium_clock(maturity, edges)),
-    )
+    protection = deferred - weights(discount)  # ∫ D dL by parts
+    written_down = -protection
+    written_down[0] += now < maturity
+    annuity = weights(conventions.premium_clock(maturity, edges))
+    annuity += conventions.schedule(maturity).rest_of_day * written_down
+    return TimeGrid(edges[:: _CELLS // 2].copy(), protection, deferred, annuity)
 
 
 def integrate(weights: Array, values: Array) -> Array:

@@ -71,7 +71,12 @@ def test_the_deterministic_limit(volatility):
 
 
 def test_names_with_their_own_parameters_and_no_correlation():
-    own = {"start": [0.01, 0.2], "mean": [0.05, 0.02], "reversion": [0.1, 2], "volatility": [0.4, 0.1]}
+    own = {
+        "start": [0.01, 0.2],
+        "mean": [0.05, 0.02],
+        "reversion": [0.1, 2],
+        "volatility": [0.4, 0.1],
+    }
     first, second = survival(*map(np.array, own.values()), 5)
     found = prices(model={"kind": "cir", **own})
     assert found == approx([first * second, first + second - first * second], abs=1e-10)
@@ -115,7 +120,14 @@ def test_every_strategy_is_unbiased_on_synthetic_tranches(keys):
     tranches = [{"attach": low, "detach": low + 0.3, "maturity": 3} for low in (0, 0.3)]
     keys = keys | {"market__premium": "quarterly", "pool__recovery": 0.4, "model__mean": 0.1}
     keys |= {"simulation__paths": 2000, "simulation__rebalance": "quarterly"}
-    assert_unbiased(summary("cir", tranche=tranches, strategy=[*kinds("unhedged", "copula-vod"), *every, TWO], **keys))
+    assert_unbiased(
+        summary(
+            "cir",
+            tranche=tranches,
+            strategy=[*kinds("unhedged", "copula-vod"), *every, TWO],
+            **keys,
+        )
+    )
 
 
 @pytest.fixture(scope="module")

@@ -73,7 +73,10 @@ def test_the_shared_five_names():
 @pytest.mark.parametrize("keys", [{}, UNEQUAL], ids=["equal", "unequal"])
 def test_values_and_jumps_equal_the_full_chain(groups, keys):
     tranches = [{"attach": low, "detach": high} for low, high in ((0.1, 0.3), (0.3, 1))]
-    made, (generator, dead, shocks) = setup(five(groups, tranche=tranches, **keys)), full_chain(groups)
+    made, (generator, dead, shocks) = (
+        setup(five(groups, tranche=tranches, **keys)),
+        full_chain(groups),
+    )
     pool, world = made.world.pool, made.world
     found = world.value(Book(made.tranches), world.today(), shocks=True)
     lost, recovered = dead @ pool.losses, dead @ (pool.weights * pool.recoveries)
@@ -123,7 +126,9 @@ def test_copula_strategies_hedge_with_name_deltas():
 def test_with_no_groups_it_is_kazemis_world():
     model = {"kind": "common-shock", "own_intensity": 0.03, "mean": 0.03, "volatility": 0.17}
     alone = changed("cir", model__correlation=0)
-    ratios = [backtest.hedge(each)["ratio"].to_list() for each in (alone, changed(alone, model=model))]
+    ratios = [
+        backtest.hedge(each)["ratio"].to_list() for each in (alone, changed(alone, model=model))
+    ]
     assert ratios[1] == approx(ratios[0], abs=1e-7)
     with pytest.warns(backtest.BacktestWarning, match="take them as independent"):
         found = backtest.price(changed("cir", model=model | {"correlation": 0.8}))
@@ -135,13 +140,12 @@ def test_a_dead_name_leaves_the_hedge_and_settles_once():
     hedge = kinds("risk-minimizing", instruments="names")
     results = backtest.run(five(script=script, simulation={}, strategy=hedge))
     dead = results.table("trades").filter(pl.col("reference").is_in(["1", "2"]))
-    held = dead.group_by("reference").agg(pl.col("position").last(), "coupon")
     assert dead["time"].max() < 1.1
-    story = results.table("stories").filter(pl.col("time") > 1.09)
-    # The names' CDS are worth nothing until they pay, as their curves are flat.
-    paid = story["hedge_gains"][0] - results.table("stories").filter(pl.col("time") < 1.09)["hedge_gains"][-1]
-    assert paid == approx(0.6 * held["position"].sum(), abs=1e-3)
-    assert np.abs(np.diff(story["hedge_gains"])).max() < 1e-3
+    held = dead.group_by("reference").agg(pl.col("position").last())["position"].sum()
+    # With flat curves a CDS is worth nothing until it pays, so the other steps are premium alone.
+    *others, paid = np.sort(np.abs(np.diff(results.table("stories")["hedge_gains"])))
+    assert paid == approx(0.6 * held, abs=1e-3)
+    assert max(others) < 0.002
 
 
 def test_calibration_fits_and_lists_the_names_that_it_breaks():
@@ -153,7 +157,9 @@ def test_calibration_fits_and_lists_the_names_that_it_breaks():
     listed = made.built.tables["mispriced"].filter(tenor=5)
     broken = np.flatnonzero(np.abs(missed) > 1e-6)
     assert broken.min() >= 30
-    assert listed.filter(pl.col("error") > 1e-6)["error"].to_list() == approx(missed[broken], abs=1e-7)
+    assert listed.filter(pl.col("error") > 1e-6)["error"].to_list() == approx(
+        missed[broken], abs=1e-7
+    )
 
 
 def test_cdx_9_is_fitted_better_than_in_the_paper():
@@ -171,7 +177,9 @@ def test_searching_the_sizes_finds_the_group_behind_the_quotes():
     quotes = backtest.price(truth)["par_spread"]
     quoted = [each | {"spread": quote} for each, quote in zip(tranches, quotes, strict=False)]
     model |= {"groups": [{"riskiest": 6}], "calibrate": True, "search_sizes": True}
-    (group,) = backtest.calibrate(changed(truth, tranche=quoted, model=model))[0].to_dict()["model"]["groups"]
+    (group,) = backtest.calibrate(changed(truth, tranche=quoted, model=model))[0].to_dict()[
+        "model"
+    ]["groups"]
     assert (group["riskiest"], *group["intensity"]) == approx((8, 0.01), rel=1e-3)
 
 

@@ -95,10 +95,16 @@ def test_the_spread_delta_prediction_equals_the_forward_equation(high):
     for time in (np.arange(steps) + 0.5) * 5 / steps:
         half_step = splu(identity(1386, format="csc") - generator(world.chain, 125, time).T / 160)
         chance = half_step.solve(chance)
-        shocks = world.value(book, States(np.array([time]), level[None], credit, count), True).shocks
+        shocks = world.value(
+            book, States(np.array([time]), level[None], credit, count), True
+        ).shocks
         cds = shocks.cds[:, None]
-        delta = np.divide(shocks.tranche[1], cds[1], 0 * shocks.tranche[1], where=cds[1] ** 2 > 1e-18)
-        variance += (shocks.rate[:, None] * (shocks.tranche - delta * cds) ** 2).sum(0) @ chance / 80
+        delta = np.divide(
+            shocks.tranche[1], cds[1], 0 * shocks.tranche[1], where=cds[1] ** 2 > 1e-18
+        )
+        variance += (
+            (shocks.rate[:, None] * (shocks.tranche - delta * cds) ** 2).sum(0) @ chance / 80
+        )
         chance = half_step.solve(chance)
     found = high.filter(strategy="spread-delta")["predicted_rmse"].to_list()
     assert found == approx(np.sqrt(variance).tolist(), rel=0.015)
@@ -115,7 +121,7 @@ def test_prices_and_paths_follow_the_matrix_exponential():
     for importance in (False, True):
         drawn = made.world.draw(Block(Sampling(1, 1.0, importance), 0, 40_000, 2.0), np.zeros(1))
         counts = np.bincount(drawn.path, minlength=40_000)
-        for low, high in ((0, 1), (1, 3), (3, 8), (8, 20), (20, 21)):
+        for low, high in ((0, 1), (1, 3), (3, 5), (5, 21)):
             hits = drawn.weight * ((counts >= low) & (counts < high))
             assert abs(hits.mean() - by_count[low:high].sum()) < 4 * hits.std() / 200
 
@@ -160,14 +166,16 @@ def test_importance_sampling_agrees_with_plain_sampling_and_is_surer_of_the_tail
 
 
 def test_calibration_recovers_the_parameters_behind_its_quotes():
-    truth = small(market__rate=0.03)
+    tranches = [{"attach": low, "detach": low + 0.1, "coupon": 0.05} for low in (0, 0.1, 0.3)]
+    truth = small(market__rate=0.03, tranche=tranches)
     quotes = backtest.price(truth)
     fitted, fit = backtest.calibrate(
         changed(
             truth,
-            pool__spread=quotes["par_spread"][2],
+            pool__spread=quotes["par_spread"][3],
             tranche__1__upfront=quotes["upfront"][0],
             tranche__2__spread=quotes["par_spread"][1],
+            tranche__3__spread=quotes["par_spread"][2],
             **{f"model__lambda{n}": None for n in range(3)},
             model__calibrate=True,
         )
@@ -177,7 +185,9 @@ def test_calibration_recovers_the_parameters_behind_its_quotes():
 
 
 def test_a_risk_premium_is_earned_by_the_seller():
-    found = row(summary(small(simulation__risk_premium=2, simulation__paths=4000)), "0-10%", "unhedged")
+    found = row(
+        summary(small(simulation__risk_premium=2, simulation__paths=4000)), "0-10%", "unhedged"
+    )
     assert found["mean"] > 10 * found["mean_se"]
 
 

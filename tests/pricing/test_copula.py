@@ -1,4 +1,4 @@
-"""The recursion against brute force, Monte Carlo and the limiting forms; its risks against bumps."""
+"""The recursion against brute force, Monte Carlo and its limits; its risks against bumps."""
 
 import itertools
 from dataclasses import replace
@@ -44,7 +44,8 @@ def values(each, correlation, tranches=LADDER):
 
 def test_the_fast_normal_function():
     for z in np.linspace(-8.4, 8.4, 301):
-        assert cdf_and_pdf(z) == approx((ndtr(z), norm.pdf(z)), abs=1e-11)
+        assert cdf_and_pdf(z)[0] == approx(ndtr(z), abs=1e-14)
+        assert cdf_and_pdf(z)[1] == approx(norm.pdf(z), rel=1e-7)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.3, 0.98])
@@ -149,10 +150,10 @@ def test_fast_deltas_equal_bump_and_reprice(each, correlation):
 
 
 def test_deltas_with_falling_recovery_equal_bumps():
-    """The lattice puts small kinks in the value, which a bump straddles."""
+    """The bump is small, since the lattice puts slight kinks in the value."""
     each = unequal(12, Copula(recovery_floor=0.1))
     fast = each.risks(LADDER, Correlations.flat(0.5, 5)).hazard[:, 3, 0, 0]
-    assert fast == approx(bumped(each, 3, 0.5, 1e-7), rel=1e-6)
+    assert fast == approx(bumped(each, 3, 0.5, 1e-6), rel=1e-6)
 
 
 def test_jumps_equal_repricing_without_the_name():

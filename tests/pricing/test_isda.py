@@ -44,7 +44,7 @@ def isda_upfront(day, spread, coupon, rate):
     return trade.fairUpfront()
 
 
-@pytest.mark.parametrize("day", map(date.fromisoformat, DAYS.split()), ids=str)
+@pytest.mark.parametrize("day", [date.fromisoformat(each) for each in DAYS.split()], ids=str)
 def test_upfronts_agree_to_half_a_basis_point(day):
     gaps = []
     for spread, coupon, rate in itertools.product(
