@@ -1,0 +1,86 @@
+import re
+import shutil
+import subprocess
+from html import escape
+from pathlib import Path
+
+import polars as pl
+import pytest
+from helpers import small
+from matplotlib.text import Text
+
+import backtest
+
+HOSTILE = ["<script>document.title='run'</script>", "=1+1", "$x_$[bold]\x1b[31m"]
+PROBE = """<iframe src="report.html" style="width: {}px" onload="
+const page = this.contentDocument, root = page.documentElement;
+const drawn = [...page.images].filter(each => each.naturalWidth > 0).length;
+document.body.textContent = ['found', root.scrollWidth - root.clientWidth, page.scripts.length,
+  page.images.length, drawn, page.querySelector('h1').textContent].join('|')"></iframe>"""
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    hedges = zip(("vod", "unhedged", "spread-delta"), HOSTILE, strict=True)
+    strategies = [{"kind": kind, "name": name} for kind, name in hedges]
+    scenario = small(title=HOSTILE[0], strategy=strategies, tranche__1__name="$a^$")
+    return backtest.run(scenario, tmp_path_factory.mktemp("run"))
+
+
+def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):
+    page = (results.folder / "report.html").read_text("utf-8")
+    best = results.summary.filter(tranche="10-30%").sort("rmse").row(0, named=True)
+    top = page[: page.index("<main>")]
+    assert f"leaves an RMS error of {100 * best['rmse']:.3g}" in top
+    assert re.search("The gap is (beyond|within) noise", top)
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+    for name in results.figures():
+        assert (results.folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_names_stay_text_in_the_page_the_csv_and_the_plots(results):
+    page = (results.folder / "report.html").read_text("utf-8")
+    assert "<script" not in page
+    assert escape("<script>") in page
+    assert pl.read_csv(results.folder / "summary.csv")["strategy"][1] == "'=1+1"
+    assert results.summary["strategy"][:3].to_list() == HOSTILE
+    texts = [t for figure in results.figures().values() for t in figure.findobj(Text)]
+    dollars = [text for text in texts if "$" in text.get_text()]
+    assert dollars
+    assert not any(text.get_parse_math() for text in dollars)
+
+
+def test_names_stay_text_in_the_terminal(results, cli):
+    out = cli("hedge", results.folder / "resolved.toml").out
+    assert "$x_$[bold]" in out
+    assert "\x1b" not in out
+
+
+@pytest.mark.parametrize("width", [390, 1366])
+def test_the_page_in_a_browser(results, width):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None:
+        pytest.skip("Chromium is not installed")
+    shutil.copy(results.folder / "report.html", ".")
+    Path("probe.html").write_text(PROBE.format(width))
+    flags = ["--headless", "--no-sandbox", "--allow-file-access-from-files", "--dump-dom"]
+    flags += ["--disable-background-networking", "--disable-gpu", "--user-data-dir=profile"]
+    words = [browser, *flags, Path("probe.html").resolve().as_uri()]
+    shown = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
+    overflow, scripts, images, drawn, headline = shown.split("found|")[1].split("|")
+    assert (overflow, scripts) == ("0", "0")
+    assert images == drawn == str(len(results.figures()))
+    assert "least risk" in headline or "depends on the tranche" in headline
+
+
+def test_a_report_is_drawn_again_from_the_saved_tables_alone(results, cli):
+    shutil.copytree(results.folder, "copy")
+    shutil.rmtree("copy/figures")
+    Path("copy/report.html").unlink()
+    Path("copy/resolved.toml").unlink()
+    assert cli("report", "copy").status == 0
+    assert Path("copy/report.html").read_bytes() == (results.folder / "report.html").read_bytes()
+
+
+def test_the_resolved_scenario_gives_the_same_run(results):
+    assert backtest.run(results.folder / "resolved.toml").summary.equals(results.summary)

@@ -1,0 +1,45 @@
+"""A run saved in format version 1 must open, whole, in every release."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import backtest
+
+SAVED = Path(__file__).parent / "format-1"
+
+
+@pytest.fixture(autouse=True)
+def copy(own_folder):
+    shutil.copytree(SAVED, "old")
+
+
+def test_every_table_opens_and_the_scenario_still_gives_it():
+    old, new = backtest.Results("old"), backtest.run("old/resolved.toml")
+    assert set(old.tables) == {path.stem for path in SAVED.glob("*.parquet")}
+    for name in old.tables:
+        assert old.table(name).schema.items() <= new.table(name).schema.items()
+    assert new.paths["error"].to_list() == approx(old.paths["error"].to_list(), abs=1e-8)
+
+
+def test_it_is_drawn_and_compared_with_another(cli):
+    assert cli("report", "old").status == 0
+    assert "leaves the least risk" in Path("old/report.html").read_text("utf-8")
+    shutil.copytree(SAVED, "other")
+    assert cli("report", "old", "other", "--out", "both").status == 0
+    assert "old against other" in Path("both/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format_version": 99}, "has format version 99"), ({"files": ["../x"]}, "is damaged")],
+)
+def test_a_later_format_or_a_damaged_manifest_is_refused(cli, change, message):
+    manifest = Path("old/run.json")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | change))
+    status, _, err = cli("report", "old")
+    assert status == 2
+    assert message in err

@@ -1,0 +1,77 @@
+"""A real cluster: a scheduler and two worker processes on loopback."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+from helpers import kinds, small
+
+import backtest
+from backtest.models.contagion.world import ContagionWorld
+
+MINE = """
+import os, signal
+import backtest
+
+class Mine(backtest.Strategy):
+    def __init__(self, fuse=""):
+        self.fuse = fuse
+
+    def target(self, market):
+        if "IS_WORKER" in os.environ and market.time[0] == 1:
+            try:
+                os.remove(self.fuse)
+                os.kill(os.getpid(), signal.SIGKILL)
+            except FileNotFoundError:
+                pass
+        return 100 * market.index_spread[None, None]
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with LocalCluster(n_workers=0, **options) as scheduler:
+        address, elsewhere = scheduler.scheduler_address, tmp_path_factory.mktemp("workers")
+        words = [sys.executable, "-m", "dask", "worker", address, "--host", "127.0.0.1"]
+        words += [
+            "--nthreads",
+            "1",
+            "--no-nanny",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        variables = os.environ | {"IS_WORKER": "1"}
+        workers = [subprocess.Popen(words, cwd=elsewhere, env=variables) for _ in range(2)]
+        try:
+            with Client(address, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=120)
+            yield address, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_sweep_gives_the_same_table(cluster):
+    grid = {"simulation.rebalance": [1, 2, 4]}
+    assert backtest.sweep(small(), grid, scheduler=cluster[0]).equals(backtest.sweep(small(), grid))
+
+
+def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster, monkeypatch):
+    monkeypatch.setattr(ContagionWorld, "chunk", 1000)
+    (address, workers), fuse = cluster, Path("fuse").resolve()
+    Path("mine.py").write_text(MINE)
+    hedges = [*kinds("vod"), {"kind": "mine.py:Mine", "options": {"fuse": str(fuse)}}]
+    scenario = small(simulation__paths=6000, strategy=hedges)
+    here, there = backtest.run(scenario), backtest.run(scenario, scheduler=address)
+    fuse.touch()
+    shaken = backtest.run(scenario, scheduler=address)
+    assert [worker.poll() is None for worker in workers].count(True) == 1
+    for name in here.tables:
+        assert there.table(name).equals(here.table(name)), name
+        assert shaken.table(name).equals(here.table(name)), name

@@ -1,0 +1,135 @@
+"""Results appear whole or not at all, and nothing else in the folder is touched."""
+
+import errno
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from helpers import changed, small
+
+import backtest
+from backtest.models.contagion.world import ContagionWorld
+from backtest.workflows import folder, running
+from backtest.workflows.folder import Destination
+from backtest.workflows.parts import Parts
+
+
+def run(scenario, tick=lambda share: None, **flags):
+    """Into `out`, without the figures."""
+    return running.run(scenario, Destination(Path("out"), **flags), {}, draw=False, tick=tick)
+
+
+def content(top="out"):
+    files = (path for path in Path(top).rglob("*") if path.is_file())
+    return {
+        path: path.read_bytes()
+        for path in files
+        if not path.relative_to(top).parts[0].startswith(".")
+    }
+
+
+def test_earlier_results_are_kept_unless_overwritten_and_other_files_always():
+    first = run(small()).summary
+    Path("out/notes.txt").write_text("mine")
+    run(small(simulation__seed=2))
+    assert backtest.Results("out/.previous/1").summary.equals(first)
+    run(small(simulation__seed=3), overwrite=True)
+    assert not Path("out/.previous/2").exists()
+    assert Path("out/notes.txt").read_text() == "mine"
+
+
+def test_a_file_in_the_way_is_not_replaced():
+    Path("out").mkdir()
+    Path("out/summary.csv").write_text("mine")
+    with pytest.raises(backtest.InputError, match="in the way, and backtest did not write it"):
+        run(small(), overwrite=True)
+    assert content() == {Path("out/summary.csv"): b"mine"}
+
+
+def test_a_second_run_at_the_same_folder_is_refused(cli, saved):
+    with folder.locked(Path("out")):
+        status, _, err = cli("run", saved(small()), "--out", "out")
+    assert status == 2
+    assert "another run is writing" in err
+
+
+@pytest.mark.parametrize("full_at", ["part-00000", "summary.csv", "run.json"])
+def test_a_full_disk_damages_nothing(monkeypatch, full_at):
+    run(small())
+    before, write = content(), Path.write_bytes
+
+    def failing(path, data):
+        if full_at in path.name:
+            write(path, data[:10])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, data)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(Path, "write_bytes", failing)
+        run(small(simulation__seed=2), overwrite=True)
+    assert content() == before
+    assert run(small(simulation__seed=2)).paths.equals(
+        backtest.run(small(simulation__seed=2)).paths
+    )
+
+
+@pytest.mark.parametrize("moves", [0, 3, 15])
+def test_a_kill_while_files_move_into_place_loses_neither_run(monkeypatch, moves):
+    first, move, left = run(small()).summary, folder._move, iter(range(moves))
+
+    def failing(source, target):
+        if next(left, None) is None:
+            raise SystemExit
+        move(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(folder, "_move", failing)
+        run(small(simulation__seed=2))
+    run(small(simulation__seed=3))
+    assert backtest.Results("out/.previous/1").summary.equals(first)
+    assert backtest.Results("out/.previous/2").paths.equals(
+        backtest.run(small(simulation__seed=2)).paths
+    )
+
+
+def test_a_changed_scenario_or_file_is_not_resumed(monkeypatch):
+    monkeypatch.setattr(ContagionWorld, "chunk", 1000)
+    Path("names.csv").write_text("Name,5Y\nA,100\nB,100\n")
+    scenario, save = small(pool={"file": "names.csv"}, simulation__paths=3000), Parts._save
+
+    def interrupted(parts, number, part):
+        if number == 2:
+            raise KeyboardInterrupt
+        save(parts, number, part)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Parts, "_save", interrupted)
+        run(scenario)
+    assert content() == {}
+    with pytest.raises(backtest.InputError, match="have changed since"):
+        run(changed(scenario, simulation__seed=2))
+    Path("names.csv").write_text("Name,5Y\nA,90\nB,90\n")
+    with pytest.raises(backtest.InputError, match="have changed since"):
+        run(scenario)
+    assert run(scenario, restart=True).paths.equals(backtest.run(scenario).paths)
+
+
+@pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGINT])
+def test_a_run_killed_and_resumed_gives_the_same_tables(saved, sign):
+    scenario = small(simulation__paths=400_000, strategy__1=None, tranche__2=None)
+    words = [sys.executable, "-m", "backtest", "run", saved(scenario), "--out", "out"]
+    parts = Path("out/.partial/out/paths.parquet")
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
+        while not (done := sorted(parts.glob("part-*"))) and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(sign)
+        assert "Traceback" not in process.stderr.read()
+    assert content() == {}
+    written = done[0].stat().st_mtime_ns
+    resumed, whole = run(backtest.load("scenario.toml")), backtest.run(scenario)
+    assert (Path("out/paths.parquet") / done[0].name).stat().st_mtime_ns == written
+    for name in whole.tables:
+        assert resumed.table(name).equals(whole.table(name)), name
