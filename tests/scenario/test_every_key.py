@@ -61,11 +61,10 @@ FITTED["tranche"] = [
 CASES = [
     (
         small(simulation__paths=50, strategy=kinds("vod")).to_dict(),
-        {},
+        {"market.rate": 0.02},
         {
             "title": "Another",
             "market.rate": 0.01,
-            "market.zero_rates": {"1Y": 0.01},
             "market.premium": "continuous",
             "pool.size": 21,
             "pool.recovery": 0.3,
@@ -126,6 +125,7 @@ CASES = [
             "stress.defaults": 1,
         },
     ),
+    (COPULA, {}, {"market.zero_rates": {"1Y": 0.01}}),
     (COPULA, {"pool.spread": None, "pool.hazard": 0.1}, {"pool.hazard": 0.2}),
     (COPULA, {"pool": {"file": "names.csv"}}, {"pool.file": "other.csv"}),
     (COPULA, {"pool": {"file": "days.csv", "date": "2024-01-02"}}, {"pool.date": "2024-01-03"}),
@@ -180,7 +180,12 @@ CASES = [
         {"pool.spread": None, "model.own_intensity": 0.1, "model.volatility": 0.2},
         {f"model.{key}": 0.3 for key in ("own_intensity", "mean", "reversion", "correlation")},
     ),
-    (SHOCK, FITTED, {"model.exact_curves": 0, "model.exact_quotes": 1, "model.search_sizes": True}),
+    (SHOCK, FITTED, {"model.exact_quotes": 1, "model.search_sizes": True}),
+    (
+        SHOCK,
+        FITTED | {"tranche": [ONE[0] | {"spread": "1%"}, FITTED["tranche"][1] | {"spread": "20%"}]},
+        {"model.exact_curves": 0},
+    ),
     (
         HISTORY,
         {},

@@ -148,7 +148,7 @@ def test_a_bad_cell_is_named_by_row_and_column():
         ("itraxx-2022-12-05-names.csv", {}, 125),
         ("markit-layout.csv", {"where": {"Tier": "SNRFOR"}}, None),
         ("bloomberg-wide.csv", {"date": "2024-01-02"}, 8),
-        ("cdx9-history-2006-2012.xlsx", {"date": "2007-12-17"}, 50),
+        ("cdx9-history-2006-2012.xlsx", {"date": "2007-09-20"}, 50),
         ("cdx-nine-days-names.csv", {"date": "2024-11-19", "ignore_columns": ["Recovery"]}, 125),
     ],
 )

@@ -10,7 +10,6 @@ from distributed import Client, LocalCluster
 from helpers import kinds, small
 
 import backtest
-from backtest.models.contagion.world import ContagionWorld
 
 MINE = """
 import os, signal
@@ -62,12 +61,11 @@ def test_a_sweep_gives_the_same_table(cluster):
     assert backtest.sweep(small(), grid, scheduler=cluster[0]).equals(backtest.sweep(small(), grid))
 
 
-def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster, monkeypatch):
-    monkeypatch.setattr(ContagionWorld, "chunk", 1000)
+def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster):
     (address, workers), fuse = cluster, Path("fuse").resolve()
     Path("mine.py").write_text(MINE)
     hedges = [*kinds("vod"), {"kind": "mine.py:Mine", "options": {"fuse": str(fuse)}}]
-    scenario = small(simulation__paths=6000, strategy=hedges)
+    scenario = small(simulation__paths=200_000, tranche__2=None, strategy=hedges)
     here, there = backtest.run(scenario), backtest.run(scenario, scheduler=address)
     fuse.touch()
     shaken = backtest.run(scenario, scheduler=address)

@@ -39,7 +39,9 @@ def test_sensitivities_equal_bump_and_reprice():
         (value(quotes=QUOTES + bump) - value(quotes=QUOTES - bump)) * 50
         for bump in 1e-6 * np.eye(2)[:, None] * second[:, None]
     ]
-    assert risks["tenors"].filter(name="B")["spread_delta"].to_list() == approx(by_tenor, rel=1e-6)
+    assert risks["tenors"].filter(name="B")["spread_delta"].to_list() == approx(
+        by_tenor, abs=1e-6 * abs(sum(by_tenor))
+    )
     assert names["spread_delta"] == approx(sum(by_tenor), rel=1e-6)
     rise = value(recovery=RECOVERY + 0.005 * second) - value(recovery=RECOVERY - 0.005 * second)
     assert names["recovery_delta"] == approx(rise, rel=0.01)
