@@ -17,7 +17,7 @@ class Scripted(backtest.Strategy):
 
 
 def test_a_ledger_worked_by_hand():
-    """Two names and r = 5%. Spreads double today, just after the first trade; a name defaults at 0.6."""
+    """Two names and r = 5%. Spreads double just after the first trade; a name dies at 0.6."""
 
     def discount(time):
         return np.exp(-0.05 * time)
