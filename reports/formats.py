@@ -35,8 +35,13 @@ def as_json(table: pl.DataFrame) -> str:
 
 
 def as_toml(data: dict[str, Any], heading: str) -> bytes:
+    """Lists of tables get [[double brackets]], to which a user can add another."""
     made_with = ", ".join(f"{package} {version}" for package, version in versions().items())
+    lists = {key: value for key, value in data.items() if isinstance(value, list)}
     try:
-        return f"# {heading}\n# {made_with}\n\n{tomli_w.dumps(data)}".encode()
+        blocks = [tomli_w.dumps({key: data[key] for key in data if key not in lists})]
+        for key, tables in lists.items():
+            blocks += [tomli_w.dumps({key: t}).replace(f"[{key}]", f"[[{key}]]", 1) for t in tables]
     except TypeError as error:
         raise InputError(f"the scenario holds a value that TOML cannot: {error}") from None
+    return "\n".join([f"# {heading}\n# {made_with}\n", *blocks]).encode()

@@ -125,11 +125,11 @@ def _changed(data: dict[str, Any], changes: Mapping[str, Any], folder: Path, nam
 
 def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:
     """Read a scenario file, or the bundled scenario of that name, and apply any `changes`."""
-    path = beside(Path(), os.fspath(source))
+    path, is_bundled = beside(Path(), os.fspath(source)), False
     if not path.is_file():
         examples, word = bundled(), plain(os.fspath(source)).removesuffix(".toml")
         if word in examples and not (path.suffix and path.parent != Path()):
-            path = examples[word]
+            path, is_bundled = examples[word], True
         elif not path.exists():
             hint = f", and no bundled scenario of that name; {nearest(word, examples)}"
             raise InputError(f"{source}: no such file{'' if path.suffix else hint}")
@@ -138,7 +138,9 @@ def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = Non
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: not valid TOML: {error}{_toml_hint(text, error)}") from None
-    return _changed(data, changes or {}, path.parent, os.fspath(source))
+    for table, key, _ in _file_keys(data) if is_bundled else ():
+        table[key] = str(path.parent / table[key])  # files that the user adds are where they work
+    return _changed(data, changes or {}, Path() if is_bundled else path.parent, os.fspath(source))
 
 
 def _toml_hint(text: str, error: Exception) -> str:
