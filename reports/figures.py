@@ -17,20 +17,22 @@ _OF_NOTIONAL = "% of tranche notional"
 _CAUSES = ("spread", "default", "carry", "cost")
 
 
+def _legend(results: Results, markers: bool) -> dict[str, Look]:
+    legend = style.looks(results._strategies)
+    return legend if markers else style.lines_only(legend)
+
+
 def _series(
-    results: Results, table: pl.DataFrame, tranche: str
+    results: Results, table: pl.DataFrame, tranche: str, markers: bool = False
 ) -> Iterator[tuple[pl.DataFrame, Look]]:
-    for label, look in style.looks(results._strategies).items():
+    for label, look in _legend(results, markers).items():
         yield table.filter(tranche=tranche, strategy=label), look
 
 
 def _by_tranche(
     results: Results, across: str, up: str, markers: bool = False
 ) -> tuple[Figure, Iterator[tuple[str, Axes]]]:
-    legend = style.looks(results._strategies)
-    figure, axes = style.panels(
-        results._tranches, across, up, legend if markers else style.lines_only(legend)
-    )
+    figure, axes = style.panels(results._tranches, across, up, _legend(results, markers))
     return figure, zip(results._tranches, axes, strict=True)
 
 
@@ -47,7 +49,10 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
             "linestyle": "",
         }
     figure, (axes,) = style.panels([""], "Tranche", f"RMS hedge error, {_OF_NOTIONAL}", key)
-    foot = style.logarithmic(axes.yaxis, 100 * table.select("rmse", "predicted_rmse").to_numpy(), 4)
+    # A prediction of next to nothing sits at the foot, and does not stretch the scale.
+    sizeable = pl.when(pl.col("predicted_rmse") > pl.col("rmse") / 100).then("predicted_rmse")
+    shown = table.select("rmse", sizeable, half=pl.col("rmse") / 2)
+    foot = style.logarithmic(axes.yaxis, 100 * shown.to_numpy(), 4)
     for place, (label, look) in enumerate(legend.items()):
         rows = table.filter(pl.col(series) == label)
         x = np.array([tranches.index(each) for each in rows["tranche"]]) + 0.75 * (
@@ -86,7 +91,7 @@ def distributions(results: Results) -> Figure | None:
             median = int(np.searchsorted(below, 50))
             middle = np.interp(50, below[median - 1 : median + 1], edges[median - 1 : median + 1])
             points = np.insert(edges, median, middle), np.insert(further, median, 50)
-            axes.plot(*points, color=look["color"], linewidth=1.2)
+            axes.plot(*points, linewidth=1.2, **look)
         widest = float(np.abs(edges).max())
         style.widening(
             axes.xaxis, edges[0], edges[-1], max(12 * np.diff(edges).min(), widest / 1e4)
@@ -105,7 +110,7 @@ def tracking_error(results: Results) -> Figure:
             axes.plot(
                 rows["date" if dated else "time"],
                 100 * rows["mean" if single else "rmse"],
-                color=look["color"],
+                **look,
             )
         if dated:
             style.calendar(axes.xaxis)
@@ -117,7 +122,7 @@ def tracking_error(results: Results) -> Figure:
 
 
 def attribution(results: Results) -> Figure:
-    """Each cause's covariance with the error, over the RMS error: these sum to the RMS error."""
+    """Each cause's share of the mean square error; on one path, its P&L."""
     single, labels = results._about["paths"] == 1, results._strategies
     legend: dict[str, Look] = {
         cause: {"color": colour, "linewidth": 6}
@@ -175,14 +180,9 @@ def by_defaults(results: Results) -> Figure | None:
     figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
     for tranche, axes in panels:
         foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
-        for rows, look in _series(results, table, tranche):
-            axes.plot(
-                rows["band"],
-                np.maximum(100 * rows["rmse"], foot),
-                markersize=3,
-                linewidth=1.1,
-                **look,
-            )
+        for rows, look in _series(results, table, tranche, markers=True):
+            y = np.maximum(100 * rows["rmse"], foot)
+            axes.plot(rows["band"], y, markersize=3, linewidth=1.1, **look)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 4, 10]))
         axes.xaxis.set_major_formatter(
             lambda at, _: f"{at:g}" if at <= 8 else f"≤{2 ** (at - 5):g}"
@@ -203,16 +203,9 @@ def cost_and_risk(results: Results) -> Figure | None:
         spent = table.filter(pl.col("spent") > 0, tranche=tranche)["spent"].to_numpy()
         if len(spent) and spent.max() > 10 * np.median(spent):
             style.widening(axes.xaxis, 0.0, spent.max(), float(np.median(spent)) / 5)
-        for rows, look in _series(results, table, tranche):
-            x = rows["spent"]
-            axes.plot(
-                x,
-                np.maximum(100 * rows["rmse"], foot),
-                markersize=7,
-                alpha=0.85,
-                clip_on=False,
-                **look,
-            )
+        for rows, look in _series(results, table, tranche, markers=True):
+            y = np.maximum(100 * rows["rmse"], foot)
+            axes.plot(rows["spent"], y, markersize=7, alpha=0.85, clip_on=False, **look)
     return figure
 
 
@@ -229,7 +222,7 @@ def ratios_by_name(results: Results) -> Figure | None:
         for label, look in looks.items()
         if label in table["strategy"]
     }
-    up = "Protection bought today per unit of tranche"
+    up = "Today's hedge ratio"
     figure, axes = style.panels(results._tranches, "The name's spread, bp", up, legend)
     for tranche, each in zip(results._tranches, axes, strict=True):
         foot = style.logarithmic(each.xaxis, 1e4 * table["spread"])

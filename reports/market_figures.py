@@ -35,11 +35,7 @@ def losses(table: pl.DataFrame) -> Figure:
         100 * np.add.reduceat(table["probability"].to_numpy(), pooled),
     )
     negative, width = chance < -1e-4, 0.8 * (loss[1] - loss[0] if len(loss) > 1 else 1)
-    legend = (
-        {"negative: the skew allows arbitrage": {"color": _RED, "linewidth": 6}}
-        if negative.any()
-        else {}
-    )
+    legend = {"negative: arbitrage": {"color": _RED, "linewidth": 6}} if negative.any() else {}
     titles = ["Loss distribution", "On a logarithmic scale"]
     figure, (linear, logarithmic) = style.panels(
         titles, "Pool loss by maturity, %", "Probability, %", legend

@@ -21,7 +21,8 @@ def story(results: Results) -> Figure:
     clock = "date" if "date" in table.columns else "time"
     legend = style.lines_only(style.looks(results._strategies))
     alone: style.Look = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
-    where = f"{style.short(chosen['tranche'])} tranche, path {chosen['path']}"
+    where = f"{style.short(chosen['tranche'])} tranche"
+    where += f", path {chosen['path']}" * (results._about["paths"] > 1)
     across = where if clock == "date" else f"Years ({where})"
     figure, axes = style.panels(_TITLES, across, "", legend | {"tranche alone": alone}, left=0.6)
     spread, defaults, position, gains = axes

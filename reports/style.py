@@ -139,7 +139,12 @@ def panels(
 
 
 def lines_only(legend: dict[str, Look]) -> dict[str, Look]:
-    return {label: {"color": look["color"]} for label, look in legend.items()}
+    """Every other line is dashed, so that one that lies on the last leaves it visible."""
+    dashed = [label for label in legend if label != "unhedged"][2::2]
+    return {
+        label: {"color": look["color"], "linestyle": (0, (4, 1.5)) if label in dashed else "-"}
+        for label, look in legend.items()
+    }
 
 
 def logarithmic(axis: Axis, values: Any, decades: float = 6) -> float:
@@ -178,7 +183,7 @@ def widening(axis: Axis, low: float, high: float, scale: float) -> None:
     for lead in (1, 3):  # round numbers first, and none too near another
         for tick in (sign * lead * 10.0**p for p in range(top, top - 7, -1) for sign in (1, -1)):
             apart = np.abs(np.arcsinh(tick / scale) - np.arcsinh(np.array(ticks) / scale)).min()
-            ticks += [tick] * bool(low <= tick <= high and apart > room / 7.5)
+            ticks += [tick] * bool(low <= tick <= high and apart > room / 6)
     fixed_ticks(axis, sorted(ticks))
 
 

@@ -7,6 +7,7 @@ from .cells import percent, share
 from .results import Results
 
 _NOTHING = 1e-6  # of notional: gaps below this are rounding
+_LEVEL, _WITHIN = "The two are level.", "The gap is within noise."
 
 
 def _measure(results: Results) -> tuple[str, str]:
@@ -23,18 +24,21 @@ def _ranked(results: Results, tranche: str) -> list[dict[str, Any]]:
 
 
 def _noise(results: Results, best: dict[str, Any], second: dict[str, Any]) -> str:
-    if second["rmse"] - best["rmse"] < _NOTHING and results._about["paths"] > 1:
-        return "The two are level."
-    chosen = {
-        "tranche": best["tranche"],
-        "strategy": best["strategy"],
-        "versus": second["strategy"],
-    }
-    pair = results.table("pairs").filter(**chosen)
-    if pair.is_empty() or pair["high_95"][0] is None:
-        few = "One path" if results._about["paths"] == 1 else "So few paths"
-        return f"{few} cannot tell whether that is luck."
-    return "The gap is beyond noise." if pair["high_95"][0] < 0 else "The gap is within noise."
+    if results._about["paths"] == 1:
+        return "One path cannot tell whether that is luck."
+    if second["rmse"] - best["rmse"] < _NOTHING:
+        return _LEVEL
+    pairs = results.table("pairs").filter(tranche=best["tranche"], strategy=best["strategy"])
+    if (high := pairs.filter(versus=second["strategy"])["high_95"][0]) is None:
+        return "So few paths cannot tell whether that is luck."
+    return "The gap is beyond noise." if high < 0 else _WITHIN
+
+
+def _leaders(results: Results, tranche: str) -> tuple[str, ...]:
+    """The best strategy, with the next if the run cannot tell them apart."""
+    best, second, *_ = _ranked(results, tranche)
+    tied = [best, second] if _noise(results, best, second) in (_LEVEL, _WITHIN) else [best]
+    return tuple(sorted(each["strategy"] for each in tied))
 
 
 def by_tranche(results: Results) -> list[tuple[str, str, str]]:
@@ -55,18 +59,13 @@ def by_tranche(results: Results) -> list[tuple[str, str, str]]:
 def headline(results: Results) -> str:
     if len(results._strategies) == 1:
         return f"What {results._strategies[0]} leaves"
-    winners = Counter(_ranked(results, tranche)[0]["strategy"] for tranche in results._tranches)
-    (name, wins), count = winners.most_common(1)[0], len(results._tranches)
+    winners = Counter(_leaders(results, tranche) for tranche in results._tranches)
+    (names, wins), count = winners.most_common(1)[0], len(results._tranches)
     if list(winners.values()).count(wins) > 1:
         return "The best hedge depends on the tranche"
-    where = (
-        ""
-        if count == 1
-        else " on every tranche"
-        if wins == count
-        else f" on {wins} of {count} tranches"
-    )
-    return f"{name} leaves the least risk{where}"
+    where = " on every tranche" if wins == count else f" on {wins} of {count} tranches"
+    claim = "leaves the least risk" if len(names) == 1 else "tie for the least risk"
+    return f"{' and '.join(names)} {claim}{where * (count > 1)}"
 
 
 def setting(results: Results) -> str:

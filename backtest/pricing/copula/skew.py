@@ -23,11 +23,9 @@ class Skew:
 
     @cached_property
     def _curve(self) -> PchipInterpolator:
-        # The flat ends are part of the spline, which keeps its slope continuous there.
-        strikes = [self.strikes[0] - 1, *self.strikes, self.strikes[-1] + 1]
-        return PchipInterpolator(
-            strikes, [self.correlations[0], *self.correlations, self.correlations[-1]]
-        )
+        if len(self.strikes) == 1:
+            return PchipInterpolator([0.0, 1.0], self.correlations * 2)
+        return PchipInterpolator(self.strikes, self.correlations)
 
     def at(self, strike: Array | float) -> Array:
         return self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
@@ -49,7 +47,7 @@ def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
     step = max(float(basket.pool.losses.mean()), 0.002)
     reachable = [strike for strike in skew.strikes if strike < basket.pool.losses.sum()]
     top = reachable[-1] if len(set(skew.correlations)) > 1 and reachable else 0.3
-    strikes = np.arange(0.0, min(top + 1.5 * step, 1.0 + 1e-9), step)
+    strikes = np.arange(0.0, max(top, step) + 1e-9, step)
     expected = [basket.expected_loss(strike, float(skew.at(strike))) for strike in strikes]
     return strikes, np.diff(expected) / step
 
