@@ -12,12 +12,16 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **more: Any) -> Function:
     """Compile with numba, releasing the GIL so that chunks of paths can run on threads.
 
     numba caches beside the source, or in the user's cache folder where that is read-only.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    } | more
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
@@ -27,6 +31,11 @@ def kernel(function: Function) -> Function:
             stacklevel=1,
         )
         return cast(Function, numba.njit(**options)(function))
+
+
+def contracted(function: Function) -> Function:
+    """A kernel that may fuse a product with a sum. Nothing is reordered, so results never vary."""
+    return kernel(function, fastmath={"contract"})
 
 
 def inlined(function: Function) -> Function:

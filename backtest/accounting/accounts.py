@@ -40,10 +40,7 @@ class Accounts:
 
     def post(self, increments: Array, move_of_path: AnyArray) -> None:
         """Book the next date's `increments`, of shape (items, hedges, moves)."""
-        self._totals += increments
-        so_far, weight = error(self._totals), self._weight
-        sums = (so_far, so_far * so_far, self._totals[Item.PREDICTED_VARIANCE])
-        self._by_date[self._posted] = [np.einsum("hp,p->h", each, weight) for each in sums]
+        _post(self._totals, increments, self._weight, self._by_date[self._posted])
         self._posted += 1
 
     def close(self) -> tuple[Array, Array]:
@@ -107,6 +104,26 @@ class SharedAccounts(Accounts):
             self._flush()
         self._totals[Item.CARRY] = self._errors - error(self._totals)  # it spares a pass
         return self._totals.transpose(0, 2, 1), self._by_date
+
+
+@kernel
+def _post(totals: Array, increments: Array, weight: Array, sums: Array) -> None:
+    for hedge in range(totals.shape[1]):
+        own = totals[:, hedge]
+        for item in range(len(own)):
+            for path in range(len(weight)):
+                totals[item, hedge, path] += increments[item, hedge, path]
+        mean = square = predicted = 0.0
+        for path, share in enumerate(weight):
+            so_far = (
+                own[Item.SPREAD.value, path]
+                + own[Item.DEFAULT.value, path]
+                + own[Item.CARRY.value, path]
+            )
+            so_far -= own[Item.COST.value, path]
+            mean, square = mean + share * so_far, square + share * so_far * so_far
+            predicted += share * own[Item.PREDICTED_VARIANCE.value, path]
+        sums[0, hedge], sums[1, hedge], sums[2, hedge] = mean, square, predicted
 
 
 @kernel

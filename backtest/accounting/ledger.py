@@ -14,7 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.arrays import Array, Ints, pick
+from backtest.arrays import Array, Ints, dense, pick
+from backtest.compiled import kernel
 from backtest.contracts.instruments import Book
 from backtest.contracts.pool import CreditStates
 from backtest.models.paths import Defaults
@@ -71,10 +72,15 @@ class Ledger:
         return self._unit * self.book.coupons * np.array(clocks)[which]
 
     def worth(self, states: States, legs: Legs) -> Array:
-        worth = legs.upfront(self.book.coupons)
-        worth *= self.discount(states.time)
-        worth -= self._premium(states.time) * self.outstanding(states.pattern)
-        return worth
+        return _worth(
+            dense(legs.protection),
+            dense(legs.annuity),
+            self.book.coupons,
+            self.discount(states.time),
+            self._premium(states.time),
+            self._exposure[1],
+            states.pattern,
+        )
 
     def flows(self, defaults: Defaults) -> Array:
         """(contracts, events)."""
@@ -104,3 +110,24 @@ class Ledger:
         spread[:, moves.hit] = undefaulted - aged[:, hit_from]
         default[:, moves.hit] = moves.worth[:, moves.hit] - undefaulted + moves.flows
         return gains
+
+
+@kernel
+def _worth(
+    protection: Array,
+    annuity: Array,
+    coupon: Array,
+    discount: Array,
+    premium: Array,
+    outstanding: Array,
+    pattern: Ints,
+) -> Array:
+    """D V − c N F. `discount` and `premium` have a time for each state, or one."""
+    out, stride = np.empty_like(protection), np.uint32(len(discount) > 1)
+    for row in range(len(out)):
+        for state in range(out.shape[1]):
+            when, value = np.uint32(state) * stride, protection[row, state]
+            value = (value - coupon[row, 0] * annuity[row, state]) * discount[when]
+            paid = premium[row, when] * outstanding[row, np.uint32(pattern[state])]
+            out[row, state] = value - paid
+    return out

@@ -5,10 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.arrays import Array, Ints, dense, pick
+from backtest.compiled import kernel
 from backtest.engine import least_squares
 from backtest.models.states import Kind, Shocks
 
 _LEAST_WEIGHT = 1e-5  # of the largest, so that a shock is cancelled however unlikely it is
+
+
+@kernel
+def _floored(rate: Array, chosen: Ints) -> Array:
+    """The rates of the `chosen` shocks as weights; equal ones where none can happen."""
+    weight, largest = np.empty((len(chosen), rate.shape[1])), np.zeros(rate.shape[1])
+    for shock in chosen:
+        for state in range(len(largest)):
+            largest[state] = max(largest[state], rate[shock, state])
+    for place, shock in enumerate(chosen):
+        for state in range(len(largest)):
+            least = _LEAST_WEIGHT * largest[state] if largest[state] > 0 else 1.0
+            weight[place, state] = max(rate[shock, state], least)
+    return weight
 
 
 @dataclass(frozen=True)
@@ -26,9 +41,7 @@ class Exposures:
         Where none does, the rate-weighted least-squares one; where several do, the smallest.
         """
         chosen = np.flatnonzero((self._shocks.pattern.kinds[:, None] == kinds).any(axis=1))
-        rate = self._shocks.rate[chosen]
-        largest = rate.max(axis=0, initial=0.0)
-        return self._solve(chosen, np.maximum(rate, np.where(largest, _LEAST_WEIGHT * largest, 1)))
+        return self._solve(chosen, _floored(self._shocks.rate, chosen))
 
     def least_variance(self) -> Array:
         """The position that leaves the least variance per unit of time."""
@@ -37,7 +50,8 @@ class Exposures:
     def _solve(self, chosen: Ints, weight: Array) -> Array:
         shocks = self._shocks
         position = least_squares.solve(self._layout, chosen, weight, shocks.tranche, shocks.cds)
-        position *= self._sold
+        if (self._sold < 0).any():
+            position *= self._sold
         return pick(position, self._states)
 
     def _variance(self, position: Array, risk_premium: float) -> Array:

@@ -76,14 +76,14 @@ class Seat:
                 f"it answered with shape {position.shape}, where (tranches, instruments, states) "
                 f"is {shape}"
             )
-        if not max(-float(position.min()), float(position.max())) < _LARGEST_POSITION:
+        if not _is_sane(position := dense(position, shape)):
             raise StrategyError("it answered with NaN, or with an infinite or absurd position")
         if self.access.model is not None:
             unmatched = pick(~market._snapshot.believed(self.access.model)[1], market._states)
             fallback = unmatched if fallback is None else fallback | unmatched
         if fallback is not None:
             fallback = np.broadcast_to(np.asarray(fallback, dtype=bool), shape[::2])
-        return Order(dense(position, shape), fallback)
+        return Order(position, fallback)
 
     def trade(
         self, order: Order, asked: Ints, prices: Prices, priced: Ints, moves: Ints, items: Array
@@ -116,6 +116,14 @@ def _cause(error: Exception) -> str:
     own = [frame for frame in own if not frame.filename.endswith("engine/strategy.py")]
     where = f" ({own[0].filename}, line {own[0].lineno})" if own else ""
     return f"it raised {type(error).__name__}: {error}{where}"
+
+
+@kernel
+def _is_sane(position: Array) -> bool:
+    sane = True
+    for size in position.ravel():
+        sane &= abs(size) < _LARGEST_POSITION
+    return sane
 
 
 @kernel

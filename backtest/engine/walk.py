@@ -8,6 +8,7 @@ import numpy as np
 from backtest.accounting.accounts import Accounts, Item, SharedAccounts
 from backtest.accounting.ledger import Ledger, Moves
 from backtest.arrays import Array, Ints, pick
+from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.cohorts import Cohorts
 from backtest.engine.desk import Desk
@@ -94,12 +95,9 @@ class Walk:
             flows=np.add.reduceat(flows, first, axis=1) if len(first) else flows,
         )
         gains = self.ledger.gains(last.states, last.worth, moves, end)
-        items, count = self._blank(gains.shape[-1]), len(self.sold)
-        on_tranche = self.sold * gains[:, :count]
+        items = self._blank(gains.shape[-1])
         for place, seat in enumerate(self.seats):
-            booked = items[_CAUSES, place]
-            np.einsum("tim,cim->ctm", seat.held, gains[:, count + seat.columns], out=booked)
-            booked -= on_tranche
+            _book(items, place, gains, self.sold, seat.held, seat.columns)
         self.dispatch.note_gains(gains)
 
         moved = None if cohort is not None else (paths.factor[date] != paths.factor[date - 1])
@@ -180,3 +178,17 @@ class Walk:
             seat.held = pick(seat.held, one)
         self.cohorts.merge(self.marks.where)
         self.origin = None
+
+
+@kernel
+def _book(items: Array, seat: int, gains: Array, sold: Array, held: Array, columns: Ints) -> None:
+    """Enter by cause what each tranche and its hedge have gained."""
+    for cause in range(len(gains)):
+        for tranche in range(len(held)):
+            into, own = items[cause, seat, tranche], gains[cause, tranche]
+            for move in range(len(into)):
+                into[move] = -sold[tranche, 0] * own[move]
+            for each, column in enumerate(columns):
+                size, gain = held[tranche, each], gains[cause, len(held) + column]
+                for move in range(len(into)):
+                    into[move] += size[move] * gain[move]

@@ -11,6 +11,8 @@ from backtest.contracts.instruments import Book, Cds
 from backtest.contracts.pool import CreditStates
 from backtest.models.states import States
 
+STRATEGIES, TRANCHES = 4, 5
+
 
 def tables(world, tranches, dates):
     """By date and state: the buyer's values (index last), and the four strategies' ratios."""
@@ -40,41 +42,38 @@ def tables(world, tranches, dates):
     return np.array(values), np.array(ratios), loss.T.copy(), (book.coupons * outstanding).T.copy()
 
 
-@numba.njit(parallel=True, fastmath=True)
+@numba.njit(parallel=True, fastmath=True, error_model="numpy")
 def errors(paths, dates, base, contagion, jump, start, values, ratios, loss, premium):
     """`contagion` is each survivor's extra intensity by step and number of defaults."""
-    contracts, levels, size = values.shape[2], len(base), len(loss) - 1
-    tranches, out = contracts - 1, np.zeros((paths, ratios.shape[2]))
+    levels, size, out = len(base), len(loss) - 1, np.zeros((paths, STRATEGIES * TRANCHES))
     for path in numba.prange(paths):
-        gain, count, level, clock = np.empty(contracts), 0, start, np.random.exponential()
+        gain, total = np.empty(TRANCHES + 1), np.zeros(STRATEGIES * TRANCHES)
+        count, level, clock = 0, start, np.random.exponential()
         for step in range(len(dates) - 1):
-            was, first, now = count * levels + level, count, dates[step]
-            gain[:] = 0.0
-            while True:
-                rate = (size - count) * (base[level] + contagion[step, count])
-                span = min(clock / (rate + 2 * jump), dates[step + 1] - now)
-                for each in range(contracts):
-                    gain[each] -= premium[count, each] * span
-                if span == dates[step + 1] - now:
-                    clock -= span * (rate + 2 * jump)
-                    break
-                now, clock, pick = (
-                    now + span,
-                    np.random.exponential(),
-                    np.random.random() * (rate + 2 * jump),
-                )
+            was, left = np.uint32(count * levels + level), dates[step + 1] - dates[step]
+            for each in range(TRANCHES + 1):
+                gain[each] = -values[step, was, each] - premium[np.uint32(count), each] * left
+            rate = (size - count) * (base[level] + contagion[step, count])
+            while clock < left * (rate + 2 * jump):
+                left -= clock / (rate + 2 * jump)
+                clock, pick = np.random.exponential(), np.random.random() * (rate + 2 * jump)
                 if pick < rate:
+                    for each in range(TRANCHES + 1):
+                        gain[each] += loss[count + 1, each] - loss[count, each]
+                        gain[each] += (premium[count, each] - premium[count + 1, each]) * left
                     count += 1
                 else:
                     level = min(max(level + (1 if pick < rate + jump else -1), 0), levels - 1)
-            state = count * levels + level
-            for each in range(contracts):
-                gain[each] += values[step + 1, state, each] - values[step, was, each]
-                gain[each] += loss[count, each] - loss[first, each]
-            for strategy in range(ratios.shape[2] // tranches):
-                for each in range(tranches):
-                    hedge = strategy * tranches + each
-                    out[path, hedge] += ratios[step, was, hedge] * gain[tranches] - gain[each]
+                rate = (size - count) * (base[level] + contagion[step, count])
+            clock -= left * (rate + 2 * jump)
+            state = np.uint32(count * levels + level)
+            index = gain[TRANCHES] + values[step + 1, state, TRANCHES]
+            for each in range(TRANCHES):
+                own = gain[each] + values[step + 1, state, each]
+                for hedge in range(STRATEGIES):
+                    place = np.uint32(hedge * TRANCHES + each)
+                    total[place] += ratios[step, was, place] * index - own
+        out[path] = total
     return out
 
 

@@ -5,6 +5,7 @@ Seconds depend on the machine and on its mood; trust the ratios, each taken with
 
 import sys
 import tempfile
+import time
 import warnings
 
 import fused
@@ -135,20 +136,26 @@ def own_strategy():
 
 
 def importance():
-    """The variance of an estimate times its run time, from the paths' own standard errors."""
-    scenario = CONTAGION.set({"strategy": [{"kind": "vod"}], "simulation.paths": 1_000_000})
-    found = {}
+    """The variance of an estimate times its run time.
+
+    Plain sampling seldom meets the paths that make its variance, and so understates it. Its true
+    variance is taken from the weighted paths' fourth moment.
+    """
+    scenario, runs = CONTAGION.set({"strategy": [{"kind": "vod"}]}), {}
     for sampling in ("plain", "importance"):
-        each = scenario.set({"simulation.sampling": sampling})
-        row = backtest.run(each).summary.filter(tranche="9-12%").row(0, named=True)
-        found[sampling] = (row["rmse"], row["rmse_se"], _seconds(each, repeats=1))
-        line(
-            f"{sampling}: vod RMS error on 9-12%, ± {100 * row['rmse_se']:.4f}",
-            100 * row["rmse"],
-            "%",
-        )
-    (_, plain, quick), (_, weighted, slow) = found.values()
-    line("variance cut at equal run time", plain**2 * quick / (weighted**2 * slow), "×", least=10)
+        each = scenario.set({"simulation.sampling": sampling, "simulation.paths": 10**6})
+        backtest.run(each.set({"simulation.paths": 1000}))
+        start, results = time.perf_counter(), backtest.run(each)
+        row = results.summary.filter(tranche="9-12%").row(0, named=True)
+        runs[sampling] = (row["rmse_se"] ** 2, time.perf_counter() - start)
+        what = f"{sampling}: vod RMS error on 9-12%, ± {100 * row['rmse_se']:.4f}"
+        line(what, 100 * row["rmse"], "%")
+    paths = results.paths.filter(tranche="9-12%")
+    second, fourth = ((paths["weight"] * paths["error"] ** n).mean() for n in (2, 4))
+    true = (fourth - second**2) / (4 * second * len(paths))
+    (stated, quick), (weighted, slow) = runs.values()
+    line("variance cut at equal run time", true * quick / (weighted * slow), "×", least=10)
+    line("the same, by the plain run's own standard error", stated * quick / (weighted * slow), "×")
 
 
 ALL = (

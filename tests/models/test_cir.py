@@ -6,6 +6,7 @@ from pytest import approx
 import backtest
 from backtest.contracts.instruments import Book
 from backtest.models.cir.monte_carlo import monte_carlo
+from backtest.models.cir.sums import decay
 from backtest.models.paths import Block, Sampling
 
 # equity, senior, the equity's slope, default correlation, then each tranche's 2y and 5y hedge
@@ -43,6 +44,11 @@ def test_reference_values(years):
     assert made.world.default_correlation(float(years)) == approx(wanted[3], abs=1e-3)
     held = backtest.hedge(scenario).filter(reference="1")["ratio"].to_list()
     assert held == approx(wanted[4:], abs=0.002)
+
+
+def test_the_fast_exponential():
+    grid = np.append(np.linspace(0, 45, 451), 1e9)
+    assert [decay(x) for x in grid] == approx(np.exp(-grid), abs=1e-14)
 
 
 def test_the_shared_scenario():

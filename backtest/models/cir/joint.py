@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import exprel
 
 from backtest.arrays import Array
-from backtest.compiled import kernel
+from backtest.compiled import contracted, kernel
 from backtest.models.square_root import SquareRoot
 
 _POINTS = 64  # even in √λ, where the solution is smooth
@@ -143,7 +143,7 @@ def _cubic(place: float) -> tuple[int, tuple[float, float, float, float]]:
     return first, (-(x - 1) * high / 6, x * high / 2, -low * (x - 3) / 2, low * (x - 2) / 6)
 
 
-@kernel
+@contracted
 def _bicubic(table: Array, places: Array, layers: int) -> Array:
     out = np.empty((layers, places.shape[1]))
     for state in range(places.shape[1]):

@@ -5,16 +5,16 @@ the first survives, that the second does, and that both do. So are its legs and 
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, pick
+from backtest.arrays import Array, dense, pick
 from backtest.compiled import kernel
 from backtest.contracts.instruments import Book
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.cir.joint import JointSurvival
+from backtest.models.cir.sums import BOTH, FIRST, SECOND, Nodes, survival_sums
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.square_root import SquareRoot, brownian_steps
@@ -26,47 +26,6 @@ from backtest.pricing.legs import Legs, time_grid
 _BOOSTS = (1.0, 2.0, 4.0)
 _LEAST_INTENSITY = 1e-6  # at zero every rate vanishes, and a hedge is the limit from above
 PROTECTION, ANNUITY, DEFERRED = range(3)
-FIRST, SECOND, BOTH = range(3)
-
-
-class _Nodes(NamedTuple):
-    """A maturity's quadrature. The last axis is states, or one."""
-
-    spans: Array  # (nodes, ·)
-    weights: Array  # (3, nodes, ·): protection, annuity, deferred
-    a: Array  # (nodes, 2, ·)
-    b: Array
-
-
-@kernel
-def _sums(weights: Array, b: Array, survival: Array, joint: bool, slopes: bool) -> Array:
-    """Weighted sums over the nodes: (value and slopes in λ₁ and λ₂, who survives, weight, states).
-
-    Joint survival is taken as the product of the two.
-    """
-    nodes, _, states = survival.shape
-    out = np.zeros((3 if slopes else 1, 3 if joint else 2, len(weights), states))
-    product, shared = np.empty(states), weights.shape[2] == 1
-    for node in range(nodes):
-        for who in range(out.shape[1]):
-            if who == BOTH:
-                for state in range(states):
-                    product[state] = survival[node, 0, state] * survival[node, 1, state]
-            values = product if who == BOTH else survival[node, who]
-            for layer in range(len(out)):
-                if layer > 0 and who not in (layer - 1, BOTH):
-                    continue
-                for row in range(len(weights)):
-                    total = out[layer, who, row]
-                    if not shared:
-                        for state in range(states):
-                            tilt = -b[node, layer - 1, state] if layer else 1.0
-                            total[state] += weights[row, node, state] * tilt * values[state]
-                    elif weights[row, node, 0] != 0:
-                        scale = weights[row, node, 0] * (-b[node, layer - 1, 0] if layer else 1.0)
-                        for state in range(states):
-                            total[state] += scale * values[state]
-    return out
 
 
 @lru_cache(maxsize=64)
@@ -97,18 +56,27 @@ def _tranche_legs(terms: Array, pattern: np.ndarray, sums: Array, sure: Array, r
     out = np.empty((len(sums), 2, len(pattern)))
     for layer in range(len(sums)):
         for leg, weight in enumerate((row, ANNUITY)):
+            first, second, both = (
+                sums[layer, 0, weight],
+                sums[layer, 1, weight],
+                sums[layer, 2, weight],
+            )
+            certain, into, each = sure[weight] * (layer == 0), out[layer, leg], terms[leg]
+            stride = np.uint32(len(certain) > 1)
             for state in range(len(pattern)):
                 at = np.uint32(pattern[state])
-                total = terms[0, leg, at] * sure[weight, state * (sure.shape[1] > 1)] * (layer == 0)
-                for who in range(3):
-                    total += terms[1 + who, leg, at] * sums[layer, who, weight, state]
-                out[layer, leg, state] = total
+                into[state] = (
+                    each[at, 0] * certain[np.uint32(state) * stride]
+                    + each[at, 1] * first[state]
+                    + each[at, 2] * second[state]
+                    + each[at, 3] * both[state]
+                )
     return out
 
 
 class CirWorld(World):
     block = 500
-    chunk = 5000
+    chunk = 10_000
 
     def __init__(
         self, conventions: Conventions, pool: Pool, process: SquareRoot, horizon: float
@@ -118,7 +86,7 @@ class CirWorld(World):
         independent = process.correlation * process.volatility.prod() == 0
         self.joint = None if independent else JointSurvival.solve(process, horizon)
         self._tables: dict[tuple[float, float], Array] = {}
-        self._shared_nodes: dict[tuple[float, float], _Nodes] = {}
+        self._shared_nodes: dict[tuple[float, float], Nodes] = {}
 
     def draw(self, block: Block, dates: Array) -> Draw:
         nodes, normals, at_dates = brownian_steps(block, dates, 2)
@@ -133,14 +101,14 @@ class CirWorld(World):
         then = paths.between(nodes, path, time, block.stream(3))
         return Draw(paths.level[at_dates], path, time, name, then, weight)
 
-    def _nodes(self, maturity: float, time: Array) -> _Nodes:
+    def _nodes(self, maturity: float, time: Array) -> Nodes:
         key = (maturity, float(time[0]))
         if len(time) == 1 and key in self._shared_nodes:
             return self._shared_nodes[key]
         grid = time_grid(self.conventions, maturity, time, self.process.nodes_a_year)
         spans = grid.times - grid.times[0]
         weights = np.stack([grid.protection, grid.annuity, grid.deferred])
-        nodes = _Nodes(spans, weights, *self.process.exponents(spans[:, None]))
+        nodes = Nodes(spans, weights, *self.process.exponents(spans[:, None]))
         if len(time) == 1:
             self._shared_nodes[key] = nodes
         return nodes
@@ -154,14 +122,12 @@ class CirWorld(World):
                 self._tables[maturity, time] = table
         return table
 
-    def survival_sums(
+    def _sums(
         self, maturity: float, states: States, joint: bool, slopes: bool
     ) -> tuple[Array, Array]:
-        """`_sums` with the names' correlation put in, and the sum of each weight."""
+        """`survival_sums` with the names' correlation put in, and the sum of each weight."""
         nodes = self._nodes(maturity, states.time)
-        survival = nodes.b * -states.factor
-        survival -= nodes.a
-        sums = _sums(nodes.weights, nodes.b, np.exp(survival, out=survival), joint, slopes)
+        sums = survival_sums(nodes, dense(states.factor), joint, slopes)
         if joint and self.joint is not None:
             both = states.alive.all(axis=0)
             for time in states.time if len(states.time) == 1 else np.unique(states.time[both]):
@@ -174,7 +140,7 @@ class CirWorld(World):
     def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
         ends = {tranche.maturity for tranche in book.tranches}
         sums = {
-            maturity: self.survival_sums(maturity, states, maturity in ends, shocks)
+            maturity: self._sums(maturity, states, maturity in ends, shocks)
             for maturity in {*ends, *book.cds_maturities[0]}
         }
         severity, name_legs, name_slopes = 1 - self.pool.recoveries[:, None], [], []
@@ -218,7 +184,7 @@ class CirWorld(World):
         """(layers, 2 legs, tranches, states)."""
         out = np.empty((layers, 2, len(book.tranches), len(pattern)))
         for place, tranche in enumerate(book.tranches):
-            terms = _coefficients(book, self.pool)[0][:, :, place].copy()
+            terms = _coefficients(book, self.pool)[0][:, :, place].transpose(1, 2, 0).copy()
             each, sure = sums[tranche.maturity]
             row = DEFERRED if tranche.funded else PROTECTION
             out[:, :, place] = _tranche_legs(terms, pattern, each[:layers], sure, row)
@@ -226,7 +192,7 @@ class CirWorld(World):
 
     def default_correlation(self, maturity: float) -> float:
         """The correlation of the two names' indicators of default by `maturity`."""
-        sums, sure = self.survival_sums(maturity, self.today(), joint=True, slopes=False)
+        sums, sure = self._sums(maturity, self.today(), joint=True, slopes=False)
         return float(indicator_correlation(*sums[0, :, DEFERRED, 0] / sure[DEFERRED, 0]))
 
 
