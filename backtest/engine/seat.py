@@ -122,7 +122,7 @@ def _cause(error: Exception) -> str:
 def _is_sane(position: Array) -> bool:
     sane = True
     for size in position.ravel():
-        sane &= abs(size) < _LARGEST_POSITION
+        sane &= bool(abs(size) < _LARGEST_POSITION)
     return sane
 
 

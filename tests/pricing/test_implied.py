@@ -94,3 +94,7 @@ def test_arbitrage_is_named_and_a_flat_curve_has_none():
     steep = setup("itraxx-copula", model__correlation={"3%": 0.1, "6%": 0.8}).notes
     assert "allows arbitrage in" in steep[0]
     assert setup("itraxx-copula", model__correlation={"3%": 0.3, "6%": 0.3}).notes == []
+
+
+def test_the_skew_never_rounds_below_zero():
+    assert Skew((0.3, 0.5), (0.999, 0.0)).at(np.linspace(0, 1, 101)).min() == 0

@@ -94,7 +94,7 @@ def _value(
             amounts=amounts / unit,
             shift=np.einsum("tn,ns->ts", terms.dead, live / unit),
             odds=dense(odds),
-            strikes=np.maximum(strikes[side], 0.0) * reached / unit,
+            strikes=dense(np.maximum(strikes[side], 0.0) * reached / unit),
             weights=weights * unit,
             duration=dense(outlook.duration),
         )

@@ -199,7 +199,8 @@ class Basket:
             out, risks = np.zeros((states, 2, nodes)), np.zeros((states, 2, kinds, nodes, rows))
             if strike > 0:
                 rho = np.frombuffer(correlation).copy()
-                across_cores(base_tranche.profiles, states, self.inputs, strike, rho, out, risks)
+                arguments = (self.inputs, float(strike), rho, out, risks)
+                across_cores(base_tranche.profiles, states, *arguments)
             return out, risks
 
         legs = Legs(np.empty((len(tranches), states)), np.empty((len(tranches), states)))
@@ -223,7 +224,8 @@ class Basket:
         """E[min(further loss by maturity, strike)] in the first state, undiscounted."""
         _, nodes, rows = self.inputs.probability.shape
         out, risks = np.zeros((1, 2, nodes)), np.zeros((1, 2, 0, nodes, rows))
-        base_tranche.profiles(0, 1, self.inputs, strike, np.array([correlation]), out, risks)
+        rho = np.array([correlation], dtype=float)
+        base_tranche.profiles(0, 1, self.inputs, float(strike), rho, out, risks)
         return float(out[0, LOST, -1])
 
     def distribution(self, correlation: float) -> tuple[Array, Array]:

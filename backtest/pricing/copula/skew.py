@@ -28,7 +28,8 @@ class Skew:
         return PchipInterpolator(self.strikes, self.correlations)
 
     def at(self, strike: Array | float) -> Array:
-        return self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
+        found = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
+        return np.maximum(found, 0.0)  # the cubic may round a correlation of zero to −1e-16
 
     def correlations_for(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
         """Read at each strike's distance above past losses, as a share of the pool that is left."""
