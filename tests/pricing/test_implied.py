@@ -9,6 +9,7 @@ import backtest
 from backtest.contracts.instruments import Tranche
 from backtest.pricing.copula.basket import Correlations
 from backtest.pricing.copula.implied import compound_roots, implied_correlations
+from backtest.pricing.copula.skew import Skew
 from backtest.workflows.reproduce.copula import hull_white, itraxx_2007
 
 WIDTHS = np.array([0.03, 0.03, 0.03, 0.03, 0.1])

@@ -183,7 +183,8 @@ CASES = [
     (SHOCK, FITTED, {"model.exact_quotes": 1, "model.search_sizes": True}),
     (
         SHOCK,
-        FITTED | {"tranche": [ONE[0] | {"spread": "1%"}, FITTED["tranche"][1] | {"spread": "20%"}]},
+        # A quote that needs more hazard than the names' curves have.
+        FITTED | {"model.groups": [{"riskiest": 6}], "tranche": [ONE[0] | {"spread": "20%"}]},
         {"model.exact_curves": 0},
     ),
     (
