@@ -69,9 +69,13 @@ class Fit:
     def _allowance(self) -> Array:
         return np.where(np.arange(len(self.targets)) < self.exact, _TIGHT, 1.0)
 
-    def solve(self, starts: Sequence[float] = _STARTS) -> tuple[Array, float]:
-        """The best of a few searches, and its worst error."""
-        found = [self._search(share) for share in starts]
+    def solve(self) -> tuple[Array, float]:
+        """The best of a few searches, and its worst error.
+
+        Errors have a kink where a freed name's own intensity runs out, so one starts beyond that.
+        """
+        beyond = [2.0 * len(self.groups)] if len(self.bound) < self.pool.size else []
+        found = [self._search(share) for share in (*_STARTS, *beyond)]
         return min(found, key=lambda each: each[1])
 
     def _search(self, share: float) -> tuple[Array, float]:
@@ -113,7 +117,7 @@ def search_sizes(fit: Fit, ranking: Ints) -> Fit:
         return replace(fit, groups=tuple(tuple(ranking[:size].tolist()) for size in sizes))
 
     sizes = tuple(len(group) for group in fit.groups)
-    scores = {sizes: with_sizes(sizes).solve(_STARTS[:1])[1]}
+    scores = {sizes: with_sizes(sizes)._search(_STARTS[0])[1]}
     for stride in (0.4, 0.2, 0.1, 0.05):
         for place in range(len(sizes)):
             for sign in (1, -1):
@@ -122,7 +126,7 @@ def search_sizes(fit: Fit, ranking: Ints) -> Fit:
                     trial = (*sizes[:place], min(size, len(ranking)), *sizes[place + 1 :])
                     if size < 2 or trial in scores or len(set(trial)) < len(trial):
                         break
-                    scores[trial] = with_sizes(trial).solve(_STARTS[:1])[1]
+                    scores[trial] = with_sizes(trial)._search(_STARTS[0])[1]
                     if scores[trial] > scores[sizes] - 1e-5:
                         break
                     sizes = trial
