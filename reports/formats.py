@@ -2,9 +2,11 @@
 
 import io
 import json
+import os
+import re
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Any, BinaryIO
 
 import polars as pl
 import tomli_w
@@ -19,9 +21,17 @@ def versions() -> dict[str, str]:
     return {package: metadata.version(package) for package in _PACKAGES}
 
 
-def as_parquet(table: pl.DataFrame, row_group: int | None = None) -> bytes:
-    buffer = io.BytesIO()
-    table.write_parquet(buffer, compression="lz4", row_group_size=row_group)
+def write_parquet(table: pl.DataFrame, file: BinaryIO, row_group: int | None = None) -> None:
+    try:
+        table.write_parquet(file, compression="lz4", row_group_size=row_group)
+    except pl.exceptions.PolarsError as error:
+        if code := re.search(r"\(os error (\d+)\)", str(error)):  # a full disk, for one
+            raise OSError(int(code[1]), os.strerror(int(code[1]))) from error
+        raise
+
+
+def as_parquet(table: pl.DataFrame) -> bytes:
+    write_parquet(table, buffer := io.BytesIO())
     return buffer.getvalue()
 
 

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 
 from backtest.arrays import AnyArray, Array
-from backtest.compiled import kernel
+from backtest.compiled import contracted, kernel
 
 _DATES_HELD = 16
 
@@ -53,57 +53,59 @@ class Accounts:
 
 
 class SharedAccounts(Accounts):
-    """For paths that share moves, each of which is one row of increments.
+    """For paths that share moves.
 
-    Rows are held back for some dates and then added an item at a time. So the rows in use fit the
-    cache, and each path's totals pass through it once for all those dates.
+    Increments are held back for some dates and then added a hedge at a time, so that the hedge's
+    moves and totals stay in the cache for all those dates.
     """
 
     def __init__(self, weight: Array, hedges: int, dates: int) -> None:
         super().__init__(weight, hedges, dates)
-        self._totals = self._totals.reshape(len(Item), len(weight), hedges)
-        self._errors = np.zeros((len(weight), hedges))
-        self._held: list[Array] = []
-        self._row_of_path = np.zeros((_DATES_HELD, len(weight)), dtype=np.uint32)
-        self._used = 1  # row zero stays empty
+        self._errors = self._totals[Item.CARRY]  # until `close`, which spares carry a pass
+        self._nothing = np.zeros((len(Item), hedges, 1))
+        self._held = [self._nothing]
+        self._move_of_path = np.zeros((_DATES_HELD, len(weight)), dtype=np.uint32)
+        self._edges = [1]  # between the dates' moves
 
     def post(self, increments: Array, move_of_path: AnyArray) -> None:
-        np.add(move_of_path, np.uint32(self._used), out=self._row_of_path[len(self._held)])
+        date, first = len(self._edges) - 1, self._edges[-1]
+        np.add(move_of_path, np.uint32(first), out=self._move_of_path[date])
         self._held.append(increments)
-        self._used += increments.shape[-1]
-        if len(self._held) == _DATES_HELD or self._used > len(self._weight):
+        self._edges.append(first + increments.shape[-1])
+        if date + 1 == _DATES_HELD or self._edges[-1] > len(self._weight):
             self._flush()
-
-    def _rows(self, increments: list[Array]) -> Array:
-        rows = np.zeros((self._used, self._errors.shape[1]))
-        np.concatenate([each.T for each in increments], out=rows[1:])
-        return rows
 
     def _flush(self) -> None:
-        held, weight = self._held, self._weight
-        dates = self._by_date[self._posted : self._posted + len(held)]
-        self._row_of_path[len(held) :] = 0
-        row_of_path = self._row_of_path[: (len(held) + 3) // 4 * 4]
+        count = len(self._edges) - 1
+        self._move_of_path[count:] = 0
+        moves = self._move_of_path[: (count + 3) // 4 * 4]
+
+        def held(item: Item) -> Array:
+            return np.concatenate([each[item] for each in self._held], axis=1)
+
+        errors = held(Item.CARRY)
         for item in (Item.SPREAD, Item.DEFAULT, Item.COST, Item.TURNOVER, Item.FALLBACKS):
-            if any(each[item].any() for each in held):
-                add = _add_rare if item == Item.DEFAULT else _add
-                add(self._totals[item], self._rows([each[item] for each in held]), row_of_path)
-        errors, on_row = [error(each) for each in held], np.zeros(self._used)
-        squares = np.zeros((len(row_of_path), self._errors.shape[1]))
-        _add_squares(self._errors, self._rows(errors), row_of_path, weight, squares, on_row)
-        dates[:, 1], start = squares[: len(held)], 1
-        for date, (each, step) in enumerate(zip(held, errors, strict=True)):
-            moves, start = on_row[start : start + step.shape[1]], start + step.shape[1]
-            for place, values in ((0, step), (2, each[Item.PREDICTED_VARIANCE])):
-                before = self._by_date[max(self._posted + date - 1, 0), place]
-                dates[date, place] = before + np.einsum("hm,m->h", values, moves)
-        self._posted, self._held, self._used = self._posted + len(held), [], 1
+            if (increments := held(item)).any():
+                add = _add if item in (Item.COST, Item.TURNOVER) else _add_rare
+                add(self._totals[item], increments, moves)
+                if item <= Item.COST:
+                    (np.subtract if item == Item.COST else np.add)(errors, increments, out=errors)
+        dates = self._by_date[self._posted : self._posted + count]
+        dates[:, 1] = _add_squares(self._errors, errors, moves, self._weight)[:count]
+        weight = _weight_of_moves(moves, self._weight, self._edges[-1])
+        for place, values in ((0, errors), (2, held(Item.PREDICTED_VARIANCE))):
+            values *= weight
+            steps = np.add.reduceat(values, self._edges[:-1], axis=1).T
+            dates[:, place] = self._by_date[max(self._posted - 1, 0), place] + steps.cumsum(axis=0)
+        self._posted, self._held, self._edges = self._posted + count, [self._nothing], [1]
 
     def close(self) -> tuple[Array, Array]:
-        if self._held:
+        if len(self._edges) > 1:
             self._flush()
-        self._totals[Item.CARRY] = self._errors - error(self._totals)  # it spares a pass
-        return self._totals.transpose(0, 2, 1), self._by_date
+        self._errors -= self._totals[Item.SPREAD]
+        self._errors -= self._totals[Item.DEFAULT]
+        self._errors += self._totals[Item.COST]
+        return self._totals, self._by_date
 
 
 @kernel
@@ -127,42 +129,63 @@ def _post(totals: Array, increments: Array, weight: Array, sums: Array) -> None:
 
 
 @kernel
-def _add(totals: Array, rows: Array, row_of_path: AnyArray) -> None:
-    for path in range(len(totals)):
-        for date in range(0, len(row_of_path), 4):
-            a, b = row_of_path[date, path], row_of_path[date + 1, path]
-            c, d = row_of_path[date + 2, path], row_of_path[date + 3, path]
-            for hedge in range(totals.shape[1]):
-                total = totals[path, hedge] + rows[a, hedge] + rows[b, hedge]
-                totals[path, hedge] = total + rows[c, hedge] + rows[d, hedge]
+def _add(totals: Array, increments: Array, moves: AnyArray) -> None:
+    """`totals` is (hedges, paths), `increments` (hedges, moves) and `moves` (dates, paths)."""
+    for hedge in range(len(totals)):
+        own, gain = totals[hedge], increments[hedge]
+        for date in range(0, len(moves), 4):
+            a, b, c, d = moves[date], moves[date + 1], moves[date + 2], moves[date + 3]
+            for path in range(len(own)):
+                own[path] = (
+                    own[path] + gain[a[path]] + gain[b[path]] + gain[c[path]] + gain[d[path]]
+                )
 
 
 @kernel
-def _add_rare(totals: Array, rows: Array, row_of_path: AnyArray) -> None:
-    """For rows that are nearly always zero on the paths."""
-    used = np.zeros(len(rows), dtype=np.bool_)
-    for row in range(len(rows)):
-        for hedge in range(totals.shape[1]):
-            used[row] |= rows[row, hedge] != 0
-    for date in range(len(row_of_path)):
-        for path in range(len(totals)):
-            row = row_of_path[date, path]
-            if used[row]:
-                for hedge in range(totals.shape[1]):
-                    totals[path, hedge] += rows[row, hedge]
+def _add_rare(totals: Array, increments: Array, moves: AnyArray) -> None:
+    """As `_add`, for increments that are zero on most paths."""
+    counts = np.zeros(increments.shape[1], dtype=np.uint8)
+    for hedge in range(len(totals)):
+        for move in range(len(counts)):
+            counts[move] |= increments[hedge, move] != 0
+    paths, made, size = np.empty(moves.size, np.uint32), np.empty(moves.size, np.uint32), 0
+    for date in range(len(moves)):
+        for path in range(moves.shape[1]):
+            paths[size], made[size] = path, moves[date, path]
+            size += counts[moves[date, path]]
+    for hedge in range(len(totals)):
+        for entry in range(size):
+            totals[hedge, paths[entry]] += increments[hedge, made[entry]]
+
+
+@contracted
+def _add_squares(totals: Array, increments: Array, moves: AnyArray, weight: Array) -> Array:
+    """As `_add`. Gives the weighted sum of the squared totals at each date: (dates, hedges)."""
+    squares = np.empty((len(moves), len(totals)))
+    for hedge in range(len(totals)):
+        own, gain = totals[hedge], increments[hedge]
+        for date in range(0, len(moves), 4):
+            a, b, c, d = moves[date], moves[date + 1], moves[date + 2], moves[date + 3]
+            at_a = at_b = at_c = at_d = 0.0
+            for path in range(len(own)):
+                share, total = weight[path], own[path] + gain[a[path]]
+                at_a += share * total * total
+                total += gain[b[path]]
+                at_b += share * total * total
+                total += gain[c[path]]
+                at_c += share * total * total
+                total += gain[d[path]]
+                at_d += share * total * total
+                own[path] = total
+            squares[date, hedge], squares[date + 1, hedge] = at_a, at_b
+            squares[date + 2, hedge], squares[date + 3, hedge] = at_c, at_d
+    return squares
 
 
 @kernel
-def _add_squares(
-    totals: Array, rows: Array, row_of_path: AnyArray, weight: Array, squares: Array, on_row: Array
-) -> None:
-    """Also sum the weight that falls on each row."""
-    for path in range(len(totals)):
-        share = weight[path]
-        for date in range(len(row_of_path)):
-            row = row_of_path[date, path]
-            on_row[row] += share
-            for hedge in range(totals.shape[1]):
-                total = totals[path, hedge] + rows[row, hedge]
-                totals[path, hedge] = total
-                squares[date, hedge] += share * total * total
+def _weight_of_moves(moves: AnyArray, weight: Array, count: int) -> Array:
+    sums = np.zeros(count)
+    for path in range(len(weight)):
+        for date in range(len(moves)):
+            sums[moves[date, path]] += weight[path]
+    return sums

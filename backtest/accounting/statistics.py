@@ -9,6 +9,11 @@ import numpy as np
 from backtest.arrays import Array
 
 
+def _dot(first: Array, second: Array) -> float:
+    """Not by BLAS, whose sums change with its number of threads."""
+    return float(np.einsum("p,p->", first, second))
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Paths with likelihood-ratio weights.
@@ -25,13 +30,13 @@ class Sample:
         return self.weight / self.weight.sum()
 
     def mean(self, values: Array) -> float:
-        return float((self.share * values).sum())
+        return _dot(self.share, values)
 
     def error_of_mean(self, values: Array) -> float | None:
         if self.independent < 2:
             return None
         terms = self.share * (values - self.mean(values))
-        return math.sqrt((terms * terms).sum() * len(values) / (self.independent - 1))
+        return math.sqrt(_dot(terms, terms) * len(values) / (self.independent - 1))
 
     def std(self, values: Array) -> float | None:
         if self.independent < 2:
@@ -60,7 +65,7 @@ class Sample:
         if not terms.any():
             return float(len(values))
         terms /= terms.max()
-        return float(terms.sum() ** 2 / (terms * terms).sum())
+        return float(terms.sum() ** 2 / _dot(terms, terms))
 
     def tails(self, losses: Array, levels: tuple[float, ...]) -> list[tuple[float, float]]:
         """Value at risk and expected shortfall at each level.

@@ -94,19 +94,21 @@ class Simulation:
         for desk in self.desks:
             rows, dates = list(desk.tranches), desk.clock.dates
             hedges = [(tranche, hedger) for hedger in desk.hedgers for tranche in desk.tranches]
-            found = np.empty((len(Item), len(hedges), len(chosen)))
+            found = []
             by_date = np.zeros((len(dates), 3, len(hedges)))
             for batch in self._batches(desk, chosen):
                 paths = self._draw(dates, chosen[batch])
                 trace = Trace(desk, self.first + paths.number) if traced else None
                 walk, share = Walk(study, desk, paths, trace), len(paths) / work
-                found[..., batch], sums = walk.run(partial(tick, share), self._entry[rows])
+                items, sums = walk.run(partial(tick, share), self._entry[rows])
+                found.append(items)
                 by_date += sums
                 weight[batch] = paths.weight
                 defaults[rows, batch] = paths.credit.defaults[walk.pattern]
                 loss[rows, batch] = paths.credit.loss[walk.pattern]
                 traces += [] if trace is None else [trace.frames()]
-            totals |= {hedge: found[:, place] for place, hedge in enumerate(hedges)}
+            joined = found[0] if len(found) == 1 else np.concatenate(found, axis=-1)
+            totals |= {hedge: joined[:, place] for place, hedge in enumerate(hedges)}
             frames.append(_dates_frame(hedges, dates, by_date, float(weight.sum())))
         stories, trades = zip(*traces, strict=True) if traces else ((), ())
         logs = (pl.concat(stories), pl.concat(trades)) if traces else None

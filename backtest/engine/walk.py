@@ -1,6 +1,8 @@
 """The event loop: one desk, one batch of paths, from the first date to the last."""
 
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +24,10 @@ from backtest.models.states import States
 
 _CAUSES = slice(Item.SPREAD, Item.CARRY + 1)
 
+# Two threads in steps of many tiny calls would pass the GIL to and fro at each one. They get on
+# faster by taking turns, one stepping while the other draws or adds up.
+_PYTHON = threading.Lock()
+
 
 class Walk:
     def __init__(self, study: Study, desk: Desk, paths: Paths, trace: Trace | None = None) -> None:
@@ -42,6 +48,7 @@ class Walk:
         paths, clock = self.paths, self.desk.clock
         kind = SharedAccounts if self.cohorts.shared else Accounts
         accounts = kind(paths.weight, len(self.seats) * len(self.sold), len(paths.dates))
+        is_light = self.cohorts.shared and self.study.world.is_tabulated
         step = np.searchsorted(paths.dates[1:-1], paths.defaults.time - SAME_TIME) + 1
         order = np.argsort(step, kind="stable")
         bounds = np.searchsorted(step[order], np.arange(len(paths.dates) + 1))
@@ -52,7 +59,9 @@ class Walk:
         self.dispatch.start(self.marks, items)
         for date in range(len(paths.dates)):
             if date > 0:
-                items = self._step(date, paths.defaults.at(order[bounds[date] : bounds[date + 1]]))
+                with _PYTHON if is_light else nullcontext():
+                    events = order[bounds[date] : bounds[date + 1]]
+                    items = self._step(date, paths.defaults.at(events))
             if date == 1:
                 items[Item.CARRY] -= self.sold * entry
             accounts.post(items.reshape(len(Item), -1, items.shape[-1]), self.cohorts.move_of_path)

@@ -60,8 +60,11 @@ class States:
         if len(self.time) > 1 or len(self) < 2 or (level := levels(self.factor)) is None:
             return self, None
         key = self.pattern * (int(level.max()) + 1) + level
-        _, first, where = np.unique(key, return_index=True, return_inverse=True)
-        return self.at(first), where
+        seen = np.full(key.max() + 1, -1)
+        seen[key] = np.arange(len(key))
+        keys = np.flatnonzero(seen >= 0)
+        kept, seen[keys] = seen[keys], np.arange(len(keys))
+        return self.at(kept), seen[key]
 
 
 class Kind(IntEnum):

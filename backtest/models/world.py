@@ -34,6 +34,9 @@ class World(ABC):
     has_shocks = True
     has_spread_risk = True
 
+    is_tabulated = False
+    """Whether values are looked up, so that a step's time goes on Python and not on kernels."""
+
     block = 100
     """Paths a random stream. Changing it changes every seed's results."""
 

@@ -13,11 +13,11 @@ from backtest.accounting.accounts import Item, error
 from backtest.contracts.schedule import Conventions
 from backtest.engine.chunks import Part, Simulation
 from backtest.errors import InputError
-from backtest.reports.formats import as_parquet
+from backtest.reports.formats import as_parquet, write_parquet
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import Roster, studies
 from backtest.workflows.execution import Job, free_memory
-from backtest.workflows.folder import write_whole
+from backtest.workflows.folder import whole, write_whole
 
 _BY_PATH = [item for item in Item if item != Item.PREDICTED_VARIANCE]
 _ROW_BYTES = 60  # of the per-path table on disk, at most
@@ -37,11 +37,14 @@ class Parts:
             self.study.script or setup.context.conventions.origin
         )
 
+    @property
+    def summary_bytes(self) -> int:
+        """The memory that it takes to sum up one tranche."""
+        return 8 * self.count * (2 * len(self.study.hedgers) + 30)
+
     def check_room(self, remote: bool) -> None:
         strategies, simulation = len(self.study.hedgers), self.simulations[0]
-        needed = max(
-            8 * self.count * (2 * strategies + 30), 0 if remote else simulation.chunk_bytes
-        )
+        needed = max(self.summary_bytes, 0 if remote else simulation.chunk_bytes)
         stored = _ROW_BYTES * self.count * strategies * len(self.tranches)
         stored -= sum(file.stat().st_size for file in self.files if file.exists())
         self._work.mkdir(parents=True, exist_ok=True)
@@ -97,7 +100,8 @@ class Parts:
             for (tranche, hedger), totals in sorted(part.totals.items())
         ]
         # A row group a hedge lets a reader fetch one hedge and skip the rest.
-        write_whole(self.files[number], as_parquet(pl.concat(frames), max(len(part.number), 500)))
+        with whole(self.files[number]) as file:
+            write_parquet(pl.concat(frames), file, max(len(part.number), 500))
 
     @cached_property
     def predicts(self) -> list[bool]:
@@ -106,7 +110,8 @@ class Parts:
     def outcomes(self, tranche: str, strategy: str) -> pl.DataFrame:
         chosen = (pl.col("tranche") == tranche) & (pl.col("strategy") == strategy)
         rows = pl.scan_parquet(self.files, glob=False).filter(chosen).drop("tranche", "strategy")
-        return rows.collect().sort("path")
+        found = rows.collect()
+        return found if found["path"].is_sorted() else found.sort("path")
 
     def date_sums(self) -> Iterator[pl.DataFrame]:
         for number in range(len(self.chunks)):

@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ import polars as pl
 
 from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
+from backtest.compiled import thread_count
+from backtest.contracts.instruments import Tranche
 from backtest.scenario.studies import independent_paths
 from backtest.scenario.tables.table import listed
 from backtest.scenario.values import plain
@@ -22,6 +26,7 @@ _FEW_PATHS = 30
 _NEGLIGIBLE = 1e-7
 _MOST_PAIRED = 12  # strategies compared each with each; more are compared with the best alone
 _BINS = 200
+_ROOM = 2**29  # bytes for tranches that are summed up side by side
 
 Row = dict[str, Any]
 
@@ -41,35 +46,44 @@ class Summary:
 
 
 def summarise(parts: Parts, dates: pl.DataFrame) -> Summary:
-    """One tranche's errors are in memory at a time."""
+    """Each thread has one tranche's errors in memory at a time."""
+    summary, threads = Summary(), min(thread_count(), max(_ROOM // parts.summary_bytes, 1))
+    with ThreadPoolExecutor(threads) as pool:
+        for each in pool.map(partial(_summarise, parts, dates), parts.study.tranches):
+            summary.worst += each.worst
+            for name, rows in each.rows.items():
+                summary.rows.setdefault(name, []).extend(rows)
+    return summary
+
+
+def _summarise(parts: Parts, dates: pl.DataFrame, tranche: Tranche) -> Summary:
     summary, labels = Summary(), parts.roster.labels
     kinds = [plain(each.kind) for each in parts.roster.specs]
-    for tranche in parts.study.tranches:
-        errors, rows = [], []
-        for label in labels:
-            paths = parts.outcomes(tranche.label, label)
-            columns = {name: paths[name].to_numpy() for name in paths.columns}
-            sample = Sample(columns["weight"], independent_paths(parts.setup, len(paths)))
-            errors.append(columns["error"])
-            by_date = dates.filter(tranche=tranche.label, strategy=label)
-            rows.append(_statistics(sample, columns, by_date["predicted_rmse"][-1]))
-            summary.add("by_defaults", tranche.label, label, _by_defaults(sample, columns))
-        alone = rows[kinds.index("unhedged")]["std"] if "unhedged" in kinds else None
-        for label, row in zip(labels, rows, strict=True):
-            row["variance_removed"] = 1 - (row["std"] / alone) ** 2 if alone else None
-            row["notional"], row["rmse_amount"] = tranche.notional, tranche.notional * row["rmse"]
-            row["daily_pnl_rms"] = _daily(parts, dates, tranche.label, label)
-            summary.add("summary", tranche.label, label, [row])
-        best = int(np.argmin([row["rmse"] for row in rows]))
-        worst = int(columns["path"][errors[best].argmin()])
-        summary.worst.append({"tranche": tranche.label, "strategy": labels[best], "path": worst})
-        for first, second in itertools.permutations(range(len(labels)), 2):
-            better = (rows[first]["rmse"], first) < (rows[second]["rmse"], second)
-            if better and (first == best or len(labels) <= _MOST_PAIRED):
-                pair = {"versus": labels[second]} | _paired(sample, errors[first], errors[second])
-                summary.add("pairs", tranche.label, labels[first], [pair])
-        for label, bins in zip(labels, _histograms(sample, errors), strict=True):
-            summary.add("distribution", tranche.label, label, bins)
+    errors, rows = [], []
+    for label in labels:
+        paths = parts.outcomes(tranche.label, label)
+        columns = {name: paths[name].to_numpy() for name in paths.columns}
+        sample = Sample(columns["weight"], independent_paths(parts.setup, len(paths)))
+        errors.append(columns["error"])
+        by_date = dates.filter(tranche=tranche.label, strategy=label)
+        rows.append(_statistics(sample, columns, by_date["predicted_rmse"][-1]))
+        summary.add("by_defaults", tranche.label, label, _by_defaults(sample, columns))
+    alone = rows[kinds.index("unhedged")]["std"] if "unhedged" in kinds else None
+    for label, row in zip(labels, rows, strict=True):
+        row["variance_removed"] = 1 - (row["std"] / alone) ** 2 if alone else None
+        row["notional"], row["rmse_amount"] = tranche.notional, tranche.notional * row["rmse"]
+        row["daily_pnl_rms"] = _daily(parts, dates, tranche.label, label)
+        summary.add("summary", tranche.label, label, [row])
+    best = int(np.argmin([row["rmse"] for row in rows]))
+    worst = int(columns["path"][errors[best].argmin()])
+    summary.worst.append({"tranche": tranche.label, "strategy": labels[best], "path": worst})
+    for first, second in itertools.permutations(range(len(labels)), 2):
+        better = (rows[first]["rmse"], first) < (rows[second]["rmse"], second)
+        if better and (first == best or len(labels) <= _MOST_PAIRED):
+            pair = {"versus": labels[second]} | _paired(sample, errors[first], errors[second])
+            summary.add("pairs", tranche.label, labels[first], [pair])
+    for label, bins in zip(labels, _histograms(sample, errors), strict=True):
+        summary.add("distribution", tranche.label, label, bins)
     return summary
 
 

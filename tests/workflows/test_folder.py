@@ -1,6 +1,5 @@
 """Results appear whole or not at all, and nothing else in the folder is touched."""
 
-import errno
 import signal
 import subprocess
 import sys
@@ -56,19 +55,20 @@ def test_a_second_run_at_the_same_folder_is_refused(cli, saved):
     assert "another run is writing" in err
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device that is always full")
 @pytest.mark.parametrize("full_at", ["part-00000", "summary.csv", "run.json"])
 def test_a_full_disk_damages_nothing(monkeypatch, full_at):
     run(small())
-    before, write = content(), Path.write_bytes
+    before, opened = content(), Path.open
 
-    def failing(path, data):
-        if full_at in path.name:
-            write(path, data[:10])
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return write(path, data)
+    def failing(path, mode="r", *others, **keys):
+        if full_at in path.name and "w" in mode:
+            path.touch()
+            path = Path("/dev/full")
+        return opened(path, mode, *others, **keys)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(Path, "write_bytes", failing)
+        patch.setattr(Path, "open", failing)
         run(small(simulation__seed=2), overwrite=True)
     assert content() == before
     assert run(small(simulation__seed=2)).paths.equals(

@@ -29,7 +29,7 @@ def _integrated_contagion(chain: Chain, size: int, horizon: float) -> Array:
 def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
     premium, horizon = block.sampling.risk_premium, block.horizon
     weighted = block.sampling.importance
-    levels = np.empty((block.size, len(dates)), dtype=np.int16)
+    levels = np.empty((len(dates), block.size), dtype=np.int16)
     times = block.stream(0).standard_exponential((block.size, size))
     level_then = np.empty(times.shape, dtype=np.int16)
     count, log_weight = _simulate(
@@ -47,7 +47,7 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
     )
     path = np.repeat(np.arange(block.size), count)
     name = np.arange(len(path)) - np.repeat(np.cumsum(count) - count, count)
-    factor, then = np.ascontiguousarray(levels.T)[:, None], level_then[path, name][None]
+    factor, then = levels[:, None], level_then[path, name][None]
     return Draw(factor, path, times[path, name], name, then, np.exp(log_weight))
 
 
@@ -106,14 +106,17 @@ def _simulate(
         to_move = rng.standard_exponential()
         while step < len(ends):
             # A move past either end is proposed like any other, and changes nothing.
-            above, below, here = min(level + 1, top), max(level - 1, 0), 1 / h[step, count, level]
-            up, down = h[step, count, above] * here, h[step, count, below] * here
+            above, below, up, down, boost = min(level + 1, top), max(level - 1, 0), 1.0, 1.0, 1.0
+            if len(ends) > 1:
+                here = 1 / h[step, count, level]
+                up, down = h[step, count, above] * here, h[step, count, below] * here
+                boost = h[step, min(count + 1, size), level] * here
             pace = jump * (up + down)
             moves = to_move < pace * (ends[step] - now)
             end = now + to_move / pace if moves else ends[step]
             defaults = False
             if count < size:
-                boost, speed = h[step, count + 1, level] * here, (size - count) / premium
+                speed = (size - count) / premium
                 room = _hazard(integral, count, base[level], end)
                 room -= _hazard(integral, count, base[level], now)
                 defaults = times[path, count] < boost * speed * room
@@ -131,16 +134,16 @@ def _simulate(
                 count += 1
             elif moves:
                 while date < len(dates) and dates[date] < now:
-                    levels[path, date] = level
+                    levels[date, path] = level
                     date += 1
                 rises = rng.random() * (up + down) < up
                 if len(ends) > 1:
                     log_weight[path] -= np.log(up if rises else down)
-                level = above if rises else below
+                level = below + rises * (above - below)  # a branch here would be a coin toss
                 to_move = rng.standard_exponential()
             else:
                 step += 1
         counts[path] = count
         for rest in range(date, len(dates)):
-            levels[path, rest] = level
+            levels[rest, path] = level
     return counts, log_weight

@@ -28,7 +28,7 @@ def _pattern(shocks: int, cds: int) -> Pattern:
 
 
 class ContagionWorld(World):
-    exchangeable = True
+    exchangeable = is_tabulated = True
     block = 1000
     chunk = 50_000
 
