@@ -21,7 +21,7 @@ Tick = Callable[[float], None]
 """Told of each share of a chunk as it is done. It may raise, to stop the work."""
 
 _BATCH_BYTES = 128 * 2**20  # of factor paths
-_MOST_ACCOUNTS = 2_000_000  # paths × hedges in a chunk
+_MOST_ACCOUNTS = 4_000_000  # paths × hedges in a chunk
 _APART = 5000  # paths a batch, where they share nothing and must fit the cache
 
 
@@ -60,8 +60,12 @@ class Simulation:
 
     @property
     def chunk_size(self) -> int:
-        world, hedges = self.study.world, len(self.study.tranches) * len(self.study.hedgers)
-        return min(world.chunk, max(_MOST_ACCOUNTS // hedges // world.block, 1) * world.block)
+        """Whole blocks. All but small runs go in pairs of equal chunks, which cores share well."""
+        study, world = self.study, self.study.world
+        hedges, blocks = len(study.tranches) * len(study.hedgers), -(-study.paths // world.block)
+        most = max(min(world.chunk, _MOST_ACCOUNTS // hedges) // world.block, 1)
+        count = 1 if 2 * blocks <= most else 2 * math.ceil(blocks / most / 2)
+        return math.ceil(blocks / count) * world.block
 
     @property
     def chunks(self) -> int:

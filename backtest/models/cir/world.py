@@ -76,7 +76,7 @@ def _tranche_legs(terms: Array, pattern: np.ndarray, sums: Array, sure: Array, r
 
 class CirWorld(World):
     block = 500
-    chunk = 10_000
+    chunk = 25_000
 
     def __init__(
         self, conventions: Conventions, pool: Pool, process: SquareRoot, horizon: float
