@@ -38,9 +38,13 @@ class Accounts:
         self._totals = np.zeros((len(Item), hedges, len(weight)))
         self._by_date = np.zeros((dates, 3, hedges))
 
-    def post(self, increments: Array, move_of_path: AnyArray) -> None:
-        """Book the next date's `increments`, of shape (items, hedges, moves)."""
-        _post(self._totals, increments, self._weight, self._by_date[self._posted])
+    def page(self, moves: int) -> Array:
+        """What the next date's entries are added to: (items, hedges, moves). Here, the totals."""
+        return self._totals
+
+    def post(self, move_of_path: AnyArray) -> None:
+        """End the date."""
+        _sum_over_paths(self._totals, self._weight, self._by_date[self._posted])
         self._posted += 1
 
     def close(self) -> tuple[Array, Array]:
@@ -67,11 +71,14 @@ class SharedAccounts(Accounts):
         self._move_of_path = np.zeros((_DATES_HELD, len(weight)), dtype=np.uint32)
         self._edges = [1]  # between the dates' moves
 
-    def post(self, increments: Array, move_of_path: AnyArray) -> None:
+    def page(self, moves: int) -> Array:
+        self._held.append(np.zeros((*self._totals.shape[:2], moves)))
+        return self._held[-1]
+
+    def post(self, move_of_path: AnyArray) -> None:
         date, first = len(self._edges) - 1, self._edges[-1]
         np.add(move_of_path, np.uint32(first), out=self._move_of_path[date])
-        self._held.append(increments)
-        self._edges.append(first + increments.shape[-1])
+        self._edges.append(first + self._held[-1].shape[-1])
         if date + 1 == _DATES_HELD or self._edges[-1] > len(self._weight):
             self._flush()
 
@@ -109,12 +116,9 @@ class SharedAccounts(Accounts):
 
 
 @kernel
-def _post(totals: Array, increments: Array, weight: Array, sums: Array) -> None:
+def _sum_over_paths(totals: Array, weight: Array, sums: Array) -> None:
     for hedge in range(totals.shape[1]):
         own = totals[:, hedge]
-        for item in range(len(own)):
-            for path in range(len(weight)):
-                totals[item, hedge, path] += increments[item, hedge, path]
         mean = square = predicted = 0.0
         for path, share in enumerate(weight):
             so_far = (

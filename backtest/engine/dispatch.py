@@ -29,7 +29,7 @@ _NAMES = {
 
 
 class Dispatch:
-    """Every method takes the date's increments, `items`, and adds the costs of its trades."""
+    """Every method adds the costs of its trades to `items`, the date's page of the accounts."""
 
     def __init__(self, study: Study, seats: list[Seat], paths: int, trace: Trace | None) -> None:
         self._seats, self._trace, self._all = seats, trace, read_only(np.arange(paths))
@@ -116,7 +116,7 @@ class Dispatch:
         return order
 
     def _to_targets(self, marks: Marks, items: Array, event: str, trade: bool) -> None:
-        moves = np.arange(len(marks.where))
+        moves = np.arange(len(marks.where)) if marks.merged else marks.where
         for place, seat in enumerate(self._seats):
             if seat.follows_paths:
                 continue

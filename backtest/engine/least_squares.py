@@ -18,6 +18,7 @@ from backtest.arrays import Array, Bools, Ints
 from backtest.compiled import kernel
 from backtest.models.states import Pattern
 
+_TILE = 512  # states at a time, so that their sums stay in the cache
 _RIDGE = 1e-11
 _ROUNDING = 1e-18  # the square of a gain too small to be told from rounding
 
@@ -93,7 +94,7 @@ def solve(shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array
     for shock in chosen:
         rank += shape.shared[shock]
     out = np.empty((tranches, count, states))
-    tile = 256 if count < 32 else 64
+    tile = _TILE if count < 32 else 64
     for start in range(0, states, tile):
         stop = min(start + tile, states)
         lanes = stop - start
@@ -176,14 +177,17 @@ def residual_variance(
 ) -> Array:
     """Σ rate × (position's gain − tranche's gain)²: (tranches, states)."""
     shocks, tranches, states = tranche.shape
-    out, left = np.zeros((tranches, states)), np.empty(states)
-    for target in range(tranches):
+    out, left = np.zeros((tranches, states)), np.empty(_TILE)
+    for start in range(0, states, _TILE):
+        first, lanes = np.uint32(start), np.uint32(min(_TILE, states - start))
         for shock in range(shocks):
-            for state in range(states):
-                left[state] = tranche[shock, target, state]
-            for entry in range(shape.starts[shock], shape.starts[shock + 1]):
-                held = position[target, shape.instrument[entry]]
-                _add_product(left, -1.0, held, cds[shape.rows[entry]])
-            for state in range(states):
-                out[target, state] += rate[shock, state] * left[state] * left[state]
+            for target in range(tranches):
+                for lane in range(lanes):
+                    left[lane] = tranche[shock, target, first + lane]
+                for entry in range(shape.starts[shock], shape.starts[shock + 1]):
+                    each, row = shape.instrument[entry], shape.rows[entry]
+                    for lane in range(lanes):
+                        left[lane] -= position[target, each, first + lane] * cds[row, first + lane]
+                for lane in range(lanes):
+                    out[target, first + lane] += rate[shock, first + lane] * left[lane] ** 2
     return out

@@ -91,7 +91,7 @@ class Seat:
         """Trade each of `moves` in turn, and give what was bought: (tranches, instruments, trades).
 
         `asked` and `priced` are each trade's state in the order and in the prices. `items` is
-        this seat's part of the date's increments: (items, tranches, moves).
+        this seat's part of the date's page: (items, tranches, moves).
         """
         if order.fallback is not None and order.fallback.any():
             tranche, trade = np.nonzero(order.fallback[:, asked])
@@ -102,6 +102,7 @@ class Seat:
             self.columns,
             prices,
             (asked, priced, moves),
+            asked is priced is moves and len(moves) == self.held.shape[-1],
             float(self.hedger.band),
             items[Item.COST],
             items[Item.TURNOVER],
@@ -127,30 +128,44 @@ def _is_sane(position: Array) -> bool:
 
 
 @kernel
+def _size(wanted: float, held: float, notional: float, band: float) -> tuple[float, float]:
+    """The position after a trade, and what was bought."""
+    wanted = wanted if notional > 0 else 0.0
+    after = wanted if abs(wanted - held) > band * abs(wanted) else held
+    return after, after - held
+
+
+@kernel
 def _trade(
     held: Array,
     target: Array,
     columns: Ints,
     prices: Prices,
     places: tuple[Ints, Ints, Ints],
+    in_line: bool,
     band: float,
     cost: Array,
     turnover: Array,
 ) -> Array:
+    """If `in_line`, all the `places` just count up from zero, and the loop vectorises."""
     asked, priced, moves = places
     bought = np.empty((held.shape[0], held.shape[1], len(moves)))
     for tranche in range(held.shape[0]):
+        paid, turned = cost[tranche], turnover[tranche]
         for each, column in enumerate(columns):
-            for trade in range(len(moves)):
+            own, wanted, sizes = held[tranche, each], target[tranche, each], bought[tranche, each]
+            notional, price = prices.notional[column], prices.cost[column]
+            if in_line:
+                for at in range(len(sizes)):
+                    own[at], sizes[at] = _size(wanted[at], own[at], notional[at], band)
+                for at in range(len(sizes)):
+                    paid[at] += abs(sizes[at]) * price[at]
+                    turned[at] += abs(sizes[at]) * notional[at]
+                continue
+            for trade in range(len(sizes)):
                 move, state = np.uint32(moves[trade]), np.uint32(priced[trade])
-                notional = prices.notional[column, state]
-                wanted = target[tranche, each, np.uint32(asked[trade])] if notional > 0 else 0.0
-                size = wanted - held[tranche, each, move]
-                if abs(size) > band * abs(wanted):
-                    held[tranche, each, move] = wanted
-                else:
-                    size = 0.0
-                bought[tranche, each, trade] = size
-                cost[tranche, move] += abs(size) * prices.cost[column, state]
-                turnover[tranche, move] += abs(size) * notional
+                goal = wanted[np.uint32(asked[trade])]
+                own[move], sizes[trade] = _size(goal, own[move], notional[state], band)
+                paid[move] += abs(sizes[trade]) * price[state]
+                turned[move] += abs(sizes[trade]) * notional[state]
     return bought

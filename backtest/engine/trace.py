@@ -25,7 +25,6 @@ class Trace:
     def __init__(self, desk: Desk, numbers: Ints) -> None:
         self._numbers = numbers
         self._tranches, self._hedgers = np.array(desk.tranches), np.array(desk.hedgers)
-        self._totals = np.zeros((len(Item), len(desk.hedgers), len(desk.tranches), len(numbers)))
         self._tranche_gains = np.zeros((len(desk.tranches), len(numbers)))
         self._stories: _Columns = defaultdict(list)
         self._trades: _Columns = defaultdict(list)
@@ -33,11 +32,10 @@ class Trace:
     def note_gains(self, gains: Array) -> None:
         self._tranche_gains += gains
 
-    def close_date(self, marks: Marks, seats: list[Seat], items: Array) -> None:
-        self._totals += items
+    def close_date(self, marks: Marks, seats: list[Seat], totals: Array) -> None:
         snapshot, notional = marks.snapshot, marks.spread_out(marks.prices.notional)
         own = -snapshot.sold[:, 0] * self._tranche_gains
-        total, cost = error(self._totals), self._totals[Item.COST].copy()
+        total, cost = error(totals), totals[Item.COST].copy()
         _append(
             self._stories,
             total.shape,

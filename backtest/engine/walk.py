@@ -42,12 +42,12 @@ class Walk:
         self.ledger = Ledger(study.world, desk.phases[0].book, paths.credit, paths.dates[0])
         self.sold = np.array([[tranche.sold] for tranche in self.ledger.book.tranches])
         self.dispatch = Dispatch(study, self.seats, len(paths), trace)
+        kind = SharedAccounts if self.cohorts.shared else Accounts
+        self.accounts = kind(paths.weight, len(self.seats) * len(self.sold), len(paths.dates))
 
     def run(self, tick: Callable[[], None], entry: Array) -> tuple[Array, Array]:
         """As `Accounts.close`. `entry` is what each tranche's first mark exceeds its price by."""
         paths, clock = self.paths, self.desk.clock
-        kind = SharedAccounts if self.cohorts.shared else Accounts
-        accounts = kind(paths.weight, len(self.seats) * len(self.sold), len(paths.dates))
         is_light = self.cohorts.shared and self.study.world.is_tabulated
         step = np.searchsorted(paths.dates[1:-1], paths.defaults.time - SAME_TIME) + 1
         order = np.argsort(step, kind="stable")
@@ -55,7 +55,7 @@ class Walk:
 
         self.marks = self._mark(0, np.zeros(1, np.int64) if self.cohorts.shared else None)
         self.origin: Ints | None = self.marks.where if self.marks.merged else None
-        items = self._blank(self.cohorts.count)
+        items = self._page(self.cohorts.count)
         self.dispatch.start(self.marks, items)
         for date in range(len(paths.dates)):
             if date > 0:
@@ -64,16 +64,16 @@ class Walk:
                     items = self._step(date, paths.defaults.at(events))
             if date == 1:
                 items[Item.CARRY] -= self.sold * entry
-            accounts.post(items.reshape(len(Item), -1, items.shape[-1]), self.cohorts.move_of_path)
-            if self.trace is not None:
+            self.accounts.post(self.cohorts.move_of_path)
+            if self.trace is not None:  # its paths go singly, so their page is their totals
                 self.trace.close_date(self.marks, self.seats, items)
             if clock.rebalance[date] and self.cohorts.shared and self.marks.merged:
                 self._merge()
             tick()
-        return accounts.close()
+        return self.accounts.close()
 
-    def _blank(self, moves: int) -> Array:
-        return np.zeros((len(Item), len(self.seats), len(self.sold), moves))
+    def _page(self, moves: int) -> Array:
+        return self.accounts.page(moves).reshape(len(Item), len(self.seats), len(self.sold), moves)
 
     def _mark(self, date: int, chosen: Ints | None) -> Marks:
         paths, pattern = self.paths, pick(self.pattern, chosen).copy()
@@ -82,7 +82,7 @@ class Walk:
         return Marks(self.ledger, self.study.costs, states)
 
     def _step(self, date: int, defaults: Defaults) -> Array:
-        """Book the step that ends on `date` and trade on it. Gives the increments of its moves."""
+        """Book the step that ends on `date` and trade on it. Gives its page of the accounts."""
         paths, last, end = self.paths, self.marks, float(self.paths.dates[date])
         first = np.flatnonzero(np.diff(defaults.path, prepend=-1))
         self.pattern[defaults.path] = defaults.after
@@ -104,7 +104,7 @@ class Walk:
             flows=np.add.reduceat(flows, first, axis=1) if len(first) else flows,
         )
         gains = self.ledger.gains(last.states, last.worth, moves, end)
-        items = self._blank(gains.shape[-1])
+        items = self._page(gains.shape[-1])
         for place, seat in enumerate(self.seats):
             _book(items, place, gains, self.sold, seat.held, seat.columns)
         self.dispatch.note_gains(gains)
@@ -122,7 +122,7 @@ class Walk:
                 ends = pick(variance, origin)
                 if date < len(paths.dates) - 1 and seat.variance is not None:
                     ends = (ends + self.marks.spread_out(seat.variance)) / 2
-                items[Item.PREDICTED_VARIANCE, place] = span * ends
+                items[Item.PREDICTED_VARIANCE, place] += span * ends
         self.origin = self.marks.where if self.marks.merged else None
         return items
 
@@ -194,9 +194,9 @@ def _book(items: Array, seat: int, gains: Array, sold: Array, held: Array, colum
     """Enter by cause what each tranche and its hedge have gained."""
     for cause in range(len(gains)):
         for tranche in range(len(held)):
-            into, own = items[cause, seat, tranche], gains[cause, tranche]
+            into, own, sign = items[cause, seat, tranche], gains[cause, tranche], sold[tranche, 0]
             for move in range(len(into)):
-                into[move] = -sold[tranche, 0] * own[move]
+                into[move] -= sign * own[move]
             for each, column in enumerate(columns):
                 size, gain = held[tranche, each], gains[cause, len(held) + column]
                 for move in range(len(into)):

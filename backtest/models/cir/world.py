@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from backtest.arrays import Array, dense, pick
-from backtest.compiled import kernel
+from backtest.arrays import Array, Ints, dense, pick
+from backtest.compiled import contracted, kernel
 from backtest.contracts.instruments import Book
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
@@ -46,32 +46,38 @@ def _coefficients(book: Book, pool: Pool) -> tuple[Array, Array]:
             (both - first - second + none) * alive.all(axis=0),
         ]
     )
-    return terms, loss
+    return dense(terms), loss
 
 
 @kernel
-def _tranche_legs(terms: Array, pattern: np.ndarray, sums: Array, sure: Array, row: int) -> Array:
-    """(layers, 2 legs, states) of one tranche. `sure` is the sum of each weight, and `row` the
-    weight of its protection leg."""
-    out = np.empty((len(sums), 2, len(pattern)))
-    for layer in range(len(sums)):
-        for leg, weight in enumerate((row, ANNUITY)):
-            first, second, both = (
-                sums[layer, 0, weight],
-                sums[layer, 1, weight],
-                sums[layer, 2, weight],
-            )
-            certain, into, each = sure[weight] * (layer == 0), out[layer, leg], terms[leg]
-            stride = np.uint32(len(certain) > 1)
-            for state in range(len(pattern)):
-                at = np.uint32(pattern[state])
+def _chosen(values: tuple[float, float, float, float], pattern: int) -> float:
+    """`values[pattern]`, in a form that vectorises."""
+    low, high = values[1] if pattern & 1 else values[0], values[3] if pattern & 1 else values[2]
+    return high if pattern & 2 else low
+
+
+@contracted
+def _tranche_legs(
+    terms: Array, pattern: Ints, sums: Array, sure: Array, row: int, out: Array, place: int
+) -> None:
+    """Fill one tranche's `place` in `out`. `sure` is the sum of each weight, and `row` the weight
+    of its protection leg."""
+    for leg, weight in enumerate((row, ANNUITY)):
+        own, certain = terms[:, leg, place], sure[weight]
+        one = (own[0, 0], own[0, 1], own[0, 2], own[0, 3])
+        first, second = (0.0, own[1, 1], 0.0, own[1, 3]), (0.0, 0.0, own[2, 2], own[2, 3])
+        both = (0.0, 0.0, 0.0, own[3, 3])
+        for layer in range(len(out)):
+            into = out[layer, leg, place]
+            for state, at in enumerate(pattern):
                 into[state] = (
-                    each[at, 0] * certain[np.uint32(state) * stride]
-                    + each[at, 1] * first[state]
-                    + each[at, 2] * second[state]
-                    + each[at, 3] * both[state]
+                    _chosen(first, at) * sums[layer, FIRST, weight, state]
+                    + _chosen(second, at) * sums[layer, SECOND, weight, state]
+                    + _chosen(both, at) * sums[layer, BOTH, weight, state]
                 )
-    return out
+        into, shared, usual = out[0, leg, place], len(certain) == 1, certain[0]
+        for state in range(len(pattern)):
+            into[state] += _chosen(one, pattern[state]) * (usual if shared else certain[state])
 
 
 class CirWorld(World):
@@ -179,15 +185,15 @@ class CirWorld(World):
         return Valuation(legs, Shocks(rate, gains, *names.gains(cds, (), name_slopes, common)))
 
     def _tranches(
-        self, book: Book, sums: dict[float, tuple[Array, Array]], pattern: np.ndarray, layers: int
+        self, book: Book, sums: dict[float, tuple[Array, Array]], pattern: Ints, layers: int
     ) -> Array:
         """(layers, 2 legs, tranches, states)."""
         out = np.empty((layers, 2, len(book.tranches), len(pattern)))
+        terms = _coefficients(book, self.pool)[0]
         for place, tranche in enumerate(book.tranches):
-            terms = _coefficients(book, self.pool)[0][:, :, place].transpose(1, 2, 0).copy()
             each, sure = sums[tranche.maturity]
             row = DEFERRED if tranche.funded else PROTECTION
-            out[:, :, place] = _tranche_legs(terms, pattern, each[:layers], sure, row)
+            _tranche_legs(terms, pattern, each, sure, row, out, place)
         return out
 
     def default_correlation(self, maturity: float) -> float:
