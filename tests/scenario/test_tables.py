@@ -136,6 +136,21 @@ def test_nothing_is_skipped_or_guessed_in_silence():
         assert any(said in note for note in notes), said
 
 
+@pytest.mark.parametrize("last", ["Total,151", "AVERAGE:,75.5"])
+def test_a_summary_row_is_no_name(last):
+    with pytest.raises(InputError, match=r"row 4.*sums up the other rows"):
+        read(f"Name,5Y\nA,60\nB,91\n{last}")
+    assert read("Name,5Y\nA,60\nB,91\nTotal,33").names == ("A", "B", "Total")
+
+
+@pytest.mark.parametrize("header", ["3-7 spread", "Mezz 3 7 Spread", "S9 3% to 7% spread"])
+def test_strikes_in_a_header(header):
+    Path("file").write_text(f"Date,{header}\n2024-03-13,250")
+    keys = QuotesFile(file="file")
+    (series,) = read_tranches(Table(Path("file"), keys, "model.quotes", []), keys).series
+    assert (series.attach, series.detach, series.kind) == (0.03, 0.07, "spread")
+
+
 def test_a_bad_cell_is_named_by_row_and_column():
     with pytest.raises(InputError, match="row 4, column '5Y': '6O' is not a number"):
         read("Name,5Y\nA,50\n\nB,6O")

@@ -8,12 +8,13 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.limits import MOST_NAMES, MOST_YEARS
-from backtest.scenario.tables.table import Table, without_unit
+from backtest.scenario.tables.table import Table, without_unit, word
 from backtest.scenario.values import tenor_years
 
 _NAME_WORDS = ("ticker", "name", "names", "company", "entity", "referenceentity", "issuer")
 _MORE_NAME_WORDS = ("obligor", "shortname", "companyname", "entityname", "credit", "security")
 _SPREAD_WORDS = ("spread", "spreads", "parspread", "cdsspread", "cds", "mid", "quote", "pxlast")
+_TOTAL_WORDS = ("total", "totals", "grandtotal", "sum", "average", "avg", "mean")
 _FILLER = re.compile(r"(?:par|cds|mid|spreads?)[\s_-]*")
 _USUAL_TENOR = 5.0
 _MOST_QUOTES = 100_000_000
@@ -64,8 +65,9 @@ def read_names(table: Table) -> NameFile:
         if tenor_column is not None:
             tenors[:] = table.tenors(tenor_column)[:, None]
     else:
-        traits = _traits(table)
         columns, tenors = _spread_columns(table, by_tenor)
+        _refuse_totals(table, name_column, columns)
+        traits = _traits(table)
         names = np.tile(np.array(table.cells[name_column], dtype=object)[:, None], len(columns))
     if not columns:
         raise table.error("it has no column of spreads")
@@ -95,6 +97,23 @@ def _spread_columns(table: Table, by_tenor: dict[int, float]) -> tuple[list[int]
     if tenor_column is None:
         return [column], np.full((count, 1), by_tenor.get(column, np.nan))
     return [column], table.tenors(tenor_column)[:, None]
+
+
+def _refuse_totals(table: Table, name_column: int, columns: list[int]) -> None:
+    """A spreadsheet's summary row would pass for a name. But Total is a company too."""
+    names = table.cells[name_column]
+    marked = np.array([word(name) in _TOTAL_WORDS for name in names])
+    if not marked.any():
+        return
+    values = table.numbers(columns)[0]
+    others = np.ma.masked_invalid(values[~marked])
+    summaries = [others.sum(axis=0), others.mean(axis=0)] if len(others) > 1 else []
+    for row in np.flatnonzero(marked):
+        if any(np.allclose(values[row], each.filled(np.nan), rtol=2e-3) for each in summaries):
+            raise table.error(
+                f"row {table.rows[row]}, {names[row]!r}, sums up the other rows; delete it, or "
+                "rename it if it is a name"
+            )
 
 
 def _traits(table: Table) -> dict[str, Array]:

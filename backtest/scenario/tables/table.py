@@ -198,6 +198,8 @@ class Table:
         for row in np.flatnonzero(bad):
             setting = f'{self.section}.ignore_columns = ["{self.headers[column]}"]'
             hint = f"to leave the column out, set {setting}"
+            if in_percent and 0 < values[row] < 1:
+                hint = f"values up to {bare.max():g} put the column in percent; {hint}"
             raise self._bad_cell(column, self.cells[column][row], f"is not {what}; {hint}")
         if in_percent:
             self.note(f"took the column {self.headers[column]!r} to be in percent")

@@ -13,6 +13,7 @@ from backtest.scenario.tables.names import stated_tenor
 from backtest.scenario.tables.table import Table, word
 
 _STRIKES = re.compile(r"(\d+(?:\.\d+)?)%?\s*(?:[-_–]|to)\s*(\d+(?:\.\d+)?)")
+_SPACED_STRIKES = re.compile(r"(\d+(?:\.\d+)?)%? +(\d+(?:\.\d+)?)(?:%|\b)(?!.*\d)")
 _INDEX_WORDS = ("index", "indexspread", "indexmid", "indexlast")
 _KINDS = {"spread": "spread", "upfront": "upfront", "corr": "base_correlation"}
 
@@ -113,7 +114,7 @@ def _by_header(table: Table) -> dict[int, tuple[list[tuple[float, float]], str]]
     columns = {}
     for column in table.unused:
         header = table.headers[column]
-        if found := _STRIKES.search(header):
+        if found := _STRIKES.search(header) or _SPACED_STRIKES.search(header):
             kinds = [kind for part, kind in _KINDS.items() if part in word(header)]
             low, high = (round(float(end) / 100, 12) for end in found.groups())
             if len(kinds) != 1 or not low < high <= 1:
