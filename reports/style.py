@@ -147,6 +147,10 @@ def lines_only(legend: dict[str, Look]) -> dict[str, Look]:
     }
 
 
+_LEADS = {0.9: (1, 1.5, 2, 3, 5, 7), 2: (1, 2, 5), 3: (1, 3), math.inf: (1,)}
+"""The ticks in each decade, for an axis of up to so many decades."""
+
+
 def logarithmic(axis: Axis, values: Any, decades: float = 6) -> float:
     """Scale `axis` to the positive `values`, with plain numbers at its ticks. Gives its foot."""
     values = np.asarray(values, dtype=float)
@@ -154,17 +158,12 @@ def logarithmic(axis: Axis, values: Any, decades: float = 6) -> float:
     high = float(positive.max()) if len(positive) else 1.0
     low = max(float(positive.min(initial=high)), high * 10**-decades)
     low, high = low / 1.4, high * 1.4
-    axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})  # type: ignore[attr-defined]
+    name = axis.axis_name  # type: ignore[attr-defined]
+    # The limits go first, or the scale would look for its own among values that may all be zero.
+    axis.axes.set(**{f"{name}lim": (low, high)})
+    axis.axes.set(**{f"{name}scale": "log"})
     span = math.log10(high / low)
-    leads = (
-        (1, 1.5, 2, 3, 5, 7)
-        if span < 0.9
-        else (1, 2, 5)
-        if span < 2
-        else (1, 3)
-        if span < 3
-        else (1,)
-    )
+    leads = next(leads for widest, leads in _LEADS.items() if span < widest)
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1, 1 + int(span // 8))
     ticks = [lead * 10.0**power for power in powers for lead in leads]
     fixed_ticks(axis, [tick for tick in ticks if low <= tick <= high])

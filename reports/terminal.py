@@ -52,8 +52,15 @@ def comparison(results: Results) -> None:
 def sweep(table: pl.DataFrame) -> None:
     keys = table.columns[: table.columns.index("tranche")]
     shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
-    shown = shown.with_columns(pl.col(key).cast(pl.String).str.replace(r"\.0$", "") for key in keys)
+    shown = shown.with_columns(_setting(table[key]) for key in keys)
     show(shown, "Sweep", "in % of tranche notional, ± one standard error")
+
+
+def _setting(values: pl.Series) -> pl.Series:
+    if not values.dtype.is_numeric():
+        return values.cast(pl.String)
+    scale, unit = (1e4, " bp") if values.name.endswith("spread") else (1, "")
+    return pl.Series(values.name, [f"{scale * each:.10g}{unit}" for each in values])
 
 
 def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from backtest.engine.opening import opening_positions
 from backtest.engine.strategy import Strategy
 from backtest.engine.study import Study
 from backtest.models.copula import CopulaWorld
+from backtest.models.world import World
 from backtest.pricing.copula.implied import compound_roots, gaps
 from backtest.pricing.curves import settlement_upfront
 from backtest.pricing.estimates import Estimate
@@ -24,52 +25,55 @@ from backtest.scenario.tables.table import listed
 from backtest.scenario.worlds.common import struck
 from backtest.workflows.parts import with_dates
 
+Columns = dict[str, list[float | None]]
+_QUOTES = ("par_spread", "upfront", "price")
+
 
 def prices(setup: Setup) -> pl.DataFrame:
     world, context, chosen = setup.world, setup.context, setup.built.price
     own = chosen.legs if isinstance(chosen, Estimate) else chosen
     own = world.opening_legs(context.tranches) if own is None else own
-    tranches, index = (
-        struck(context.spec.tranche, context.tranches, own),
-        Cds("index", context.horizon),
-    )
+    tranches = struck(context.spec.tranche, context.tranches, own)
+    index = Cds("index", context.horizon)
     book = Book(tranches, (replace(index, coupon=float(world.cds_coupons([index])[0])),))
     legs = Legs.stack(own, world.value(Book(cds=book.cds), world.today()).legs)
-    rows: list[dict[str, Any]] = []
-    for place, contract in enumerate(book.contracts):
-        each, conventions = legs.rows(slice(place, place + 1)), context.conventions
-        upfront = each.upfront(contract.coupon).item()
-        if conventions.origin is not None:
-            upfront = settlement_upfront(
-                conventions, contract.maturity, each, contract.coupon
-            ).item()
-        row = {"par_spread": each.par_spread.item(), "upfront": upfront, "price": None}
-        if isinstance(contract, Tranche) and contract.funded:
-            paid = conventions.curve.discount(contract.maturity)
-            paid = paid * contract.outstanding(world.today().loss, 0 * paid)
-            row = dict.fromkeys(row) | {"price": (paid - each.protection).item()}
-        label = contract.label if isinstance(contract, Tranche) else "index"
-        rows.append({"instrument": label} | row)
-    table = pl.DataFrame(rows, schema_overrides=dict.fromkeys(row, pl.Float64))
-    extra: dict[str, list[float | None]] = {}
+    table = pl.DataFrame(
+        [
+            _quote(world, each, legs.rows(slice(at, at + 1)))
+            for at, each in enumerate(book.contracts)
+        ],
+        schema={"instrument": pl.String} | dict.fromkeys(_QUOTES, pl.Float64),
+    )
+    extra: Columns = {}
     if isinstance(world, CopulaWorld):
         extra |= _correlations(setup, world, tranches, own)
     if isinstance(chosen, Estimate):
-        error = chosen.upfront_error(book.coupons[: len(tranches), 0]).tolist()
-        for name, values in (
-            ("par_spread", chosen.spread_error.tolist()),
-            ("upfront", error),
-            ("price", error),
-        ):
-            shown = zip(values, table[name], strict=False)
+        error = chosen.upfront_error(book.coupons[: len(tranches), 0])
+        for name, values in zip(_QUOTES, (chosen.spread_error, error, error), strict=True):
+            shown = zip(values.tolist(), table[name], strict=False)
             extra[f"{name}_se"] = [None if of is None else value for value, of in shown]
     table = table.with_columns(pl.Series(k, [*v, None], dtype=pl.Float64) for k, v in extra.items())
     return table.with_columns(coupon=pl.Series(book.coupons[:, 0]))
 
 
+def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> dict[str, Any]:
+    """A funded tranche has a price, and anything else a spread and an upfront."""
+    conventions, maturity = world.conventions, contract.maturity
+    row = {"instrument": contract.label if isinstance(contract, Tranche) else "index"}
+    if isinstance(contract, Tranche) and contract.funded:
+        left = contract.outstanding(world.today().loss, np.zeros(1))
+        return row | {
+            "price": (conventions.curve.discount(maturity) * left - legs.protection).item()
+        }
+    upfront = legs.upfront(contract.coupon)
+    if conventions.origin is not None:
+        upfront = settlement_upfront(conventions, maturity, legs, contract.coupon)
+    return row | {"par_spread": legs.par_spread.item(), "upfront": upfront.item()}
+
+
 def _correlations(
     setup: Setup, world: CopulaWorld, tranches: tuple[Tranche, ...], legs: Legs
-) -> dict[str, list[float | None]]:
+) -> Columns:
     """Compound correlations are the market quote's, or failing one, the model price's."""
     base: list[float | None] = []
     roots, model = [], setup.context.spec.model
@@ -108,30 +112,11 @@ def position_table(study: Study) -> pl.DataFrame:
                 held = [(world.pool.names[cds.reference], ratio, spreads[cds.reference])]
             elif cds.reference == "names":
                 held = list(zip(world.pool.names, ratio * world.pool.weights, spreads, strict=True))
-            rows += [
-                (
-                    tranche.label,
-                    name,
-                    reference,
-                    cds.maturity,
-                    size,
-                    size * tranche.notional,
-                    spread,
-                    opening.fell_back,
-                )
-                for reference, size, spread in held
-            ]
-    columns = [
-        "tranche",
-        "strategy",
-        "reference",
-        "maturity",
-        "ratio",
-        "notional",
-        "spread",
-        "fallback",
-    ]
-    table = pl.DataFrame(rows, schema=columns, orient="row")
+            for reference, size, spread in held:
+                trade = (reference, cds.maturity, size, size * tranche.notional, spread)
+                rows.append((tranche.label, name, *trade, opening.fell_back))
+    columns = ["tranche", "strategy", "reference", "maturity", "ratio", "notional", "spread"]
+    table = pl.DataFrame(rows, schema=[*columns, "fallback"], orient="row")
     return with_dates(table, world.conventions, "maturity", "maturity_date")
 
 

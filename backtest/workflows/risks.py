@@ -53,9 +53,8 @@ class Position:
             attach=self.correlations.attach + shift,
             detach=self.correlations.detach + shift,
         )
-        return (self.size * basket.legs(self.tranches, moved).upfront(Book(self.tranches).coupons))[
-            :, 0
-        ]
+        bought = basket.legs(self.tranches, moved).upfront(Book(self.tranches).coupons)
+        return (self.size * bought)[:, 0]
 
     def spreads(self, curves: Curves) -> Array:
         """Par spreads (names, tenors)."""
@@ -82,23 +81,18 @@ def _positions(setup: Setup) -> list[Position]:
     names, found = context.names, []
     for maturity, rows in Book(setup.tranches).tranches_by_maturity.items():
         tranches = tuple(setup.tranches[row] for row in rows)
-        curves = names.curves or world.quoted_curves(today, maturity)
-        tenors = (
-            names.tenors
-            if names.curves
-            else (*curves.steps.tolist(), max(maturity, *curves.steps + 1, 0))
-        )
-        curves = curves.with_hazard(
-            curves.hazard.repeat(world.pool.size // len(curves.hazard), axis=0)
-        )
+        curves, tenors = names.curves, names.tenors
+        if curves is None:
+            curves = world.quoted_curves(today, maturity)
+            tenors = (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
+        copies = world.pool.size // len(curves.hazard)
+        curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
         basket = Basket.at(world.conventions, world.pool, curves, maturity, today, world.copula)
         if isinstance(world, HistoryWorld):
             marking = world.marking(0, maturity)
             correlations, skew = marking.correlations(tranches), marking.skew
         else:
-            surface = (
-                world.surface if isinstance(world, CopulaWorld) else _surface(setup, basket, rows)
-            )
+            surface = _surface(setup, basket, rows)
             correlations, skew = surface.correlations(basket, tranches), surface.skew(maturity)
         found.append(Position(basket, tranches, correlations, skew, tenors))
     return found
@@ -106,19 +100,17 @@ def _positions(setup: Setup) -> list[Position]:
 
 def _surface(setup: Setup, basket: Basket, rows: list[int]) -> Surface:
     """Base correlations from the market's quotes if they form a ladder, or from the model's."""
+    if isinstance(setup.world, CopulaWorld):
+        return setup.world.surface
     quotes = [quote for row in rows if (quote := setup.context.quotes[row])]
     if quotes and not gaps([quote.tranche for quote in quotes]):
-        source, surface = (
-            "quotes",
-            Surface({basket.maturity: base_skew(basket, quotes, setup.notes)}),
-        )
+        source = "quotes"
+        surface = Surface({basket.maturity: base_skew(basket, quotes, setup.notes)})
     else:
         ladder = with_fillers([setup.tranches[row] for row in rows])
         upfronts = setup.world.opening_legs(ladder).upfront(Book(ladder).coupons)[:, 0]
-        source, surface = (
-            "model's prices",
-            surface_of_prices(lambda _: basket, ladder, upfronts, setup.notes),
-        )
+        source = "model's prices"
+        surface = surface_of_prices(lambda _: basket, ladder, upfronts, setup.notes)
     setup.notes.append(f"Risks are the Gaussian copula's, at base correlations from the {source}.")
     warn_of_arbitrage(basket, surface.skew(basket.maturity), setup.notes)
     return surface
@@ -209,20 +201,16 @@ def _stressed(position: Position, stress: schema.Stress, key: str) -> pl.DataFra
     spreads = position.spreads(basket.curves)
     pool = replace(pool, recoveries=pool.recoveries + stress.recovery_shift)
     moved = spreads * stress.spread_factor + stress.spread_shift
-    ends = (
-        np.stack([position.correlations.attach, position.correlations.detach])
-        + stress.correlation_shift
-    )
-    least = basket.copula.recovery_floor or 0.0
+    ends = np.stack([position.correlations.attach, position.correlations.detach])
+    ends += stress.correlation_shift
+    least, recoveries = basket.copula.recovery_floor or 0.0, pool.recoveries
+    count = stress.defaults if isinstance(stress.defaults, int) else 0
     checks = {
         "a spread below zero": moved.min() < 0,
-        f"a recovery outside {least:.0%} to 100%": not least
-        <= pool.recoveries.min()
-        <= pool.recoveries.max()
-        < 1,
+        f"a recovery outside {least:.0%} to 100%": recoveries.min() < least
+        or recoveries.max() >= 1,
         f"a correlation outside 0 to {HIGHEST}": not 0 <= ends.min() <= ends.max() <= HIGHEST,
-        "more defaults than there are names": isinstance(stress.defaults, int)
-        and stress.defaults > basket.alive.sum(),
+        "more defaults than there are names": count > basket.alive.sum(),
     }
     for what in (what for what, failed in checks.items() if failed):
         raise InputError(f"{key} would give {what}")

@@ -97,3 +97,14 @@ def test_a_no_trade_band_trades_only_beyond_it():
     trades = results.table("trades").filter(strategy="banded")
     assert (trades["bought"].abs() > 0.2 * trades["position"].abs()).all()
     assert results.summary["turnover"][1] < results.summary["turnover"][0]
+
+
+def test_a_strategy_sees_the_values_that_price_gives():
+    class Looking(backtest.Strategy):
+        seen = []
+
+        def on_start(self, event):
+            self.seen.append([*event.market.tranche_values[:, 0], *event.market.cds_values[:, 0]])
+
+    backtest.run(small(strategy=[]), strategies={"looking": Looking()})
+    assert Looking.seen[0] == approx(backtest.price(small())["upfront"].to_list(), abs=1e-12)

@@ -84,3 +84,10 @@ def test_a_report_is_drawn_again_from_the_saved_tables_alone(results, cli):
 
 def test_the_resolved_scenario_gives_the_same_run(results):
     assert backtest.run(results.folder / "resolved.toml").summary.equals(results.summary)
+
+
+@pytest.mark.filterwarnings("error:Data has no positive")
+def test_a_tranche_that_nothing_can_reach_is_drawn_without_complaint():
+    scenario = small(model__lambda0=0, model__lambda1=0)
+    assert backtest.run(scenario, "out").summary["rmse"].max() < 1e-12
+    assert Path("out/figures/distributions.png").exists()

@@ -106,7 +106,8 @@ def scenarios(draw, world):
 def test_results_are_finite_and_their_causes_sum_to_them(world, data):
     scenario = backtest.Scenario(data.draw(scenarios(world)))
     results = backtest.run(scenario)
-    for frame in (backtest.price(scenario), *map(results.table, results.tables)):
+    today = (backtest.price(scenario), *backtest.risk(scenario).values())
+    for frame in (*today, *map(results.table, results.tables)):
         assert frame.select(pl.all_horizontal(True, pl.col(pl.Float64).is_finite()).all()).item()
     # A story is booked path by path, apart from the accounts behind the causes.
     keys = ["tranche", "strategy", "path"]
