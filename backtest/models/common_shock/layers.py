@@ -12,7 +12,7 @@ import numpy as np
 from backtest.arrays import Array, Bools
 from backtest.compiled import kernel
 from backtest.models.common_shock.terms import Chain
-from backtest.pricing.recursion import LANES, add_names, outcomes, remove_names, share
+from backtest.pricing.recursion import LANES, Outcomes, add_names, outcomes, remove_names, share
 
 _NEGLIGIBLE = 28.0  # lattice points beyond a probability of e^−28 are dropped
 
@@ -31,21 +31,22 @@ class Problem(NamedTuple):
 
 
 @kernel
-def _points(problem: Problem, chain: Chain, fails: Array, top: float) -> int:
-    """The lattice points that matter: under the top strike, and within a Chernoff bound."""
-    largest = mean = 0.0
-    for name in chain.names:
-        largest = max(largest, math.ceil(problem.amounts[name] - 1e-9))
-    totals = np.zeros(fails.shape[1])
-    for place, name in enumerate(chain.names):
+def _within_reach(whole: Outcomes, sizes: Array, fails: Array) -> Outcomes:
+    """Keep the lattice points that matter after each name, by a Chernoff bound on every lane."""
+    largest, count = max(math.ceil(sizes.max() - 1e-9), 1) if len(sizes) else 1, 1
+    reach, totals = whole.reach.copy(), np.zeros(fails.shape[1])
+    for place in range(len(sizes)):
+        mean = 0.0
         for lane in range(len(totals)):
-            totals[lane] += fails[place, lane] * problem.amounts[name]
-    for total in totals:
-        mean = max(mean, total / max(largest, 1.0))
-    count = int(mean) + 1
-    while mean > 0 and count * math.log(count / mean) - count + mean < _NEGLIGIBLE:
-        count += 1
-    return int(min(top, (count + 1) * largest)) + 1
+            totals[lane] += fails[place, lane] * sizes[place]
+            mean = max(mean, totals[lane])
+        mean /= largest
+        count = max(count, int(mean) + 1)
+        while mean > 0 and count * math.log(count / mean) - count + mean < _NEGLIGIBLE:
+            count += 1
+        step = whole.reach[place + 1] - whole.reach[place]
+        reach[place + 1] = min(reach[place] + step, (count + 1) * largest + 1)
+    return Outcomes(whole.low, whole.width, reach)
 
 
 @kernel
@@ -59,7 +60,7 @@ def expect(problem: Problem, chain: Chain, by_term: Array, effects: Array) -> No
     sizes = np.empty(names)
     for place in range(names):
         sizes[place] = problem.amounts[chain.names[place]]
-    shape = outcomes(sizes, sizes)
+    whole, room = outcomes(sizes, sizes), np.empty(0)
     for start in range(0, nodes * states, LANES):
         lanes = min(LANES, nodes * states - start)
         node, state, top = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), 0.0
@@ -71,8 +72,8 @@ def expect(problem: Problem, chain: Chain, by_term: Array, effects: Array) -> No
         each = np.uint32(problem.survival.shape[2] > 1)
         for place, name in enumerate(chain.names):
             lower, upper = (
-                share(sizes[place], shape, place, 1),
-                share(sizes[place], shape, place, 2),
+                share(sizes[place], whole, place, 1),
+                share(sizes[place], whole, place, 2),
             )
             for lane in range(lanes):
                 lives = problem.survival[node[lane], name, state[lane] * each]
@@ -81,8 +82,11 @@ def expect(problem: Problem, chain: Chain, by_term: Array, effects: Array) -> No
                 chance[place, 0, lane] = 1 - fails[place, lane]
                 chance[place, 1, lane] = lower * fails[place, lane]
                 chance[place, 2, lane] = upper * fails[place, lane]
-        points = min(_points(problem, chain, fails, top), shape.reach[names])
-        density = np.empty((names + 1 if len(effects) else 2, points, lanes))
+        shape = _within_reach(whole, sizes, fails)
+        points, kept = min(int(top) + 1, shape.reach[names]), names + 1 if len(effects) else 2
+        if len(room) < kept * points * lanes:  # seldom, since fresh pages are slow to get
+            room = np.empty(2 * kept * points * lanes)
+        density = room[: kept * points * lanes].reshape((kept, points, lanes))
         for lane in range(lanes):
             density[0, 0, lane] = 1.0
         # The layer is its width less this put spread, which vanishes beyond the lattice.
