@@ -15,8 +15,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import exprel
 
-from backtest.arrays import Array
+from backtest.arrays import Array, Ints
 from backtest.compiled import contracted, kernel
+from backtest.models.cir.sums import BOTH
 from backtest.models.square_root import SquareRoot
 
 _POINTS = 64  # even in √λ, where the solution is smooth
@@ -125,9 +126,11 @@ class JointSurvival:
         layers = np.concatenate([sums, self.slopes[0] @ sums, sums @ self.slopes[1].T])
         return np.ascontiguousarray(layers.transpose(1, 2, 0))
 
-    def read(self, table: Array, intensities: Array, layers: int) -> Array:
-        """The first `layers` of a table at `intensities` (2, states)."""
-        return _bicubic(table, (_POINTS - 1) * np.sqrt(intensities / self.grids[:, -1:]), layers)
+    def add_to(
+        self, sums: Array, table: Array, intensities: Array, rows: Ints, states: Ints
+    ) -> None:
+        """Add a table, read at these `states`, to the weights of `sums` in these `rows`."""
+        _bicubic(sums, table, intensities, (_POINTS - 1) / np.sqrt(self.grids[:, -1]), rows, states)
 
 
 @kernel
@@ -144,21 +147,24 @@ def _cubic(place: float) -> tuple[int, tuple[float, float, float, float]]:
 
 
 @contracted
-def _bicubic(table: Array, places: Array, layers: int) -> Array:
-    out = np.empty((layers, places.shape[1]))
-    for state in range(places.shape[1]):
-        row, down = _cubic(places[0, state])
-        first, (a, b, c, d) = _cubic(places[1, state])
+def _bicubic(
+    sums: Array, table: Array, intensities: Array, scale: Array, rows: Ints, states: Ints
+) -> None:
+    weights = sums.shape[2]
+    for each in states:
+        state = np.uint32(each)
+        top, down = _cubic(scale[0] * math.sqrt(intensities[0, state]))
+        first, (a, b, c, d) = _cubic(scale[1] * math.sqrt(intensities[1, state]))
         left = np.uint32(first)
-        for layer in range(layers):
-            total = 0.0
-            for offset in range(4):
-                line = np.uint32(row + offset)
-                total += down[offset] * (
-                    a * table[line, left, layer]
-                    + b * table[line, left + np.uint32(1), layer]
-                    + c * table[line, left + np.uint32(2), layer]
-                    + d * table[line, left + np.uint32(3), layer]
-                )
-            out[layer, state] = total
-    return out
+        for layer in range(len(sums)):
+            for row in rows:
+                total, at = 0.0, np.uint32(layer * weights + row)
+                for offset in range(4):
+                    line = np.uint32(top + offset)
+                    total += down[offset] * (
+                        a * table[line, left, at]
+                        + b * table[line, left + np.uint32(1), at]
+                        + c * table[line, left + np.uint32(2), at]
+                        + d * table[line, left + np.uint32(3), at]
+                    )
+                sums[layer, BOTH, np.uint32(row), state] += total

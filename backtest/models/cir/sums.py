@@ -8,7 +8,7 @@ from backtest.arrays import Array
 from backtest.compiled import contracted
 
 FIRST, SECOND, BOTH = range(3)
-_TILE = 128  # states at a time, so that their sums stay in the fastest cache
+_TILE = 256  # states at a time, so that their survival stays in the cache
 
 
 class Nodes(NamedTuple):
@@ -35,35 +35,38 @@ def decay(x: float) -> float:
 def survival_sums(nodes: Nodes, intensity: Array, joint: bool, slopes: bool) -> Array:
     """(value and slopes in λ₁ and λ₂, who survives, weight, states), for independent names."""
     _, weights, a, b = nodes
-    states = intensity.shape[1]
+    count, states = len(a), intensity.shape[1]
     out = np.zeros((3 if slopes else 1, 3 if joint else 2, len(weights), states))
     tile = _TILE if weights.shape[2] == 1 else 1
-    alive, sums = np.empty((3, _TILE)), np.empty((3, 3, len(weights), _TILE))
+    alive, scale = np.zeros((3, count + 3, _TILE)), np.zeros(count + 3)
     for start in range(0, states, tile):
         lanes, own = min(tile, states - start), start if tile == 1 else 0
-        sums[:, :, :, :lanes] = 0.0
-        for node in range(len(a)):
-            for name in range(2):
-                level, slope, rates = (
-                    a[node, name, own],
-                    b[node, name, own],
-                    intensity[name, start:],
-                )
+        for name in range(2):
+            rates = intensity[name, start:]
+            for node in range(count):
+                level, slope = a[node, name, own], b[node, name, own]
                 for lane in range(lanes):
-                    alive[name, lane] = decay(level + slope * rates[lane])
+                    alive[name, node, lane] = decay(level + slope * rates[lane])
+        for node in range(count if joint else 0):
             for lane in range(lanes):
-                alive[BOTH, lane] = alive[FIRST, lane] * alive[SECOND, lane]
-            for row in range(len(weights)):
-                for layer in range(len(out) if weights[row, node, own] != 0 else 0):
-                    scale = weights[row, node, own] * (-b[node, layer - 1, own] if layer else 1.0)
-                    for who in range(out.shape[1]):
-                        if layer == 0 or who == layer - 1 or who == BOTH:
-                            for lane in range(lanes):
-                                sums[layer, who, row, lane] += scale * alive[who, lane]
+                alive[BOTH, node, lane] = alive[FIRST, node, lane] * alive[SECOND, node, lane]
         for layer in range(len(out)):
-            for who in range(out.shape[1]):
-                for row in range(len(weights)):
-                    into = out[layer, who, row, start:]
-                    for lane in range(lanes):
-                        into[lane] = sums[layer, who, row, lane]
+            for row in range(len(weights)):
+                for node in range(count):
+                    scale[node] = weights[row, node, own] * (
+                        -b[node, layer - 1, own] if layer else 1
+                    )
+                for who in range(out.shape[1]):
+                    if layer == 0 or who == layer - 1 or who == BOTH:
+                        _combine(scale, alive[who], out[layer, who, row, start : start + lanes])
     return out
+
+
+@contracted
+def _combine(scale: Array, rows: Array, out: Array) -> None:
+    """Add Σ scale × row to `out`, four rows a pass. Three zeros pad `scale`."""
+    for at in range(0, len(scale) - 3, 4):
+        a, b, c, d = scale[at], scale[at + 1], scale[at + 2], scale[at + 3]
+        for lane in range(len(out) if a or b or c or d else 0):
+            first = a * rows[at, lane] + b * rows[at + 1, lane]
+            out[lane] += first + c * rows[at + 2, lane] + d * rows[at + 3, lane]

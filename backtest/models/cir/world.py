@@ -10,7 +10,7 @@ import numpy as np
 
 from backtest.arrays import Array, Ints, dense, pick
 from backtest.compiled import contracted, kernel
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Book, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.cir.joint import JointSurvival
@@ -26,6 +26,11 @@ from backtest.pricing.legs import Legs, time_grid
 _BOOSTS = (1.0, 2.0, 4.0)
 _LEAST_INTENSITY = 1e-6  # at zero every rate vanishes, and a hedge is the limit from above
 PROTECTION, ANNUITY, DEFERRED = range(3)
+
+
+def _settled(tranche: Tranche) -> int:
+    """The weight of its protection leg."""
+    return DEFERRED if tranche.funded else PROTECTION
 
 
 @lru_cache(maxsize=64)
@@ -129,26 +134,26 @@ class CirWorld(World):
         return table
 
     def _sums(
-        self, maturity: float, states: States, joint: bool, slopes: bool
+        self, maturity: float, states: States, joint: set[int], slopes: bool
     ) -> tuple[Array, Array]:
-        """`survival_sums` with the names' correlation put in, and the sum of each weight."""
-        nodes = self._nodes(maturity, states.time)
-        sums = survival_sums(nodes, dense(states.factor), joint, slopes)
+        """`survival_sums` with the names' correlation put in, and the sum of each weight.
+
+        Joint survival is summed with the `joint` weights alone.
+        """
+        nodes, factor = self._nodes(maturity, states.time), dense(states.factor)
+        sums = survival_sums(nodes, factor, bool(joint), slopes)
         if joint and self.joint is not None:
-            both = states.alive.all(axis=0)
+            both, rows = np.flatnonzero(states.defaults == 0), np.array(sorted(joint))
             for time in states.time if len(states.time) == 1 else np.unique(states.time[both]):
-                chosen = slice(None) if len(states.time) == 1 else both & (states.time == time)
-                table = self._excess(maturity, float(time))
-                excess = self.joint.read(table, states.factor[:, chosen], 3 * len(sums))
-                sums[:, BOTH][..., chosen] += excess.reshape(len(sums), 3, -1)
+                chosen = both if len(states.time) == 1 else both[states.time[both] == time]
+                self.joint.add_to(sums, self._excess(maturity, float(time)), factor, rows, chosen)
         return sums, nodes.weights.sum(axis=1)
 
     def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
-        ends = {tranche.maturity for tranche in book.tranches}
-        sums = {
-            maturity: self._sums(maturity, states, maturity in ends, shocks)
-            for maturity in {*ends, *book.cds_maturities[0]}
-        }
+        joint: dict[float, set[int]] = {maturity: set() for maturity in book.cds_maturities[0]}
+        for tranche in book.tranches:
+            joint.setdefault(tranche.maturity, set()).update((_settled(tranche), ANNUITY))
+        sums = {end: self._sums(end, states, rows, shocks) for end, rows in joint.items()}
         severity, name_legs, name_slopes = 1 - self.pool.recoveries[:, None], [], []
         for each, sure in (sums[maturity] for maturity in book.cds_maturities[0]):
             own = each[0, :2]
@@ -192,13 +197,12 @@ class CirWorld(World):
         terms = _coefficients(book, self.pool)[0]
         for place, tranche in enumerate(book.tranches):
             each, sure = sums[tranche.maturity]
-            row = DEFERRED if tranche.funded else PROTECTION
-            _tranche_legs(terms, pattern, each, sure, row, out, place)
+            _tranche_legs(terms, pattern, each, sure, _settled(tranche), out, place)
         return out
 
     def default_correlation(self, maturity: float) -> float:
         """The correlation of the two names' indicators of default by `maturity`."""
-        sums, sure = self._sums(maturity, self.today(), joint=True, slopes=False)
+        sums, sure = self._sums(maturity, self.today(), joint={DEFERRED}, slopes=False)
         return float(indicator_correlation(*sums[0, :, DEFERRED, 0] / sure[DEFERRED, 0]))
 
 
