@@ -177,17 +177,30 @@ def residual_variance(
 ) -> Array:
     """Σ rate × (position's gain − tranche's gain)²: (tranches, states)."""
     shocks, tranches, states = tranche.shape
-    out, left = np.zeros((tranches, states)), np.empty(_TILE)
+    out, work, nothing = np.zeros((tranches, states)), np.empty(_TILE), np.zeros(_TILE)
     for start in range(0, states, _TILE):
-        first, lanes = np.uint32(start), np.uint32(min(_TILE, states - start))
+        stop = min(start + _TILE, states)
         for shock in range(shocks):
+            first, last = shape.starts[shock], shape.starts[shock + 1]
             for target in range(tranches):
-                for lane in range(lanes):
-                    left[lane] = tranche[shock, target, first + lane]
-                for entry in range(shape.starts[shock], shape.starts[shock + 1]):
-                    each, row = shape.instrument[entry], shape.rows[entry]
-                    for lane in range(lanes):
-                        left[lane] -= position[target, each, first + lane] * cds[row, first + lane]
-                for lane in range(lanes):
-                    out[target, first + lane] += rate[shock, first + lane] * left[lane] ** 2
+                left, own = tranche[shock, target, start:stop], position[target]
+                if last - first > 1:
+                    for lane in range(len(left)):
+                        work[lane] = left[lane]
+                    left = work[: len(left)]
+                for entry in range(first, last - 1):
+                    held = own[shape.instrument[entry], start:stop]
+                    _add_product(left, -1.0, held, cds[shape.rows[entry], start:stop])
+                held = gain = nothing
+                if last > first:  # the last instrument shares the square's pass
+                    held = own[shape.instrument[last - 1], start:stop]
+                    gain = cds[shape.rows[last - 1], start:stop]
+                _add_square(out[target, start:stop], rate[shock, start:stop], left, held, gain)
     return out
+
+
+@kernel
+def _add_square(out: Array, rate: Array, left: Array, held: Array, gain: Array) -> None:
+    for lane in range(len(out)):
+        miss = left[lane] - held[lane] * gain[lane]
+        out[lane] += rate[lane] * miss * miss

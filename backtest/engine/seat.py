@@ -121,10 +121,10 @@ def _cause(error: Exception) -> str:
 
 @kernel
 def _is_sane(position: Array) -> bool:
-    sane = True
-    for size in position.ravel():
-        sane &= bool(abs(size) < _LARGEST_POSITION)
-    return sane
+    sizes, sane = position.ravel(), 0
+    for place in range(len(sizes)):
+        sane += 1 if abs(sizes[place]) < _LARGEST_POSITION else 0
+    return sane == len(sizes)
 
 
 @kernel

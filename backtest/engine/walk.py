@@ -106,7 +106,7 @@ class Walk:
         gains = self.ledger.gains(last.states, last.worth, moves, end)
         items = self._page(gains.shape[-1])
         for place, seat in enumerate(self.seats):
-            _book(items, place, gains, self.sold, seat.held, seat.columns)
+            _book(items, place, gains, moves.hit, self.sold, seat.held, seat.columns)
         self.dispatch.note_gains(gains)
 
         moved = None if cohort is not None else (paths.factor[date] != paths.factor[date - 1])
@@ -118,11 +118,11 @@ class Walk:
         self._trade_on_date(date, items)
         span = end - paths.dates[date - 1]
         for place, (seat, variance) in enumerate(zip(self.seats, before, strict=True)):
-            if variance is not None:  # by the trapezoid rule; a matured tranche has no variance
-                ends = pick(variance, origin)
+            if variance is not None:
+                then = now = pick(variance, origin)  # a matured tranche has none of its own
                 if date < len(paths.dates) - 1 and seat.variance is not None:
-                    ends = (ends + self.marks.spread_out(seat.variance)) / 2
-                items[Item.PREDICTED_VARIANCE, place] += span * ends
+                    now = self.marks.spread_out(seat.variance)
+                _add_mean(items, place, span, then, now)
         self.origin = self.marks.where if self.marks.merged else None
         return items
 
@@ -190,14 +190,34 @@ class Walk:
 
 
 @kernel
-def _book(items: Array, seat: int, gains: Array, sold: Array, held: Array, columns: Ints) -> None:
-    """Enter by cause what each tranche and its hedge have gained."""
-    for cause in range(len(gains)):
-        for tranche in range(len(held)):
-            into, own, sign = items[cause, seat, tranche], gains[cause, tranche], sold[tranche, 0]
+def _book(
+    items: Array, seat: int, gains: Array, hit: Ints, sold: Array, held: Array, columns: Ints
+) -> None:
+    """Enter by cause what each tranche and its hedge have gained. Only moves `hit` see defaults."""
+    tranches = len(held)
+    for tranche in range(tranches):
+        sign, sizes = sold[tranche, 0], held[tranche]
+        for cause in (Item.SPREAD.value, Item.CARRY.value):
+            into, own = items[cause, seat, tranche], gains[cause, tranche]
+            size, gain = sizes[0], gains[cause, tranches + columns[0]]
             for move in range(len(into)):
-                into[move] -= sign * own[move]
-            for each, column in enumerate(columns):
-                size, gain = held[tranche, each], gains[cause, len(held) + column]
+                into[move] += size[move] * gain[move] - sign * own[move]
+            for each in range(1, len(columns)):
+                size, gain = sizes[each], gains[cause, tranches + columns[each]]
                 for move in range(len(into)):
                     into[move] += size[move] * gain[move]
+        into, jumps = items[Item.DEFAULT.value, seat, tranche], gains[Item.DEFAULT.value]
+        for move in hit:
+            into[move] -= sign * jumps[tranche, move]
+        for each, column in enumerate(columns):
+            for move in hit:
+                into[move] += sizes[each, move] * jumps[tranches + column, move]
+
+
+@kernel
+def _add_mean(items: Array, seat: int, span: float, start: Array, end: Array) -> None:
+    """Integrate the predicted variance over a step, by the trapezoid rule."""
+    for tranche in range(len(start)):
+        into = items[Item.PREDICTED_VARIANCE.value, seat, tranche]
+        for move in range(len(into)):
+            into[move] += span * (start[tranche, move] + end[tranche, move]) / 2

@@ -41,34 +41,24 @@ class NameValues:
         protection = self._by_cds([each.protection for each in legs])
         return Legs(protection, self._by_cds([each.annuity for each in legs]))
 
-    def gains(
-        self, cds: Legs, groups: Groups, slopes: Sequence[Legs] | None, common: Array | None
-    ) -> tuple[Array, Pattern]:
+    def gains(self, cds: Legs, groups: Groups, slopes: Sequence[Legs]) -> tuple[Array, Pattern]:
         """The CDS half of the shocks, given the CDS' legs.
 
-        The shocks are each name's default, each group's, then each name's diffusion if there are
-        `slopes` (the legs' derivatives in the name's factor), and then one diffusion that moves
-        every name's factor by `common` (names, states), if that is given.
+        The shocks are each name's default, each group's, then each name's diffusion. `slopes` are
+        the legs' derivatives in the name's factor.
         """
         book, pool, names = self.book, self.pool, self.book.name_of_cds
         coupons, severity = book.coupons[len(book.tranches) :], 1 - pool.recoveries[:, None]
         # A CDS on the whole pool has a row here too, which no entry points to.
         rows = [severity[names] * self.alive[names] - cds.upfront(coupons)]
-        if slopes is not None:
-            rows.append(self.cds_legs(slopes).upfront(coupons))
-        if common is not None:
-            rows.append(rows[-1] * common[names])
+        rows.append(self.cds_legs(slopes).upfront(coupons))
         for place in np.flatnonzero(names < 0):
             maturity, held = book.cds_maturities[1][place], pool.weights[:, None] * self.alive
             rows.append(held * (severity - self.legs[maturity].upfront(coupons[place])))
             jumps = rows[-1]
             rows.extend(jumps[list(group)].sum(axis=0, keepdims=True) for group in groups)
-            if slopes is not None:
-                rows.append(held * slopes[maturity].upfront(coupons[place]))
-            if common is not None:
-                rows.append((rows[-1] * common).sum(axis=0, keepdims=True))
-        layers = 1 + (slopes is not None) + (common is not None)
-        return np.concatenate(rows), _pattern(book, pool.size, groups, layers)
+            rows.append(held * slopes[maturity].upfront(coupons[place]))
+        return np.concatenate(rows), _pattern(book, pool.size, groups)
 
 
 @kernel
@@ -89,17 +79,16 @@ def _fill(out: Array, rows: Ints, names: Ints, table: Array, alive: Bools, weigh
 
 
 @lru_cache(maxsize=64)
-def _pattern(book: Book, size: int, groups: Groups, layers: int) -> Pattern:
+def _pattern(book: Book, size: int, groups: Groups) -> Pattern:
     defaults, count = size + len(groups), len(book.cds)
-    kinds = [Kind.DEFAULT] * defaults + [Kind.SPREAD] * (size * (layers > 1) + (layers > 2))
+    kinds = [Kind.DEFAULT] * defaults + [Kind.SPREAD] * size
     members = [set(group) for group in groups]
-    entries, free = [], layers * count
+    entries, free = [], 2 * count
     for cds, name in enumerate(book.name_of_cds.tolist()):
         if name < 0:
             entries += [(shock, cds, free + shock) for shock in range(len(kinds))]
             free += len(kinds)
             continue
-        shocks = (name, defaults + name, defaults + size)
-        entries += [(shocks[layer], cds, layer * count + cds) for layer in range(layers)]
+        entries += [(name, cds, cds), (defaults + name, cds, count + cds)]
         entries += [(size + g, cds, cds) for g, group in enumerate(members) if name in group]
     return Pattern.of(kinds, entries)

@@ -4,10 +4,12 @@ from helpers import assert_unbiased, changed, kinds, row, setup, shared, summary
 from pytest import approx
 
 import backtest
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.pool import CreditStates
 from backtest.models.cir.monte_carlo import monte_carlo
 from backtest.models.cir.sums import decay
 from backtest.models.paths import Block, Sampling
+from backtest.models.states import States
 
 # equity, senior, the equity's slope, default correlation, then each tranche's 2y and 5y hedge
 REFERENCE = {
@@ -172,3 +174,18 @@ def test_replacing_an_expired_cds_makes_no_false_profit():
     at_replacement = np.isin(weeks, [52 * year + late for year in held[:-2] for late in (0, 1)])
     assert moves[at_replacement].max() < 1e-4
     assert dates["rmse"][-1] < 0.01
+
+
+def test_a_state_is_worth_the_same_in_any_batch():
+    made = setup("cir")
+    world, book = made.world, Book(made.tranches, (Cds(0, 2.0, 0.01), Cds("index", 5.0, 0.02)))
+    credit = CreditStates(world.pool, np.array([[1, 0, 1], [1, 1, 0]], dtype=bool))
+    factor = np.array([[0.03, 0.0, 0.1, 0.02], [0.05, 0.04, 0.01, 0.2]])
+    states = States(np.array([0.3, 1.0, 2.5, 4.9]), factor, credit, np.array([0, 1, 2, 0]))
+    together = world.value(book, states, shocks=True)
+    for place in range(len(states)):
+        alone = world.value(book, states.at(np.array([place])), shocks=True)
+        assert alone.legs.annuity[:, 0] == approx(together.legs.annuity[:, place], abs=1e-12)
+        for part in ("tranche", "cds"):
+            wanted = getattr(together.shocks, part)[..., place]
+            assert getattr(alone.shocks, part)[..., 0] == approx(wanted, abs=1e-12)

@@ -9,7 +9,7 @@ resolves it to far better than it would resolve the joint survival itself:
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -17,7 +17,6 @@ from scipy.special import exprel
 
 from backtest.arrays import Array, Ints
 from backtest.compiled import contracted, kernel
-from backtest.models.cir.sums import BOTH
 from backtest.models.square_root import SquareRoot
 
 _POINTS = 64  # even in √λ, where the solution is smooth
@@ -60,6 +59,16 @@ def _derivatives(grid: Array, drift: Array, diffusion: Array) -> tuple[Array, Ar
             if abs(drift[row]) * spacing[row] < 2 * diffusion[row]:
                 upwind[row] = first[row]
     return first, second, upwind
+
+
+class Excess(NamedTuple):
+    """Weighted sums over time of what joint survival exceeds independence by."""
+
+    table: Array  # (points, points, 3 × weights): the sums, then their slopes in λ₁, then in λ₂
+    scale: Array  # (2,): grid points to a unit of √λ
+
+
+NO_EXCESS = Excess(np.empty((0, 0, 0)), np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,23 +123,15 @@ class JointSurvival:
                 saved.append(w)
         return cls(process, grids, (d1, d2), CubicSpline(np.linspace(0, horizon, nodes + 1), saved))
 
-    def table(self, spans: Array, weights: Array) -> Array:
-        """Weighted sums (weights: rows, spans) of the excess, with their slopes in each intensity.
-
-        The shape is (points, points, 3 × rows): the sums, then their slopes in λ₁, then in λ₂.
-        """
+    def summed(self, spans: Array, weights: Array) -> Excess:
+        """Over the `spans`, with each row of `weights`."""
         a, b = self.process.exponents(spans[:, None, None])
         survival = np.exp(-a - b * self.grids)
         excess = self.ratio(spans) * survival[:, 0, :, None] * survival[:, 1, None, :]
         sums = np.einsum("rk,kij->rij", weights, excess)
         layers = np.concatenate([sums, self.slopes[0] @ sums, sums @ self.slopes[1].T])
-        return np.ascontiguousarray(layers.transpose(1, 2, 0))
-
-    def add_to(
-        self, sums: Array, table: Array, intensities: Array, rows: Ints, states: Ints
-    ) -> None:
-        """Add a table, read at these `states`, to the weights of `sums` in these `rows`."""
-        _bicubic(sums, table, intensities, (_POINTS - 1) / np.sqrt(self.grids[:, -1]), rows, states)
+        table = np.ascontiguousarray(layers.transpose(1, 2, 0))
+        return Excess(table, (_POINTS - 1) / np.sqrt(self.grids[:, -1]))
 
 
 @kernel
@@ -147,24 +148,29 @@ def _cubic(place: float) -> tuple[int, tuple[float, float, float, float]]:
 
 
 @contracted
-def _bicubic(
-    sums: Array, table: Array, intensities: Array, scale: Array, rows: Ints, states: Ints
+def add_excess(
+    sums: Array, excess: Excess, kinds: Ints, joint: Ints, intensities: Array, pattern: Ints
 ) -> None:
-    weights = sums.shape[2]
-    for each in states:
-        state = np.uint32(each)
+    """Add it by bicubic interpolation to the `joint` rows of `sums`, where both names are alive.
+
+    `kinds` is as `Recipe.sums`.
+    """
+    table, scale = excess
+    for state in range(len(pattern)):
+        if pattern[state] != 3:
+            continue
         top, down = _cubic(scale[0] * math.sqrt(intensities[0, state]))
         first, (a, b, c, d) = _cubic(scale[1] * math.sqrt(intensities[1, state]))
         left = np.uint32(first)
-        for layer in range(len(sums)):
-            for row in rows:
-                total, at = 0.0, np.uint32(layer * weights + row)
-                for offset in range(4):
-                    line = np.uint32(top + offset)
-                    total += down[offset] * (
-                        a * table[line, left, at]
-                        + b * table[line, left + np.uint32(1), at]
-                        + c * table[line, left + np.uint32(2), at]
-                        + d * table[line, left + np.uint32(3), at]
-                    )
-                sums[layer, BOTH, np.uint32(row), state] += total
+        for each in joint:
+            row = np.uint32(each)
+            total, at = 0.0, np.uint32(kinds[row, 0] * (table.shape[2] // 3) + kinds[row, 2])
+            for offset in range(4):
+                line = np.uint32(top + offset)
+                total += down[offset] * (
+                    a * table[line, left, at]
+                    + b * table[line, left + np.uint32(1), at]
+                    + c * table[line, left + np.uint32(2), at]
+                    + d * table[line, left + np.uint32(3), at]
+                )
+            sums[row, state] += total

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array
+from backtest.arrays import Array, Ints
 from backtest.compiled import contracted
+from backtest.models.cir.joint import Excess, add_excess
+from backtest.models.cir.recipes import BOTH, CERTAIN, FIRST, SECOND, Recipe
 
-FIRST, SECOND, BOTH = range(3)
 _TILE = 256  # states at a time, so that their survival stays in the cache
 
 
@@ -15,7 +16,7 @@ class Nodes(NamedTuple):
     """A maturity's quadrature, where survival is exp(−a − bλ). The last axis is states, or one."""
 
     spans: Array  # (nodes, ·)
-    weights: Array  # (3, nodes, ·): protection, annuity, deferred
+    weights: Array  # (4, nodes, ·): protection, annuity, deferred, immediate
     a: Array  # (nodes, 2, ·)
     b: Array
 
@@ -32,13 +33,15 @@ def decay(x: float) -> float:
 
 
 @contracted
-def survival_sums(nodes: Nodes, intensity: Array, joint: bool, slopes: bool) -> Array:
-    """(value and slopes in λ₁ and λ₂, who survives, weight, states), for independent names."""
+def evaluate(
+    recipe: Recipe, nodes: Nodes, excess: Excess, intensity: Array, pattern: Ints, out: Array
+) -> None:
+    """Fill the recipe's rows of `out` (rows, states)."""
     _, weights, a, b = nodes
-    count, states = len(a), intensity.shape[1]
-    out = np.zeros((3 if slopes else 1, 3 if joint else 2, len(weights), states))
+    count, states = len(a), len(pattern)
     tile = _TILE if weights.shape[2] == 1 else 1
     alive, scale = np.zeros((3, count + 3, _TILE)), np.zeros(count + 3)
+    sums, joint = np.empty((len(recipe.sums), _TILE)), np.flatnonzero(recipe.sums[:, 1] == BOTH)
     for start in range(0, states, tile):
         lanes, own = min(tile, states - start), start if tile == 1 else 0
         for name in range(2):
@@ -47,19 +50,37 @@ def survival_sums(nodes: Nodes, intensity: Array, joint: bool, slopes: bool) -> 
                 level, slope = a[node, name, own], b[node, name, own]
                 for lane in range(lanes):
                     alive[name, node, lane] = decay(level + slope * rates[lane])
-        for node in range(count if joint else 0):
+        for node in range(count if len(joint) else 0):
             for lane in range(lanes):
                 alive[BOTH, node, lane] = alive[FIRST, node, lane] * alive[SECOND, node, lane]
-        for layer in range(len(out)):
-            for row in range(len(weights)):
-                for node in range(count):
-                    scale[node] = weights[row, node, own] * (
-                        -b[node, layer - 1, own] if layer else 1
-                    )
-                for who in range(out.shape[1]):
-                    if layer == 0 or who == layer - 1 or who == BOTH:
-                        _combine(scale, alive[who], out[layer, who, row, start : start + lanes])
-    return out
+        for place in range(len(sums)):
+            slope_in, who, weight = recipe.sums[place]
+            for node in range(count):
+                pull = -b[node, slope_in - 1, own] if slope_in else 1.0
+                scale[node] = weights[weight, node, own] * pull
+            constant = scale.sum() if who == CERTAIN else 0.0
+            for lane in range(lanes):
+                sums[place, lane] = constant
+            if who != CERTAIN:
+                _combine(scale, alive[who], sums[place, :lanes])
+        here = pattern[start : start + lanes]
+        if len(joint) and len(excess.table):
+            add_excess(sums, excess, recipe.sums, joint, intensity[:, start:], here)
+        _figures(recipe, sums, here, out, start)
+
+
+@contracted
+def _figures(recipe: Recipe, sums: Array, pattern: Ints, out: Array, start: int) -> None:
+    for figure, row in enumerate(recipe.rows):
+        into = out[row, start:]
+        for lane in range(len(pattern)):
+            into[lane] = 0.0
+        for term in range(recipe.starts[figure], recipe.starts[figure + 1]):
+            (none, first, second, both), source = recipe.coefficient[term], recipe.source[term]
+            for lane in range(len(pattern)):  # choices vectorise, where indexing would not
+                at = pattern[lane]
+                low, high = first if at & 1 else none, both if at & 1 else second
+                into[lane] += (high if at & 2 else low) * sums[source, lane]
 
 
 @contracted
@@ -70,3 +91,12 @@ def _combine(scale: Array, rows: Array, out: Array) -> None:
         for lane in range(len(out) if a or b or c or d else 0):
             first = a * rows[at, lane] + b * rows[at + 1, lane]
             out[lane] += first + c * rows[at + 2, lane] + d * rows[at + 3, lane]
+
+
+@contracted
+def share_motion(out: Array, links: Ints, loading: Array) -> None:
+    """Add to the shared motion's gains each name's own, times its `loading` (names, states)."""
+    for link in range(len(links)):
+        into, own, weight = out[links[link, 0]], out[links[link, 1]], loading[links[link, 2]]
+        for state in range(len(into)):
+            into[state] += own[state] * weight[state]

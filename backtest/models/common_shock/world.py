@@ -129,7 +129,7 @@ class CommonShockWorld(World):
         cds = names.cds_legs()
         if not shocks:
             return Valuation(Legs.stack(Legs(*legs), cds))
-        on_cds = names.gains(cds, self.intensities.groups, [each[1] for each in by_name], None)
+        on_cds = names.gains(cds, self.intensities.groups, [each[1] for each in by_name])
         return Valuation(Legs.stack(Legs(*legs), cds), Shocks(self._rates(states), gains, *on_cds))
 
     def _rates(self, states: States) -> Array:
