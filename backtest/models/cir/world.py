@@ -23,7 +23,7 @@ _LEAST_INTENSITY = 1e-6  # at zero every rate vanishes, and a hedge is the limit
 
 class CirWorld(World):
     block = 500
-    chunk = 25_000
+    chunk = 12_500
 
     def __init__(
         self, conventions: Conventions, pool: Pool, process: SquareRoot, horizon: float
