@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,15 +16,17 @@ class Usage(NamedTuple):
     gigabytes: float
 
 
+def best_times(functions, repeats=3):
+    """The least of a few timings of each, after one to warm up. Taking turns, they share noise."""
+    rounds = [
+        [timeit.timeit(each, "gc.enable()", number=1) for each in functions]
+        for _ in range(repeats + 1)
+    ]
+    return [min(timings) for timings in zip(*rounds[1:], strict=True)]
+
+
 def best_time(function, repeats=3):
-    """The least of a few timings, after one call to warm up."""
-    function()
-    timings = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        timings.append(time.perf_counter() - start)
-    return min(timings)
+    return best_times([function], repeats)[0]
 
 
 # A child starts with its parent's peak memory, so a small process stands in between.

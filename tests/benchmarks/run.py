@@ -7,11 +7,12 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import fused
 import numpy as np
 from copula import against_financepy
-from measure import SHARED, best_time, command, line, once, settings
+from measure import SHARED, best_time, best_times, command, line, once, settings
 
 import backtest
 from backtest.scenario.setup import Setup
@@ -38,8 +39,8 @@ def contagion():
     )
     setup = Setup.of(CONTAGION)
     loop = fused.prepared(setup.world, setup.tranches, np.arange(261) / 52)
-    few, many = (_seconds(CONTAGION.set({"simulation.paths": n})) for n in (100_000, 500_000))
-    yardstick = best_time(lambda: loop(400_000))
+    runs = [partial(backtest.run, CONTAGION.set({"simulation.paths": n})) for n in (10**5, 500_000)]
+    few, many, yardstick = best_times([*runs, partial(loop, 400_000)])
     line("fused loop, a path, date and hedge", yardstick / 400_000 / 260 / 20 * 1e9, "ns")
     line("fused loop's RMS error, risk-minimizing on 0-3%", 100 * loop(100_000)[:, 15].std(), "%")
     line("time for 400,000 more paths over the fused loop's", (many - few) / yardstick, "×", most=4)
