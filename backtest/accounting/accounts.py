@@ -92,7 +92,8 @@ class SharedAccounts(Accounts):
 
         errors = held(Item.CARRY)
         for item in (Item.SPREAD, Item.DEFAULT, Item.COST, Item.TURNOVER, Item.FALLBACKS):
-            if (increments := held(item)).any():
+            if any(each[item].any() for each in self._held):
+                increments = held(item)
                 add = _add if item in (Item.COST, Item.TURNOVER) else _add_rare
                 add(self._totals[item], increments, moves)
                 if item <= Item.COST:

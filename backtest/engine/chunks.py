@@ -21,7 +21,7 @@ Tick = Callable[[float], None]
 """Told of each share of a chunk as it is done. It may raise, to stop the work."""
 
 _BATCH_BYTES = 128 * 2**20  # of factor paths
-_MOST_ACCOUNTS = 4_000_000  # paths × hedges in a chunk
+_MOST_ACCOUNTS = 5_000_000  # paths × hedges in a chunk
 _APART = 5000  # paths a batch, where they share nothing and must fit the cache
 
 

@@ -50,7 +50,8 @@ class Walk:
         paths, clock = self.paths, self.desk.clock
         is_light = self.cohorts.shared and self.study.world.is_tabulated
         step = np.searchsorted(paths.dates[1:-1], paths.defaults.time - SAME_TIME) + 1
-        order = np.argsort(step, kind="stable")
+        short = step.astype(np.min_scalar_type(len(paths.dates)))  # which numpy sorts by radix
+        order = np.argsort(short, kind="stable")
         bounds = np.searchsorted(step[order], np.arange(len(paths.dates) + 1))
 
         self.marks = self._mark(0, np.zeros(1, np.int64) if self.cohorts.shared else None)

@@ -109,8 +109,8 @@ class Parts:
 
     def outcomes(self, tranche: str, strategy: str) -> pl.DataFrame:
         chosen = (pl.col("tranche") == tranche) & (pl.col("strategy") == strategy)
-        rows = pl.scan_parquet(self.files, glob=False).filter(chosen).drop("tranche", "strategy")
-        found = rows.collect()
+        rows = pl.scan_parquet(self.files, glob=False).filter(chosen)
+        found = rows.drop("tranche", "strategy", "pool_loss").collect()
         return found if found["path"].is_sorted() else found.sort("path")
 
     def date_sums(self) -> Iterator[pl.DataFrame]:

@@ -30,7 +30,7 @@ def _pattern(shocks: int, cds: int) -> Pattern:
 class ContagionWorld(World):
     exchangeable = is_tabulated = True
     block = 1000
-    chunk = 100_000
+    chunk = 125_000
 
     def __init__(self, conventions: Conventions, pool: Pool, chain: Chain) -> None:
         super().__init__(conventions, pool, np.array([[chain.start]], dtype=np.int16))
