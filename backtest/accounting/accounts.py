@@ -90,14 +90,11 @@ class SharedAccounts(Accounts):
         def held(item: Item) -> Array:
             return np.concatenate([each[item] for each in self._held], axis=1)
 
-        errors = held(Item.CARRY)
         for item in (Item.SPREAD, Item.DEFAULT, Item.COST, Item.TURNOVER, Item.FALLBACKS):
             if any(each[item].any() for each in self._held):
-                increments = held(item)
                 add = _add if item in (Item.COST, Item.TURNOVER) else _add_rare
-                add(self._totals[item], increments, moves)
-                if item <= Item.COST:
-                    (np.subtract if item == Item.COST else np.add)(errors, increments, out=errors)
+                add(self._totals[item], held(item), moves)
+        errors = np.concatenate([error(each) for each in self._held], axis=1)
         dates = self._by_date[self._posted : self._posted + count]
         dates[:, 1] = _add_squares(self._errors, errors, moves, self._weight)[:count]
         weight = _weight_of_moves(moves, self._weight, self._edges[-1])

@@ -116,13 +116,15 @@ class Dispatch:
         return order
 
     def _to_targets(self, marks: Marks, items: Array, event: str, trade: bool) -> None:
-        moves = np.arange(len(marks.where)) if marks.merged else marks.where
+        states, moves = marks.where, np.arange(len(marks.where))
         for place, seat in enumerate(self._seats):
             if seat.follows_paths:
                 continue
             order = self._target(seat, marks, event)
             if trade:
-                self._trade(place, order, marks.where, marks, marks.where, moves, items, event)
+                self._trade(
+                    place, order, states, marks, states, moves, items, event, not marks.merged
+                )
             if self._predicts:
                 exposures = Market(marks.snapshot, seat.access)._exposures(marks.snapshot.shocks)
                 seat.variance = exposures._variance(order.position, self._risk_premium)
@@ -162,9 +164,10 @@ class Dispatch:
         moves: Ints,
         items: Array,
         event: str,
+        in_line: bool = False,
     ) -> Array:
         seat = self._seats[place]
-        bought = seat.trade(order, asked, marks.prices, states, moves, items[:, place])
+        bought = seat.trade(order, asked, marks.prices, states, moves, items[:, place], in_line)
         if self._trace is not None:
             self._trace.log(place, seat, event, marks, states, moves, bought, order, asked)
         return bought

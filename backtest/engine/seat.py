@@ -86,12 +86,20 @@ class Seat:
         return Order(position, fallback)
 
     def trade(
-        self, order: Order, asked: Ints, prices: Prices, priced: Ints, moves: Ints, items: Array
+        self,
+        order: Order,
+        asked: Ints,
+        prices: Prices,
+        priced: Ints,
+        moves: Ints,
+        items: Array,
+        in_line: bool,
     ) -> Array:
         """Trade each of `moves` in turn, and give what was bought: (tranches, instruments, trades).
 
         `asked` and `priced` are each trade's state in the order and in the prices. `items` is
-        this seat's part of the date's page: (items, tranches, moves).
+        this seat's part of the date's page: (items, tranches, moves). `in_line` says that all
+        three lists just count up from zero.
         """
         if order.fallback is not None and order.fallback.any():
             tranche, trade = np.nonzero(order.fallback[:, asked])
@@ -102,7 +110,7 @@ class Seat:
             self.columns,
             prices,
             (asked, priced, moves),
-            asked is priced is moves and len(moves) == self.held.shape[-1],
+            in_line,
             float(self.hedger.band),
             items[Item.COST],
             items[Item.TURNOVER],
@@ -147,7 +155,7 @@ def _trade(
     cost: Array,
     turnover: Array,
 ) -> Array:
-    """If `in_line`, all the `places` just count up from zero, and the loop vectorises."""
+    """Trades `in_line` need no `places`, so their loop vectorises."""
     asked, priced, moves = places
     bought = np.empty((held.shape[0], held.shape[1], len(moves)))
     for tranche in range(held.shape[0]):

@@ -6,8 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, Ints
-from backtest.compiled import kernel
+from backtest.arrays import Array, Bools
 from backtest.contracts.instruments import Book
 from backtest.contracts.pool import Pool
 from backtest.models.states import Kind, Pattern
@@ -30,10 +29,11 @@ class NameValues:
         names, which = self.book.name_of_cds, self.book.cds_maturities[1]
         out = np.empty((len(names), self.alive.shape[1]))
         for maturity, table in enumerate(values):
-            table = np.ascontiguousarray(table)
-            _fill(
-                out, np.flatnonzero(which == maturity), names, table, self.alive, self.pool.weights
-            )
+            live = table * self.alive
+            single = (which == maturity) & (names >= 0)
+            out[single] = live[names[single]]
+            if (whole := (which == maturity) & (names < 0)).any():
+                out[whole] = np.einsum("n,ns->s", self.pool.weights, live)
         return out
 
     def cds_legs(self, legs: Sequence[Legs] | None = None) -> Legs:
@@ -59,23 +59,6 @@ class NameValues:
             rows.extend(jumps[list(group)].sum(axis=0, keepdims=True) for group in groups)
             rows.append(held * slopes[maturity].upfront(coupons[place]))
         return np.concatenate(rows), _pattern(book, pool.size, groups)
-
-
-@kernel
-def _fill(out: Array, rows: Ints, names: Ints, table: Array, alive: Bools, weights: Array) -> None:
-    """Give each of `rows` its name's value while it lives, or the weighted sum over the pool."""
-    for row in rows:
-        whole, into = names[row] < 0, out[row]
-        into[:] = 0.0
-        for name in range(len(alive)) if whole else range(names[row], names[row] + 1):
-            share, lives = weights[name] if whole else 1.0, alive[name]
-            values = table[min(name, len(table) - 1)]
-            if len(values) == 1:
-                for state in range(len(into)):
-                    into[state] += share * values[0] * lives[state]
-            else:
-                for state in range(len(into)):
-                    into[state] += share * values[state] * lives[state]
 
 
 @lru_cache(maxsize=64)
