@@ -17,7 +17,7 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.compiled import kernel
-from backtest.pricing.copula.normal import cdf_and_pdf
+from backtest.pricing.copula.normal import cdf_and_pdf, fill_cdf_and_pdf
 from backtest.pricing.recursion import LANES, Outcomes, add_names, outcomes, remove_names, share
 
 PROBABILITY, JUMP, RECOVERY = range(3)
@@ -99,16 +99,15 @@ def fill_chances(
     names, lanes = len(slope), len(factor)
     chance = np.empty((names, shape.width.max() + 1, lanes))
     parts = np.empty((4 if amounts.random else 2, names, lanes))
+    fill_cdf_and_pdf(centre[0], slope, factor, parts[0], parts[1])
+    if amounts.random:  # q, until the size of the loss replaces it
+        fill_cdf_and_pdf(centre[1], slope, factor, parts[2], parts[3])
     for name in range(names):
-        middle, tilt = centre[0, name], slope[name]
-        for lane in range(lanes):
-            parts[0, name, lane], parts[1, name, lane] = cdf_and_pdf(middle - tilt * factor[lane])
         for lane in range(lanes):
             chance[name, 0, lane] = 1 - parts[0, name, lane]
         if amounts.random:
             for lane in range(lanes):
-                q, parts[3, name, lane] = cdf_and_pdf(centre[1, name] - tilt * factor[lane])
-                severity = min(q / parts[0, name, lane], 1.0)
+                severity = min(parts[2, name, lane] / parts[0, name, lane], 1.0)
                 parts[2, name, lane] = amounts.base[name] + amounts.swing[name] * severity
         for slot in range(1, shape.width[name] + 1):
             fixed = share(amounts.usual[name], shape, name, slot)
