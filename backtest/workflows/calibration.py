@@ -12,6 +12,8 @@ from backtest.scenario.loading import Scenario
 from backtest.scenario.setup import Setup
 from backtest.workflows.folder import write_whole
 
+_BESIDE = ("losses.png", "losses.pdf", "mispriced.csv")  # after the scenario's stem and a hyphen
+
 
 def calibrated(scenario: Scenario) -> Setup:
     return Setup.of(scenario.set({"model.calibrate": True}))
@@ -26,16 +28,26 @@ def model_tables(setup: Setup) -> dict[str, pl.DataFrame]:
     return tables
 
 
+def _in_the_way(file: Path) -> Path | None:
+    """An existing file that writing this scenario, or what goes beside it, could replace."""
+    beside = (file.with_name(f"{file.stem}-{ending}") for ending in _BESIDE)
+    return next((path for path in (file, *beside) if path.exists()), None)
+
+
+def _check_free(file: Path, overwrite: bool) -> None:
+    if not overwrite and (path := _in_the_way(file)):
+        raise InputError(f"{path} exists; pass --overwrite to replace it")
+
+
 def free_name(wanted: Path | None, stem: str, overwrite: bool) -> Path:
     """The file asked for; or else a name that no earlier file has taken."""
     if wanted is not None:
         wanted = wanted / f"{stem}-calibrated.toml" if wanted.is_dir() else wanted
-        if wanted.exists() and not overwrite:
-            raise InputError(f"{wanted} exists; pass --overwrite to replace it")
+        _check_free(wanted, overwrite)
         return wanted
     suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     names = (Path(f"{stem}-calibrated{suffix}.toml") for suffix in suffixes)
-    return next(name for name in names if overwrite or not name.exists())
+    return next(name for name in names if overwrite or not _in_the_way(name))
 
 
 def write(setup: Setup, tables: dict[str, pl.DataFrame], file: Path, overwrite: bool) -> list[Path]:
@@ -48,9 +60,7 @@ def write(setup: Setup, tables: dict[str, pl.DataFrame], file: Path, overwrite: 
     if "mispriced" in tables:
         listing = formats.as_csv(tables["mispriced"]).encode()
         files[file.with_name(f"{file.stem}-mispriced.csv")] = listing
-    for path in files:
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists; pass --overwrite to replace it")
+    _check_free(file, overwrite)  # again, since the fit took time
     for path, content in files.items():
         write_whole(path, content)
     return list(files)

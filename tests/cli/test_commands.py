@@ -52,6 +52,16 @@ def test_calibrate_writes_a_scenario_that_reprices_and_replaces_no_file(cli):
     assert cli("calibrate", "itraxx", "--out", "itraxx-calibrated.toml").status == 2
 
 
+def test_calibrate_looks_for_its_side_files_before_it_fits(cli, saved):
+    Path("itraxx-calibrated-losses.png").write_text("mine")
+    status, _, err = cli("calibrate", saved(small()), "--out", "itraxx-calibrated.toml")
+    assert status == 2  # this scenario has no quotes, which the fit would have said instead
+    assert "itraxx-calibrated-losses.png exists" in err
+    assert cli("calibrate", "itraxx").status == 0
+    assert Path("itraxx-calibrated-2.toml").exists()
+    assert Path("itraxx-calibrated-losses.png").read_text() == "mine"
+
+
 @pytest.mark.parametrize("name", bundled())
 def test_each_bundled_scenario_is_listed_and_can_be_copied_out_and_hedged(cli, name):
     assert name in cli("examples").out
