@@ -32,6 +32,11 @@ def _points(value: float) -> str:
     return f"{round(100 * value, 3) + 0.0:.3f}%"
 
 
+def key_unit(key: str) -> tuple[float, str]:
+    """What to multiply a swept key's values by for people to read, and the unit they then have."""
+    return (1e4, "bp") if key.endswith("spread") else (1, "")
+
+
 def share(value: float) -> str:
     digits = 2 if 0.999 < value < 1 else 1
     return f"{round(100 * value, digits) + 0.0:.{digits}f}%"

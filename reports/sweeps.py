@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from . import style
+from . import cells, style
 
 _MOST_FIGURES = 12
 _MEASURES = {"rmse": "RMS hedge error", "cost": "Mean cost"}
@@ -20,9 +20,9 @@ def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
     values, legend = table[key].unique(maintain_order=True), style.looks(labels)
     across, x = key, pl.col(key).replace_strict(values, range(len(values)))
     if numeric := values.dtype.is_numeric():
-        in_bp = key.endswith("spread")
-        across += ", bp" if in_bp else ", times a year" if key.endswith("rebalance") else ""
-        x = pl.col(key) * (1e4 if in_bp else 1)
+        scale, unit = cells.key_unit(key)
+        across += f", {unit}" if unit else ", times a year" if key.endswith("rebalance") else ""
+        x = pl.col(key) * scale
     table = table.with_columns(_x=x).sort("_x", maintain_order=True)
     up = f"{_MEASURES[measure]}, % of tranche notional"
     figure, panels = style.panels(tranches, across + fixed, up, legend)

@@ -59,8 +59,8 @@ def sweep(table: pl.DataFrame) -> None:
 def _setting(values: pl.Series) -> pl.Series:
     if not values.dtype.is_numeric():
         return values.cast(pl.String)
-    scale, unit = (1e4, " bp") if values.name.endswith("spread") else (1, "")
-    return pl.Series(values.name, [f"{scale * each:.10g}{unit}" for each in values])
+    scale, unit = cells.key_unit(values.name)
+    return pl.Series(values.name, [f"{scale * each:.10g} {unit}".strip() for each in values])
 
 
 def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None:
