@@ -103,10 +103,11 @@ class Ledger:
         ).distinct()
         marks = pick(self.worth(between, self.world.value(self.book, between).legs), where)
         aged, undefaulted = marks[:, : len(start)], marks[:, len(start) :]
-        gains = np.zeros((3, *moves.worth.shape))
+        gains, before = np.empty((3, *moves.worth.shape)), pick(aged, moves.origin)
         spread, default, carry = gains
-        carry[:] = pick(aged - worth, moves.origin)
-        np.subtract(moves.worth, pick(aged, moves.origin), out=spread)
+        np.subtract(before, pick(worth, moves.origin), out=carry)
+        np.subtract(moves.worth, before, out=spread)
+        default.fill(0.0)
         spread[:, moves.hit] = undefaulted - aged[:, hit_from]
         default[:, moves.hit] = moves.worth[:, moves.hit] - undefaulted + moves.flows
         return gains

@@ -71,25 +71,25 @@ class CirWorld(World):
                 self._tables[maturity, time] = excess
         return excess
 
-    def _evaluate(self, recipe: Recipe, maturity: float, states: States, out: Array) -> None:
-        alive, excess = states.credit.alive, NO_EXCESS
-        pattern = (alive[0] + 2 * alive[1].astype(np.int64))[states.pattern]
-        is_joint = self.joint is not None and BOTH in recipe.sums[:, 1]
-        if is_joint and len(states.time) == 1:
-            excess = self._excess(maturity, float(states.time[0]))
-        nodes = self._nodes(maturity, states.time)
-        evaluate(recipe, nodes, excess, dense(states.factor), pattern, out)
-        if is_joint and len(states.time) > 1:  # each time has an excess of its own
-            for state in np.flatnonzero(pattern == 3):
-                one = out[:, [state]].copy()
-                self._evaluate(recipe, maturity, states.at(np.array([state])), one)
-                out[:, state] = one[:, 0]
+    def _evaluate(self, by_maturity: dict[float, Recipe], states: States, out: Array) -> None:
+        alive, intensity = states.alive, dense(states.factor)
+        pattern, one_time = alive[0] + 2 * alive[1].astype(np.int64), len(states.time) == 1
+        for maturity, recipe in by_maturity.items():
+            is_joint = self.joint is not None and BOTH in recipe.sums[:, 1].tolist()
+            excess = NO_EXCESS
+            if is_joint and one_time:
+                excess = self._excess(maturity, float(states.time[0]))
+            evaluate(recipe, self._nodes(maturity, states.time), excess, intensity, pattern, out)
+            if is_joint and not one_time:  # each time has an excess of its own
+                for state in np.flatnonzero(pattern == 3):
+                    one = out[:, [state]].copy()
+                    self._evaluate({maturity: recipe}, states.at(np.array([state])), one)
+                    out[:, state] = one[:, 0]
 
     def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
         plan, count, process = recipes.plan(book, self.pool, shocks), len(book), self.process
         out = np.empty((plan.rows, len(states)))
-        for maturity, recipe in plan.recipes.items():
-            self._evaluate(recipe, maturity, states, out)
+        self._evaluate(plan.recipes, states, out)
         legs = Legs(out[:count], out[count : 2 * count])
         if plan.pattern is None:
             return Valuation(legs)
@@ -108,7 +108,7 @@ class CirWorld(World):
     def default_correlation(self, maturity: float) -> float:
         """The correlation of the two names' indicators of default by `maturity`."""
         sums = {who: recipes.survival(who, DEFERRED) for who in (FIRST, SECOND, BOTH, CERTAIN)}
-        self._evaluate(Recipe.of(sums), maturity, self.today(), out := np.empty((len(sums), 1)))
+        self._evaluate({maturity: Recipe.of(sums)}, self.today(), out := np.empty((len(sums), 1)))
         return float(indicator_correlation(*out[:CERTAIN, 0] / out[CERTAIN, 0]))
 
 
