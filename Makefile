@@ -24,14 +24,11 @@ bench: .venv/.has-tests
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.has-product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
-	touch $@
+.venv/.has-tests: EXTRAS := [test]
+.venv/.has-linters: EXTRAS := [dask,lint]
 
-.venv/.has-tests: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
-	touch $@
-
-.venv/.has-linters: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dask,lint]"
+# pip would byte-compile on one core, the libraries' own tests included, which is slow.
+.venv/.has-product .venv/.has-tests .venv/.has-linters: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS)"
+	-$(BIN)/python -m compileall -q -j 0 -x /tests/ .venv/lib
 	touch $@
