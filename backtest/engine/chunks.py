@@ -62,7 +62,8 @@ class Simulation:
     def chunk_size(self) -> int:
         """Whole blocks. All but small runs go in pairs of equal chunks, which cores share well."""
         study, world = self.study, self.study.world
-        hedges, blocks = len(study.tranches) * len(study.hedgers), -(-study.paths // world.block)
+        hedges = len(study.tranches) * len(study.hedgers)
+        blocks = math.ceil(study.paths / world.block)
         most = max(min(world.chunk, _MOST_ACCOUNTS // hedges) // world.block, 1)
         count = 1 if 2 * blocks <= most else 2 * math.ceil(blocks / most / 2)
         return math.ceil(blocks / count) * world.block

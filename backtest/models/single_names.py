@@ -50,8 +50,10 @@ class NameValues:
         book, pool, names = self.book, self.pool, self.book.name_of_cds
         coupons, severity = book.coupons[len(book.tranches) :], 1 - pool.recoveries[:, None]
         # A CDS on the whole pool has a row here too, which no entry points to.
-        rows = [severity[names] * self.alive[names] - cds.upfront(coupons)]
-        rows.append(self.cds_legs(slopes).upfront(coupons))
+        rows = [
+            severity[names] * self.alive[names] - cds.upfront(coupons),
+            self.cds_legs(slopes).upfront(coupons),
+        ]
         for place in np.flatnonzero(names < 0):
             maturity, held = book.cds_maturities[1][place], pool.weights[:, None] * self.alive
             rows.append(held * (severity - self.legs[maturity].upfront(coupons[place])))

@@ -1,6 +1,7 @@
 """`calibrate`: fitting a scenario's model to its quotes, and writing the result as a scenario."""
 
 import itertools
+from collections.abc import Iterable
 from pathlib import Path
 
 import polars as pl
@@ -28,26 +29,28 @@ def model_tables(setup: Setup) -> dict[str, pl.DataFrame]:
     return tables
 
 
-def _in_the_way(file: Path) -> Path | None:
-    """An existing file that writing this scenario, or what goes beside it, could replace."""
-    beside = (file.with_name(f"{file.stem}-{ending}") for ending in _BESIDE)
-    return next((path for path in (file, *beside) if path.exists()), None)
+def _with_side_files(file: Path) -> list[Path]:
+    """All that may be written, since only the fit shows which of them will be."""
+    return [file, *(file.with_name(f"{file.stem}-{ending}") for ending in _BESIDE)]
 
 
-def _check_free(file: Path, overwrite: bool) -> None:
-    if not overwrite and (path := _in_the_way(file)):
-        raise InputError(f"{path} exists; pass --overwrite to replace it")
+def _check_free(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite to replace it")
 
 
 def free_name(wanted: Path | None, stem: str, overwrite: bool) -> Path:
     """The file asked for; or else a name that no earlier file has taken."""
     if wanted is not None:
         wanted = wanted / f"{stem}-calibrated.toml" if wanted.is_dir() else wanted
-        _check_free(wanted, overwrite)
+        _check_free(_with_side_files(wanted), overwrite)
         return wanted
     suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     names = (Path(f"{stem}-calibrated{suffix}.toml") for suffix in suffixes)
-    return next(name for name in names if overwrite or not _in_the_way(name))
+    return next(
+        name for name in names if overwrite or not any(map(Path.exists, _with_side_files(name)))
+    )
 
 
 def write(setup: Setup, tables: dict[str, pl.DataFrame], file: Path, overwrite: bool) -> list[Path]:
@@ -60,7 +63,7 @@ def write(setup: Setup, tables: dict[str, pl.DataFrame], file: Path, overwrite: 
     if "mispriced" in tables:
         listing = formats.as_csv(tables["mispriced"]).encode()
         files[file.with_name(f"{file.stem}-mispriced.csv")] = listing
-    _check_free(file, overwrite)  # again, since the fit took time
+    _check_free(files, overwrite)  # again, since the fit took time
     for path, content in files.items():
         write_whole(path, content)
     return list(files)
