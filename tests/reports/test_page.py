@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import subprocess
@@ -63,8 +64,10 @@ def test_the_page_in_a_browser(results, width):
         pytest.skip("Chromium is not installed")
     shutil.copy(results.folder / "report.html", ".")
     Path("probe.html").write_text(PROBE.format(width))
-    flags = ["--headless", "--no-sandbox", "--allow-file-access-from-files", "--dump-dom"]
+    flags = ["--headless", "--allow-file-access-from-files", "--dump-dom"]
     flags += ["--disable-background-networking", "--disable-gpu", "--user-data-dir=profile"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # or it will not start
+        flags.append("--no-sandbox")
     words = [browser, *flags, Path("probe.html").resolve().as_uri()]
     shown = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
     overflow, scripts, images, drawn, headline = shown.split("found|")[1].split("|")
