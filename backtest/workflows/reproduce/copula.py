@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from backtest.scenario.loading import Scenario
-from backtest.workflows.reproduce.rows import Row, compare, price_table
+from backtest.workflows.reproduce.rows import Reason, Row, compare, price_table
 
 _CONVENTIONS = "quoted second hand, without its day-count and accrual conventions"
+_BY_CONVENTIONS = 0.03  # of a spread: ACT/360 alone is 1.4%, and accrual on default as much again
 
 
 def itraxx_2007() -> Scenario:
@@ -46,13 +47,11 @@ def rows() -> Iterator[Row]:
     ):
         labels, computed = found["instrument"].to_list(), found[f"{kind}_correlation"]
         table = "Hull: iTraxx, 31 January 2007"
-        yield from compare(
-            table, f"{kind} correlation", labels, published, computed, 1e-3, _CONVENTIONS
-        )
+        reason = Reason(_CONVENTIONS, 0.003)
+        yield from compare(table, f"{kind} correlation", labels, published, computed, 1e-3, reason)
     for correlation, spreads in ((0.1, (2279, 450, 89, 1)), (0.3, (1487, 472, 203, 7))):
         found = price_table(hull_white(correlation))
         labels, computed = found["instrument"].to_list(), 1e4 * found["par_spread"]
         row = f"spread in bp, correlation {correlation}"
-        yield from compare(
-            "Hull and White: table 7", row, labels, spreads, computed, 1, _CONVENTIONS
-        )
+        reasons = [Reason(_CONVENTIONS, _BY_CONVENTIONS * spread) for spread in spreads]
+        yield from compare("Hull and White: table 7", row, labels, spreads, computed, 1, reasons)

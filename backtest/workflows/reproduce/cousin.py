@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from backtest.scenario.loading import Scenario
 from backtest.scenario.setup import Setup
-from backtest.workflows.reproduce.rows import Row, compare
+from backtest.workflows.reproduce.rows import NOT_KNOWN, Reason, Row, compare
 
 _PUBLISHED = (48.0701, 254.0, 124.0, 61.0, 38.939)
 
@@ -35,15 +37,19 @@ def cdx9(names: Path) -> Scenario:
 
 
 def rows(names: Path) -> Iterator[Row]:
-    cases = {
-        "least worst error": ({}, "the error is spread over all five quotes, not left on the last"),
-        "four quotes exact": (
-            {"model.exact_quotes": 4},
-            "the 64 tightest names keep the hazard left to them; in the paper they have none",
-        ),
-    }
-    for label, (changes, reason) in cases.items():
-        fit = Setup.of(cdx9(names).set(changes)).fit
-        computed = fit["model"].to_numpy() * [1e2, 1e4, 1e4, 1e4, 1e4]
-        table, columns = "Calibration: upfront in %, spreads in bp", fit["instrument"].to_list()
-        yield from compare(table, label, columns, _PUBLISHED, computed, 0.05, reason)
+    table = "Calibration: upfront in %, spreads in bp"
+    units = np.array([1e2, 1e4, 1e4, 1e4, 1e4])
+    fit = Setup.of(cdx9(names)).fit
+    labels = fit["instrument"].to_list()
+    market = units * fit["market"].to_numpy()
+    both_misses = np.abs(fit["relative_error"].to_numpy()).max() * market + np.abs(
+        market - _PUBLISHED
+    )
+    text = "the error is spread over all five quotes, not left on the last"
+    reasons = [Reason(text, size) for size in both_misses]
+    computed = units * fit["model"].to_numpy()
+    yield from compare(table, "least worst error", labels, _PUBLISHED, computed, 0.05, reasons)
+
+    fit = Setup.of(cdx9(names).set({"model.exact_quotes": 4})).fit
+    computed = units * fit["model"].to_numpy()
+    yield from compare(table, "four quotes exact", labels, _PUBLISHED, computed, 0.05, NOT_KNOWN)

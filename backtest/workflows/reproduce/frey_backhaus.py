@@ -1,16 +1,21 @@
 """Frey and Backhaus's three tables. Their ratios are CDS notional a name: ours × tranche width."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import cache
 
 import numpy as np
 
-from backtest.scenario.loading import load
-from backtest.workflows.reproduce.rows import Row, compare, price_table, ratios
+from backtest.arrays import Array
+from backtest.scenario.loading import Scenario, load
+from backtest.workflows.quoting import hedges
+from backtest.workflows.reproduce.rows import Reason, Row, compare, price_table
 
 _TRANCHES = ("0-3%", "3-6%", "6-9%", "9-12%", "12-22%")
 _WIDTHS = np.array([0.03, 0.03, 0.03, 0.03, 0.1])
 _ROUNDED = "the published parameters are rounded"
-_UNSTATED = "the slides do not state the copula's conventions"
+# Quarterly premium and a rate of a few percent move these figures by up to this much.
+_UNSTATED = Reason("the slides do not state the copula's conventions", 0.005)
 
 _DELTAS = {
     "low": (0.472, 0.143, 0.049, 0.031, 0.082),
@@ -37,39 +42,57 @@ _THIRD_TABLE = {
 }
 
 
-def _per_name(scenario: str, strategy: str) -> np.ndarray:
-    return ratios(load(scenario), strategy).to_numpy() * _WIDTHS
+def _per_name(scenario: Scenario) -> dict[str, Array]:
+    """Each strategy's ratios, by tranche."""
+    table = hedges(scenario, {})[0]
+    groups = table.group_by("strategy", maintain_order=True)
+    return {str(strategy): rows["ratio"].to_numpy() * _WIDTHS for (strategy,), rows in groups}
+
+
+@cache
+def _with_rounding(name: str) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The ratios, and how far half a unit in each parameter's last digit can move them."""
+    scenario = load(f"contagion-{name}")
+    found = _per_name(scenario)
+    reach = {strategy: np.zeros(len(_WIDTHS)) for strategy in found}
+    for key in ("lambda0", "lambda1", "lambda2"):
+        value = scenario.to_dict()["model"][key]
+        half_unit = 0.5 * 10.0 ** int(Decimal(str(value)).as_tuple().exponent)
+        for strategy, moved in _per_name(scenario.set({f"model.{key}": value + half_unit})).items():
+            reach[strategy] += np.abs(moved - found[strategy])
+    return found, reach
+
+
+def _contagion(
+    table: str, row: str, name: str, strategy: str, published: Sequence[float]
+) -> Iterator[Row]:
+    found, reach = _with_rounding(name)
+    count = len(published)
+    reasons = [Reason(_ROUNDED, size) for size in reach[strategy][:count]]
+    return compare(table, row, _TRANCHES[:count], published, found[strategy][:count], 1e-3, reasons)
 
 
 def rows() -> Iterator[Row]:
     table = "1: spread deltas"
+    copula = _per_name(load("itraxx-copula"))
     computed = price_table(load("itraxx-copula"))["compound_correlation"]
     published = (0.1730, 0.0322, 0.0993, 0.1581, 0.2746)
     yield from compare(
         table, "tranche correlation", _TRANCHES, published, computed, 1e-3, _UNSTATED
     )
-    published, copula = (0.61, 0.23, 0.06, 0.03, 0.07), _per_name("itraxx-copula", "copula-delta")
-    yield from compare(table, "copula delta", _TRANCHES, published, copula, 5e-3, _UNSTATED)
+    published = (0.61, 0.23, 0.06, 0.03, 0.07)
+    deltas = copula["copula-delta"]
+    yield from compare(table, "copula delta", _TRANCHES, published, deltas, 5e-3, _UNSTATED)
     for name, published in _DELTAS.items():
-        deltas = _per_name(f"contagion-{name}", "spread-delta")
-        yield from compare(table, f"delta, {name}", _TRANCHES, published, deltas, 1e-3, _ROUNDED)
+        yield from _contagion(table, f"delta, {name}", name, "spread-delta", published)
 
     table = "2: value on default"
-    published, markov = (0.344, 0.138, 0.058, 0.039, 0.107), _per_name("contagion-none", "vod")
-    yield from compare(table, "Markov model", _TRANCHES, published, markov, 1e-3, _ROUNDED)
-    published, copula = (
-        (1.002, 0.171, 0.023, 0.008, 0.010),
-        _per_name("itraxx-copula", "copula-vod"),
-    )
-    yield from compare(table, "copula", _TRANCHES, published, copula, 1e-3, _UNSTATED)
+    yield from _contagion(table, "Markov model", "none", "vod", (0.344, 0.138, 0.058, 0.039, 0.107))
+    published = (1.002, 0.171, 0.023, 0.008, 0.010)
+    yield from compare(table, "copula", _TRANCHES, published, copula["copula-vod"], 1e-3, _UNSTATED)
 
     for name, strategies in _THIRD_TABLE.items():
         for strategy, three in strategies.items():
-            reasons = [_ROUNDED] * 3
-            if (name, strategy) == ("medium", "risk-minimizing"):
-                reasons[0] = "far more than rounding explains; the cause is not known"
-            found = _per_name(f"contagion-{name}", strategy)[:3]
-            label = f"{strategy}, {name}"
-            yield from compare(
-                "3: risk-minimizing", label, _TRANCHES[:3], three, found, 1e-3, reasons
+            yield from _contagion(
+                "3: risk-minimizing", f"{strategy}, {name}", name, strategy, three
             )

@@ -13,12 +13,17 @@ from backtest.models.cir.world import CirWorld
 from backtest.models.paths import Block, Sampling
 from backtest.scenario.loading import Scenario, load
 from backtest.scenario.setup import Setup
-from backtest.workflows.reproduce.rows import Row, compare, ratios
+from backtest.workflows.reproduce.rows import Reason, Row, compare, ratios
 
 _YEARS = (1.0, 3.0, 5.0, 10.0)
 _COLUMNS = tuple(f"T = {years:g}" for years in _YEARS)
 _SAMPLED = "his Monte Carlo noise and truncated Euler steps"
-_EXACT = "his rounding, or his finite difference"
+_EXACT = Reason("his rounding, or his finite difference", 2e-4)
+_MOST_ERRORS = 4  # standard errors that noise can explain
+
+# He gives no standard errors for tables 5 and 6. A correlation from his 100,000 draws has about
+# 1/√100,000.
+_NOISY_CORRELATION = Reason("the noise of his 100,000 draws", _MOST_ERRORS / 100_000**0.5)
 
 # Each row holds the figure at each maturity and, for his Monte Carlo, its standard error.
 _Published = dict[str, tuple[tuple[float, ...], tuple[float, ...]]]
@@ -87,7 +92,10 @@ def _table(name: str, published: _Published, computed: list[Array]) -> Iterator[
         published.items(), np.transpose(computed), strict=False
     ):
         reasons = [
-            f"{_SAMPLED}: {abs(value - figure) / error:.1f} of his standard errors"
+            Reason(
+                f"{_SAMPLED}: {abs(value - figure) / error:.1f} of his standard errors",
+                _MOST_ERRORS * error,
+            )
             for value, figure, error in zip(ours, figures, errors, strict=False)
         ]
         yield from compare(name, row, _COLUMNS, figures, ours, 2e-4, reasons or _EXACT)
@@ -103,12 +111,20 @@ def rows() -> Iterator[Row]:
     found = [_setup(years, correlation=0.8)[0].default_correlation(years) for years in _YEARS]
     published = (0.0115, 0.0336, 0.0643, 0.0961)
     yield from compare(
-        "5: default correlation", "by maturity", _COLUMNS, published, found, 2e-4, _SAMPLED
+        "5: default correlation",
+        "by maturity",
+        _COLUMNS,
+        published,
+        found,
+        2e-4,
+        _NOISY_CORRELATION,
     )
     for key, figures in _SIXTH_TABLE.items():
         found = [_setup(10.0, **{key: value})[0].default_correlation(10.0) for value in figures]
         name, columns = "6: default correlation at 10 years", [f"{value:g}" for value in figures]
-        yield from compare(name, key, columns, list(figures.values()), found, 2e-4, _SAMPLED)
+        yield from compare(
+            name, key, columns, list(figures.values()), found, 2e-4, _NOISY_CORRELATION
+        )
 
 
 def figure_data() -> dict[str, pl.DataFrame]:

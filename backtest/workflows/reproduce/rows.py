@@ -20,6 +20,16 @@ class Row(NamedTuple):
     reason: str
 
 
+class Reason(NamedTuple):
+    """A cause of difference, and the largest gap that it can explain."""
+
+    text: str
+    explains: float
+
+
+NOT_KNOWN = Reason("not known", 0.0)
+
+
 def compare(
     table: str,
     row: str,
@@ -27,13 +37,14 @@ def compare(
     published: Sequence[float],
     computed: Iterable[float],
     within: float,
-    reason: str | Sequence[str],
+    reason: Reason | Sequence[Reason],
 ) -> Iterator[Row]:
-    """The reason is given only where the two are further apart than `within`."""
-    reasons = [reason] * len(columns) if isinstance(reason, str) else reason
+    """A gap `within` rounding needs no reason, and one too large for its reason has none."""
+    reasons = [reason] * len(columns) if isinstance(reason, Reason) else reason
     for column, theirs, ours, why in zip(columns, published, computed, reasons, strict=True):
         gap = float(ours) - theirs
-        yield Row(table, row, column, theirs, float(ours), gap, why if abs(gap) > within else "")
+        text = why.text if abs(gap) <= within + why.explains else NOT_KNOWN.text
+        yield Row(table, row, column, theirs, float(ours), gap, text if abs(gap) > within else "")
 
 
 def price_table(scenario: Scenario) -> pl.DataFrame:
