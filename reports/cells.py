@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from backtest.accounting.measures import STATISTICS, Unit
+
 Style = Callable[[Any], str]
 
 
@@ -47,28 +49,23 @@ _STYLES: dict[Style, str] = {
     _points: "upfront upfront_se relative_error",
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
-    percent: "mean mean_se rmse rmse_se predicted_rmse cost var_95 es_95 var_99 es_99 worst "
-    "mean_spread mean_default mean_carry daily_pnl_rms rmse_difference low_95 high_95",
-    share: "variance_removed share_spread share_default share_carry share_cost",
+    percent: "rmse_difference low_95 high_95",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
-    lambda value: figure(value, least=2) + "×": "turnover",
-    lambda value: figure(value, least=2): "fallbacks effective_paths",
+}
+_STYLE_OF_UNIT: dict[Unit, Style] = {
+    Unit.OF_NOTIONAL: percent,
+    Unit.SHARE: share,
+    Unit.MULTIPLE: lambda value: figure(value, least=2) + "×",
+    Unit.COUNT: lambda value: figure(value, least=2),
+    Unit.PLAIN: lambda value: figure(value, 4, 10),
 }
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
-
-_HEADINGS = {
-    "rmse": "RMS error",
-    "predicted_rmse": "if continuous",
-    "daily_pnl_rms": "daily P&L, RMS",
-    "var_95": "VaR 95%",
-    "es_95": "ES 95%",
-    "var_99": "VaR 99%",
-    "es_99": "ES 99%",
+_STYLE_OF |= {each.column: _STYLE_OF_UNIT[each.unit] for each in STATISTICS}
+_HEADINGS = {each.column: each.heading for each in STATISTICS} | {
     "rmse_difference": "RMS difference",
     "low_95": "95% interval from",
     "high_95": "to",
-    "fallbacks": "fallbacks a path",
     "compound_correlation_high": "second root",
     "spread_delta": "per 1 bp",
     "index_delta": "per 1 bp of index",
@@ -91,7 +88,7 @@ def _cell(row: dict[str, Any], column: str) -> str:
         return ""
     if not isinstance(value, float):
         return f"{value:,}" if type(value) is int else str(value)
-    style = _STYLE_OF.get(column, lambda each: figure(each, 4, 10))
+    style = _STYLE_OF.get(column, _STYLE_OF_UNIT[Unit.PLAIN])
     style = _points if row.get("quote") == "upfront" and style is _bp else style
     noise = row.get(f"{column}_se")
     if noise is None or style(value) == style(noise) == style(0.0):
@@ -114,11 +111,22 @@ def grid(table: pl.DataFrame) -> Grid:
     )
 
 
+def as_pnl(table: pl.DataFrame, column: str) -> pl.DataFrame:
+    """With `column`, a share of notional, as text headed P&L."""
+    shown = pl.Series([percent(value) for value in table[column]], dtype=pl.String)
+    return table.with_columns(shown.alias("P&L")).drop(column)
+
+
+def caption(summary: pl.DataFrame) -> str:
+    """The units of the `comparison`."""
+    return "in % of tranche notional" + ", ± one standard error" * bool(summary["rmse_se"].count())
+
+
 def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
     """The summary's main columns. One path has a P&L, and no distribution."""
     if summary["paths"].max() == 1:
         columns = ["P&L", "daily_pnl_rms"]
-        summary = summary.with_columns(pl.col("mean").map_elements(percent, pl.String).alias("P&L"))
+        summary = as_pnl(summary, "mean")
     else:
         columns = ["rmse", "rmse_se", "predicted_rmse", "variance_removed", "mean", "mean_se"]
     paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]

@@ -46,7 +46,7 @@ def files(runs: list[Results], joined: pl.DataFrame) -> Iterator[tuple[str, byte
         best = rows.sort("rmse").row(0, named=True)
         error = cells.percent(best["rmse"])
         rest = f"in {best['run']} leaves the least: an RMS error of {error} of notional."
-        answers.append((tranche, best["strategy"], rest))
+        answers.append(verdict.Answer(str(tranche), best["strategy"], rest))
     named = zip(labels, runs, strict=True)
     yield (
         "report.html",
@@ -54,7 +54,8 @@ def files(runs: list[Results], joined: pl.DataFrame) -> Iterator[tuple[str, byte
             sections,
             title="Runs compared",
             headline=" against ".join(labels),
-            setting="In % of tranche notional; bars are 95% intervals, ± one standard error.",
+            setting=f"Figures are {cells.caption(joined)}."
+            + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
             answers=answers,
             warnings=[f"{label}: {note}" for label, run in named for note in run.warnings],
         ),

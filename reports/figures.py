@@ -58,7 +58,7 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
         x = np.array([tranches.index(each) for each in rows["tranche"]]) + 0.75 * (
             (place + 0.5) / len(legend) - 0.5
         )
-        y, noise = 100 * rows["rmse"].to_numpy(), 196 * rows["rmse_se"].fill_null(0).to_numpy()
+        y, noise = 100 * rows["rmse"].to_numpy(), style.error_bars(rows)
         axes.vlines(x, np.maximum(y - noise, foot), y + noise, color=look["color"], linewidth=1.2)
         axes.plot(x, np.maximum(y, foot), linestyle="", markersize=6, clip_on=False, **look)
         predicted = np.maximum(100 * rows["predicted_rmse"].to_numpy(), foot)

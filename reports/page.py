@@ -9,6 +9,9 @@ from . import cells, style, verdict
 from .html import Section, render
 from .results import Results
 
+_TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99", "worst")
+_TAILS += ("effective_paths", "expected_paths")
+
 
 def files(results: Results) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
@@ -43,13 +46,14 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
         return results.table(name) if name in results.tables else None
 
     def columns(*names: str) -> pl.DataFrame:
-        return summary.select("tranche", "strategy", *names)
+        """Those that the run has, since one saved by an earlier release has fewer."""
+        return summary.select("tranche", "strategy", *(n for n in names if n in summary.columns))
 
     text = (
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
         "tranche's initial notional."
     )
-    if many:
+    if summary["rmse_se"].count():
         text += " Bars are 95% intervals, and ± is one standard error."
     if summary["predicted_rmse"].count():
         text += (
@@ -71,10 +75,11 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
     if many:
         yield Section(
             "Tails",
-            "Value at risk (VaR) and expected shortfall (ES) are losses; the worst path is a P&L. "
-            "Effective paths say how many paths the RMS error really rests on.",
+            "Downside RMS, value at risk (VaR) and expected shortfall (ES) measure losses; the "
+            "worst path is a P&L. Effective paths say how many paths the RMS error rests on, "
+            "beside how many a run of this size should expect.",
             drawn("distributions"),
-            columns("var_95", "es_95", "var_99", "es_99", "worst", "effective_paths"),
+            columns(*_TAILS),
             folded=len(summary) > 12,
         )
     yield Section("Through time", "", drawn("tracking_error"))
@@ -88,6 +93,7 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
             *(f"mean_{c}" for c in causes),
             "cost",
             *(f"share_{c}" for c in (*causes, "cost") if many),
+            *["fallback_share"] * bool(summary["fallbacks"].sum()),
         ),
         folded=len(summary) > 12,
     )
@@ -110,6 +116,15 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
     yield Section(
         "Data quality", text, table=quality, folded=quality is not None and len(quality) > 12
     )
+    if (flagged := saved("flagged")) is not None:
+        largest = flagged.group_by("tranche", "strategy", maintain_order=True).head(4)
+        yield Section(
+            "P&L on flagged quotes",
+            "All the P&L of the dates on which a flagged quote moved the marks: for any of them, "
+            "then for the three series with the most.",
+            table=cells.as_pnl(largest, "pnl"),
+            folded=len(largest) > 12,
+        )
     versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
     yield Section(
         "Run it again",

@@ -13,11 +13,14 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
 import numpy as np
+import polars as pl
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+
+from backtest.accounting.statistics import quantile_95
 
 from .cells import figure as number
 
@@ -136,6 +139,13 @@ def panels(
         labels, count = [short(label) for label in legend], math.ceil(len(legend) / lines)
         figure.legend(handles, labels, loc="upper center", ncols=count, columnspacing=1.4)
     return figure, axes
+
+
+def error_bars(rows: pl.DataFrame) -> np.ndarray:
+    """Half the 95% interval of each row's RMS error, in percent."""
+    independent = rows.get_column("independent_paths", default=rows["paths"])
+    quantiles = [quantile_95(each) for each in independent.fill_null(rows["paths"])]
+    return 100 * rows["rmse_se"].fill_null(0).to_numpy() * quantiles
 
 
 def lines_only(legend: dict[str, Look]) -> dict[str, Look]:

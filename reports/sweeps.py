@@ -35,7 +35,7 @@ def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
             y = 100 * rows[measure].to_numpy()
             axes.plot(rows["_x"], np.maximum(y, foot), **look)
             if measure == "rmse":
-                noise = 196 * rows["rmse_se"].fill_null(0).to_numpy()
+                noise = style.error_bars(rows)
                 axes.fill_between(
                     rows["_x"],
                     np.maximum(y - noise, foot),

@@ -43,7 +43,7 @@ def show(table: pl.DataFrame, title: str, caption: str = "") -> None:
 
 
 def comparison(results: Results) -> None:
-    caption = f"{verdict.setting(results)}; in % of tranche notional, ± one standard error"
+    caption = f"{verdict.setting(results)}; {cells.caption(results.summary)}"
     show(cells.comparison(results.summary, "es_99"), results.title, caption)
     for tranche, best, rest in verdict.by_tranche(results):
         _console().print(_text(f"{tranche}: ") + _text(best, "bold") + _text(f" {rest}"))
@@ -53,7 +53,7 @@ def sweep(table: pl.DataFrame) -> None:
     keys = table.columns[: table.columns.index("tranche")]
     shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
     shown = shown.with_columns(_setting(table[key]) for key in keys)
-    show(shown, "Sweep", "in % of tranche notional, ± one standard error")
+    show(shown, "Sweep", cells.caption(table))
 
 
 def _setting(values: pl.Series) -> pl.Series:

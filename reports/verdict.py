@@ -1,84 +1,159 @@
 """The answer, in words: which hedge leaves least risk, by how much, and whether that is noise."""
 
+import itertools
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .cells import percent, share
 from .results import Results
 
 _NOTHING = 1e-6  # of notional: gaps below this are rounding
-_LEVEL, _WITHIN = "The two are level.", "The gap is within noise."
+_LEVEL = "The two are level."
+_WITHIN = "The gap is within noise."
+_BEYOND = "The gap is beyond noise."
+_LOSS_MEASURES = {"downside_rms": "downside RMS", "es_99": "ES 99%"}
+_CLEARLY_LESS = 0.8  # as a share of the other's
+_FEWEST_FOR_LOSSES = 100  # paths; on fewer, the tails are a path or two
+_LONG_WEEKEND = 4  # days
+
+Row = dict[str, Any]
+
+
+class Answer(NamedTuple):
+    """A sentence about one tranche, which starts with its best strategy."""
+
+    tranche: str
+    best: str
+    rest: str
+
+
+def _days_between_dates(results: Results) -> float:
+    """The mean, on history."""
+    times = results.dates["time"].unique().sort().to_numpy()
+    return float(365 * np.diff(times).mean())
 
 
 def _measure(results: Results) -> tuple[str, str]:
+    """The column that ranks the strategies, and what it is called."""
     if results._about["paths"] > 1:
         return "rmse", "RMS error"
-    if results.summary["daily_pnl_rms"].count():
-        return "daily_pnl_rms", "RMS daily P&L"
-    return "rmse", "absolute P&L"
+    if not results.summary["daily_pnl_rms"].count():
+        return "rmse", "absolute P&L"
+    is_daily = _days_between_dates(results) < _LONG_WEEKEND
+    return "daily_pnl_rms", "RMS daily P&L" if is_daily else "RMS date-to-date P&L"
 
 
-def _ranked(results: Results, tranche: str) -> list[dict[str, Any]]:
+def _ranked(results: Results, tranche: str) -> list[Row]:
     rows = results.summary.filter(tranche=tranche)
     return rows.sort(_measure(results)[0], maintain_order=True).to_dicts()
 
 
-def _noise(results: Results, best: dict[str, Any], second: dict[str, Any]) -> str:
+def _draws(results: Results) -> str:
+    return "windows" if results._about["model"] == "history" else "paths"
+
+
+def _noise(results: Results, best: Row, second: Row) -> str:
     if results._about["paths"] == 1:
         return "One path cannot tell whether that is luck."
     if second["rmse"] - best["rmse"] < _NOTHING:
         return _LEVEL
     pairs = results.table("pairs").filter(tranche=best["tranche"], strategy=best["strategy"])
-    if (high := pairs.filter(versus=second["strategy"])["high_95"][0]) is None:
-        return "So few paths cannot tell whether that is luck."
-    return "The gap is beyond noise." if high < 0 else _WITHIN
+    high = pairs.filter(versus=second["strategy"])["high_95"][0]
+    if high is None:
+        return f"So few {_draws(results)} cannot tell whether that is luck."
+    return _BEYOND if high < 0 else _WITHIN
+
+
+def _by_losses(ranked: list[Row]) -> str:
+    """The most telling pair that a measure of losses ranks the other way, if there is one."""
+    if ranked[0]["paths"] < _FEWEST_FOR_LOSSES:
+        return ""
+    reversals = []
+    for ahead, behind in itertools.combinations(ranked, 2):
+        if behind["rmse"] - ahead["rmse"] < _NOTHING:
+            continue
+        for column, name in _LOSS_MEASURES.items():
+            if ahead.get(column, 0.0) < _NOTHING:  # a run from an earlier release has fewer
+                continue
+            ratio = behind[column] / ahead[column]
+            if ratio < _CLEARLY_LESS:
+                sentence = (
+                    f" Losses alone rank them otherwise: {behind['strategy']} has less {name} than "
+                    f"{ahead['strategy']}, {percent(behind[column])} against "
+                    f"{percent(ahead[column])}."
+                )
+                reversals.append((ahead is not ranked[0], ratio, sentence))
+    return min(reversals)[-1] if reversals else ""
+
+
+def by_tranche(results: Results) -> list[Answer]:
+    column, measure = _measure(results)
+    answers = []
+    for tranche in results._tranches:
+        ranked = _ranked(results, tranche)
+        best = ranked[0]
+        text = f"leaves an {measure} of {percent(best[column])} of notional"
+        if (removed := best["variance_removed"] or 0.0) > 0:
+            text += f", removing {share(removed)} of the variance"
+        if len(ranked) == 1:
+            text += "."
+        else:
+            second = ranked[1]
+            text += f"; next is {second['strategy']} at {percent(second[column])}. "
+            text += _noise(results, best, second) + _by_losses(ranked)
+        answers.append(Answer(tranche, best["strategy"], text))
+    return answers
 
 
 def _leaders(results: Results, tranche: str) -> tuple[str, ...]:
-    """The best strategy, with the next if the run cannot tell them apart."""
+    """The best strategy, with the next if they tie; or none, if the run is too small to say."""
     best, second, *_ = _ranked(results, tranche)
-    tied = [best, second] if _noise(results, best, second) in (_LEVEL, _WITHIN) else [best]
-    return tuple(sorted(each["strategy"] for each in tied))
-
-
-def by_tranche(results: Results) -> list[tuple[str, str, str]]:
-    """Each tranche, its best strategy, and the rest of the sentence."""
-    (column, measure), answers = _measure(results), []
-    for tranche in results._tranches:
-        best, *others = _ranked(results, tranche)
-        text = f"leaves an {measure} of {percent(best[column])} of notional"
-        if best["variance_removed"]:
-            text += f", removing {share(best['variance_removed'])} of the variance"
-        if others:
-            text += f"; next is {others[0]['strategy']} at {percent(others[0][column])}"
-        noise = f" {_noise(results, best, others[0])}" if others else ""
-        answers.append((tranche, best["strategy"], f"{text}.{noise}"))
-    return answers
+    noise = _noise(results, best, second)
+    if noise in (_LEVEL, _WITHIN):
+        return tuple(sorted([best["strategy"], second["strategy"]]))
+    return (best["strategy"],) if noise == _BEYOND or results._about["paths"] == 1 else ()
 
 
 def headline(results: Results) -> str:
     if len(results._strategies) == 1:
         return f"What {results._strategies[0]} leaves"
-    winners = Counter(_leaders(results, tranche) for tranche in results._tranches)
-    (names, wins), count = winners.most_common(1)[0], len(results._tranches)
+    leaders = [_leaders(results, tranche) for tranche in results._tranches]
+    winners = Counter(filter(None, leaders))
+    if not winners:
+        return f"Too few {_draws(results)} to rank the hedges"
+    names, wins = winners.most_common(1)[0]
     if list(winners.values()).count(wins) > 1:
         return "The best hedge depends on the tranche"
-    where = " on every tranche" if wins == count else f" on {wins} of {count} tranches"
     claim = "leaves the least risk" if len(names) == 1 else "tie for the least risk"
-    return f"{' and '.join(names)} {claim}{where * (count > 1)}"
+    if len(leaders) == 1:
+        return f"{' and '.join(names)} {claim}"
+    where = "every tranche" if wins == len(leaders) else f"{wins} of {len(leaders)} tranches"
+    return f"{' and '.join(names)} {claim} on {where}"
+
+
+def _rebalancing(results: Results, per_year: float) -> str:
+    """A history cannot be traded more often than it has dates."""
+    if results._about["model"] == "history":
+        days = _days_between_dates(results)
+        if days >= _LONG_WEEKEND and per_year * days > 365:
+            return f"rebalanced on dates {days:.0f} days apart on average"
+    return f"rebalanced {per_year:g} times per year"
 
 
 def setting(results: Results) -> str:
     """What was run, in a line."""
     about = results._about
-    paths = f"{about['paths']:,} " + ("windows" if about["model"] == "history" else "paths")
     parts = [
         f"{about['model']} world",
         f"{about['names']:,} names",
-        paths if about["paths"] > 1 else "one path",
+        f"{about['paths']:,} {_draws(results)}" if about["paths"] > 1 else "one path",
     ]
-    parts += ["importance sampling"] * (about["sampling"] == "importance")
-    parts += [f"seed {about['seed']}"] * (about["seed"] is not None)
+    if about["sampling"] == "importance":
+        parts.append("importance sampling")
+    if about["seed"] is not None:
+        parts.append(f"seed {about['seed']}")
     if len(rates := {each["rebalance"] for each in about["strategies"]}) == 1:
-        parts.append(f"rebalanced {rates.pop():g} times a year")
+        parts.append(_rebalancing(results, rates.pop()))
     return ", ".join(parts)

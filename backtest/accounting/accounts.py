@@ -23,6 +23,7 @@ class Item(IntEnum):
     TURNOVER = 4
     PREDICTED_VARIANCE = 5
     FALLBACKS = 6
+    FALLBACK_PNL = 7  # over the steps that begin with a position set by a fallback rule
 
 
 def error(items: Array) -> Array:
@@ -90,7 +91,8 @@ class SharedAccounts(Accounts):
         def held(item: Item) -> Array:
             return np.concatenate([each[item] for each in self._held], axis=1)
 
-        for item in (Item.SPREAD, Item.DEFAULT, Item.COST, Item.TURNOVER, Item.FALLBACKS):
+        rare = (Item.SPREAD, Item.DEFAULT, Item.FALLBACKS, Item.FALLBACK_PNL)
+        for item in (*rare, Item.COST, Item.TURNOVER):
             if any(each[item].any() for each in self._held):
                 add = _add if item in (Item.COST, Item.TURNOVER) else _add_rare
                 add(self._totals[item], held(item), moves)

@@ -5,8 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtrit
 
 from backtest.arrays import Array
+
+FEWEST_TO_COMPARE = 5
+"""Independent paths. With fewer, no interval is given for the gap between two hedges."""
+
+
+def quantile_95(independent: float) -> float:
+    """Standard errors on each side of a 95% interval, by Student's t."""
+    return float(stdtrit(max(independent - 1, 1.0), 0.975))
 
 
 def _dot(first: Array, second: Array) -> float:
@@ -58,6 +67,26 @@ class Sample:
     def error_of_rms_gap(self, first: Array, second: Array) -> float | None:
         """For two errors met on the same paths, whose common noise cancels."""
         return self.error_of_mean(self._rms_influence(first) - self._rms_influence(second))
+
+    def interval_of_rms_gap(self, first: Array, second: Array) -> tuple[float, float] | None:
+        """The 95% interval of rms(first) − rms(second).
+
+        On few paths, or heavy tails, the gap's standard error is too small just where chance has
+        made a gap. A paired t-test on the squares has no such fault, so the interval is stretched
+        to zero wherever that test finds no difference.
+        """
+        squares = first * first - second * second
+        noise = self.error_of_rms_gap(first, second)
+        noise_of_squares = self.error_of_mean(squares)
+        if noise is None or noise_of_squares is None or self.independent < FEWEST_TO_COMPARE:
+            return None
+        quantile = quantile_95(self.independent)
+        gap = self.rms(first) - self.rms(second)
+        low = gap - quantile * noise
+        high = gap + quantile * noise
+        if abs(self.mean(squares)) <= quantile * noise_of_squares:
+            return min(low, 0.0), max(high, 0.0)
+        return low, high
 
     def paths_behind_rms(self, values: Array) -> float:
         """Kish's effective number of paths in the mean square: few, if a handful dominate it."""

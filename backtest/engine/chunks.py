@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -36,6 +36,26 @@ class Part:
     pool_loss: Array
     dates: pl.DataFrame  # weighted sums over the paths
     trace: tuple[pl.DataFrame, pl.DataFrame] | None = None
+
+    def per_unit(self, entered: Sequence[float]) -> "Part":
+        """Per unit of the notional `entered` in each tranche, leaving out those with none."""
+
+        def scaled(frame: pl.DataFrame, **powers: int) -> pl.DataFrame:
+            frame = frame.with_columns(unit=pl.Series(entered).gather(frame["tranche"]))
+            amounts = (pl.col(name) / pl.col("unit") ** power for name, power in powers.items())
+            return frame.filter(pl.col("unit") > 0).with_columns(amounts).drop("unit")
+
+        totals = {}
+        for (tranche, hedger), items in self.totals.items():
+            if entered[tranche] > 0:
+                totals[tranche, hedger] = items / entered[tranche]
+                totals[tranche, hedger][Item.FALLBACKS] = items[Item.FALLBACKS]
+        trace = self.trace
+        if trace is not None:
+            stories = scaled(trace[0], position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1)
+            trace = stories, scaled(trace[1], bought=1, position=1, notional=1, cost=1)
+        dates = scaled(self.dates, error=1, square=2, predicted=2)
+        return replace(self, totals=totals, dates=dates, trace=trace)
 
 
 def quiet(share: float) -> None:
@@ -109,15 +129,17 @@ class Simulation:
                 found.append(items)
                 by_date += sums
                 weight[batch] = paths.weight
-                defaults[rows, batch] = paths.credit.defaults[walk.pattern]
-                loss[rows, batch] = paths.credit.loss[walk.pattern]
+                at_maturity = paths.pattern_at(study.tranches[rows[0]].maturity)
+                defaults[rows, batch] = paths.credit.defaults[at_maturity]
+                loss[rows, batch] = paths.credit.loss[at_maturity]
                 traces += [] if trace is None else [trace.frames()]
             joined = found[0] if len(found) == 1 else np.concatenate(found, axis=-1)
             totals |= {hedge: joined[:, place] for place, hedge in enumerate(hedges)}
             frames.append(_dates_frame(hedges, dates, by_date, float(weight.sum())))
         stories, trades = zip(*traces, strict=True) if traces else ((), ())
         logs = (pl.concat(stories), pl.concat(trades)) if traces else None
-        return Part(self.first + chosen, weight, totals, defaults, loss, pl.concat(frames), logs)
+        part = Part(self.first + chosen, weight, totals, defaults, loss, pl.concat(frames), logs)
+        return part if study.entered is None else part.per_unit(study.entered)
 
     def _batches(self, desk: Desk, chosen: Ints) -> Iterator[slice]:
         world = self.study.world

@@ -65,7 +65,7 @@ def _phases(
             held = [each for time, each in rungs if time <= clock.dates[date] + SAME_TIME][-1]
             cds = [replace(c, maturity=held[place % len(held)]) for place, c in enumerate(first)]
             places = tuple(columns.setdefault(each, len(columns)) for each in cds)
-            access.append(Access(places, len(held), hedger.model))
+            access.append(Access(places, len(held), hedger.model, hedger.max_position))
         phases[date] = Phase(Book(tranches, tuple(columns)), tuple(access))
     return phases
 

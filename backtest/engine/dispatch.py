@@ -33,7 +33,6 @@ class Dispatch:
 
     def __init__(self, study: Study, seats: list[Seat], paths: int, trace: Trace | None) -> None:
         self._seats, self._trace, self._all = seats, trace, read_only(np.arange(paths))
-        self._risk_premium = study.sampling.risk_premium
         self._predicts = trace is None and study.predicts(seats[0].hedger)
         self._followers = {place: seat for place, seat in enumerate(seats) if seat.follows_paths}
         self._gains = {
@@ -127,7 +126,7 @@ class Dispatch:
                 )
             if self._predicts:
                 exposures = Market(marks.snapshot, seat.access)._exposures(marks.snapshot.shocks)
-                seat.variance = exposures._variance(order.position, self._risk_premium)
+                seat.variance = exposures._variance(order.position)
                 seat.variance *= marks.ledger.discount(marks.states.time) ** 2
 
     def _ask(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.arrays import Array, Ints, dense, pick
+from backtest.arrays import Array, Bools, Ints, dense, pick
 from backtest.compiled import kernel
 from backtest.engine import least_squares
 from backtest.models.states import Kind, Shocks
@@ -33,6 +33,8 @@ class Exposures:
     _shocks: Shocks
     _layout: least_squares.Layout
     _sold: Array  # (tranches, 1, 1)
+    _max_position: float
+    _damped: list[Bools]  # receives where each answer was damped: (tranches, states)
     _states: Ints | None = None
 
     def cancel(self, *kinds: Kind) -> Array:
@@ -49,16 +51,18 @@ class Exposures:
 
     def _solve(self, chosen: Ints, weight: Array) -> Array:
         shocks = self._shocks
-        position = least_squares.solve(self._layout, chosen, weight, shocks.tranche, shocks.cds)
+        position, damped = least_squares.guarded(
+            self._layout, chosen, weight, shocks.tranche, shocks.cds, self._max_position
+        )
+        if damped.any():
+            self._damped.append(pick(damped, self._states))
         if (self._sold < 0).any():
             position *= self._sold
         return pick(position, self._states)
 
-    def _variance(self, position: Array, risk_premium: float) -> Array:
-        """The variance a year that `position` leaves, where defaults come that much more rarely."""
+    def _variance(self, position: Array) -> Array:
+        """The variance per year that `position` leaves."""
         shocks, rate = self._shocks, self._shocks.rate
-        if risk_premium != 1:
-            rate = rate / np.where(shocks.pattern.kinds == Kind.DEFAULT, risk_premium, 1)[:, None]
         if (self._sold < 0).any():
             position = position * self._sold
         return least_squares.residual_variance(

@@ -14,11 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, Ints
+from backtest.arrays import Array, Bools, Ints, pick
 from backtest.compiled import kernel
 from backtest.models.states import Pattern
 
 _TILE = 512  # states at a time, so that their sums stay in the cache
+MOST_LEVERAGE = 5.0
+_DAMPINGS = (1 / (2 * MOST_LEVERAGE) ** 2, 0.1)
+_HARMLESS_LEG = 2.0  # per unit hedged
 _RIDGE = 1e-11
 _ROUNDING = 1e-18  # the square of a gain too small to be told from rounding
 
@@ -82,9 +85,37 @@ def _solve_positive(matrix: Array, sides: Array) -> None:
                 _add_product(sides[side, row], -1.0, matrix[row, later], sides[side, later])
 
 
+def guarded(
+    shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array, max_position: float
+) -> tuple[Array, Bools]:
+    """`solve`, damped where the legs are too large; and where that is: (tranches, states)."""
+    position, leverage = solve(shape, chosen, weight, tranche, cds, 0.0)
+    damped = np.zeros(leverage.shape, dtype=bool)
+    if position.shape[1] == 1:
+        return position, damped
+    too_large = leverage > MOST_LEVERAGE
+    if too_large.any():
+        too_large &= np.abs(position).max(axis=1) > _HARMLESS_LEG
+    for damping in _DAMPINGS:
+        if max_position < np.inf:
+            too_large |= np.abs(position).max(axis=1) > max_position
+        states = np.flatnonzero(too_large.any(axis=0))
+        if not len(states):
+            break
+        again, _ = solve(
+            shape, chosen, pick(weight, states), pick(tranche, states), pick(cds, states), damping
+        )
+        position[..., states] = np.where(too_large[:, None, states], again, position[..., states])
+        damped |= too_large
+        too_large[:] = False
+    return position, damped
+
+
 @kernel
-def solve(shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array) -> Array:
-    """The CDS (tranches, instruments, states) whose gains come nearest each tranche's.
+def solve(
+    shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array, damping: float
+) -> tuple[Array, Array]:
+    """The CDS (tranches, instruments, states) that come nearest each tranche, and their leverage.
 
     `weight` is (chosen shocks, states); `tranche` and `cds` are as in `Shocks`.
     """
@@ -94,6 +125,7 @@ def solve(shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array
     for shock in chosen:
         rank += shape.shared[shock]
     out = np.empty((tranches, count, states))
+    leverage = np.zeros((tranches, states))
     tile = _TILE if count < 32 else 64
     for start in range(0, states, tile):
         stop = min(start + tile, states)
@@ -135,7 +167,8 @@ def solve(shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array
         for reference in range(shape.references):
             for maturity in range(size):
                 for lane in range(lanes):
-                    blocks[reference, maturity, maturity, lane] += ridge[lane]
+                    damper = damping * diagonal[reference * size + maturity, lane]
+                    blocks[reference, maturity, maturity, lane] += ridge[lane] + damper
             _solve_positive(blocks[reference], sides[reference])
         _couple(shared, sides, misses)
         for target in range(tranches):
@@ -143,7 +176,18 @@ def solve(shape: Layout, chosen: Ints, weight: Array, tranche: Array, cds: Array
                 into, own = out[target, each, start:stop], sides[each // size, target, each % size]
                 for lane in range(lanes):
                     into[lane] = own[lane]
-    return out
+            if count == 1:
+                continue
+            legs, alone = leverage[target, start:stop], ridge * 1e-7
+            for each in range(count):
+                _product(work, out[target, each, start:stop], out[target, each, start:stop])
+                _add_product(legs, 1.0, work, diagonal[each])
+            for place, shock in enumerate(chosen):
+                _product(work, tranche[shock, target, start:stop], weight[place, start:stop])
+                _add_product(alone, 1.0, work, tranche[shock, target, start:stop])
+            for lane in range(lanes):
+                legs[lane] = np.sqrt(legs[lane] / alone[lane])
+    return out, leverage
 
 
 @kernel

@@ -1,6 +1,6 @@
 """What a strategy may look at."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Access:
     columns: tuple[int, ...]  # places among the book's CDS
     maturities: int
     model: World | None = None
+    max_position: float = np.inf
 
 
 def read_only(values: AnyArray) -> AnyArray:
@@ -41,6 +42,7 @@ class Market:
     _snapshot: Snapshot
     _access: Access
     _states: Ints | None = None
+    _damped: list[Bools] = field(default_factory=list)  # see `Exposures`
 
     def _show(self, values: AnyArray) -> AnyArray:
         return read_only(pick(values, self._states))
@@ -133,4 +135,5 @@ class Market:
         if shocks is None:
             raise StrategyError("this world has quotes only, and no model of its shocks")
         shape = layout(shocks.pattern, self._access.columns, self._access.maturities)
-        return Exposures(shocks, shape, self._snapshot.sold, self._states)
+        limit = self._access.max_position
+        return Exposures(shocks, shape, self._snapshot.sold, limit, self._damped, self._states)

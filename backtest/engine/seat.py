@@ -43,6 +43,12 @@ class Seat:
         self.follows_paths = follows_paths(self.strategy)
         self.held = np.zeros((tranches, len(access.columns), cohorts))
         self.variance: Array | None = None  # a year, of its target in each state
+        self.fell_back: Bools | None = None  # (tranches, cohorts), once any fallback has applied
+
+    def regroup(self, cohorts: Ints) -> None:
+        self.held = pick(self.held, cohorts)
+        if self.fell_back is not None:
+            self.fell_back = pick(self.fell_back, cohorts)
 
     @property
     def columns(self) -> Ints:
@@ -78,11 +84,16 @@ class Seat:
             )
         if not _is_sane(position := dense(position, shape)):
             raise StrategyError("it answered with NaN, or with an infinite or absurd position")
+        flags = [*market._damped, *([] if fallback is None else [np.asarray(fallback, dtype=bool)])]
         if self.access.model is not None:
-            unmatched = pick(~market._snapshot.believed(self.access.model)[1], market._states)
-            fallback = unmatched if fallback is None else fallback | unmatched
-        if fallback is not None:
-            fallback = np.broadcast_to(np.asarray(fallback, dtype=bool), shape[::2])
+            flags.append(pick(~market._snapshot.believed(self.access.model)[1], market._states))
+        if self.access.max_position < np.inf:
+            excess = np.abs(position).max(axis=1) / self.access.max_position
+            position = position / np.maximum(excess, 1.0)[:, None]
+            flags.append(excess > 1)
+        fallback = np.zeros(shape[::2], dtype=bool) if flags else None
+        for each in flags:
+            fallback |= each
         return Order(position, fallback)
 
     def trade(
@@ -104,6 +115,10 @@ class Seat:
         if order.fallback is not None and order.fallback.any():
             tranche, trade = np.nonzero(order.fallback[:, asked])
             np.add.at(items[Item.FALLBACKS], (tranche, moves[trade]), 1.0)
+            if self.fell_back is None:
+                self.fell_back = np.zeros(self.held.shape[::2], dtype=bool)
+        if self.fell_back is not None:
+            self.fell_back[:, moves] = False if order.fallback is None else order.fallback[:, asked]
         return _trade(
             self.held,
             order.position,

@@ -1,5 +1,6 @@
 """Everything that a run needs, built and checked."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -23,6 +24,7 @@ class Hedger:
     per_year: float = 52.0
     on_default: bool = False
     band: float = 0.0
+    max_position: float = math.inf
     model: World | None = None  # what it believes, if not the world
 
 
@@ -45,11 +47,17 @@ class Study:
     sampling: Sampling = field(default_factory=Sampling)
     costs: Costs = field(default_factory=Costs)
     script: Script | None = None
+    entered: tuple[float, ...] | None = None  # results are per this much of each tranche
 
     @property
     def horizon(self) -> float:
         return max(tranche.maturity for tranche in self.tranches)
 
     def predicts(self, hedger: Hedger) -> bool:
-        """Whether the world's shocks can tell what continuous rebalancing would leave."""
+        """Whether the world's shocks can tell what continuous rebalancing would leave.
+
+        They give a variance alone, and under a risk premium the error drifts too.
+        """
+        if self.sampling.risk_premium != 1:
+            return False
         return self.world.has_shocks and self.script is None and not follows_paths(hedger.strategy)

@@ -92,7 +92,7 @@ class Walk:
         if cohort is not None:
             origin = cohort if origin is None else origin[cohort]
             for seat in self.seats:
-                seat.held = pick(seat.held, cohort)
+                seat.regroup(cohort)
 
         self.marks = self._mark(date, chosen)
         struck = self.cohorts.move_of_path[defaults.path].astype(np.int64)
@@ -106,6 +106,11 @@ class Walk:
         )
         gains = self.ledger.gains(last.states, last.worth, moves, end)
         items = self._page(gains.shape[-1])
+        fell_back = {
+            place: (seat.fell_back.copy(), items[_CAUSES, place].sum(axis=0))
+            for place, seat in enumerate(self.seats)
+            if seat.fell_back is not None
+        }
         for place, seat in enumerate(self.seats):
             _book(items, place, gains, moves.hit, self.sold, seat.held, seat.columns)
         self.dispatch.note_gains(gains)
@@ -115,6 +120,8 @@ class Walk:
             self._trade_on_defaults(defaults, struck, flows, moves, items, moved)
         else:
             self.dispatch.spread_move(self.marks, moved, items)
+        for place, (flags, earlier) in fell_back.items():
+            items[Item.FALLBACK_PNL, place] += flags * (items[_CAUSES, place].sum(axis=0) - earlier)
         before = [seat.variance for seat in self.seats]
         self._trade_on_date(date, items)
         span = end - paths.dates[date - 1]
@@ -185,7 +192,7 @@ class Walk:
         one = np.empty(len(self.marks.states), dtype=np.int64)
         one[self.marks.where] = np.arange(len(self.marks.where))
         for seat in self.seats:
-            seat.held = pick(seat.held, one)
+            seat.regroup(one)
         self.cohorts.merge(self.marks.where)
         self.origin = None
 

@@ -129,6 +129,13 @@ class Paths:
         defaults = defaults.at(np.flatnonzero(~past & (defaults.time <= dates[-1] + SAME_TIME)))
         return cls(dates, draw.factor, credit, opening, defaults, draw.weight, number)
 
+    def pattern_at(self, time: float) -> Ints:
+        """Each path's default pattern at `time`: (paths,)."""
+        pattern = np.full(len(self), self.opening)
+        so_far = self.defaults.time <= time + SAME_TIME
+        pattern[self.defaults.path[so_far]] = self.defaults.after[so_far]
+        return pattern
+
     def only(self, chosen: Ints) -> Self:
         """The paths at these places, which must be in increasing order."""
         defaults = self.defaults.at(np.flatnonzero(np.isin(self.defaults.path, chosen)))

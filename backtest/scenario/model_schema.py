@@ -205,11 +205,14 @@ class History(Model):
     stale_after: Annotated[int, PlainValidator(whole(1, 10_000))] = 10
     spike_ratio: Annotated[float, PlainValidator(number(1, 1e6, open_low=True))] = 2.0
     spikes: Annotated[str, PlainValidator(choice("keep", "hold"))] = "keep"
+    confirm_after: Annotated[int, PlainValidator(whole(1, 10_000))] = 1
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.calibrate:
             raise ValueError("history has no parameters to calibrate")
+        if self.spikes == "keep":
+            self.refuse('without spikes = "hold"', "confirm_after")
         if self.window is None:
             self.refuse("without a window", "window_step")
         if self.quotes is None:

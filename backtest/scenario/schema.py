@@ -133,6 +133,7 @@ class Strategy(Section):
     rebalance: Frequency | None = None
     rebalance_on_default: bool | None = None
     no_trade_band: Band | None = None
+    max_position: Positive | None = None
     model: dict[str, Any] | None = None
     options: dict[str, Any] = {}
 
@@ -156,7 +157,9 @@ class Strategy(Section):
         if min(tenors, default=1) < 1 / 12:
             raise ValueError("maturities must be a month or longer")
         if values.plain(self.kind) == "unhedged":
-            self.refuse("to unhedged, which never trades", "instruments", "maturities")
+            self.refuse(
+                "to unhedged, which never trades", "instruments", "maturities", "max_position"
+            )
         return self
 
 

@@ -28,6 +28,8 @@ from backtest.scenario.worlds.history import maturity_on
 _SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
 _HAS_SHOCKS = ("contagion", "cir", "common-shock")
 
+Window = tuple[World, tuple[Tranche, ...]]
+
 
 class Roster:
     """The scenario's strategies, made and checked before the world is built."""
@@ -107,6 +109,7 @@ def _hedgers(setup: Setup, roster: Roster, world: World, horizon: float) -> tupl
                 per_year=each.rebalance or simulation.rebalance or usual,
                 on_default=simulation.rebalance_on_default if on_default is None else on_default,
                 band=simulation.no_trade_band if band is None else band,
+                max_position=each.max_position or math.inf,
                 model=None if each.model is None else setup.believed(each.model, f"{key}.model"),
             )
         )
@@ -134,7 +137,7 @@ def _script(setup: Setup) -> Script | None:
     return script
 
 
-def _windows(setup: Setup, model: History) -> list[tuple[World, tuple[Tranche, ...]]]:
+def _windows(setup: Setup, model: History) -> list[Window]:
     """Each window enters the tranches anew, on the first date from each step on."""
     world, specs = setup.world, setup.context.spec.tranche
     assert isinstance(world, HistoryWorld) and model.window is not None
@@ -147,7 +150,7 @@ def _windows(setup: Setup, model: History) -> list[tuple[World, tuple[Tranche, .
         raise InputError(
             f"model.window_step: {len(firsts):,} windows are over the limit of {MOST_WINDOWS:,}"
         )
-    windows = []
+    windows: list[Window] = []
     for first in firsts.tolist():
         last = int(np.searchsorted(times, times[first] + model.window + SAME_TIME)) - 1
         if last == first:
@@ -166,7 +169,26 @@ def _windows(setup: Setup, model: History) -> list[tuple[World, tuple[Tranche, .
             )
         ]
         windows.append((view, struck(specs, bare, view.opening_legs(bare))))
-    return list(windows)
+    return _live_windows(windows, setup.notes)
+
+
+def _outstanding(world: World, tranches: tuple[Tranche, ...]) -> tuple[float, ...]:
+    today = world.today()
+    return tuple(each.outstanding(today.loss, today.recovered).item() for each in tranches)
+
+
+def _live_windows(windows: list[Window], notes: list[str]) -> list[Window]:
+    """Nobody can enter a tranche that is gone, so such a window does not count for it."""
+    is_live = np.array([_outstanding(*window) for window in windows]) > 0
+    for tranche, count in zip(windows[0][1], is_live.sum(axis=0).tolist(), strict=True):
+        if count == 0:
+            raise InputError(f"{tranche.label} is wiped out before the first window; remove it")
+        if count < len(windows):
+            notes.append(
+                f"{tranche.label} is wiped out before {len(windows) - count} of the "
+                f"{len(windows)} windows; its figures are from the other {count}."
+            )
+    return [window for window, live in zip(windows, is_live, strict=True) if live.any()]
 
 
 def studies(setup: Setup, roster: Roster) -> list[Study]:
@@ -186,7 +208,8 @@ def studies(setup: Setup, roster: Roster) -> list[Study]:
                     )
         paths = simulation.paths if world.calendar is None and script is None else 1
         views = [(world, setup.tranches)]
-        if isinstance(model, History) and model.window is not None:
+        is_windowed = isinstance(model, History) and model.window is not None
+        if isinstance(model, History) and is_windowed:
             views = _windows(setup, model)
         for number in simulation.trace:
             if number >= paths * len(views):
@@ -202,6 +225,7 @@ def studies(setup: Setup, roster: Roster) -> list[Study]:
                 sampling,
                 costs,
                 script,
+                _outstanding(view, held) if is_windowed else None,
             )
             for view, held in views
         ]

@@ -20,7 +20,7 @@ from backtest.workflows.execution import Job, free_memory
 from backtest.workflows.folder import whole, write_whole
 
 _BY_PATH = [item for item in Item if item != Item.PREDICTED_VARIANCE]
-_ROW_BYTES = 60  # of the per-path table on disk, at most
+_ROW_BYTES = 68  # of the per-path table on disk, at most
 
 
 class Parts:
@@ -94,8 +94,9 @@ class Parts:
             ).select(
                 pl.lit(self.tranches[tranche]).alias("tranche"),
                 pl.lit(self.roster.labels[hedger]).alias("strategy"),
-                pl.exclude("fallbacks"),
+                pl.exclude("fallbacks", "fallback_pnl"),
                 pl.col("fallbacks").cast(pl.Int64),
+                "fallback_pnl",
             )
             for (tranche, hedger), totals in sorted(part.totals.items())
         ]

@@ -1,9 +1,7 @@
 """`run`: from a scenario to a folder of results."""
 
-import hashlib
-import inspect
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -11,44 +9,30 @@ import polars as pl
 
 from backtest.engine.chunks import Tick, quiet
 from backtest.engine.strategy import Strategy
-from backtest.limits import MOST_TABLE_BYTES
 from backtest.reports import formats, page
 from backtest.reports.results import FORMAT_VERSION, Results
 from backtest.scenario.loading import Scenario
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import Roster
-from backtest.scenario.text import read_bytes
 from backtest.scenario.values import plain
 from backtest.workflows import calibration, quoting
+from backtest.workflows.cautions import cautions
 from backtest.workflows.execution import execute
+from backtest.workflows.fingerprint import fingerprint
+from backtest.workflows.flagged import flagged_pnl, large_effects
 from backtest.workflows.folder import Destination, Stage, staged
 from backtest.workflows.parts import Parts
-from backtest.workflows.summary import cautions, date_table, summarise
+from backtest.workflows.summary import date_table, summarise
 
 RESOLVED = "resolved.toml"
 
 _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RESOLVED)
-_ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality")
+_ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged")
 
 
 def manifest(kind: str, title: str, notes: list[str]) -> dict[str, Any]:
     head = {"format_version": FORMAT_VERSION, "kind": kind, "title": title}
     return head | {"versions": formats.versions(), "warnings": list(dict.fromkeys(notes))}
-
-
-def fingerprint(scenarios: list[Scenario], passed: Mapping[str, Strategy]) -> str:
-    """Of all that a result depends on."""
-    digest = hashlib.sha256(
-        repr(([each.to_dict() for each in scenarios], formats.versions())).encode()
-    )
-    with scenarios[0]._blamed():
-        for path in dict.fromkeys(path for each in scenarios for path in each._files):
-            digest.update(read_bytes(path, MOST_TABLE_BYTES))
-    for name, strategy in passed.items():
-        digest.update(repr((name, type(strategy).__name__, vars(strategy))).encode())
-        with suppress(OSError, TypeError):  # typed at a prompt, so it has no source
-            digest.update(inspect.getsource(type(strategy)).encode())
-    return digest.hexdigest()
 
 
 def save_tables(stage: Stage, tables: Mapping[str, pl.DataFrame], as_csv: tuple[str, ...]) -> None:
@@ -85,9 +69,12 @@ def run(
         traced = [each["path"] for each in summary.worst] + scenario._spec.simulation.trace
         tables["stories"], tables["trades"] = parts.traces(traced)
         tables |= {"dates": dates, "positions": positions} | calibration.model_tables(setup)
+        notes = setup.notes + cautions(parts, tables["summary"])
+        if "quality" in tables:
+            tables["flagged"] = flagged_pnl(parts, tables["quality"])
+            notes += large_effects(tables["flagged"])
         save_tables(stage, tables, _ALSO_AS_CSV)
         stage.write(RESOLVED, resolved)
-        notes = setup.notes + cautions(parts, tables["summary"])
         about = manifest("run", scenario._title, notes) | _describe(parts, destination.folder)
         about |= {
             "stories": summary.worst,

@@ -18,11 +18,13 @@ from backtest.scenario import values
 from backtest.scenario.loading import Scenario
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import Roster
+from backtest.workflows.cautions import cautions
 from backtest.workflows.execution import Job, execute
+from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.folder import Destination, Stage, staged, write_whole
 from backtest.workflows.parts import Parts
-from backtest.workflows.running import RESOLVED, fingerprint, manifest, save_tables
-from backtest.workflows.summary import cautions, date_table, summarise
+from backtest.workflows.running import RESOLVED, manifest, save_tables
+from backtest.workflows.summary import date_table, summarise
 
 Grid = Mapping[str, Sequence[Any]]
 

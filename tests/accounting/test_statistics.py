@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from pytest import approx
 
 from backtest.accounting.statistics import Sample
@@ -31,3 +32,20 @@ def test_standard_errors_match_the_scatter_of_weighted_estimates():
 def test_a_few_paths_behind_a_figure_are_counted():
     errors = np.array([1e-4] * 997 + [1.0] * 3)
     assert Sample(np.ones(1000), 1000).paths_behind_rms(errors) == approx(3, abs=1e-3)
+
+
+@pytest.mark.parametrize("count", [2, 5, 8, 20, 100])
+@pytest.mark.parametrize("tails", ["light", "heavy"])
+def test_two_equal_hedges_are_seldom_called_different(count, tails):
+    rng, sample, trials = np.random.default_rng(count), Sample(np.ones(count), count), 2000
+    errors = rng.standard_normal((trials, 2, count)) + rng.standard_normal((trials, 1, count))
+    errors *= np.exp(rng.standard_normal((trials, 1, count))) if tails == "heavy" else 1
+    intervals = [sample.interval_of_rms_gap(*pair) or (0, 0) for pair in errors]
+    different = np.mean([low > 0 or high < 0 for low, high in intervals])
+    assert different <= 0.05 + 4 * np.sqrt(0.05 * 0.95 / trials)
+
+
+def test_a_hedge_that_is_clearly_better_is_called_so_on_twenty_windows():
+    errors = np.random.default_rng(0).standard_normal((200, 2, 20)) * [[1], [5]]
+    highs = [Sample(np.ones(20), 20).interval_of_rms_gap(*pair)[1] for pair in errors]
+    assert np.mean(np.array(highs) < 0) > 0.9

@@ -1,3 +1,5 @@
+import ast
+import inspect
 import json
 import os
 import shutil
@@ -98,6 +100,30 @@ def test_kernels_are_cached_for_the_user_where_the_install_folder_cannot_be_writ
     assert hits == ["0\n", "1\n"]
 
 
-def test_the_public_names():
-    assert all(getattr(backtest, name).__doc__ for name in backtest.__all__)
+RELEASED = """BacktestWarning Coupon Default InputError Kind Market Maturity Rebalance Results
+Scenario SpreadMove Start Strategy StrategyError Target calibrate hedge load price risk run sweep"""
+
+
+def test_every_released_name_is_there_with_a_docstring_of_its_own():
+    assert set(RELEASED.split()) <= set(backtest.__all__)
+    for name in backtest.__all__:
+        found = getattr(backtest, name)
+        assert found.__name__ == name
+        assert ast.get_docstring(ast.parse(inspect.getsource(found)).body[0]), name
     assert not hasattr(backtest, "nothing")
+
+
+def test_a_strategy_from_another_package_is_found_by_its_entry_point(saved):
+    Path("their_hedges.py").write_text(
+        "import backtest\nclass Fixed(backtest.Strategy):\n"
+        "    def __init__(self, size): self.size = size\n"
+        "    def target(self, market): return self.size"
+    )
+    (record := Path("their_hedges-1.0.dist-info")).mkdir()
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: their-hedges\nVersion: 1.0\n")
+    (record / "entry_points.txt").write_text("[backtest.strategies]\nfixed = their_hedges:Fixed\n")
+    file = saved(small(strategy=[{"kind": "fixed", "options": {"size": 1.25}}]))
+    done = python("-m", "backtest", "hedge", file, "--format", "json")
+    assert [(row["strategy"], row["ratio"]) for row in json.loads(done.stdout)] == [
+        ("fixed", 1.25)
+    ] * 2

@@ -42,8 +42,9 @@ class Counting(backtest.Strategy):
         self.count = np.zeros(len(event.paths))
 
     def on_default(self, event):
+        assert (event.held == self.count[event.paths]).all()
         self.count[event.paths] += event.names.sum(axis=0)
-        assert (event.held == self.count[event.paths] - 1).all() or event.market.loss.max() == 0.6
+        assert (self.count[event.paths] == event.market.defaults).all()
         return self.count[event.paths][None, None]
 
     def on_rebalance(self, event):

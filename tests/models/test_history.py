@@ -171,3 +171,59 @@ def test_nine_days_of_real_tranche_quotes():
     # The seller gains the fall in the quote, and two weeks' coupon less two weeks' interest.
     gain = upfronts[0] - upfronts[-1] * np.exp(-0.04 * 14 / 365) + 0.01 * 14 / 360
     assert results.summary["mean"][0] == approx(gain, abs=1e-5)
+
+
+def test_the_daily_figure_is_the_rms_of_the_days():
+    results = backtest.run(history(made_up()[0], strategy=HEDGES[:1]))
+    days = results.table("stories")["tranche_gains"].diff().drop_nulls()
+    assert len(days) == len(DAYS) - 1
+    assert results.summary["daily_pnl_rms"][0] == approx((days**2).mean() ** 0.5)
+
+
+def test_a_default_after_maturity_is_not_counted():
+    names = made_up()[0].gather_every(10)  # 17 June, then 1 July
+    events = [
+        {"name": n, "date": date(2024, 6, d), "recovery": 0.4} for n, d in (("A", 19), ("B", 25))
+    ]
+    keys = {"model__events": events, "tranche__maturity": date(2024, 6, 20), "strategy": HEDGES[:1]}
+    assert backtest.run(history(names, **keys)).paths.select("defaults", "pool_loss").rows() == [
+        approx((1, 0.12))
+    ]
+
+
+def test_windows_skip_a_tranche_that_is_gone_and_are_per_unit_of_what_is_left():
+    names = made_up()[0]
+    tranches = [{"attach": 0, "detach": top, "coupon": 0.05} for top in (0.1, 0.16)]
+    events = [{"name": "A", "date": DAYS[7], "recovery": 0.4}]  # a loss of 12%
+    keys = {"strategy": HEDGES[:2], "tranche": tranches, "model__events": events}
+    windows = backtest.run(history(names, model__window=7 / 365, **keys))
+    assert windows.summary["paths"].to_list() == [2, 2, 7, 7]
+    assert "0-10% is wiped out before 5 of the 7 windows" in " ".join(windows.warnings)
+    assert windows.table("pairs")["high_95"].is_null().to_list() == [True, False]
+    last = windows.dates.group_by("tranche", "strategy", maintain_order=True).last()
+    assert last["rmse"].to_list() == approx(windows.summary["rmse"].to_list())
+    alone = backtest.run(history(names, model__start=DAYS[10], model__end=DAYS[15], **keys))
+    for column in ("error", "turnover"):
+        quarter = alone.paths.filter(tranche="0-16%")[column].to_numpy()
+        assert windows.paths.filter(path=2)[column].to_numpy() == approx(4 * quarter)
+
+
+def test_a_run_of_bad_prints_is_reported_by_name_and_can_be_held_back():
+    names, keys = made_up()[0], {"strategy": HEDGES[:1]}
+    names[[20, 21, 22], "A"] = 10.0
+    kept = backtest.run(history(names, **keys))
+    days = kept.table("stories")["error"].diff()
+    assert kept.table("flagged").drop("tranche", "strategy").rows() == [
+        approx(("any", "any", 2, days[20] + days[23])),
+        approx(("A", "spike", 2, days[20] + days[23])),
+    ]
+    cut_short = backtest.run(history(names, model__end=DAYS[21], **keys))
+    assert f"{days[20]:+.1%} for unhedged on 0-15% (spike, A)" in cut_short.warnings[-1]
+
+    def dates(names, **more):
+        return backtest.run(history(names, **keys, **more)).dates
+
+    mended = names.with_columns(pl.col("A").replace(10.0, None).fill_null(strategy="forward"))
+    assert dates(names, model__spikes="hold", model__confirm_after=3).equals(dates(mended))
+    late = dates(names, model__spikes="hold", model__confirm_after=2)
+    assert (late["mean"] != dates(mended)["mean"]).arg_true()[0] == 22

@@ -2,13 +2,16 @@ import os
 import re
 import shutil
 import subprocess
-from html import escape
+from html import escape, unescape
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
+from backtest.reports import cells, verdict
 from helpers import small
 from matplotlib.text import Text
+from pytest import approx
 
 import backtest
 
@@ -28,12 +31,57 @@ def results(tmp_path_factory):
     return backtest.run(scenario, tmp_path_factory.mktemp("run"))
 
 
+def text_of(markup):
+    return " ".join(unescape(re.sub("<[^>]*>", " ", markup)).split())
+
+
+def test_the_tables_of_the_page_hold_the_saved_figures(results):
+    page = text_of((results.folder / "report.html").read_text("utf-8"))
+    first = results.summary.row(0, named=True)
+    best = results.summary.filter(tranche=first["tranche"]).sort("rmse")["strategy"][0]
+    pair = results.table("pairs").filter(tranche=first["tranche"], strategy=best).row(0, named=True)
+    for figures, columns in (
+        (first, "downside_rms var_95 es_95 var_99 es_99 worst"),
+        (first, "mean_spread mean_default mean_carry cost"),
+        (pair, "rmse_difference low_95 high_95"),
+    ):
+        assert " ".join(cells.percent(figures[name]) for name in columns.split()) in page
+    assert "downside RMS VaR 95% ES 95% VaR 99% ES 99% worst effective paths expected" in page
+
+
+def test_the_figures_draw_the_saved_figures_in_percent(results):
+    figures, tranche = results.figures(), results.summary["tranche"][0]
+    first = results.summary.filter(strategy=HOSTILE[0])
+    rows = results.summary.filter(tranche=tranche)
+    dots, predicted = figures["comparison"].axes[0].lines[:2]
+    assert dots.get_ydata() == approx(100 * first["rmse"].to_numpy())
+    assert predicted.get_ydata() == approx(100 * first["predicted_rmse"].to_numpy())
+    bar = figures["comparison"].axes[0].collections[0].get_segments()[0]
+    assert bar[1, 1] - bar[0, 1] == approx(2 * 196.6 * first["rmse_se"][0], rel=1e-3)
+    ends = [np.asarray(line.get_ydata())[-1] for line in figures["tracking_error"].axes[0].lines]
+    assert ends == approx(100 * rows["rmse"].to_numpy())
+    points = np.array([line.get_xydata()[0] for line in figures["cost_and_risk"].axes[0].lines])
+    assert points == approx(rows.select("turnover", 100 * pl.col("rmse")).to_numpy())
+    for cause, bars in zip(
+        ("spread", "default"), figures["attribution"].axes[0].collections, strict=False
+    ):
+        lengths = [end[0] - start[0] for start, end in bars.get_segments()]
+        assert lengths == approx(100 * rows[f"share_{cause}"].to_numpy())
+    by_count = results.table("by_defaults").filter(tranche=tranche, strategy=HOSTILE[1])
+    drawn = figures["by_defaults"].axes[0].lines[1].get_xydata()[:3]
+    assert drawn == approx(by_count.select("defaults", 100 * pl.col("rmse")).to_numpy()[:3])
+    errors = 100 * results.paths.filter(tranche=tranche, strategy=HOSTILE[1])["error"].to_numpy()
+    edge, further = figures["distributions"].axes[0].lines[1].get_xydata()[20]
+    assert further == approx(100 * (errors < edge).mean())
+
+
 def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):
     page = (results.folder / "report.html").read_text("utf-8")
     best = results.summary.filter(tranche="10-30%").sort("rmse").row(0, named=True)
     top = page[: page.index("<main>")]
     assert f"leaves an RMS error of {100 * best['rmse']:.3g}" in top
-    assert re.search("The gap is (beyond|within) noise", top)
+    for tranche, strategy, rest in verdict.by_tranche(results):  # held by test_verdict.py
+        assert f"{tranche} {strategy} {rest}" in text_of(top)
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
     for name in results.figures():
         assert (results.folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -73,7 +121,7 @@ def test_the_page_in_a_browser(results, width):
     overflow, scripts, images, drawn, headline = shown.split("found|")[1].split("|")
     assert (overflow, scripts) == ("0", "0")
     assert images == drawn == str(len(results.figures()))
-    assert "least risk" in headline or "depends on the tranche" in headline
+    assert unescape(headline).startswith(verdict.headline(results))
 
 
 def test_a_report_is_drawn_again_from_the_saved_tables_alone(results, cli):

@@ -89,6 +89,7 @@ CASES = [
             "strategy.rebalance": 2,
             "strategy.rebalance_on_default": True,
             "strategy.no_trade_band": 0.2,
+            "strategy.max_position": 1,
             "strategy.model": {"lambda1": 0},
             "simulation.paths": 51,
             "simulation.seed": 2,
@@ -205,6 +206,7 @@ CASES = [
             "model.events.1.recovery": 0.3,
         },
     ),
+    (HISTORY, {"model.spikes": "hold", "model.spike_ratio": 1.05}, {"model.confirm_after": 3}),
     (HISTORY, {"model.window": 0.02}, {"model.window_step": 0.01}),
     (HISTORY, {"strategy": kinds("regression")}, {"strategy.window": 5}),
     (

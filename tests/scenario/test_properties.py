@@ -112,8 +112,13 @@ def test_results_are_finite_and_their_causes_sum_to_them(world, data):
     # A story is booked path by path, apart from the accounts behind the causes.
     keys = ["tranche", "strategy", "path"]
     told = results.table("stories").group_by(keys).last().join(results.paths, on=keys)
-    causes = told["spread"] + told["default"] + told["carry"] - told["cost"]
-    assert np.allclose(
-        causes, told["tranche_gains"] + told["hedge_gains"] - told["cost"], atol=1e-7
-    )
-    assert len(told) >= len(results.summary)
+    causes = told["spread"] + told["default"] + told["carry"] - told["cost_right"]
+    assert np.allclose(causes, told["error"], atol=1e-7)
+    assert told.select("tranche", "strategy").n_unique() == len(results.summary)
+    # The tranche's own gains are the same whoever hedges it, and costs are those of the trades.
+    gains = pl.col("tranche_gains")
+    apart = told.group_by("tranche", "path").agg(gains.max() - gains.min())
+    assert apart["tranche_gains"].max() < 1e-7
+    paid = results.table("trades").group_by(keys).agg(paid=pl.col("cost").sum())
+    both = told.join(paid, on=keys, how="left").fill_null(0)
+    assert np.allclose(both["paid"], both["cost_right"], atol=1e-7)

@@ -59,15 +59,9 @@ def test_regression_finds_a_beta_of_one_on_the_whole_pool_after_five_periods():
 
 def test_states_that_no_correlation_fits_are_counted():
     hedges = [*kinds("copula-delta"), {"kind": "copula-delta", "name": "fixed", "correlation": 0.3}]
-    with pytest.warns(backtest.BacktestWarning, match="Fallback rules set .* of copula-delta:"):
-        found = summary(
-            small(
-                strategy=hedges,
-                model__lambda1=0.0,
-                model__factor_jump_rate=0.0,
-                tranche__2__detach=0.2,
-            )
-        )
+    keys = {"model__lambda1": 0.0, "model__factor_jump_rate": 0.0, "tranche__2__detach": 0.2}
+    found = summary(small(strategy=hedges, **keys))
+    assert found.filter(strategy="copula-delta")["fallbacks"].sum() > 0
     assert found.filter(strategy="fixed")["fallbacks"].sum() == 0
 
 
@@ -99,3 +93,65 @@ def test_a_wrong_volatility_shows_in_the_predicted_error():
     informed, true, wrong = (row(found, "equity", s) for s in ("two-maturity", "0.17", "0.05"))
     assert true["rmse"] == approx(informed["rmse"], rel=1e-6)
     assert true["predicted_rmse"] < wrong["predicted_rmse"] / 100
+
+
+class Checked(backtest.Strategy):
+    """Two maturities, with the rule for near-collinear instruments done again by numpy."""
+
+    needs_shocks, maturities, damped = True, 2, []
+
+    def target(self, market):
+        shocks, position = market.shocks._shocks, market.shocks.least_variance()
+        root = np.sqrt(shocks.rate)
+        gains = root[:, None] * shocks.cds.reshape(len(root), 2, -1)
+        for state in np.flatnonzero(market.loss < 0.03):
+            legs, tranche = gains[..., state], root[:, state] * shocks.tranche[:, 0, state]
+            wanted, risks = np.linalg.lstsq(legs, tranche)[0], np.linalg.norm(legs, axis=0)
+            leverage = np.linalg.norm(wanted * risks) / np.linalg.norm(tranche)
+            if leverage > 5 and np.abs(wanted).max() > 2:
+                damped = np.vstack([legs, np.diag(risks / 10)])
+                wanted = np.linalg.lstsq(damped, np.append(tranche, [0, 0]))[0]
+                self.damped.append(state)
+            assert position[0, :, state] == approx(wanted, rel=1e-3, abs=1e-4)
+        return position
+
+
+EQUITY = {"tranche": [{"attach": 0, "detach": 0.03, "coupon": 0.05}]}
+
+
+def test_near_collinear_instruments_are_damped_and_counted():
+    keys = {"simulation__paths": 50, "simulation__rebalance": 4} | EQUITY
+    hedge = kinds("checked", maturities=[5, 10])
+    found = summary("contagion-high", {"checked": Checked()}, strategy=hedge, **keys)
+    assert len(Checked.damped) > 10
+    assert found["fallbacks"][0] > 0
+
+
+def test_two_maturities_beat_one_in_the_contagion_world():
+    hedges = [*kinds("two-maturity", maturities=[5, 10]), *kinds("vod")]
+    model = backtest.calibrate("itraxx")[0]
+    pairs = backtest.run(changed(model, strategy=hedges, **EQUITY)).table("pairs")
+    assert pairs["strategy"].item() == "two-maturity"
+    assert pairs["high_95"].item() < 0
+
+
+def test_kazemis_hedge_is_never_damped():
+    keys = {"simulation__paths": 500, "simulation__rebalance": 12, "model__correlation": 0}
+    assert summary("cir", **keys)["fallbacks"].sum() == 0
+
+
+def test_max_position_scales_any_answer_and_damps_offsetting_legs_first():
+    class Wide(backtest.Strategy):
+        def target(self, market):
+            return np.array([[[8.0], [-4.0]], [[1.0], [-2.0]]])
+
+    hedge = kinds("wide", maturities=[2, 3], max_position=2)
+    found = backtest.hedge(small(strategy=hedge), strategies={"wide": Wide()})
+    assert found["ratio"].to_list() == [2, -1, 1, -2]
+    assert found["fallback"].to_list() == [True, True, False, False]
+
+    hedges = [{"kind": "two-maturity", "name": "free"}, {"kind": "two-maturity", "max_position": 3}]
+    hedges = [each | {"maturities": [5, 10]} for each in hedges]
+    ratios = backtest.hedge(changed("contagion-high", strategy=hedges, **EQUITY))["ratio"]
+    assert ratios[0] < 0 < 3 < ratios[1]
+    assert ratios[2:].is_between(0.1, 3).all()

@@ -6,12 +6,15 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 import pytest
 from helpers import changed, small
 
 import backtest
 from backtest.models.contagion.world import ContagionWorld
 from backtest.workflows import folder, running
+from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.folder import Destination
 from backtest.workflows.parts import Parts
 
@@ -133,3 +136,18 @@ def test_a_run_killed_and_resumed_gives_the_same_tables(saved, sign):
     assert (Path("out/paths.parquet") / done[0].name).stat().st_mtime_ns == written
     for name in whole.tables:
         assert resumed.table(name).equals(whole.table(name)), name
+
+
+class Weights(backtest.Strategy):
+    def __init__(self, weights):
+        self.weights = weights
+
+
+def test_strategies_that_differ_deep_inside_an_array_have_different_fingerprints():
+    def mark(weights):
+        return fingerprint([small()], {"mine": Weights(weights)})
+
+    other = np.zeros(5000)
+    other[2500] = 1e-12
+    assert mark(np.zeros(5000)) == mark(np.zeros(5000)) != mark(other)
+    assert mark(pl.Series(np.zeros(5000))) != mark(pl.Series(other))

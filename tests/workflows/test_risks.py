@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from helpers import shared
 from pytest import approx
+from scipy.stats import binom
 
 import backtest
 
@@ -57,7 +58,34 @@ def test_the_hedge_notional_of_the_whole_pool_is_its_own():
     assert risks["tranches"]["hedge_notional"][0] == approx(1000, rel=1e-5)
     assert risks["names"]["hedge_notional"].to_list() == approx([200] * 5, rel=1e-5)
     assert risks["names"]["jump_to_default"].to_list() == approx([-120] * 5, rel=1e-5)
-    assert risks["tranches"]["index_gamma"][0] > 0
+
+
+def test_index_risks_of_the_whole_pool_in_closed_form():
+    """With r = 0 and continuous premium, the seller has (c − s) (1 − exp(−λT)) / λ at s = 0.6 λ."""
+    whole = {"attach": 0, "detach": 1, "notional": 1000, "coupon": 0.02}
+    keys = {"pool": {"size": 5, "spread": "300bp"}, "market": {"premium": "continuous"}}
+    risks = backtest.risk(scenario().set(keys | {"tranche": [whole]}))
+    spreads = np.array([0.0299, 0.03, 0.0301])
+    annuity = -np.expm1(-5 * spreads / 0.6) / (spreads / 0.6)
+    down, now, up = 1000 * (0.02 - spreads) * annuity
+    found = risks["tranches"].row(0, named=True)
+    assert found["value"] == approx(now, rel=1e-5)
+    assert found["index_delta"] == approx((up - down) / 2, rel=1e-5)
+    assert found["index_gamma"] == approx(up - 2 * now + down, rel=1e-4)
+    assert risks["names"]["spread"].to_list() == approx([0.03] * 5)
+    assert risks["names"]["spread_delta"].to_list() == approx([(up - down) / 10] * 5, rel=1e-5)
+    bought = backtest.risk(scenario().set(keys | {"tranche": [whole | {"side": "buy"}]}))
+    assert bought["tranches"]["index_delta"][0] == approx((down - up) / 2, rel=1e-5)
+
+
+def test_the_skew_and_the_loss_distribution():
+    risks = backtest.risk(scenario())
+    assert risks["skew"].filter("quoted").rows() == [(0.05, 0.3, True), approx((0.21, 0.4, True))]
+    assert risks["tranches"].select("^.*ach_correlation$").row(0) == approx((0.3, 0.4))
+    keys = {"pool": {"size": 5, "hazard": 0.04}, "model.correlation": 0}
+    losses = backtest.risk(scenario().set(keys))["losses"]
+    assert losses["loss"].to_numpy() == approx(0.12 * np.arange(6))
+    assert losses["probability"].to_numpy() == approx(binom.pmf(range(6), 5, 1 - np.exp(-0.2)))
 
 
 def test_stress_tests_equal_repricing():
@@ -68,18 +96,32 @@ def test_stress_tests_equal_repricing():
         "correlation_shift": 0.1,
     }
     stress = [{"name": "moved", **moved}, {"name": "widest", "defaults": 1}]
+    stress.append({"name": "named", "defaults": ["B", "C"]})
     risks = backtest.risk(scenario(stress=stress))
     after = value(quotes=2 * QUOTES + 0.001, recovery=RECOVERY - 0.1, shift=0.1)
-    wanted = [after - value(), risks["names"]["jump_to_default"][0]]
+    wanted = [
+        after - value(),
+        risks["names"]["jump_to_default"][0],
+        -1000 - value(),
+    ]  # two defaults wipe it out
     assert risks["stress"]["pnl"].to_list() == approx(wanted, rel=1e-6)
 
 
-@pytest.mark.parametrize("source", ["copula-desk", "history", "scenarios/common-shock-cdx9.toml"])
-def test_the_command(cli, source):
+@pytest.mark.parametrize(
+    ("source", "names", "tranches"),
+    [("copula-desk", 125, 5), ("history", 20, 3), ("scenarios/common-shock-cdx9.toml", 125, 5)],
+)
+def test_the_command_saves_what_it_prints_and_names_add_up_to_the_index(
+    cli, source, names, tranches
+):
     source = shared(source) if "/" in source else source
     status, out, _ = cli("risk", source, "--out", "out", "--format", "csv")
-    names = pl.read_csv(out.encode())
-    assert (status, len(names)) in ((0, 625), (0, 60))
-    assert names[0, "spread_delta"] < 0 < names[0, "hedge_notional"]
-    assert names.equals(pl.read_parquet("out/names.parquet"))
-    assert pl.read_parquet("out/skew.parquet")["quoted"].sum() in (1, 3, 5)
+    table = pl.read_csv(out.encode())
+    assert (status, len(table)) == (0, names * tranches)
+    assert table.equals(pl.read_parquet("out/names.parquet"))
+    # The index moves by 1 bp when each name moves by its spread's multiple of the index's. That
+    # takes curves as flat and annuities as equal, which is good to a fifth on these pools.
+    in_proportion = pl.col("spread_delta") * pl.col("spread") / pl.col("spread").mean()
+    summed = table.group_by("tranche", maintain_order=True).agg(in_proportion.sum())
+    by_index = pl.read_parquet("out/tranches.parquet")["index_delta"]
+    assert summed["spread_delta"].to_numpy() == approx(by_index.to_numpy(), rel=0.2)

@@ -13,6 +13,7 @@ import numpy as np
 from backtest.arrays import Array, Bools
 
 _LONG_GAP = 5  # calendar days
+HELD_BACK = "held back until confirmed"
 
 
 class Finding(NamedTuple):
@@ -31,6 +32,7 @@ class Rules:
     stale_after: int = 10  # unchanged quotes
     spike_ratio: float = 2.0  # to the day before, up or down
     hold_spikes: bool = False
+    confirm_after: int = 1  # further quotes
 
 
 def runs(flags: Bools) -> Iterator[tuple[int, int]]:
@@ -75,7 +77,7 @@ class Cleaner:
             spike = (values > rules.spike_ratio * before) | (values * rules.spike_ratio < before)
             if rules.hold_spikes:
                 filled, spike = self._hold(values)
-            treatment = "held back until the next quote" if rules.hold_spikes else "used as it is"
+            treatment = HELD_BACK if rules.hold_spikes else "used as it is"
             self.report("spike", series, wanted & spike, treatment)
         gone = np.logical_and.accumulate((missing | ~wanted)[::-1])[::-1] & wanted[-1]
         absent = wanted & missing & ~np.isnan(filled)
@@ -88,12 +90,19 @@ class Cleaner:
         return filled
 
     def _hold(self, values: Array) -> tuple[Array, Bools]:
-        """Take a jump only once the next quote is also away from the old level."""
-        out, held, last, doubted = values.copy(), np.zeros(len(values), dtype=bool), np.nan, False
+        """Take a jump only once so many further quotes in a row are also far from the old level."""
+        accepted = values.copy()
+        held = np.zeros(len(values), dtype=bool)
+        level = np.nan
+        far_in_a_row = 0
         for place, value in enumerate(values.tolist()):
             if not np.isnan(value):
-                far = max(value / last, last / value) > self.rules.spike_ratio
-                doubted = held[place] = far and not doubted
-                last = last if doubted else value
-            out[place] = last
-        return out, held
+                is_far = max(value / level, level / value) > self.rules.spike_ratio
+                held[place] = is_far and far_in_a_row < self.rules.confirm_after
+                if held[place]:
+                    far_in_a_row += 1
+                else:
+                    far_in_a_row = 0
+                    level = value
+            accepted[place] = level
+        return accepted, held

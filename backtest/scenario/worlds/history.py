@@ -61,7 +61,7 @@ def build(
         if asked not in (None, found):
             notes.append(f"There are no quotes on model.{key}, {asked}; took {found}.")
     conventions = replace(conventions, origin=days[first])
-    rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold")
+    rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold", model.confirm_after)
     dated = Dated(conventions, Cleaner(days, first, rules))
 
     names, kept = (

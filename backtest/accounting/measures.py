@@ -1,0 +1,152 @@
+"""The summary's statistics. Each is one entry: its column, unit, heading and formula."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.accounting.statistics import Sample
+from backtest.arrays import Array
+
+CAUSES = ("spread", "default", "carry")
+_LEVELS = (0.95, 0.99)
+
+
+class Unit(Enum):
+    """What a statistic measures, which decides how it is printed."""
+
+    OF_NOTIONAL = auto()
+    SHARE = auto()
+    MULTIPLE = auto()  # of notional
+    COUNT = auto()
+    PLAIN = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one strategy left on one tranche. `by_path` has the columns of the `paths` table."""
+
+    sample: Sample
+    by_path: Mapping[str, Array]
+    notional: float
+    predicted_rmse: float | None
+    unhedged_std: float | None
+    expected_paths: float | None
+    pnl_by_date: Array | None  # cumulative, where the run is one path of history
+
+    @property
+    def error(self) -> Array:
+        return self.by_path["error"]
+
+    @cached_property
+    def rmse(self) -> float:
+        return self.sample.rms(self.error)
+
+    @cached_property
+    def std(self) -> float | None:
+        return self.sample.std(self.error)
+
+    @cached_property
+    def tails(self) -> Mapping[float, tuple[float | None, float | None]]:
+        """Value at risk and expected shortfall, by level. One path has neither."""
+        if len(self.error) == 1:
+            return dict.fromkeys(_LEVELS, (None, None))
+        return dict(zip(_LEVELS, self.sample.tails(-self.error, _LEVELS), strict=True))
+
+    def mean(self, column: str) -> float:
+        return self.sample.mean(self.by_path[column])
+
+    def share(self, part: Array) -> float | None:
+        """E[part × error] / E[error²]. The shares of parts that sum to the error sum to one."""
+        if self.rmse < 1e-150:
+            return None
+        return self.sample.mean(part * self.error) / self.rmse**2
+
+
+class Statistic(NamedTuple):
+    column: str
+    unit: Unit
+    heading: str
+    of: Callable[[Outcome], float | None]
+
+
+def _variance_removed(outcome: Outcome) -> float | None:
+    if outcome.std is None or not outcome.unhedged_std:
+        return None
+    return 1 - (outcome.std / outcome.unhedged_std) ** 2
+
+
+def _rms_between_dates(outcome: Outcome) -> float | None:
+    if outcome.pnl_by_date is None:
+        return None
+    return float(np.sqrt(np.mean(np.diff(outcome.pnl_by_date) ** 2)))
+
+
+def _tail(level: float) -> tuple[Statistic, Statistic]:
+    digits = f"{100 * level:g}"
+    suffix = digits.replace(".", "")
+    return (
+        Statistic(f"var_{suffix}", Unit.OF_NOTIONAL, f"VaR {digits}%", lambda o: o.tails[level][0]),
+        Statistic(f"es_{suffix}", Unit.OF_NOTIONAL, f"ES {digits}%", lambda o: o.tails[level][1]),
+    )
+
+
+def _mean_of(cause: str) -> Statistic:
+    return Statistic(f"mean_{cause}", Unit.OF_NOTIONAL, f"mean {cause}", lambda o: o.mean(cause))
+
+
+def _share_of(cause: str, sign: float = 1.0) -> Statistic:
+    def share(outcome: Outcome) -> float | None:
+        return outcome.share(sign * outcome.by_path[cause])
+
+    return Statistic(f"share_{cause}", Unit.SHARE, f"share {cause}", share)
+
+
+STATISTICS = (
+    Statistic("paths", Unit.COUNT, "paths", lambda o: len(o.error)),
+    Statistic("mean", Unit.OF_NOTIONAL, "mean", lambda o: o.mean("error")),
+    Statistic("mean_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_mean(o.error)),
+    Statistic("std", Unit.OF_NOTIONAL, "std", lambda o: o.std),
+    Statistic("rmse", Unit.OF_NOTIONAL, "RMS error", lambda o: o.rmse),
+    Statistic("rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.error)),
+    Statistic("predicted_rmse", Unit.OF_NOTIONAL, "if continuous", lambda o: o.predicted_rmse),
+    Statistic("cost", Unit.OF_NOTIONAL, "cost", lambda o: o.mean("cost")),
+    *_tail(0.95),
+    *_tail(0.99),
+    Statistic("worst", Unit.OF_NOTIONAL, "worst", lambda o: float(o.error.min())),
+    Statistic("turnover", Unit.MULTIPLE, "turnover", lambda o: o.mean("turnover")),
+    *map(_mean_of, CAUSES),
+    *map(_share_of, CAUSES),
+    _share_of("cost", sign=-1.0),
+    Statistic("fallbacks", Unit.COUNT, "fallbacks per path", lambda o: o.mean("fallbacks")),
+    Statistic(
+        "effective_paths",
+        Unit.COUNT,
+        "effective paths",
+        lambda o: o.sample.paths_behind_rms(o.error),
+    ),
+    Statistic("variance_removed", Unit.SHARE, "variance removed", _variance_removed),
+    Statistic("notional", Unit.PLAIN, "notional", lambda o: o.notional),
+    Statistic("rmse_amount", Unit.PLAIN, "RMS amount", lambda o: o.notional * o.rmse),
+    Statistic("daily_pnl_rms", Unit.OF_NOTIONAL, "RMS P&L, date to date", _rms_between_dates),
+    Statistic(
+        "downside_rms",
+        Unit.OF_NOTIONAL,
+        "downside RMS",
+        lambda o: o.sample.rms(np.minimum(o.error, 0.0)),
+    ),
+    Statistic(
+        "fallback_share",
+        Unit.SHARE,
+        "borne by fallbacks",
+        lambda o: o.share(o.by_path["fallback_pnl"]),
+    ),
+    Statistic("expected_paths", Unit.COUNT, "expected", lambda o: o.expected_paths),
+    Statistic(
+        "independent_paths", Unit.COUNT, "independent paths", lambda o: float(o.sample.independent)
+    ),
+)
+"""In the order of the table's columns. A standard error is printed with its figure."""

@@ -1,0 +1,103 @@
+"""How many effective paths a run should have had, whatever it happened to meet.
+
+A run that misses the rare paths that make a hedge's error shows a low error, a small standard error
+and many effective paths, so its own figures cannot give it away. N paths should rest on
+N E[error²]² / E[error⁴]. A small pilot run, which draws rare paths on purpose, gives those moments.
+The count is capped by the paths that should reach the tranche, which is all that is known in a
+world whose paths cannot be steered.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from backtest.accounting.accounts import error
+from backtest.accounting.statistics import Sample
+from backtest.contracts.instruments import Tranche
+from backtest.engine.chunks import Simulation
+from backtest.engine.study import Study
+from backtest.errors import StrategyError
+
+NEGLIGIBLE = 1e-7
+"""An RMS error below this share of notional is rounding."""
+
+_MOST_PILOT_PATHS = 2000
+_PILOT_SHARE = 1 / 8  # of the run's paths
+_PILOT_SEEDS = 2**63  # above any seed of a run
+
+ByHedge = dict[tuple[int, int], float]
+"""By the places of a tranche and a strategy in the study."""
+
+
+def expected_paths(study: Study, notes: list[str]) -> ByHedge:
+    """Nothing for one path or under importance sampling, and nothing for a hedge with no error."""
+    if study.paths == 1 or study.sampling.importance:
+        return {}
+    reaching = _paths_that_reach(study)
+    if not study.world.has_shocks:
+        return {
+            (t, hedger): count
+            for t, count in reaching.items()
+            for hedger in range(len(study.hedgers))
+        }
+    piloted = _piloted(study, notes)
+    return {hedge: min(count, reaching.get(hedge[0], count)) for hedge, count in piloted.items()}
+
+
+def _piloted(study: Study, notes: list[str]) -> ByHedge:
+    everyone = range(len(study.hedgers))
+    try:
+        return _from_pilot(study, everyone)
+    except StrategyError:
+        found: ByHedge = {}
+    # A strategy that fails only on rarer paths than the run's must not cost the user the run.
+    for place in everyone:
+        try:
+            found |= _from_pilot(study, [place])
+        except StrategyError as failure:
+            notes.append(f"A check on rarer paths than this run's was cut short: {failure}.")
+    return found
+
+
+def _from_pilot(study: Study, places: Sequence[int]) -> ByHedge:
+    wanted = min(study.paths * _PILOT_SHARE, _MOST_PILOT_PATHS)
+    count = min(math.ceil(wanted / study.world.block) * study.world.block, study.paths)
+    pilot = replace(
+        study,
+        hedgers=tuple(study.hedgers[place] for place in places),
+        paths=count,
+        sampling=replace(study.sampling, seed=_PILOT_SEEDS + study.sampling.seed, importance=True),
+    )
+    part = Simulation(pilot).run(np.arange(count))
+    sample = Sample(part.weight, count)
+    found = {}
+    for (tranche, hedger), totals in part.totals.items():
+        squares = error(totals) ** 2
+        mean_square = sample.mean(squares)
+        if mean_square > NEGLIGIBLE**2:
+            kurtosis = sample.mean(squares**2) / mean_square**2
+            found[tranche, places[hedger]] = study.paths / kurtosis
+    return found
+
+
+def _paths_that_reach(study: Study) -> dict[int, float]:
+    """On how many paths each tranche should meet a loss, if on any.
+
+    That chance is the expected loss of its first slice, and is no less than its own expected loss.
+    """
+    world = study.world
+    one_default = float(world.pool.losses.min())
+    slices = [
+        Tranche(tranche.attach, top, tranche.maturity, funded=True)
+        for tranche in study.tranches
+        for top in (min(tranche.attach + one_default, tranche.detach), tranche.detach)
+    ]
+    discount = world.conventions.curve.discount([[each.maturity] for each in slices])
+    chances = (world.opening_legs(slices).protection / discount).reshape(-1, 2).max(axis=1)
+    return {
+        place: study.paths * min(chance / study.sampling.risk_premium, 1.0)
+        for place, chance in enumerate(chances.tolist())
+        if chance > NEGLIGIBLE**2
+    }

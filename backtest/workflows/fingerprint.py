@@ -1,0 +1,53 @@
+"""A digest of all that a result depends on, so that chunks of different runs are never mixed."""
+
+import hashlib
+import inspect
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import cloudpickle
+
+from backtest.engine.strategy import Strategy
+from backtest.limits import MOST_TABLE_BYTES
+from backtest.reports import formats
+from backtest.scenario.loading import Scenario
+from backtest.scenario.text import read_bytes
+
+
+def _pickled(value: object) -> bytes:
+    """Whole, unlike a `repr`. What cannot be pickled cannot be compared, so it matches nothing."""
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception:  # pickling runs the object's own code, which may raise anything
+        return secrets.token_bytes()
+
+
+def _content(strategy: Strategy) -> Iterator[bytes]:
+    """Its attributes, and the code and constants of its classes."""
+    yield _pickled(strategy.__getstate__())
+    for each in type(strategy).__mro__:
+        if each in Strategy.__mro__:
+            continue
+        yield each.__qualname__.encode()
+        with suppress(OSError, TypeError):  # typed at a prompt, so it has no source
+            yield inspect.getsource(each).encode()
+        for name, member in vars(each).items():
+            if inspect.isfunction(member):
+                yield member.__code__.co_code
+                yield _pickled((member.__code__.co_consts, member.__code__.co_names))
+            elif not name.startswith(("__", "_abc")) and not hasattr(member, "__get__"):
+                yield _pickled(member)
+
+
+def fingerprint(scenarios: list[Scenario], passed: Mapping[str, Strategy]) -> str:
+    digest = hashlib.sha256()
+    digest.update(repr(([each.to_dict() for each in scenarios], formats.versions())).encode())
+    with scenarios[0]._blamed():
+        for path in dict.fromkeys(path for each in scenarios for path in each._files):
+            digest.update(read_bytes(path, MOST_TABLE_BYTES))
+    for name, strategy in passed.items():
+        digest.update(name.encode())
+        for piece in _content(strategy):
+            digest.update(piece)
+    return digest.hexdigest()
