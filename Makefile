@@ -1,15 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LINKS := backtest/reports backtest/scenarios backtest/strategies
 
 .PHONY: demo test lint wheel bench
 
-demo: .venv/.has-product
+demo: .venv/.has-product | $(LINKS)
 	$(BIN)/backtest run itraxx --overwrite
 
-test: .venv/.has-tests
+test: .venv/.has-tests | $(LINKS)
 	$(BIN)/pytest -n 2 --dist loadfile
 
-lint: .venv/.has-linters
+lint: .venv/.has-linters | $(LINKS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -20,6 +21,10 @@ wheel: .venv/.has-linters
 
 bench: .venv/.has-tests
 	$(BIN)/python tests/benchmarks/run.py $(ONLY)
+
+# These folders install inside `backtest`. Checkers and editors read files, so they need links.
+$(LINKS):
+	ln -s ../$(@F) $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

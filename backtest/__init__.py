@@ -8,42 +8,65 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from backtest.api import calibrate, hedge, price, risk, run, sweep
-    from backtest.engine.events import Coupon, Default, Maturity, Rebalance, SpreadMove, Start
-    from backtest.engine.market import Market
-    from backtest.engine.strategy import Strategy, Target
+    from backtest.contracts.instruments import Cds, Tranche
+    from backtest.contracts.pool import Pool
+    from backtest.engine.view.copula import CopulaView, Sensitivity
+    from backtest.engine.view.events import (
+        Coupon,
+        Default,
+        Event,
+        Maturity,
+        Rebalance,
+        SpreadMove,
+        Start,
+    )
+    from backtest.engine.view.exposures import Exposures
+    from backtest.engine.view.market import Market
+    from backtest.engine.view.strategy import Strategy, Target
     from backtest.errors import BacktestWarning, InputError, StrategyError
-    from backtest.models.states import Kind
+    from backtest.models.shocks import Kind
     from backtest.reports.results import Results
-    from backtest.scenario.loading import Scenario, load
+    from backtest.scenario.public import Scenario, load
 
 # Imported on first use, so that the command line answers before numba and polars have loaded.
 _MODULES = {
-    "api": ("calibrate", "hedge", "price", "risk", "run", "sweep"),
-    "engine.events": ("Coupon", "Default", "Maturity", "Rebalance", "SpreadMove", "Start"),
-    "engine.market": ("Market",),
-    "engine.strategy": ("Strategy", "Target"),
-    "errors": ("BacktestWarning", "InputError", "StrategyError"),
-    "models.states": ("Kind",),
-    "reports.results": ("Results",),
-    "scenario.loading": ("Scenario", "load"),
+    "api": "calibrate hedge price risk run sweep",
+    "contracts.instruments": "Cds Tranche",
+    "contracts.pool": "Pool",
+    "engine.view.copula": "CopulaView Sensitivity",
+    "engine.view.events": "Coupon Default Event Maturity Rebalance SpreadMove Start",
+    "engine.view.exposures": "Exposures",
+    "engine.view.market": "Market",
+    "engine.view.strategy": "Strategy Target",
+    "errors": "BacktestWarning InputError StrategyError",
+    "models.shocks": "Kind",
+    "reports.results": "Results",
+    "scenario.public": "Scenario load",
 }
 
 __all__ = [
     "BacktestWarning",
+    "Cds",
+    "CopulaView",
     "Coupon",
     "Default",
+    "Event",
+    "Exposures",
     "InputError",
     "Kind",
     "Market",
     "Maturity",
+    "Pool",
     "Rebalance",
     "Results",
     "Scenario",
+    "Sensitivity",
     "SpreadMove",
     "Start",
     "Strategy",
     "StrategyError",
     "Target",
+    "Tranche",
     "calibrate",
     "hedge",
     "load",
@@ -54,11 +77,13 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"backtest.{module}"), name)
-    raise AttributeError(f"module 'backtest' has no attribute {name!r}")
+if not TYPE_CHECKING:  # or a checker would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(import_module(f"backtest.{module}"), name)
+        raise AttributeError(f"module 'backtest' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

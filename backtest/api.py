@@ -14,20 +14,15 @@ from typing import Any
 
 import polars as pl
 
-from backtest.engine.strategy import Strategy
+from backtest.engine.view.strategy import Strategy
 from backtest.errors import BacktestWarning
 from backtest.reports.results import Results
-from backtest.scenario.loading import Scenario, load
+from backtest.scenario.public import Scenario, Source, document_of
 from backtest.scenario.setup import Setup
+from backtest.store.folder import Destination
 from backtest.workflows import calibration, quoting, risks, running, sweeping
-from backtest.workflows.folder import Destination
 
-Source = Scenario | str | os.PathLike[str]
 Folder = str | os.PathLike[str] | None
-
-
-def _scenario(source: Source) -> Scenario:
-    return source if isinstance(source, Scenario) else load(source)
 
 
 def _warn(notes: Iterable[str]) -> None:
@@ -44,7 +39,7 @@ def run(
     overwrite: bool = False,
     restart: bool = False,
 ) -> Results:
-    """Backtest every strategy on every tranche.
+    """Backtest every strategy on every tranche and book.
 
     With `out`, the tables, figures and report are saved there; without, the tables last as long as
     the result. `strategies` are run under their keys, on the terms of any `[[strategy]]` whose
@@ -53,9 +48,8 @@ def run(
     folder = Path(tempfile.mkdtemp(prefix="backtest-") if out is None else out)
     try:
         where = Destination(folder, overwrite, restart)
-        results = running.run(
-            _scenario(scenario), where, strategies or {}, scheduler, out is not None
-        )
+        running.run(document_of(scenario), where, strategies or {}, scheduler, out is not None)
+        results = Results(folder)
     except BaseException:
         if out is None:
             shutil.rmtree(folder)
@@ -80,15 +74,15 @@ def sweep(
     with tempfile.TemporaryDirectory(prefix="backtest-") as scratch:
         where = Destination(Path(scratch if out is None else out), overwrite, restart)
         table, notes = sweeping.sweep(
-            _scenario(scenario), grid or {}, where, strategies or {}, scheduler, out is not None
+            document_of(scenario), grid or {}, where, strategies or {}, scheduler, out is not None
         )
     _warn(notes)
     return table
 
 
 def price(scenario: Source) -> pl.DataFrame:
-    """Today's price of each tranche, then of the index."""
-    setup = Setup.of(_scenario(scenario))
+    """Today's price of each tranche and book, then of the index."""
+    setup = Setup.of(document_of(scenario))
     table = quoting.prices(setup)
     _warn(setup.notes)
     return table
@@ -96,14 +90,14 @@ def price(scenario: Source) -> pl.DataFrame:
 
 def hedge(scenario: Source, *, strategies: Mapping[str, Strategy] | None = None) -> pl.DataFrame:
     """Today's positions."""
-    table, notes = quoting.hedges(_scenario(scenario), strategies or {})
+    table, notes = quoting.hedges(document_of(scenario), strategies or {})
     _warn(notes)
     return table
 
 
 def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
     """The scenario with its model fitted to the quotes, and the table of model against market."""
-    setup = calibration.calibrated(_scenario(scenario))
+    setup = calibration.calibrated(document_of(scenario))
     _warn(setup.notes)
     source = setup.scenario
     return Scenario(setup.resolved(source.folder), source.folder, source.name), setup.fit
@@ -111,7 +105,7 @@ def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
 
 def risk(scenario: Source) -> dict[str, pl.DataFrame]:
     """Copula risks, as the tables `names`, `tenors`, `tranches`, `stress`, `skew` and `losses`."""
-    setup = Setup.of(_scenario(scenario))
+    setup = Setup.of(document_of(scenario))
     tables = risks.risk_tables(setup)
     _warn(setup.notes)
     return tables

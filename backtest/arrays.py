@@ -6,6 +6,8 @@ axis of length one means "the same in every state".
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,14 @@ Array = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 AnyArray = NDArray[Any]
+
+# Lists of places, named for what they point to. The glossary in docs/architecture.md has each.
+PathIndex = Ints
+StateIndex = Ints
+CohortIndex = Ints
+MoveIndex = Ints
+EventIndex = Ints
+ContractIndex = Ints
 
 
 def column(values: Iterable[float]) -> Array:
@@ -31,9 +41,44 @@ def dense(values: AnyArray, shape: tuple[int, ...] | None = None) -> Array:
     return np.array(values, dtype=float, order="C")
 
 
-def pick(values: AnyArray, states: AnyArray | None) -> AnyArray:
-    """The given states of `values`; all of them for None."""
-    return values if states is None else values.take(states, axis=-1)
+def pick(values: AnyArray, places: AnyArray) -> AnyArray:
+    """The given places along the last axis."""
+    return values.take(places, axis=-1)
+
+
+def read_only(values: AnyArray) -> AnyArray:
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """For each of some things, its place among others: the state of each move, say.
+
+    Where every thing keeps its own place, looking up costs nothing.
+    """
+
+    places: Ints
+    is_identity: bool = False
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def take(self, values: AnyArray) -> AnyArray:
+        """From (..., others) to (..., things)."""
+        return values if self.is_identity else pick(values, self.places)
+
+    def then(self, onward: "Lookup") -> "Lookup":
+        """This lookup followed by another."""
+        if self.is_identity:
+            return onward
+        return self if onward.is_identity else Lookup(onward.places[self.places])
+
+
+@lru_cache(maxsize=64)
+def identity(count: int) -> Lookup:
+    return Lookup(np.arange(count), is_identity=True)
 
 
 def quotient(top: Array, bottom: Array) -> Array:

@@ -49,7 +49,7 @@ _STYLES: dict[Style, str] = {
     _points: "upfront upfront_se relative_error",
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
-    percent: "rmse_difference low_95 high_95",
+    percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
 }
@@ -61,9 +61,14 @@ _STYLE_OF_UNIT: dict[Unit, Style] = {
     Unit.PLAIN: lambda value: figure(value, 4, 10),
 }
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
+_STYLE_OF["parts_turnover"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
 _STYLE_OF |= {each.column: _STYLE_OF_UNIT[each.unit] for each in STATISTICS}
 _HEADINGS = {each.column: each.heading for each in STATISTICS} | {
     "rmse_difference": "RMS difference",
+    "parts_rmse": "parts: RMS error",
+    "parts_cost": "parts: cost",
+    "parts_turnover": "parts: turnover",
+    "parts_rmse_summed": "parts: RMS errors summed",
     "low_95": "95% interval from",
     "high_95": "to",
     "compound_correlation_high": "second root",

@@ -4,24 +4,25 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from backtest.store.run import SavedRun
+
 from . import cells, style, verdict
 from .figures import dots
 from .html import Section, render
-from .results import Results
 
 
-def _labels(runs: list[Results]) -> list[str]:
+def _labels(runs: list[SavedRun]) -> list[str]:
     names = [run.folder.resolve().name for run in runs]
     return [name if names.count(name) == 1 else f"{name} ({n})" for n, name in enumerate(names, 1)]
 
 
-def table(runs: list[Results]) -> pl.DataFrame:
+def table(runs: list[SavedRun]) -> pl.DataFrame:
     summaries = zip(_labels(runs), runs, strict=True)
     frames = [run.summary.select(pl.lit(label).alias("run"), pl.all()) for label, run in summaries]
     return pl.concat(frames, how="diagonal_relaxed")
 
 
-def files(runs: list[Results], joined: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
+def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
     sections, labels = [], _labels(runs)
     for number, ((strategy,), rows) in enumerate(
         joined.group_by("strategy", maintain_order=True), 1

@@ -8,8 +8,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from backtest.store.run import SavedRun
+
 from . import market_figures, style
-from .results import Results
 from .story import story
 from .style import Look
 
@@ -17,23 +18,23 @@ _OF_NOTIONAL = "% of tranche notional"
 _CAUSES = ("spread", "default", "carry", "cost")
 
 
-def _legend(results: Results, markers: bool) -> dict[str, Look]:
-    legend = style.looks(results._strategies)
+def _legend(run: SavedRun, markers: bool) -> dict[str, Look]:
+    legend = style.looks(run.strategies)
     return legend if markers else style.lines_only(legend)
 
 
 def _series(
-    results: Results, table: pl.DataFrame, tranche: str, markers: bool = False
+    run: SavedRun, table: pl.DataFrame, tranche: str, markers: bool = False
 ) -> Iterator[tuple[pl.DataFrame, Look]]:
-    for label, look in _legend(results, markers).items():
+    for label, look in _legend(run, markers).items():
         yield table.filter(tranche=tranche, strategy=label), look
 
 
 def _by_tranche(
-    results: Results, across: str, up: str, markers: bool = False
+    run: SavedRun, across: str, up: str, markers: bool = False
 ) -> tuple[Figure, Iterator[tuple[str, Axes]]]:
-    figure, axes = style.panels(results._tranches, across, up, _legend(results, markers))
-    return figure, zip(results._tranches, axes, strict=True)
+    figure, axes = style.panels(run.tranches, across, up, _legend(run, markers))
+    return figure, zip(run.tranches, axes, strict=True)
 
 
 def dots(table: pl.DataFrame, series: str) -> Figure:
@@ -70,21 +71,21 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
     return figure
 
 
-def comparison(results: Results) -> Figure | None:
-    return dots(results.summary, "strategy") if results._about["paths"] > 1 else None
+def comparison(run: SavedRun) -> Figure | None:
+    return dots(run.summary, "strategy") if run.about["paths"] > 1 else None
 
 
-def distributions(results: Results) -> Figure | None:
+def distributions(run: SavedRun) -> Figure | None:
     """Folded distribution functions: each tail's chance, on scales that show it."""
-    if results._about["paths"] == 1:
+    if run.about["paths"] == 1:
         return None
     across = f"Hedge error, {_OF_NOTIONAL} (the scale widens near zero)"
-    figure, panels = _by_tranche(results, across, "Chance of an error further out, %")
-    table = results.table("distribution")
+    figure, panels = _by_tranche(run, across, "Chance of an error further out, %")
+    table = run.table("distribution")
     for tranche, axes in panels:
         least = 100 * table.filter(pl.col("probability") > 0, tranche=tranche)["probability"]
         foot = style.logarithmic(axes.yaxis, [50, min(least.to_numpy().min(), 5)], 4)
-        for rows, look in _series(results, table, tranche):
+        for rows, look in _series(run, table, tranche):
             edges = 100 * np.append(rows["low"].to_numpy(), rows["high"][-1])
             below = 100 * np.append(0.0, np.cumsum(rows["probability"].to_numpy()))
             further = np.maximum(np.minimum(below, 100 - below), foot / 2)
@@ -99,13 +100,13 @@ def distributions(results: Results) -> Figure | None:
     return figure
 
 
-def tracking_error(results: Results) -> Figure:
-    table, single = results.dates, results._about["paths"] == 1
+def tracking_error(run: SavedRun) -> Figure:
+    table, single = run.dates, run.about["paths"] == 1
     dated = "date" in table.columns
     up = f"{'Cumulative P&L' if single else 'RMS tracking error'}, {_OF_NOTIONAL}"
-    figure, panels = _by_tranche(results, "" if dated else "Years", up)
+    figure, panels = _by_tranche(run, "" if dated else "Years", up)
     for tranche, axes in panels:
-        for rows, look in _series(results, table, tranche):
+        for rows, look in _series(run, table, tranche):
             rows = rows if single else rows[1:]
             axes.plot(
                 rows["date" if dated else "time"],
@@ -121,9 +122,9 @@ def tracking_error(results: Results) -> Figure:
     return figure
 
 
-def attribution(results: Results) -> Figure:
+def attribution(run: SavedRun) -> Figure:
     """Each cause's share of the mean square error; on one path, its P&L."""
-    single, labels = results._about["paths"] == 1, results._strategies
+    single, labels = run.about["paths"] == 1, run.strategies
     legend: dict[str, Look] = {
         cause: {"color": colour, "linewidth": 6}
         for cause, colour in zip(_CAUSES, style.COLOURS, strict=False)
@@ -131,9 +132,9 @@ def attribution(results: Results) -> Figure:
     legend["total"] = {"color": style.INK, "marker": "D", "linestyle": ""}
     across = f"P&L by cause, {_OF_NOTIONAL}" if single else "Share of the mean square error, %"
     left = 0.35 + 0.075 * max(len(style.short(label)) for label in labels)
-    columns = min(len(results._tranches), 5)
+    columns = min(len(run.tranches), 5)
     figure, axes = style.panels(
-        results._tranches,
+        run.tranches,
         across,
         "",
         legend if single else {c: legend[c] for c in _CAUSES},
@@ -142,8 +143,8 @@ def attribution(results: Results) -> Figure:
         left,
         0.25,
     )
-    for place, (tranche, each) in enumerate(zip(results._tranches, axes, strict=True)):
-        rows, ends = results.summary.filter(tranche=tranche), np.zeros((2, len(labels)))
+    for place, (tranche, each) in enumerate(zip(run.tranches, axes, strict=True)):
+        rows, ends = run.summary.filter(tranche=tranche), np.zeros((2, len(labels)))
         rows = rows.with_columns(mean_cost=-pl.col("cost"))
         for cause in _CAUSES:
             size = 100 * rows[f"{'mean' if single else 'share'}_{cause}"].fill_null(0).to_numpy()
@@ -161,8 +162,8 @@ def attribution(results: Results) -> Figure:
     return figure
 
 
-def by_defaults(results: Results) -> Figure | None:
-    table = results.table("by_defaults")
+def by_defaults(run: SavedRun) -> Figure | None:
+    table = run.table("by_defaults")
     if table["defaults"].n_unique() < 2:
         return None
     # Counts beyond eight are pooled in doubling bands, since each has few paths.
@@ -177,10 +178,10 @@ def by_defaults(results: Results) -> Figure | None:
     ).agg(rmse=((chance * pl.col("rmse") ** 2).sum() / chance.sum()).sqrt())
     pooled = (table["band"] > 8).any()
     across = "Defaults by maturity" + " (pooled in doubling bands above 8)" * pooled
-    figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
+    figure, panels = _by_tranche(run, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
     for tranche, axes in panels:
         foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
-        for rows, look in _series(results, table, tranche, markers=True):
+        for rows, look in _series(run, table, tranche, markers=True):
             y = np.maximum(100 * rows["rmse"], foot)
             axes.plot(rows["band"], y, markersize=3, linewidth=1.1, **look)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 4, 10]))
@@ -190,41 +191,41 @@ def by_defaults(results: Results) -> Figure | None:
     return figure
 
 
-def cost_and_risk(results: Results) -> Figure | None:
-    table = results.summary
-    if results._about["paths"] == 1 or not table["turnover"].sum():
+def cost_and_risk(run: SavedRun) -> Figure | None:
+    table = run.summary
+    if run.about["paths"] == 1 or not table["turnover"].sum():
         return None
     paid = table["cost"].sum() > 0
     table = table.with_columns(spent=100 * pl.col("cost") if paid else pl.col("turnover"))
     across = f"Mean cost, {_OF_NOTIONAL}" if paid else "Turnover, in multiples of tranche notional"
-    figure, panels = _by_tranche(results, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
+    figure, panels = _by_tranche(run, across, f"RMS hedge error, {_OF_NOTIONAL}", markers=True)
     for tranche, axes in panels:
         foot = style.logarithmic(axes.yaxis, 100 * table.filter(tranche=tranche)["rmse"], 4)
         spent = table.filter(pl.col("spent") > 0, tranche=tranche)["spent"].to_numpy()
         if len(spent) and spent.max() > 10 * np.median(spent):
             style.widening(axes.xaxis, 0.0, spent.max(), float(np.median(spent)) / 5)
-        for rows, look in _series(results, table, tranche, markers=True):
+        for rows, look in _series(run, table, tranche, markers=True):
             y = np.maximum(100 * rows["rmse"], foot)
             axes.plot(rows["spent"], y, markersize=7, alpha=0.85, clip_on=False, **look)
     return figure
 
 
-def ratios_by_name(results: Results) -> Figure | None:
-    table = results.table("positions").filter(pl.col("reference") != "index")
+def ratios_by_name(run: SavedRun) -> Figure | None:
+    table = run.table("positions").filter(~pl.col("reference").is_in(["index", *run.tranches]))
     if table["spread"].round(7).n_unique() < 2:
         return None
     table = table.group_by("tranche", "strategy", "reference", "spread", maintain_order=True).agg(
         pl.col("ratio").sum()
     )
-    looks = style.looks(results._strategies)
+    looks = style.looks(run.strategies)
     legend: dict[str, Look] = {
         label: look | {"linestyle": ""}
         for label, look in looks.items()
         if label in table["strategy"]
     }
     up = "Today's hedge ratio"
-    figure, axes = style.panels(results._tranches, "The name's spread, bp", up, legend)
-    for tranche, each in zip(results._tranches, axes, strict=True):
+    figure, axes = style.panels(run.tranches, "The name's spread, bp", up, legend)
+    for tranche, each in zip(run.tranches, axes, strict=True):
         foot = style.logarithmic(each.xaxis, 1e4 * table["spread"])
         for label, look in legend.items():
             rows = table.filter(tranche=tranche, strategy=label)
@@ -238,18 +239,18 @@ def ratios_by_name(results: Results) -> Figure | None:
     return figure
 
 
-def error_by_names(results: Results) -> Figure | None:
+def error_by_names(run: SavedRun) -> Figure | None:
     """For the kind of strategy that was run with the most different numbers of names."""
-    about = pl.DataFrame(results._about["strategies"]).filter(instruments="names")
+    about = pl.DataFrame(run.about["strategies"]).filter(instruments="names")
     counts = about.group_by("kind", maintain_order=True).agg(pl.col("references").n_unique())
     if counts.is_empty() or (most := counts.sort("references", descending=True).row(0))[1] < 2:
         return None
-    table = results.summary.join(about.filter(kind=most[0]), left_on="strategy", right_on="label")
+    table = run.summary.join(about.filter(kind=most[0]), left_on="strategy", right_on="label")
     legend: dict[str, Look] = {most[0]: {"color": style.COLOURS[0], "marker": "o"}}
     legend["predicted if continuous"] = {"color": style.INK, "linestyle": "--", "linewidth": 1}
     across, up = "Number of riskiest names in the hedge", f"RMS hedge error, {_OF_NOTIONAL}"
-    figure, axes = style.panels(results._tranches, across, up, legend)
-    for tranche, each in zip(results._tranches, axes, strict=True):
+    figure, axes = style.panels(run.tranches, across, up, legend)
+    for tranche, each in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche).sort("references")
         for column, look in zip(("rmse", "predicted_rmse"), legend.values(), strict=True):
             each.plot(rows["references"], 100 * rows[column], clip_on=False, **look)
@@ -258,11 +259,11 @@ def error_by_names(results: Results) -> Figure | None:
     return figure
 
 
-def losses(results: Results) -> Figure | None:
-    return market_figures.losses(results.table("losses")) if "losses" in results.tables else None
+def losses(run: SavedRun) -> Figure | None:
+    return market_figures.losses(run.table("losses")) if "losses" in run.tables else None
 
 
-_ALL: tuple[Callable[[Results], Figure | None], ...] = (
+_ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
     comparison,
     distributions,
     tracking_error,
@@ -277,6 +278,6 @@ _ALL: tuple[Callable[[Results], Figure | None], ...] = (
 
 
 @style.styled
-def draw_all(results: Results) -> dict[str, Figure]:
+def draw_all(run: SavedRun) -> dict[str, Figure]:
     """Those that this run has anything to show in."""
-    return {draw.__name__: figure for draw in _ALL if (figure := draw(results)) is not None}
+    return {draw.__name__: figure for draw in _ALL if (figure := draw(run)) is not None}

@@ -5,45 +5,44 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from . import cells, style, verdict
+from backtest.store.run import SavedRun
+
+from . import cells, figures, style, verdict
 from .html import Section, render
-from .results import Results
 
 _TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99", "worst")
 _TAILS += ("effective_paths", "expected_paths")
 
 
-def files(results: Results) -> Iterator[tuple[str, bytes]]:
+def files(run: SavedRun) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
     images: dict[str, bytes] = {}
-    for name, figure in results.figures().items():
+    for name, figure in figures.draw_all(run).items():
         for file, content in style.rendered(f"figures/{name}", figure):
             images.setdefault(name, content)
             yield file, content
-    sections = [
-        each for each in _sections(results, images) if each.images or each.grid or each.code
-    ]
+    sections = [each for each in _sections(run, images) if each.images or each.grid or each.code]
     yield (
         "report.html",
         render(
             sections,
-            title=results.title,
-            headline=verdict.headline(results),
-            setting=verdict.setting(results),
-            answers=verdict.by_tranche(results),
-            warnings=results.warnings,
+            title=run.title,
+            headline=verdict.headline(run),
+            setting=verdict.setting(run),
+            answers=verdict.by_tranche(run),
+            warnings=run.warnings,
         ),
     )
 
 
-def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
-    summary, about, many = results.summary, results._about, results._about["paths"] > 1
+def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
+    summary, about, many = run.summary, run.about, run.about["paths"] > 1
 
     def drawn(*names: str) -> list[bytes]:
         return [images[name] for name in names if name in images]
 
     def saved(name: str) -> pl.DataFrame | None:
-        return results.table(name) if name in results.tables else None
+        return run.table(name) if name in run.tables else None
 
     def columns(*names: str) -> pl.DataFrame:
         """Those that the run has, since one saved by an earlier release has fewer."""
@@ -51,7 +50,7 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
 
     text = (
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
-        "tranche's initial notional."
+        "tranche's initial notional" + (", or of one unit of a book." if about["books"] else ".")
     )
     if summary["rmse_se"].count():
         text += " Bars are 95% intervals, and ± is one standard error."
@@ -82,6 +81,14 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
             columns(*_TAILS),
             folded=len(summary) > 12,
         )
+    if (netting := saved("netting")) is not None:
+        yield Section(
+            "Books against their parts",
+            "Each book hedged with one netted position, beside the sum of its holdings hedged "
+            "alone on the same paths. The last column adds up their RMS errors, as if their risks "
+            "never offset.",
+            table=netting,
+        )
     yield Section("Through time", "", drawn("tracking_error"))
     causes = ("spread", "default", "carry")
     yield Section(
@@ -100,7 +107,7 @@ def _sections(results: Results, images: dict[str, bytes]) -> Iterator[Section]:
     yield Section("By number of defaults", "", drawn("by_defaults"))
     yield Section(
         "Cost against risk",
-        "Turnover is all the CDS notional traded, entry and exit included, per unit of tranche.",
+        "Turnover is all the notional traded, entry and exit included, per unit of tranche.",
         drawn("cost_and_risk"),
         columns("turnover", "cost", *["rmse"] * many),
         folded=len(summary) > 12,

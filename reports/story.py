@@ -3,8 +3,9 @@
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from backtest.store.run import SavedRun
+
 from . import style
-from .results import Results
 
 _TITLES = (
     "Index spread, bp",
@@ -14,15 +15,15 @@ _TITLES = (
 )
 
 
-def story(results: Results) -> Figure:
+def story(run: SavedRun) -> Figure:
     """The first tranche, on the path where its best strategy did worst."""
-    chosen = results._about["stories"][0]
-    table = results.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
+    chosen = run.about["stories"][0]
+    table = run.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
     clock = "date" if "date" in table.columns else "time"
-    legend = style.lines_only(style.looks(results._strategies))
+    legend = style.lines_only(style.looks(run.strategies))
     alone: style.Look = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
     where = f"{style.short(chosen['tranche'])} tranche"
-    where += f", path {chosen['path']}" * (results._about["paths"] > 1)
+    where += f", path {chosen['path']}" * (run.about["paths"] > 1)
     across = where if clock == "date" else f"Years ({where})"
     figure, axes = style.panels(_TITLES, across, "", legend | {"tranche alone": alone}, left=0.6)
     spread, defaults, position, gains = axes

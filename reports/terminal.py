@@ -8,8 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from backtest.store.run import SavedRun
+
 from . import cells, verdict
-from .results import Results
 
 _LARGEST = 5  # names shown for each tranche
 
@@ -42,10 +43,10 @@ def show(table: pl.DataFrame, title: str, caption: str = "") -> None:
     console.print(shown, "")
 
 
-def comparison(results: Results) -> None:
-    caption = f"{verdict.setting(results)}; {cells.caption(results.summary)}"
-    show(cells.comparison(results.summary, "es_99"), results.title, caption)
-    for tranche, best, rest in verdict.by_tranche(results):
+def comparison(run: SavedRun) -> None:
+    caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
+    show(cells.comparison(run.summary, "es_99"), run.title, caption)
+    for tranche, best, rest in verdict.by_tranche(run):
         _console().print(_text(f"{tranche}: ") + _text(best, "bold") + _text(f" {rest}"))
 
 

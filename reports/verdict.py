@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from backtest.store.run import SavedRun
+
 from .cells import percent, share
-from .results import Results
 
 _NOTHING = 1e-6  # of notional: gaps below this are rounding
 _LEVEL = "The two are level."
@@ -29,40 +30,40 @@ class Answer(NamedTuple):
     rest: str
 
 
-def _days_between_dates(results: Results) -> float:
+def _days_between_dates(run: SavedRun) -> float:
     """The mean, on history."""
-    times = results.dates["time"].unique().sort().to_numpy()
+    times = run.dates["time"].unique().sort().to_numpy()
     return float(365 * np.diff(times).mean())
 
 
-def _measure(results: Results) -> tuple[str, str]:
+def _measure(run: SavedRun) -> tuple[str, str]:
     """The column that ranks the strategies, and what it is called."""
-    if results._about["paths"] > 1:
+    if run.about["paths"] > 1:
         return "rmse", "RMS error"
-    if not results.summary["daily_pnl_rms"].count():
+    if not run.summary["daily_pnl_rms"].count():
         return "rmse", "absolute P&L"
-    is_daily = _days_between_dates(results) < _LONG_WEEKEND
+    is_daily = _days_between_dates(run) < _LONG_WEEKEND
     return "daily_pnl_rms", "RMS daily P&L" if is_daily else "RMS date-to-date P&L"
 
 
-def _ranked(results: Results, tranche: str) -> list[Row]:
-    rows = results.summary.filter(tranche=tranche)
-    return rows.sort(_measure(results)[0], maintain_order=True).to_dicts()
+def _ranked(run: SavedRun, tranche: str) -> list[Row]:
+    rows = run.summary.filter(tranche=tranche)
+    return rows.sort(_measure(run)[0], maintain_order=True).to_dicts()
 
 
-def _draws(results: Results) -> str:
-    return "windows" if results._about["model"] == "history" else "paths"
+def _draws(run: SavedRun) -> str:
+    return "windows" if run.about["recorded"] else "paths"
 
 
-def _noise(results: Results, best: Row, second: Row) -> str:
-    if results._about["paths"] == 1:
+def _noise(run: SavedRun, best: Row, second: Row) -> str:
+    if run.about["paths"] == 1:
         return "One path cannot tell whether that is luck."
     if second["rmse"] - best["rmse"] < _NOTHING:
         return _LEVEL
-    pairs = results.table("pairs").filter(tranche=best["tranche"], strategy=best["strategy"])
+    pairs = run.table("pairs").filter(tranche=best["tranche"], strategy=best["strategy"])
     high = pairs.filter(versus=second["strategy"])["high_95"][0]
     if high is None:
-        return f"So few {_draws(results)} cannot tell whether that is luck."
+        return f"So few {_draws(run)} cannot tell whether that is luck."
     return _BEYOND if high < 0 else _WITHIN
 
 
@@ -88,11 +89,11 @@ def _by_losses(ranked: list[Row]) -> str:
     return min(reversals)[-1] if reversals else ""
 
 
-def by_tranche(results: Results) -> list[Answer]:
-    column, measure = _measure(results)
+def by_tranche(run: SavedRun) -> list[Answer]:
+    column, measure = _measure(run)
     answers = []
-    for tranche in results._tranches:
-        ranked = _ranked(results, tranche)
+    for tranche in run.tranches:
+        ranked = _ranked(run, tranche)
         best = ranked[0]
         text = f"leaves an {measure} of {percent(best[column])} of notional"
         if (removed := best["variance_removed"] or 0.0) > 0:
@@ -102,27 +103,27 @@ def by_tranche(results: Results) -> list[Answer]:
         else:
             second = ranked[1]
             text += f"; next is {second['strategy']} at {percent(second[column])}. "
-            text += _noise(results, best, second) + _by_losses(ranked)
+            text += _noise(run, best, second) + _by_losses(ranked)
         answers.append(Answer(tranche, best["strategy"], text))
     return answers
 
 
-def _leaders(results: Results, tranche: str) -> tuple[str, ...]:
+def _leaders(run: SavedRun, tranche: str) -> tuple[str, ...]:
     """The best strategy, with the next if they tie; or none, if the run is too small to say."""
-    best, second, *_ = _ranked(results, tranche)
-    noise = _noise(results, best, second)
+    best, second, *_ = _ranked(run, tranche)
+    noise = _noise(run, best, second)
     if noise in (_LEVEL, _WITHIN):
         return tuple(sorted([best["strategy"], second["strategy"]]))
-    return (best["strategy"],) if noise == _BEYOND or results._about["paths"] == 1 else ()
+    return (best["strategy"],) if noise == _BEYOND or run.about["paths"] == 1 else ()
 
 
-def headline(results: Results) -> str:
-    if len(results._strategies) == 1:
-        return f"What {results._strategies[0]} leaves"
-    leaders = [_leaders(results, tranche) for tranche in results._tranches]
+def headline(run: SavedRun) -> str:
+    if len(run.strategies) == 1:
+        return f"What {run.strategies[0]} leaves"
+    leaders = [_leaders(run, tranche) for tranche in run.tranches]
     winners = Counter(filter(None, leaders))
     if not winners:
-        return f"Too few {_draws(results)} to rank the hedges"
+        return f"Too few {_draws(run)} to rank the hedges"
     names, wins = winners.most_common(1)[0]
     if list(winners.values()).count(wins) > 1:
         return "The best hedge depends on the tranche"
@@ -133,27 +134,27 @@ def headline(results: Results) -> str:
     return f"{' and '.join(names)} {claim} on {where}"
 
 
-def _rebalancing(results: Results, per_year: float) -> str:
+def _rebalancing(run: SavedRun, per_year: float) -> str:
     """A history cannot be traded more often than it has dates."""
-    if results._about["model"] == "history":
-        days = _days_between_dates(results)
+    if run.about["recorded"]:
+        days = _days_between_dates(run)
         if days >= _LONG_WEEKEND and per_year * days > 365:
             return f"rebalanced on dates {days:.0f} days apart on average"
     return f"rebalanced {per_year:g} times per year"
 
 
-def setting(results: Results) -> str:
+def setting(run: SavedRun) -> str:
     """What was run, in a line."""
-    about = results._about
+    about = run.about
     parts = [
         f"{about['model']} world",
         f"{about['names']:,} names",
-        f"{about['paths']:,} {_draws(results)}" if about["paths"] > 1 else "one path",
+        f"{about['paths']:,} {_draws(run)}" if about["paths"] > 1 else "one path",
     ]
     if about["sampling"] == "importance":
         parts.append("importance sampling")
     if about["seed"] is not None:
         parts.append(f"seed {about['seed']}")
     if len(rates := {each["rebalance"] for each in about["strategies"]}) == 1:
-        parts.append(_rebalancing(results, rates.pop()))
+        parts.append(_rebalancing(run, rates.pop()))
     return ", ".join(parts)

@@ -1,8 +1,8 @@
 """The market's delta, from the Gaussian copula."""
 
-from backtest.engine.copula_view import Correlation
-from backtest.engine.market import Market
-from backtest.engine.strategy import Strategy, Target
+from backtest.engine.view.copula import Correlation
+from backtest.engine.view.market import Market
+from backtest.engine.view.strategy import Strategy, Target
 
 
 class CopulaDelta(Strategy):

@@ -1,7 +1,7 @@
 """The market's value on default, from the Gaussian copula."""
 
-from backtest.engine.market import Market
-from backtest.engine.strategy import Target
+from backtest.engine.view.market import Market
+from backtest.engine.view.strategy import Target
 
 from .copula_delta import CopulaDelta
 

@@ -1,8 +1,8 @@
 """The risk-minimizing hedge: Frey and Backhaus's θ, and the ζ of Bielecki, Cousin et al."""
 
 from backtest.arrays import Array
-from backtest.engine.market import Market
-from backtest.engine.strategy import Strategy
+from backtest.engine.view.market import Market
+from backtest.engine.view.strategy import Strategy
 
 
 class RiskMinimizing(Strategy):

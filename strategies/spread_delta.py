@@ -1,9 +1,9 @@
 """The model's spread delta (Frey and Backhaus's Δ⁺)."""
 
 from backtest.arrays import Array
-from backtest.engine.market import Market
-from backtest.engine.strategy import Strategy
-from backtest.models.states import Kind
+from backtest.engine.view.market import Market
+from backtest.engine.view.strategy import Strategy
+from backtest.models.shocks import Kind
 
 
 class SpreadDelta(Strategy):

@@ -1,7 +1,7 @@
 """Holding the tranche alone: the yardstick for every other strategy."""
 
-from backtest.engine.market import Market
-from backtest.engine.strategy import Strategy
+from backtest.engine.view.market import Market
+from backtest.engine.view.strategy import Strategy
 
 
 class Unhedged(Strategy):

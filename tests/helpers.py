@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import backtest
+from backtest.scenario.public import document_of
 from backtest.scenario.setup import Setup
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -35,7 +36,7 @@ def summary(scenario, strategies=None, **keys):
 
 
 def setup(scenario, **keys):
-    return Setup.of(changed(scenario, **keys))
+    return Setup.of(document_of(changed(scenario, **keys)))
 
 
 def row(table, tranche, strategy):
@@ -79,3 +80,37 @@ def small(**keys):
         "strategy": kinds("unhedged", "risk-minimizing"),
     }
     return changed(data, **keys)
+
+
+_TRANCHES = [
+    {"attach": 0, "detach": 0.1, "maturity": 1, "coupon": "500bp"},
+    {"attach": 0.1, "detach": 0.35, "maturity": 1},
+]
+_RANDOM = {"simulation": {"paths": 300, "rebalance": 4}, "tranche": _TRANCHES}
+_GROUPS = [{"riskiest": 3, "intensity": 0.02}, {"riskiest": 6, "intensity": 0.01}]
+_SPREADS = {"size": 6, "spread": [0.09, 0.08, 0.07, 0.06, 0.05, 0.04]}
+
+# A small scenario in each world, with the tranches 0-10% and 10-35% and no strategy.
+WORLDS = {
+    "contagion": small(model__lambda0=4, strategy=[], **_RANDOM).to_dict(),
+    "cir": _RANDOM
+    | {
+        "pool": {"size": 2},
+        "model": {"kind": "cir", "mean": 0.2, "reversion": 1, "volatility": 0.3},
+    },
+    "common-shock": _RANDOM
+    | {"pool": _SPREADS, "model": {"kind": "common-shock", "groups": _GROUPS, "volatility": 0.3}},
+    "gaussian-copula": _RANDOM
+    | {"pool": _SPREADS, "model": {"kind": "gaussian-copula", "correlation": 0.3}},
+    "history": {
+        "pool": {"file": str(ROOT / "scenarios/made-up-history.csv"), "unit": "bp", "tenor": 5},
+        "model": {
+            "kind": "history",
+            "correlation": 0.3,
+            "start": "2024-10-01",
+            "end": "2024-11-01",
+            "events": [{"name": "N01", "date": "2024-10-16", "recovery": 0.25}],
+        },
+        "tranche": _TRANCHES,
+    },
+}

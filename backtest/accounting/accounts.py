@@ -1,118 +1,129 @@
-"""Running totals for every path and hedge, and the tracking error through time.
+"""Running totals for every path and hedge, and their sums by date.
 
-A hedge is one strategy on one tranche.
+A hedge is one strategy on one book. On each date the engine asks for that date's entries, adds to
+them, and says which move each path made.
 """
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
+from backtest.accounting.hedge_error import Item, error
 from backtest.arrays import AnyArray, Array
 from backtest.compiled import contracted, kernel
 
-_DATES_HELD = 16
+_DATES_A_PASS = 4  # the kernels below add so many dates in one pass over the paths
+_DATES_WAITING = 4 * _DATES_A_PASS
 
 
-class Item(IntEnum):
-    """What is totalled. The hedge error is spread + default + carry − cost."""
+class DateSum(IntEnum):
+    """The weighted sums over the paths that are kept for each date."""
 
-    SPREAD = 0
-    DEFAULT = 1
-    CARRY = 2
-    COST = 3
-    TURNOVER = 4
-    PREDICTED_VARIANCE = 5
-    FALLBACKS = 6
-    FALLBACK_PNL = 7  # over the steps that begin with a position set by a fallback rule
+    ERROR = 0
+    SQUARE = 1
+    PREDICTED_VARIANCE = 2
 
 
-def error(items: Array) -> Array:
-    """From an array whose first axis is the items."""
-    return items[Item.SPREAD] + items[Item.DEFAULT] + items[Item.CARRY] - items[Item.COST]
+class Totals(NamedTuple):
+    """The predicted variance is of use by date alone, and may be left at zero by path."""
+
+    by_path: Array  # (items, hedges, paths)
+    by_date: Array  # (dates, date sums, hedges)
 
 
-class Accounts:
-    """For paths that each make a move of their own."""
+class PathAccounts:
+    """For paths that each make a move of their own: entries go straight into their totals."""
 
     def __init__(self, weight: Array, hedges: int, dates: int) -> None:
-        self._weight, self._posted = weight, 0
-        self._totals = np.zeros((len(Item), hedges, len(weight)))
-        self._by_date = np.zeros((dates, 3, hedges))
+        self._weight = weight
+        self._by_path = np.zeros((len(Item), hedges, len(weight)))
+        self._by_date = np.zeros((dates, len(DateSum), hedges))
+        self._dates_done = 0
 
-    def page(self, moves: int) -> Array:
-        """What the next date's entries are added to: (items, hedges, moves). Here, the totals."""
-        return self._totals
+    def open_date(self, moves: int) -> Array:
+        """What the date's entries are added to: (items, hedges, moves)."""
+        return self._by_path
 
-    def post(self, move_of_path: AnyArray) -> None:
-        """End the date."""
-        _sum_over_paths(self._totals, self._weight, self._by_date[self._posted])
-        self._posted += 1
+    def close_date(self, move_of_path: AnyArray) -> None:
+        _sum_over_paths(self._by_path, self._weight, self._by_date[self._dates_done])
+        self._dates_done += 1
 
-    def close(self) -> tuple[Array, Array]:
-        """The totals (items, hedges, paths), and sums over the paths (dates, 3, hedges).
-
-        The three weighted sums are of the error so far, its square, and its predicted variance.
-        The last is of use as a sum alone, and a path's total of it may be left at zero.
-        """
-        return self._totals, self._by_date
+    def totals(self) -> Totals:
+        return Totals(self._by_path, self._by_date)
 
 
-class SharedAccounts(Accounts):
-    """For paths that share moves.
+class SharedAccounts:
+    """For paths that share moves: entries are by move, and are then handed out to the paths.
 
-    Increments are held back for some dates and then added a hedge at a time, so that the hedge's
-    moves and totals stay in the cache for all those dates.
+    Dates wait until there are several, and are handed out a hedge at a time, so that the hedge's
+    entries and totals stay in the cache. Waiting moves are numbered on from date to date. Number
+    zero is a move with no entries, which pads the dates to whole passes.
     """
 
     def __init__(self, weight: Array, hedges: int, dates: int) -> None:
-        super().__init__(weight, hedges, dates)
-        self._errors = self._totals[Item.CARRY]  # until `close`, which spares carry a pass
-        self._nothing = np.zeros((len(Item), hedges, 1))
-        self._held = [self._nothing]
-        self._move_of_path = np.zeros((_DATES_HELD, len(weight)), dtype=np.uint32)
-        self._edges = [1]  # between the dates' moves
+        self._weight = weight
+        self._by_path = np.zeros((len(Item), hedges, len(weight)))
+        self._error = np.zeros((hedges, len(weight)))
+        self._by_date = np.zeros((dates, len(DateSum), hedges))
+        self._dates_done = 0
+        self._move_of_path = np.zeros((_DATES_WAITING, len(weight)), dtype=np.uint32)
+        self._start_waiting()
 
-    def page(self, moves: int) -> Array:
-        self._held.append(np.zeros((*self._totals.shape[:2], moves)))
-        return self._held[-1]
+    def _start_waiting(self) -> None:
+        self._waiting = [np.zeros((*self._by_path.shape[:2], 1))]
+        self._first_moves = [1]  # of each waiting date, and of the next
 
-    def post(self, move_of_path: AnyArray) -> None:
-        date, first = len(self._edges) - 1, self._edges[-1]
+    def open_date(self, moves: int) -> Array:
+        """What the date's entries are added to: (items, hedges, moves)."""
+        self._waiting.append(np.zeros((*self._by_path.shape[:2], moves)))
+        return self._waiting[-1]
+
+    def close_date(self, move_of_path: AnyArray) -> None:
+        date = len(self._first_moves) - 1
+        first = self._first_moves[-1]
         np.add(move_of_path, np.uint32(first), out=self._move_of_path[date])
-        self._edges.append(first + self._held[-1].shape[-1])
-        if date + 1 == _DATES_HELD or self._edges[-1] > len(self._weight):
-            self._flush()
+        self._first_moves.append(first + self._waiting[-1].shape[-1])
+        if date + 1 == _DATES_WAITING or self._first_moves[-1] > len(self._weight):
+            self._hand_out()
 
-    def _flush(self) -> None:
-        count = len(self._edges) - 1
-        self._move_of_path[count:] = 0
-        moves = self._move_of_path[: (count + 3) // 4 * 4]
+    def totals(self) -> Totals:
+        """Carry is what the other items leave of the error, which spares it a pass of its own."""
+        if len(self._first_moves) > 1:
+            self._hand_out()
+        carry = self._by_path[Item.CARRY]
+        np.subtract(self._error, self._by_path[Item.SPREAD], out=carry)
+        carry -= self._by_path[Item.DEFAULT]
+        carry += self._by_path[Item.COST]
+        return Totals(self._by_path, self._by_date)
 
-        def held(item: Item) -> Array:
-            return np.concatenate([each[item] for each in self._held], axis=1)
+    def _entries(self, item: Item) -> Array:
+        """(hedges, waiting moves)."""
+        return np.concatenate([entries[item] for entries in self._waiting], axis=1)
 
-        rare = (Item.SPREAD, Item.DEFAULT, Item.FALLBACKS, Item.FALLBACK_PNL)
-        for item in (*rare, Item.COST, Item.TURNOVER):
-            if any(each[item].any() for each in self._held):
-                add = _add if item in (Item.COST, Item.TURNOVER) else _add_rare
-                add(self._totals[item], held(item), moves)
-        errors = np.concatenate([error(each) for each in self._held], axis=1)
-        dates = self._by_date[self._posted : self._posted + count]
-        dates[:, 1] = _add_squares(self._errors, errors, moves, self._weight)[:count]
-        weight = _weight_of_moves(moves, self._weight, self._edges[-1])
-        for place, values in ((0, errors), (2, held(Item.PREDICTED_VARIANCE))):
+    def _hand_out(self) -> None:
+        dates = len(self._first_moves) - 1
+        self._move_of_path[dates:] = 0
+        moves = self._move_of_path[: -(-dates // _DATES_A_PASS) * _DATES_A_PASS]
+        for item, add in _HOW_TO_ADD.items():
+            if any(entries[item].any() for entries in self._waiting):
+                add(self._by_path[item], self._entries(item), moves)
+
+        errors = np.concatenate([error(entries) for entries in self._waiting], axis=1)
+        sums = self._by_date[self._dates_done : self._dates_done + dates]
+        sums[:, DateSum.SQUARE] = _add_with_squares(self._error, errors, moves, self._weight)[
+            :dates
+        ]
+        # The other two sums are linear, so they need only the weight of the paths in each move.
+        weight = _weight_of_moves(moves, self._weight, self._first_moves[-1])
+        so_far = self._by_date[max(self._dates_done - 1, 0)]
+        predicted = self._entries(Item.PREDICTED_VARIANCE)
+        for which, values in ((DateSum.ERROR, errors), (DateSum.PREDICTED_VARIANCE, predicted)):
             values *= weight
-            steps = np.add.reduceat(values, self._edges[:-1], axis=1).T
-            dates[:, place] = self._by_date[max(self._posted - 1, 0), place] + steps.cumsum(axis=0)
-        self._posted, self._held, self._edges = self._posted + count, [self._nothing], [1]
-
-    def close(self) -> tuple[Array, Array]:
-        if len(self._edges) > 1:
-            self._flush()
-        self._errors -= self._totals[Item.SPREAD]
-        self._errors -= self._totals[Item.DEFAULT]
-        self._errors += self._totals[Item.COST]
-        return self._totals, self._by_date
+            steps = np.add.reduceat(values, self._first_moves[:-1], axis=1).T
+            sums[:, which] = so_far[which] + steps.cumsum(axis=0)
+        self._dates_done += dates
+        self._start_waiting()
 
 
 @kernel
@@ -121,68 +132,85 @@ def _sum_over_paths(totals: Array, weight: Array, sums: Array) -> None:
         own = totals[:, hedge]
         mean = square = predicted = 0.0
         for path, share in enumerate(weight):
-            so_far = (
-                own[Item.SPREAD.value, path]
-                + own[Item.DEFAULT.value, path]
-                + own[Item.CARRY.value, path]
-            )
+            so_far = own[Item.SPREAD.value, path] + own[Item.DEFAULT.value, path]
+            so_far += own[Item.CARRY.value, path]
             so_far -= own[Item.COST.value, path]
-            mean, square = mean + share * so_far, square + share * so_far * so_far
+            mean += share * so_far
+            square += share * so_far * so_far
             predicted += share * own[Item.PREDICTED_VARIANCE.value, path]
-        sums[0, hedge], sums[1, hedge], sums[2, hedge] = mean, square, predicted
+        sums[DateSum.ERROR.value, hedge] = mean
+        sums[DateSum.SQUARE.value, hedge] = square
+        sums[DateSum.PREDICTED_VARIANCE.value, hedge] = predicted
 
 
 @kernel
-def _add(totals: Array, increments: Array, moves: AnyArray) -> None:
-    """`totals` is (hedges, paths), `increments` (hedges, moves) and `moves` (dates, paths)."""
+def _add(totals: Array, entries: Array, moves: AnyArray) -> None:
+    """`totals` is (hedges, paths), `entries` (hedges, moves) and `moves` (dates, paths)."""
     for hedge in range(len(totals)):
-        own, gain = totals[hedge], increments[hedge]
-        for date in range(0, len(moves), 4):
-            a, b, c, d = moves[date], moves[date + 1], moves[date + 2], moves[date + 3]
+        own = totals[hedge]
+        entry = entries[hedge]
+        for date in range(0, len(moves), _DATES_A_PASS):
             for path in range(len(own)):
-                own[path] = (
-                    own[path] + gain[a[path]] + gain[b[path]] + gain[c[path]] + gain[d[path]]
-                )
+                total = own[path]
+                for offset in range(_DATES_A_PASS):
+                    total += entry[moves[date + offset, path]]
+                own[path] = total
 
 
 @kernel
-def _add_rare(totals: Array, increments: Array, moves: AnyArray) -> None:
-    """As `_add`, for increments that are zero on most paths."""
-    counts = np.zeros(increments.shape[1], dtype=np.uint8)
+def _add_rare(totals: Array, entries: Array, moves: AnyArray) -> None:
+    """As `_add`, for entries that are zero on most paths."""
+    has_entry = np.zeros(entries.shape[1], dtype=np.uint8)
     for hedge in range(len(totals)):
-        for move in range(len(counts)):
-            counts[move] |= increments[hedge, move] != 0
-    paths, made, size = np.empty(moves.size, np.uint32), np.empty(moves.size, np.uint32), 0
+        for move in range(len(has_entry)):
+            has_entry[move] |= entries[hedge, move] != 0
+    # Every pair is written, and kept only by moving on, which needs no branch.
+    paths = np.empty(moves.size, np.uint32)
+    made = np.empty(moves.size, np.uint32)
+    count = 0
     for date in range(len(moves)):
         for path in range(moves.shape[1]):
-            paths[size], made[size] = path, moves[date, path]
-            size += counts[moves[date, path]]
+            paths[count] = path
+            made[count] = moves[date, path]
+            count += has_entry[moves[date, path]]
     for hedge in range(len(totals)):
-        for entry in range(size):
-            totals[hedge, paths[entry]] += increments[hedge, made[entry]]
+        for pair in range(count):
+            totals[hedge, paths[pair]] += entries[hedge, made[pair]]
+
+
+_HOW_TO_ADD = {
+    Item.SPREAD: _add_rare,
+    Item.DEFAULT: _add_rare,
+    Item.COST: _add,
+    Item.TURNOVER: _add,
+    Item.FALLBACKS: _add_rare,
+    Item.FALLBACK_PNL: _add_rare,
+}
 
 
 @contracted
-def _add_squares(totals: Array, increments: Array, moves: AnyArray, weight: Array) -> Array:
+def _add_with_squares(totals: Array, entries: Array, moves: AnyArray, weight: Array) -> Array:
     """As `_add`. Gives the weighted sum of the squared totals at each date: (dates, hedges)."""
     squares = np.empty((len(moves), len(totals)))
     for hedge in range(len(totals)):
-        own, gain = totals[hedge], increments[hedge]
-        for date in range(0, len(moves), 4):
-            a, b, c, d = moves[date], moves[date + 1], moves[date + 2], moves[date + 3]
-            at_a = at_b = at_c = at_d = 0.0
+        own = totals[hedge]
+        entry = entries[hedge]
+        for date in range(0, len(moves), _DATES_A_PASS):
+            # Four sums by name, so that they stay in registers.
+            first = second = third = fourth = 0.0
             for path in range(len(own)):
-                share, total = weight[path], own[path] + gain[a[path]]
-                at_a += share * total * total
-                total += gain[b[path]]
-                at_b += share * total * total
-                total += gain[c[path]]
-                at_c += share * total * total
-                total += gain[d[path]]
-                at_d += share * total * total
+                share = weight[path]
+                total = own[path] + entry[moves[date, path]]
+                first += share * total * total
+                total += entry[moves[date + 1, path]]
+                second += share * total * total
+                total += entry[moves[date + 2, path]]
+                third += share * total * total
+                total += entry[moves[date + 3, path]]
+                fourth += share * total * total
                 own[path] = total
-            squares[date, hedge], squares[date + 1, hedge] = at_a, at_b
-            squares[date + 2, hedge], squares[date + 3, hedge] = at_c, at_d
+            for offset, square in enumerate((first, second, third, fourth)):
+                squares[date + offset, hedge] = square
     return squares
 
 

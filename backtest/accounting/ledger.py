@@ -14,9 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.arrays import Array, Ints, dense, pick
+from backtest.arrays import Array, Ints, Lookup, MoveIndex, dense, pick
 from backtest.compiled import kernel
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.models.paths import Defaults
 from backtest.models.states import States
@@ -31,29 +31,29 @@ class Moves:
     The arrays have an entry a move, but for `flows`, which has one for each move that is `hit`.
     """
 
-    origin: Ints | None  # the state that each starts from; None if that is its own place
+    origin: Lookup  # the state that each starts from
     factor: np.ndarray  # at the end: (factors, moves)
     worth: Array  # at the end: (contracts, moves)
-    hit: Ints  # the moves in which names default
+    hit: MoveIndex  # the moves in which names default
     flows: Array  # (contracts, hit)
 
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """The accounts of one book, per unit of each contract, in money of the `opening` time."""
+    """The accounts of some contracts, per unit of each contract, in money of the `opening` time."""
 
     world: World
-    book: Book
+    contracts: Contracts
     credit: CreditStates
     opening: float
 
     @cached_property
     def _exposure(self) -> tuple[Array, Array]:
-        return self.book.exposure(self.credit)
+        return self.contracts.exposure(self.credit)
 
     @cached_property
     def _maturities(self) -> tuple[Array, Ints]:
-        return np.unique(self.book.maturities[:, 0], return_inverse=True)
+        return np.unique(self.contracts.maturities[:, 0], return_inverse=True)
 
     @cached_property
     def _unit(self) -> float:
@@ -69,13 +69,13 @@ class Ledger:
         """c F(t) of each contract: (contracts, times)."""
         distinct, which = self._maturities
         clocks = [self.world.conventions.premium_clock(float(each), time) for each in distinct]
-        return self._unit * self.book.coupons * np.array(clocks)[which]
+        return self._unit * self.contracts.coupons * np.array(clocks)[which]
 
     def worth(self, states: States, legs: Legs) -> Array:
         return _worth(
             dense(legs.protection),
             dense(legs.annuity),
-            self.book.coupons,
+            self.contracts.coupons,
             self.discount(states.time),
             self._premium(states.time),
             self._exposure[1],
@@ -85,7 +85,7 @@ class Ledger:
     def flows(self, defaults: Defaults) -> Array:
         """(contracts, events)."""
         lost, change = (pick(x, defaults.after) - pick(x, defaults.before) for x in self._exposure)
-        paid = self._unit * self.book.settlement(self.world.conventions, defaults.time)
+        paid = self._unit * self.contracts.settlement(self.world.conventions, defaults.time)
         return lost * paid + change * self._premium(defaults.time)
 
     def gains(self, start: States, worth: Array, moves: Moves, end: float) -> Array:
@@ -94,18 +94,20 @@ class Ledger:
         The causes are spread, default and carry. They come from revaluing in turn for the passing
         of time, for the new spreads, and for the defaults, so they sum to the gain exactly.
         """
-        hit_from = moves.hit if moves.origin is None else moves.origin[moves.hit]
+        hit_from = moves.origin.places[moves.hit]
         between, where = States(
             np.array([end]),
             np.concatenate([start.factor, pick(moves.factor, moves.hit)], axis=1),
             self.credit,
             np.concatenate([start.pattern, start.pattern[hit_from]]),
         ).distinct()
-        marks = pick(self.worth(between, self.world.value(self.book, between).legs), where)
-        aged, undefaulted = marks[:, : len(start)], marks[:, len(start) :]
-        gains, before = np.empty((3, *moves.worth.shape)), pick(aged, moves.origin)
+        marks = where.take(self.worth(between, self.world.value(self.contracts, between).legs))
+        aged = marks[:, : len(start)]
+        undefaulted = marks[:, len(start) :]
+        before = moves.origin.take(aged)
+        gains = np.empty((3, *moves.worth.shape))
         spread, default, carry = gains
-        np.subtract(before, pick(worth, moves.origin), out=carry)
+        np.subtract(before, moves.origin.take(worth), out=carry)
         np.subtract(moves.worth, before, out=spread)
         default.fill(0.0)
         spread[:, moves.hit] = undefaulted - aged[:, hit_from]

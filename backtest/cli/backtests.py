@@ -37,8 +37,8 @@ def run(
     scenario, folder = scenario_from(source, settings), results_folder(out, source)
     with output.progress("Running") as tick:
         from backtest.reports import terminal
+        from backtest.store.folder import Destination
         from backtest.workflows import running
-        from backtest.workflows.folder import Destination
 
         results = running.run(
             scenario, Destination(folder, overwrite, restart), {}, scheduler, tick=tick
@@ -77,8 +77,8 @@ def sweep(
     folder = results_folder(out, source, "" if Path(source).stem.startswith("sweep") else "-sweep")
     with output.progress("Sweeping") as tick:
         from backtest.reports import terminal
+        from backtest.store.folder import Destination
         from backtest.workflows import sweeping
-        from backtest.workflows.folder import Destination
 
         where = Destination(folder, overwrite, restart)
         table, notes = sweeping.sweep(scenario, grid, where, {}, scheduler, tick=tick)
@@ -93,8 +93,8 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a saved run's report again, or compare several runs."""
+    from backtest.store.folder import Destination
     from backtest.workflows import saving
-    from backtest.workflows.folder import Destination
 
     if len(folders) == 1 and out is None:
         made = saving.redraw(folders[0])

@@ -34,7 +34,7 @@ def price(source: Source, settings: Settings = None, shown: Shown = Format.TABLE
     from backtest.workflows.quoting import prices
 
     table = prices(setup := Setup.of(scenario))
-    output.show(table, shown, lambda: terminal.show(table, scenario._title))
+    output.show(table, shown, lambda: terminal.show(table, scenario.title))
     output.warn(setup.notes)
 
 
@@ -45,7 +45,7 @@ def hedge(source: Source, settings: Settings = None, shown: Shown = Format.TABLE
     from backtest.workflows.quoting import hedges
 
     table, notes = hedges(scenario, {})
-    output.show(table, shown, lambda: terminal.show(table.drop("fallback"), scenario._title))
+    output.show(table, shown, lambda: terminal.show(table.drop("fallback"), scenario.title))
     output.warn(notes)
 
 
@@ -66,7 +66,7 @@ def calibrate(
 
     file = calibration.free_name(out, Path(source).stem, overwrite)
     setup = Setup.of(scenario)
-    tables = calibration.model_tables(setup)
+    tables = setup.tables()
     written = calibration.write(setup, tables, file, overwrite)
     output.show(setup.fit, shown, lambda: terminal.calibration(tables, setup.built.fitted))
     output.warn(setup.notes)
@@ -94,12 +94,12 @@ def risk(
     scenario, folder = scenario_from(source, settings), results_folder(out, source, "-risk")
     from backtest.reports import market_figures, terminal
     from backtest.scenario.setup import Setup
+    from backtest.store.folder import Destination
     from backtest.workflows import risks, saving
-    from backtest.workflows.folder import Destination
 
     tables = risks.risk_tables(setup := Setup.of(scenario))
     files = market_figures.risk_files(tables)
-    saving.save(Destination(folder, overwrite), "risk", scenario._title, setup.notes, tables, files)
+    saving.save(Destination(folder, overwrite), "risk", scenario.title, setup.notes, tables, files)
     output.show(tables[table or "names"], shown, lambda: terminal.risk(tables, table))
     output.warn(setup.notes)
     output.tell(f"Tables and figures: {folder}")

@@ -18,8 +18,8 @@ def examples(
     shown: Shown = Format.TABLE,
 ) -> None:
     """List the bundled scenarios, or copy one out with its data."""
-    from backtest.scenario.loading import bundled, load
-    from backtest.scenario.values import nearest, plain
+    from backtest.inputs.values import nearest, plain
+    from backtest.scenario.document import bundled, read
 
     known = bundled()
     if name is None:
@@ -27,14 +27,14 @@ def examples(
 
         from backtest.reports import terminal
 
-        titles = [load(path)._title for path in known.values()]
+        titles = [read(path).title for path in known.values()]
         table = pl.DataFrame({"name": list(known), "title": titles})
         output.show(table, shown, lambda: terminal.show(table, "Bundled scenarios"))
         return
     if (source := known.get(plain(name).removesuffix(".toml"))) is None:
         raise InputError(f"no bundled scenario {name!r}; {nearest(name, known)}")
     file = out if out.suffix == ".toml" else out / source.name
-    copies = {file: source} | {file.with_name(each.name): each for each in load(source)._files}
+    copies = {file: source} | {file.with_name(each.name): each for each in read(source).files}
     for copy, original in copies.items():
         if copy.exists() and copy.read_bytes() != original.read_bytes():
             raise InputError(f"{copy} exists; move it, or choose another --out")
@@ -57,8 +57,8 @@ def reproduce(
 ) -> None:
     """Compute the papers' tables, beside the published figures."""
     from backtest.reports import market_figures, terminal
+    from backtest.store.folder import Destination
     from backtest.workflows import saving
-    from backtest.workflows.folder import Destination
     from backtest.workflows.reproduce import kazemi, papers
 
     notes: list[str] = []

@@ -55,7 +55,7 @@ def main() -> None:
     # The matrices here are small, and the cores are busy with paths.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries hold a million objects for good. Searching them for garbage would take a
-    # second while they load, and another at exit.
+    # second while they read, and another at exit.
     gc.set_threshold(100_000)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from backtest.scenario.loading import Scenario
+    from backtest.scenario.document import Document
 
 
 class Format(StrEnum):
@@ -37,11 +37,11 @@ Restart = Annotated[
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
-def scenario_from(source: str, settings: list[str] | None) -> "Scenario":
-    from backtest.scenario.loading import load
+def scenario_from(source: str, settings: list[str] | None) -> "Document":
+    from backtest.scenario.document import read
     from backtest.scenario.overrides import parse_setting
 
-    return load(source, dict(map(parse_setting, settings or ())))
+    return read(source, dict(map(parse_setting, settings or ())))
 
 
 def results_folder(out: Path | None, source: str, suffix: str = "") -> Path:

@@ -22,7 +22,7 @@ def warn(notes: Iterable[str]) -> None:
 
 
 def show(table: "pl.DataFrame", shown: Format, for_people: Callable[[], None]) -> None:
-    from backtest.reports import formats
+    from backtest.store import formats
 
     if shown == Format.TABLE:
         for_people()

@@ -32,10 +32,12 @@ class Tranche:
 
     @property
     def width(self) -> float:
+        """As a share of the pool."""
         return self.detach - self.attach
 
     @property
     def label(self) -> str:
+        """Its name, or else its strikes, as in `0-3%`."""
         return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
 
     @property
@@ -44,9 +46,11 @@ class Tranche:
         return 1.0 if self.side == "sell" else -1.0
 
     def loss(self, pool_loss: Array) -> Array:
+        """The share of the tranche lost, in the shape of `pool_loss`."""
         return np.clip(pool_loss - self.attach, 0.0, self.width) / self.width
 
     def outstanding(self, pool_loss: Array, recovered: Array) -> Array:
+        """The share of the tranche that still earns premium, in the shape of `pool_loss`."""
         left = np.minimum(self.detach, 1 - recovered) - np.maximum(self.attach, pool_loss)
         return np.where(left > _SLIVER, left / self.width, 0.0)
 
@@ -65,12 +69,13 @@ class Cds:
 
     @property
     def is_single_name(self) -> bool:
+        """Whether `reference` is a place in the pool."""
         return isinstance(self.reference, int)
 
 
 @dataclass(frozen=True, eq=False)
-class Book:
-    """Contracts that are valued together. Arrays over `contracts` list the tranches first."""
+class Contracts:
+    """Contracts that are valued together. Arrays over them list the tranches first."""
 
     tranches: tuple[Tranche, ...] = ()
     cds: tuple[Cds, ...] = ()
@@ -78,17 +83,17 @@ class Book:
     def __len__(self) -> int:
         return len(self.tranches) + len(self.cds)
 
-    @property
-    def contracts(self) -> tuple[Tranche | Cds, ...]:
+    @cached_property
+    def all(self) -> tuple[Tranche | Cds, ...]:
         return (*self.tranches, *self.cds)
 
     @cached_property
     def coupons(self) -> Array:
-        return column(contract.coupon for contract in self.contracts)
+        return column(contract.coupon for contract in self.all)
 
     @cached_property
     def maturities(self) -> Array:
-        return column(contract.maturity for contract in self.contracts)
+        return column(contract.maturity for contract in self.all)
 
     @cached_property
     def funded(self) -> np.ndarray:
@@ -123,7 +128,7 @@ class Book:
         """Cumulative loss and outstanding notional, each (contracts, patterns)."""
         loss = np.empty((len(self), len(credit.loss)))
         outstanding = np.empty_like(loss)
-        for row, contract in enumerate(self.contracts):
+        for row, contract in enumerate(self.all):
             if isinstance(contract, Cds) and isinstance(contract.reference, int):
                 outstanding[row] = credit.alive[contract.reference]
                 severity = 1 - credit.pool.recoveries[contract.reference]

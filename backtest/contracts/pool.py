@@ -11,28 +11,42 @@ from backtest.arrays import Array, Bools, Ints
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The names, each with its share of the pool's notional and its recovery rate."""
+    """The `names`, with their `weights` and `recoveries`, each (names,).
+
+    Weights are shares of the pool as it was launched. A seasoned pool lists its survivors alone,
+    and the rest of it is `past_loss` and `past_recovered`.
+    """
 
     names: tuple[str, ...]
     weights: Array
     recoveries: Array
+    past_loss: float = 0.0
+    past_recovered: float = 0.0
 
     @classmethod
     def equal(cls, size: int, recovery: float) -> Self:
+        """So many names that are all alike, called 1, 2, and so on."""
         names = tuple(str(number) for number in range(1, size + 1))
         return cls(names, np.full(size, 1 / size), np.full(size, recovery))
 
     @property
     def size(self) -> int:
+        """The number of names."""
         return len(self.names)
 
     @property
     def losses(self) -> Array:
-        """What each name's default costs the pool."""
+        """What each name's default costs the pool: (names,)."""
         return self.weights * (1 - self.recoveries)
+
+    @property
+    def severity(self) -> float:
+        """The mean loss on a default, per unit of notional."""
+        return float(self.losses.sum()) / (1 - self.past_loss - self.past_recovered)
 
     @cached_property
     def is_uniform(self) -> bool:
+        """Whether all names have one weight and one recovery."""
         return bool(np.ptp(self.weights) == 0 and np.ptp(self.recoveries) == 0)
 
 
@@ -58,12 +72,12 @@ class CreditStates:
 
     @cached_property
     def loss(self) -> Array:
-        return self._dead_total(self.pool.losses)
+        return self._dead_total(self.pool.losses, self.pool.past_loss)
 
     @cached_property
     def recovered(self) -> Array:
-        return self._dead_total(self.pool.weights * self.pool.recoveries)
+        return self._dead_total(self.pool.weights * self.pool.recoveries, self.pool.past_recovered)
 
-    def _dead_total(self, amounts: Array) -> Array:
+    def _dead_total(self, amounts: Array, past: float) -> Array:
         # Rounded, so that 25 losses of 0.48% wipe out a 12% strike and leave no sliver.
-        return np.round(np.where(self.alive, 0.0, amounts[:, None]).sum(axis=0), 13)
+        return np.round(past + np.where(self.alive, 0.0, amounts[:, None]).sum(axis=0), 13)

@@ -5,53 +5,25 @@ without one, is news about them. So these marks are not martingales. The factor 
 all hazards, which only a script moves.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Book, Tranche
+from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
-from backtest.pricing.copula.basket import Basket, Copula, Correlations
+from backtest.pricing.copula.basket import Basket, Copula
 from backtest.pricing.copula.sampling import Dependence
-from backtest.pricing.copula.skew import Skew
+from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import Curves
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs
 
-Slice = tuple[float, float, float]
-"""Attachment, detachment and maturity."""
-
-
-@dataclass(frozen=True)
-class Surface:
-    """A base-correlation curve a maturity, overruled by any tranche's compound correlation."""
-
-    skews: Mapping[float, Skew]
-    compound: Mapping[Slice, float] = field(default_factory=dict)
-
-    def skew(self, maturity: float) -> Skew:
-        return self.skews[min(self.skews, key=lambda each: abs(each - maturity))]
-
-    def correlations(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
-        found = self.skew(basket.maturity).correlations_for(basket, tranches)
-        for row, tranche in enumerate(tranches):
-            own = self.compound.get((tranche.attach, tranche.detach, tranche.maturity))
-            if own is not None:
-                found.attach[row] = found.detach[row] = own
-        return found
-
 
 class CopulaWorld(World):
-    has_shocks = False
-    has_spread_risk = False
-
     def __init__(
         self,
         conventions: Conventions,
@@ -77,20 +49,26 @@ class CopulaWorld(World):
         multiple = states.factor[0] if np.ptp(states.factor) else states.factor[0, :1]
         return self.curves.with_hazard(self.curves.hazard * multiple)
 
+    def todays_surface(self, maturity: float) -> Surface:
+        return self.surface
+
     def basket(self, states: States, maturity: float) -> Basket:
         curves = self.quoted_curves(states, maturity)
         return Basket.at(self.conventions, self.pool, curves, maturity, states, self.copula)
 
-    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
-        legs = np.empty((2, len(book.tranches), len(states)))
-        for maturity, rows in book.tranches_by_maturity.items():
-            basket, tranches = self.basket(states, maturity), [book.tranches[row] for row in rows]
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
+        legs = np.empty((2, len(contracts.tranches), len(states)))
+        for maturity, rows in contracts.tranches_by_maturity.items():
+            basket, tranches = (
+                self.basket(states, maturity),
+                [contracts.tranches[row] for row in rows],
+            )
             found = basket.legs(tranches, self.surface.correlations(basket, tranches))
             legs[:, rows] = found.protection, found.annuity
         curves, severity = self.quoted_curves(states, 0.0), 1 - self.pool.recoveries
         by_name = [
             curves.legs(self.conventions, maturity, states.time, severity)
-            for maturity in book.cds_maturities[0]
+            for maturity in contracts.cds_maturities[0]
         ]
-        cds = NameValues(book, self.pool, states.alive, by_name).cds_legs()
+        cds = NameValues(contracts, self.pool, states.alive, by_name).cds_legs()
         return Valuation(Legs.stack(Legs(*legs), cds))

@@ -1,7 +1,8 @@
 """Simulated paths: the spread factor on a grid of dates, and defaults at their exact times."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -128,6 +129,14 @@ class Paths:
         opening = int(defaults.after[past][-1]) if past.any() else 0
         defaults = defaults.at(np.flatnonzero(~past & (defaults.time <= dates[-1] + SAME_TIME)))
         return cls(dates, draw.factor, credit, opening, defaults, draw.weight, number)
+
+    def defaults_by_step(self) -> Iterator[Defaults]:
+        """Those up to each date after the first, and since the date before."""
+        step = np.searchsorted(self.dates[1:-1], self.defaults.time - SAME_TIME)
+        short = step.astype(np.min_scalar_type(len(self.dates)))  # which numpy sorts by radix
+        order = np.argsort(short, kind="stable")
+        bounds = np.searchsorted(step[order], np.arange(len(self.dates)))
+        return (self.defaults.at(order[start:stop]) for start, stop in pairwise(bounds))
 
     def pattern_at(self, time: float) -> Ints:
         """Each path's default pattern at `time`: (paths,)."""

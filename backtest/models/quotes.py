@@ -13,27 +13,31 @@ _LEAST_UPFRONT = 0.01  # an upfront near zero is no scale for a relative error
 
 
 @dataclass(frozen=True)
-class Target:
+class TrancheQuote:
     """A tranche's market quote: an upfront at the tranche's coupon, or else a par spread."""
 
     tranche: Tranche
     level: float
     is_upfront: bool
+    outstanding: float = 1.0  # an upfront is quoted per unit of this much of the tranche
 
     @property
     def as_upfront(self) -> tuple[float, float]:
-        """The same quote as (upfront, coupon)."""
-        return (self.level, self.tranche.coupon) if self.is_upfront else (0.0, self.level)
+        """The same quote as (upfront per unit of initial notional, coupon)."""
+        if self.is_upfront:
+            return self.level * self.outstanding, self.tranche.coupon
+        return 0.0, self.level
 
 
-def model_quotes(targets: Sequence[Target], legs: Legs) -> Array:
+def model_quotes(targets: Sequence[TrancheQuote], legs: Legs) -> Array:
     """The model's quote for each target, in the target's own terms."""
     coupons = np.array([[target.tranche.coupon] for target in targets])
     upfront = [target.is_upfront for target in targets]
-    return np.where(upfront, legs.upfront(coupons)[:, 0], legs.par_spread[:, 0])
+    outstanding = [target.outstanding for target in targets]
+    return np.where(upfront, legs.upfront(coupons)[:, 0] / outstanding, legs.par_spread[:, 0])
 
 
-def relative_errors(targets: Sequence[Target], legs: Legs) -> Array:
+def relative_errors(targets: Sequence[TrancheQuote], legs: Legs) -> Array:
     levels = np.array([target.level for target in targets])
     least = np.array([_LEAST_UPFRONT * target.is_upfront for target in targets])
     return (model_quotes(targets, legs) - levels) / np.maximum(np.abs(levels), least)

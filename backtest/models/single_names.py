@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from backtest.arrays import Array, Bools
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import Pool
-from backtest.models.states import Kind, Pattern
+from backtest.models.shocks import Kind, Pattern
 from backtest.pricing.legs import Legs
 
 Groups = tuple[tuple[int, ...], ...]
@@ -17,16 +17,16 @@ Groups = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True)
 class NameValues:
-    """Every name's legs at each of a book's CDS maturities, given that it is alive."""
+    """Every name's legs at each maturity among the CDS, given that it is alive."""
 
-    book: Book
+    contracts: Contracts
     pool: Pool
     alive: Bools
     legs: Sequence[Legs]  # one a maturity, each (names, states or 1)
 
     def _by_cds(self, values: Sequence[Array]) -> Array:
         """From a table a maturity to a row a CDS."""
-        names, which = self.book.name_of_cds, self.book.cds_maturities[1]
+        names, which = self.contracts.name_of_cds, self.contracts.cds_maturities[1]
         out = np.empty((len(names), self.alive.shape[1]))
         for maturity, table in enumerate(values):
             live = table * self.alive
@@ -47,29 +47,32 @@ class NameValues:
         The shocks are each name's default, each group's, then each name's diffusion. `slopes` are
         the legs' derivatives in the name's factor.
         """
-        book, pool, names = self.book, self.pool, self.book.name_of_cds
-        coupons, severity = book.coupons[len(book.tranches) :], 1 - pool.recoveries[:, None]
+        contracts, pool, names = self.contracts, self.pool, self.contracts.name_of_cds
+        coupons, severity = (
+            contracts.coupons[len(contracts.tranches) :],
+            1 - pool.recoveries[:, None],
+        )
         # A CDS on the whole pool has a row here too, which no entry points to.
         rows = [
             severity[names] * self.alive[names] - cds.upfront(coupons),
             self.cds_legs(slopes).upfront(coupons),
         ]
         for place in np.flatnonzero(names < 0):
-            maturity, held = book.cds_maturities[1][place], pool.weights[:, None] * self.alive
+            maturity, held = contracts.cds_maturities[1][place], pool.weights[:, None] * self.alive
             rows.append(held * (severity - self.legs[maturity].upfront(coupons[place])))
             jumps = rows[-1]
             rows.extend(jumps[list(group)].sum(axis=0, keepdims=True) for group in groups)
             rows.append(held * slopes[maturity].upfront(coupons[place]))
-        return np.concatenate(rows), _pattern(book, pool.size, groups)
+        return np.concatenate(rows), _pattern(contracts, pool.size, groups)
 
 
 @lru_cache(maxsize=64)
-def _pattern(book: Book, size: int, groups: Groups) -> Pattern:
-    defaults, count = size + len(groups), len(book.cds)
+def _pattern(contracts: Contracts, size: int, groups: Groups) -> Pattern:
+    defaults, count = size + len(groups), len(contracts.cds)
     kinds = [Kind.DEFAULT] * defaults + [Kind.SPREAD] * size
     members = [set(group) for group in groups]
     entries, free = [], 2 * count
-    for cds, name in enumerate(book.name_of_cds.tolist()):
+    for cds, name in enumerate(contracts.name_of_cds.tolist()):
         if name < 0:
             entries += [(shock, cds, free + shock) for shock in range(len(kinds))]
             free += len(kinds)

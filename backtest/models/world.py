@@ -1,5 +1,6 @@
 """What every world offers the engine."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,21 +9,22 @@ from functools import lru_cache
 import numpy as np
 
 from backtest.arrays import AnyArray, Array, Bools, quotient
-from backtest.contracts.instruments import Book, Cds, Tranche
+from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
-from backtest.contracts.schedule import Conventions
+from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.models.paths import Block, Draw
 from backtest.models.states import States, Valuation
 from backtest.pricing.copula.basket import Copula
+from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import TODAY, Curves, flat_curves
 from backtest.pricing.legs import Legs
 
 
 @lru_cache(maxsize=64)
-def _quoted(names: int | None, maturity: float) -> Book:
+def _quoted(names: int | None, maturity: float) -> Contracts:
     if names is None:
-        return Book(cds=(Cds("index", maturity),))
-    return Book(cds=tuple(Cds(name, maturity) for name in range(names)))
+        return Contracts(cds=(Cds("index", maturity),))
+    return Contracts(cds=tuple(Cds(name, maturity) for name in range(names)))
 
 
 class World(ABC):
@@ -30,9 +32,6 @@ class World(ABC):
 
     exchangeable = False
     """Whether only the number of defaults matters, and not who defaulted."""
-
-    has_shocks = True
-    has_spread_risk = True
 
     is_tabulated = False
     """Whether values are looked up, so that a step's time goes on Python and not on kernels."""
@@ -46,9 +45,6 @@ class World(ABC):
     copula = Copula()
     """The loadings and recovery model that the market's copula uses here."""
 
-    calendar: Array | None = None
-    """The times at which a recorded world was observed. A simulated one can stop at any."""
-
     def __init__(self, conventions: Conventions, pool: Pool, start: AnyArray) -> None:
         self.conventions = conventions
         self.pool = pool
@@ -60,19 +56,36 @@ class World(ABC):
         """One block of paths. They must not depend on `dates`, beyond discretisation."""
 
     @abstractmethod
-    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
-        """Each contract's legs in each state. They are zero from its maturity on."""
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
+        """Each contract's legs in each state. They are zero from its maturity on.
+
+        If `shocks` are asked for, a world that has a model of them lists them too.
+        """
+
+    def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
+        """The dates to stop on up to `end`, and the times at which rebalancing is due.
+
+        A simulated world can stop at any time, so it stops at each of the `events` too.
+        """
+        scheduled = np.arange(math.ceil(end * per_year)) / per_year
+        dates = np.unique(np.concatenate([scheduled, events]))
+        dates = np.append(dates[dates < end - SAME_TIME], end)
+        return dates[np.diff(dates, prepend=-1.0) > SAME_TIME], scheduled
+
+    def todays_surface(self, maturity: float) -> Surface | None:
+        """The base correlations behind today's marks, in a world that marks by them."""
+        return None
 
     def today(self) -> States:
         return States(TODAY, self.start, CreditStates.intact(self.realised), np.zeros(1, np.int64))
 
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
         """The fair price at entry, which differs from the mark only where marks are approximate."""
-        return self.value(Book(tuple(tranches)), self.today()).legs
+        return self.value(Contracts(tuple(tranches)), self.today()).legs
 
     def cds_coupons(self, cds: Sequence[Cds]) -> Array:
         """The coupons at which hedges are struck today: par."""
-        return self.value(Book(cds=tuple(cds)), self.today()).legs.par_spread[:, 0]
+        return self.value(Contracts(cds=tuple(cds)), self.today()).legs.par_spread[:, 0]
 
     def index_spread(self, states: States, maturity: float) -> Array:
         return self.value(_quoted(None, maturity), states).legs.par_spread[0]

@@ -56,6 +56,8 @@ def realised_legs(
     amounts = np.stack([pool.losses, pool.weights * pool.recoveries])[:, name]
     before = np.cumsum(amounts, axis=1) - amounts
     before -= before[:, np.searchsorted(path, path)]
+    past = np.array([[pool.past_loss], [pool.past_recovered]])
+    before += past
     after = before + amounts
     out = np.empty((2, len(tranches), count))
     for row, tranche in enumerate(tranches):
@@ -65,5 +67,5 @@ def realised_legs(
         whole = conventions.premium_clock(tranche.maturity, tranche.maturity)
         unearned = gone * (whole - conventions.premium_clock(tranche.maturity, time))
         out[0, row] = np.bincount(path, lost * paid, count)
-        out[1, row] = whole - np.bincount(path, unearned, count)
+        out[1, row] = whole * tranche.outstanding(*past) - np.bincount(path, unearned, count)
     return out

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from backtest.arrays import AnyArray, Array, pick, quotient
+from backtest.arrays import AnyArray, Array, quotient
 from backtest.contracts.schedule import SAME_TIME, Conventions
 
 
@@ -37,9 +37,6 @@ class Legs:
 
     def rows(self, rows: AnyArray | slice) -> Self:
         return type(self)(self.protection[rows], self.annuity[rows])
-
-    def at(self, states: AnyArray | None) -> Self:
-        return type(self)(pick(self.protection, states), pick(self.annuity, states))
 
 
 class TimeGrid(NamedTuple):

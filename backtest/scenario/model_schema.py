@@ -5,24 +5,23 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PlainValidator, model_validator
 
 from backtest import limits
-from backtest.scenario import values
-from backtest.scenario.tables.keys import TableKeys
-from backtest.scenario.values import (
+from backtest.inputs import values
+from backtest.inputs.values import (
     Correlation,
     Day,
+    Keys,
     Label,
     Labels,
     PerName,
     Recovery,
-    Section,
     Spread,
-    Unit,
     Years,
     choice,
     each,
     number,
     whole,
 )
+from backtest.tables.keys import QuotesKeys
 
 Intensities = Annotated[PerName, PlainValidator(each(values.intensity))]
 Reversion = Annotated[PerName, PlainValidator(each(number(0, 20)))]
@@ -32,12 +31,12 @@ PricingPaths = Annotated[int, PlainValidator(whole(100, limits.MOST_PRICING_PATH
 NameCount = Annotated[int, PlainValidator(whole(1, limits.MOST_NAMES))]
 
 
-class Model(Section):
+class ModelKeys(Keys):
     kind: Annotated[str, PlainValidator(values.plain)]
     calibrate: bool = False
 
 
-class Contagion(Model):
+class ContagionKeys(ModelKeys):
     lambda0: Annotated[float, PlainValidator(number(0, 1e6))] = 0.9
     lambda1: Annotated[float, PlainValidator(number(0, 1e3))] = 0.1
     lambda2: Annotated[float, PlainValidator(number(0, limits.MOST_CONVEXITY))] = 30.0
@@ -67,7 +66,7 @@ class Contagion(Model):
         return gaps.index(min(gaps))
 
 
-class Cir(Model):
+class CirKeys(ModelKeys):
     start: Intensities | None = None
     mean: Intensities
     reversion: Reversion
@@ -83,7 +82,7 @@ class Cir(Model):
         return self
 
 
-class Group(Section):
+class GroupKeys(Keys):
     names: Labels | None = None
     riskiest: NameCount | None = None
     intensity: Intensities | None = None
@@ -95,9 +94,9 @@ class Group(Section):
         return self
 
 
-class CommonShock(Model):
+class CommonShockKeys(ModelKeys):
     own_intensity: Annotated[Any, PlainValidator(each(each(values.intensity)))] | None = None
-    groups: Annotated[list[Group], Field(max_length=limits.MOST_GROUPS)] = []
+    groups: Annotated[list[GroupKeys], Field(max_length=limits.MOST_GROUPS)] = []
     steps: Annotated[list[float], PlainValidator(each(values.years, False))] | None = None
     exact_curves: Annotated[int, PlainValidator(whole(0, limits.MOST_NAMES))] | None = None
     exact_quotes: Annotated[int, PlainValidator(whole(0, limits.MOST_TRANCHES))] = 0
@@ -134,7 +133,7 @@ def _correlation(value: Any) -> Any:
     return choice("base", "compound", otherwise=values.correlation)(value)
 
 
-class Copula(Model):
+class CopulaKeys(ModelKeys):
     correlation: Annotated[Any, PlainValidator(_correlation)] = "base"
     correlation_matrix: Annotated[Any, PlainValidator(each(each(number(-1, 1), False), False))] = (
         None
@@ -179,24 +178,18 @@ class Copula(Model):
         return self
 
 
-class QuotesFile(TableKeys):
-    file: Label
-    upfront_unit: Unit | None = None
-    upfront_coupon: Spread | None = None
-
-
-class CreditEvent(Section):
+class CreditEvent(Keys):
     name: Label
     date: Day
     recovery: Annotated[float, PlainValidator(values.fraction)]
 
 
-class History(Model):
+class HistoryKeys(ModelKeys):
     start: Day | None = None
     end: Day | None = None
     correlation: Correlation | None = None
     recovery_floor: Recovery | None = None
-    quotes: QuotesFile | None = None
+    quotes: QuotesKeys | None = None
     scale_to_index: bool = True
     events: list[CreditEvent] = []
     cds_coupon: Spread | None = None
@@ -222,23 +215,3 @@ class History(Model):
         if self.start and self.end and self.end <= self.start:
             raise ValueError(f"end ({self.end}) must come after start ({self.start})")
         return self
-
-
-MODELS: dict[str, type[Model]] = {
-    "contagion": Contagion,
-    "common-shock": CommonShock,
-    "cir": Cir,
-    "gaussian-copula": Copula,
-    "student-copula": Copula,
-    "history": History,
-}
-
-
-def parse_model(data: Any) -> Model:
-    if not isinstance(data, dict) or "kind" not in data:
-        raise ValueError("needs a kind: one of " + ", ".join(MODELS))
-    try:
-        kind = choice(*MODELS)(data["kind"])
-    except ValueError as error:
-        raise ValueError(f"kind {error}") from None
-    return MODELS[kind].model_validate(data)

@@ -10,17 +10,18 @@ from backtest.arrays import Array, Bools, Ints
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
+from backtest.inputs.values import PerName, listed, nearest
 from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
 from backtest.scenario import schema
-from backtest.scenario.loading import Scenario
-from backtest.scenario.tables.names import NameFile, read_names
-from backtest.scenario.tables.table import Table, listed
-from backtest.scenario.values import PerName, nearest
+from backtest.scenario.document import Document
+from backtest.scenario.seasoning import dead_count, dead_names, seasoned
+from backtest.tables.names import NameFile, read_names
+from backtest.tables.table import Table
 
 
 def per_name(value: PerName, size: int, key: str) -> Array:
     if isinstance(value, list) and len(value) != size:
-        raise InputError(f"{key} lists {len(value)} values for a pool of {size} names")
+        raise InputError(f"{key} lists {len(value)} values for a pool of {size} live names")
     return np.array(np.broadcast_to(value, size), dtype=float)
 
 
@@ -61,29 +62,39 @@ class Names:
         return legs.par_spread[:, 0]
 
 
-def listed_names(spec: schema.Pool) -> Names:
+def listed_names(spec: schema.PoolKeys) -> Names:
     """The pool that the scenario spells out, without its curves."""
-    size = spec.size or len(spec.names or ())
-    names = tuple(spec.names or Pool.equal(size, 0.0).names)
-    if len(names) != size:
-        raise InputError(f"pool.names lists {len(names)} names for a pool of size {size}")
+    dead = dead_count(spec.defaulted)
+    gone = dead_names(spec.defaulted)
+    if spec.names is None:
+        numbers = (str(number) for number in range(1, (spec.size or 0) + 1))
+        names = [name for name in numbers if name not in gone][: max((spec.size or 0) - dead, 0)]
+    else:
+        names = [name for name in spec.names if name.casefold() not in gone]
+    size = len(names)
+    if not names:
+        raise InputError("pool.defaulted: every name has defaulted by the start")
+    if spec.size not in (None, size + dead):
+        raise InputError(f"pool.names lists {size + dead} names for a pool of size {spec.size}")
     if len({name.casefold() for name in names}) < size:
         raise InputError("pool.names: a name is listed twice")
     notional = per_name(spec.notional or 1.0, size, "pool.notional")
-    pool = Pool(names, notional / notional.sum(), per_name(spec.recovery, size, "pool.recovery"))
+    pool = seasoned(names, notional, per_name(spec.recovery, size, "pool.recovery"), spec.defaulted)
     return Names(
         pool, None if spec.loading is None else per_name(spec.loading, size, "pool.loading")
     )
 
 
-def open_names(scenario: Scenario, notes: list[str]) -> NameFile:
-    spec = scenario._spec.pool
+def open_names(scenario: Document, notes: list[str]) -> NameFile:
+    spec = scenario.spec.pool
     assert spec.file is not None
-    return read_names(Table(scenario._path(spec.file), spec, "pool", notes))
+    file = read_names(Table(scenario.path(spec.file), spec, "pool", notes))
+    gone = dead_names(spec.defaulted)
+    return file.only(np.array([name.casefold() not in gone for name in file.names]))
 
 
 def filed_names(
-    spec: schema.Pool, file: NameFile, traits: dict[str, Array], kept: Bools, notes: list[str]
+    spec: schema.PoolKeys, file: NameFile, traits: dict[str, Array], kept: Bools, notes: list[str]
 ) -> Names:
     """The `kept` names of a file, with their `traits` on one date."""
     everyone = np.array(file.names, dtype=object)
@@ -92,8 +103,12 @@ def filed_names(
         raise InputError(f"{spec.file} quotes no name on the first date")
     if not kept.all():
         notes.append(f"Left out for want of any quote: {listed(everyone[~kept].tolist(), 20)}.")
-    if spec.size not in (None, len(names)):
-        raise InputError(f"pool.size is {spec.size}, but {spec.file} quotes {len(names)} names")
+    dead = dead_count(spec.defaulted)
+    if spec.size not in (None, len(names) + dead):
+        raise InputError(
+            f"pool.size is {spec.size}, but {spec.file} quotes {len(names)} names"
+            + f" and {dead} have defaulted" * (dead > 0)
+        )
     recovery = traits.get("recovery", np.full(len(names), np.nan))
     if "recovery" in traits and (blank := np.isnan(recovery)).any():
         notes.append(
@@ -107,11 +122,11 @@ def filed_names(
     for name in () if loading is None else names[~(np.abs(loading) <= 1)]:
         raise InputError(f"{spec.file}: the loading of {name} must lie between -1 and 1")
     recovery = np.where(np.isnan(recovery), spec.recovery, recovery)
-    return Names(Pool(tuple(names), notional / notional.sum(), recovery), loading)
+    return Names(seasoned(names.tolist(), notional, recovery, spec.defaulted), loading)
 
 
-def _todays_quotes(scenario: Scenario, notes: list[str]) -> tuple[Names, tuple[float, ...], Array]:
-    spec, file = scenario._spec.pool, open_names(scenario, notes)
+def _todays_quotes(scenario: Document, notes: list[str]) -> tuple[Names, tuple[float, ...], Array]:
+    spec, file = scenario.spec.pool, open_names(scenario, notes)
     dates = file.dates or []
     span = f"{len(dates)} date(s), from {dates[0]} to {dates[-1]}" if dates else ""
     if spec.date is None and len(dates) > 1:
@@ -133,9 +148,9 @@ def _todays_quotes(scenario: Scenario, notes: list[str]) -> tuple[Names, tuple[f
 
 
 def build_names(
-    scenario: Scenario, conventions: Conventions, horizon: float, notes: list[str]
+    scenario: Document, conventions: Conventions, horizon: float, notes: list[str]
 ) -> Names:
-    spec = scenario._spec.pool
+    spec = scenario.spec.pool
     tenors: tuple[float, ...] = (spec.tenor or horizon,)
     if spec.file is not None:
         names, tenors, spreads = _todays_quotes(scenario, notes)

@@ -5,9 +5,9 @@ import tomllib
 from typing import Any
 
 from backtest.errors import InputError
-from backtest.scenario.values import nearest, plain
+from backtest.inputs.values import nearest, plain
 
-_LISTS = ("tranche", "strategy", "script", "stress")
+_LISTS = ("tranche", "book", "strategy", "script", "stress")
 
 
 def parse_setting(text: str) -> tuple[str, Any]:

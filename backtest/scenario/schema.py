@@ -1,28 +1,20 @@
 """The scenario file's tables and keys. Nothing here imports numpy, so errors come back at once."""
 
+from collections.abc import Iterable
 from datetime import date
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
 from backtest import limits
-from backtest.scenario import values
-from backtest.scenario.model_schema import (
-    Copula,
-    History,
-    Intensities,
-    Model,
-    NameCount,
-    parse_model,
-)
-from backtest.scenario.tables.keys import TableKeys
-from backtest.scenario.values import (
+from backtest.inputs import values
+from backtest.inputs.values import (
     Fraction,
     Frequency,
+    Keys,
     Label,
     Labels,
     PerName,
-    Section,
     Spread,
     Years,
     choice,
@@ -30,6 +22,9 @@ from backtest.scenario.values import (
     number,
     whole,
 )
+from backtest.scenario.model_schema import Intensities, ModelKeys, NameCount
+from backtest.scenario.worlds.registry import WORLDS, WorldKind, parse_model
+from backtest.tables.keys import TableKeys
 
 FORMAT_VERSION = 1
 
@@ -50,7 +45,7 @@ def _tenor_key(key: str) -> float:
 Defaulting = Annotated[int | list[str], PlainValidator(_defaults)]
 
 
-class Market(Section):
+class MarketKeys(Keys):
     rate: Annotated[float, PlainValidator(values.rate)] = 0.0
     zero_rates: Annotated[list, PlainValidator(values.table(_tenor_key, values.rate))] | None = None
     premium: Annotated[str, PlainValidator(choice("quarterly", "continuous"))] = "quarterly"
@@ -61,7 +56,19 @@ class Market(Section):
         return self
 
 
-class Pool(TableKeys):
+class DefaultedKeys(Keys):
+    name: Label | None = None
+    count: NameCount = 1
+    recovery: Fraction
+    notional: Positive | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("name", "count")
+        return self
+
+
+class PoolKeys(TableKeys):
     size: NameCount | None = None
     names: Labels | None = None
     spread: Annotated[PerName, PlainValidator(each(values.spread))] | None = None
@@ -70,6 +77,7 @@ class Pool(TableKeys):
     notional: Annotated[PerName, PlainValidator(each(number(0, 1e15, True), False))] | None = None
     loading: Annotated[PerName, PlainValidator(each(number(-1, 1), False))] | None = None
     index_spread: Spread | None = None
+    defaulted: Annotated[list[DefaultedKeys], Field(max_length=limits.MOST_NAMES)] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -89,7 +97,7 @@ class Pool(TableKeys):
         return self
 
 
-class Tranche(Section):
+class TrancheKeys(Keys):
     attach: Fraction
     detach: Fraction
     maturity: Annotated[float | date, PlainValidator(values.years_or_day)] = 5.0
@@ -118,11 +126,44 @@ class Tranche(Section):
             raise ValueError("a quoted spread must be above zero")
         return self
 
+    @property
+    def label(self) -> str:
+        return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
 
-class Strategy(Section):
+
+def _holdings(value: Any) -> dict[str, float]:
+    if not isinstance(value, dict) or not value:
+        raise ValueError('a book must hold something, as in { "0-3%" = 1, "3-6%" = -4 }')
+    holdings = {values.label(label): number(-1e6, 1e6)(size) for label, size in value.items()}
+    for label, size in holdings.items():
+        if size == 0:
+            raise ValueError(f"it holds none of {label}; leave that out")
+    if len(holdings) < len(value):
+        raise ValueError("it lists a tranche twice")
+    return holdings
+
+
+class BookKeys(Keys):
+    name: Label
+    holds: Annotated[dict[str, float], PlainValidator(_holdings)]
+    notional: Positive = 1.0
+
+
+CDS_WORDS = ("index", "names")
+
+
+def _instruments(value: Any) -> tuple[str, ...]:
+    labels = each(values.label)(value if isinstance(value, list | tuple) else [value])
+    labels = [values.plain(one) if values.plain(one) in CDS_WORDS else one for one in labels]
+    if len(set(labels)) < len(labels):
+        raise ValueError("an instrument is listed twice")
+    return tuple(labels)
+
+
+class StrategyKeys(Keys):
     kind: Label
     name: Label | None = None
-    instruments: Annotated[Any, PlainValidator(choice("index", "names"))] = "index"
+    instruments: Annotated[tuple[str, ...], PlainValidator(_instruments)] = ("index",)
     riskiest: NameCount | None = None
     maturities: Annotated[PerName, PlainValidator(each(values.years))] | None = None
     correlation: (
@@ -138,14 +179,25 @@ class Strategy(Section):
     options: dict[str, Any] = {}
 
     @property
+    def cds(self) -> list[str]:
+        return [word for word in CDS_WORDS if word in self.instruments]
+
+    @property
+    def tranches(self) -> list[str]:
+        """The labels of those among its instruments."""
+        return [label for label in self.instruments if label not in CDS_WORDS]
+
+    @property
     def tenors(self) -> tuple[float, ...] | None:
         given = self.maturities
         return None if given is None else tuple(given) if isinstance(given, list) else (given,)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.riskiest is not None and self.instruments != "names":
+        if self.riskiest is not None and "names" not in self.instruments:
             raise ValueError('riskiest needs instruments = "names"')
+        if not self.cds:
+            self.refuse('without "index" or "names" among the instruments', "maturities")
         tenors = self.tenors or ()
         if len({round(tenor, 6) for tenor in tenors}) < len(tenors):
             raise ValueError(
@@ -163,7 +215,7 @@ class Strategy(Section):
         return self
 
 
-class Simulation(Section):
+class SimulationKeys(Keys):
     paths: Annotated[int, PlainValidator(whole(1, limits.MOST_PATHS))] = 10_000
     seed: Annotated[int, PlainValidator(whole(0, 2**63 - 1))] = 0
     rebalance: Frequency | None = None
@@ -180,12 +232,19 @@ class Simulation(Section):
         return self
 
 
-class Costs(Section):
+def _by_tranche(value: Any) -> float | dict[str, float]:
+    if isinstance(value, dict):
+        return dict(values.table(values.label, values.spread)(value))
+    return values.spread(value)
+
+
+class CostsKeys(Keys):
     index_half_spread: Spread = 0.0
     name_half_spread: Spread = 0.0
+    tranche_half_spread: Annotated[float | dict[str, float], PlainValidator(_by_tranche)] = 0.0
 
 
-class Act(Section):
+class ActKeys(Keys):
     time: Years
     spread_factor: SpreadFactor = 1.0
     defaults: Defaulting = 0
@@ -197,7 +256,7 @@ class Act(Section):
         return self
 
 
-class Stress(Section):
+class StressKeys(Keys):
     name: Label
     spread_factor: SpreadFactor = 1.0
     spread_shift: Annotated[float, PlainValidator(values.quantity(-1, 10, 1, "bp"))] = 0.0
@@ -206,43 +265,83 @@ class Stress(Section):
     defaults: Defaulting = 0
 
 
-class Spec(Section):
+class Spec(Keys):
     format_version: Annotated[int, PlainValidator(whole(1, FORMAT_VERSION))] = FORMAT_VERSION
     title: str | None = None
-    market: Market = Field(default_factory=Market)
-    pool: Pool
-    model: Annotated[Model, PlainValidator(parse_model)]
-    simulation: Simulation = Field(default_factory=Simulation)
-    costs: Costs = Field(default_factory=Costs)
-    tranche: Annotated[list[Tranche], Field(min_length=1, max_length=limits.MOST_TRANCHES)]
-    strategy: Annotated[list[Strategy], Field(max_length=limits.MOST_STRATEGIES)] = []
-    script: list[Act] = []
-    stress: list[Stress] = []
+    market: MarketKeys = Field(default_factory=MarketKeys)
+    pool: PoolKeys
+    model: Annotated[ModelKeys, PlainValidator(parse_model)]
+    simulation: SimulationKeys = Field(default_factory=SimulationKeys)
+    costs: CostsKeys = Field(default_factory=CostsKeys)
+    tranche: Annotated[list[TrancheKeys], Field(min_length=1, max_length=limits.MOST_TRANCHES)]
+    book: Annotated[list[BookKeys], Field(max_length=limits.MOST_BOOKS)] = []
+    strategy: Annotated[list[StrategyKeys], Field(max_length=limits.MOST_STRATEGIES)] = []
+    script: list[ActKeys] = []
+    stress: list[StressKeys] = []
     sweep: dict[str, Any] = {}
+
+    @property
+    def world(self) -> WorldKind:
+        return WORLDS[self.model.kind]
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the tranches."""
+        return [tranche.label for tranche in self.tranche]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        random = ("paths", "seed", "risk_premium", "sampling")
-        if isinstance(self.model, History):
-            self.simulation.refuse("to history, which is not random", *random, within="simulation.")
-            self.pool.refuse(
-                "to history", "spread", "hazard", "index_spread", "date", within="pool."
-            )
-            self.refuse("to history", "script")
-        elif self.script:
-            self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
-        if isinstance(self.model, Copula):
-            if self.simulation.sampling == "importance":
-                raise ValueError("simulation.sampling: copula worlds have plain sampling only")
-        elif not isinstance(self.model, History):
-            self.pool.refuse("outside the copula and history worlds", "loading", within="pool.")
-        for place, tranche in enumerate(self.tranche, 1):
-            if isinstance(self.model, History):
-                reason = "to history, whose quotes come from model.quotes"
-                tranche.refuse(reason, "upfront", "spread", within=f"tranche[{place}].")
-            elif isinstance(tranche.maturity, date):
-                raise ValueError(f"tranche[{place}].maturity: only history has dates; give years")
+        self._check_abilities()
+        self._check_labels()
         times = [act.time for act in self.script]
         if times != sorted(set(times)):
             raise ValueError("script: each time must be later than the one before")
         return self
+
+    def _check_abilities(self) -> None:
+        can = self.world.abilities
+        kind = self.model.kind
+        random = ("paths", "seed", "risk_premium", "sampling")
+        if can.is_recorded:
+            self.simulation.refuse(f"to {kind}, which is not random", *random, within="simulation.")
+            self.pool.refuse(
+                f"to {kind}", "spread", "hazard", "index_spread", "date", within="pool."
+            )
+            self.refuse(f"to {kind}", "script")
+        elif self.script:
+            self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
+        if self.simulation.sampling == "importance" and not can.has_importance_sampling:
+            raise ValueError(f"simulation.sampling: the {kind} world has plain sampling only")
+        if not can.has_loadings:
+            self.pool.refuse("outside the copula and history worlds", "loading", within="pool.")
+        for place, tranche in enumerate(self.tranche, 1):
+            if can.is_recorded:
+                reason = f"to {kind}, whose quotes come from model.quotes"
+                tranche.refuse(reason, "upfront", "spread", within=f"tranche[{place}].")
+            elif isinstance(tranche.maturity, date):
+                raise ValueError(f"tranche[{place}].maturity: only history has dates; give years")
+
+    def _check_labels(self) -> None:
+        labels = self.labels
+        rows = labels + [book.name for book in self.book]
+        for place, label in enumerate(rows):
+            if rows.index(label) < place < len(labels):
+                raise ValueError(f"two tranches are labelled {label}; give them names")
+            if rows.index(label) < place:
+                raise ValueError(f"book: the name {label!r} is taken by a tranche or another book")
+
+        def check(key: str, used: Iterable[str], *others: str) -> None:
+            for label in used:
+                if label not in labels:
+                    hint = values.nearest(label, [*others, *labels])
+                    raise ValueError(f"{key}: no tranche is labelled {label!r}; {hint}")
+
+        for place, book in enumerate(self.book, 1):
+            check(f"book[{place}].holds", book.holds)
+        for place, strategy in enumerate(self.strategy, 1):
+            key = f"strategy[{place}].instruments"
+            check(key, strategy.tranches, *CDS_WORDS)
+            if len(labels) == 1 and not strategy.cds:
+                raise ValueError(f"{key}: a lone tranche is never hedged with itself")
+        if isinstance(self.costs.tranche_half_spread, dict):
+            check("costs.tranche_half_spread", self.costs.tranche_half_spread)

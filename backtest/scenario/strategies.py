@@ -10,13 +10,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from backtest.engine.strategy import Strategy
+from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
+from backtest.inputs.text import decode, read_bytes
+from backtest.inputs.values import nearest, plain
 from backtest.limits import MOST_SCENARIO_BYTES
 from backtest.scenario import schema
-from backtest.scenario.loading import Scenario, file_of
-from backtest.scenario.text import decode, read_bytes
-from backtest.scenario.values import nearest, plain
+from backtest.scenario.document import Document, file_of
 
 
 @cache
@@ -41,9 +41,9 @@ def _module(path: Path) -> types.ModuleType:
     return sys.modules[name]
 
 
-def _class(scenario: Scenario, kind: str) -> Any:
+def _class(scenario: Document, kind: str) -> Any:
     if (named := file_of(kind)) is not None:
-        members = vars(_module(scenario._path(named[0])))
+        members = vars(_module(scenario.path(named[0])))
         if named[1] not in members:
             classes = [name for name, each in members.items() if inspect.isclass(each)]
             raise InputError(f"{named[0]} has no class {named[1]!r}; {nearest(named[1], classes)}")
@@ -54,7 +54,7 @@ def _class(scenario: Scenario, kind: str) -> Any:
     return installed()[plain(kind)].load()
 
 
-def make(scenario: Scenario, spec: schema.Strategy, passed: Mapping[str, Strategy]) -> Strategy:
+def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
     options = {
         key: getattr(spec, key) for key in spec.given("correlation", "window")
     } | spec.options
@@ -75,7 +75,7 @@ def make(scenario: Scenario, spec: schema.Strategy, passed: Mapping[str, Strateg
         raise InputError(f"making {spec.kind} raised {type(error).__name__}: {error}") from error
 
 
-def label_of(spec: schema.Strategy, passed: Mapping[str, Strategy]) -> str:
+def label_of(spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> str:
     if spec.name is not None or spec.kind in passed:
         return spec.name or spec.kind
     named = file_of(spec.kind)

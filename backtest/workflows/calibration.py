@@ -7,26 +7,17 @@ from pathlib import Path
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.models.common_shock.world import CommonShockWorld
-from backtest.reports import formats, market_figures, style
-from backtest.scenario.loading import Scenario
+from backtest.reports import market_figures, style
+from backtest.scenario.document import Document
 from backtest.scenario.setup import Setup
-from backtest.workflows.folder import write_whole
+from backtest.store import formats
+from backtest.store.folder import write_whole
 
 _BESIDE = ("losses.png", "losses.pdf", "mispriced.csv")  # after the scenario's stem and a hyphen
 
 
-def calibrated(scenario: Scenario) -> Setup:
+def calibrated(scenario: Document) -> Setup:
     return Setup.of(scenario.set({"model.calibrate": True}))
-
-
-def model_tables(setup: Setup) -> dict[str, pl.DataFrame]:
-    """What building the world found: the fit, data faults, and a fitted loss distribution."""
-    tables = dict(setup.built.tables)
-    if "fit" in tables and isinstance(setup.world, CommonShockWorld):
-        loss, probability = setup.world.loss_distribution(setup.context.horizon)
-        tables["losses"] = pl.DataFrame({"loss": loss, "probability": probability})
-    return tables
 
 
 def _with_side_files(file: Path) -> list[Path]:

@@ -2,12 +2,9 @@
 
 import polars as pl
 
-from backtest.scenario.tables.table import listed
-from backtest.workflows.expected_paths import NEGLIGIBLE
+from backtest.inputs.values import listed
+from backtest.workflows.expected_paths import FEW_PATHS, NEGLIGIBLE
 from backtest.workflows.parts import Parts
-
-FEW_PATHS = 100
-"""Effective paths. Squared errors are so skewed that an interval on fewer is too narrow."""
 
 _LARGE_SHARE = 0.25  # of the mean square error
 
@@ -28,7 +25,7 @@ def _thin_sample(parts: Parts, summary: pl.DataFrame) -> list[str]:
         f"The RMS error, its standard error and the tail figures rest on fewer than {FEW_PATHS} "
         f"effective paths, and may be well off, for {listed(thin)}."
     )
-    if parts.study.world.has_shocks and not parts.study.sampling.importance:
+    if parts.study.abilities.has_importance_sampling and not parts.study.sampling.importance:
         note += ' Use more paths, or simulation.sampling = "importance".'
     return [note]
 
@@ -45,11 +42,8 @@ def _fallbacks(summary: pl.DataFrame) -> list[str]:
 def cautions(parts: Parts, summary: pl.DataFrame) -> list[str]:
     study = parts.study
     notes = _thin_sample(parts, summary) + _fallbacks(summary)
-    if not study.world.has_shocks and study.world.calendar is None:
-        notes.append(
-            "Marks follow market practice: survivors keep their curves whatever defaults. They are "
-            "not martingales in a copula world, so mean errors need not be zero."
-        )
+    if (caution := parts.setup.spec.world.caution) is not None:
+        notes.append(caution)
     if study.sampling.risk_premium != 1:
         notes.append(
             "Paths follow real-world default rates, so mean errors include a risk premium, and no "

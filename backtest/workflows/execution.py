@@ -13,7 +13,8 @@ from typing import Any
 import psutil
 
 from backtest.compiled import thread_count
-from backtest.engine.chunks import Part, Simulation, Tick
+from backtest.engine.step.chunks import Simulation, Tick
+from backtest.engine.step.part import Part
 from backtest.errors import InputError
 
 _CONNECT_SECONDS = 10

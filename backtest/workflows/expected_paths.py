@@ -13,30 +13,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest.accounting.accounts import error
+from backtest.accounting.hedge_error import error
 from backtest.accounting.statistics import Sample
 from backtest.contracts.instruments import Tranche
-from backtest.engine.chunks import Simulation
-from backtest.engine.study import Study
+from backtest.engine.plan.study import Study
+from backtest.engine.step.chunks import Simulation
 from backtest.errors import StrategyError
 
 NEGLIGIBLE = 1e-7
 """An RMS error below this share of notional is rounding."""
+
+FEW_PATHS = 100
+"""Effective paths. Squared errors are so skewed that an interval on fewer is too narrow."""
 
 _MOST_PILOT_PATHS = 2000
 _PILOT_SHARE = 1 / 8  # of the run's paths
 _PILOT_SEEDS = 2**63  # above any seed of a run
 
 ByHedge = dict[tuple[int, int], float]
-"""By the places of a tranche and a strategy in the study."""
+"""By the places of a book and a strategy in the study."""
 
 
 def expected_paths(study: Study, notes: list[str]) -> ByHedge:
-    """Nothing for one path or under importance sampling, and nothing for a hedge with no error."""
-    if study.paths == 1 or study.sampling.importance:
+    """Nothing for a plainly small run, under importance sampling, or for a hedge with no error."""
+    if study.paths <= FEW_PATHS or study.sampling.importance:
         return {}
     reaching = _paths_that_reach(study)
-    if not study.world.has_shocks:
+    if not study.abilities.has_importance_sampling:
         return {
             (t, hedger): count
             for t, count in reaching.items()
@@ -83,21 +86,22 @@ def _from_pilot(study: Study, places: Sequence[int]) -> ByHedge:
 
 
 def _paths_that_reach(study: Study) -> dict[int, float]:
-    """On how many paths each tranche should meet a loss, if on any.
+    """On how many paths each book should meet a loss on some holding, if on any.
 
-    That chance is the expected loss of its first slice, and is no less than its own expected loss.
+    A tranche's chance is the expected loss of its first slice, and no less than its own.
     """
     world = study.world
     one_default = float(world.pool.losses.min())
-    slices = [
-        Tranche(tranche.attach, top, tranche.maturity, funded=True)
-        for tranche in study.tranches
-        for top in (min(tranche.attach + one_default, tranche.detach), tranche.detach)
-    ]
+    slices = []
+    for tranche in study.tranches:
+        bottom = max(tranche.attach, world.pool.past_loss)
+        for top in (min(bottom + one_default, tranche.detach), tranche.detach):
+            slices.append(Tranche(bottom, top, tranche.maturity, funded=True))
     discount = world.conventions.curve.discount([[each.maturity] for each in slices])
-    chances = (world.opening_legs(slices).protection / discount).reshape(-1, 2).max(axis=1)
+    by_tranche = (world.opening_legs(slices).protection / discount).reshape(-1, 2).max(axis=1)
+    chances = [max(by_tranche[each.tranche] for each in book.holdings) for book in study.books]
     return {
-        place: study.paths * min(chance / study.sampling.risk_premium, 1.0)
-        for place, chance in enumerate(chances.tolist())
+        place: study.paths * min(float(chance) / study.sampling.risk_premium, 1.0)
+        for place, chance in enumerate(chances)
         if chance > NEGLIGIBLE**2
     }

@@ -8,11 +8,11 @@ from contextlib import suppress
 
 import cloudpickle
 
-from backtest.engine.strategy import Strategy
+from backtest.engine.view.strategy import Strategy
+from backtest.inputs.text import read_bytes
 from backtest.limits import MOST_TABLE_BYTES
-from backtest.reports import formats
-from backtest.scenario.loading import Scenario
-from backtest.scenario.text import read_bytes
+from backtest.scenario.document import Document
+from backtest.store import formats
 
 
 def _pickled(value: object) -> bytes:
@@ -40,11 +40,11 @@ def _content(strategy: Strategy) -> Iterator[bytes]:
                 yield _pickled(member)
 
 
-def fingerprint(scenarios: list[Scenario], passed: Mapping[str, Strategy]) -> str:
+def fingerprint(scenarios: list[Document], passed: Mapping[str, Strategy]) -> str:
     digest = hashlib.sha256()
     digest.update(repr(([each.to_dict() for each in scenarios], formats.versions())).encode())
-    with scenarios[0]._blamed():
-        for path in dict.fromkeys(path for each in scenarios for path in each._files):
+    with scenarios[0].blamed():
+        for path in dict.fromkeys(path for each in scenarios for path in each.files):
             digest.update(read_bytes(path, MOST_TABLE_BYTES))
     for name, strategy in passed.items():
         digest.update(name.encode())

@@ -4,8 +4,8 @@ from datetime import date
 
 import polars as pl
 
+from backtest.inputs.values import listed
 from backtest.models.history.record import HELD_BACK
-from backtest.scenario.tables.table import listed
 from backtest.workflows.parts import Parts
 
 _ANY = "any"
@@ -41,9 +41,7 @@ def flagged_pnl(parts: Parts, quality: pl.DataFrame) -> pl.DataFrame:
     )
     windows = (pl.col("step") == 0).sum().over(hedge)
     steps = parts.labelled(steps.with_columns(pl.col("pnl") / windows).drop_nulls("pnl"))
-    world = parts.setup.world
-    assert world.calendar is not None
-    days = [world.conventions.date_of(time) for time in world.calendar.tolist()]
+    days = list(parts.setup.built.days)
     table = (
         steps.join(_affected_dates(quality, days), on="date", maintain_order="left_right")
         .group_by(*hedge, "series", "fault", maintain_order=True)

@@ -9,15 +9,19 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from backtest.accounting.accounts import Item, error
+from backtest.accounting.hedge_error import Item, error
+from backtest.accounting.statistics import Sample
+from backtest.arrays import Array
 from backtest.contracts.schedule import Conventions
-from backtest.engine.chunks import Part, Simulation
+from backtest.engine.step.chunks import Simulation
+from backtest.engine.step.part import Part
 from backtest.errors import InputError
-from backtest.reports.formats import as_parquet, write_parquet
+from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
-from backtest.scenario.studies import Roster, studies
+from backtest.scenario.studies import studies
+from backtest.store.folder import whole, write_whole
+from backtest.store.formats import as_parquet, write_parquet
 from backtest.workflows.execution import Job, free_memory
-from backtest.workflows.folder import whole, write_whole
 
 _BY_PATH = [item for item in Item if item != Item.PREDICTED_VARIANCE]
 _ROW_BYTES = 68  # of the per-path table on disk, at most
@@ -26,16 +30,19 @@ _ROW_BYTES = 68  # of the per-path table on disk, at most
 class Parts:
     """`paths` receives the per-path table, a file a chunk, and `work` the rest."""
 
-    def __init__(self, setup: Setup, roster: Roster, paths: Path, work: Path) -> None:
-        self.setup, self.roster, self._paths, self._work = setup, roster, paths, work
-        found = studies(setup, roster)
-        self.study, self.count = found[0], sum(study.paths for study in found)
-        self.simulations = [Simulation(study, first) for first, study in enumerate(found)]
+    def __init__(self, setup: Setup, strategies: Strategies, paths: Path, work: Path) -> None:
+        self.setup = setup
+        self.strategies = strategies
+        self._paths = paths
+        self._work = work
+        self.studies = studies(setup, strategies)
+        self.study = self.studies.each[0]
+        self.count = sum(study.paths for study in self.studies.each)
+        self.simulations = [Simulation(each, first) for first, each in enumerate(self.studies.each)]
         self.chunks = [(each, chunk) for each in self.simulations for chunk in range(each.chunks)]
-        self.tranches = [tranche.label for tranche in self.study.tranches]
-        self.is_one_story = self.count == 1 and bool(
-            self.study.script or setup.context.conventions.origin
-        )
+        self.tranches = [book.name for book in self.study.books]
+        is_given = self.study.script is not None or self.study.abilities.is_recorded
+        self.is_one_story = self.count == 1 and is_given
 
     @property
     def summary_bytes(self) -> int:
@@ -79,7 +86,7 @@ class Parts:
 
     def _save(self, number: int, part: Part) -> None:
         write_whole(self._side("dates", number), as_parquet(part.dates))
-        for table, frame in zip(("stories", "trades"), part.trace or (), strict=False):
+        for table, frame in zip(("stories", "trades"), part.logs or (), strict=False):
             write_whole(self._side(table, number), as_parquet(frame))
         frames = [
             pl.DataFrame(
@@ -93,7 +100,7 @@ class Parts:
                 }
             ).select(
                 pl.lit(self.tranches[tranche]).alias("tranche"),
-                pl.lit(self.roster.labels[hedger]).alias("strategy"),
+                pl.lit(self.strategies.labels[hedger]).alias("strategy"),
                 pl.exclude("fallbacks", "fallback_pnl"),
                 pl.col("fallbacks").cast(pl.Int64),
                 "fallback_pnl",
@@ -114,6 +121,12 @@ class Parts:
         found = rows.drop("tranche", "strategy", "pool_loss").collect()
         return found if found["path"].is_sorted() else found.sort("path")
 
+    def sample(self, tranche: str, strategy: str) -> tuple[Sample, dict[str, Array]]:
+        """The paths of one hedge, and their columns."""
+        paths = self.outcomes(tranche, strategy)
+        by_path = {name: paths[name].to_numpy() for name in paths.columns}
+        return Sample(by_path["weight"], self.studies.independent_paths(len(paths))), by_path
+
     def date_sums(self) -> Iterator[pl.DataFrame]:
         for number in range(len(self.chunks)):
             yield pl.read_parquet(self._side("dates", number), glob=False)
@@ -132,11 +145,9 @@ class Parts:
             runs = (
                 self.simulations[at].run(np.array(each), traced=True) for at, each in chosen.items()
             )
-            found = [part.trace for part in runs if part.trace is not None]
+            found = [part.logs for part in runs if part.logs is not None]
         stories, trades = (self.labelled(pl.concat(each)) for each in zip(*found, strict=True))
-        names = pl.Series([*self.study.world.pool.names, "index"])
-        reference = names.gather(trades["reference"] % len(names))
-        return stories, trades.with_columns(reference=reference)
+        return stories, trades
 
     def labelled(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Put in order, give tranches and strategies their labels, and times their dates."""
@@ -144,7 +155,7 @@ class Parts:
         frame = frame.sort(order, maintain_order=True)
         frame = frame.with_columns(
             tranche=pl.Series(self.tranches).gather(frame["tranche"]),
-            strategy=pl.Series(self.roster.labels).gather(frame["strategy"]),
+            strategy=pl.Series(self.strategies.labels).gather(frame["strategy"]),
         )
         return with_dates(frame, self.setup.context.conventions, "time", "date")
 

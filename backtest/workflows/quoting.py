@@ -1,129 +1,139 @@
 """`price` and `hedge`: today's values and today's positions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from backtest.contracts.instruments import Book, Cds, Tranche
-from backtest.engine.opening import opening_positions
-from backtest.engine.strategy import Strategy
-from backtest.engine.study import Study
-from backtest.models.copula import CopulaWorld
+from backtest.contracts.book import Book
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.engine.plan.study import Study
+from backtest.engine.step.opening import opening_positions
+from backtest.engine.step.trace import reference_of
+from backtest.engine.view.strategy import Strategy
+from backtest.inputs.values import listed
 from backtest.models.world import World
-from backtest.pricing.copula.implied import compound_roots, gaps
 from backtest.pricing.curves import settlement_upfront
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
-from backtest.scenario.loading import Scenario
-from backtest.scenario.model_schema import Copula
+from backtest.scenario.document import Document
+from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
-from backtest.scenario.studies import Roster, studies
-from backtest.scenario.tables.table import listed
-from backtest.scenario.worlds.common import struck
+from backtest.scenario.studies import studies
+from backtest.scenario.worlds.common import Columns, struck
 from backtest.workflows.parts import with_dates
 
-Columns = dict[str, list[float | None]]
+Row = dict[str, Any]
+
 _QUOTES = ("par_spread", "upfront", "price")
 
 
 def prices(setup: Setup) -> pl.DataFrame:
-    world, context, chosen = setup.world, setup.context, setup.built.price
-    own = chosen.legs if isinstance(chosen, Estimate) else chosen
-    own = world.opening_legs(context.tranches) if own is None else own
-    tranches = struck(context.spec.tranche, context.tranches, own)
-    index = Cds("index", context.horizon)
-    book = Book(tranches, (replace(index, coupon=float(world.cds_coupons([index])[0])),))
-    legs = Legs.stack(own, world.value(Book(cds=book.cds), world.today()).legs)
-    table = pl.DataFrame(
-        [
-            _quote(world, each, legs.rows(slice(at, at + 1)))
-            for at, each in enumerate(book.contracts)
-        ],
-        schema={"instrument": pl.String} | dict.fromkeys(_QUOTES, pl.Float64),
-    )
+    """A row for each tranche, then for each book, then for the index."""
+    world = setup.world
+    context = setup.context
+    chosen = setup.built.price
+    legs = chosen.legs if isinstance(chosen, Estimate) else chosen
+    legs = world.opening_legs(context.tranches) if legs is None else legs
+    tranches = struck(setup.spec.tranche, context.tranches, legs)
+    by_tranche = [legs.rows(slice(place, place + 1)) for place in range(len(tranches))]
+    rows = [_quote(world, *each) for each in zip(tranches, by_tranche, strict=True)]
+
     extra: Columns = {}
-    if isinstance(world, CopulaWorld):
-        extra |= _correlations(setup, world, tranches, own)
+    if setup.built.price_columns is not None:
+        extra |= setup.built.price_columns(tranches, legs)
     if isinstance(chosen, Estimate):
-        error = chosen.upfront_error(book.coupons[: len(tranches), 0])
-        for name, values in zip(_QUOTES, (chosen.spread_error, error, error), strict=True):
-            shown = zip(values.tolist(), table[name], strict=False)
-            extra[f"{name}_se"] = [None if of is None else value for value, of in shown]
-    table = table.with_columns(pl.Series(k, [*v, None], dtype=pl.Float64) for k, v in extra.items())
-    return table.with_columns(coupon=pl.Series(book.coupons[:, 0]))
+        error = chosen.upfront_error(np.array([each.coupon for each in tranches]))
+        for name, errors in zip(_QUOTES, (chosen.spread_error, error, error), strict=True):
+            pairs = zip(errors.tolist(), rows, strict=True)
+            extra[f"{name}_se"] = [value if name in row else None for value, row in pairs]
+    for name, values in extra.items():
+        for row, value in zip(rows, values, strict=True):
+            row[name] = value
+
+    rows += [_book_quote(world, book, tranches, by_tranche) for book in setup.books]
+    index = Cds("index", context.horizon)
+    index = replace(index, coupon=float(world.cds_coupons([index])[0]))
+    rows.append(_quote(world, index, world.value(Contracts(cds=(index,)), world.today()).legs))
+    numbers = dict.fromkeys([*_QUOTES, *extra, "coupon"], pl.Float64)
+    return pl.DataFrame(rows, schema={"instrument": pl.String, **numbers})
 
 
-def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> dict[str, Any]:
+def _upfront(world: World, contract: Tranche | Cds, legs: Legs) -> float:
+    """On calendar dates it is paid a few days later."""
+    if world.conventions.origin is None:
+        return legs.upfront(contract.coupon).item()
+    return settlement_upfront(world.conventions, contract.maturity, legs, contract.coupon).item()
+
+
+def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> Row:
     """A funded tranche has a price, and anything else a spread and an upfront."""
-    conventions, maturity = world.conventions, contract.maturity
-    row = {"instrument": contract.label if isinstance(contract, Tranche) else "index"}
+    row = {"instrument": reference_of(contract, world.pool.names), "coupon": contract.coupon}
     if isinstance(contract, Tranche) and contract.funded:
-        left = contract.outstanding(world.today().loss, np.zeros(1))
-        return row | {
-            "price": (conventions.curve.discount(maturity) * left - legs.protection).item()
-        }
-    upfront = legs.upfront(contract.coupon)
-    if conventions.origin is not None:
-        upfront = settlement_upfront(conventions, maturity, legs, contract.coupon)
-    return row | {"par_spread": legs.par_spread.item(), "upfront": upfront.item()}
+        left = 1 - contract.loss(world.today().loss)
+        repaid = world.conventions.curve.discount(contract.maturity) * left
+        return row | {"price": (repaid - legs.protection).item()}
+    return row | {"par_spread": legs.par_spread.item(), "upfront": _upfront(world, contract, legs)}
 
 
-def _correlations(
-    setup: Setup, world: CopulaWorld, tranches: tuple[Tranche, ...], legs: Legs
-) -> Columns:
-    """Compound correlations are the market quote's, or failing one, the model price's."""
-    base: list[float | None] = []
-    roots, model = [], setup.context.spec.model
-    implied = (
-        isinstance(model, Copula) and isinstance(model.correlation, str) and not model.is_sampled
-    )
-    for place, (tranche, quote) in enumerate(zip(tranches, setup.context.quotes, strict=True)):
-        ladder = [each for each in tranches if each.maturity == tranche.maturity]
-        unknown = bool(world.surface.compound and gaps(ladder))
-        base.append(
-            None if unknown else float(world.surface.skew(tranche.maturity).at(tranche.detach))
-        )
-        upfront, coupon = legs.upfront(tranche.coupon)[place, 0], tranche.coupon
-        if quote is not None and implied:
-            upfront, coupon = quote.as_upfront
-        basket = world.basket(world.today(), tranche.maturity)
-        roots.append(compound_roots(basket, replace(tranche, coupon=coupon), float(upfront)))
-    if none := [each.label for each, found in zip(tranches, roots, strict=True) if not found]:
-        setup.notes.append(f"No single compound correlation gives the price of {listed(none)}.")
+def _book_quote(world: World, book: Book, tranches: Sequence[Tranche], legs: Sequence[Legs]) -> Row:
+    """The net upfront and the net running coupon that its holder receives."""
     return {
-        "base_correlation": base,
-        "compound_correlation": [found[0] if found else None for found in roots],
-        "compound_correlation_high": [found[-1] if len(found) > 1 else None for found in roots],
+        "instrument": book.name,
+        "upfront": sum(
+            sold * _upfront(world, tranches[at], legs[at]) for at, sold in book.holdings
+        ),
+        "coupon": sum(sold * tranches[at].coupon for at, sold in book.holdings),
     }
 
 
 def position_table(study: Study) -> pl.DataFrame:
-    world, today, rows = study.world, study.world.today(), []
-    spreads = np.broadcast_to(world.name_spreads(today, study.horizon)[:, 0], world.pool.size)
+    world = study.world
+    today = world.today()
+    names = np.broadcast_to(world.name_spreads(today, study.horizon)[:, 0], world.pool.size)
     index = float(world.index_spread(today, study.horizon)[0])
-    for opening in sorted(opening_positions(study), key=lambda each: each[:2]):
-        tranche, name = study.tranches[opening.tranche], study.hedgers[opening.hedger].name
-        for cds, ratio in opening.bought.items():
-            held = [("index", ratio, index)]
-            if isinstance(cds.reference, int):
-                held = [(world.pool.names[cds.reference], ratio, spreads[cds.reference])]
-            elif cds.reference == "names":
-                held = list(zip(world.pool.names, ratio * world.pool.weights, spreads, strict=True))
-            for reference, size, spread in held:
-                trade = (reference, cds.maturity, size, size * tranche.notional, spread)
-                rows.append((tranche.label, name, *trade, opening.fell_back))
-    columns = ["tranche", "strategy", "reference", "maturity", "ratio", "notional", "spread"]
-    table = pl.DataFrame(rows, schema=[*columns, "fallback"], orient="row")
-    return with_dates(table, world.conventions, "maturity", "maturity_date")
+
+    def legs(contract: Cds | Tranche, ratio: float) -> Iterator[tuple[str, float, float]]:
+        """Each one's reference, ratio and spread."""
+        if isinstance(contract, Tranche):
+            yield (
+                contract.label,
+                ratio,
+                world.value(Contracts((contract,)), today).legs.par_spread.item(),
+            )
+        elif contract.reference == "names":
+            yield from zip(world.pool.names, ratio * world.pool.weights, names, strict=True)
+        elif contract.reference == "index":
+            yield "index", ratio, index
+        else:
+            yield world.pool.names[contract.reference], ratio, names[contract.reference]
+
+    rows = []
+    for opening in sorted(opening_positions(study), key=lambda each: (each.book, each.hedger)):
+        book = study.books[opening.book]
+        for contract, bought in opening.bought.items():
+            for reference, ratio, spread in legs(contract, bought):
+                rows.append(
+                    {
+                        "tranche": book.name,
+                        "strategy": study.hedgers[opening.hedger].name,
+                        "reference": reference,
+                        "maturity": contract.maturity,
+                        "ratio": ratio,
+                        "notional": ratio * book.notional,
+                        "spread": spread,
+                        "fallback": opening.fell_back,
+                    }
+                )
+    return with_dates(pl.DataFrame(rows), world.conventions, "maturity", "maturity_date")
 
 
-def hedges(scenario: Scenario, passed: Mapping[str, Strategy]) -> tuple[pl.DataFrame, list[str]]:
-    roster = Roster(scenario, passed)
+def hedges(scenario: Document, passed: Mapping[str, Strategy]) -> tuple[pl.DataFrame, list[str]]:
+    strategies = Strategies(scenario, passed)
     setup = Setup.of(scenario)
-    table = position_table(studies(setup, roster)[0])
+    table = position_table(studies(setup, strategies).each[0])
     fell_back = table.filter("fallback").select(pl.format("{} on {}", "strategy", "tranche"))
     if named := fell_back.to_series().unique(maintain_order=True).to_list():
         setup.notes.append(f"A fallback rule set the position of {listed(named)}.")

@@ -7,9 +7,9 @@ import polars as pl
 
 from backtest.errors import InputError
 from backtest.reports import comparison, page, sweeps
-from backtest.reports.results import MANIFEST, Results, read_manifest
-from backtest.workflows.folder import Destination, Stage, locked, staged, write_whole
-from backtest.workflows.running import manifest, save_tables
+from backtest.store.folder import Destination, Stage, locked, staged, write_whole
+from backtest.store.manifest import MANIFEST, manifest, read_manifest
+from backtest.store.run import SavedRun
 
 Files = Iterable[tuple[str, bytes]]
 
@@ -23,7 +23,7 @@ def save(
     files: Files,
 ) -> None:
     with staged(destination, [f"{name}.csv" for name in tables]) as stage:
-        save_tables(stage, tables, tuple(tables))
+        stage.write_tables(tables, tuple(tables))
         for name, content in files:
             stage.write(name, content)
         stage.commit(manifest(kind, title, notes))
@@ -36,7 +36,7 @@ def redraw(folder: Path) -> Path:
         table = pl.read_parquet(folder / "sweep.parquet", glob=False)
         files = dict(sweeps.files(table, about["keys"], []))
     else:
-        files = dict(page.files(Results(folder)))
+        files = dict(page.files(SavedRun.open(folder)))
     with locked(folder):
         Stage(Destination(folder)).check_free(files)
         about["files"] = sorted({*about["files"], *files})
@@ -47,7 +47,7 @@ def redraw(folder: Path) -> Path:
 
 def report_elsewhere(folders: list[Path], destination: Destination) -> Path:
     """One run's report, or the comparison of several, in a folder of its own."""
-    runs = [Results(folder) for folder in folders]
+    runs = [SavedRun.open(folder) for folder in folders]
     if destination.folder.resolve() in {folder.resolve() for folder in folders}:
         raise InputError("--out must be another folder than the runs'")
     if len(runs) == 1:

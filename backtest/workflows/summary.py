@@ -14,8 +14,7 @@ from backtest.accounting.measures import STATISTICS, Outcome
 from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
 from backtest.compiled import thread_count
-from backtest.scenario.studies import independent_paths
-from backtest.scenario.values import plain
+from backtest.inputs.values import plain
 from backtest.workflows.expected_paths import NEGLIGIBLE, ByHedge, expected_paths
 from backtest.workflows.parts import Parts
 
@@ -56,16 +55,10 @@ def summarise(parts: Parts, dates: pl.DataFrame) -> Summary:
     return summary
 
 
-def _read(parts: Parts, tranche: str, strategy: str) -> tuple[Sample, dict[str, Array]]:
-    paths = parts.outcomes(tranche, strategy)
-    by_path = {name: paths[name].to_numpy() for name in paths.columns}
-    return Sample(by_path["weight"], independent_paths(parts.setup, len(paths))), by_path
-
-
 def _unhedged_std(parts: Parts, tranche: str) -> float | None:
-    for label, spec in zip(parts.roster.labels, parts.roster.specs, strict=True):
+    for label, spec in zip(parts.strategies.labels, parts.strategies.specs, strict=True):
         if plain(spec.kind) == "unhedged":
-            sample, by_path = _read(parts, tranche, label)
+            sample, by_path = parts.sample(tranche, label)
             return sample.std(by_path["error"])
     return None
 
@@ -73,17 +66,17 @@ def _unhedged_std(parts: Parts, tranche: str) -> float | None:
 def _summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge, place: int) -> Summary:
     summary = Summary()
     tranche = parts.tranches[place]
-    strategies = parts.roster.labels
+    strategies = parts.strategies.labels
     unhedged_std = _unhedged_std(parts, tranche)
-    is_one_history = parts.count == 1 and parts.study.world.calendar is not None
+    is_one_history = parts.count == 1 and parts.study.abilities.is_recorded
     errors = []
     for hedger, strategy in enumerate(strategies):
-        sample, by_path = _read(parts, tranche, strategy)
+        sample, by_path = parts.sample(tranche, strategy)
         by_date = dates.filter(tranche=tranche, strategy=strategy)
         outcome = Outcome(
             sample=sample,
             by_path=by_path,
-            notional=parts.study.tranches[place].notional,
+            notional=parts.study.books[place].notional,
             predicted_rmse=by_date["predicted_rmse"][-1],
             unhedged_std=unhedged_std,
             expected_paths=expected.get((place, hedger)),

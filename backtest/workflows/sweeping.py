@@ -9,21 +9,22 @@ from typing import Any
 
 import polars as pl
 
-from backtest.engine.chunks import Tick, quiet
-from backtest.engine.strategy import Strategy
+from backtest.engine.step.chunks import Tick, quiet
+from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
+from backtest.inputs import values
 from backtest.limits import MOST_SWEEP_CELLS
-from backtest.reports import formats, sweeps
-from backtest.scenario import values
-from backtest.scenario.loading import Scenario
+from backtest.reports import sweeps
+from backtest.scenario.document import Document
+from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
-from backtest.scenario.studies import Roster
+from backtest.store import formats
+from backtest.store.folder import Destination, Stage, staged, write_whole
+from backtest.store.manifest import RESOLVED, manifest
 from backtest.workflows.cautions import cautions
 from backtest.workflows.execution import Job, execute
 from backtest.workflows.fingerprint import fingerprint
-from backtest.workflows.folder import Destination, Stage, staged, write_whole
 from backtest.workflows.parts import Parts
-from backtest.workflows.running import RESOLVED, manifest, save_tables
 from backtest.workflows.summary import date_table, summarise
 
 Grid = Mapping[str, Sequence[Any]]
@@ -52,7 +53,7 @@ def _column(key: str, options: list[Any]) -> list[Any]:
 
 
 def sweep(
-    scenario: Scenario,
+    scenario: Document,
     grid: Grid,
     destination: Destination,
     passed: Mapping[str, Strategy],
@@ -60,19 +61,19 @@ def sweep(
     draw: bool = True,
     tick: Tick = quiet,
 ) -> tuple[pl.DataFrame, list[str]]:
-    with scenario._blamed():
-        axes = dict(_flat(grid or scenario._spec.sweep))
+    with scenario.blamed():
+        axes = dict(_flat(grid or scenario.spec.sweep))
         if not axes:
             raise InputError("nothing to sweep: add a [sweep] table, or pass --vary key=a,b,c")
         if (count := math.prod(map(len, axes.values()))) > MOST_SWEEP_CELLS:
             raise InputError(f"sweep: {count:,} cells are over the limit of {MOST_SWEEP_CELLS:,}")
     settings = [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
     cells = [scenario.set(setting) for setting in settings]
-    rosters = [Roster(cell, passed) for cell in cells]
+    by_cell = [Strategies(cell, passed) for cell in cells]
     with staged(
         destination, ("sweep.csv", "sweep.parquet", RESOLVED), fingerprint(cells, passed)
     ) as stage:
-        done = _run_cells(cells, rosters, stage, scheduler, tick)
+        done = _run_cells(cells, by_cell, stage, scheduler, tick)
         coordinates = itertools.product(*(_column(key, options) for key, options in axes.items()))
         table = pl.concat(
             [
@@ -85,17 +86,21 @@ def sweep(
         )
         notes = table["warnings"].explode().drop_nulls().unique(maintain_order=True).to_list()
         table = table.drop("warnings")
-        save_tables(stage, {"sweep": table}, ("sweep",))
-        data = scenario._portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
+        stage.write_tables({"sweep": table}, ("sweep",))
+        data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
         stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
         for name, content in sweeps.files(table, list(axes), notes) if draw else ():
             stage.write(name, content)
-        stage.commit(manifest("sweep", scenario._title, notes) | {"keys": list(axes)})
+        stage.commit(manifest("sweep", scenario.title, notes) | {"keys": list(axes)})
     return table, notes
 
 
 def _run_cells(
-    cells: list[Scenario], rosters: list[Roster], stage: Stage, scheduler: str | None, tick: Tick
+    cells: list[Document],
+    by_cell: list[Strategies],
+    stage: Stage,
+    scheduler: str | None,
+    tick: Tick,
 ) -> list[pl.DataFrame]:
     """All cells' chunks form one queue. A finished cell keeps its summary alone."""
     files = [stage.work / f"cell-{number}.parquet" for number in range(len(cells))]
@@ -114,7 +119,7 @@ def _run_cells(
         for number in left:
             folder = files[number].with_suffix("")
             open_cells[number] = parts = Parts(
-                Setup.of(cells[number]), rosters[number], folder, folder
+                Setup.of(cells[number]), by_cell[number], folder, folder
             )
             parts.check_room(remote=scheduler is not None)
             waiting.update(queued := dict.fromkeys(parts.jobs(1 / len(left)), number))

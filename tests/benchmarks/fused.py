@@ -7,7 +7,7 @@ every tranche from ready-made tables. It assumes no discounting and a continuous
 import numba
 import numpy as np
 
-from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.models.states import States
 
@@ -17,7 +17,7 @@ STRATEGIES, TRANCHES = 4, 5
 def tables(world, tranches, dates):
     """By date and state: the buyer's values (index last), and the four strategies' ratios."""
     index = Cds("index", dates[-1])
-    book = Book(tranches, (Cds("index", dates[-1], float(world.cds_coupons([index])[0])),))
+    book = Contracts(tranches, (Cds("index", dates[-1], float(world.cds_coupons([index])[0])),))
     credit, levels = CreditStates.by_count(world.pool), len(world.chain.levels)
     count, level = np.divmod(np.arange((world.pool.size + 1) * levels), levels)
     values, ratios = [], []

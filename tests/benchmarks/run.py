@@ -15,6 +15,7 @@ from copula import against_financepy
 from measure import SHARED, best_time, best_times, command, line, once, settings
 
 import backtest
+from backtest.scenario.public import document_of
 from backtest.scenario.setup import Setup
 
 CONTAGION = backtest.load("contagion-high")
@@ -37,7 +38,7 @@ def contagion():
         10,
         1,
     )
-    setup = Setup.of(CONTAGION)
+    setup = Setup.of(document_of(CONTAGION))
     loop = fused.prepared(setup.world, setup.tranches, np.arange(261) / 52)
     runs = [partial(backtest.run, CONTAGION.set({"simulation.paths": n})) for n in (10**5, 500_000)]
     few, many, yardstick = best_times([*runs, partial(loop, 400_000)])

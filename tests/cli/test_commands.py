@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, python, small
 
 import backtest
-from backtest.scenario.loading import bundled
+from backtest.scenario.document import bundled
 
 SUMMARY = "tranche strategy paths mean mean_se std rmse rmse_se predicted_rmse cost"
 

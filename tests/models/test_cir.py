@@ -4,7 +4,7 @@ from helpers import assert_unbiased, changed, kinds, row, setup, shared, summary
 from pytest import approx
 
 import backtest
-from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.models.cir.monte_carlo import monte_carlo
 from backtest.models.cir.sums import decay
@@ -40,7 +40,7 @@ def test_reference_values(years):
     scenario, wanted = changed("cir", tranche__maturity=years, strategy=[TWO]), REFERENCE[years]
     assert backtest.price(scenario)["price"][:2].to_list() == approx(wanted[:2], abs=1e-4)
     made = setup(scenario)
-    shocks = made.world.value(Book(made.tranches), made.world.today(), shocks=True).shocks
+    shocks = made.world.value(Contracts(made.tranches), made.world.today(), shocks=True).shocks
     assert -shocks.tranche[2, 0, 0] == approx(wanted[2], abs=0.002)
     # A price good to 1e-4 fixes the default correlation to about 1e-3.
     assert made.world.default_correlation(float(years)) == approx(wanted[3], abs=1e-3)
@@ -178,7 +178,7 @@ def test_replacing_an_expired_cds_makes_no_false_profit():
 
 def test_a_state_is_worth_the_same_in_any_batch():
     made = setup("cir")
-    world, book = made.world, Book(made.tranches, (Cds(0, 2.0, 0.01), Cds("index", 5.0, 0.02)))
+    world, book = made.world, Contracts(made.tranches, (Cds(0, 2.0, 0.01), Cds("index", 5.0, 0.02)))
     credit = CreditStates(world.pool, np.array([[1, 0, 1], [1, 1, 0]], dtype=bool))
     factor = np.array([[0.03, 0.0, 0.1, 0.02], [0.05, 0.04, 0.01, 0.2]])
     states = States(np.array([0.3, 1.0, 2.5, 4.9]), factor, credit, np.array([0, 1, 2, 0]))

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.linalg import expm
 
 import backtest
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.models.paths import Block, Sampling
 
 OVERLAPPING = {(4, 5): 0.006, (2, 3, 4): 0.008, (1, 2): 0.012}
@@ -78,7 +78,7 @@ def test_values_and_jumps_equal_the_full_chain(groups, keys):
         full_chain(groups),
     )
     pool, world = made.world.pool, made.world
-    found = world.value(Book(made.tranches), world.today(), shocks=True)
+    found = world.value(Contracts(made.tranches), world.today(), shocks=True)
     lost, recovered = dead @ pool.losses, dead @ (pool.weights * pool.recoveries)
     both = expm(5 * np.block([[generator, np.eye(32)], [np.zeros((32, 64))]]))
     for place, tranche in enumerate(made.tranches):

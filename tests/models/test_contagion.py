@@ -7,7 +7,7 @@ from scipy.sparse import diags, identity, kron
 from scipy.sparse.linalg import splu
 
 import backtest
-from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.models.paths import Block, Sampling
 from backtest.models.states import States
@@ -89,7 +89,7 @@ def test_the_spread_delta_prediction_equals_the_forward_equation(high):
     made = setup("contagion-high", tranche=JUNIOR)
     world, steps = made.world, 400
     index = Cds("index", 5.0, float(world.cds_coupons([Cds("index", 5.0)])[0]))
-    book, credit = Book(made.tranches, (index,)), CreditStates.by_count(world.pool)
+    book, credit = Contracts(made.tranches, (index,)), CreditStates.by_count(world.pool)
     count, level = np.divmod(np.arange(126 * 11), 11)
     chance, variance = 1.0 * (np.arange(126 * 11) == 5), 0.0
     for time in (np.arange(steps) + 0.5) * 5 / steps:

@@ -27,14 +27,14 @@ def test_frey_and_backhaus(source):
 
 
 def test_hull():
-    found = backtest.price(itraxx_2007())[:5].to_dict(as_series=False)
+    found = backtest.price(backtest.Scenario(itraxx_2007().to_dict()))[:5].to_dict(as_series=False)
     assert found["compound_correlation"] == approx([0.177, 0.078, 0.140, 0.182, 0.233], abs=0.003)
     assert found["base_correlation"] == approx([0.177, 0.284, 0.365, 0.432, 0.605], abs=0.003)
 
 
 @pytest.mark.parametrize(("rho", "bp"), [(0.1, (2279, 450, 89, 1)), (0.3, (1487, 472, 203, 7))])
 def test_hull_and_white(rho, bp):
-    found = 1e4 * backtest.price(hull_white(rho))["par_spread"][:4]
+    found = 1e4 * backtest.price(backtest.Scenario(hull_white(rho).to_dict()))["par_spread"][:4]
     assert found.to_list() == approx(bp, rel=0.03, abs=1)
 
 

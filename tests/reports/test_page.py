@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from backtest.reports import cells, verdict
 from helpers import small
 from matplotlib.text import Text
 from pytest import approx
 
 import backtest
+from backtest.reports import cells, verdict
+from backtest.store.run import SavedRun
 
 HOSTILE = ["<script>document.title='run'</script>", "=1+1", "$x_$[bold]\x1b[31m"]
 PROBE = """<iframe src="report.html" style="width: {}px" onload="
@@ -46,6 +47,10 @@ def test_the_tables_of_the_page_hold_the_saved_figures(results):
         (pair, "rmse_difference low_95 high_95"),
     ):
         assert " ".join(cells.percent(figures[name]) for name in columns.split()) in page
+    compared = page.partition("Is the gap beyond noise?")[2].partition("Tails")[0]
+    assert (
+        len(re.findall(r"\.\d+%", compared)) == 3 * 2 * 2
+    )  # each tranche's best against the two others
     assert "downside RMS VaR 95% ES 95% VaR 99% ES 99% worst effective paths expected" in page
 
 
@@ -71,6 +76,15 @@ def test_the_figures_draw_the_saved_figures_in_percent(results):
     drawn = figures["by_defaults"].axes[0].lines[1].get_xydata()[:3]
     assert drawn == approx(by_count.select("defaults", 100 * pl.col("rmse")).to_numpy()[:3])
     errors = 100 * results.paths.filter(tranche=tranche, strategy=HOSTILE[1])["error"].to_numpy()
+    worst = SavedRun.open(results.folder).about["stories"][0]["path"]
+    story = results.table("stories").filter(path=worst, tranche=tranche, strategy=HOSTILE[0])
+    spread, defaults, position, gains = (
+        axes.lines[0].get_ydata() for axes in figures["story"].axes
+    )
+    assert np.asarray(spread)[:4] == approx(1e4 * story["index_spread"][:4].to_numpy())
+    assert list(defaults) == story["defaults"].to_list()
+    assert list(position) == approx(story["position"][:-1].to_list())
+    assert list(gains) == approx((100 * story["error"]).to_list())
     edge, further = figures["distributions"].axes[0].lines[1].get_xydata()[20]
     assert further == approx(100 * (errors < edge).mean())
 
@@ -80,7 +94,9 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):
     best = results.summary.filter(tranche="10-30%").sort("rmse").row(0, named=True)
     top = page[: page.index("<main>")]
     assert f"leaves an RMS error of {100 * best['rmse']:.3g}" in top
-    for tranche, strategy, rest in verdict.by_tranche(results):  # held by test_verdict.py
+    for tranche, strategy, rest in verdict.by_tranche(
+        SavedRun.open(results.folder)
+    ):  # held by test_verdict.py
         assert f"{tranche} {strategy} {rest}" in text_of(top)
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
     for name in results.figures():
@@ -121,7 +137,7 @@ def test_the_page_in_a_browser(results, width):
     overflow, scripts, images, drawn, headline = shown.split("found|")[1].split("|")
     assert (overflow, scripts) == ("0", "0")
     assert images == drawn == str(len(results.figures()))
-    assert unescape(headline).startswith(verdict.headline(results))
+    assert unescape(headline).startswith(verdict.headline(SavedRun.open(results.folder)))
 
 
 def test_a_report_is_drawn_again_from_the_saved_tables_alone(results, cli):

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from backtest.reports import cells, style, terminal, verdict
 
-import backtest
+from backtest.reports import cells, style, terminal, verdict
+from backtest.store.run import SavedRun
 
 ROW = {"variance_removed": None, "daily_pnl_rms": None, "downside_rms": 0.01, "es_99": 0.02}
 
@@ -20,11 +20,11 @@ def results(rows, high=-0.01, paths=1000, days=1, rebalance=52, **about):
     about["tranches"] = [{"label": t} for t in summary["tranche"].unique(maintain_order=True)]
     about["strategies"] = [{"label": s, "rebalance": rebalance} for s in set(summary["strategy"])]
     about["files"] = ["summary.parquet", "pairs.parquet", "dates.parquet"]
-    made = backtest.Results._unfinished(Path(), about)
+    made = SavedRun(Path(), about | {"books": [], "recorded": about["model"] == "history"})
     versus = summary.select(versus=pl.col("strategy").unique())
-    made._tables["summary"] = summary
-    made._tables["pairs"] = summary.join(versus, how="cross").with_columns(high_95=high)
-    made._tables["dates"] = pl.DataFrame({"time": np.arange(9) * days / 365})
+    made.loaded["summary"] = summary
+    made.loaded["pairs"] = summary.join(versus, how="cross").with_columns(high_95=high)
+    made.loaded["dates"] = pl.DataFrame({"time": np.arange(9) * days / 365})
     return made
 
 
@@ -83,6 +83,8 @@ def test_a_script_is_ranked_by_its_result():
 
 
 def test_the_setting():
+    monthly = results(TWO, model="history", days=7, rebalance=12, paths=8)
+    assert verdict.setting(monthly).endswith("8 windows, rebalanced 12 times per year")
     assert verdict.setting(results(TWO, sampling="importance", seed=0)) == (
         "cir world, 1,250 names, 1,000 paths, importance sampling, seed 0, "
         "rebalanced 52 times per year"

@@ -9,9 +9,9 @@ import pytest
 from helpers import ROOT, changed, kinds, small
 
 import backtest
+from backtest.inputs.values import Keys
 from backtest.scenario import model_schema, schema
-from backtest.scenario.tables.keys import TableKeys
-from backtest.scenario.values import Section
+from backtest.tables.keys import TableKeys
 
 FILES = {
     "names.csv": "Name,3Y,5Y\nA,200,250\nB,100,120\nC,50,80\n",
@@ -124,6 +124,19 @@ CASES = [
             "stress.correlation_shift": 0.1,
             "stress.recovery_shift": 0.1,
             "stress.defaults": 1,
+        },
+    ),
+    (
+        small(simulation__paths=50, strategy=kinds("vod", instruments="0-10%")).to_dict(),
+        {"book": [{"name": "book", "holds": {"10-30%": 1}}], "pool.defaulted": [{"recovery": 0.5}]},
+        {
+            "book.name": "other",
+            "book.holds": {"10-30%": 2},
+            "book.notional": 2,
+            "costs.tranche_half_spread": "1bp",
+            "pool.defaulted.recovery": 0.1,
+            "pool.defaulted.count": 2,
+            "pool.defaulted.notional": 2,
         },
     ),
     (COPULA, {}, {"market.zero_rates": {"1Y": 0.01}}),
@@ -259,7 +272,7 @@ def test_a_sheet_and_an_encoding_choose_what_is_read():
 
 def schema_keys():
     modules = (*vars(schema).values(), *vars(model_schema).values())
-    sections = [each for each in modules if isinstance(each, type) and issubclass(each, Section)]
+    sections = [each for each in modules if isinstance(each, type) and issubclass(each, Keys)]
     return {key for section in sections for key in section.model_fields}
 
 

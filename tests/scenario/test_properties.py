@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import backtest
-from backtest.scenario.loading import bundled
+from backtest.scenario.document import bundled
 
 
 def pick(*values):

@@ -16,11 +16,10 @@ from pytest import approx
 
 import backtest
 from backtest import InputError
-from backtest.scenario.model_schema import QuotesFile
-from backtest.scenario.tables.keys import TableKeys
-from backtest.scenario.tables.names import read_names
-from backtest.scenario.tables.table import Table
-from backtest.scenario.tables.tranches import read_tranches
+from backtest.tables.keys import QuotesKeys, TableKeys
+from backtest.tables.names import read_names
+from backtest.tables.table import Table
+from backtest.tables.tranches import read_tranches
 
 ONE_FOLDER = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=150)
 
@@ -97,7 +96,7 @@ def test_nonsense_is_read_or_refused_and_never_crashes(content):
     with suppress(InputError):
         assert not np.isinf(read(content).spreads).any()
     with suppress(InputError):
-        keys = QuotesFile(file="file")
+        keys = QuotesKeys(file="file")
         assert read_tranches(Table(Path("file"), keys, "quotes", []), keys).dates
 
 
@@ -146,7 +145,7 @@ def test_a_summary_row_is_no_name(last):
 @pytest.mark.parametrize("header", ["3-7 spread", "Mezz 3 7 Spread", "S9 3% to 7% spread"])
 def test_strikes_in_a_header(header):
     Path("file").write_text(f"Date,{header}\n2024-03-13,250")
-    keys = QuotesFile(file="file")
+    keys = QuotesKeys(file="file")
     (series,) = read_tranches(Table(Path("file"), keys, "model.quotes", []), keys).series
     assert (series.attach, series.detach, series.kind) == (0.03, 0.07, "spread")
 

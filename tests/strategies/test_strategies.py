@@ -5,7 +5,7 @@ from pytest import approx
 
 import backtest
 from backtest import Kind
-from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.instruments import Cds, Contracts
 
 
 @pytest.mark.parametrize("maturities", [[5], [2, 5], [1, 3, 7]])
@@ -25,10 +25,10 @@ def test_the_structured_solver_equals_dense_least_squares(instruments, maturitie
     cds = [
         Cds(c.reference, c.maturity, k) for c, k in zip(cds, world.cds_coupons(cds), strict=True)
     ]
-    shocks = world.value(Book(made.tranches, tuple(cds)), world.today(), shocks=True).shocks
+    shocks = world.value(Contracts(made.tranches, tuple(cds)), world.today(), shocks=True).shocks
     pattern, root = shocks.pattern, np.sqrt(shocks.rate)
     gains = np.zeros((len(root), len(cds)))
-    of_entry = np.repeat(np.arange(len(root)), np.diff(pattern.starts))
+    of_entry = pattern.shocks
     gains[of_entry, pattern.cds] = shocks.cds[pattern.rows, 0]
     wanted = np.linalg.lstsq(root * gains, root[:, 0] * shocks.tranche[:, 0, 0], rcond=1e-9)[0]
     assert backtest.hedge(scenario)["ratio"].to_list() == approx(wanted, rel=1e-3, abs=1e-5)
@@ -101,11 +101,11 @@ class Checked(backtest.Strategy):
     needs_shocks, maturities, damped = True, 2, []
 
     def target(self, market):
-        shocks, position = market.shocks._shocks, market.shocks.least_variance()
-        root = np.sqrt(shocks.rate)
-        gains = root[:, None] * shocks.cds.reshape(len(root), 2, -1)
+        shocks, position = market.shocks, market.shocks.least_variance()
+        root = np.sqrt(shocks.rates)
+        gains = root[:, None] * shocks.instrument_gains
         for state in np.flatnonzero(market.loss < 0.03):
-            legs, tranche = gains[..., state], root[:, state] * shocks.tranche[:, 0, state]
+            legs, tranche = gains[..., state], root[:, state] * shocks.tranche_gains[:, 0, state]
             wanted, risks = np.linalg.lstsq(legs, tranche)[0], np.linalg.norm(legs, axis=0)
             leverage = np.linalg.norm(wanted * risks) / np.linalg.norm(tranche)
             if leverage > 5 and np.abs(wanted).max() > 2:

@@ -13,15 +13,18 @@ from helpers import changed, small
 
 import backtest
 from backtest.models.contagion.world import ContagionWorld
-from backtest.workflows import folder, running
+from backtest.scenario.public import document_of
+from backtest.store import folder
+from backtest.store.folder import Destination
+from backtest.workflows import running
 from backtest.workflows.fingerprint import fingerprint
-from backtest.workflows.folder import Destination
 from backtest.workflows.parts import Parts
 
 
 def run(scenario, tick=lambda share: None, **flags):
     """Into `out`, without the figures."""
-    return running.run(scenario, Destination(Path("out"), **flags), {}, draw=False, tick=tick)
+    running.run(document_of(scenario), Destination(Path("out"), **flags), {}, draw=False, tick=tick)
+    return backtest.Results("out")
 
 
 def content(top="out"):
@@ -145,7 +148,7 @@ class Weights(backtest.Strategy):
 
 def test_strategies_that_differ_deep_inside_an_array_have_different_fingerprints():
     def mark(weights):
-        return fingerprint([small()], {"mine": Weights(weights)})
+        return fingerprint([document_of(small())], {"mine": Weights(weights)})
 
     other = np.zeros(5000)
     other[2500] = 1e-12

@@ -86,6 +86,9 @@ def test_the_skew_and_the_loss_distribution():
     losses = backtest.risk(scenario().set(keys))["losses"]
     assert losses["loss"].to_numpy() == approx(0.12 * np.arange(6))
     assert losses["probability"].to_numpy() == approx(binom.pmf(range(6), 5, 1 - np.exp(-0.2)))
+    nearly_flat = keys | {"model.correlation": {"5%": 0, "50%": 1e-9}}
+    implied = backtest.risk(scenario().set(nearly_flat))["losses"]
+    assert implied.to_numpy() == approx(losses[:4].to_numpy(), abs=1e-5)
 
 
 def test_stress_tests_equal_repricing():

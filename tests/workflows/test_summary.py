@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import backtest
+from backtest.store.run import SavedRun
 
 PATHS = 100
 HEDGES = [*kinds("vod", "unhedged"), {"kind": "spread-delta", "max_position": 4}]
@@ -157,7 +158,9 @@ def test_dates_and_the_worst_paths(results):
     assert results.dates.sort(keys).select("time", "mean", "rmse").to_numpy() == approx(
         wanted.sort(keys).select("time", "mean", "rmse").to_numpy()
     )
-    for story in results._about["stories"]:
+    at_maturity = results.dates.filter(time=2)["predicted_rmse"]
+    assert at_maturity.to_list() == results.summary["predicted_rmse"].to_list()
+    for story in SavedRun.open(results.folder).about["stories"]:
         best = results.summary.filter(tranche=story["tranche"]).sort("rmse")["strategy"][0]
         own = results.paths.filter(tranche=story["tranche"], strategy=best)
         assert (story["strategy"], story["path"]) == (best, own.sort("error")["path"][0])

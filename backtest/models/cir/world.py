@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Array, dense
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.cir import recipes
@@ -11,8 +11,9 @@ from backtest.models.cir.joint import NO_EXCESS, Excess, JointSurvival
 from backtest.models.cir.recipes import BOTH, CERTAIN, DEFERRED, FIRST, SECOND, SHOCKS, Recipe
 from backtest.models.cir.sums import Nodes, evaluate, share_motion
 from backtest.models.paths import Block, Draw
+from backtest.models.shocks import Shocks
 from backtest.models.square_root import SquareRoot, brownian_steps
-from backtest.models.states import Shocks, States, Valuation
+from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, time_grid
@@ -86,8 +87,12 @@ class CirWorld(World):
                     self._evaluate({maturity: recipe}, states.at(np.array([state])), one)
                     out[:, state] = one[:, 0]
 
-    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
-        plan, count, process = recipes.plan(book, self.pool, shocks), len(book), self.process
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
+        plan, count, process = (
+            recipes.plan(contracts, self.pool, shocks),
+            len(contracts),
+            self.process,
+        )
         out = np.empty((plan.rows, len(states)))
         self._evaluate(plan.recipes, states, out)
         legs = Legs(out[:count], out[count : 2 * count])
@@ -101,7 +106,7 @@ class CirWorld(World):
         np.multiply((1 - shared) * process.volatility**2, intensity, out=rate[2:4])
         rate[4], sign = shared, np.array([[1.0], [np.sign(process.correlation)]])
         share_motion(out, plan.shared, sign * process.volatility * np.sqrt(intensity))
-        tranches, cds = np.split(out[2 * count :], [len(SHOCKS) * len(book.tranches)])
+        tranches, cds = np.split(out[2 * count :], [len(SHOCKS) * len(contracts.tranches)])
         tranches = tranches.reshape(len(SHOCKS), -1, len(states))
         return Valuation(legs, Shocks(rate, tranches, cds, plan.pattern))
 

@@ -12,7 +12,7 @@ from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.models.common_shock.intensities import Intensities, membership
 from backtest.models.common_shock.world import CommonShockWorld
-from backtest.models.quotes import Target, relative_errors
+from backtest.models.quotes import TrancheQuote, relative_errors
 from backtest.models.single_names import Groups
 from backtest.pricing.curves import Curves
 
@@ -33,7 +33,7 @@ class Fit:
     pool: Pool
     total: Curves
     groups: Groups
-    targets: Sequence[Target]
+    targets: Sequence[TrancheQuote]
     bound: Ints
     exact: int = 0
 

@@ -16,7 +16,7 @@ from backtest.arrays import Array, Bools, Ints
 from backtest.models.single_names import Groups
 
 
-class Chain(NamedTuple):
+class Recursion(NamedTuple):
     """One recursion: after adding the first `stops[j]` of its `names`, it has `terms[j]`."""
 
     names: Ints
@@ -27,7 +27,7 @@ class Chain(NamedTuple):
 class Terms(NamedTuple):
     dead: Bools  # (terms, names); term zero is the empty union
     joined: Ints  # (groups, terms): the term reached when one more group fires
-    chains: tuple[Chain, ...]
+    recursions: tuple[Recursion, ...]
 
     def probabilities(self, fired: Array) -> Array:
         """Of each term, from each group's chance of having fired: (groups, ...) to (terms, ...)."""
@@ -55,10 +55,10 @@ def terms_of(groups: Groups, size: int) -> Terms:
     if are_nested(groups):
         order = np.argsort(-dead.sum(axis=1), kind="stable")
         names = np.argsort(dead.sum(axis=0), kind="stable")
-        chains = (Chain(names, size - dead.sum(axis=1)[order], order),)
+        recursions = (Recursion(names, size - dead.sum(axis=1)[order], order),)
     else:
-        chains = tuple(  # type: ignore[assignment]
-            Chain(np.flatnonzero(~gone), np.array([size - gone.sum()]), np.array([term]))
+        recursions = tuple(  # type: ignore[assignment]
+            Recursion(np.flatnonzero(~gone), np.array([size - gone.sum()]), np.array([term]))
             for term, gone in enumerate(dead)
         )
-    return Terms(dead, np.array(joined, dtype=np.int64).reshape(-1, len(places)), chains)
+    return Terms(dead, np.array(joined, dtype=np.int64).reshape(-1, len(places)), recursions)

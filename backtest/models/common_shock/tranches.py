@@ -99,8 +99,8 @@ def _value(
             duration=dense(outlook.duration),
         )
         by_term = np.empty((len(terms.dead), len(tranches), len(grid.times), count))
-        for chain in terms.chains:
-            layers.expect(problem, chain, by_term, effects)
+        for recursion in terms.recursions:
+            layers.expect(problem, recursion, by_term, effects)
         expected = unit * np.einsum("tk...,tlk...->lk...", odds, by_term)
         annuity -= (on_notional * expected).sum(axis=1)
         if side == 0:

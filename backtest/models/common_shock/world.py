@@ -10,16 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Book, Tranche
+from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.common_shock.intensities import Intensities, OwnFactors
 from backtest.models.common_shock.terms import terms_of
 from backtest.models.common_shock.tranches import Outlook, value_tranches
 from backtest.models.paths import Block, Draw, constant_factor
+from backtest.models.shocks import Shocks
 from backtest.models.single_names import NameValues
 from backtest.models.square_root import brownian_steps
-from backtest.models.states import Shocks, States, Valuation
+from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.estimates import Estimate, deaths
@@ -41,7 +42,6 @@ class CommonShockWorld(World):
         super().__init__(conventions, pool, start)
         self.intensities, self.factors = intensities, factors
         self.terms = terms_of(intensities.groups, pool.size)
-        self.has_spread_risk = factors is not None
         self.chunk = self.block * min(max(1250 // pool.size, 1), 100)
         self._estimates: dict[tuple[Tranche, ...], Estimate] = {}
 
@@ -113,19 +113,21 @@ class CommonShockWorld(World):
             for dead, alive in cases
         ]
 
-    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
-        ends, size = [tranche.maturity for tranche in book.tranches], self.pool.size
-        outlooks = {end: self._outlook(end, states) for end in {*ends, *book.cds_maturities[0]}}
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
+        ends, size = [tranche.maturity for tranche in contracts.tranches], self.pool.size
+        outlooks = {
+            end: self._outlook(end, states) for end in {*ends, *contracts.cds_maturities[0]}
+        }
         legs = np.empty((2, len(ends), len(states)))
         gains = np.empty(((2 * size + len(self.terms.joined)) * shocks, len(ends), len(states)))
-        for end, rows in book.tranches_by_maturity.items():
-            tranches = [book.tranches[row] for row in rows]
+        for end, rows in contracts.tranches_by_maturity.items():
+            tranches = [contracts.tranches[row] for row in rows]
             found, gains[:, rows] = value_tranches(
                 self.pool, self.terms, tranches, states, outlooks[end], shocks
             )
             legs[:, rows] = found.protection, found.annuity
-        by_name = [self._name_legs(outlooks[end], shocks) for end in book.cds_maturities[0]]
-        names = NameValues(book, self.pool, states.alive, [each[0] for each in by_name])
+        by_name = [self._name_legs(outlooks[end], shocks) for end in contracts.cds_maturities[0]]
+        names = NameValues(contracts, self.pool, states.alive, [each[0] for each in by_name])
         cds = names.cds_legs()
         if not shocks:
             return Valuation(Legs.stack(Legs(*legs), cds))
@@ -173,7 +175,7 @@ class CommonShockWorld(World):
         assert self.factors is not None
         process, today = self.factors.process, self.today()
         states, out = today.at(np.zeros(count, np.int64)), np.zeros((2, len(tranches), count))
-        for end, rows in Book(tuple(tranches)).tranches_by_maturity.items():
+        for end, rows in Contracts(tuple(tranches)).tranches_by_maturity.items():
             outlook = self._outlook(end, today)
             nodes = np.linspace(0.0, end, 3 * len(outlook.grid.times) - 2)
             clock = self.factors.read(nodes)[0].T
@@ -190,10 +192,10 @@ class CommonShockWorld(World):
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
         """Pool losses one average default apart, and their chances by `maturity`, as marked."""
         step = float(self.pool.losses.mean())
-        losses = step * np.arange(self.pool.size + 1, dtype=float)
+        losses = self.pool.past_loss + step * np.arange(self.pool.size + 1, dtype=float)
         thin = [Tranche(low, low + step, maturity, funded=True) for low in losses[:-1].tolist()]
-        books = (Book(tuple(thin[start : start + 25])) for start in range(0, len(thin), 25))
-        tail = np.concatenate([self.value(b, self.today()).legs.protection[:, 0] for b in books])
+        groups = (Contracts(tuple(thin[start : start + 25])) for start in range(0, len(thin), 25))
+        tail = np.concatenate([self.value(b, self.today()).legs.protection[:, 0] for b in groups])
         tail /= self.conventions.curve.discount(maturity)
         # Rounding leaves a few chances of −1e-16.
         return losses, np.maximum(-np.diff(tail, prepend=1.0, append=0.0), 0.0)

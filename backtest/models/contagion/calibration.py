@@ -12,7 +12,7 @@ from backtest.contracts.schedule import Conventions
 from backtest.limits import MOST_CONVEXITY
 from backtest.models.contagion.chain import Chain
 from backtest.models.contagion.world import ContagionWorld
-from backtest.models.quotes import Target, relative_errors
+from backtest.models.quotes import TrancheQuote, relative_errors
 
 # Relative to its level, the index is quoted far more tightly than a tranche's spread, and an
 # equity upfront in between.
@@ -20,7 +20,7 @@ _INDEX_WEIGHT, _UPFRONT_WEIGHT = 10.0, 5.0
 
 
 def calibrate(
-    conventions: Conventions, pool: Pool, start: Chain, targets: Sequence[Target]
+    conventions: Conventions, pool: Pool, start: Chain, targets: Sequence[TrancheQuote]
 ) -> Chain:
     """Least squares on relative errors, from `start`. A 0-100% target is the index."""
     tranches = [target.tranche for target in targets]

@@ -10,7 +10,7 @@ from scipy.special import exprel
 
 from backtest.arrays import Array, Ints, dense
 from backtest.compiled import kernel
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 
@@ -46,7 +46,7 @@ class Chain:
         return self.lambda1 * excess * exprel(self.lambda2 * excess)
 
 
-class Table(NamedTuple):
+class ValueTable(NamedTuple):
     """Legs in time-zero money, from maturity back to zero."""
 
     remaining: Array  # time to maturity, increasing
@@ -65,18 +65,20 @@ def _steps(edges: Array) -> tuple[Array, Array]:
     return np.array(left), np.stack([times[:-1] - _STAGE * np.diff(left), times[1:]], axis=1)
 
 
-def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: bool) -> Table:
-    """Both legs of each contract of `book`, which share one maturity, protection legs first.
+def solve(
+    chain: Chain, conventions: Conventions, pool: Pool, contracts: Contracts, keep: bool
+) -> ValueTable:
+    """Both legs of each contract of `contracts`, which share one maturity, protection legs first.
 
     Default rates pass 10⁷ a year in a cascade, so the scheme is L-stable: the two-stage,
     second-order SDIRK method. Unless `keep`, only the values at time zero are returned.
     """
-    maturity = book.contracts[0].maturity
+    maturity = contracts.all[0].maturity
     remaining, stages = _steps(conventions.schedule(maturity).edges)
     edges, lengths = maturity - remaining, np.diff(remaining)
-    loss, outstanding = book.exposure(CreditStates.by_count(pool))
+    loss, outstanding = contracts.exposure(CreditStates.by_count(pool))
     nothing = np.zeros_like(loss)
-    paid = np.where(book.funded[:, 0], maturity, stages[:, :, None])
+    paid = np.where(contracts.funded[:, 0], maturity, stages[:, :, None])
     values = _backward(
         lengths,
         chain.base_rates,
@@ -88,7 +90,7 @@ def solve(chain: Chain, conventions: Conventions, pool: Pool, book: Book, keep: 
         -np.diff(conventions.premium_clock(maturity, edges)) / lengths,
         keep,
     )
-    return Table(remaining, values)
+    return ValueTable(remaining, values)
 
 
 def expectation(
@@ -98,7 +100,7 @@ def expectation(
     maturity: float,
     risk_premium: float,
     keep: bool,
-) -> Table:
+) -> ValueTable:
     """The expected `payoff` (defaults, legs) at maturity, with default rates over `risk_premium`.
 
     Each rise in the payoff counts `scale(remaining)` times, by the time then left to maturity.
@@ -116,7 +118,7 @@ def expectation(
         keep,
     )
     now = scale(remaining if keep else remaining[-1:])
-    return Table(remaining, values + payoff[:, None] * now[:, None, None])
+    return ValueTable(remaining, values + payoff[:, None] * now[:, None, None])
 
 
 @kernel
@@ -179,7 +181,7 @@ def _backward(
 
 
 @kernel
-def look_up(table: Table, remaining: Array, defaults: Ints, level: Ints) -> Array:
+def look_up(table: ValueTable, remaining: Array, defaults: Ints, level: Ints) -> Array:
     """The table's legs (legs, states), linear in time; `remaining` is one a state, or one."""
     times, values = table
     out = np.empty((values.shape[3], len(defaults)))

@@ -8,13 +8,14 @@ from functools import lru_cache
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints
-from backtest.contracts.instruments import Book, Tranche
+from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.contagion import simulation
-from backtest.models.contagion.chain import Chain, Table, look_up, solve
+from backtest.models.contagion.chain import Chain, ValueTable, look_up, solve
 from backtest.models.paths import Block, Draw
-from backtest.models.states import Kind, Pattern, Shocks, States, Valuation
+from backtest.models.shocks import Kind, Pattern, Shocks
+from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.legs import Legs
 
@@ -35,9 +36,8 @@ class ContagionWorld(World):
     def __init__(self, conventions: Conventions, pool: Pool, chain: Chain) -> None:
         super().__init__(conventions, pool, np.array([[chain.start]], dtype=np.int16))
         self.chain = chain
-        self.has_spread_risk = len(chain.levels) > 1
-        self._tables: dict[Tranche, Table] = {}
-        self._payments: dict[Book, Array] = {}
+        self._tables: dict[Tranche, ValueTable] = {}
+        self._payments: dict[Contracts, Array] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """Tables are quicker to solve again than to send to a worker."""
@@ -46,63 +46,69 @@ class ContagionWorld(World):
     def draw(self, block: Block, dates: Array) -> Draw:
         return simulation.draw(self.chain, self.pool.size, block, dates)
 
-    def _table(self, layer: Tranche) -> Table:
+    def _table(self, layer: Tranche) -> ValueTable:
         if layer not in self._tables:
             with _SOLVING:
                 if layer not in self._tables:
-                    book = Book((layer,))
-                    self._tables[layer] = solve(self.chain, self.conventions, self.pool, book, True)
+                    contracts = Contracts((layer,))
+                    self._tables[layer] = solve(
+                        self.chain, self.conventions, self.pool, contracts, True
+                    )
         return self._tables[layer]
 
-    def _legs(self, book: Book, time: Array, defaults: Ints, level: Ints) -> Legs:
-        values = np.empty((2, len(book), len(defaults)))
-        for row, layer in enumerate(_layers(book)):
+    def _legs(self, contracts: Contracts, time: Array, defaults: Ints, level: Ints) -> Legs:
+        values = np.empty((2, len(contracts), len(defaults)))
+        for row, layer in enumerate(_layers(contracts)):
             values[:, row] = look_up(self._table(layer), layer.maturity - time, defaults, level)
         return Legs(*values / self.conventions.curve.discount(time))
 
-    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         time, defaults, level = states.time, states.defaults, states.factor[0].astype(np.int64)
         if not shocks:
-            return Valuation(self._legs(book, time, defaults, level))
+            return Valuation(self._legs(contracts, time, defaults, level))
         chain, size, top = self.chain, self.pool.size, len(self.chain.levels) - 1
         next_states = [(defaults, level), (np.minimum(defaults + 1, size), level)]
         rate = [
             (size - defaults) * (chain.base_rates[level] + chain.contagion(defaults / size, time))
         ]
-        if self.has_spread_risk:
+        if top > 0:
             inside = (level > 0) & (level < top)
             next_states += [(defaults, level + np.where(level < top, 1, -1))]
             next_states += [(defaults, level - inside)]
             rate += [np.full(len(level), chain.jump_rate), chain.jump_rate * inside]
         times = time if len(time) == 1 else np.tile(time, len(next_states))
-        legs = self._legs(book, times, *np.concatenate(next_states, axis=1))
-        value = legs.upfront(book.coupons).reshape(len(book), -1, len(level)).transpose(1, 0, 2)
+        legs = self._legs(contracts, times, *np.concatenate(next_states, axis=1))
+        value = (
+            legs.upfront(contracts.coupons)
+            .reshape(len(contracts), -1, len(level))
+            .transpose(1, 0, 2)
+        )
         gains = value[1:] - value[0]
-        delay = book.settlement(self.conventions, time) / self.conventions.curve.discount(time)
-        gains[0] += self._next_payment(book)[:, defaults] * delay
-        count = len(book.tranches)
+        delay = contracts.settlement(self.conventions, time) / self.conventions.curve.discount(time)
+        gains[0] += self._next_payment(contracts)[:, defaults] * delay
+        count = len(contracts.tranches)
         return Valuation(
             Legs(legs.protection[:, : len(level)], legs.annuity[:, : len(level)]),
             Shocks(
                 rate=np.array(rate, dtype=float),
                 tranche=np.ascontiguousarray(gains[:, :count]),
                 cds=np.ascontiguousarray(gains[:, count:]).reshape(-1, len(level)),
-                pattern=_pattern(len(gains), len(book.cds)),
+                pattern=_pattern(len(gains), len(contracts.cds)),
             ),
         )
 
-    def _next_payment(self, book: Book) -> Array:
-        if book not in self._payments:
-            loss, _ = book.exposure(CreditStates.by_count(self.pool))
-            self._payments[book] = np.diff(loss, append=loss[:, -1:])
-        return self._payments[book]
+    def _next_payment(self, contracts: Contracts) -> Array:
+        if contracts not in self._payments:
+            loss, _ = contracts.exposure(CreditStates.by_count(self.pool))
+            self._payments[contracts] = np.diff(loss, append=loss[:, -1:])
+        return self._payments[contracts]
 
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
         """Today's legs without keeping a table, which is all that a calibration needs."""
         out = np.empty((2, len(tranches), 1))
-        for rows in Book(tuple(tranches)).tranches_by_maturity.values():
-            book = Book(tuple(tranches[row] for row in rows))
-            table = solve(self.chain, self.conventions, self.pool, book, keep=False)
+        for rows in Contracts(tuple(tranches)).tranches_by_maturity.values():
+            contracts = Contracts(tuple(tranches[row] for row in rows))
+            table = solve(self.chain, self.conventions, self.pool, contracts, keep=False)
             out[:, rows, 0] = table.values[0, 0, self.chain.start].reshape(2, -1)
         return Legs(*out)
 
@@ -117,7 +123,9 @@ class ContagionWorld(World):
 
 
 @lru_cache(maxsize=256)
-def _layers(book: Book) -> list[Tranche]:
+def _layers(contracts: Contracts) -> list[Tranche]:
     """Each contract as a bare slice of the pool; the index is the slice from 0 to 100%."""
-    tranches = [Tranche(t.attach, t.detach, t.maturity, funded=t.funded) for t in book.tranches]
-    return tranches + [Tranche(0.0, 1.0, cds.maturity) for cds in book.cds]
+    tranches = [
+        Tranche(t.attach, t.detach, t.maturity, funded=t.funded) for t in contracts.tranches
+    ]
+    return tranches + [Tranche(0.0, 1.0, cds.maturity) for cds in contracts.cds]

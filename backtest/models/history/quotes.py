@@ -8,7 +8,7 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Tranche
-from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.copula.skew import Skew
 
@@ -30,11 +30,6 @@ class Marking:
     skew: Skew
     residuals: dict[tuple[float, float], float]
     unfitted: tuple[str, ...] = ()
-
-    def correlations(self, tranches: Sequence[Tranche]) -> Correlations:
-        ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
-        attach, detach = self.skew.at(ends[:, :, None])
-        return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
 
     def residual(self, tranches: Sequence[Tranche]) -> Array:
         return np.array([[self.residuals.get((t.attach, t.detach), 0.0)] for t in tranches])
@@ -65,7 +60,7 @@ def fit(basket: Basket, quotes: Sequence[Quote], fallback: float | None) -> Mark
     skew = Skew(*zip(*sorted(given.items()), strict=True))
     residuals = {}
     if tranches:
-        legs = basket.legs(tranches, Marking(skew, {}).correlations(tranches))
+        legs = basket.legs(tranches, skew.at_own_strikes(tranches))
         left = upfronts - legs.upfront(np.array([[tranche.coupon] for tranche in tranches]))
         residuals = {quote[:2]: gap for quote, gap in zip(priced, left[:, 0].tolist(), strict=True)}
     return Marking(skew, residuals, tuple(unfitted))

@@ -1,6 +1,7 @@
 """Recorded markets as a world. The factor is the number of the date whose quotes apply."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Book, Cds
+from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.models.history.quotes import Marking, Quote, fit
@@ -17,10 +18,12 @@ from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket, Copula
+from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
 
 _STANDARD_COUPONS = (0.01, 0.05)
+_DAILY = 252
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +45,7 @@ class Record:
 
 
 class HistoryWorld(World):
-    has_shocks = False
     block = chunk = 1
-    calendar: Array
 
     def __init__(
         self,
@@ -74,6 +75,18 @@ class HistoryWorld(World):
 
     def today(self) -> States:
         return self._on(int(self.start[0, 0]))
+
+    def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
+        """Its own dates, up to the first on or after `end`."""
+        dates = self.calendar[: np.searchsorted(self.calendar, end - SAME_TIME) + 1]
+        if per_year >= _DAILY:
+            return dates, dates
+        periods = math.ceil((dates[-1] - dates[0]) * per_year)
+        return dates, dates[0] + np.arange(periods) / per_year
+
+    def todays_surface(self, maturity: float) -> Surface:
+        skew = self.marking(int(self.start[0, 0]), maturity).skew
+        return Surface({maturity: skew}, is_refitted=True)
 
     def draw(self, block: Block, dates: Array) -> Draw:
         def rows(times: Array) -> np.ndarray:
@@ -123,17 +136,24 @@ class HistoryWorld(World):
             self.markings[key] = found if same else replace(found, residuals={})
         return self.markings[key]
 
-    def value(self, book: Book, states: States, shocks: bool = False) -> Valuation:
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         singly = [states] if len(states) == 1 else map(states.at, np.arange(len(states))[:, None])
-        protection, annuity = np.concatenate([self._value(book, each) for each in singly], axis=-1)
+        protection, annuity = np.concatenate(
+            [self._value(contracts, each) for each in singly], axis=-1
+        )
         return Valuation(Legs(protection, annuity))
 
-    def _value(self, book: Book, state: States) -> Array:
-        row, legs = int(state.factor[0, 0]), np.zeros((2, len(book), 1))
-        for maturity, rows in book.tranches_by_maturity.items():
+    def _value(self, contracts: Contracts, state: States) -> Array:
+        row, legs = int(state.factor[0, 0]), np.zeros((2, len(contracts), 1))
+        for maturity, rows in contracts.tranches_by_maturity.items():
             if state.time[0] < maturity - SAME_TIME:
-                tranches, marking = [book.tranches[r] for r in rows], self.marking(row, maturity)
-                found = self._basket(state, maturity).legs(tranches, marking.correlations(tranches))
+                tranches, marking = (
+                    [contracts.tranches[r] for r in rows],
+                    self.marking(row, maturity),
+                )
+                found = self._basket(state, maturity).legs(
+                    tranches, marking.skew.at_own_strikes(tranches)
+                )
                 residual = marking.residual(tranches) * (found.annuity > 0)
                 legs[:, rows] = found.protection + residual, found.annuity
         day, severity = self.record.days[row], 1 - self.pool.recoveries
@@ -141,13 +161,13 @@ class HistoryWorld(World):
         def cds_legs(curves: Curves, severity: Array) -> Array:
             by_name = [
                 curves.legs(self.conventions, maturity, state.time, severity)
-                for maturity in book.cds_maturities[0]
+                for maturity in contracts.cds_maturities[0]
             ]
-            found = NameValues(book, self.pool, state.alive, by_name).cds_legs()
+            found = NameValues(contracts, self.pool, state.alive, by_name).cds_legs()
             return np.stack([found.protection, found.annuity])
 
-        cds = legs[:, len(book.tranches) :]
+        cds = legs[:, len(contracts.tranches) :]
         cds[:] = cds_legs(day.names, severity)
-        if day.index is not None and (whole := book.name_of_cds < 0).any():
-            cds[:, whole] = cds_legs(day.index, self.pool.losses.sum(keepdims=True))[:, whole]
+        if day.index is not None and (whole := contracts.name_of_cds < 0).any():
+            cds[:, whole] = cds_legs(day.index, np.array([self.pool.severity]))[:, whole]
         return legs

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from backtest.arrays import Array, Bools, dense
 from backtest.compiled import across_cores
 from backtest.contracts.instruments import Tranche
-from backtest.contracts.pool import Pool
+from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.pricing.copula import base_tranche, factor
 from backtest.pricing.copula.base_tranche import LOST, RECOVERED, Inputs
@@ -111,9 +111,9 @@ class Basket:
         maturity: float,
         copula: Copula | None = None,
     ) -> "Basket":
-        alive, nothing = np.ones((pool.size, 1), dtype=bool), np.zeros(1)
-        copula = copula or Copula()
-        return cls(conventions, pool, curves, maturity, TODAY, alive, nothing, nothing, copula)
+        credit = CreditStates.intact(pool)
+        past = (credit.alive, credit.loss, credit.recovered)
+        return cls(conventions, pool, curves, maturity, TODAY, *past, copula or Copula())
 
     @classmethod
     def at(

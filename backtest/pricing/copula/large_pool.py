@@ -25,17 +25,20 @@ def large_pool_legs(basket: Basket, tranche: Tranche, attach: float, detach: flo
     """Today's legs at the given correlations, with the pool's average probability and recovery."""
     pool = basket.pool
     names = np.broadcast_to(basket.inputs.probability[0], (len(basket.grid.times), pool.size))
-    severity = float(pool.losses.sum())
-    probability = names @ pool.losses / severity
+    most_loss = float(pool.losses.sum())
+    most_recovered = float(pool.weights.sum()) - most_loss
+    probability = names @ pool.losses / most_loss
 
     def base(strike: float, correlation: float) -> Array:
-        lost = severity * capped_share(probability, strike / severity, correlation)
-        room = (1 - strike) / (1 - severity) if severity < 1 - 1e-12 else 1.0
-        amortised = (1 - severity) * (probability - capped_share(probability, room, correlation))
+        """The further loss and the amortisation of the tranche from zero to `strike`."""
+        loss_room = max(strike - pool.past_loss, 0.0) / most_loss
+        lost = most_loss * capped_share(probability, loss_room, correlation)
+        room = (1 - strike - pool.past_recovered) / most_recovered if most_recovered > 1e-12 else 1
+        amortised = most_recovered * (probability - capped_share(probability, room, correlation))
         return np.stack([lost, amortised])[:, :, None]
 
     lost, amortised = (base(tranche.detach, detach) - base(tranche.attach, attach)) / tranche.width
     return Legs(
         integrate(basket.grid.settlement(tranche.funded), lost)[None],
-        integrate(basket.grid.annuity, 1 - lost - amortised)[None],
+        integrate(basket.grid.annuity, 1 - tranche.loss(basket.loss) - lost - amortised)[None],
     )

@@ -1,7 +1,7 @@
 """A base-correlation curve: interpolation, and the loss distribution that it implies."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,12 +31,50 @@ class Skew:
         found = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
         return np.maximum(found, 0.0)  # the cubic may round a correlation of zero to −1e-16
 
-    def correlations_for(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
-        """Read at each strike's distance above past losses, as a share of the pool that is left."""
-        left = 1 - basket.loss - basket.recovered
+    def at_own_strikes(self, tranches: Sequence[Tranche]) -> Correlations:
         ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
-        attach, detach = self.at(quotient(ends[:, :, None] - basket.loss, left))
+        attach, detach = self.at(ends[:, :, None])
         return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
+
+    def correlations_for(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
+        """Read at each strike's distance above past losses, as a share of the pool that is left.
+
+        The curve's own strikes are those of the pool as it stood at the start.
+        """
+        pool = basket.pool
+        left = (1 - basket.loss - basket.recovered) / (1 - pool.past_loss - pool.past_recovered)
+        ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
+        attach, detach = self.at(pool.past_loss + quotient(ends[:, :, None] - basket.loss, left))
+        return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
+
+
+Slice = tuple[float, float, float]
+"""Attachment, detachment and maturity."""
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A base-correlation curve a maturity, overruled by any tranche's compound correlation."""
+
+    skews: Mapping[float, Skew]
+    compound: Mapping[Slice, float] = field(default_factory=dict)
+    is_refitted: bool = False  # on each date, so that it is read at the contracts' own strikes
+
+    def skew(self, maturity: float) -> Skew:
+        return self.skews[min(self.skews, key=lambda each: abs(each - maturity))]
+
+    def correlations(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
+        skew = self.skew(basket.maturity)
+        found = (
+            skew.at_own_strikes(tranches)
+            if self.is_refitted
+            else skew.correlations_for(basket, tranches)
+        )
+        for row, tranche in enumerate(tranches):
+            own = self.compound.get((tranche.attach, tranche.detach, tranche.maturity))
+            if own is not None:
+                found.attach[row] = found.detach[row] = own
+        return found
 
 
 def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
@@ -46,9 +84,10 @@ def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
     highest quoted strike, above which the curve is only an extrapolation.
     """
     step = max(float(basket.pool.losses.mean()), 0.002)
-    reachable = [strike for strike in skew.strikes if strike < basket.pool.losses.sum()]
+    past = basket.pool.past_loss
+    reachable = [strike for strike in skew.strikes if strike < past + basket.pool.losses.sum()]
     top = reachable[-1] if len(set(skew.correlations)) > 1 and reachable else 0.3
-    strikes = np.arange(0.0, max(top, step) + 1e-9, step)
+    strikes = np.arange(past, max(top, past + step) + 1e-9, step)
     expected = [basket.expected_loss(strike, float(skew.at(strike))) for strike in strikes]
     return strikes, np.diff(expected) / step
 

@@ -1,22 +1,18 @@
 """Building Kazemi's two-name world."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from scipy.optimize import minimize_scalar
-
 from backtest.errors import InputError
+from backtest.models.cir.calibration import fit_correlation, fit_starts
 from backtest.models.cir.monte_carlo import monte_carlo
 from backtest.models.cir.world import CirWorld
-from backtest.models.quotes import relative_errors
 from backtest.models.square_root import SquareRoot
-from backtest.scenario.model_schema import Cir
+from backtest.scenario.model_schema import CirKeys
 from backtest.scenario.names import per_name
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
 
-def build(model: Cir, context: Context) -> Built:
+def build(model: CirKeys, context: Context) -> Built:
     conventions, pool = context.conventions, context.names.pool
     if pool.size != 2:
         raise InputError(
@@ -35,7 +31,7 @@ def build(model: Cir, context: Context) -> Built:
         context.notes.append("model.start overrules the pool's spreads, unless calibrate = true.")
     quoted = model.calibrate and (any(context.quotes) or not fitted)
     if quoted:
-        process = _fit_correlation(process, context)
+        process = fit_correlation(conventions, pool, process, context.horizon, context.targets())
         fitted["correlation"] = process.correlation
     world = CirWorld(conventions, pool, process, context.horizon)
     if world.joint is not None and _is_rough(process):
@@ -65,25 +61,10 @@ def _is_rough(process: SquareRoot) -> bool:
 
 
 def _fit_starts(process: SquareRoot, context: Context) -> SquareRoot:
-    names, horizon = context.names, context.horizon
-    world = CirWorld(context.conventions, names.pool, replace(process, correlation=0.0), horizon)
-    spreads = names.spreads(context.conventions, horizon)[:, None]
-    states, matched = world.infer(world.today(), horizon, spreads)
-    if not matched.all():
+    spreads = context.names.spreads(context.conventions, context.horizon)
+    fitted = fit_starts(context.conventions, context.names.pool, process, context.horizon, spreads)
+    if fitted is None:
         raise InputError(
             "model.mean alone gives wider spreads than the pool's, from a start of zero"
         )
-    return replace(process, start=states.factor)
-
-
-def _fit_correlation(process: SquareRoot, context: Context) -> SquareRoot:
-    targets = context.targets()
-
-    def misfit(correlation: float) -> float:
-        trial = replace(process, correlation=correlation)
-        world = CirWorld(context.conventions, context.names.pool, trial, context.horizon)
-        legs = world.opening_legs([target.tranche for target in targets])
-        return float(np.square(relative_errors(targets, legs)).sum())
-
-    best = minimize_scalar(misfit, bounds=(-1, 1), options={"xatol": 1e-4})
-    return replace(process, correlation=float(best.x))
+    return fitted

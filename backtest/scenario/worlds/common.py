@@ -1,21 +1,25 @@
 """What the builder of each world is given, and what it gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from datetime import date
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from backtest.contracts.instruments import Tranche
+from backtest.contracts.pool import CreditStates, Pool
+from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
-from backtest.models.quotes import Target, model_quotes, relative_errors
+from backtest.models.quotes import TrancheQuote, model_quotes, relative_errors
 from backtest.models.world import World
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 from backtest.scenario import schema
-from backtest.scenario.names import Names
+from backtest.scenario.document import Document
+from backtest.scenario.names import Names, build_names
 
 _POOR_FIT = 0.05
 
@@ -33,16 +37,20 @@ class Context:
         return max(tranche.maturity for tranche in self.tranches)
 
     @property
-    def quotes(self) -> list[Target | None]:
+    def quotes(self) -> list[TrancheQuote | None]:
         levels = [
             spec.spread if spec.upfront is None else spec.upfront for spec in self.spec.tranche
         ]
         return [
-            None if level is None else Target(tranche, level, spec.upfront is not None)
+            None
+            if level is None
+            else TrancheQuote(
+                tranche, level, spec.upfront is not None, outstanding(tranche, self.names.pool)
+            )
             for tranche, level, spec in zip(self.tranches, levels, self.spec.tranche, strict=True)
         ]
 
-    def targets(self) -> list[Target]:
+    def targets(self) -> list[TrancheQuote]:
         if not (found := [quote for quote in self.quotes if quote]):
             raise InputError("calibration needs a tranche with a quoted upfront or spread")
         return found
@@ -52,22 +60,63 @@ class Context:
         return np.random.default_rng([self.spec.simulation.seed, 1])
 
 
+Columns = dict[str, list[float | None]]
+
+
+class Windows(NamedTuple):
+    """Stretches of one record, in each of which the tranches are entered anew."""
+
+    each: list[tuple[World, tuple[Tranche, ...]]]
+    fresh_share: float  # of a window that the one before does not overlap
+
+
 @dataclass(frozen=True, eq=False)
 class Built:
     world: World
     fitted: dict[str, Any] = field(default_factory=dict)  # keys of [model]; None removes one
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     price: Estimate | Legs | None = None  # today's, where another method than the marks' was chosen
+    price_columns: Callable[[Sequence[Tranche], Legs], Columns] | None = None  # a value per tranche
+    windows: Callable[[], Windows] | None = None
+    days: Sequence[date] = ()  # of a recorded world
 
 
-def terms(spec: schema.Tranche, maturity: float) -> Tranche:
+def conventions_of(market: schema.MarketKeys) -> Conventions:
+    curve = DiscountCurve.flat(market.rate)
+    if market.zero_rates is not None:
+        curve = DiscountCurve.from_zero_rates(*zip(*market.zero_rates, strict=True))
+    return Conventions(curve, continuous=market.premium == "continuous")
+
+
+def todays_context(scenario: Document) -> Context:
+    """For a world that starts from one day's quotes, and counts time in years."""
+    spec = scenario.spec
+    notes: list[str] = []
+    conventions = conventions_of(spec.market)
+    tranches = tuple(terms(each, float(each.maturity)) for each in spec.tranche)  # type: ignore[arg-type]
+    names = build_names(scenario, conventions, max(each.maturity for each in tranches), notes)
+    for place, tranche in enumerate(tranches, 1):
+        if outstanding(tranche, names.pool) == 0:
+            raise InputError(f"tranche[{place}]: pool.defaulted leaves nothing of {tranche.label}")
+    return Context(spec, conventions, names, tranches, notes)
+
+
+def outstanding(tranche: Tranche, pool: Pool) -> float:
+    """What a seasoned pool has left of a tranche."""
+    if pool.past_loss == pool.past_recovered == 0:
+        return 1.0
+    credit = CreditStates.intact(pool)
+    return tranche.outstanding(credit.loss, credit.recovered).item()
+
+
+def terms(spec: schema.TrancheKeys, maturity: float) -> Tranche:
     coupon = (spec.spread or 0.0) if spec.coupon is None else spec.coupon
     ends = (spec.attach, spec.detach, maturity)
     return Tranche(*ends, coupon, spec.side, spec.notional, spec.funded, spec.name or "")
 
 
 def struck(
-    specs: Sequence[schema.Tranche], tranches: Sequence[Tranche], legs: Legs
+    specs: Sequence[schema.TrancheKeys], tranches: Sequence[Tranche], legs: Legs
 ) -> tuple[Tranche, ...]:
     """The tranches, with the par spread as the coupon of each that was left without."""
     return tuple(
@@ -76,7 +125,7 @@ def struck(
     )
 
 
-def fit_table(targets: Sequence[Target], world: World, notes: list[str]) -> pl.DataFrame:
+def fit_table(targets: Sequence[TrancheQuote], world: World, notes: list[str]) -> pl.DataFrame:
     legs = world.opening_legs([target.tranche for target in targets])
     table = pl.DataFrame(
         {

@@ -7,6 +7,7 @@ import polars as pl
 
 from backtest.arrays import Array, Ints
 from backtest.errors import InputError
+from backtest.inputs.values import listed
 from backtest.limits import MOST_OVERLAPPING_GROUPS
 from backtest.models.common_shock.calibration import Fit, search_sizes
 from backtest.models.common_shock.intensities import Intensities, OwnFactors
@@ -15,16 +16,15 @@ from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.single_names import Groups
 from backtest.models.square_root import SquareRoot
 from backtest.pricing.curves import TODAY, Curves
-from backtest.scenario.model_schema import CommonShock
+from backtest.scenario.model_schema import CommonShockKeys
 from backtest.scenario.names import per_name, places, widest_first
-from backtest.scenario.tables.table import listed
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
 _REPRICES = 1e-7  # a thousandth of a basis point
 _LEAST_LEVEL = 1e-4
 
 
-def build(model: CommonShock, context: Context) -> Built:
+def build(model: CommonShockKeys, context: Context) -> Built:
     conventions, names, pool = context.conventions, context.names, context.names.pool
     fitted: dict[str, Any] = {}
     tables: dict[str, pl.DataFrame] = {}
@@ -65,6 +65,15 @@ def build(model: CommonShock, context: Context) -> Built:
     return Built(world, fitted, tables, price)
 
 
+def fitted_losses(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+    """The loss distribution, after a calibration."""
+    if "fit" not in built.tables:
+        return {}
+    assert isinstance(built.world, CommonShockWorld)
+    loss, probability = built.world.loss_distribution(context.horizon)
+    return {"losses": pl.DataFrame({"loss": loss, "probability": probability})}
+
+
 def _by_piece(value: float | list[float], steps: Array, key: str) -> Array:
     if isinstance(value, list) and len(value) != len(steps) + 1:
         raise InputError(
@@ -74,7 +83,7 @@ def _by_piece(value: float | list[float], steps: Array, key: str) -> Array:
     return np.broadcast_to(value, len(steps) + 1).astype(float)
 
 
-def _own_curves(model: CommonShock, size: int) -> Curves:
+def _own_curves(model: CommonShockKeys, size: int) -> Curves:
     given, steps = model.own_intensity, np.array(model.steps or [])
     given = given if isinstance(given, list) else [given] * size
     per_name([0.0] * len(given), size, "model.own_intensity")
@@ -82,7 +91,7 @@ def _own_curves(model: CommonShock, size: int) -> Curves:
     return Curves(steps, np.array(rates)[:, :, None])
 
 
-def _shared(model: CommonShock, steps: Array) -> Curves:
+def _shared(model: CommonShockKeys, steps: Array) -> Curves:
     rates = [
         _by_piece(group.intensity or 0.0, steps, f"model.groups[{place}].intensity")
         for place, group in enumerate(model.groups, 1)
@@ -90,7 +99,7 @@ def _shared(model: CommonShock, steps: Array) -> Curves:
     return Curves(steps, np.reshape(rates, (len(rates), len(steps) + 1, 1)))
 
 
-def _groups(model: CommonShock, context: Context, ranking: Ints) -> Groups:
+def _groups(model: CommonShockKeys, context: Context, ranking: Ints) -> Groups:
     pool, groups = context.names.pool, []
     for place, group in enumerate(model.groups, 1):
         if (group.riskiest or 0) > pool.size:
@@ -106,7 +115,7 @@ def _groups(model: CommonShock, context: Context, ranking: Ints) -> Groups:
 
 
 def _calibrate(
-    model: CommonShock, context: Context, total: Curves, groups: Groups, ranking: Ints
+    model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: Ints
 ) -> tuple[Groups, Array, dict[str, Any]]:
     targets, bound = context.targets(), ranking[: model.exact_curves]
     if model.exact_quotes > len(targets):
@@ -159,7 +168,9 @@ def _mispriced(
     return {"mispriced": table}
 
 
-def _factors(model: CommonShock, context: Context, intensities: Intensities) -> OwnFactors | None:
+def _factors(
+    model: CommonShockKeys, context: Context, intensities: Intensities
+) -> OwnFactors | None:
     if model.volatility is None:
         return None
     size, own = context.names.pool.size, intensities.own

@@ -5,14 +5,14 @@ from backtest.errors import InputError
 from backtest.models.contagion.calibration import calibrate
 from backtest.models.contagion.chain import Chain
 from backtest.models.contagion.world import ContagionWorld
-from backtest.models.quotes import Target
-from backtest.scenario.model_schema import Contagion
+from backtest.models.quotes import TrancheQuote
+from backtest.scenario.model_schema import ContagionKeys
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
 _MOST_STATES = 30_000_000  # names × levels × weeks, in each contract's table
 
 
-def build(model: Contagion, context: Context) -> Built:
+def build(model: ContagionKeys, context: Context) -> Built:
     names, conventions, pool = context.names, context.conventions, context.names.pool
     if not pool.is_uniform or (names.curves is not None and len(names.curves.hazard) > 1):
         raise InputError(
@@ -44,7 +44,7 @@ def build(model: Contagion, context: Context) -> Built:
         raise InputError("calibration needs the index's quote, as pool.spread")
     if names.curves is None:
         context.notes.append("Took model.threshold_spread as the index's quote; see pool.spread.")
-    targets.append(Target(Tranche(0.0, 1.0, tenor, name="index"), index, False))
+    targets.append(TrancheQuote(Tranche(0.0, 1.0, tenor, name="index"), index, False))
     chain = calibrate(conventions, pool, chain, targets)
     world = ContagionWorld(conventions, pool, chain)
     fitted = {key: getattr(chain, key) for key in ("lambda0", "lambda1", "lambda2")}

@@ -2,25 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Book, Tranche
+from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
-from backtest.models.copula import CopulaWorld, Surface
-from backtest.models.quotes import Target
+from backtest.inputs.values import listed
+from backtest.models.copula import CopulaWorld
+from backtest.models.quotes import TrancheQuote
 from backtest.pricing.copula.basket import Basket, Copula, Correlations
-from backtest.pricing.copula.implied import gaps, implied_correlations
+from backtest.pricing.copula.implied import compound_roots, gaps, implied_correlations
 from backtest.pricing.copula.large_pool import large_pool_legs
 from backtest.pricing.copula.sampling import Dependence, monte_carlo_legs
-from backtest.pricing.copula.skew import Skew, arbitrage, implied_tail
+from backtest.pricing.copula.skew import Skew, Surface, arbitrage, implied_tail
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 from backtest.scenario import model_schema
 from backtest.scenario.names import Names
-from backtest.scenario.worlds.common import Built, Context, fit_table, struck
+from backtest.scenario.worlds.common import Built, Columns, Context, fit_table, struck
 
 BasketAt = Callable[[float], Basket]
 
@@ -31,7 +33,7 @@ def copula_of(names: Names, floor: float | None) -> Copula:
     return Copula(names.loading, floor)
 
 
-def build(model: model_schema.Copula, context: Context) -> Built:
+def build(model: model_schema.CopulaKeys, context: Context) -> Built:
     conventions, names, notes = context.conventions, context.names, context.notes
     curves, copula = names.curves or names.each_curve, copula_of(names, model.recovery_floor)
     if model.correlation_matrix is not None:
@@ -57,17 +59,48 @@ def build(model: model_schema.Copula, context: Context) -> Built:
     drawn = given if isinstance(given, float) else model.default_correlation
     dependence = _dependence(model, names, lowest if drawn is None else drawn)
     world = CopulaWorld(conventions, names.pool, curves, copula, surface, dependence)
+    is_implied = isinstance(model.correlation, str) and not model.is_sampled
+    columns = partial(_correlation_columns, world, context, is_implied)
     if not model.calibrate:
-        return Built(world, price=price)
+        return Built(world, price=price, price_columns=columns)
     fitted: dict[str, Any] = {"correlation": given}
     if given == "base" and len(surface.skews) == 1:
         skew = surface.skew(context.horizon)
         strikes = [f"{100 * strike:.10g}%" for strike in skew.strikes]
         fitted["correlation"] = dict(zip(strikes, skew.correlations, strict=True))
-    return Built(world, fitted, {"fit": fit_table(context.targets(), world, notes)})
+    return Built(
+        world, fitted, {"fit": fit_table(context.targets(), world, notes)}, price_columns=columns
+    )
 
 
-def _dependence(model: model_schema.Copula, names: Names, correlation: float) -> Dependence:
+def _correlation_columns(
+    world: CopulaWorld, context: Context, is_implied: bool, tranches: Sequence[Tranche], legs: Legs
+) -> Columns:
+    """Compound correlations are the market quote's, or failing one, the model price's."""
+    base: list[float | None] = []
+    roots = []
+    for place, (tranche, quote) in enumerate(zip(tranches, context.quotes, strict=True)):
+        ladder = [each for each in tranches if each.maturity == tranche.maturity]
+        skew = world.surface.skew(tranche.maturity)
+        base.append(
+            None if world.surface.compound and gaps(ladder) else float(skew.at(tranche.detach))
+        )
+        upfront = float(legs.upfront(tranche.coupon)[place, 0])
+        coupon = tranche.coupon
+        if quote is not None and is_implied:
+            upfront, coupon = quote.as_upfront
+        basket = world.basket(world.today(), tranche.maturity)
+        roots.append(compound_roots(basket, replace(tranche, coupon=coupon), upfront))
+    if none := [each.label for each, found in zip(tranches, roots, strict=True) if not found]:
+        context.notes.append(f"No single compound correlation gives the price of {listed(none)}.")
+    return {
+        "base_correlation": base,
+        "compound_correlation": [found[0] if found else None for found in roots],
+        "compound_correlation_high": [found[-1] if len(found) > 1 else None for found in roots],
+    }
+
+
+def _dependence(model: model_schema.CopulaKeys, names: Names, correlation: float) -> Dependence:
     size = names.pool.size
     if model.correlation_matrix is None:
         loading = np.ones(size) if names.loading is None else names.loading
@@ -82,14 +115,14 @@ def _dependence(model: model_schema.Copula, names: Names, correlation: float) ->
     return Dependence(matrix, model.degrees)
 
 
-def _implied(basket: Basket, targets: Sequence[Target], compound: bool) -> Correlations:
+def _implied(basket: Basket, targets: Sequence[TrancheQuote], compound: bool) -> Correlations:
     upfronts, coupons = zip(*(target.as_upfront for target in targets), strict=True)
     tranches = [replace(t.tranche, coupon=c) for t, c in zip(targets, coupons, strict=True)]
     return implied_correlations(basket, tranches, np.array(upfronts)[:, None], compound)
 
 
 def _warn_unfitted(
-    targets: Sequence[Target], found: Correlations, kind: str, notes: list[str]
+    targets: Sequence[TrancheQuote], found: Correlations, kind: str, notes: list[str]
 ) -> None:
     for row in np.flatnonzero(~found.fitted[:, 0]).tolist():
         notes.append(
@@ -98,7 +131,7 @@ def _warn_unfitted(
         )
 
 
-def base_skew(basket: Basket, targets: Sequence[Target], notes: list[str]) -> Skew:
+def base_skew(basket: Basket, targets: Sequence[TrancheQuote], notes: list[str]) -> Skew:
     found = _implied(basket, targets, compound=False)
     _warn_unfitted(targets, found, "base", notes)
     at_strike: dict[float, float] = {}
@@ -123,7 +156,7 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
             f"model.correlation: implying it needs a quoted upfront or spread on "
             f"{'every' if compound else 'some'} tranche; or give a number"
         )
-    for maturity, rows in Book(context.tranches).tranches_by_maturity.items():
+    for maturity, rows in Contracts(context.tranches).tranches_by_maturity.items():
         targets = [target for row in rows if (target := quotes[row])]
         if not targets:
             context.notes.append(
@@ -150,7 +183,7 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
 
 def with_fillers(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
     """The tranches, then the slices that make each maturity's ladder unbroken."""
-    ladders = Book(tuple(tranches)).tranches_by_maturity.values()
+    ladders = Contracts(tuple(tranches)).tranches_by_maturity.values()
     return (*tranches, *(gap for rows in ladders for gap in gaps([tranches[row] for row in rows])))
 
 
@@ -159,14 +192,14 @@ def surface_of_prices(
 ) -> Surface:
     """Base correlations for ladders with no gaps, from each tranche's upfront at its coupon."""
     skews = {}
-    for maturity, rows in Book(tuple(tranches)).tranches_by_maturity.items():
-        targets = [Target(tranches[row], float(upfronts[row]), True) for row in rows]
+    for maturity, rows in Contracts(tuple(tranches)).tranches_by_maturity.items():
+        targets = [TrancheQuote(tranches[row], float(upfronts[row]), True) for row in rows]
         skews[maturity] = base_skew(basket(maturity), targets, notes)
     return Surface(skews)
 
 
 def _from_method(
-    model: model_schema.Copula, context: Context, basket: BasketAt
+    model: model_schema.CopulaKeys, context: Context, basket: BasketAt
 ) -> tuple[Surface, Estimate | Legs]:
     """Price by the chosen method, and mark by the base correlations that those prices imply."""
     names, count, tranches = context.names, len(context.tranches), with_fillers(context.tranches)
@@ -189,5 +222,5 @@ def _from_method(
     tranches = (
         struck(context.spec.tranche, context.tranches, legs.rows(slice(count))) + tranches[count:]
     )
-    upfronts = legs.upfront(Book(tranches).coupons)[:, 0]
+    upfronts = legs.upfront(Contracts(tranches).coupons)[:, 0]
     return surface_of_prices(basket, tranches, upfronts, context.notes), price

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
-from datetime import date
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -14,38 +14,38 @@ from backtest.errors import InputError
 from backtest.models.history.record import Cleaner, Finding, Rules, carried
 from backtest.models.history.world import Day, HistoryWorld, Record
 from backtest.pricing.curves import Curves, index_scale, nearest_curves
-from backtest.scenario.loading import Scenario
-from backtest.scenario.model_schema import History
+from backtest.scenario.document import Document
+from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.names import Names, filed_names, listed_names, open_names, places
-from backtest.scenario.tables.names import NameFile
-from backtest.scenario.tables.table import Table
-from backtest.scenario.tables.tranches import TrancheFile, read_tranches
-from backtest.scenario.worlds.common import Built, Context, terms
+from backtest.scenario.worlds.common import Built, Context, conventions_of, terms
 from backtest.scenario.worlds.copula import copula_of
 from backtest.scenario.worlds.history_quotes import Dated, check_marks, daily_quotes
+from backtest.scenario.worlds.history_windows import maturity_on, rolling_windows
+from backtest.tables.names import NameFile
+from backtest.tables.table import Table
+from backtest.tables.tranches import TrancheFile, read_tranches
 
 _QUALITY = dict(
     zip(Finding._fields, (pl.String, pl.String, pl.Date, pl.Date, pl.Int64, pl.String), strict=True)
 )
 
 
-def maturity_on(conventions: Conventions, maturity: float | date, start: float, key: str) -> float:
-    """A date stands; a number of years means the standard contract of that tenor."""
-    if not isinstance(maturity, date):
-        return conventions.maturity_after(start, maturity)
-    if conventions.time_of(maturity) <= start:
-        raise InputError(f"{key}: {maturity} is not after the start, {conventions.date_of(start)}")
-    return conventions.time_of(maturity)
+@dataclass(frozen=True, eq=False)
+class DatedContext(Context):
+    record: Record
+    dated: Dated
 
 
-def build(
-    scenario: Scenario, model: History, conventions: Conventions, notes: list[str]
-) -> tuple[Context, Built]:
-    spec = scenario._spec
+def dated_context(scenario: Document) -> DatedContext:
+    spec = scenario.spec
+    model = spec.model
+    assert isinstance(model, HistoryKeys)
+    conventions = conventions_of(spec.market)
+    notes: list[str] = []
     file = None if spec.pool.file is None else open_names(scenario, notes)
     quotes = TrancheFile([], {}, {})
     if model.quotes is not None:
-        table = Table(scenario._path(model.quotes.file), model.quotes, "model.quotes", notes)
+        table = Table(scenario.path(model.quotes.file), model.quotes, "model.quotes", notes)
         quotes = read_tranches(table, model.quotes)
     if file is None and not quotes.index:
         raise InputError("history needs dated spreads: a pool.file, or an index in model.quotes")
@@ -69,13 +69,13 @@ def build(
     )
     default_times, realised = _events(model, names.pool, conventions)
     alive = default_times > dated.times[:, None] + 1e-9
-    market = _Market(dated, names.pool, alive[first:])
+    market = _Stripper(dated, names.pool, alive[first:])
     index = market.index(quotes) if quotes.index else None
     if file is not None and kept is not None:
         curves, tenors = market.names(file, kept, alive), file.tenors
     else:
         assert index is not None
-        severity = names.pool.losses.sum() / (1 - names.pool.recoveries)[:, None, None]
+        severity = names.pool.severity / (1 - names.pool.recoveries)[:, None, None]
         curves, tenors = (
             [c.with_hazard(c.hazard * severity) for c in index],
             tuple(sorted(quotes.index)),
@@ -95,9 +95,20 @@ def build(
         for row, quoted in enumerate(daily_quotes(quotes, model, context, dated))
     ]
     record = Record(dated.times[first:], by_day, default_times, realised)
-    copula = copula_of(names, model.recovery_floor)
+    return DatedContext(spec, conventions, context.names, tranches, notes, record, dated)
+
+
+def build(model: HistoryKeys, context: DatedContext) -> Built:
+    dated = context.dated
+    notes = context.notes
+    copula = copula_of(context.names, model.recovery_floor)
     world = HistoryWorld(
-        conventions, names.pool, record, copula, model.correlation, model.cds_coupon
+        context.conventions,
+        context.names.pool,
+        context.record,
+        copula,
+        model.correlation,
+        model.cds_coupon,
     )
     check_marks(world, context, dated)
     quality = pl.DataFrame(dated.cleaner.findings, schema=_QUALITY, orient="row")
@@ -105,11 +116,16 @@ def build(
         counts = quality["fault"].value_counts().sort("fault").iter_rows()
         found = ", ".join(f"{fault} ({count})" for fault, count in counts)
         notes.append(f"The data has faults, each listed in the table 'quality': {found}.")
-    return context, Built(world, tables={"quality": quality.sort("start", maintain_order=True)})
+    return Built(
+        world,
+        tables={"quality": quality.sort("start", maintain_order=True)},
+        windows=None if model.window is None else partial(rolling_windows, world, model, context),
+        days=dated.cleaner.days[dated.cleaner.first :],
+    )
 
 
 def _pool(
-    scenario: Scenario, file: NameFile, dated: Dated, notes: list[str]
+    scenario: Document, file: NameFile, dated: Dated, notes: list[str]
 ) -> tuple[Names, Bools]:
     """The names quoted by the first date, with their recoveries and notionals of then."""
     assert file.dates is not None
@@ -122,10 +138,10 @@ def _pool(
     start = np.arange(len(dated.times)) == dated.cleaner.first
     for name in np.array(file.names)[~kept]:
         dated.cleaner.report("not yet quoted", str(name), start, "left out of the pool")
-    return filed_names(scenario._spec.pool, file, traits, kept, notes), kept
+    return filed_names(scenario.spec.pool, file, traits, kept, notes), kept
 
 
-def _events(model: History, pool: Pool, conventions: Conventions) -> tuple[Array, Pool]:
+def _events(model: HistoryKeys, pool: Pool, conventions: Conventions) -> tuple[Array, Pool]:
     times, recoveries = np.full(pool.size, np.inf), pool.recoveries.copy()
     named = places(pool, [event.name for event in model.events], "model.events")
     for place, event in zip(named, model.events, strict=True):
@@ -136,7 +152,7 @@ def _events(model: History, pool: Pool, conventions: Conventions) -> tuple[Array
 
 
 @dataclass(frozen=True)
-class _Market:
+class _Stripper:
     """Turns spreads into one set of curves a date, from the first date on."""
 
     dated: Dated
@@ -177,16 +193,14 @@ class _Market:
         spreads = np.stack(series, axis=1)[:, None]
         if np.isnan(spreads[self.dated.cleaner.first]).all():
             raise InputError("model.quotes has no index spread by the first date; see model.start")
-        return self._curves(["index"], self.pool.losses.sum(keepdims=True), tenors, spreads)
+        return self._curves(["index"], np.array([self.pool.severity]), tenors, spreads)
 
     def scaled(self, names: list[Curves], index: list[Curves], tenor: float) -> list[Curves]:
         conventions, pool, scaled = self.dated.conventions, self.pool, []
         times = self.dated.times[self.dated.cleaner.first :].tolist()
         for curves, quoted, alive, now in zip(names, index, self.alive, times, strict=True):
             maturity = conventions.maturity_after(now, tenor)
-            legs = quoted.legs(
-                conventions, maturity, np.array([now]), pool.losses.sum(keepdims=True)
-            )
+            legs = quoted.legs(conventions, maturity, np.array([now]), np.array([pool.severity]))
             market = (
                 1 - pool.recoveries,
                 pool.weights * alive,

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.errors import InputError
 from backtest.models.history.quotes import Quote
 from backtest.models.history.record import Cleaner, carried
 from backtest.models.history.world import HistoryWorld
-from backtest.scenario.model_schema import History
-from backtest.scenario.tables.tranches import Series, TrancheFile
+from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.worlds.common import Context
+from backtest.tables.tranches import Series, TrancheFile
 
 ByTenor = dict[float | None, list[Quote]]
 
@@ -43,7 +43,7 @@ class Dated:
 
 
 def daily_quotes(
-    file: TrancheFile, model: History, context: Context, dated: Dated
+    file: TrancheFile, model: HistoryKeys, context: Context, dated: Dated
 ) -> list[ByTenor]:
     """An upfront whose coupon is known comes first, then a spread, then a base correlation."""
     first, days = dated.cleaner.first, [ByTenor() for _ in dated.times]
@@ -80,7 +80,7 @@ def _tenors_needed(file: TrancheFile, context: Context, dated: Dated) -> set[flo
     return set(tenors[gaps.argmin(axis=1)].ravel().tolist())
 
 
-def _coupon(kinds: dict[str, Array], series: Series, model: History, context: Context) -> Array:
+def _coupon(kinds: dict[str, Array], series: Series, model: HistoryKeys, context: Context) -> Array:
     """The running coupon of a tranche's upfronts. Upfronts without one are taken out of `kinds`."""
     assert model.quotes is not None
     stated, size = model.quotes.upfront_coupon, len(next(iter(kinds.values())))
@@ -110,7 +110,7 @@ def check_marks(world: HistoryWorld, context: Context, dated: Dated) -> None:
             "flatters the copula hedge."
         )
         return
-    for maturity, rows in Book(context.tranches).tranches_by_maturity.items():
+    for maturity, rows in Contracts(context.tranches).tranches_by_maturity.items():
         flags: dict[tuple[str, str, str], list[int]] = {}
         for row in np.flatnonzero(world.record.times < maturity - SAME_TIME).tolist():
             tenor, end = world.quoted_maturity(row, maturity)

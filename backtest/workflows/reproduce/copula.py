@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 
-from backtest.scenario.loading import Scenario
+from backtest.scenario.document import Document
 from backtest.workflows.reproduce.rows import Reason, Row, compare, price_table
 
 _CONVENTIONS = "quoted second hand, without its day-count and accrual conventions"
 _BY_CONVENTIONS = 0.03  # of a spread: ACT/360 alone is 1.4%, and accrual on default as much again
 
 
-def itraxx_2007() -> Scenario:
+def itraxx_2007() -> Document:
     """iTraxx Europe on 31 January 2007."""
     quotes = [{"coupon": "500bp", "upfront": "10.34%"}]
     quotes += [{"spread": f"{bp}bp"} for bp in (41.59, 11.95, 5.60, 2.00)]
     strikes = (0.0, 0.03, 0.06, 0.09, 0.12, 0.22)
-    return Scenario(
+    return Document(
         {
             "market": {"rate": 0.03},
             "pool": {"size": 125, "spread": "23bp"},
@@ -27,9 +27,9 @@ def itraxx_2007() -> Scenario:
     )
 
 
-def hull_white(correlation: float) -> Scenario:
+def hull_white(correlation: float) -> Document:
     ends = ((0.0, 0.03), (0.03, 0.06), (0.06, 0.1), (0.1, 1.0))
-    return Scenario(
+    return Document(
         {
             "market": {"rate": 0.05},
             "pool": {"size": 100, "hazard": 0.01},

@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from backtest.scenario.loading import Scenario
+from backtest.scenario.document import Document
 from backtest.scenario.setup import Setup
 from backtest.workflows.reproduce.rows import NOT_KNOWN, Reason, Row, compare
 
 _PUBLISHED = (48.0701, 254.0, 124.0, 61.0, 38.939)
 
 
-def cdx9(names: Path) -> Scenario:
+def cdx9(names: Path) -> Document:
     quotes = [{"coupon": "500bp", "upfront": "48.07%"}]
     quotes += [{"spread": f"{bp}bp"} for bp in (254, 124, 61, 41)]
     strikes = (0.0, 0.03, 0.07, 0.1, 0.15, 0.3)
     groups = [{"riskiest": size} for size in (6, 19, 25, 61, 125)]
-    return Scenario(
+    return Document(
         {
             "market": {"rate": 0.03},
             "pool": {"file": str(names.resolve())},

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.scenario.loading import Scenario, load
+from backtest.scenario.document import Document, read
 from backtest.workflows.quoting import hedges
 from backtest.workflows.reproduce.rows import Reason, Row, compare, price_table
 
@@ -42,7 +42,7 @@ _THIRD_TABLE = {
 }
 
 
-def _per_name(scenario: Scenario) -> dict[str, Array]:
+def _per_name(scenario: Document) -> dict[str, Array]:
     """Each strategy's ratios, by tranche."""
     table = hedges(scenario, {})[0]
     groups = table.group_by("strategy", maintain_order=True)
@@ -52,7 +52,7 @@ def _per_name(scenario: Scenario) -> dict[str, Array]:
 @cache
 def _with_rounding(name: str) -> tuple[dict[str, Array], dict[str, Array]]:
     """The ratios, and how far half a unit in each parameter's last digit can move them."""
-    scenario = load(f"contagion-{name}")
+    scenario = read(f"contagion-{name}")
     found = _per_name(scenario)
     reach = {strategy: np.zeros(len(_WIDTHS)) for strategy in found}
     for key in ("lambda0", "lambda1", "lambda2"):
@@ -74,8 +74,8 @@ def _contagion(
 
 def rows() -> Iterator[Row]:
     table = "1: spread deltas"
-    copula = _per_name(load("itraxx-copula"))
-    computed = price_table(load("itraxx-copula"))["compound_correlation"]
+    copula = _per_name(read("itraxx-copula"))
+    computed = price_table(read("itraxx-copula"))["compound_correlation"]
     published = (0.1730, 0.0322, 0.0993, 0.1581, 0.2746)
     yield from compare(
         table, "tranche correlation", _TRANCHES, published, computed, 1e-3, _UNSTATED

@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Book
+from backtest.contracts.instruments import Contracts
 from backtest.models.cir.world import CirWorld
 from backtest.models.paths import Block, Sampling
-from backtest.scenario.loading import Scenario, load
+from backtest.scenario.document import Document, read
 from backtest.scenario.setup import Setup
 from backtest.workflows.reproduce.rows import Reason, Row, compare, ratios
 
@@ -62,21 +62,21 @@ _SIXTH_TABLE = {
 }
 
 
-def _case(years: float, **model: float) -> Scenario:
-    return load("cir", {"tranche.maturity": years} | {f"model.{k}": v for k, v in model.items()})
+def _case(years: float, **model: float) -> Document:
+    return read("cir", {"tranche.maturity": years} | {f"model.{k}": v for k, v in model.items()})
 
 
 @lru_cache(maxsize=8)
-def _setup(years: float, **model: float) -> tuple[CirWorld, Book]:
+def _setup(years: float, **model: float) -> tuple[CirWorld, Contracts]:
     setup = Setup.of(_case(years, **model))
     assert isinstance(setup.world, CirWorld)
-    return setup.world, Book(setup.tranches)
+    return setup.world, Contracts(setup.tranches)
 
 
 def _prices(years: float, correlation: float) -> Array:
     """Both tranches' prices, their slopes in the first intensity, and a bond's price."""
-    world, book = _setup(years, correlation=correlation)
-    found = world.value(book, world.today(), shocks=True)
+    world, contracts = _setup(years, correlation=correlation)
+    found = world.value(contracts, world.today(), shocks=True)
     assert found.shocks is not None
     prices = world.conventions.curve.discount(years) - found.legs.protection[:, 0]
     return np.array([*prices, *-found.shocks.tranche[2, :, 0], prices.mean()])
@@ -131,12 +131,12 @@ def figure_data() -> dict[str, pl.DataFrame]:
     """One draw of the two intensities, and the 3-year prices against the second intensity."""
     times = np.arange(521) / 52
     drawn = _setup(10.0, correlation=0.8)[0].draw(Block(Sampling(), 0, 1, 10.0), times).factor
-    world, book = _setup(3.0, correlation=0.0)
+    world, contracts = _setup(3.0, correlation=0.0)
     second = np.linspace(0.0, 0.1, 51)
     states = world.today().at(np.zeros(len(second), dtype=np.int64))
     states = replace(states, factor=np.stack([states.factor[0], second]))
     equity, senior = (
-        world.conventions.curve.discount(3.0) - world.value(book, states).legs.protection
+        world.conventions.curve.discount(3.0) - world.value(contracts, states).legs.protection
     )
     return {
         "intensities": pl.DataFrame(

@@ -5,7 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.scenario.values import nearest, plain
+from backtest.inputs.values import nearest, plain
 from backtest.workflows.reproduce import copula, cousin, frey_backhaus, kazemi
 from backtest.workflows.reproduce.rows import Row
 

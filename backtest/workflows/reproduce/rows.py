@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from backtest.scenario.loading import Scenario
+from backtest.scenario.document import Document
 from backtest.scenario.setup import Setup
 from backtest.workflows.quoting import hedges, prices
 
@@ -47,10 +47,10 @@ def compare(
         yield Row(table, row, column, theirs, float(ours), gap, text if abs(gap) > within else "")
 
 
-def price_table(scenario: Scenario) -> pl.DataFrame:
+def price_table(scenario: Document) -> pl.DataFrame:
     """Of the tranches alone."""
     return prices(Setup.of(scenario))[:-1]
 
 
-def ratios(scenario: Scenario, strategy: str) -> pl.Series:
+def ratios(scenario: Document, strategy: str) -> pl.Series:
     return hedges(scenario, {})[0].filter(strategy=strategy)["ratio"]

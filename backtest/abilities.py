@@ -1,0 +1,11 @@
+"""What a kind of world can do. Nothing here imports numpy, so a scenario is checked at once."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Abilities:
+    has_shocks: bool = False  # it lists what can happen next, as model strategies need
+    has_importance_sampling: bool = False
+    has_loadings: bool = False  # it reads the names' loadings on a copula's factor
+    is_recorded: bool = False  # it replays dated quotes, and draws nothing at random

@@ -1,0 +1,1 @@
+"""Planning a run: who hedges what, on which dates, with which contracts."""

@@ -1,0 +1,174 @@
+"""Passes over the paths: the hedges that can be stepped together, as they share dates and marks.
+
+What puts a hedger in a pass depends on that hedger alone, so adding one changes no other's result.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.contracts.instruments import Cds, Contracts
+from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.plan.clock import Clock, Ladder, ladder
+from backtest.engine.plan.study import Hedger, Study
+from backtest.engine.view.mandate import Mandate
+from backtest.engine.view.strategy import follows_paths
+from backtest.pricing.least_squares.hedge import Limits
+
+Ladders = dict[float, Ladder]
+"""By the maturity of the tranches that they hedge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The contracts in use from one date on. Only their CDS change from period to period."""
+
+    contracts: Contracts
+    mandates: tuple[Mapping[float, Mandate], ...]  # per hedger, by each maturity still to come
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    books: tuple[int, ...]  # places in the study
+    hedgers: tuple[int, ...]
+    tranches: tuple[int, ...]  # those that are valued, in the order of the contracts' rows
+    sold: Array  # protection sold: (books, tranches)
+    is_netted: bool  # if not, the books are the first tranches, each on its own
+    remembers: bool  # whether positions depend on a path's past
+    clock: Clock
+    periods: dict[int, Period]  # by the date on which each begins
+
+
+class _Books(NamedTuple):
+    """What the books of one pass have in common."""
+
+    maturities: tuple[float, ...]
+    is_netted: bool
+    may_offset: bool
+
+
+class _Hedgers(NamedTuple):
+    """What the hedgers of one pass have in common."""
+
+    dates: bytes
+    maturities: tuple[float, ...]  # of the tranches that they trade, beyond the books'
+    follow_paths: bool
+    have_bands: bool
+
+
+def plan(study: Study) -> list[Pass]:
+    groups: dict[_Books, list[int]] = {}
+    for place, book in enumerate(study.books):
+        is_netted = place >= len(study.tranches)
+        key = _Books(study.maturities(book), is_netted, may_offset=len(book.holdings) > 1)
+        groups.setdefault(key, []).append(place)
+    return [each for key, books in groups.items() for each in _passes(study, key, books)]
+
+
+def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
+    world = study.world
+    start = float(world.today().time[0])
+    clocks: dict[_Hedgers, Clock] = {}
+    groups: dict[_Hedgers, dict[int, Ladders]] = {}
+    for place, hedger in enumerate(study.hedgers):
+        ladders = {
+            maturity: ladder(world.conventions, hedger.tenors, start, maturity)
+            for maturity in common.maturities
+        }
+        clock = Clock.of(study, hedger, ladders)
+        others = {study.tranches[each].maturity for each in hedger.tranches} - set(ladders)
+        key = _Hedgers(
+            clock.key, tuple(sorted(others)), follows_paths(hedger.strategy), hedger.band > 0
+        )
+        clocks.setdefault(key, clock)
+        groups.setdefault(key, {})[place] = ladders
+
+    for key, hedgers in groups.items():
+        # A maturity's tranches are valued all together, since base correlation needs the ladder.
+        tranches = [
+            place
+            for maturity in common.maturities + key.maturities
+            for place, tranche in enumerate(study.tranches)
+            if tranche.maturity == maturity
+        ]
+        sold = np.zeros((len(books), len(tranches)))
+        for row, book in enumerate(books):
+            for holding in study.books[book].holdings:
+                sold[row, tranches.index(holding.tranche)] = holding.sold
+        yield Pass(
+            books=tuple(books),
+            hedgers=tuple(hedgers),
+            tranches=tuple(tranches),
+            sold=sold,
+            is_netted=common.is_netted,
+            remembers=key.follow_paths or key.have_bands,
+            clock=clocks[key],
+            periods=_periods(study, common, tranches, clocks[key], hedgers),
+        )
+
+
+def _periods(
+    study: Study, common: _Books, tranches: list[int], clock: Clock, hedgers: dict[int, Ladders]
+) -> dict[int, Period]:
+    changes = [r.since for each in hedgers.values() for rungs in each.values() for r in rungs]
+    dates = sorted({clock.date_of(time) for time in [*changes, *common.maturities]})
+    first_cds = {
+        (place, maturity): _struck(study, study.hedgers[place], rungs)
+        for place, ladders in hedgers.items()
+        for maturity, rungs in ladders.items()
+    }
+    periods = {}
+    for date in dates[:-1]:  # the last is the end
+        now = clock.dates[date] + SAME_TIME
+        held = {
+            (place, maturity): _replaced(cds, hedgers[place][maturity], now)
+            for (place, maturity), cds in first_cds.items()
+            if maturity > now
+        }
+        all_cds = tuple(dict.fromkeys(each for cds in held.values() for each in cds))
+        contracts = Contracts(tuple(study.tranches[place] for place in tranches), all_cds)
+        row_of_cds = {each: row for row, each in enumerate(all_cds, len(tranches))}
+        mandates: dict[int, dict[float, Mandate]] = {place: {} for place in hedgers}
+        for (place, maturity), cds in held.items():
+            hedger = study.hedgers[place]
+            hedged = contracts.tranches_by_maturity[maturity]
+            traded = [row_of_cds[each] for each in cds] + [
+                tranches.index(t) for t in hedger.tranches
+            ]
+            mandates[place][maturity] = Mandate(
+                contracts=contracts,
+                tranche_rows=slice(hedged[0], hedged[-1] + 1),
+                instrument_rows=tuple(traded),
+                limits=_limits(hedger, common.is_netted),
+                may_offset=common.may_offset,
+                belief=hedger.belief,
+            )
+        periods[date] = Period(contracts, tuple(mandates.values()))
+    return periods
+
+
+def _limits(hedger: Hedger, is_netted: bool) -> Limits:
+    """In a book, `max_position` applies to the net position, and not to its parts."""
+    if hedger.max_position is None:
+        return Limits()
+    return Limits(math.inf if is_netted else hedger.max_position, hedger.max_position)
+
+
+def _struck(study: Study, hedger: Hedger, rungs: Ladder) -> list[Cds]:
+    """The first contracts, with the coupons that their replacements keep."""
+    cds = [Cds(each, maturity) for each in hedger.references for maturity in rungs[0].maturities]
+    coupons = study.world.cds_coupons(cds).tolist() if cds else []
+    return [replace(each, coupon=coupon) for each, coupon in zip(cds, coupons, strict=True)]
+
+
+def _replaced(first: list[Cds], rungs: Ladder, time: float) -> list[Cds]:
+    """What has become of the `first` contracts by `time`."""
+    maturities = [rung.maturities for rung in rungs if rung.since <= time][-1]
+    return [
+        replace(each, maturity=maturities[place % len(maturities)])
+        for place, each in enumerate(first)
+    ]

@@ -1,0 +1,77 @@
+"""Everything that a run needs, built and checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from backtest.abilities import Abilities
+from backtest.contracts.book import Book
+from backtest.contracts.instruments import Cds, Tranche
+from backtest.engine.view.mandate import Belief
+from backtest.engine.view.strategy import Strategy, follows_paths
+from backtest.models.paths import Sampling
+from backtest.models.script import Script
+from backtest.models.world import World
+
+Reference = int | Literal["index", "names"]
+
+
+@dataclass(frozen=True, eq=False)
+class Hedger:
+    """A strategy and the terms on which it trades."""
+
+    name: str
+    strategy: Strategy
+    references: tuple[Reference, ...] = ("index",)  # of its CDS
+    tenors: tuple[float, ...] | None = None  # of its CDS; without any they mature with the tranche
+    tranches: tuple[int, ...] = ()  # that it may trade, as places in the study
+    per_year: float = 52.0
+    on_default: bool = False
+    band: float = 0.0
+    max_position: float | None = None
+    belief: Belief | None = None
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Half of the bid-ask spread."""
+
+    index: float = 0.0
+    name: float = 0.0
+    tranches: Mapping[str, float] = field(default_factory=dict)  # by label
+
+    def of(self, contract: Cds | Tranche) -> float:
+        if isinstance(contract, Tranche):
+            return self.tranches.get(contract.label, 0.0)
+        return self.index if contract.reference == "index" else self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Each hedger hedges each book on the same paths. The first books are the lone tranches."""
+
+    world: World
+    abilities: Abilities
+    tranches: tuple[Tranche, ...]
+    books: tuple[Book, ...]
+    hedgers: tuple[Hedger, ...]
+    paths: int = 1
+    sampling: Sampling = field(default_factory=Sampling)
+    costs: Costs = field(default_factory=Costs)
+    script: Script | None = None
+
+    @property
+    def horizon(self) -> float:
+        return max(tranche.maturity for tranche in self.tranches)
+
+    def maturities(self, book: Book) -> tuple[float, ...]:
+        """The distinct ones of its holdings, in order."""
+        return tuple(sorted({self.tranches[each.tranche].maturity for each in book.holdings}))
+
+    def predicts(self, hedger: Hedger) -> bool:
+        """Whether the world's shocks can tell what continuous rebalancing would leave.
+
+        They give a variance alone, and under a risk premium the error drifts too.
+        """
+        is_fair = self.script is None and self.sampling.risk_premium == 1
+        return self.abilities.has_shocks and is_fair and not follows_paths(hedger.strategy)

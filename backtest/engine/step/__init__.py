@@ -1,0 +1,1 @@
+"""Stepping a planned run along its paths."""

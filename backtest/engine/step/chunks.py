@@ -1,0 +1,173 @@
+"""Running a study in chunks of paths, each of which can be done anywhere and in any order.
+
+A chunk is what one thread or worker does and saves. It is stepped in batches that fit in memory,
+and both are made of whole blocks, the paths of one random stream.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from backtest.accounting.accounts import DateSum
+from backtest.accounting.hedge_error import Item
+from backtest.arrays import Array, PathIndex
+from backtest.contracts.instruments import Contracts
+from backtest.engine.plan.passes import Pass, plan
+from backtest.engine.plan.study import Study
+from backtest.engine.step.part import Hedge, Part
+from backtest.engine.step.trace import Logs, Trace
+from backtest.engine.step.walk import Walk
+from backtest.models.paths import Block, Paths
+
+Tick = Callable[[float], None]
+"""Told of each share of a chunk as it is done. It may raise, to stop the work."""
+
+_BATCH_BYTES = 128 * 2**20  # of factor paths
+_MOST_ACCOUNTS = 5_000_000  # paths × hedges in a chunk
+_UNSHARED_BATCH = 5000  # paths, where they share nothing and must fit the cache
+
+
+def quiet(share: float) -> None:
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    study: Study
+    first: int = 0  # the number that its first path goes by
+
+    @cached_property
+    def passes(self) -> list[Pass]:
+        return plan(self.study)
+
+    @cached_property
+    def _opening_gap(self) -> Array:
+        """What each tranche's first mark exceeds its fair price by: (tranches, 1)."""
+        world = self.study.world
+        contracts = Contracts(self.study.tranches)
+        marked = world.value(contracts, world.today()).legs.upfront(contracts.coupons)
+        gap = marked - world.opening_legs(contracts.tranches).upfront(contracts.coupons)
+        return np.where(np.abs(gap) < 1e-12, 0.0, gap)
+
+    @property
+    def chunk_size(self) -> int:
+        """All but small runs go in pairs of equal chunks, which cores share well."""
+        world = self.study.world
+        hedges = len(self.study.books) * len(self.study.hedgers)
+        blocks = math.ceil(self.study.paths / world.block)
+        most_blocks = max(min(world.chunk, _MOST_ACCOUNTS // hedges) // world.block, 1)
+        chunks = 1 if 2 * blocks <= most_blocks else 2 * math.ceil(blocks / most_blocks / 2)
+        return math.ceil(blocks / chunks) * world.block
+
+    @property
+    def chunks(self) -> int:
+        return math.ceil(self.study.paths / self.chunk_size)
+
+    @property
+    def chunk_bytes(self) -> int:
+        """A generous estimate of the memory that one chunk takes."""
+        study = self.study
+        paths = min(self.chunk_size, study.paths)
+        instruments = sum(len(each.references) + len(each.tranches) for each in study.hedgers)
+        numbers_per_book = 5 * len(Item) * len(study.hedgers) + 6 * instruments
+        dates = max(52 * int(study.horizon), *(len(each.clock.dates) for each in self.passes))
+        factors = 6 * study.world.start.nbytes * study.world.block * dates
+        return 8 * paths * len(study.books) * numbers_per_book + max(factors, 2 * _BATCH_BYTES)
+
+    def run_chunk(self, chunk: int, tick: Tick = quiet, traced: bool = False) -> Part:
+        start = chunk * self.chunk_size
+        stop = min(start + self.chunk_size, self.study.paths)
+        return self.run(np.arange(start, stop), tick, traced)
+
+    def run(self, chosen: PathIndex, tick: Tick = quiet, traced: bool = False) -> Part:
+        """Run the `chosen` paths, given in increasing order."""
+        study = self.study
+        work = len(chosen) * sum(len(each.clock.dates) for each in self.passes)
+        weight = np.empty(len(chosen))
+        defaults = np.empty((len(study.books), len(chosen)), np.int64)
+        pool_loss = np.empty(defaults.shape)
+        totals: dict[Hedge, Array] = {}
+        date_sums = []
+        logs = []
+        for each in self.passes:
+            books = list(each.books)
+            maturity = study.maturities(study.books[books[0]])[-1]
+            found = []
+            for batch in self._batches(each, chosen):
+                paths = self._draw(each.clock.dates, chosen[batch])
+                trace = Trace(each, self.first + paths.number) if traced else None
+                walk = Walk(study, each, paths, trace)
+                gap = self._opening_gap[list(each.tranches)]
+                found.append(walk.run(partial(tick, len(paths) / work), gap))
+                weight[batch] = paths.weight
+                at_maturity = paths.pattern_at(maturity)
+                defaults[books, batch] = paths.credit.defaults[at_maturity]
+                pool_loss[books, batch] = paths.credit.loss[at_maturity]
+                if trace is not None:
+                    logs.append(trace.logs())
+            hedges = [Hedge(book, hedger) for hedger in each.hedgers for book in books]
+            by_path = found[0].by_path
+            if len(found) > 1:
+                by_path = np.concatenate([batch.by_path for batch in found], axis=-1)
+            totals |= {hedge: by_path[:, place] for place, hedge in enumerate(hedges)}
+            by_date = np.sum([batch.by_date for batch in found], axis=0)
+            date_sums.append(_date_sums(hedges, each.clock.dates, by_date, float(weight.sum())))
+
+        part = Part(
+            number=self.first + chosen,
+            weight=weight,
+            totals=totals,
+            defaults=defaults,
+            pool_loss=pool_loss,
+            dates=pl.concat(date_sums),
+            logs=Logs(*map(pl.concat, zip(*logs, strict=True))) if traced else None,
+        )
+        return part.per_unit([book.unit for book in study.books])
+
+    def _batches(self, plan: Pass, chosen: PathIndex) -> Iterator[slice]:
+        world = self.study.world
+        size = _BATCH_BYTES // (len(plan.clock.dates) * world.start.nbytes)
+        size = min(size, _UNSHARED_BATCH if plan.remembers else world.chunk)
+        block_starts = np.flatnonzero(np.diff(chosen // world.block, prepend=-1))
+        edges = [*block_starts[:: max(size // world.block, 1)], len(chosen)]
+        return (slice(start, stop) for start, stop in pairwise(edges))
+
+    def _draw(self, dates: Array, chosen: PathIndex) -> Paths:
+        """Whole blocks are drawn, so a path is the same whichever others are chosen."""
+        study = self.study
+        world = study.world
+        if study.script is not None:
+            draws = [study.script.draw(dates)]
+            numbers = chosen
+        else:
+            blocks = np.unique(chosen // world.block)
+            draws = [
+                world.draw(Block(study.sampling, int(block), world.block, study.horizon), dates)
+                for block in blocks
+            ]
+            numbers = (blocks[:, None] * world.block + np.arange(world.block)).ravel()
+        paths = Paths.join(draws, dates, numbers, world.realised, world.exchangeable)
+        return paths if len(paths) == len(chosen) else paths.only(np.searchsorted(numbers, chosen))
+
+
+def _date_sums(hedges: Sequence[Hedge], dates: Array, sums: Array, weight: float) -> pl.DataFrame:
+    """A row per hedge and date, from `sums` (dates, date sums, hedges)."""
+    book, hedger = np.repeat(hedges, len(dates), axis=0).T
+    by_row = sums.transpose(1, 2, 0).reshape(len(DateSum), -1)
+    return pl.DataFrame(
+        {
+            "tranche": book,
+            "strategy": hedger,
+            "step": np.tile(np.arange(len(dates)), len(hedges)),
+            "time": np.tile(dates, len(hedges)),
+            "weight": np.full(len(book), weight),
+            "error": by_row[DateSum.ERROR],
+            "square": by_row[DateSum.SQUARE],
+            "predicted": by_row[DateSum.PREDICTED_VARIANCE],
+        }
+    )

@@ -1,0 +1,57 @@
+"""The variance that each target would leave if it were traded continuously and for free."""
+
+import numpy as np
+
+from backtest.accounting.hedge_error import Item
+from backtest.arrays import Array, Lookup, dense
+from backtest.compiled import kernel
+from backtest.engine.step.dispatch import Targets
+from backtest.engine.step.marks import Marks
+from backtest.engine.step.trader import Trader
+
+Rates = dict[Trader, Array]
+"""Discounted variance per year: (books, distinct states)."""
+
+
+def variance_rates(marks: Marks, sold: Array, targets: Targets) -> Rates:
+    """By the world's own shocks, whatever a hedger believes. `sold` is (books, tranches)."""
+    snapshot = marks.snapshot
+    shocks = snapshot.shocks
+    assert shocks is not None
+    books, tranches = sold.shape
+    if books == tranches and (sold == np.eye(books)).all() and snapshot.is_running[:books].all():
+        exposed = shocks.tranche
+    else:
+        running = shocks.tranche * snapshot.is_running[:tranches]
+        exposed = dense(np.einsum("bt,kts->kbs", sold, running))
+    discount = marks.ledger.discount(marks.states.time)
+    rates = {}
+    for trader, order in targets.items():
+
+        def tradable(trader: Trader = trader, shape: tuple = order.position.shape) -> np.ndarray:
+            return np.broadcast_to(snapshot.is_live[trader.rows], shape)
+
+        problem = shocks.problem(snapshot.contracts, exposed, trader.row_tuple, tradable)
+        rates[trader] = problem.residual_variance(shocks.rate, order.position)
+        rates[trader] *= discount**2
+    return rates
+
+
+def accrue(
+    entries: Array, span: float, start: Rates, origin: Lookup, end: Rates, arrival: Lookup
+) -> None:
+    """Integrate over a step by the trapezoid rule. The lookups give each move's two states.
+
+    At the last date there is no target, and the rate at the start stands for both.
+    """
+    for trader, rate in start.items():
+        before = origin.take(rate)
+        after = arrival.take(end[trader]) if end else before
+        _add_mean(entries[Item.PREDICTED_VARIANCE, trader.place], span, before, after)
+
+
+@kernel
+def _add_mean(out: Array, span: float, start: Array, end: Array) -> None:
+    for book in range(len(out)):
+        for move in range(out.shape[1]):
+            out[book, move] += span * (start[book, move] + end[book, move]) / 2

@@ -1,0 +1,53 @@
+"""The outcome of one chunk of paths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import polars as pl
+
+from backtest.accounting.hedge_error import Item
+from backtest.arrays import Array, Ints, PathIndex
+from backtest.engine.step.trace import Logs
+
+
+class Hedge(NamedTuple):
+    """One strategy on one book, by their places in the study."""
+
+    book: int
+    hedger: int
+
+
+@dataclass(frozen=True)
+class Part:
+    number: PathIndex  # of each path in the whole run
+    weight: Array
+    totals: dict[Hedge, Array]  # (items, paths)
+    defaults: Ints  # (books, paths), at each one's last maturity
+    pool_loss: Array
+    dates: pl.DataFrame  # weighted sums over the paths, with the book in the column `tranche`
+    logs: Logs | None = None
+
+    def per_unit(self, units: Sequence[float]) -> Self:
+        """Per so much of each book, leaving out those whose unit is zero."""
+        if set(units) == {1.0}:
+            return self
+
+        def scaled(frame: pl.DataFrame, **powers: int) -> pl.DataFrame:
+            frame = frame.with_columns(unit=pl.Series(units).gather(frame["tranche"]))
+            amounts = (pl.col(name) / pl.col("unit") ** power for name, power in powers.items())
+            return frame.filter(pl.col("unit") > 0).with_columns(amounts).drop("unit")
+
+        totals = {}
+        for hedge, items in self.totals.items():
+            if units[hedge.book] > 0:
+                totals[hedge] = items / units[hedge.book]
+                totals[hedge][Item.FALLBACKS] = items[Item.FALLBACKS]
+        logs = self.logs
+        if logs is not None:
+            logs = Logs(
+                scaled(logs.stories, position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1),
+                scaled(logs.trades, bought=1, position=1, notional=1, cost=1),
+            )
+        dates = scaled(self.dates, error=1, square=2, predicted=2)
+        return replace(self, totals=totals, dates=dates, logs=logs)

@@ -1,0 +1,118 @@
+"""The story and the trade log of a few chosen paths."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.accounting.hedge_error import Item, error
+from backtest.arrays import AnyArray, Array, PathIndex
+from backtest.contracts.instruments import Cds, Tranche
+from backtest.engine.plan.passes import Pass
+from backtest.engine.step.asking import Order
+from backtest.engine.step.marks import Marks
+from backtest.engine.step.trader import Trader
+from backtest.engine.step.trading import Trades
+
+_Columns = defaultdict[str, list[AnyArray]]
+
+
+class Logs(NamedTuple):
+    """Books, in the column `tranche`, and strategies go by their places in the study."""
+
+    stories: pl.DataFrame
+    trades: pl.DataFrame
+
+
+def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | float) -> None:
+    for name, value in values.items():
+        columns[name].append(np.broadcast_to(value, shape).ravel())
+
+
+def reference_of(contract: Cds | Tranche, names: Sequence[str]) -> str:
+    """What tables call a contract."""
+    if isinstance(contract, Tranche):
+        return contract.label
+    return names[contract.reference] if isinstance(contract.reference, int) else "index"
+
+
+class Trace:
+    def __init__(self, plan: Pass, numbers: PathIndex) -> None:
+        self._numbers = numbers
+        self._sold = plan.sold
+        self._maturity = max(plan.clock.coupon)
+        self._books = np.array(plan.books)
+        self._hedgers = np.array(plan.hedgers)
+        self._book_gains = np.zeros((len(plan.books), len(numbers)))
+        self._stories: _Columns = defaultdict(list)
+        self._trades: _Columns = defaultdict(list)
+        self._words: dict[str, int] = {}  # text is logged by its number
+
+    def _number(self, word: str) -> int:
+        return self._words.setdefault(word, len(self._words))
+
+    def note_gains(self, gains: Array) -> None:
+        """A step's gains: (causes, contracts, paths)."""
+        on_tranches = gains[:, : self._sold.shape[1]].sum(axis=0)
+        self._book_gains = self._book_gains - np.einsum("bt,tp->bp", self._sold, on_tranches)
+
+    def close_date(self, marks: Marks, traders: Sequence[Trader], totals: Array) -> None:
+        by_path = marks.state_of.take
+        notional = by_path(marks.prices.notional)
+        total = error(totals)
+        cost = totals[Item.COST].copy()
+        _append(
+            self._stories,
+            total.shape,
+            path=self._numbers,
+            tranche=self._books[:, None],
+            strategy=self._hedgers[:, None, None],
+            time=marks.states.time[0],
+            index_spread=by_path(marks.snapshot.index_spread(self._maturity)),
+            defaults=by_path(marks.states.defaults),
+            pool_loss=by_path(marks.states.loss),
+            position=np.array([(each.held * notional[each.rows]).sum(axis=1) for each in traders]),
+            tranche_gains=self._book_gains,
+            hedge_gains=total + cost - self._book_gains,
+            cost=cost,
+            error=total,
+        )
+
+    def log(self, trader: Trader, order: Order, trades: Trades, bought: Array) -> None:
+        """Of what was `bought` (books, instruments, trades), all that is still live."""
+        marks = trades.marks
+        contracts = marks.ledger.contracts
+        is_live = trades.priced.take(marks.prices.notional[trader.rows]) > 0
+        book, instrument, trade = np.nonzero(bought * is_live)
+        size = bought[book, instrument, trade]
+        row = trader.rows[instrument]
+        state = trades.priced.places[trade]
+        names = marks.ledger.world.pool.names
+        references = np.array([self._number(reference_of(c, names)) for c in trader.instruments])
+        _append(
+            self._trades,
+            size.shape,
+            path=self._numbers[trades.moves.places[trade]],
+            tranche=self._books[book],
+            strategy=self._hedgers[trader.place],
+            time=np.broadcast_to(marks.states.time, len(marks.states))[state],
+            event=self._number(trades.event),
+            reference=references[instrument],
+            maturity=contracts.maturities[row, 0],
+            coupon=contracts.coupons[row, 0],
+            bought=size,
+            position=order.position[book, instrument, trades.asked.places[trade]],
+            notional=np.abs(size) * marks.prices.notional[row, state],
+            cost=np.abs(size) * marks.prices.cost[row, state],
+        )
+
+    def logs(self) -> Logs:
+        stories, trades = (
+            pl.DataFrame({name: np.concatenate(parts) for name, parts in columns.items()})
+            for columns in (self._stories, self._trades)
+        )
+        words = pl.Series(list(self._words), dtype=pl.String)
+        texts = {name: words.gather(trades[name]) for name in ("event", "reference")}
+        return Logs(stories, trades.with_columns(**texts))

@@ -1,0 +1,100 @@
+"""Trading a position to a target, within any no-trade band, and paying for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.accounting.hedge_error import Item
+from backtest.arrays import Array, ContractIndex, Lookup, MoveIndex, StateIndex
+from backtest.compiled import kernel
+from backtest.engine.step.marks import Marks, Prices
+
+
+class Trades(NamedTuple):
+    """Who trades on an event. Each lookup has one place per trade, and they are done in turn."""
+
+    event: str
+    marks: Marks
+    moves: Lookup  # the move that trades
+    priced: Lookup  # its state in the marks
+    asked: Lookup  # its state in the order
+
+
+def execute(
+    held: Array,
+    target: Array,
+    instruments: ContractIndex,
+    band: float,
+    trades: Trades,
+    entries: Array,
+) -> Array:
+    """Change `held` (books, instruments, moves), and enter the costs and the turnover.
+
+    `target` is (books, instruments, states). Gives what was bought: (books, instruments, trades).
+    """
+    lookups = (trades.moves, trades.priced, trades.asked)
+    return _execute(
+        held,
+        target,
+        instruments,
+        float(band),
+        trades.marks.prices,
+        trades.moves.places,
+        trades.priced.places,
+        trades.asked.places,
+        all(each.is_identity for each in lookups),
+        entries[Item.COST],
+        entries[Item.TURNOVER],
+    )
+
+
+@kernel
+def _after_trade(wanted: float, held: float, notional: float, band: float) -> float:
+    wanted = wanted if notional > 0 else 0.0
+    return wanted if abs(wanted - held) > band * abs(wanted) else held
+
+
+@kernel
+def _execute(
+    held: Array,
+    target: Array,
+    instruments: ContractIndex,
+    band: float,
+    prices: Prices,
+    moves: MoveIndex,
+    priced: StateIndex,
+    asked: StateIndex,
+    in_line: bool,
+    cost: Array,
+    turnover: Array,
+) -> Array:
+    """Trades `in_line` need no looking up, so their loops vectorise."""
+    bought = np.empty((len(held), len(instruments), len(moves)))
+    for book in range(len(held)):
+        paid = cost[book]
+        turned = turnover[book]
+        for each, row in enumerate(instruments):
+            position = held[book, each]
+            wanted = target[book, each]
+            sizes = bought[book, each]
+            notional = prices.notional[row]
+            price = prices.cost[row]
+            if in_line:
+                for move in range(len(sizes)):
+                    after = _after_trade(wanted[move], position[move], notional[move], band)
+                    sizes[move] = after - position[move]
+                    position[move] = after
+                for move in range(len(sizes)):
+                    paid[move] += abs(sizes[move]) * price[move]
+                    turned[move] += abs(sizes[move]) * notional[move]
+                continue
+            for trade in range(len(sizes)):
+                mover = np.uint32(moves[trade])
+                state = np.uint32(priced[trade])
+                goal = wanted[np.uint32(asked[trade])]
+                after = _after_trade(goal, position[mover], notional[state], band)
+                sizes[trade] = after - position[mover]
+                position[mover] = after
+                paid[mover] += abs(sizes[trade]) * price[state]
+                turned[mover] += abs(sizes[trade]) * notional[state]
+    return bought

@@ -1,0 +1,239 @@
+"""The event loop: one pass over one batch of paths, from the first date to the last.
+
+Each step does four things. It moves the market on to the next date and marks it. It enters what the
+books and the positions gained on the way. It trades on any defaults within the step. And it trades
+on the date itself.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.accounting import hedge_error
+from backtest.accounting.accounts import PathAccounts, SharedAccounts, Totals
+from backtest.accounting.hedge_error import Holdings, Item
+from backtest.accounting.ledger import Ledger, Moves
+from backtest.arrays import Array, Lookup, MoveIndex, identity, pick
+from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.plan.passes import Pass, Period
+from backtest.engine.plan.study import Study
+from backtest.engine.step import forecast
+from backtest.engine.step.cohorts import Cohorts, SinglePaths
+from backtest.engine.step.dispatch import Dispatch, Targets
+from backtest.engine.step.marks import Marks
+from backtest.engine.step.trace import Trace
+from backtest.engine.step.trader import Trader
+from backtest.models.paths import Defaults, Paths
+from backtest.models.states import States, levels
+
+# Two threads in steps of many tiny calls would pass the GIL to and fro at each one. They get on
+# faster by taking turns, one stepping while the other draws or adds up.
+_PYTHON = threading.Lock()
+
+
+class _Step(NamedTuple):
+    """What the market did from one date to the next."""
+
+    date: int  # on which it ends
+    moves: Moves
+    gains: Array  # (causes, contracts, moves)
+    defaults: Defaults
+    move_of_event: MoveIndex
+    flows: Array  # (contracts, events)
+
+
+class Walk:
+    def __init__(self, study: Study, plan: Pass, paths: Paths, trace: Trace | None = None) -> None:
+        self._study = study
+        self._plan = plan
+        self._paths = paths
+        self._trace = trace
+        self._holdings = Holdings.of(plan.sold)
+
+        may_share = not plan.remembers and trace is None and len(paths) > 1
+        level = levels(paths.factor) if may_share else None
+        self._cohorts = SinglePaths(len(paths)) if level is None else Cohorts(level)
+        accounts = PathAccounts if level is None else SharedAccounts
+        self._accounts = accounts(
+            paths.weight, len(plan.hedgers) * len(plan.books), len(paths.dates)
+        )
+        self._takes_turns = level is not None and study.world.is_tabulated
+
+        self._traders = [
+            Trader(study.hedgers[hedger], place, plan, len(self._cohorts.opening))
+            for place, hedger in enumerate(plan.hedgers)
+        ]
+        self._dispatch = Dispatch(self._traders, trace)
+        self._predicts = trace is None and study.predicts(self._traders[0].hedger)
+        self._variance_rates: forecast.Rates = {}
+
+        self._pattern_of_path = np.full(len(paths), paths.opening)
+        self._ledger = Ledger(study.world, plan.periods[0].contracts, paths.credit, paths.dates[0])
+        self._marks = self._mark(0, self._cohorts.opening)
+        self._state_of_cohort = self._marks.state_of
+
+    def run(self, tick: Callable[[], None], opening_gap: Array) -> Totals:
+        """`opening_gap` is what each tranche's first mark exceeds its price by: (tranches, 1)."""
+        entries = self._open_date(len(self._cohorts.opening))
+        self._forecast(self._dispatch.start(self._marks, entries))
+        self._close_date(0, entries)
+        tick()
+        for date, defaults in enumerate(self._paths.defaults_by_step(), 1):
+            with _PYTHON if self._takes_turns else nullcontext():
+                entries = self._step(date, defaults)
+            if date == 1:
+                hedge_error.enter_opening_gap(entries, self._plan.sold, opening_gap)
+            self._close_date(date, entries)
+            tick()
+        return self._accounts.totals()
+
+    def _step(self, date: int, defaults: Defaults) -> Array:
+        """Gives the date's entries."""
+        step = self._move_market(date, defaults)
+        entries = self._open_date(len(step.moves.origin))
+        with ExitStack() as stack:
+            for trader in self._traders:
+                own = entries[:, trader.place]
+                if trader.fell_back is not None and trader.fell_back.any():
+                    stack.enter_context(hedge_error.noting_fallbacks(own, trader.fell_back))
+                hedge_error.enter_gains(
+                    own, step.gains, step.moves.hit, self._holdings, trader.held, trader.rows
+                )
+            for trader in self._dispatch.followers:
+                trader.note_gains(step.gains)
+            if self._trace is not None:
+                self._trace.note_gains(step.gains)
+            self._trade_within(step, entries)
+
+        rates_at_start = self._variance_rates
+        self._forecast(self._trade_on_date(date, entries))
+        self._state_of_cohort = self._marks.state_of
+        forecast.accrue(
+            entries,
+            span=self._paths.dates[date] - self._paths.dates[date - 1],
+            start=rates_at_start,
+            origin=step.moves.origin,
+            end=self._variance_rates,
+            arrival=self._state_of_cohort,
+        )
+        return entries
+
+    def _mark(self, date: int, paths: Lookup) -> Marks:
+        states = States(
+            time=self._paths.dates[date : date + 1],
+            factor=paths.take(self._paths.factor[date]),
+            credit=self._paths.credit,
+            pattern=pick(self._pattern_of_path, paths.places),
+        )
+        return Marks(self._ledger, self._study.costs, states)
+
+    def _move_market(self, date: int, defaults: Defaults) -> _Step:
+        """Split the cohorts into moves, mark where those end, and find what each contract gains."""
+        first_of_path = np.flatnonzero(np.diff(defaults.path, prepend=-1))
+        self._pattern_of_path[defaults.path] = defaults.after
+        split = self._cohorts.split(date, defaults.path[first_of_path])
+        for trader in self._traders:
+            trader.regroup(split.cohort)
+        start = self._marks
+        self._marks = self._mark(date, split.path)
+
+        move_of_event = self._cohorts.move_of_path[defaults.path].astype(np.int64)
+        flows = flows_by_move = np.empty((len(start.worth), 0))
+        if len(defaults):
+            flows = self._ledger.flows(defaults)
+            flows_by_move = np.add.reduceat(flows, first_of_path, axis=1)
+        moves = Moves(
+            origin=split.cohort.then(self._state_of_cohort),
+            factor=split.path.take(self._paths.factor[date]),
+            worth=self._marks.state_of.take(self._marks.worth),
+            hit=move_of_event[first_of_path],
+            flows=flows_by_move,
+        )
+        gains = self._ledger.gains(start.states, start.worth, moves, self._paths.dates[date])
+        return _Step(date, moves, gains, defaults, move_of_event, flows)
+
+    def _trade_within(self, step: _Step, entries: Array) -> None:
+        """On defaults before the date, on the move of spreads, then on defaults at the date."""
+        dispatch = self._dispatch
+        factors = self._paths.factor[step.date - 1 : step.date + 1]
+        defaults = step.defaults
+        if not (len(defaults) and dispatch.trading_on_default):
+            dispatch.spread_move(self._marks, factors[0], factors[1], entries)
+            return
+        states = States(defaults.time, defaults.factor, self._paths.credit, defaults.after)
+        marks = Marks(self._ledger, self._study.costs, states)
+        is_early = defaults.time < self._paths.dates[step.date] - SAME_TIME
+        early = np.flatnonzero(is_early)
+        lots = dispatch.defaults(marks, defaults, early, step.move_of_event, entries)
+        dispatch.spread_move(self._marks, factors[0], factors[1], entries)
+        dispatch.defaults(marks, defaults, np.flatnonzero(~is_early), step.move_of_event, entries)
+        gains = self._gains_after_each_default(step, marks)
+        for trader, bought in lots.items():
+            own = entries[:, trader.place]
+            hedge_error.enter_lots(own, gains[:, trader.rows], bought, step.move_of_event)
+
+    def _gains_after_each_default(self, step: _Step, marks: Marks) -> Array:
+        """From the defaults, at which the `marks` are, to the date: (causes, contracts, events)."""
+        path = step.defaults.path
+        last_of_path = np.searchsorted(path, path, side="right") - 1
+        followed = np.flatnonzero(last_of_path > np.arange(len(path)))
+        flows_so_far = np.cumsum(step.flows, axis=1)
+        rest = Moves(
+            origin=identity(len(path)),
+            factor=pick(step.moves.factor, step.move_of_event),
+            worth=pick(step.moves.worth, step.move_of_event),
+            hit=followed,
+            flows=flows_so_far[:, last_of_path[followed]] - flows_so_far[:, followed],
+        )
+        return self._ledger.gains(marks.states, marks.worth, rest, self._paths.dates[step.date])
+
+    def _trade_on_date(self, date: int, entries: Array) -> Targets:
+        clock = self._plan.clock
+        dispatch = self._dispatch
+        running = self._traders[0].maturities
+        if dispatch.followers:
+            dispatch.coupon(self._marks, [m for m in running if clock.coupon[m][date]], entries)
+        if date == len(clock.dates) - 1:
+            dispatch.maturity(self._marks, running)
+            dispatch.close(self._marks, entries)
+            return {}
+        if date in self._plan.periods:
+            self._begin(self._plan.periods[date], entries)
+        if clock.rebalance[date]:
+            return dispatch.rebalance(self._marks, entries)
+        return dispatch.targets(self._marks, "rebalance") if self._predicts else {}
+
+    def _begin(self, period: Period, entries: Array) -> None:
+        matured = [each for each in self._traders[0].maturities if each not in period.mandates[0]]
+        self._dispatch.maturity(self._marks, matured)
+        self._dispatch.change_period(period, self._marks, entries)
+        self._ledger = replace(self._ledger, contracts=period.contracts)
+        states = self._marks.states.at(self._marks.state_of.places)
+        self._marks = Marks(self._ledger, self._study.costs, states)
+        if matured:
+            self._dispatch.drop_matured(self._marks, entries)
+
+    def _forecast(self, targets: Targets) -> None:
+        self._variance_rates = {}
+        if self._predicts and targets:
+            self._variance_rates = forecast.variance_rates(self._marks, self._plan.sold, targets)
+
+    def _open_date(self, moves: int) -> Array:
+        """The date's entries: (items, traders, books, moves)."""
+        shape = (len(Item), len(self._traders), len(self._plan.books), moves)
+        return self._accounts.open_date(moves).reshape(shape)
+
+    def _close_date(self, date: int, entries: Array) -> None:
+        self._accounts.close_date(self._cohorts.move_of_path)
+        if self._trace is not None:  # its paths go singly, so their entries are their totals
+            self._trace.close_date(self._marks, self._traders, entries)
+        can_merge = self._plan.clock.rebalance[date] and not self._marks.state_of.is_identity
+        if can_merge and isinstance(self._cohorts, Cohorts):
+            move_of_state = self._cohorts.merge(self._marks.state_of)
+            for trader in self._traders:
+                trader.regroup(move_of_state)
+            self._state_of_cohort = identity(len(move_of_state))

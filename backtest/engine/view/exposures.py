@@ -1,0 +1,86 @@
+"""A model's shocks as one strategy sees them, and the hedges that follow from them."""
+
+import numpy as np
+
+from backtest.arrays import Array, Ints, dense, read_only
+from backtest.compiled import kernel
+from backtest.engine.view.query import Query
+from backtest.models.shocks import Kind, Shocks
+
+_LEAST_WEIGHT = 1e-5  # of the largest, so that a shock is cancelled however unlikely it is
+
+
+class Exposures:
+    """What can happen next, and what it would gain a buyer of protection. Arrays are read-only.
+
+    Shocks are independent. A diffusion is a shock whose rate is its variance rate, and whose gains
+    are per unit moved.
+    """
+
+    def __init__(self, query: Query, shocks: Shocks) -> None:
+        self._query = query
+        self._shocks = shocks
+
+    @property
+    def kinds(self) -> Ints:
+        """The `Kind` of each shock: (shocks,)."""
+        return read_only(self._shocks.pattern.kinds)
+
+    @property
+    def rates(self) -> Array:
+        """How often each shock comes, per year: (shocks, states)."""
+        return self._query.show(self._shocks.rate)
+
+    @property
+    def tranche_gains(self) -> Array:
+        """On each tranche, payments included: (shocks, tranches, states)."""
+        return self._query.show(self._shocks.tranche[:, self._query.mandate.tranche_rows])
+
+    @property
+    def instrument_gains(self) -> Array:
+        """On each instrument, and zero on one that is gone: (shocks, instruments, states)."""
+        rows = list(self._query.mandate.instrument_rows)
+        return self._query.show(self._shocks.gains(rows) * self._query.snapshot.is_live[rows])
+
+    def cancel(self, *kinds: Kind) -> Array:
+        """The position (tranches, instruments, states) that cancels the shocks of these kinds.
+
+        Where none does, the rate-weighted least-squares one; where several do, the smallest.
+        """
+        chosen = np.flatnonzero((self._shocks.pattern.kinds[:, None] == kinds).any(axis=1))
+        return self._solve(chosen, _floored(self._shocks.rate, chosen))
+
+    def least_variance(self) -> Array:
+        """The position (tranches, instruments, states) that leaves least variance per year."""
+        return self._solve(np.arange(len(self._shocks.rate)), self._shocks.rate)
+
+    def _solve(self, chosen: Ints, weight: Array) -> Array:
+        query = self._query
+        mandate = query.mandate
+        problem = self._shocks.problem(
+            mandate.contracts,
+            dense(self._shocks.tranche[:, mandate.tranche_rows]),
+            mandate.instrument_rows,
+            lambda: mandate.tradable(query.snapshot),
+        )
+        position, damped = problem.solve(chosen, weight, mandate.limits)
+        query.note_fallback(damped)
+        if (mandate.sold < 0).any():
+            position *= mandate.sold
+        return query.states.take(position)
+
+
+@kernel
+def _floored(rate: Array, chosen: Ints) -> Array:
+    """The rates of the `chosen` shocks as weights; equal ones where none can happen."""
+    states = rate.shape[1]
+    largest = np.zeros(states)
+    for shock in chosen:
+        for state in range(states):
+            largest[state] = max(largest[state], rate[shock, state])
+    weight = np.empty((len(chosen), states))
+    for place, shock in enumerate(chosen):
+        for state in range(states):
+            least = _LEAST_WEIGHT * largest[state] if largest[state] > 0 else 1.0
+            weight[place, state] = max(rate[shock, state], least)
+    return weight

@@ -1,0 +1,85 @@
+"""What one strategy is asked to hedge, and what it may use."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, read_only
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.engine.view.snapshot import Snapshot
+from backtest.models.shocks import Shocks
+from backtest.models.world import World
+from backtest.pricing.least_squares.hedge import Limits
+
+
+class Believed(NamedTuple):
+    """The shocks of a hedger's own model, and where it misses the quotes: (states,)."""
+
+    shocks: Shocks
+    unfitted: Bools
+
+
+class Belief(Hashable, Protocol):
+    """A model of a hedger's own, which sees the world's quotes and nothing else."""
+
+    def read(self, snapshot: Snapshot, maturity: float) -> Believed: ...
+
+
+@dataclass(frozen=True, eq=False)
+class FixedBelief:
+    """A model with given parameters, at the factor that gives the quoted spreads."""
+
+    model: World
+
+    def read(self, snapshot: Snapshot, maturity: float) -> Believed:
+        quotes = self.model.factor_quotes(snapshot.world, snapshot.states, maturity)
+        states, matched = self.model.infer(snapshot.states, maturity, quotes)
+        shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
+        assert shocks is not None
+        return Believed(shocks, ~matched)
+
+
+@dataclass(frozen=True, eq=False)
+class Mandate:
+    """The tranches of one maturity and the instruments for them, as rows of `contracts`."""
+
+    contracts: Contracts
+    tranche_rows: slice
+    instrument_rows: tuple[int, ...]
+    limits: Limits
+    may_offset: bool  # whether a tranche may be hedged with itself, as it may within a book
+    belief: Belief | None
+
+    @cached_property
+    def tranches(self) -> tuple[Tranche, ...]:
+        return self.contracts.tranches[self.tranche_rows]
+
+    @cached_property
+    def instruments(self) -> tuple[Cds | Tranche, ...]:
+        return tuple(self.contracts.all[row] for row in self.instrument_rows)
+
+    @property
+    def maturity(self) -> float:
+        return self.tranches[0].maturity
+
+    @cached_property
+    def sold(self) -> Array:
+        """(tranches, 1, 1)."""
+        return read_only(np.array([each.sold for each in self.tranches]).reshape(-1, 1, 1))
+
+    @cached_property
+    def allowed(self) -> Bools:
+        """Which instrument may hedge which tranche: (tranches, instruments, 1)."""
+        own_rows = np.arange(len(self.contracts))[self.tranche_rows]
+        return (self.may_offset | (own_rows[:, None] != self.instrument_rows))[:, :, None]
+
+    @cached_property
+    def allows_all(self) -> bool:
+        return bool(self.allowed.all())
+
+    def tradable(self, snapshot: Snapshot) -> Bools:
+        """(tranches, instruments, states)."""
+        return self.allowed & snapshot.is_live[list(self.instrument_rows)]

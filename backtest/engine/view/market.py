@@ -1,0 +1,126 @@
+"""What a strategy may look at."""
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, Ints
+from backtest.contracts.instruments import Cds, Tranche
+from backtest.contracts.pool import Pool
+from backtest.engine.view.copula import CopulaView, Correlation
+from backtest.engine.view.exposures import Exposures
+from backtest.engine.view.query import Query
+from backtest.errors import StrategyError
+from backtest.pricing.least_squares.hedge import hedge_broadly
+
+
+class Market:
+    """A batch of market states. States are the last axis of every array, and none can be changed.
+
+    Values are the protection buyer's, per unit of a contract's initial notional.
+    """
+
+    def __init__(self, query: Query) -> None:
+        self._query = query
+        self._snapshot = query.snapshot
+        self._mandate = query.mandate
+
+    def __len__(self) -> int:
+        return len(self._query.states)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of a position: (tranches, instruments, states)."""
+        return len(self.tranches), len(self.instruments), len(self)
+
+    @property
+    def pool(self) -> Pool:
+        """The names, with their weights and recoveries."""
+        return self._snapshot.world.pool
+
+    @property
+    def tranches(self) -> tuple[Tranche, ...]:
+        """The tranches to hedge, each on its own. They share one maturity."""
+        return self._mandate.tranches
+
+    @property
+    def instruments(self) -> tuple[Cds | Tranche, ...]:
+        """What to hedge with: CDS, reference by reference, and then any tranches."""
+        return self._mandate.instruments
+
+    @property
+    def tradable(self) -> Bools:
+        """False where an instrument is gone, or is the lone tranche itself: `shape`."""
+        return self._query.show(self._mandate.tradable(self._snapshot))
+
+    @property
+    def sold(self) -> Array:
+        """+1 where the tranche's protection was sold and −1 where bought: (tranches, 1, 1)."""
+        return self._mandate.sold
+
+    @property
+    def time(self) -> Array:
+        """In years: (states,)."""
+        states = self._snapshot.states
+        return self._query.show(np.broadcast_to(states.time, len(states)))
+
+    @property
+    def alive(self) -> Bools:
+        """Who has not defaulted: (names, states)."""
+        return self._query.show(self._snapshot.states.alive)
+
+    @property
+    def defaults(self) -> Ints:
+        """How many of the pool's names have defaulted: (states,)."""
+        return self._query.show(self._snapshot.states.defaults)
+
+    @property
+    def loss(self) -> Array:
+        """The share of the pool lost so far: (states,)."""
+        return self._query.show(self._snapshot.states.loss)
+
+    @property
+    def index_spread(self) -> Array:
+        """The par spread to the tranches' maturity: (states,)."""
+        return self._query.show(self._snapshot.index_spread(self._mandate.maturity))
+
+    @property
+    def name_spreads(self) -> Array:
+        """Par spreads to the tranches' maturity, zero for the dead: (names, states)."""
+        return self._query.show(self._snapshot.name_spreads(self._mandate.maturity))
+
+    @property
+    def tranche_values(self) -> Array:
+        """Upfronts at the tranches' coupons: (tranches, states)."""
+        return self._query.show(self._snapshot.upfronts[self._mandate.tranche_rows])
+
+    @property
+    def cds_values(self) -> Array:
+        """Upfronts at the instruments' coupons, be they CDS or tranches: (instruments, states)."""
+        return self._query.show(self._snapshot.upfronts[list(self._mandate.instrument_rows)])
+
+    def copula(self, correlation: Correlation = "base") -> CopulaView:
+        """The Gaussian copula at `"base"` or `"compound"` implied correlations, or at a number."""
+        references = [each.reference for each in self.instruments if isinstance(each, Cds)]
+        if len(set(references)) < len(references):
+            raise StrategyError("the copula hedges with one maturity per reference")
+        return CopulaView(self._query, correlation)
+
+    @property
+    def shocks(self) -> Exposures:
+        """The model's view of what can happen next. Set `needs_shocks` to use it."""
+        believed = self._query.believed()
+        shocks = self._snapshot.shocks if believed is None else believed.shocks
+        if shocks is None:
+            raise StrategyError("this world has quotes only, and no model of its shocks")
+        return Exposures(self._query, shocks)
+
+    def match(self, tranche_gains: Array, instrument_gains: Array) -> Array:
+        """The position whose gains come nearest the tranches' over some equally likely cases.
+
+        The gains are a protection buyer's, (cases, tranches, states) and (cases, instruments,
+        states). The answer has the holder's sign, and is damped as the built-in hedges are.
+        """
+        is_tranche = np.array([isinstance(each, Tranche) for each in self.instruments])
+        limits = self._mandate.limits
+        found = hedge_broadly(tranche_gains, instrument_gains, self.tradable, is_tranche, limits)
+        self._query.fallbacks.append(found.damped)
+        return self.sold * found.position

@@ -1,0 +1,56 @@
+"""Contracts valued in a batch of states, once for all strategies."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+from backtest.arrays import Array, Bools
+from backtest.contracts.instruments import Contracts
+from backtest.contracts.schedule import SAME_TIME
+from backtest.models.states import States
+from backtest.models.world import World
+
+Value = TypeVar("Value")
+
+
+class Snapshot:
+    def __init__(self, world: World, contracts: Contracts, states: States) -> None:
+        self.world = world
+        self.contracts = contracts
+        self.states = states
+        valuation = world.value(contracts, states, shocks=True)
+        self.legs = valuation.legs
+        self.shocks = valuation.shocks
+        self._known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Whatever is derived from these marks is shared by the strategies that ask for it."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+    @cached_property
+    def upfronts(self) -> Array:
+        """At the contracts' own coupons: (contracts, states)."""
+        return self.legs.upfront(self.contracts.coupons)
+
+    @cached_property
+    def is_running(self) -> Bools:
+        """Whether each contract has yet to mature: (contracts, states or 1)."""
+        return self.contracts.maturities > self.states.time + SAME_TIME
+
+    @cached_property
+    def is_live(self) -> Bools:
+        """Whether it also has any notional left: (contracts, states)."""
+        return self.is_running & (self.legs.annuity > 0)
+
+    def index_spread(self, maturity: float) -> Array:
+        return self.once(
+            ("index", maturity), lambda: self.world.index_spread(self.states, maturity)
+        )
+
+    def name_spreads(self, maturity: float) -> Array:
+        return self.once(
+            ("names", maturity),
+            lambda: self.world.name_spreads(self.states, maturity) * self.states.alive,
+        )

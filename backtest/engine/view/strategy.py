@@ -1,0 +1,91 @@
+"""The protocol that every strategy follows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backtest.arrays import Bools
+from backtest.engine.view.events import Coupon, Default, Maturity, Rebalance, SpreadMove, Start
+from backtest.engine.view.market import Market
+
+
+class Target(NamedTuple):
+    """A position, and where it comes from a fallback rule: (tranches, states). Runs count those."""
+
+    position: ArrayLike
+    fallback: Bools
+
+
+Answer = ArrayLike | Target | None
+
+_HANDLERS = (
+    "on_start",
+    "on_spread_move",
+    "on_default",
+    "on_coupon",
+    "on_maturity",
+    "on_rebalance",
+)
+
+
+class Strategy:
+    """Turns markets, or events, into positions.
+
+    A position is protection bought per unit of tranche notional, of `market.shape`:
+    (tranches, instruments, states). Any axis may have length one, and a number stands for all.
+
+    Override `target` alone if the position depends on the market only. Paths in the same state
+    then share one call. Override any `on_…` handler to follow each path: every batch of paths
+    gets its own deep copy of the strategy, and a handler answers with a position or None to hold.
+
+    A strategy always answers tranche by tranche. For a book, the engine nets those answers.
+    """
+
+    needs_shocks = False
+    """Whether it reads `market.shocks`, which only worlds with a model of their dynamics offer."""
+
+    maturities: int | None = None
+    """How many CDS maturities per reference it works with; None for any number."""
+
+    rebalance_on_default = False
+    """Set from the scenario."""
+
+    def target(self, market: Market) -> ArrayLike | Target:
+        """The position wanted in each state: (tranches, instruments, states).
+
+        For half the copula delta, say: `return market.sold * market.copula().delta.ratio / 2`.
+        """
+        return np.zeros((1, 1, 1))
+
+    def on_start(self, event: Start) -> Answer:
+        """The first position, (tranches, instruments, paths). By default, the `target`."""
+        return self.target(event.market)
+
+    def on_spread_move(self, event: SpreadMove) -> Answer:
+        """A position for the paths whose spreads moved, or None to hold."""
+        return None
+
+    def on_default(self, event: Default) -> Answer:
+        """A position for the paths that met a default, or None to hold."""
+        return self.target(event.market) if self.rebalance_on_default else None
+
+    def on_coupon(self, event: Coupon) -> Answer:
+        """A position for every path, or None to hold."""
+        return None
+
+    def on_maturity(self, event: Maturity) -> Answer:
+        """A last look. The answer is checked and then ignored, as every position is closed."""
+        return None
+
+    def on_rebalance(self, event: Rebalance) -> Answer:
+        """A position for every path, or None to hold. By default, the `target`."""
+        return self.target(event.market)
+
+
+def overrides(strategy: Strategy, handler: str) -> bool:
+    return getattr(type(strategy), handler) is not getattr(Strategy, handler)
+
+
+def follows_paths(strategy: Strategy) -> bool:
+    return any(overrides(strategy, handler) for handler in _HANDLERS)

@@ -1,0 +1,1 @@
+"""Users' text files, and the values that they write in them."""

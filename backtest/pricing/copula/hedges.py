@@ -1,0 +1,152 @@
+"""Hedge ratios under the copula: positions that match a tranche's delta, or its jump on default.
+
+Each name moves on its own for a single-name hedge. For the index, or a tranche as a hedge, all move
+together: hazards rise in proportion, or the next default is averaged over whose it may be.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, quotient
+from backtest.contracts.instruments import Cds
+from backtest.pricing.copula.basket import Basket, Risks
+from backtest.pricing.least_squares.hedge import Limits, hedge_broadly
+
+Move = Literal["delta", "jump"]
+
+_BUMP = 1e-6
+_LEAST_HAZARD = 1e-9  # so that riskless names move too
+
+
+class RiskyTranches(NamedTuple):
+    """Some tranches of one basket, as `rows` of its risks."""
+
+    basket: Basket
+    risks: Risks
+    rows: slice
+
+
+class Matched(NamedTuple):
+    """A protection buyer's gains on the move that each instrument answers to, and the hedge."""
+
+    tranche: Array  # (tranches, instruments, states)
+    instrument: Array  # (instruments, states)
+    ratio: Array  # (tranches, instruments, states)
+    damped: Bools  # (tranches, states)
+
+
+@dataclass(frozen=True)
+class _Gains:
+    """What contracts gain when each name moves. A pool of equal names has one row for all."""
+
+    move: Move
+    together: bool
+    market: Basket  # its curves value the CDS
+
+    def _direction(self, basket: Basket) -> Array:
+        hazard = basket.curves.hazard
+        return hazard + _LEAST_HAZARD if self.together else np.ones_like(hazard)
+
+    @property
+    def _odds(self) -> Array | float:
+        return self.market.curves.rate(self.market.now) + _LEAST_HAZARD if self.together else 1.0
+
+    def of_tranches(self, tranches: RiskyTranches) -> Array:
+        """(tranches, names, states)."""
+        basket, risks, rows = tranches
+        if self.move == "jump":
+            return risks.jump[rows] * self._odds
+        return (risks.hazard[rows] * self._direction(basket)).sum(axis=2)
+
+    def of_cds(self, maturity: float, coupon: Array | float) -> Array:
+        """Of a unit CDS on each name: (names, states)."""
+        basket = self.market
+        severity = 1 - basket.pool.recoveries
+
+        def value(shift: Array | float) -> Array:
+            curves = basket.curves.with_hazard(basket.curves.hazard + shift)
+            return curves.legs(basket.conventions, maturity, basket.now, severity).upfront(coupon)
+
+        if self.move == "jump":
+            now = value(0.0)
+            return (severity[: len(now), None] - now) * self._odds
+        bump = _BUMP * self._direction(basket)
+        return (value(bump) - value(-bump)) / (2 * _BUMP)
+
+    def of_broad(self, instrument: Cds | RiskyTranches) -> Array:
+        """Of the index, or of one tranche: (names, states)."""
+        if isinstance(instrument, RiskyTranches):
+            return self.of_tranches(instrument)[0]
+        by_name = self.of_cds(instrument.maturity, instrument.coupon)
+        weights = self.market.pool.weights[:, None]
+        return by_name * (weights[:1] if self.market.pool.is_uniform else weights)
+
+
+def _summed(by_name: Array, counted: Bools) -> Array:
+    """Over the names that are `counted` (names, states)."""
+    count = counted.sum(axis=0) if by_name.shape[-2] == 1 else counted
+    return (by_name * count).sum(axis=-2)
+
+
+def match(
+    move: Move,
+    hedged: RiskyTranches,
+    instruments: Sequence[Cds | RiskyTranches],
+    tradable: Bools,
+    limits: Limits,
+) -> Matched:
+    """Single names cancel their own moves, and the other instruments that of all the other names.
+
+    Where several of those could, the smallest position is taken. `tradable` is shaped as `ratio`.
+    """
+    basket = hedged.basket
+    singles = {
+        place: each
+        for place, each in enumerate(instruments)
+        if isinstance(each, Cds) and each.is_single_name
+    }
+    broad = [place for place in range(len(instruments)) if place not in singles]
+    names = np.array([each.reference for each in singles.values()], dtype=np.int64)
+    tranche = np.empty(tradable.shape)
+    instrument = np.empty(tradable.shape[1:])
+    ratio = np.empty(tradable.shape)
+    damped = np.zeros(tradable.shape[::2], dtype=bool)
+
+    if broad:
+        gains = _Gains(move, True, basket)
+        others = basket.alive.copy()
+        others[names] = False
+        wanted = _summed(gains.of_tranches(hedged), others)
+        tranche[:, broad] = wanted[:, None]
+        instrument[broad] = [_summed(gains.of_broad(instruments[p]), others) for p in broad]
+        is_tranche = np.array([not isinstance(instruments[place], Cds) for place in broad])
+        if is_tranche.tolist() == [False]:
+            ratio[:, broad] = quotient(tranche[:, broad], instrument[broad])
+        else:
+            # Only the ratios of the gains matter, and a solver takes tiny gains for rounding.
+            scale = np.maximum(np.abs(instrument[broad]).max(axis=0), np.abs(wanted).max(axis=0))
+            ratio[:, broad], damped = hedge_broadly(
+                quotient(wanted, scale)[None],
+                quotient(instrument[broad], scale)[None],
+                tradable[:, broad],
+                is_tranche,
+                limits,
+            )
+
+    if singles:
+        gains = _Gains(move, False, basket)
+        places = list(singles)
+        coupons = np.zeros((basket.pool.size, 1))
+        coupons[names, 0] = [each.coupon for each in singles.values()]
+        maturity = singles[places[0]].maturity
+        instrument[places] = (gains.of_cds(maturity, coupons) * basket.alive)[names]
+        left = (gains.of_tranches(hedged) * basket.alive)[:, names]
+        tranche[:, places] = left
+        for place in broad:
+            through_broad = (gains.of_broad(instruments[place]) * basket.alive)[names]
+            left = left - ratio[:, place, None] * through_broad
+        ratio[:, places] = quotient(left, instrument[places])
+    return Matched(tranche, instrument, ratio, damped)

@@ -1,0 +1,152 @@
+"""Today's sensitivities of tranches under the Gaussian copula, in the terms that a desk quotes.
+
+Every figure is a gain to a buyer of protection on a unit notional, with correlations held.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, quotient
+from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.pool import Pool
+from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.search import HIGHEST
+from backtest.pricing.curves import TODAY, Curves, bootstrap, pool_legs
+from backtest.pricing.legs import Legs
+
+_BUMP = 1e-6  # of a hazard
+_INDEX_BUMP = 1e-3  # as a share of every hazard
+_CORRELATION_BUMP = 1e-3
+
+
+class NameRisks(NamedTuple):
+    """Each is (tranches, names), but for the first two."""
+
+    spread: Array  # (names,): the par spread to the tranches' maturity
+    by_tenor: Array  # (tranches, names, tenors): per unit of spread
+    hedge: Array  # the CDS notional with the same delta to all tenors
+    jump: Array
+    recovery: Array  # per unit of recovery, spreads held
+
+
+class IndexRisks(NamedTuple):
+    """Each is (tranches,). The index moves by one multiple of all hazards."""
+
+    value: Array
+    delta: Array  # per unit of index spread
+    gamma: Array
+    hedge: Array  # the index notional with the same delta
+    correlation: Array  # per unit of correlation
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """The tranches of one maturity in today's market, with a curve for each name."""
+
+    basket: Basket
+    tranches: tuple[Tranche, ...]
+    correlations: Correlations
+    tenors: tuple[float, ...]  # at which the curves are quoted
+
+    def value(self, basket: Basket, correlation_shift: float | Array = 0.0) -> Array:
+        """(tranches,)."""
+        moved = replace(
+            self.correlations,
+            attach=self.correlations.attach + correlation_shift,
+            detach=self.correlations.detach + correlation_shift,
+        )
+        return basket.legs(self.tranches, moved).upfront(Contracts(self.tranches).coupons)[:, 0]
+
+    def name_legs(self, curves: Curves, maturity: float | None = None) -> Legs:
+        """To the tranches' maturity, unless another is given."""
+        basket = self.basket
+        severity = 1 - basket.pool.recoveries
+        return curves.legs(basket.conventions, maturity or basket.maturity, TODAY, severity)
+
+    def spreads(self, curves: Curves) -> Array:
+        """Par spreads (names, tenors)."""
+        ends = (self.basket.conventions.maturity_after(0.0, tenor) for tenor in self.tenors)
+        return np.hstack([self.name_legs(curves, end).par_spread for end in ends])
+
+    def _shifted(self, hazard: Array) -> Curves:
+        return self.basket.curves.with_hazard(self.basket.curves.hazard + hazard)
+
+    @cached_property
+    def _hazard_per_spread(self) -> Array:
+        """The inverse of the bootstrap's Jacobian: (names, pieces, tenors)."""
+        slopes = [
+            (self.spreads(self._shifted(bump)) - self.spreads(self._shifted(-bump))) / (2 * _BUMP)
+            for bump in _BUMP * np.eye(len(self.tenors))[:, :, None]
+        ]
+        return np.linalg.pinv(np.stack(slopes, axis=2))
+
+    def by_name(self) -> NameRisks:
+        basket = self.basket
+        if basket.pool.size == 1:  # one row would otherwise stand for a pool of equal names
+            basket = replace(basket, copula=replace(basket.copula, loading=basket.inputs.loading))
+        risks = basket.risks(self.tranches, self.correlations, recovery=True)
+        assert risks.recovery is not None
+        by_tenor = np.einsum("tnp,npk->tnk", risks.hazard[..., 0], self._hazard_per_spread)
+
+        par = self.name_legs(basket.curves).par_spread
+        rise = _BUMP * self._hazard_per_spread.sum(axis=2, keepdims=True)
+        up = self.name_legs(self._shifted(rise)).upfront(par)[:, 0]
+        down = self.name_legs(self._shifted(-rise)).upfront(par)[:, 0]
+
+        # With spreads held, a higher recovery means a higher hazard.
+        severity = 1 - basket.pool.recoveries[:, None]
+        through_hazard = (by_tenor * self.spreads(basket.curves) / severity).sum(axis=2)
+        return NameRisks(
+            spread=par[:, 0],
+            by_tenor=by_tenor,
+            hedge=quotient(by_tenor.sum(axis=2), (up - down) / (2 * _BUMP)),
+            jump=risks.jump[..., 0],
+            recovery=risks.recovery[..., 0] + through_hazard,
+        )
+
+    def by_index(self) -> IndexRisks:
+        basket = self.basket
+        bump = _INDEX_BUMP * (basket.curves.hazard + 1e-9)
+        curves = [self._shifted(-bump), basket.curves, self._shifted(bump)]
+        values = np.array([self.value(replace(basket, curves=each)) for each in curves])
+        weights = basket.pool.weights[:, None] * basket.alive
+        index = [pool_legs(self.name_legs(each), weights) for each in curves]
+        spreads = np.array([each.par_spread.item() for each in index])
+        slopes = np.diff(values, axis=0) / np.diff(spreads)[:, None]
+        on_index = (index[2].upfront(spreads[1]) - index[0].upfront(spreads[1])).item()
+        return IndexRisks(
+            value=values[1],
+            delta=(values[2] - values[0]) / (spreads[2] - spreads[0]),
+            gamma=2 * (slopes[1] - slopes[0]) / (spreads[2] - spreads[0]),
+            hedge=(values[2] - values[0]) / on_index,
+            correlation=self._by_correlation(),
+        )
+
+    def _by_correlation(self) -> Array:
+        """One-sided where a correlation is at its limit."""
+        ends = np.stack([self.correlations.attach, self.correlations.detach])
+        up = np.minimum(HIGHEST - ends.max(axis=0), _CORRELATION_BUMP)
+        down = np.minimum(ends.min(axis=0), _CORRELATION_BUMP)
+        rise = self.value(self.basket, up) - self.value(self.basket, -down)
+        return quotient(rise, (up + down)[:, 0])
+
+    def stressed(self, pool: Pool, spreads: Array, correlation_shift: float, dies: Bools) -> Array:
+        """The gain (tranches,) if recoveries become the `pool`'s, and the rest happens too.
+
+        `spreads` is (names, tenors), and `dies` (names,) marks live names.
+        """
+        before = self.basket
+        after = replace(
+            before,
+            pool=pool,
+            curves=bootstrap(before.conventions, pool, self.tenors, spreads),
+            alive=before.alive & ~dies[:, None],
+            loss=np.round(before.loss + pool.losses[dies].sum(), 13),
+            recovered=np.round(before.recovered + (pool.weights * pool.recoveries)[dies].sum(), 13),
+        )
+        lost = np.array([each.loss(after.loss) - each.loss(before.loss) for each in self.tranches])
+        paid = lost * Contracts(self.tranches).settlement(before.conventions, TODAY)
+        return self.value(after, correlation_shift) + paid[:, 0] - self.value(before)

@@ -1,0 +1,1 @@
+"""The position whose gains come nearest a target's, in many states at once."""

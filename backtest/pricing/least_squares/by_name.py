@@ -1,0 +1,240 @@
+"""Weighted least squares with CDS as the instruments, in time linear in the number of names.
+
+Most shocks move the CDS of one reference only, so the normal equations are block diagonal, plus
+one rank for each shock that several references share. With D the blocks, b their right-hand side,
+U the shared shocks' rows and t the target's gains in them,
+
+    h = D⁻¹ (b + Uᵀ y),   (I + U D⁻¹ Uᵀ) y = t − U D⁻¹ b.
+
+A tiny ridge picks the smallest of several hedges that are equally good.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, Ints
+from backtest.compiled import inlined, kernel
+from backtest.pricing.least_squares.lanes import add_product, multiply, solve_positive
+
+RIDGE = 1e-11
+"""As a share of the largest instrument's variance."""
+
+ROUNDING = 1e-18
+"""The square of a gain too small to be told from rounding."""
+
+_TILE = 512  # states at a time, so that their sums stay in the cache
+
+
+class Layout(NamedTuple):
+    """Which shock moves which instrument. An entry is one such pair, and they go by shock.
+
+    Instruments are listed reference by reference, each with the same number of maturities.
+    """
+
+    starts: Ints  # (shocks + 1,): each shock's first entry
+    instrument: Ints  # (entries,)
+    rows: Ints  # (entries,): where the gain is in the table of gains
+    shared: Bools  # (shocks,): whether it moves more than one reference
+    references: int
+    maturities: int
+
+
+class _Equations(NamedTuple):
+    """The normal equations of a tile of states."""
+
+    blocks: Array  # D: (references, maturities, maturities, lanes)
+    sides: Array  # b, then Uᵀ: (references, targets + shared shocks, maturities, lanes)
+    shared: Array  # U: (shared shocks, instruments, lanes)
+    misses: Array  # t: (targets, shared shocks, lanes)
+    variance: Array  # of each instrument alone: (instruments, lanes)
+
+
+@kernel
+def solve(
+    layout: Layout, chosen: Ints, weight: Array, targets: Array, gains: Array, damping: float
+) -> tuple[Array, Array]:
+    """The position (targets, instruments, states), and each instrument's variance (·, states).
+
+    `weight` is (chosen shocks, states), `targets` (shocks, targets, states) and `gains`
+    (rows, states). Each leg is charged `damping` times its own variance.
+    """
+    _, count, states = targets.shape
+    size = layout.maturities
+    instruments = layout.references * size
+    rank = 0
+    for shock in chosen:
+        rank += layout.shared[shock]
+    position = np.empty((count, instruments, states))
+    variance = np.empty((instruments, states))
+    tile = _TILE if instruments < 32 else 64
+    for start in range(0, states, tile):
+        stop = min(start + tile, states)
+        lanes = stop - start
+        equations = _Equations(
+            np.zeros((layout.references, size, size, lanes)),
+            np.zeros((layout.references, count + rank, size, lanes)),
+            np.zeros((rank, instruments, lanes)),
+            np.empty((count, rank, lanes)),
+            np.zeros((instruments, lanes)),
+        )
+        _add_shocks(equations, layout, chosen, weight, targets, gains, start, stop)
+        _solve_blocks(equations, weight, damping, start)
+        _couple(equations)
+        for each in range(instruments):
+            for target in range(count):
+                found = equations.sides[each // size, target, each % size]
+                _copy(position[target, each, start:stop], found)
+            _copy(variance[each, start:stop], equations.variance[each])
+    return position, variance
+
+
+@kernel
+def _copy(out: Array, values: Array) -> None:
+    for lane in range(len(out)):
+        out[lane] = values[lane]
+
+
+@inlined
+def _add_shocks(
+    equations: _Equations,
+    layout: Layout,
+    chosen: Ints,
+    weight: Array,
+    targets: Array,
+    gains: Array,
+    start: int,
+    stop: int,
+) -> None:
+    blocks, sides, shared, misses, variance = equations
+    count = len(misses)
+    size = layout.maturities
+    weighted = np.empty(stop - start)
+    root = np.empty(stop - start)
+    rank = 0
+    for place, shock in enumerate(chosen):
+        rate = weight[place, start:stop]
+        is_shared = layout.shared[shock]
+        if is_shared:
+            for lane in range(len(root)):
+                root[lane] = np.sqrt(rate[lane])
+            for target in range(count):
+                multiply(misses[target, rank], root, targets[shock, target, start:stop])
+        for entry in range(layout.starts[shock], layout.starts[shock + 1]):
+            each = layout.instrument[entry]
+            reference, maturity = divmod(each, size)
+            gain = gains[layout.rows[entry], start:stop]
+            multiply(weighted, rate, gain)
+            add_product(variance[each], 1.0, weighted, gain)
+            if is_shared:
+                multiply(shared[rank, each], root, gain)
+                _copy(sides[reference, count + rank, maturity], shared[rank, each])
+                continue
+            for other in range(layout.starts[shock], entry + 1):
+                into = blocks[reference, maturity, layout.instrument[other] % size]
+                add_product(into, 1.0, weighted, gains[layout.rows[other], start:stop])
+            for target in range(count):
+                into = sides[reference, target, maturity]
+                add_product(into, 1.0, weighted, targets[shock, target, start:stop])
+        rank += is_shared
+
+
+@inlined
+def _solve_blocks(equations: _Equations, weight: Array, damping: float, start: int) -> None:
+    """Turn `sides` into D⁻¹ b and D⁻¹ Uᵀ."""
+    references, size, _, lanes = equations.blocks.shape
+    ridge = np.full(lanes, 1e-100)
+    for shock in range(len(weight)):
+        rate = weight[shock, start:]
+        for lane in range(lanes):
+            ridge[lane] = max(ridge[lane], ROUNDING * rate[lane])
+    for each in range(references * size):
+        own = equations.variance[each]
+        for lane in range(lanes):
+            ridge[lane] = max(ridge[lane], RIDGE * own[lane])
+    for reference in range(references):
+        for maturity in range(size):
+            diagonal = equations.blocks[reference, maturity, maturity]
+            own = equations.variance[reference * size + maturity]
+            for lane in range(lanes):
+                diagonal[lane] += ridge[lane] + damping * own[lane]
+        solve_positive(equations.blocks[reference], equations.sides[reference])
+
+
+@kernel
+def _couple(equations: _Equations) -> None:
+    """Solve for y, in the place of `misses`, and add D⁻¹ Uᵀ y to the blocks' own solutions."""
+    _, sides, shared, misses, _ = equations
+    rank, instruments, lanes = shared.shape
+    count = len(misses)
+    size = sides.shape[2]
+    inner = np.zeros((rank, rank, lanes))
+    for row in range(rank):
+        for lane in range(lanes):
+            inner[row, row, lane] = 1.0
+        for each in range(instruments):
+            reference, maturity = divmod(each, size)
+            for other in range(row + 1):
+                response = sides[reference, count + other, maturity]
+                add_product(inner[row, other], 1.0, shared[row, each], response)
+            for target in range(count):
+                alone = sides[reference, target, maturity]
+                add_product(misses[target, row], -1.0, shared[row, each], alone)
+    solve_positive(inner, misses)
+    for each in range(instruments):
+        reference, maturity = divmod(each, size)
+        for target in range(count):
+            for row in range(rank):
+                response = sides[reference, count + row, maturity]
+                add_product(sides[reference, target, maturity], 1.0, response, misses[target, row])
+
+
+@kernel
+def hedge_gains(layout: Layout, gains: Array, position: Array) -> Array:
+    """What a `position` (targets, instruments, states) gains: (shocks, targets, states)."""
+    count, _, states = position.shape
+    out = np.zeros((len(layout.shared), count, states))
+    for shock in range(len(out)):
+        for entry in range(layout.starts[shock], layout.starts[shock + 1]):
+            for target in range(count):
+                held = position[target, layout.instrument[entry]]
+                add_product(out[shock, target], 1.0, held, gains[layout.rows[entry]])
+    return out
+
+
+@kernel
+def residual_variance(
+    layout: Layout, rate: Array, targets: Array, gains: Array, position: Array
+) -> Array:
+    """Σ rate × (target's gain − position's gain)²: (targets, states)."""
+    shocks, count, states = targets.shape
+    variance = np.zeros((count, states))
+    scratch = np.empty(_TILE)
+    nothing = np.zeros(_TILE)
+    for start in range(0, states, _TILE):
+        stop = min(start + _TILE, states)
+        for shock in range(shocks):
+            first = layout.starts[shock]
+            last = layout.starts[shock + 1] - 1
+            for target in range(count):
+                left = targets[shock, target, start:stop]
+                if last > first:
+                    _copy(scratch[: len(left)], left)
+                    left = scratch[: len(left)]
+                for entry in range(first, last):
+                    held = position[target, layout.instrument[entry], start:stop]
+                    add_product(left, -1.0, held, gains[layout.rows[entry], start:stop])
+                # The last instrument, often the only one, shares the pass that squares.
+                held = gain = nothing
+                if last >= first:
+                    held = position[target, layout.instrument[last], start:stop]
+                    gain = gains[layout.rows[last], start:stop]
+                _add_square(variance[target, start:stop], rate[shock, start:stop], left, held, gain)
+    return variance
+
+
+@kernel
+def _add_square(out: Array, rate: Array, left: Array, held: Array, gain: Array) -> None:
+    for lane in range(len(out)):
+        miss = left[lane] - held[lane] * gain[lane]
+        out[lane] += rate[lane] * miss * miss

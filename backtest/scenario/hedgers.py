@@ -1,0 +1,125 @@
+"""A scenario's strategies, and the terms on which each trades."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from backtest.engine.plan.study import Hedger, Reference
+from backtest.engine.view.mandate import Belief, FixedBelief
+from backtest.engine.view.strategy import Strategy
+from backtest.errors import InputError
+from backtest.inputs.values import FREQUENCIES
+from backtest.limits import MOST_DATES
+from backtest.models.world import World
+from backtest.scenario import strategies
+from backtest.scenario.document import Document
+from backtest.scenario.names import widest_first
+from backtest.scenario.schema import Spec, StrategyKeys
+from backtest.scenario.setup import Setup
+
+_SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
+
+
+class Strategies:
+    """Made and checked before the world is built, so that a mistake shows at once."""
+
+    def __init__(self, scenario: Document, passed: Mapping[str, Strategy]) -> None:
+        spec = scenario.spec
+        named = {each.kind for each in spec.strategy}
+        self.specs = [*spec.strategy, *(StrategyKeys(kind=k) for k in passed if k not in named)]
+        self.labels = [strategies.label_of(each, passed) for each in self.specs]
+        self.made: list[Strategy] = []
+        with scenario.blamed():
+            if not self.specs:
+                raise InputError("there is no [[strategy]] to run")
+            for place, each in enumerate(self.specs):
+                try:
+                    if self.labels.index(self.labels[place]) < place:
+                        raise InputError(
+                            f"two are labelled {self.labels[place]!r}; give them names"
+                        )
+                    self.made.append(strategies.make(scenario, each, passed))
+                    _check(spec, each, self.made[-1])
+                except InputError as error:
+                    raise InputError(f"strategy[{place + 1}]: {error}") from error.__cause__
+
+    def hedgers(self, setup: Setup, world: World, horizon: float) -> tuple[Hedger, ...]:
+        """In `world`, which is the setup's or a window on it."""
+        return tuple(
+            _hedger(setup, world, horizon, f"strategy[{place}]", label, keys, strategy)
+            for place, (label, keys, strategy) in enumerate(
+                zip(self.labels, self.specs, self.made, strict=True), 1
+            )
+        )
+
+
+def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
+    if strategy.needs_shocks and not spec.world.abilities.has_shocks:
+        raise InputError(
+            f"{keys.kind} needs a model of spread moves and defaults, and the {spec.model.kind} "
+            "world has quotes only; use copula-delta, copula-vod or regression"
+        )
+    if keys.model is not None and not strategy.needs_shocks:
+        raise InputError(f"model does not apply to {keys.kind}, which uses none")
+    if strategy.maturities is not None and len(keys.tenors or ()) not in (0, strategy.maturities):
+        raise InputError(f"maturities: {keys.kind} takes {strategy.maturities} per reference")
+    if (strategy.maturities or 1) > 1 and not keys.cds:
+        raise InputError(
+            f"instruments: {keys.kind} trades CDS of {strategy.maturities} maturities, so it needs "
+            '"index" or "names"'
+        )
+    per_year = keys.rebalance or spec.simulation.rebalance or 0
+    years = max((t.maturity for t in spec.tranche if isinstance(t.maturity, float)), default=0)
+    if per_year * years > MOST_DATES:
+        raise InputError(
+            f"rebalance: {per_year * years:,.0f} dates are over the limit of {MOST_DATES:,}"
+        )
+
+
+def _names(world: World, riskiest: int | None, horizon: float, key: str) -> list[Reference]:
+    if world.exchangeable:
+        if riskiest is not None:
+            raise InputError(f"{key}: riskiest does not apply where the names are all alike")
+        return ["names"]
+    if riskiest is None:
+        return list(range(world.pool.size))
+    if riskiest > world.pool.size:
+        raise InputError(f"{key}: riskiest: the pool has only {world.pool.size} names")
+    ranking = widest_first(world.name_spreads(world.today(), horizon)[:, 0])
+    return sorted(ranking[:riskiest].tolist())
+
+
+def _belief(setup: Setup, keys: StrategyKeys, key: str) -> Belief | None:
+    return None if keys.model is None else FixedBelief(setup.believed(keys.model, f"{key}.model"))
+
+
+def _hedger(
+    setup: Setup,
+    world: World,
+    horizon: float,
+    key: str,
+    label: str,
+    keys: StrategyKeys,
+    strategy: Strategy,
+) -> Hedger:
+    simulation = setup.spec.simulation
+    references: list[Reference] = ["index"] if "index" in keys.cds else []
+    if "names" in keys.cds:
+        references += _names(world, keys.riskiest, horizon, key)
+    tenors = keys.tenors
+    if tenors is None and (count := strategy.maturities or 1) > 1:
+        tenors = tuple((horizon * np.linspace(_SHORT_MATURITY, 1, count)).round(9).tolist())
+    usual = FREQUENCIES["daily" if setup.spec.world.abilities.is_recorded else "weekly"]
+    on_default = keys.rebalance_on_default
+    return Hedger(
+        name=label,
+        strategy=strategy,
+        references=tuple(references),
+        tenors=tenors,
+        tranches=tuple(map(setup.spec.labels.index, keys.tranches)),
+        per_year=keys.rebalance or simulation.rebalance or usual,
+        on_default=simulation.rebalance_on_default if on_default is None else on_default,
+        band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,
+        max_position=keys.max_position,
+        belief=_belief(setup, keys, key),
+    )

@@ -1,0 +1,36 @@
+"""Pools that have lost names before the start."""
+
+from collections.abc import Sequence
+
+from backtest.arrays import Array
+from backtest.contracts.pool import Pool
+from backtest.errors import InputError
+from backtest.scenario.schema import DefaultedKeys
+
+
+def dead_count(defaulted: Sequence[DefaultedKeys]) -> int:
+    return sum(each.count for each in defaulted)
+
+
+def dead_names(defaulted: Sequence[DefaultedKeys]) -> set[str]:
+    """Without their case."""
+    names = [each.name.casefold() for each in defaulted if each.name is not None]
+    if len(set(names)) < len(names):
+        raise InputError("pool.defaulted: a name is listed twice")
+    return set(names)
+
+
+def seasoned(
+    names: Sequence[str], notional: Array, recoveries: Array, defaulted: Sequence[DefaultedKeys]
+) -> Pool:
+    """The pool of these survivors. A dead name's notional is their mean, unless it is given."""
+    dead = [each.count * (each.notional or float(notional.mean())) for each in defaulted]
+    launched = notional.sum() + sum(dead)
+    recovered = sum(size * each.recovery for size, each in zip(dead, defaulted, strict=True))
+    return Pool(
+        names=tuple(names),
+        weights=notional / launched,
+        recoveries=recoveries,
+        past_loss=float((sum(dead) - recovered) / launched),
+        past_recovered=float(recovered / launched),
+    )

@@ -1,1 +1,0 @@
-"""One reader for market tables, as people save them."""

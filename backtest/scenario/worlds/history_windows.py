@@ -1,0 +1,52 @@
+"""Rolling windows on a history."""
+
+import math
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+
+from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.errors import InputError
+from backtest.limits import MOST_WINDOWS
+from backtest.models.history.world import HistoryWorld
+from backtest.scenario.model_schema import HistoryKeys
+from backtest.scenario.worlds.common import Context, Windows, struck
+
+
+def maturity_on(conventions: Conventions, maturity: float | date, start: float, key: str) -> float:
+    """A date stands; a number of years means the standard contract of that tenor."""
+    if not isinstance(maturity, date):
+        return conventions.maturity_after(start, maturity)
+    if conventions.time_of(maturity) <= start:
+        raise InputError(f"{key}: {maturity} is not after the start, {conventions.date_of(start)}")
+    return conventions.time_of(maturity)
+
+
+def rolling_windows(world: HistoryWorld, model: HistoryKeys, context: Context) -> Windows:
+    """Each window enters the tranches anew, on the first date from each step on."""
+    assert model.window is not None
+    times = world.record.times
+    step = model.window_step or model.window
+    count = math.floor((times[-1] - model.window) / step + SAME_TIME) + 1
+    if count < 1:
+        raise InputError(f"model.window is longer than the {times[-1]:.3g} years of data")
+    firsts = np.unique(np.searchsorted(times, step * np.arange(count) - SAME_TIME))
+    if len(firsts) > MOST_WINDOWS:
+        raise InputError(
+            f"model.window_step: {len(firsts):,} windows are over the limit of {MOST_WINDOWS:,}"
+        )
+    windows = Windows([], fresh_share=min(step / model.window, 1.0))
+    for first in firsts.tolist():
+        last = int(np.searchsorted(times, times[first] + model.window + SAME_TIME)) - 1
+        if last == first:
+            since = world.conventions.date_of(times[first])
+            raise InputError(f"model.window: the one from {since} holds one date only")
+        view = world.window(first, last)
+        bare = []
+        for place, keys in enumerate(context.spec.tranche):
+            key = f"tranche[{place + 1}].maturity"
+            maturity = maturity_on(world.conventions, keys.maturity, times[first], key)
+            bare.append(replace(context.tranches[place], maturity=maturity))
+        windows.each.append((view, struck(context.spec.tranche, bare, view.opening_legs(bare))))
+    return windows

@@ -1,0 +1,1 @@
+"""Market files as tables of quotes. Nothing here knows a scenario."""
