@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from backtest.api import calibrate, hedge, price, risk, run, sweep
+    from backtest.api import calibrate, hedge, inspect, price, risk, run, sweep
     from backtest.contracts.instruments import Cds, Tranche
     from backtest.contracts.pool import Pool
     from backtest.engine.view.copula import CopulaView, Sensitivity
@@ -27,10 +27,11 @@ if TYPE_CHECKING:
     from backtest.models.shocks import Kind
     from backtest.reports.results import Results
     from backtest.scenario.public import Scenario, load
+    from backtest.workflows.inspection import Inspection
 
 # Imported on first use, so that the command line answers before numba and polars have loaded.
 _MODULES = {
-    "api": "calibrate hedge price risk run sweep",
+    "api": "calibrate hedge inspect price risk run sweep",
     "contracts.instruments": "Cds Tranche",
     "contracts.pool": "Pool",
     "engine.view.copula": "CopulaView Sensitivity",
@@ -42,6 +43,7 @@ _MODULES = {
     "models.shocks": "Kind",
     "reports.results": "Results",
     "scenario.public": "Scenario load",
+    "workflows.inspection": "Inspection",
 }
 
 __all__ = [
@@ -53,6 +55,7 @@ __all__ = [
     "Event",
     "Exposures",
     "InputError",
+    "Inspection",
     "Kind",
     "Market",
     "Maturity",
@@ -69,6 +72,7 @@ __all__ = [
     "Tranche",
     "calibrate",
     "hedge",
+    "inspect",
     "load",
     "price",
     "risk",

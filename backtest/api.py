@@ -20,7 +20,8 @@ from backtest.reports.results import Results
 from backtest.scenario.public import Scenario, Source, document_of
 from backtest.scenario.setup import Setup
 from backtest.store.folder import Destination
-from backtest.workflows import calibration, quoting, risks, running, sweeping
+from backtest.workflows import calibration, inspection, quoting, risks, running, sweeping
+from backtest.workflows.inspection import Inspection
 
 Folder = str | os.PathLike[str] | None
 
@@ -109,3 +110,11 @@ def risk(scenario: Source) -> dict[str, pl.DataFrame]:
     tables = risks.risk_tables(setup)
     _warn(setup.notes)
     return tables
+
+
+def inspect(file: str | os.PathLike[str], holds: str | None = None, **keys: Any) -> Inspection:
+    """How a market file will be read, with any of a scenario's `keys` for it.
+
+    It `holds` "names" or "quotes"; by default its headers decide.
+    """
+    return inspection.inspect(Path(file), holds, keys)

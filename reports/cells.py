@@ -45,7 +45,7 @@ def share(value: float) -> str:
 
 
 _STYLES: dict[Style, str] = {
-    _bp: "par_spread coupon spread market model error par_spread_se",
+    _bp: "par_spread coupon quoted_coupon spread market model error par_spread_se",
     _points: "upfront upfront_se relative_error",
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
@@ -63,6 +63,12 @@ _STYLE_OF_UNIT: dict[Unit, Style] = {
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
 _STYLE_OF["parts_turnover"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
 _STYLE_OF |= {each.column: _STYLE_OF_UNIT[each.unit] for each in STATISTICS}
+_STYLE_OF_QUOTE: dict[str, Style] = {
+    "spread": _bp,
+    "upfront": _points,
+    "price": lambda value: f"{100 * value:.3f}",
+    "base_correlation": _fixed,
+}
 _HEADINGS = {each.column: each.heading for each in STATISTICS} | {
     "rmse_difference": "RMS difference",
     "parts_rmse": "parts: RMS error",
@@ -95,6 +101,8 @@ def _cell(row: dict[str, Any], column: str) -> str:
         return f"{value:,}" if type(value) is int else str(value)
     style = _STYLE_OF.get(column, _STYLE_OF_UNIT[Unit.PLAIN])
     style = _points if row.get("quote") == "upfront" and style is _bp else style
+    if column in ("market_quote", "lowest", "highest"):
+        style = _STYLE_OF_QUOTE[row["quoted_as"]]
     noise = row.get(f"{column}_se")
     if noise is None or style(value) == style(noise) == style(0.0):
         return style(value)

@@ -1,5 +1,6 @@
 """Tables for people at a terminal."""
 
+from datetime import date
 from typing import Any
 
 import polars as pl
@@ -8,11 +9,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
 from . import cells, verdict
 
 _LARGEST = 5  # names shown for each tranche
+_MOST_CONTRACTS = 20
 
 
 def _text(value: str, style: str = "") -> Text:
@@ -96,6 +99,31 @@ def risk(tables: dict[str, pl.DataFrame], only: str | None) -> None:
         f"The {_LARGEST} largest names",
         "--table names prints all",
     )
+
+
+def market_file(
+    name: str,
+    about: str,
+    units: dict[str, str],
+    dates: list[date],
+    contracts: pl.DataFrame,
+    faults: pl.DataFrame,
+) -> None:
+    span = f"{len(dates):,} date(s), {dates[0]} to {dates[-1]}" if dates else "no dates"
+    by_unit = "; ".join(
+        f"{unit} in {listed([header for header in units if units[header] == unit], 4)}"
+        for unit in dict.fromkeys(units.values())
+    )
+    more = len(contracts) - _MOST_CONTRACTS
+    title = f"{name}: {about}; {span}"
+    show(contracts[:_MOST_CONTRACTS], title, f"Units: {by_unit}")
+    if more > 0:
+        _console().print(f"and {more:,} more; --format csv lists all\n")
+    if len(faults):
+        counts = faults.group_by("fault", maintain_order=True).agg(
+            cases=pl.len(), first=pl.col("start").first(), series=pl.col("series").first()
+        )
+        show(counts, "Faults")
 
 
 def papers(table: pl.DataFrame) -> None:

@@ -1,4 +1,4 @@
-"""The commands that need no scenario: the bundled examples, and the papers' tables."""
+"""The commands that need no scenario: the bundled examples, market files and the papers."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli import output
-from backtest.cli.options import Format, Out, Overwrite, Shown, results_folder
+from backtest.cli.options import Format, Out, Overwrite, Settings, Shown, results_folder
 from backtest.errors import InputError
 
 
@@ -42,6 +42,38 @@ def examples(
     for copy, original in copies.items():
         copy.write_bytes(original.read_bytes())
     output.tell("Wrote " + ", ".join(map(str, copies)))
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A file of names, or of index and tranche quotes.")],
+    holds: Annotated[
+        str | None, typer.Option(metavar="names|quotes", help="By default its headers decide.")
+    ] = None,
+    settings: Settings = None,
+    shown: Shown = Format.TABLE,
+) -> None:
+    """Show how a market file will be read, and the lines to paste into a scenario.
+
+    --set takes the keys that a scenario would have for it, as in --set unit=bp.
+    """
+    from backtest.reports import terminal
+    from backtest.scenario.overrides import assign, parse_setting
+    from backtest.workflows import inspection
+
+    keys: dict[str, object] = {}
+    for key, value in map(parse_setting, settings or ()):
+        assign(keys, key.removeprefix("pool.").removeprefix("model.quotes."), value)
+    found = inspection.inspect(file, holds, keys)
+    about = f"{found.holds}, {found.layout}"
+
+    def for_people() -> None:
+        terminal.market_file(
+            file.name, about, found.units, found.dates, found.contracts, found.faults
+        )
+        print(f"For a scenario:\n\n{found.toml}", end="")
+
+    output.show(found.contracts, shown, for_people)
+    output.warn(found.notes)
 
 
 def reproduce(

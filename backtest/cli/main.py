@@ -28,6 +28,7 @@ for command in (
     desk.hedge,
     desk.calibrate,
     desk.risk,
+    library.inspect,
     library.reproduce,
     library.examples,
 ):

@@ -29,15 +29,25 @@ def cash_settlement(trade_date: date) -> date:
     return trade_date
 
 
-def standard_maturity(trade_date: date, tenor: float) -> date:
-    """The maturity of the on-the-run contract of `tenor` years.
+def index_roll(day: date) -> date:
+    """The latest 20 March or 20 September: when the index that is on the run was launched."""
+    roll = previous_imm(day)
+    return add_months(roll, -3) if roll.month in (6, 12) else roll
 
-    Contracts rolled every quarter until December 2015, and in March and September since.
-    """
-    roll = previous_imm(trade_date)
-    if trade_date >= _SEMIANNUAL_ROLL_FROM and roll.month in (6, 12):
-        roll = add_months(roll, -3)
+
+def maturity_from(roll: date, tenor: float) -> date:
     return add_months(roll, 3 * max(round(4 * tenor), 1) + 3)
+
+
+def standard_maturity(trade_date: date, tenor: float) -> date:
+    """The maturity of a single name's on-the-run contract of `tenor` years.
+
+    These rolled every quarter until December 2015, and with the indices since.
+    """
+    is_semiannual = trade_date >= _SEMIANNUAL_ROLL_FROM
+    return maturity_from(
+        index_roll(trade_date) if is_semiannual else previous_imm(trade_date), tenor
+    )
 
 
 def coupon_dates(trade_date: date, maturity: date) -> list[date]:

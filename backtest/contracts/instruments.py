@@ -66,6 +66,7 @@ class Cds:
     reference: int | Literal["index", "names"]
     maturity: float
     coupon: float = 0.0
+    since: float = 0.0  # when a rolled index was entered, which tells its series
 
     @property
     def is_single_name(self) -> bool:
@@ -118,6 +119,17 @@ class Contracts:
         """The distinct maturities of the CDS, and which of them each CDS has."""
         distinct, which = np.unique([cds.maturity for cds in self.cds], return_inverse=True)
         return tuple(distinct.tolist()), which
+
+    @cached_property
+    def cds_by_entry(self) -> list[tuple[tuple[float, float], np.ndarray, "Contracts"]]:
+        """For each maturity and time of entry, the places of its CDS, and those alone."""
+        places: dict[tuple[float, float], list[int]] = {}
+        for place, cds in enumerate(self.cds):
+            places.setdefault((cds.maturity, cds.since), []).append(place)
+        return [
+            (key, np.array(some), Contracts(cds=tuple(self.cds[place] for place in some)))
+            for key, some in places.items()
+        ]
 
     def settlement(self, conventions: Conventions, time: Array) -> Array:
         """Today's value of a unit that each contract loses at `time`: (contracts, times)."""

@@ -56,10 +56,14 @@ class Conventions:
     def describe(self, time: float) -> str:
         return f"year {time:.6g}" if self.origin is None else str(self.date_of(time))
 
-    def maturity_after(self, start: float, tenor: float) -> float:
+    def maturity_after(self, start: float, tenor: float, of_index: bool = False) -> float:
         """The maturity of a contract of `tenor` years traded at `start`."""
         if self.origin is None:
             return round(start + tenor, 12)
+        if of_index:
+            roll = calendar.index_roll(self.date_of(start))
+            if (maturity := self.time_of(calendar.maturity_from(roll, tenor))) > start:
+                return maturity
         return self.time_of(calendar.standard_maturity(self.date_of(start), tenor))
 
     def schedule(self, maturity: float) -> Schedule:

@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime
 from decimal import Decimal
@@ -21,12 +22,21 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*(bps?|basis points?|%|percent|)")
 _TENOR = re.compile(r"(\d+(?:\.\d+)?)[\s_-]*(y|yrs?|years?|m|mo|mths?|months?)")
 
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
+
 Check = Callable[[Any], Any]
 
 
 def plain(text: str) -> str:
     """A word without its case, and with hyphens between its parts."""
     return re.sub(r"[\s_]+", "-", text.strip().casefold())
+
+
+def tidy(text: str) -> str:
+    """With no-break spaces and full-width characters made plain, and single spaces within."""
+    if text.isascii() and "  " not in text and text.isprintable():
+        return text.strip()
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).split())
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -155,9 +165,9 @@ def label(value: Any) -> str:
     return str(value).strip()
 
 
-def unit(value: Any) -> str:
-    aliases = {"bps": "bp", "basis-points": "bp", "%": "percent"}
-    return choice(*UNITS)(aliases.get(plain(str(value)), value))
+def unit(value: Any, *others: str) -> str:
+    aliases = {"bps": "bp", "basis-points": "bp", "%": "percent", "points": "percent"}
+    return choice(*UNITS, *others)(aliases.get(plain(str(value)), value))
 
 
 def table(keys: Check, values: Check) -> Check:
@@ -189,7 +199,7 @@ Years = Annotated[float, PlainValidator(years)]
 Day = Annotated[date, PlainValidator(day)]
 Label = Annotated[str, PlainValidator(label)]
 Labels = Annotated[list[str], PlainValidator(each(label, alone=False))]
-Unit = Annotated[str, PlainValidator(unit)]
+Unit = Annotated[str, PlainValidator(lambda value: unit(value))]
 Frequency = Annotated[float, PlainValidator(frequency)]
 PerName = float | list[float]
 

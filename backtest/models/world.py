@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ def _quoted(names: int | None, maturity: float) -> Contracts:
     return Contracts(cds=tuple(Cds(name, maturity) for name in range(names)))
 
 
+class Pillars(NamedTuple):
+    """The contracts that curves are fitted to: the tenors that they go by, and their maturities."""
+
+    tenors: tuple[float, ...]
+    maturities: tuple[float, ...]
+
+
 class World(ABC):
     """Moves the state, marks every contract, publishes quotes, and may list its shocks."""
 
@@ -44,6 +52,9 @@ class World(ABC):
 
     copula = Copula()
     """The loadings and recovery model that the market's copula uses here."""
+
+    has_index_rolls = False
+    """Whether its index and tranches mature by the calendar of index series."""
 
     def __init__(self, conventions: Conventions, pool: Pool, start: AnyArray) -> None:
         self.conventions = conventions
@@ -76,6 +87,26 @@ class World(ABC):
         """The base correlations behind today's marks, in a world that marks by them."""
         return None
 
+    def todays_pillars(self, maturity: float) -> Pillars | None:
+        """Those of today's `quoted_curves`, in a world that has its own quotes."""
+        return None
+
+    def rolls(self) -> Array:
+        """The times at which a new series of the index is first quoted."""
+        return np.empty(0)
+
+    def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
+        """As `quoted_curves`, for an index that was rolled into a later series."""
+        return None
+
+    def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
+        """What trading a unit costs at the quoted bid and ask. It and `annuity` are (states,)."""
+        raise NotImplementedError("only a recorded world has bids and asks")
+
+    def coupons_for(self, par_spreads: Array) -> Array:
+        """The coupons at which CDS with these spreads trade: par."""
+        return par_spreads
+
     def today(self) -> States:
         return States(TODAY, self.start, CreditStates.intact(self.realised), np.zeros(1, np.int64))
 
@@ -84,8 +115,9 @@ class World(ABC):
         return self.value(Contracts(tuple(tranches)), self.today()).legs
 
     def cds_coupons(self, cds: Sequence[Cds]) -> Array:
-        """The coupons at which hedges are struck today: par."""
-        return self.value(Contracts(cds=tuple(cds)), self.today()).legs.par_spread[:, 0]
+        """The coupons at which hedges are struck today."""
+        legs = self.value(Contracts(cds=tuple(cds)), self.today()).legs
+        return self.coupons_for(legs.par_spread[:, 0])
 
     def index_spread(self, states: States, maturity: float) -> Array:
         return self.value(_quoted(None, maturity), states).legs.par_spread[0]

@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 
 from backtest.arrays import Array, Ints, dense
 from backtest.compiled import kernel
-from backtest.contracts import calendar
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions, Schedule
 from backtest.errors import InputError
@@ -19,6 +18,13 @@ from backtest.pricing.legs import Legs
 
 TODAY = np.zeros(1)
 _TOO_LOW, _TOO_HIGH = 1, 2
+_REASONS = {
+    _TOO_LOW: "lies so far below the shorter tenors that the hazard would be negative",
+    _TOO_HIGH: "lies so far above the shorter tenors that no hazard reaches it",
+}
+
+Terms = tuple[float, float]
+"""A running spread and an upfront."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,33 +131,51 @@ def _all_legs(schedule: Schedule, now: Array, steps: Array, hazard: Array) -> Ar
 
 @kernel
 def _mispricing(
-    schedule: Schedule, now: float, steps: Array, hazard: Array, first: int, rate: float, par: float
+    schedule: Schedule,
+    now: float,
+    steps: Array,
+    hazard: Array,
+    first: int,
+    rate: float,
+    quote: Terms,
 ) -> float:
+    running, upfront = quote
     hazard[first:] = rate
     protection, annuity = _legs(schedule, now, steps, hazard)
-    return protection / (par * annuity) - 1
+    return (protection - upfront) / (running * annuity) - 1
 
 
 @kernel
 def _fit_pillar(
-    schedule: Schedule, now: Array, steps: Array, hazard: Array, first: Ints, par: Array
+    schedule: Schedule,
+    now: Array,
+    steps: Array,
+    hazard: Array,
+    first: Ints,
+    running: Array,
+    upfront: Array,
 ) -> Ints:
-    """Set each row's hazard from piece `first` on, so that its par spread on a unit loss is met."""
-    status = np.zeros(len(par), dtype=np.int64)
-    for row in range(len(par)):
-        curve, quote, piece = hazard[row], par[row], first[row]
-        if not quote > 0:
-            if quote == 0:
+    """Set each row's hazard from piece `first` on, so that a CDS on a unit loss is fair.
+
+    It pays the `running` spread and the `upfront`.
+    """
+    status = np.zeros(len(running), dtype=np.int64)
+    for row in range(len(running)):
+        curve = hazard[row]
+        piece = first[row]
+        quote = (running[row], upfront[row])
+        if not running[row] > 0:
+            if running[row] == 0:
                 curve[piece:] = 0.0
                 status[row] = _TOO_LOW if curve.max() > 0 else 0
             continue
-        low, high = 0.0, 1.1 * quote
+        low, high = 0.0, 1.1 * running[row]
         at_low = _mispricing(schedule, now[row], steps, curve, piece, low, quote)
         if at_low > -1e-14:
             status[row] = _TOO_LOW if at_low > 1e-12 else 0
             continue
         at_high = _mispricing(schedule, now[row], steps, curve, piece, high, quote)
-        while at_high < 0 and high < 1e6 * quote:
+        while at_high < 0 and high < 1e6 * running[row]:
             low, at_low, high = high, at_high, 4 * high
             at_high = _mispricing(schedule, now[row], steps, curve, piece, high, quote)
         if at_high < 0:
@@ -168,53 +192,101 @@ def _fit_pillar(
 
 
 def flat_curves(
-    conventions: Conventions, maturity: float, now: Array, spreads: Array, severity: Array
+    conventions: Conventions,
+    maturity: float,
+    now: Array,
+    spreads: Array,
+    severity: Array,
+    upfronts: Array | None = None,
 ) -> Curves:
-    """The flat hazards that give the par `spreads` (names, states)."""
-    par = (spreads / severity[: len(spreads), None]).ravel()
-    hazard, first = np.zeros((len(par), 1)), np.zeros(len(par), dtype=np.int64)
+    """The flat hazards at which running `spreads` (names, states) are fair, with any `upfronts`.
+
+    NaN where none is.
+    """
+    severity = severity[: len(spreads), None]
+    running = (spreads / severity).ravel()
+    upfront = np.zeros(len(running)) if upfronts is None else (upfronts / severity).ravel()
+    hazard = np.zeros((len(running), 1))
+    first = np.zeros(len(running), dtype=np.int64)
     times = dense(now, spreads.shape).ravel()
-    _fit_pillar(conventions.schedule(maturity), times, np.empty(0), hazard, first, par)
+    schedule = conventions.schedule(maturity)
+    status = _fit_pillar(schedule, times, np.empty(0), hazard, first, running, upfront)
+    if upfronts is not None:
+        hazard[status > 0] = np.nan
     return Curves.flat(hazard.reshape(spreads.shape))
 
 
 def nearest_curves(
-    conventions: Conventions, severity: Array, tenors: Sequence[float], spreads: Array, now: float
+    conventions: Conventions,
+    severity: Array,
+    maturities: Sequence[float],
+    spreads: Array,
+    now: float,
+    coupons: Array | None = None,
 ) -> tuple[Curves, Ints]:
-    """Curves for par `spreads` (names, tenors), where NaN marks a tenor not quoted.
+    """Curves for `spreads` (names, maturities), where NaN marks a maturity not quoted.
 
-    The second result, of the same shape, is not zero where no hazard meets the quote.
+    A spread is a par one, unless it has one of `coupons`, of the same shape. Then it is a quoted
+    spread, which stands for the upfront that its own flat curve gives at that coupon. The second
+    result, also of that shape, is not zero where no hazard meets the quote.
     """
-    maturities = [conventions.maturity_after(now, tenor) for tenor in tenors]
-    steps, hazard = np.array(maturities[:-1]), np.zeros(spreads.shape)
-    first, times = np.zeros(len(spreads), dtype=np.int64), np.full(len(spreads), now)
+    steps = np.array(maturities[:-1])
+    hazard = np.zeros(spreads.shape)
+    first = np.zeros(len(spreads), dtype=np.int64)
+    times = np.full(len(spreads), now)
     status = np.zeros(spreads.shape, dtype=np.int64)
+    severity = severity[: len(spreads)]
     for pillar, maturity in enumerate(maturities):
-        par, schedule = (
-            spreads[:, pillar] / severity[: len(spreads)],
-            conventions.schedule(maturity),
+        running = spreads[:, pillar]
+        upfront = np.zeros(len(spreads))
+        if coupons is not None and len(maturities) > 1:
+            is_quoted = (coupons[:, pillar] > 0) & (running > 0)
+            flat = flat_curves(conventions, maturity, times[:1], running[:, None], severity)
+            legs = flat.legs(conventions, maturity, times[:1], severity)
+            upfront = np.where(is_quoted, legs.upfront(coupons[:, [pillar]])[:, 0], 0.0)
+            running = np.where(is_quoted, coupons[:, pillar], running)
+        schedule = conventions.schedule(maturity)
+        status[:, pillar] = _fit_pillar(
+            schedule, times, steps, hazard, first, running / severity, upfront / severity
         )
-        status[:, pillar] = _fit_pillar(schedule, times, steps, hazard, first, par)
-        first[~np.isnan(par)] = pillar + 1
+        first[~np.isnan(running)] = pillar + 1
     return Curves(steps, hazard[:, :, None]), status
 
 
 def bootstrap(
-    conventions: Conventions, pool: Pool, tenors: Sequence[float], spreads: Array
+    conventions: Conventions,
+    pool: Pool,
+    maturities: Sequence[float],
+    spreads: Array,
+    coupons: Array | None = None,
+    last_used: float = math.inf,
+    left_out: list[str] | None = None,
 ) -> Curves:
-    """Today's curves. One that cannot reprice its quotes is refused."""
-    curves, status = nearest_curves(conventions, 1 - pool.recoveries, tenors, spreads, 0.0)
-    for name, pillar in zip(*np.nonzero(status), strict=True):
-        reason = (
-            "lies so far below the shorter tenors that the hazard would be negative"
-            if status[name, pillar] == _TOO_LOW
-            else "lies so far above the shorter tenors that no hazard reaches it"
+    """Today's curves, from quotes as `nearest_curves` takes them. One that cannot fit is refused.
+
+    A quote that is not needed up to `last_used` is dropped instead, and named in `left_out`.
+    """
+    spreads = spreads.copy()
+    reach = np.where(np.isnan(spreads), 0.0, maturities)
+    is_needed = np.maximum.accumulate(np.pad(reach[:, :-1], ((0, 0), (1, 0))), axis=1) < last_used
+    while True:
+        curves, status = nearest_curves(
+            conventions, 1 - pool.recoveries, maturities, spreads, 0.0, coupons
         )
-        raise InputError(
-            f"no hazard curve fits {pool.names[name]}: its {tenors[pillar]:g}y spread of "
-            f"{spreads[name, pillar] * 1e4:.6g} bp {reason}"
-        )
-    return curves
+        status[spreads < 0] = _TOO_LOW
+        if not status.any():
+            return curves
+        for name in np.flatnonzero(status.any(axis=1)):
+            pillar = int((status[name] > 0).argmax())
+            quote = f"its {maturities[pillar]:.3g}y spread of {spreads[name, pillar] * 1e4:.6g} bp"
+            if is_needed[name, pillar]:
+                reason = (
+                    _REASONS[status[name, pillar]] if spreads[name, pillar] >= 0 else "is negative"
+                )
+                raise InputError(f"no hazard curve fits {pool.names[name]}: {quote} {reason}")
+            spreads[name, pillar] = np.nan
+            if left_out is not None:
+                left_out.append(f"{pool.names[name]} ({maturities[pillar]:.3g}y)")
 
 
 def pool_legs(names: Legs, weights: Array) -> Legs:
@@ -247,14 +319,3 @@ def index_scale(
             f"{(miss(1.0) + spread) * 1e4:.6g} bp; check the units"
         )
     return float(brentq(miss, 0.01, 100.0, xtol=1e-14))
-
-
-def settlement_upfront(
-    conventions: Conventions, maturity: float, legs: Legs, coupon: float
-) -> Array:
-    """The clean upfront of a CDS traded at the origin, as paid three business days later."""
-    assert conventions.origin is not None
-    schedule = conventions.schedule(maturity)
-    accrued = -coupon * schedule.day_count * schedule.accruing_since[0]
-    paid = conventions.time_of(calendar.cash_settlement(conventions.origin))
-    return (legs.upfront(coupon) - accrued) / conventions.curve.discount(paid) + accrued

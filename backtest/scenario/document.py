@@ -1,12 +1,14 @@
 """A checked scenario, from a file, a bundled name or a dictionary."""
 
 import copy
+import glob
 import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import resources
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from pydantic import ValidationError
 from backtest.errors import InputError, StrategyError
 from backtest.inputs.text import beside, decode, read_bytes
 from backtest.inputs.values import nearest, plain
-from backtest.limits import MOST_SCENARIO_BYTES
+from backtest.limits import MOST_FILES, MOST_SCENARIO_BYTES
 from backtest.scenario.overrides import assign
 from backtest.scenario.schema import FORMAT_VERSION, Spec
 
@@ -47,14 +49,15 @@ def file_of(kind: str) -> tuple[str, str] | None:
     return (file, name) if file.casefold().endswith(".py") else None
 
 
-def _file_keys(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
-    """Each table and key that names a file, and what follows the file's name there."""
-    tables = (data["pool"], data["model"].get("quotes", {}))
-    found = [(table, "file", "") for table in tables if "file" in table]
-    for strategy in data.get("strategy", ()):
-        if (named := file_of(str(strategy["kind"]).strip())) is not None:
-            found.append((strategy, "kind", f":{named[1]}"))
-    return found
+def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those that name files of quotes."""
+    return [table for table in (data["pool"], data["model"].get("quotes", {})) if "file" in table]
+
+
+def _own_strategies(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
+    """Each strategy that is in a file, with that file and its class."""
+    named = ((each, file_of(str(each["kind"]).strip())) for each in data.get("strategy", ()))
+    return [(strategy, *found) for strategy, found in named if found is not None]
 
 
 class Document:
@@ -64,6 +67,7 @@ class Document:
         self, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".", name: str = "scenario"
     ) -> None:
         self._data = copy.deepcopy(dict(data))
+        self.notes: list[str] = []  # on how its file was read
         self.folder, self.name = Path(folder).resolve(), name
         with self.blamed():
             try:
@@ -76,7 +80,9 @@ class Document:
 
     def set(self, changes: Mapping[str, Any]) -> "Document":
         """A copy with these dotted keys changed, as by `--set`. None removes a key."""
-        return _changed(self.to_dict(), changes, self.folder, self.name)
+        changed = _changed(self.to_dict(), changes, self.folder, self.name)
+        changed.notes = self.notes
+        return changed
 
     @property
     def title(self) -> str:
@@ -85,20 +91,44 @@ class Document:
     def path(self, written: str) -> Path:
         return beside(self.folder, written)
 
-    def _named_file(self, table: dict[str, Any], key: str, suffix: str) -> Path:
-        return self.path(str(table[key]).strip().removesuffix(suffix)).resolve()
+    def paths(self, written: str | list[str]) -> list[Path]:
+        """The files that a key names: one, a list, or those that match patterns."""
+        found: list[Path] = []
+        for each in written if isinstance(written, list) else [written]:
+            path = self.path(str(each).strip())
+            if "\0" in str(each) or path.exists() or not re.search(r"[*?\[]", str(each)):
+                found.append(path)
+                continue
+            pattern = os.path.expanduser(str(each).strip().replace("\\", "/"))  # noqa: PTH111
+            matches = glob.glob(pattern, root_dir=self.folder)  # noqa: PTH207 (it may be absolute)
+            if not matches:
+                raise InputError(f"no file matches {each!r}")
+            found += [self.folder / match for match in sorted(matches)]
+        if len(found) > MOST_FILES:
+            raise InputError(f"{len(found):,} files are over the limit of {MOST_FILES:,}")
+        return list(dict.fromkeys(found))
 
     @property
     def files(self) -> list[Path]:
-        return [self._named_file(*each) for each in _file_keys(self._data)]
+        """All that the scenario reads."""
+        written = [table["file"] for table in _market_tables(self._data)]
+        own = [self.path(file) for _, file, _ in _own_strategies(self._data)]
+        return [path.resolve() for path in (*chain(*map(self.paths, written)), *own)]
 
     def portable(self, data: dict[str, Any], folder: Path) -> dict[str, Any]:
         """`data`, a variant of this scenario, as a file in `folder` must say it."""
-        for table, key, suffix in _file_keys(data):
-            path = self._named_file(table, key, suffix)
+
+        def seen_from_there(path: Path) -> str:
+            path = path.resolve()
             with suppress(ValueError):  # on another drive, it stays absolute
                 path = Path(os.path.relpath(path, folder.resolve()))
-            table[key] = path.as_posix() + suffix
+            return path.as_posix()
+
+        for table in _market_tables(data):
+            files = [seen_from_there(path) for path in self.paths(table["file"])]
+            table["file"] = files[0] if len(files) == 1 else files
+        for strategy, file, name in _own_strategies(data):
+            strategy["kind"] = f"{seen_from_there(self.path(file))}:{name}"
         return {"format_version": FORMAT_VERSION} | data
 
     @contextmanager
@@ -130,14 +160,18 @@ def read(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = Non
         elif not path.exists():
             hint = f", and no bundled scenario of that name; {nearest(word, examples)}"
             raise InputError(f"{source}: no such file{'' if path.suffix else hint}")
-    text, _ = decode(read_bytes(path, MOST_SCENARIO_BYTES), path)
+    text, guessed = decode(read_bytes(path, MOST_SCENARIO_BYTES), path)
     try:
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: not valid TOML: {error}{_toml_hint(text, error)}") from None
-    for table, key, _ in _file_keys(data) if is_bundled else ():
-        table[key] = str(path.parent / table[key])  # files that the user adds are where they work
-    return _changed(data, changes or {}, Path() if is_bundled else path.parent, os.fspath(source))
+    for table in _market_tables(data) if is_bundled else ():
+        table["file"] = str(path.parent / table["file"])  # files that users add are where they work
+    folder = Path() if is_bundled else path.parent
+    document = _changed(data, changes or {}, folder, os.fspath(source))
+    if guessed:
+        document.notes.append(f"{path.name} is not UTF-8 and was read as {guessed}.")
+    return document
 
 
 def _toml_hint(text: str, error: Exception) -> str:

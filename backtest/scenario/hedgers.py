@@ -109,6 +109,10 @@ def _hedger(
     tenors = keys.tenors
     if tenors is None and (count := strategy.maturities or 1) > 1:
         tenors = tuple((horizon * np.linspace(_SHORT_MATURITY, 1, count)).round(9).tolist())
+    if keys.roll and not len(setup.world.rolls()):
+        setup.notes.append(
+            f"The quotes show no new series, so {label} never rolls; see model.quotes.series."
+        )
     usual = FREQUENCIES["daily" if setup.spec.world.abilities.is_recorded else "weekly"]
     on_default = keys.rebalance_on_default
     return Hedger(
@@ -117,6 +121,7 @@ def _hedger(
         references=tuple(references),
         tenors=tenors,
         tranches=tuple(map(setup.spec.labels.index, keys.tranches)),
+        rolls=keys.roll,
         per_year=keys.rebalance or simulation.rebalance or usual,
         on_default=simulation.rebalance_on_default if on_default is None else on_default,
         band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,

@@ -210,8 +210,6 @@ class HistoryKeys(ModelKeys):
             self.refuse("without a window", "window_step")
         if self.quotes is None:
             self.refuse("without a quotes file", "scale_to_index")
-        else:
-            self.quotes.refuse("to a history; use start and end", "date", within="quotes.")
         if self.start and self.end and self.end <= self.start:
             raise ValueError(f"end ({self.end}) must come after start ({self.start})")
         return self

@@ -10,13 +10,14 @@ from backtest.arrays import Array, Bools, Ints
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
-from backtest.inputs.values import PerName, listed, nearest
+from backtest.inputs.values import PerName, listed, nearest, tidy
 from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
 from backtest.scenario import schema
 from backtest.scenario.document import Document
+from backtest.scenario.name_quotes import NameSpreads, name_spreads
 from backtest.scenario.seasoning import dead_count, dead_names, seasoned
 from backtest.tables.names import NameFile, read_names
-from backtest.tables.table import Table
+from backtest.tables.table import open_tables
 
 
 def per_name(value: PerName, size: int, key: str) -> Array:
@@ -27,6 +28,7 @@ def per_name(value: PerName, size: int, key: str) -> Array:
 
 def places(pool: Pool, names: Sequence[str], key: str) -> list[int]:
     known = {name.casefold(): place for place, name in enumerate(pool.names)}
+    names = [tidy(name) if name.casefold() not in known else name for name in names]
     for name in names:
         if name.casefold() not in known:
             raise InputError(f"{key}: the pool has no name {name!r}; {nearest(name, pool.names)}")
@@ -88,7 +90,8 @@ def listed_names(spec: schema.PoolKeys) -> Names:
 def open_names(scenario: Document, notes: list[str]) -> NameFile:
     spec = scenario.spec.pool
     assert spec.file is not None
-    file = read_names(Table(scenario.path(spec.file), spec, "pool", notes))
+    paths = scenario.paths(spec.file)
+    file = read_names([table for path in paths for table in open_tables(path, spec, "pool", notes)])
     gone = dead_names(spec.defaulted)
     return file.only(np.array([name.casefold() not in gone for name in file.names]))
 
@@ -125,7 +128,9 @@ def filed_names(
     return Names(seasoned(names.tolist(), notional, recovery, spec.defaulted), loading)
 
 
-def _todays_quotes(scenario: Document, notes: list[str]) -> tuple[Names, tuple[float, ...], Array]:
+def _todays_quotes(
+    scenario: Document, conventions: Conventions, notes: list[str]
+) -> tuple[Names, tuple[float, ...], NameSpreads]:
     spec, file = scenario.spec.pool, open_names(scenario, notes)
     dates = file.dates or []
     span = f"{len(dates)} date(s), from {dates[0]} to {dates[-1]}" if dates else ""
@@ -134,17 +139,28 @@ def _todays_quotes(scenario: Document, notes: list[str]) -> tuple[Names, tuple[f
     if spec.date is not None and spec.date not in dates:
         raise InputError(f"pool.date: {spec.file} has no quotes on {spec.date}; it holds {span}")
     row = 0 if spec.date is None else dates.index(spec.date)
-    quoted = ~np.isnan(file.spreads[row])
+    quoted = ~np.isnan(file.levels[row])
     kept, pillars = quoted.any(axis=1), quoted.any(axis=0)
     names = filed_names(spec, file, {t: each[row] for t, each in file.traits.items()}, kept, notes)
-    spreads, tenors = file.spreads[row, kept][:, pillars], np.array(file.tenors)[pillars]
-    for name, pillar in zip(*np.nonzero(spreads < 0), strict=True):
-        raise InputError(
-            f"{spec.file}: the {tenors[pillar]:g}y spread of {names.pool.names[name]} is negative"
-        )
-    if blanks := int(np.isnan(spreads).sum()):
+    found = name_spreads(file.only(kept).on(row), spec, conventions, names.pool, [0.0])
+    found = NameSpreads(*(each[0][:, pillars] for each in found))
+    if blanks := int(np.isnan(found.spreads).sum()):
         notes.append(f"{blanks} blank quote(s): those names' curves use their other tenors.")
-    return names, tuple(tenors.tolist()), spreads
+    return names, tuple(np.array(file.tenors)[pillars].tolist()), found
+
+
+def last_used(spec: schema.Spec, horizon: float) -> float:
+    """The longest maturity of any contract, given that hedges which expire early are replaced."""
+    tenors = [tenor for each in spec.strategy for tenor in each.tenors or ()]
+    return max([horizon, *(tenor if tenor >= horizon else horizon + tenor for tenor in tenors)])
+
+
+def warn_of_scale(scale: float, what: str, notes: list[str]) -> None:
+    if not 0.7 <= scale <= 1.4:
+        notes.append(
+            f"The names must be scaled by {scale:.3g} to meet {what}. A gap so wide usually means "
+            "a wrong unit or convention on one of the two."
+        )
 
 
 def build_names(
@@ -153,8 +169,17 @@ def build_names(
     spec = scenario.spec.pool
     tenors: tuple[float, ...] = (spec.tenor or horizon,)
     if spec.file is not None:
-        names, tenors, spreads = _todays_quotes(scenario, notes)
-        curves = bootstrap(conventions, names.pool, tenors, spreads)
+        names, tenors, found = _todays_quotes(scenario, conventions, notes)
+        left_out: list[str] = []
+        until = last_used(scenario.spec, horizon)
+        curves = bootstrap(
+            conventions, names.pool, tenors, found.spreads, found.coupons, until, left_out
+        )
+        if left_out:
+            notes.append(
+                "Left out quotes beyond the last maturity in use that no curve fits: "
+                f"{listed(left_out)}."
+            )
     else:
         names = listed_names(spec)
         spread = spec.index_spread if spec.spread is None else spec.spread
@@ -173,6 +198,7 @@ def build_names(
         )
         curves = curves.with_hazard(curves.hazard * scale)
         notes.append(f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
+        warn_of_scale(scale, "pool.index_spread", notes)
     if pool.is_uniform and names.loading is None and not np.ptp(curves.hazard, axis=0).any():
         curves = curves.with_hazard(curves.hazard[:1])
     return Names(pool, names.loading, curves, tenors)

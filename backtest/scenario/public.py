@@ -34,7 +34,9 @@ Source = Scenario | str | os.PathLike[str]
 
 
 def _published(document: Document) -> Scenario:
-    return Scenario(document.to_dict(), document.folder, document.name)
+    scenario = Scenario(document.to_dict(), document.folder, document.name)
+    scenario._document = document
+    return scenario
 
 
 def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:

@@ -174,6 +174,7 @@ class StrategyKeys(Keys):
     rebalance: Frequency | None = None
     rebalance_on_default: bool | None = None
     no_trade_band: Band | None = None
+    roll: bool = False
     max_position: Positive | None = None
     model: dict[str, Any] | None = None
     options: dict[str, Any] = {}
@@ -196,6 +197,8 @@ class StrategyKeys(Keys):
     def _consistent(self) -> Self:
         if self.riskiest is not None and "names" not in self.instruments:
             raise ValueError('riskiest needs instruments = "names"')
+        if "index" not in self.cds:
+            self.refuse('without "index" among the instruments', "roll")
         if not self.cds:
             self.refuse('without "index" or "names" among the instruments', "maturities")
         tenors = self.tenors or ()
@@ -232,16 +235,27 @@ class SimulationKeys(Keys):
         return self
 
 
-def _by_tranche(value: Any) -> float | dict[str, float]:
+QUOTED = "quoted"
+_half_spread = choice(QUOTED, otherwise=values.spread)
+HalfSpread = Annotated[float | str, PlainValidator(_half_spread)]
+
+
+def _by_tranche(value: Any) -> Any:
     if isinstance(value, dict):
-        return dict(values.table(values.label, values.spread)(value))
-    return values.spread(value)
+        return dict(values.table(values.label, _half_spread)(value))
+    return _half_spread(value)
 
 
 class CostsKeys(Keys):
-    index_half_spread: Spread = 0.0
-    name_half_spread: Spread = 0.0
-    tranche_half_spread: Annotated[float | dict[str, float], PlainValidator(_by_tranche)] = 0.0
+    index_half_spread: HalfSpread = 0.0
+    name_half_spread: HalfSpread = 0.0
+    tranche_half_spread: Annotated[Any, PlainValidator(_by_tranche)] = 0.0
+
+    @property
+    def are_quoted(self) -> bool:
+        tranches = self.tranche_half_spread
+        by_tranche = tranches.values() if isinstance(tranches, dict) else [tranches]
+        return QUOTED in (self.index_half_spread, self.name_half_spread, *by_tranche)
 
 
 class ActKeys(Keys):
@@ -310,6 +324,12 @@ class Spec(Keys):
             self.refuse(f"to {kind}", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
+        if self.costs.are_quoted and not can.is_recorded:
+            raise ValueError('costs: only a history has bids and asks for "quoted"')
+        for place, strategy in enumerate(self.strategy, 1) if not can.is_recorded else ():
+            strategy.refuse(
+                "outside history, where no new series comes", "roll", within=f"strategy[{place}]."
+            )
         if self.simulation.sampling == "importance" and not can.has_importance_sampling:
             raise ValueError(f"simulation.sampling: the {kind} world has plain sampling only")
         if not can.has_loadings:

@@ -52,6 +52,8 @@ def _script(setup: Setup) -> Script | None:
 def _costs(spec: Spec) -> Costs:
     half = spec.costs.tranche_half_spread
     by_label = half if isinstance(half, dict) else dict.fromkeys(spec.labels, half)
+    traded = {label for each in spec.strategy for label in each.tranches}
+    by_label = {label: value for label, value in by_label.items() if label in traded}
     return Costs(spec.costs.index_half_spread, spec.costs.name_half_spread, by_label)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import date
+from datetime import date, timedelta
 
 _MISSING = {"", "-", "--", "–", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#na"}
 _NUMBER = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:e[-+]?\d+)?)(%|bps?)?")
@@ -16,7 +16,8 @@ def is_missing(cell: str) -> bool:
 
 def split_number(cell: str) -> tuple[str, str | None] | None:
     """The digits with their points and commas, and the unit if the cell has one."""
-    found = _NUMBER.fullmatch(re.sub(r"[\s'’]", "", cell.casefold().replace("−", "-")))
+    text = re.sub(r"[\s'’]", "", cell.casefold().replace("−", "-"))
+    found = _NUMBER.fullmatch(re.sub(r"^\((\d.*)\)$", r"-\1", text))  # an accountant's minus
     if found is None:
         return None
     return found[1], {None: None, "%": "percent"}.get(found[2], "bp")
@@ -72,6 +73,12 @@ def readings(cell: str) -> dict[str, date]:
         orders = {"day-first": (last, second, first), "month-first": (last, first, second)}
     dates = {order: _date(*parts) for order, parts in orders.items()}
     return {order: each for order, each in dates.items() if each is not None}
+
+
+def serial_date(cell: str) -> dict[str, date]:
+    """As `readings`, for a spreadsheet's count of days. Only those from 1982 to 2063 are taken."""
+    found = re.fullmatch(r"([3-5]\d{4})(?:[.,]\d*)?", cell)
+    return {} if found is None else {"any": date(1899, 12, 30) + timedelta(days=int(found[1]))}
 
 
 def _date(year: str, month: str, day: str) -> date | None:

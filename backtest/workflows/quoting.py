@@ -15,19 +15,20 @@ from backtest.engine.step.trace import reference_of
 from backtest.engine.view.strategy import Strategy
 from backtest.inputs.values import listed
 from backtest.models.world import World
-from backtest.pricing.curves import settlement_upfront
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
+from backtest.pricing.upfronts import settlement_upfront
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import studies
-from backtest.scenario.worlds.common import Columns, struck
+from backtest.scenario.worlds.common import Columns, MarketQuote, struck
 from backtest.workflows.parts import with_dates
 
 Row = dict[str, Any]
 
 _QUOTES = ("par_spread", "upfront", "price")
+_AS_QUOTED = {"quoted_as": pl.String, "market_quote": pl.Float64, "quoted_coupon": pl.Float64}
 
 
 def prices(setup: Setup) -> pl.DataFrame:
@@ -58,13 +59,28 @@ def prices(setup: Setup) -> pl.DataFrame:
     index = replace(index, coupon=float(world.cds_coupons([index])[0]))
     rows.append(_quote(world, index, world.value(Contracts(cds=(index,)), world.today()).legs))
     numbers = dict.fromkeys([*_QUOTES, *extra, "coupon"], pl.Float64)
-    return pl.DataFrame(rows, schema={"instrument": pl.String, **numbers})
+    schema = {"instrument": pl.String, **numbers}
+    for row, quote in zip([*rows[: len(tranches)], rows[-1]], _market_quotes(setup), strict=True):
+        if quote is not None:
+            row.update(zip(_AS_QUOTED, quote, strict=True))
+            schema |= _AS_QUOTED
+    return pl.DataFrame(rows, schema=schema)
+
+
+def _market_quotes(setup: Setup) -> Sequence[MarketQuote | None]:
+    """Of each tranche, then of the index."""
+    if setup.built.market_quotes is not None:
+        return setup.built.market_quotes
+    found: list[MarketQuote | None] = []
+    for quote in setup.context.quotes:
+        if quote is not None and quote.is_upfront:
+            found.append(MarketQuote("upfront", quote.level, quote.tranche.coupon))
+        else:
+            found.append(None if quote is None else MarketQuote("spread", quote.level, None))
+    return [*found, None]
 
 
 def _upfront(world: World, contract: Tranche | Cds, legs: Legs) -> float:
-    """On calendar dates it is paid a few days later."""
-    if world.conventions.origin is None:
-        return legs.upfront(contract.coupon).item()
     return settlement_upfront(world.conventions, contract.maturity, legs, contract.coupon).item()
 
 

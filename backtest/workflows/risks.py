@@ -5,6 +5,7 @@ Every figure is the change in value to the holder, in units of its notional amou
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ import polars as pl
 from backtest.contracts.book import Book
 from backtest.contracts.instruments import Contracts
 from backtest.errors import InputError
+from backtest.models.world import Pillars
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.implied import gaps
 from backtest.pricing.copula.search import HIGHEST
@@ -31,23 +33,30 @@ _BP = 1e-4
 _POINT = 0.01
 
 
-def _by_maturity(setup: Setup) -> Iterator[tuple[Sensitivities, Skew]]:
+class _OneMaturity(NamedTuple):
+    market: Sensitivities
+    tenors: tuple[float, ...]
+    skew: Skew
+
+
+def _by_maturity(setup: Setup) -> Iterator[_OneMaturity]:
     world = setup.world
     today = world.today()
     names = setup.context.names
     for maturity, rows in Contracts(setup.tranches).tranches_by_maturity.items():
         tranches = tuple(setup.tranches[row] for row in rows)
-        curves = names.curves
-        tenors = names.tenors
-        if curves is None:
-            curves = world.quoted_curves(today, maturity)
-            tenors = (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
+        curves = names.curves or world.quoted_curves(today, maturity)
+        tenors = names.tenors or (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
+        pillars = world.todays_pillars(maturity) or Pillars(tenors, tenors)
         copies = world.pool.size // len(curves.hazard)
         curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
         basket = Basket.at(world.conventions, world.pool, curves, maturity, today, world.copula)
         surface = world.todays_surface(maturity) or _implied_surface(setup, basket, rows)
         correlations = surface.correlations(basket, tranches)
-        yield Sensitivities(basket, tranches, correlations, tenors), surface.skew(maturity)
+        market = Sensitivities(
+            basket, tranches, correlations, pillars.maturities, world.coupons_for
+        )
+        yield _OneMaturity(market, pillars.tenors, surface.skew(maturity))
 
 
 def _implied_surface(setup: Setup, basket: Basket, rows: list[int]) -> Surface:
@@ -66,7 +75,9 @@ def _implied_surface(setup: Setup, basket: Basket, rows: list[int]) -> Surface:
     return surface
 
 
-def _by_name(market: Sensitivities) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _by_name(
+    market: Sensitivities, labels_of_pillars: Sequence[float]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The tables `names` and `tenors`, for a seller of a unit notional."""
     risks = market.by_name()
     pool = market.basket.pool
@@ -83,7 +94,7 @@ def _by_name(market: Sensitivities) -> tuple[pl.DataFrame, pl.DataFrame]:
         }
     )
     tenors = names.select("tranche", "name").join(
-        pl.DataFrame({"tenor": np.array(market.tenors, dtype=float)}),
+        pl.DataFrame({"tenor": np.array(labels_of_pillars, dtype=float)}),
         how="cross",
         maintain_order="left_right",
     )
@@ -189,9 +200,12 @@ def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
 
 def risk_tables(setup: Setup) -> dict[str, pl.DataFrame]:
     with setup.scenario.blamed():
-        with_skews = list(_by_maturity(setup))
-        markets = [market for market, _ in with_skews]
-        names, tenors = zip(*map(_by_name, markets), strict=True)
+        maturities = list(_by_maturity(setup))
+        longest = max(maturities, key=lambda each: each.market.basket.maturity)
+        markets = [each.market for each in maturities]
+        names, tenors = zip(
+            *(_by_name(each.market, each.tenors) for each in maturities), strict=True
+        )
         stresses = [
             _held(
                 pl.concat(_stressed(each, stress, f"stress[{place}]") for each in markets),
@@ -207,4 +221,4 @@ def risk_tables(setup: Setup) -> dict[str, pl.DataFrame]:
         "tenors": _held(pl.concat(tenors), setup, ["name", "tenor"]),
         "tranches": _held(pl.concat(map(_by_tranche, markets)), setup, [], correlations),
         "stress": pl.concat([empty, *stresses]),
-    } | _shape(*max(with_skews, key=lambda each: each[0].basket.maturity))
+    } | _shape(longest.market, longest.skew)

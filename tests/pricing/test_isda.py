@@ -10,7 +10,8 @@ import QuantLib as ql
 from backtest.contracts.pool import Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
-from backtest.pricing.curves import TODAY, bootstrap, settlement_upfront
+from backtest.pricing.curves import TODAY, bootstrap
+from backtest.pricing.upfronts import settlement_upfront
 
 DAYS = (
     "2007-09-18 2007-09-19 2007-09-20 2007-09-21 2008-09-19 2008-09-22 2008-09-23 2009-05-21 "
@@ -52,7 +53,7 @@ def test_upfronts_agree_to_half_a_basis_point(day):
     ):
         conventions = Conventions(DiscountCurve.flat(rate), origin=day)
         maturity = conventions.maturity_after(0.0, 5)
-        curves = bootstrap(conventions, Pool.equal(1, 0.4), (5,), np.array([[spread]]))
+        curves = bootstrap(conventions, Pool.equal(1, 0.4), (maturity,), np.array([[spread]]))
         legs = curves.legs(conventions, maturity, TODAY, np.array([0.6]))
         ours = settlement_upfront(conventions, maturity, legs, coupon).item()
         gaps.append(abs(ours - isda_upfront(day, spread, coupon, rate)))

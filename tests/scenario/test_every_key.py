@@ -11,7 +11,7 @@ from helpers import ROOT, changed, kinds, small
 import backtest
 from backtest.inputs.values import Keys
 from backtest.scenario import model_schema, schema
-from backtest.tables.keys import TableKeys
+from backtest.tables.keys import QuotesKeys
 
 FILES = {
     "names.csv": "Name,3Y,5Y\nA,200,250\nB,100,120\nC,50,80\n",
@@ -278,7 +278,12 @@ def schema_keys():
 
 def test_no_key_is_left_untried():
     tried = {part for case in CASES for key in case[2] for part in key.split(".")}
-    elsewhere = {"format_version", "sweep", *TableKeys.model_fields}  # see test_tables, test_sweep
+    elsewhere = {
+        "format_version",
+        "sweep",
+        "roll",
+        *QuotesKeys.model_fields,
+    }  # see test_tables, test_rolls
     assert schema_keys() - tried - elsewhere == set()
 
 

@@ -18,8 +18,8 @@ import backtest
 from backtest import InputError
 from backtest.tables.keys import QuotesKeys, TableKeys
 from backtest.tables.names import read_names
-from backtest.tables.table import Table
-from backtest.tables.tranches import read_tranches
+from backtest.tables.table import open_tables
+from backtest.tables.tranches import read_quotes
 
 ONE_FOLDER = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=150)
 
@@ -27,7 +27,7 @@ ONE_FOLDER = settings(suppress_health_check=[HealthCheck.function_scoped_fixture
 def read(content, notes=None, **keys):
     Path("file").write_bytes(content.encode() if isinstance(content, str) else content)
     return read_names(
-        Table(Path("file"), TableKeys(**keys), "pool", [] if notes is None else notes)
+        open_tables(Path("file"), TableKeys(**keys), "pool", [] if notes is None else notes)
     )
 
 
@@ -67,7 +67,7 @@ def test_any_layout_reads_as_what_was_written(
     )
     found = read(text.getvalue().encode(encoding))
     assert (found.names, found.tenors) == (tuple(names), (3, 5))
-    assert 1e4 * found.spreads[0] == approx(bp, nan_ok=True)
+    assert 1e4 * found.levels[0] == approx(bp, nan_ok=True)
 
 
 CELLS = ["", "Name", "Date", "5Y", "Tenor", "Spread", "Recovery", "Index", "0-3 upfront", "Attach"]
@@ -94,10 +94,10 @@ CELLS += [
 )
 def test_nonsense_is_read_or_refused_and_never_crashes(content):
     with suppress(InputError):
-        assert not np.isinf(read(content).spreads).any()
+        assert not np.isinf(read(content).levels).any()
     with suppress(InputError):
         keys = QuotesKeys(file="file")
-        assert read_tranches(Table(Path("file"), keys, "quotes", []), keys).dates
+        assert read_quotes(open_tables(Path("file"), keys, "quotes", []), keys).quotes.height
 
 
 @pytest.mark.parametrize("write", ["write_excel", "write_parquet"])
@@ -106,7 +106,7 @@ def test_typed_files_keep_their_dates_and_digits(write):
     getattr(pl.DataFrame({"Day": days, "A": [0.00123456789012, None], "B": 0.02}), write)(buffer)
     found = read(buffer.getvalue())
     assert (found.dates, found.names) == (days, ("A", "B"))
-    assert found.spreads.ravel() == approx(
+    assert found.levels.ravel() == approx(
         [0.00123456789012, 0.02, np.nan, 0.02], 1e-13, nan_ok=True
     )
 
@@ -120,13 +120,13 @@ def test_typed_files_keep_their_dates_and_digits(write):
         ("Name,Tier,5Y\nA,SUB,90\nA,SNR,60", "where", {"tier": "snr"}, 0.006),
         ("Name;5Y\nA;1,036\nB;2,500", "decimal", ".", 0.1036),
         ("Name,Recovery,5Y\nA,500,60\nB,100,50", "ignore_columns", ["Recovery"], 0.006),
-        ("Name,Bid,Ask\nA,50,60", "columns", {"spread": "Ask"}, 0.006),
+        ("Name,Ask\nA,60", "columns", {"spread": "Ask"}, 0.006),
     ],
 )
 def test_an_ambiguity_names_the_key_that_settles_it(content, key, value, first):
     with pytest.raises(InputError, match=f"pool.{key}"):
         read(content)
-    assert read(content, **{key: value}).spreads[0, 0, 0] == approx(first)
+    assert read(content, **{key: value}).levels[0, 0, 0] == approx(first)
 
 
 def test_nothing_is_skipped_or_guessed_in_silence():
@@ -146,8 +146,10 @@ def test_a_summary_row_is_no_name(last):
 def test_strikes_in_a_header(header):
     Path("file").write_text(f"Date,{header}\n2024-03-13,250")
     keys = QuotesKeys(file="file")
-    (series,) = read_tranches(Table(Path("file"), keys, "model.quotes", []), keys).series
-    assert (series.attach, series.detach, series.kind) == (0.03, 0.07, "spread")
+    (series,) = read_quotes(
+        open_tables(Path("file"), keys, "model.quotes", []), keys
+    ).quotes.to_dicts()
+    assert (series["attach"], series["detach"], series["kind"]) == (0.03, 0.07, "spread")
 
 
 def test_a_bad_cell_is_named_by_row_and_column():

@@ -1,14 +1,17 @@
 """The dates on which a hedge is marked and traded, and the CDS that it holds in turn."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Bools
-from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.study import Hedger, Study
+from backtest.models.world import World
 
 
 class Rung(NamedTuple):
@@ -16,29 +19,49 @@ class Rung(NamedTuple):
 
     since: float
     maturities: tuple[float, ...]
+    rolled: float = 0.0  # when they were last all rolled into a new series
 
 
 Ladder = list[Rung]
 
+_ON_THE_RUN = (5.0,)
 
-def ladder(
-    conventions: Conventions, tenors: tuple[float, ...] | None, start: float, maturity: float
+
+def ladder(world: World, hedger: Hedger, start: float, maturity: float) -> Ladder:
+    """The CDS that a hedger holds in turn, from `start` until a tranche's `maturity`."""
+    of_index = world.has_index_rolls and "index" in hedger.references
+    maturity_after = partial(world.conventions.maturity_after, of_index=of_index)
+    if not hedger.rolls:
+        if hedger.tenors is None:
+            return [Rung(start, (maturity,))]
+        return _replacing(maturity_after, hedger.tenors, start, maturity)
+    rolls = [start, *(time for time in world.rolls().tolist() if start < time < maturity)]
+    return [
+        rung._replace(rolled=since)
+        for since, until in pairwise([*rolls, maturity])
+        for rung in _replacing(maturity_after, hedger.tenors or _ON_THE_RUN, since, until)
+    ]
+
+
+def _replacing(
+    maturity_after: Callable[[float, float], float],
+    tenors: tuple[float, ...],
+    start: float,
+    end: float,
 ) -> Ladder:
-    """Replace each CDS that expires before the tranche by one of the same tenor.
+    """Replace each CDS that expires before the `end` by one of the same tenor.
 
     A replacement that would mature with another is lengthened by a year at a time, since two
     contracts of one maturity hedge one risk only.
     """
-    if tenors is None:
-        return [Rung(start, (maturity,))]
-    held = [conventions.maturity_after(start, tenor) for tenor in tenors]
+    held = [maturity_after(start, tenor) for tenor in tenors]
     rungs = [Rung(start, tuple(held))]
-    while (expiry := min(held)) < maturity - SAME_TIME:
+    while (expiry := min(held)) < end - SAME_TIME:
         place = held.index(expiry)
         tenor = tenors[place]
-        while np.isclose(held, conventions.maturity_after(expiry, tenor), 0, SAME_TIME).any():
+        while np.isclose(held, maturity_after(expiry, tenor), 0, SAME_TIME).any():
             tenor += 1
-        held[place] = conventions.maturity_after(expiry, tenor)
+        held[place] = maturity_after(expiry, tenor)
         rungs.append(Rung(expiry, tuple(held)))
     return rungs
 

@@ -76,8 +76,7 @@ def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
     groups: dict[_Hedgers, dict[int, Ladders]] = {}
     for place, hedger in enumerate(study.hedgers):
         ladders = {
-            maturity: ladder(world.conventions, hedger.tenors, start, maturity)
-            for maturity in common.maturities
+            maturity: ladder(world, hedger, start, maturity) for maturity in common.maturities
         }
         clock = Clock.of(study, hedger, ladders)
         others = {study.tranches[each].maturity for each in hedger.tranches} - set(ladders)
@@ -167,8 +166,8 @@ def _struck(study: Study, hedger: Hedger, rungs: Ladder) -> list[Cds]:
 
 def _replaced(first: list[Cds], rungs: Ladder, time: float) -> list[Cds]:
     """What has become of the `first` contracts by `time`."""
-    maturities = [rung.maturities for rung in rungs if rung.since <= time][-1]
+    _, maturities, rolled = [rung for rung in rungs if rung.since <= time][-1]
     return [
-        replace(each, maturity=maturities[place % len(maturities)])
+        replace(each, maturity=maturities[place % len(maturities)], since=rolled)
         for place, each in enumerate(first)
     ]

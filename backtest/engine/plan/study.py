@@ -25,6 +25,7 @@ class Hedger:
     references: tuple[Reference, ...] = ("index",)  # of its CDS
     tenors: tuple[float, ...] | None = None  # of its CDS; without any they mature with the tranche
     tranches: tuple[int, ...] = ()  # that it may trade, as places in the study
+    rolls: bool = False  # its index into each new series
     per_year: float = 52.0
     on_default: bool = False
     band: float = 0.0
@@ -34,13 +35,13 @@ class Hedger:
 
 @dataclass(frozen=True)
 class Costs:
-    """Half of the bid-ask spread."""
+    """Half of the bid-ask spread: a running spread, or the word for the one quoted on each date."""
 
-    index: float = 0.0
-    name: float = 0.0
-    tranches: Mapping[str, float] = field(default_factory=dict)  # by label
+    index: float | str = 0.0
+    name: float | str = 0.0
+    tranches: Mapping[str, float | str] = field(default_factory=dict)  # by label
 
-    def of(self, contract: Cds | Tranche) -> float:
+    def of(self, contract: Cds | Tranche) -> float | str:
         if isinstance(contract, Tranche):
             return self.tranches.get(contract.label, 0.0)
         return self.index if contract.reference == "index" else self.name

@@ -32,6 +32,15 @@ class Marks:
         """A trade costs the half spread times the risky annuity."""
         notional = self.ledger.outstanding(self.states.pattern)
         notional *= self.snapshot.is_running
-        half_spread = column(map(self._costs.of, self.ledger.contracts.all))
-        cost = half_spread * self.ledger.discount(self.states.time) * self.snapshot.legs.annuity
+        contracts = self.ledger.contracts.all
+        half_spreads = list(map(self._costs.of, contracts))
+        annuity = self.snapshot.legs.annuity
+        discount = self.ledger.discount(self.states.time)
+        fixed = column(0.0 if isinstance(each, str) else each for each in half_spreads)
+        cost = fixed * discount * annuity
+        for row, half_spread in enumerate(half_spreads):
+            if isinstance(half_spread, str):
+                cost[row] = discount * self.ledger.world.quoted_cost(
+                    contracts[row], self.states, annuity[row]
+                )
         return Prices(notional, cost)

@@ -10,7 +10,7 @@ from backtest.contracts.instruments import Cds, Contracts
 from backtest.engine.view.query import Query
 from backtest.engine.view.snapshot import Snapshot
 from backtest.pricing.copula.basket import Basket, Correlations, Risks
-from backtest.pricing.copula.hedges import Move, RiskyTranches, match
+from backtest.pricing.copula.hedges import Instrument, Move, RiskyTranches, RolledIndex, match
 from backtest.pricing.copula.implied import gaps, implied_correlations
 
 Correlation = Literal["base", "compound"] | float
@@ -71,10 +71,11 @@ class CopulaView:
         own = self._of_maturity(mandate.maturity)
         self._hedged = RiskyTranches(own.basket, own.risks, slice(None))
         self._unfitted = ~own.fitted
-        self._instruments: list[Cds | RiskyTranches] = []
+        self._instruments: list[Instrument] = []
         for row, each in zip(mandate.instrument_rows, mandate.instruments, strict=True):
             if isinstance(each, Cds):
-                self._instruments.append(each)
+                curves = query.snapshot.world.rolled_curves(each, query.snapshot.states)
+                self._instruments.append(each if curves is None else RolledIndex(each, curves))
                 continue
             other = self._of_maturity(each.maturity)
             place = mandate.contracts.tranches_by_maturity[each.maturity].index(row)

@@ -1,5 +1,6 @@
 """From one date's tranche quotes to base correlations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -21,6 +22,8 @@ class Quote(NamedTuple):
     kind: Literal["spread", "upfront", "base_correlation"]
     level: float
     coupon: float = 0.0
+    half_spread: float = math.nan  # in the terms of the level
+    is_price: bool = False  # whether the upfront was quoted as one
 
 
 @dataclass(frozen=True)

@@ -1,108 +1,59 @@
-"""Dated quotes, and the rules that make every date usable.
+"""What was quoted on each date, series by series."""
 
-Each rule looks only backwards, so no later quote can change an earlier mark.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
-from datetime import date
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from backtest.arrays import Array, Bools
-
-_LONG_GAP = 5  # calendar days
-HELD_BACK = "held back until confirmed"
+from backtest.arrays import Array
+from backtest.contracts.pool import Pool
+from backtest.models.history.quotes import Quote
+from backtest.pricing.curves import Curves
 
 
-class Finding(NamedTuple):
-    """One row of the data-quality table."""
-
-    fault: str
-    series: str
-    start: date
-    end: date
-    dates: int
-    treatment: str
-
-
-@dataclass(frozen=True)
-class Rules:
-    stale_after: int = 10  # unchanged quotes
-    spike_ratio: float = 2.0  # to the day before, up or down
-    hold_spikes: bool = False
-    confirm_after: int = 1  # further quotes
+class IndexQuote(NamedTuple):
+    maturity: float
+    tenor: float  # what it goes by
+    spread: float
+    half_spread: float  # NaN if there is none
+    kind: str  # the form in which the file has it, and its level there
+    level: float
+    coupon: float
+    own_curve: Curves | None  # a flat one, where no curve through all maturities meets it
 
 
-def runs(flags: Bools) -> Iterator[tuple[int, int]]:
-    """The first and last place of each run of true flags."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-    return ((start, stop - 1) for start, stop in edges.tolist())
+class TrancheQuotes(NamedTuple):
+    """The tranches of one series and maturity, and the index spread that they were struck at."""
+
+    quotes: Sequence[Quote]
+    reference: float | None
 
 
-def carried(values: Array) -> Array:
-    """Each NaN replaced by the last number before it, if there is one."""
-    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
-    return values[latest]
+@dataclass(eq=False)
+class SeriesDay:
+    """One series on one date."""
+
+    index: Sequence[IndexQuote] = ()
+    curve: Curves | None = None  # through the index's quotes
+    ladders: dict[float | None, TrancheQuotes] = field(
+        default_factory=dict
+    )  # by maturity; None for any
 
 
-class Cleaner:
-    """Applies the rules to series on `days`, and lists what it finds from place `first` on."""
+@dataclass(frozen=True, eq=False)
+class Day:
+    """One date's market. Series go by a number that rises from each to the next."""
 
-    def __init__(self, days: list[date], first: int, rules: Rules) -> None:
-        self.days, self.first, self.rules = days, first, rules
-        self.findings: list[Finding] = []
-        steps = np.diff([day.toordinal() for day in days], prepend=days[0].toordinal())
-        for place in np.flatnonzero(steps[first + 1 :] > _LONG_GAP) + first + 1:
-            span = (days[place - 1], days[place], 0)
-            self.findings.append(Finding("no dates", "all", *span, "taken as one step"))
-        weekend = np.array([day.weekday() > 4 for day in days])
-        self.report("weekend date", "all", weekend, "used as it is")
+    names: Curves | None  # where the pool has quotes of its own
+    name_half_spreads: Array | None  # (names, tenors)
+    series: Mapping[int, SeriesDay]
 
-    def report(self, fault: str, series: str, flags: Bools, treatment: str) -> None:
-        for start, end in runs(flags & (np.arange(len(flags)) >= self.first)):
-            span = (self.days[start], self.days[end], end - start + 1)
-            self.findings.append(Finding(fault, series, *span, treatment))
 
-    def clean(self, series: str, values: Array, wanted: Bools, positive: bool = True) -> Array:
-        """`wanted` is where a quote should be there: while its name lives."""
-        values, rules = values.copy(), self.rules
-        if positive:
-            self.report("not positive", series, wanted & (values <= 0), "taken as missing")
-            values[values <= 0] = np.nan
-        missing, filled = np.isnan(values), carried(values)
-        before = np.append(np.nan, filled[:-1])
-        if positive:
-            spike = (values > rules.spike_ratio * before) | (values * rules.spike_ratio < before)
-            if rules.hold_spikes:
-                filled, spike = self._hold(values)
-            treatment = HELD_BACK if rules.hold_spikes else "used as it is"
-            self.report("spike", series, wanted & spike, treatment)
-        gone = np.logical_and.accumulate((missing | ~wanted)[::-1])[::-1] & wanted[-1]
-        absent = wanted & missing & ~np.isnan(filled)
-        self.report("gap", series, absent & ~gone, "last quote carried forward")
-        self.report("vanished", series, absent & gone, "last quote carried forward")
-        stale = np.zeros(len(values), dtype=bool)
-        for start, end in runs(wanted & (values == before)):
-            stale[start : end + 1] = end - start + 1 >= rules.stale_after
-        self.report("stale", series, stale, "used as it is")
-        return filled
-
-    def _hold(self, values: Array) -> tuple[Array, Bools]:
-        """Take a jump only once so many further quotes in a row are also far from the old level."""
-        accepted = values.copy()
-        held = np.zeros(len(values), dtype=bool)
-        level = np.nan
-        far_in_a_row = 0
-        for place, value in enumerate(values.tolist()):
-            if not np.isnan(value):
-                is_far = max(value / level, level / value) > self.rules.spike_ratio
-                held[place] = is_far and far_in_a_row < self.rules.confirm_after
-                if held[place]:
-                    far_in_a_row += 1
-                else:
-                    far_in_a_row = 0
-                    level = value
-            accepted[place] = level
-        return accepted, held
+@dataclass(frozen=True, eq=False)
+class Record:
+    times: Array
+    days: Sequence[Day]
+    default_times: Array  # (names,): inf for a survivor
+    realised: Pool  # with the recoveries that were paid
+    name_tenors: tuple[float, ...]
+    held_series: int | None  # if the scenario says which
+    is_held_throughout: bool  # whether the index's quotes are taken to be of whatever is held

@@ -2,91 +2,97 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Cds, Contracts
-from backtest.contracts.pool import CreditStates, Pool
-from backtest.contracts.schedule import SAME_TIME, Conventions
-from backtest.models.history.quotes import Marking, Quote, fit
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.contracts.schedule import SAME_TIME
+from backtest.errors import InputError
+from backtest.models.history.following import Follower, Replay
+from backtest.models.history.quotes import Quote
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.models.world import World
-from backtest.pricing.copula.basket import Basket, Copula
+from backtest.models.world import Pillars, World
+from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
+from backtest.pricing.upfronts import standard_coupon
 
-_STANDARD_COUPONS = (0.01, 0.05)
 _DAILY = 252
-
-
-@dataclass(frozen=True, eq=False)
-class Day:
-    """One date's market."""
-
-    names: Curves
-    basket: Curves  # the names as the copula takes them, scaled to the index if that is wanted
-    index: Curves | None  # where the index has quotes of its own
-    tranches: Mapping[float | None, Sequence[Quote]]  # by tenor; None for the traded maturity
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    times: Array
-    days: Sequence[Day]
-    default_times: Array  # (names,): inf for a survivor
-    realised: Pool  # with the recoveries that were paid
 
 
 class HistoryWorld(World):
     block = chunk = 1
 
-    def __init__(
-        self,
-        conventions: Conventions,
-        pool: Pool,
-        record: Record,
-        copula: Copula,
-        correlation: float | None,
-        cds_coupon: float | None,
-    ) -> None:
-        super().__init__(conventions, pool, np.zeros((1, 1), dtype=np.int32))
-        self.record, self.copula, self.correlation = record, copula, correlation
-        self.realised, self.calendar, self.cds_coupon = record.realised, record.times, cds_coupon
-        self.markings: dict[tuple[int, float], Marking] = {}
+    def __init__(self, replay: Replay, cds_coupon: float | None) -> None:
+        super().__init__(replay.conventions, replay.pool, np.zeros((1, 1), dtype=np.int32))
+        self.replay = replay
+        self.record = replay.record
+        self.copula = replay.copula
+        self.realised = replay.record.realised
+        self.has_index_rolls = any(day.series for day in self.record.days)
+        self._times = replay.record.times
+        self._cds_coupon = cds_coupon
+        self._followers: dict[tuple[int, float], Follower] = {}
 
     def window(self, first: int, last: int) -> Self:
         """The same market, entered on one of its dates and left on another."""
         world = copy.copy(self)
         world.start = np.full((1, 1), first, dtype=np.int32)
-        world.calendar = self.record.times[first : last + 1]
+        world._times = self.record.times[first : last + 1]
+        world._followers = {}
         return world
 
-    def _on(self, row: int) -> States:
-        time = self.record.times[row : row + 1]
-        credit = CreditStates(self.realised, self.record.default_times[:, None] > time + SAME_TIME)
-        return States(time, np.full((1, 1), row, dtype=np.int32), credit, np.zeros(1, np.int64))
+    def follower(self, maturity: float, since: float = 0.0) -> Follower:
+        """Of the contracts that are entered at the start, or `since` then."""
+        first = max(
+            int(self.start[0, 0]), int(np.searchsorted(self.record.times, since - SAME_TIME))
+        )
+        if (first, maturity) not in self._followers:
+            self._followers[first, maturity] = Follower(self.replay, first, maturity)
+        return self._followers[first, maturity]
 
     def today(self) -> States:
-        return self._on(int(self.start[0, 0]))
+        return self.replay.on(int(self.start[0, 0]))
 
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Its own dates, up to the first on or after `end`."""
-        dates = self.calendar[: np.searchsorted(self.calendar, end - SAME_TIME) + 1]
+        dates = self._times[: np.searchsorted(self._times, end - SAME_TIME) + 1]
+        if len(dates) < 2:
+            raise InputError("a backtest needs two dates, and model.start to model.end holds one")
         if per_year >= _DAILY:
             return dates, dates
         periods = math.ceil((dates[-1] - dates[0]) * per_year)
         return dates, dates[0] + np.arange(periods) / per_year
 
+    def rolls(self) -> Array:
+        newest = [max(day.series, default=-math.inf) for day in self.record.days]
+        so_far = np.maximum.accumulate(newest)
+        return self.record.times[1:][(so_far[1:] > so_far[:-1]) & np.isfinite(so_far[:-1])]
+
     def todays_surface(self, maturity: float) -> Surface:
-        skew = self.marking(int(self.start[0, 0]), maturity).skew
+        skew = self.follower(maturity).marked(int(self.start[0, 0])).marking.skew
         return Surface({maturity: skew}, is_refitted=True)
+
+    def todays_pillars(self, maturity: float) -> Pillars:
+        row = int(self.start[0, 0])
+        index = self.follower(maturity).index(row)
+        if self.record.days[row].names is not None or index is None:
+            tenors = self.record.name_tenors
+            now = float(self._times[0])
+            return Pillars(
+                tenors, tuple(self.conventions.maturity_after(now, each) for each in tenors)
+            )
+        quotes = self.record.days[row].series[index.series].index
+        quotes = quotes if len(index.curve.steps) else [index.quote]
+        return Pillars(
+            tuple(each.tenor for each in quotes), tuple(each.maturity for each in quotes)
+        )
 
     def draw(self, block: Block, dates: Array) -> Draw:
         def rows(times: Array) -> np.ndarray:
@@ -98,15 +104,23 @@ class HistoryWorld(World):
         time = self.record.default_times[name]
         return Draw(rows(dates)[:, None, None], 0 * name, time, name, rows(time)[None], np.ones(1))
 
-    def cds_coupons(self, cds: Sequence[Cds]) -> Array:
-        """The nearer of 100 and 500 bp, unless the scenario names one."""
-        low, high = _STANDARD_COUPONS
-        standard = np.where(super().cds_coupons(cds) < (low + high) / 2, low, high)
-        return standard if self.cds_coupon is None else np.full(len(cds), self.cds_coupon)
+    def coupons_for(self, par_spreads: Array) -> Array:
+        """The standard ones, unless the scenario names one."""
+        if self._cds_coupon is None:
+            return standard_coupon(par_spreads)
+        return np.full(par_spreads.shape, self._cds_coupon)
 
     def quoted_curves(self, states: States, maturity: float) -> Curves:
+        return self._curves(self.follower(maturity), states)
+
+    def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
+        if cds.is_single_name or cds.since == 0:
+            return None
+        return self._curves(self.follower(cds.maturity, cds.since), states)
+
+    def _curves(self, follower: Follower, states: States) -> Curves:
         """States of one batch may fall on two dates, whose curves step at different times."""
-        curves = [self.record.days[row].basket for row in states.factor[0]]
+        curves = [follower.basket_curves(int(row)) for row in states.factor[0]]
         if len(curves) == 1:
             return curves[0]
         steps = np.unique(np.concatenate([each.steps for each in curves]))
@@ -114,60 +128,94 @@ class HistoryWorld(World):
             steps, np.concatenate([each.on_steps(steps).hazard for each in curves], axis=2)
         )
 
-    def _basket(self, state: States, maturity: float) -> Basket:
-        curves = self.quoted_curves(state, maturity)
-        return Basket.at(self.conventions, self.pool, curves, maturity, state, self.copula)
-
-    def quoted_maturity(self, row: int, maturity: float) -> tuple[float | None, float]:
-        """The tenor whose quotes are nearest to a contract of `maturity`, and when it matures."""
-        now, tenors = float(self.record.times[row]), self.record.days[row].tranches
-        ends = {
-            t: maturity if t is None else self.conventions.maturity_after(now, t) for t in tenors
-        }
-        return min(ends.items(), key=lambda end: abs(end[1] - maturity), default=(None, maturity))
-
-    def marking(self, row: int, maturity: float) -> Marking:
-        """Quotes of another maturity lend their correlations, and not their residuals."""
-        quoted = self.record.days[row].tranches
-        if (key := (row if quoted else -1, maturity)) not in self.markings:
-            tenor, end = self.quoted_maturity(row, maturity)
-            found = fit(self._basket(self._on(row), end), quoted.get(tenor, ()), self.correlation)
-            same = abs(end - maturity) < SAME_TIME
-            self.markings[key] = found if same else replace(found, residuals={})
-        return self.markings[key]
-
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         singly = [states] if len(states) == 1 else map(states.at, np.arange(len(states))[:, None])
-        protection, annuity = np.concatenate(
-            [self._value(contracts, each) for each in singly], axis=-1
-        )
-        return Valuation(Legs(protection, annuity))
+        legs = [
+            np.concatenate(
+                [self._tranche_legs(contracts, each), self._cds_legs(contracts, each)], axis=1
+            )
+            for each in singly
+        ]
+        return Valuation(Legs(*np.concatenate(legs, axis=-1)))
 
-    def _value(self, contracts: Contracts, state: States) -> Array:
-        row, legs = int(state.factor[0, 0]), np.zeros((2, len(contracts), 1))
+    def _tranche_legs(self, contracts: Contracts, state: States) -> Array:
+        """(2, tranches, 1)."""
+        legs = np.zeros((2, len(contracts.tranches), 1))
         for maturity, rows in contracts.tranches_by_maturity.items():
             if state.time[0] < maturity - SAME_TIME:
-                tranches, marking = (
-                    [contracts.tranches[r] for r in rows],
-                    self.marking(row, maturity),
+                tranches = [contracts.tranches[row] for row in rows]
+                marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
+                curves = self.quoted_curves(state, maturity)
+                basket = Basket.at(
+                    self.conventions, self.pool, curves, maturity, state, self.copula
                 )
-                found = self._basket(state, maturity).legs(
-                    tranches, marking.skew.at_own_strikes(tranches)
-                )
+                found = basket.legs(tranches, marking.skew.at_own_strikes(tranches))
                 residual = marking.residual(tranches) * (found.annuity > 0)
                 legs[:, rows] = found.protection + residual, found.annuity
-        day, severity = self.record.days[row], 1 - self.pool.recoveries
-
-        def cds_legs(curves: Curves, severity: Array) -> Array:
-            by_name = [
-                curves.legs(self.conventions, maturity, state.time, severity)
-                for maturity in contracts.cds_maturities[0]
-            ]
-            found = NameValues(contracts, self.pool, state.alive, by_name).cds_legs()
-            return np.stack([found.protection, found.annuity])
-
-        cds = legs[:, len(contracts.tranches) :]
-        cds[:] = cds_legs(day.names, severity)
-        if day.index is not None and (whole := contracts.name_of_cds < 0).any():
-            cds[:, whole] = cds_legs(day.index, np.array([self.pool.severity]))[:, whole]
         return legs
+
+    def _cds_legs(self, contracts: Contracts, state: States) -> Array:
+        """(2, cds, 1)."""
+        row = int(state.factor[0, 0])
+        legs = np.zeros((2, len(contracts.cds), 1))
+        for (maturity, since), places, some in contracts.cds_by_entry:
+            follower = self.follower(maturity, since)
+            is_whole = some.name_of_cds < 0
+            index = follower.index(row) if is_whole.any() else None
+            if index is None or not is_whole.all():
+                legs[:, places] = self._by_cds(
+                    some, state, follower.names(row), 1 - self.pool.recoveries
+                )
+            if index is not None:
+                found = self._by_cds(some, state, index.curve, np.array([self.pool.severity]))
+                legs[:, places[is_whole]] = found[:, is_whole]
+        return legs
+
+    def _by_cds(
+        self, contracts: Contracts, state: States, curves: Curves, severity: Array
+    ) -> Array:
+        by_name = curves.legs(self.conventions, contracts.cds[0].maturity, state.time, severity)
+        found = NameValues(contracts, self.pool, state.alive, [by_name]).cds_legs()
+        return np.stack([found.protection, found.annuity])
+
+    def tranche_quote(self, tranche: Tranche, row: int) -> Quote | None:
+        """The quote that it rests on, be that of its own series and maturity or not."""
+        source = self.follower(tranche.maturity).marked(row).source
+        if source is None or source[0] not in self.record.days[row].series:
+            return None
+        ladder = self.record.days[row].series[source[0]].ladders.get(source[1])
+        quotes: Sequence[Quote] = () if ladder is None else ladder.quotes
+        return next((each for each in quotes if each[:2] == (tranche.attach, tranche.detach)), None)
+
+    def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
+        cost = np.zeros(len(states))
+        for place in np.flatnonzero(annuity > 0):
+            row = int(states.factor[0, place])
+            half_spread = math.nan
+            per_half_spread = annuity[place]
+            if isinstance(contract, Tranche):
+                what = contract.label
+                if (
+                    quote := self.tranche_quote(contract, row)
+                ) and quote.kind != "base_correlation":
+                    half_spread = quote.half_spread
+                    if quote.kind == "upfront":
+                        per_half_spread = contract.outstanding(states.loss, states.recovered)[place]
+            elif isinstance(contract.reference, int):
+                what = self.pool.names[contract.reference]
+                if (by_tenor := self.record.days[row].name_half_spreads) is not None:
+                    life = contract.maturity - self.record.times[row]
+                    nearest = np.abs(np.array(self.record.name_tenors) - life).argsort()
+                    quoted = (each for each in by_tenor[contract.reference, nearest] if each >= 0)
+                    half_spread = next(quoted, math.nan)
+            else:
+                what = "the index"
+                if index := self.follower(contract.maturity, contract.since).index(row):
+                    half_spread = index.quote.half_spread
+            if math.isnan(half_spread):
+                day = self.conventions.date_of(self.record.times[row])
+                raise InputError(
+                    f'costs: "quoted" needs a bid and an ask, and by {day} {what} has none'
+                )
+            cost[place] = half_spread * per_half_spread
+        return cost

@@ -5,7 +5,7 @@ together: hazards rise in proportion, or the next default is averaged over whose
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from backtest.arrays import Array, Bools, quotient
 from backtest.contracts.instruments import Cds
 from backtest.pricing.copula.basket import Basket, Risks
+from backtest.pricing.curves import Curves
 from backtest.pricing.least_squares.hedge import Limits, hedge_broadly
 
 Move = Literal["delta", "jump"]
@@ -27,6 +28,16 @@ class RiskyTranches(NamedTuple):
     basket: Basket
     risks: Risks
     rows: slice
+
+
+class RolledIndex(NamedTuple):
+    """An index of a later series than the tranches', which has curves of its own."""
+
+    cds: Cds
+    curves: Curves
+
+
+Instrument = Cds | RolledIndex | RiskyTranches
 
 
 class Matched(NamedTuple):
@@ -76,10 +87,13 @@ class _Gains:
         bump = _BUMP * self._direction(basket)
         return (value(bump) - value(-bump)) / (2 * _BUMP)
 
-    def of_broad(self, instrument: Cds | RiskyTranches) -> Array:
+    def of_broad(self, instrument: Instrument) -> Array:
         """Of the index, or of one tranche: (names, states)."""
         if isinstance(instrument, RiskyTranches):
             return self.of_tranches(instrument)[0]
+        if isinstance(instrument, RolledIndex):
+            market = replace(self.market, curves=instrument.curves)
+            return replace(self, market=market).of_broad(instrument.cds)
         by_name = self.of_cds(instrument.maturity, instrument.coupon)
         weights = self.market.pool.weights[:, None]
         return by_name * (weights[:1] if self.market.pool.is_uniform else weights)
@@ -94,7 +108,7 @@ def _summed(by_name: Array, counted: Bools) -> Array:
 def match(
     move: Move,
     hedged: RiskyTranches,
-    instruments: Sequence[Cds | RiskyTranches],
+    instruments: Sequence[Instrument],
     tradable: Bools,
     limits: Limits,
 ) -> Matched:
@@ -122,7 +136,7 @@ def match(
         wanted = _summed(gains.of_tranches(hedged), others)
         tranche[:, broad] = wanted[:, None]
         instrument[broad] = [_summed(gains.of_broad(instruments[p]), others) for p in broad]
-        is_tranche = np.array([not isinstance(instruments[place], Cds) for place in broad])
+        is_tranche = np.array([isinstance(instruments[place], RiskyTranches) for place in broad])
         if is_tranche.tolist() == [False]:
             ratio[:, broad] = quotient(tranche[:, broad], instrument[broad])
         else:

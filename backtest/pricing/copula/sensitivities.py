@@ -3,6 +3,7 @@
 Every figure is a gain to a buyer of protection on a unit notional, with correlations held.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -49,7 +50,8 @@ class Sensitivities:
     basket: Basket
     tranches: tuple[Tranche, ...]
     correlations: Correlations
-    tenors: tuple[float, ...]  # at which the curves are quoted
+    pillars: tuple[float, ...]  # the maturities at which the curves are quoted
+    coupons_for: Callable[[Array], Array]  # of the CDS that hedge, from their par spreads
 
     def value(self, basket: Basket, correlation_shift: float | Array = 0.0) -> Array:
         """(tranches,)."""
@@ -68,8 +70,7 @@ class Sensitivities:
 
     def spreads(self, curves: Curves) -> Array:
         """Par spreads (names, tenors)."""
-        ends = (self.basket.conventions.maturity_after(0.0, tenor) for tenor in self.tenors)
-        return np.hstack([self.name_legs(curves, end).par_spread for end in ends])
+        return np.hstack([self.name_legs(curves, end).par_spread for end in self.pillars])
 
     def _shifted(self, hazard: Array) -> Curves:
         return self.basket.curves.with_hazard(self.basket.curves.hazard + hazard)
@@ -79,7 +80,7 @@ class Sensitivities:
         """The inverse of the bootstrap's Jacobian: (names, pieces, tenors)."""
         slopes = [
             (self.spreads(self._shifted(bump)) - self.spreads(self._shifted(-bump))) / (2 * _BUMP)
-            for bump in _BUMP * np.eye(len(self.tenors))[:, :, None]
+            for bump in _BUMP * np.eye(len(self.pillars))[:, :, None]
         ]
         return np.linalg.pinv(np.stack(slopes, axis=2))
 
@@ -93,8 +94,8 @@ class Sensitivities:
 
         par = self.name_legs(basket.curves).par_spread
         rise = _BUMP * self._hazard_per_spread.sum(axis=2, keepdims=True)
-        up = self.name_legs(self._shifted(rise)).upfront(par)[:, 0]
-        down = self.name_legs(self._shifted(-rise)).upfront(par)[:, 0]
+        up = self.name_legs(self._shifted(rise)).upfront(self.coupons_for(par))[:, 0]
+        down = self.name_legs(self._shifted(-rise)).upfront(self.coupons_for(par))[:, 0]
 
         # With spreads held, a higher recovery means a higher hazard.
         severity = 1 - basket.pool.recoveries[:, None]
@@ -116,7 +117,8 @@ class Sensitivities:
         index = [pool_legs(self.name_legs(each), weights) for each in curves]
         spreads = np.array([each.par_spread.item() for each in index])
         slopes = np.diff(values, axis=0) / np.diff(spreads)[:, None]
-        on_index = (index[2].upfront(spreads[1]) - index[0].upfront(spreads[1])).item()
+        coupon = self.coupons_for(spreads[1:2])
+        on_index = (index[2].upfront(coupon) - index[0].upfront(coupon)).item()
         return IndexRisks(
             value=values[1],
             delta=(values[2] - values[0]) / (spreads[2] - spreads[0]),
@@ -142,7 +144,9 @@ class Sensitivities:
         after = replace(
             before,
             pool=pool,
-            curves=bootstrap(before.conventions, pool, self.tenors, spreads),
+            curves=bootstrap(
+                before.conventions, pool, self.pillars, spreads, last_used=before.maturity
+            ),
             alive=before.alive & ~dies[:, None],
             loss=np.round(before.loss + pool.losses[dies].sum(), 13),
             recovered=np.round(before.recovered + (pool.weights * pool.recoveries)[dies].sum(), 13),

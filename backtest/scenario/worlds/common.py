@@ -63,6 +63,14 @@ class Context:
 Columns = dict[str, list[float | None]]
 
 
+class MarketQuote(NamedTuple):
+    """As the market has it: an upfront is per unit outstanding, and a price per unit of par."""
+
+    kind: str
+    level: float
+    coupon: float | None  # that goes with an upfront or a price
+
+
 class Windows(NamedTuple):
     """Stretches of one record, in each of which the tranches are entered anew."""
 
@@ -77,6 +85,7 @@ class Built:
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     price: Estimate | Legs | None = None  # today's, where another method than the marks' was chosen
     price_columns: Callable[[Sequence[Tranche], Legs], Columns] | None = None  # a value per tranche
+    market_quotes: Sequence[MarketQuote | None] | None = None  # per tranche, then the index's
     windows: Callable[[], Windows] | None = None
     days: Sequence[date] = ()  # of a recorded world
 
@@ -91,7 +100,7 @@ def conventions_of(market: schema.MarketKeys) -> Conventions:
 def todays_context(scenario: Document) -> Context:
     """For a world that starts from one day's quotes, and counts time in years."""
     spec = scenario.spec
-    notes: list[str] = []
+    notes = list(scenario.notes)
     conventions = conventions_of(spec.market)
     tranches = tuple(terms(each, float(each.maturity)) for each in spec.tranche)  # type: ignore[arg-type]
     names = build_names(scenario, conventions, max(each.maturity for each in tranches), notes)

@@ -17,7 +17,7 @@ from backtest.models.single_names import Groups
 from backtest.models.square_root import SquareRoot
 from backtest.pricing.curves import TODAY, Curves
 from backtest.scenario.model_schema import CommonShockKeys
-from backtest.scenario.names import per_name, places, widest_first
+from backtest.scenario.names import last_used, per_name, places, widest_first
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
 _REPRICES = 1e-7  # a thousandth of a basis point
@@ -136,6 +136,7 @@ def _calibrate(
 
 def _check_bound(context: Context, total: Curves, intensities: Intensities, bound: Ints) -> None:
     excess = (intensities.total.hazard - total.hazard)[bound, :, 0]
+    excess[:, np.append(0.0, total.steps) >= last_used(context.spec, context.horizon)] = 0.0
     for place, piece in zip(*np.nonzero(excess > 1e-12), strict=True):
         since, name = np.append(0.0, total.steps)[piece], context.names.pool.names[bound[place]]
         raise InputError(

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import partial
 
 import numpy as np
@@ -9,23 +10,30 @@ import polars as pl
 
 from backtest.arrays import Array, Bools
 from backtest.contracts.pool import Pool
-from backtest.contracts.schedule import Conventions
+from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.errors import InputError
-from backtest.models.history.record import Cleaner, Finding, Rules, carried
-from backtest.models.history.world import Day, HistoryWorld, Record
-from backtest.pricing.curves import Curves, index_scale, nearest_curves
+from backtest.inputs.values import listed
+from backtest.models.history.cleaning import Cleaner, Finding, Rules, carried
+from backtest.models.history.following import Replay
+from backtest.models.history.record import Day, Record, SeriesDay
+from backtest.models.history.world import HistoryWorld
+from backtest.pricing.curves import Curves, nearest_curves
 from backtest.scenario.document import Document
-from backtest.scenario.model_schema import HistoryKeys
-from backtest.scenario.names import Names, filed_names, listed_names, open_names, places
+from backtest.scenario.model_schema import CreditEvent, HistoryKeys
+from backtest.scenario.name_quotes import name_spreads
+from backtest.scenario.names import Names, filed_names, last_used, listed_names, open_names, places
+from backtest.scenario.schema import DefaultedKeys, PoolKeys
 from backtest.scenario.worlds.common import Built, Context, conventions_of, terms
 from backtest.scenario.worlds.copula import copula_of
-from backtest.scenario.worlds.history_quotes import Dated, check_marks, daily_quotes
+from backtest.scenario.worlds.history_marks import check_marks, market_quotes
+from backtest.scenario.worlds.history_quotes import Dated, series_by_day
+from backtest.scenario.worlds.history_series import identify
 from backtest.scenario.worlds.history_windows import maturity_on, rolling_windows
 from backtest.tables.names import NameFile
-from backtest.tables.table import Table
-from backtest.tables.tranches import TrancheFile, read_tranches
+from backtest.tables.table import open_tables
+from backtest.tables.tranches import read_quotes
 
-_QUALITY = dict(
+QUALITY = dict(
     zip(Finding._fields, (pl.String, pl.String, pl.Date, pl.Date, pl.Int64, pl.String), strict=True)
 )
 
@@ -33,181 +41,222 @@ _QUALITY = dict(
 @dataclass(frozen=True, eq=False)
 class DatedContext(Context):
     record: Record
-    dated: Dated
+    cleaner: Cleaner
+
+
+def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[str]) -> pl.DataFrame | None:
+    keys = model.quotes
+    if keys is None:
+        return None
+    tables = [
+        t
+        for path in scenario.paths(keys.file)
+        for t in open_tables(path, keys, "model.quotes", notes)
+    ]
+    quotes = read_quotes(tables, keys).quotes
+    if not quotes["attach"].has_nulls():
+        for key in keys.given("spreads", "coupon"):
+            raise InputError(f"model.quotes.{key} does not apply: the index is not quoted")
+    return quotes
+
+
+def _calendar(model: HistoryKeys, dates: set[date], notes: list[str]) -> Cleaner:
+    """The dates up to the end, and the place of the start among them."""
+    if not dates:
+        raise InputError("no file has dates; add a Date column, or set model.quotes.date")
+    days = sorted(dates)
+    span = f"the data runs from {days[0]} to {days[-1]}"
+    first = bisect_left(days, model.start or days[0])
+    days = days[: bisect_right(days, model.end or days[-1])]
+    if len(days) <= first:
+        raise InputError(f"model.start to model.end holds no date; {span}")
+    for key, asked, found in (("start", model.start, days[first]), ("end", model.end, days[-1])):
+        if asked not in (None, found):
+            notes.append(f"There are no quotes on model.{key}, {asked}; took {found}.")
+    rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold", model.confirm_after)
+    return Cleaner(days, first, rules)
 
 
 def dated_context(scenario: Document) -> DatedContext:
     spec = scenario.spec
     model = spec.model
     assert isinstance(model, HistoryKeys)
-    conventions = conventions_of(spec.market)
-    notes: list[str] = []
+    notes = list(scenario.notes)
     file = None if spec.pool.file is None else open_names(scenario, notes)
-    quotes = TrancheFile([], {}, {})
-    if model.quotes is not None:
-        table = Table(scenario.path(model.quotes.file), model.quotes, "model.quotes", notes)
-        quotes = read_tranches(table, model.quotes)
-    if file is None and not quotes.index:
+    quotes = _open_quotes(scenario, model, notes)
+    has_index = quotes is not None and quotes["attach"].has_nulls()
+    if file is None and not has_index:
         raise InputError("history needs dated spreads: a pool.file, or an index in model.quotes")
     if file is not None and file.dates is None:
         raise InputError(f"{spec.pool.file} has no column of dates, which a history needs")
-    days = sorted({*(file.dates or () if file else ()), *quotes.dates})
-    span = f"the data runs from {days[0]} to {days[-1]}"
-    first = bisect_left(days, model.start or days[0])
-    days = days[: bisect_right(days, model.end or days[-1])]
-    if len(days) - first < 2:
-        raise InputError(f"model.start to model.end holds fewer than two dates; {span}")
-    for key, asked, found in (("start", model.start, days[first]), ("end", model.end, days[-1])):
-        if asked not in (None, found):
-            notes.append(f"There are no quotes on model.{key}, {asked}; took {found}.")
-    conventions = replace(conventions, origin=days[first])
-    rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold", model.confirm_after)
-    dated = Dated(conventions, Cleaner(days, first, rules))
 
-    names, kept = (
-        (listed_names(spec.pool), None) if file is None else _pool(scenario, file, dated, notes)
-    )
-    default_times, realised = _events(model, names.pool, conventions)
-    alive = default_times > dated.times[:, None] + 1e-9
-    market = _Stripper(dated, names.pool, alive[first:])
-    index = market.index(quotes) if quotes.index else None
-    if file is not None and kept is not None:
-        curves, tenors = market.names(file, kept, alive), file.tenors
+    dates = {
+        *((file and file.dates) or ()),
+        *(() if quotes is None else quotes["date"].drop_nulls()),
+    }
+    cleaner = _calendar(model, dates, notes)
+    days = cleaner.days[cleaner.first :]
+    conventions = replace(conventions_of(spec.market), origin=days[0])
+    dated = Dated(conventions, cleaner)
+    events = model.events
+    if file is None:
+        names = listed_names(spec.pool)
     else:
-        assert index is not None
-        severity = names.pool.severity / (1 - names.pool.recoveries)[:, None, None]
-        curves, tenors = (
-            [c.with_hazard(c.hazard * severity) for c in index],
-            tuple(sorted(quotes.index)),
-        )
+        names, file, events = _pool(spec.pool, file, events, cleaner, notes)
+    default_times, realised = _defaults(events, names.pool, conventions)
     tranches = tuple(
-        terms(each, maturity_on(conventions, each.maturity, 0.0, f"tranche[{place}].maturity"))
-        for place, each in enumerate(spec.tranche, 1)
+        terms(each, maturity_on(conventions, each.maturity, 0.0, quotes is not None, place))
+        for place, each in enumerate(spec.tranche)
     )
-    baskets = curves
-    if index is not None and file is not None and model.scale_to_index:
-        baskets = market.scaled(curves, index, min(quotes.index, key=lambda tenor: abs(tenor - 5)))
-    context = Context(
-        spec, conventions, replace(names, curves=baskets[0], tenors=tenors), tranches, notes
+    context = Context(spec, conventions, names, tranches, notes)
+
+    series: list[dict[int, SeriesDay]] = [{} for _ in days]
+    held_series, is_held_throughout = None, False
+    if quotes is not None and model.quotes is not None:
+        if quotes["date"].has_nulls():
+            notes.append(f"Took the undated quotes to be of {days[0]}; see model.quotes.date.")
+        quotes = quotes.with_columns(pl.col("date").fill_null(days[0]))
+        held = [each.maturity for each in spec.tranche if isinstance(each.maturity, date)]
+        quotes, held_series, is_held_throughout = identify(quotes, model.quotes, held, days, notes)
+        series = series_by_day(quotes, model, context, dated)
+        if has_index and not any(each.index for each in series[0].values()):
+            raise InputError("model.quotes has no index spread by the first date; see model.start")
+
+    by_day = [Day(None, None, each) for each in series]
+    if file is not None:
+        alive = default_times > dated.times[:, None] + SAME_TIME
+        curves, half_spreads = _name_curves(file, context, dated, alive)
+        by_day = [Day(*each) for each in zip(curves, half_spreads, series, strict=True)]
+    record = Record(
+        times=dated.times[cleaner.first :],
+        days=by_day,
+        default_times=default_times,
+        realised=realised,
+        name_tenors=() if file is None else file.tenors,
+        held_series=held_series,
+        is_held_throughout=is_held_throughout,
     )
-    by_day = [
-        Day(curves[row], baskets[row], None if index is None else index[row], quoted)
-        for row, quoted in enumerate(daily_quotes(quotes, model, context, dated))
-    ]
-    record = Record(dated.times[first:], by_day, default_times, realised)
-    return DatedContext(spec, conventions, context.names, tranches, notes, record, dated)
+    return DatedContext(spec, conventions, names, tranches, notes, record, cleaner)
 
 
 def build(model: HistoryKeys, context: DatedContext) -> Built:
-    dated = context.dated
-    notes = context.notes
-    copula = copula_of(context.names, model.recovery_floor)
-    world = HistoryWorld(
-        context.conventions,
-        context.names.pool,
-        context.record,
-        copula,
-        model.correlation,
-        model.cds_coupon,
+    cleaner = context.cleaner
+    replay = Replay(
+        conventions=context.conventions,
+        pool=context.names.pool,
+        record=context.record,
+        copula=copula_of(context.names, model.recovery_floor),
+        correlation=model.correlation,
+        scales_names=model.scale_to_index,
     )
-    check_marks(world, context, dated)
-    quality = pl.DataFrame(dated.cleaner.findings, schema=_QUALITY, orient="row")
+    index_coupon = None if model.quotes is None else model.quotes.coupon
+    world = HistoryWorld(replay, index_coupon if model.cds_coupon is None else model.cds_coupon)
+    check_marks(world, context, cleaner)
+    quality = pl.DataFrame(cleaner.findings, schema=QUALITY, orient="row")
     if len(quality):
         counts = quality["fault"].value_counts().sort("fault").iter_rows()
         found = ", ".join(f"{fault} ({count})" for fault, count in counts)
-        notes.append(f"The data has faults, each listed in the table 'quality': {found}.")
+        context.notes.append(f"The data has faults, each listed in the table 'quality': {found}.")
     return Built(
         world,
         tables={"quality": quality.sort("start", maintain_order=True)},
+        market_quotes=market_quotes(world, context),
         windows=None if model.window is None else partial(rolling_windows, world, model, context),
-        days=dated.cleaner.days[dated.cleaner.first :],
+        days=cleaner.days[cleaner.first :],
     )
 
 
 def _pool(
-    scenario: Document, file: NameFile, dated: Dated, notes: list[str]
-) -> tuple[Names, Bools]:
-    """The names quoted by the first date, with their recoveries and notionals of then."""
+    keys: PoolKeys, file: NameFile, events: list[CreditEvent], cleaner: Cleaner, notes: list[str]
+) -> tuple[Names, NameFile, list[CreditEvent]]:
+    """The names quoted by the first date, their quotes, and their events.
+
+    A name that died by then and was never quoted has only seasoned the pool.
+    """
     assert file.dates is not None
-    known = bisect_right(file.dates, dated.cleaner.days[dated.cleaner.first])
-    kept = (file.spreads[:known] > 0).sum(axis=(0, 2)) > 0
+    start = cleaner.days[cleaner.first]
+    known = bisect_right(file.dates, start)
+    is_quoted = ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
+    quoted = {name.casefold() for name, flag in zip(file.names, is_quoted, strict=True) if flag}
+    past = [each for each in events if each.date <= start and each.name.casefold() not in quoted]
+    if past:
+        notes.append(
+            f"Took {listed([each.name for each in past])} to have left the pool before the start."
+        )
+        dead = [DefaultedKeys(name=each.name, recovery=each.recovery) for each in past]
+        keys = keys.model_copy(update={"defaulted": [*keys.defaulted, *dead]})
+        gone = {each.name.casefold() for each in past}
+        is_listed = np.array([name.casefold() not in gone for name in file.names])
+        file = file.only(is_listed)
+        is_quoted = is_quoted[is_listed]
     traits = {
         trait: np.array([carried(np.append(np.nan, each[:known]))[-1] for each in values.T])
         for trait, values in file.traits.items()
     }
-    start = np.arange(len(dated.times)) == dated.cleaner.first
-    for name in np.array(file.names)[~kept]:
-        dated.cleaner.report("not yet quoted", str(name), start, "left out of the pool")
-    return filed_names(scenario.spec.pool, file, traits, kept, notes), kept
+    at_start = np.arange(len(cleaner.days)) == cleaner.first
+    for name in np.array(file.names)[~is_quoted]:
+        cleaner.report("not yet quoted", str(name), at_start, "left out of the pool")
+    names = filed_names(keys, file, traits, is_quoted, notes)
+    return names, file.only(is_quoted), [each for each in events if each not in past]
 
 
-def _events(model: HistoryKeys, pool: Pool, conventions: Conventions) -> tuple[Array, Pool]:
-    times, recoveries = np.full(pool.size, np.inf), pool.recoveries.copy()
-    named = places(pool, [event.name for event in model.events], "model.events")
-    for place, event in zip(named, model.events, strict=True):
-        times[place], recoveries[place] = conventions.time_of(event.date), event.recovery
+def _defaults(
+    events: list[CreditEvent], pool: Pool, conventions: Conventions
+) -> tuple[Array, Pool]:
+    """Each name's default time, and the pool with the recoveries that were paid."""
+    times = np.full(pool.size, np.inf)
+    recoveries = pool.recoveries.copy()
+    named = places(pool, [event.name for event in events], "model.events")
+    for place, event in zip(named, events, strict=True):
+        times[place] = conventions.time_of(event.date)
+        recoveries[place] = event.recovery
     if (times <= 0).all():
         raise InputError("model.events: every name has defaulted by the start")
     return times, replace(pool, recoveries=recoveries)
 
 
-@dataclass(frozen=True)
-class _Stripper:
-    """Turns spreads into one set of curves a date, from the first date on."""
-
-    dated: Dated
-    pool: Pool
-    alive: Bools  # (dates, names)
-
-    def _curves(
-        self, labels: list[str], severity: Array, tenors: tuple[float, ...], spreads: Array
-    ) -> list[Curves]:
-        cleaner, curves = self.dated.cleaner, []
-        failed = np.zeros(spreads.shape[:2], dtype=bool)
-        for row in range(cleaner.first, len(spreads)):
-            time = float(self.dated.times[row])
-            found, status = nearest_curves(
-                self.dated.conventions, severity, tenors, spreads[row], time
+def _name_curves(
+    file: NameFile, context: Context, dated: Dated, alive: Bools
+) -> tuple[list[Curves], Array]:
+    """From the first date on: the curves, and half spreads (dates, names, tenors)."""
+    assert file.dates is not None
+    conventions = context.conventions
+    pool = context.names.pool
+    cleaner = dated.cleaner
+    times = [conventions.time_of(day) for day in file.dates]
+    found = name_spreads(file, context.spec.pool, conventions, pool, times)
+    spreads, coupons, half_spreads = (dated.aligned(file.dates, each) for each in found)
+    coupons = np.where(np.isnan(spreads), np.nan, np.nan_to_num(coupons))
+    for name, label in enumerate(pool.names):
+        for pillar, tenor in enumerate(file.tenors):
+            series = label if len(file.tenors) == 1 else f"{label} {tenor:g}y"
+            spreads[:, name, pillar] = cleaner.clean(
+                series, spreads[:, name, pillar], alive[:, name]
             )
-            curves.append(found)
-            failed[row] = status.any(axis=1)
-        for label, flags in zip(labels, failed.T, strict=True):
-            cleaner.report(
-                "infeasible curve", label, flags, "the nearest curve with no negative hazard"
-            )
-        return curves
+            for values in (coupons, half_spreads):
+                values[:, name, pillar] = carried(values[:, name, pillar])
 
-    def names(self, file: NameFile, kept: Bools, alive: Bools) -> list[Curves]:
-        assert file.dates is not None
-        spreads = self.dated.aligned(file.dates, file.spreads[:, kept])
-        for name, label in enumerate(self.pool.names):
-            for pillar, tenor in enumerate(file.tenors):
-                series = label if len(file.tenors) == 1 else f"{label} {tenor:g}y"
-                values = spreads[:, name, pillar]
-                values[:] = self.dated.cleaner.clean(series, values, alive[:, name])
-        return self._curves(list(self.pool.names), 1 - self.pool.recoveries, file.tenors, spreads)
-
-    def index(self, quotes: TrancheFile) -> list[Curves]:
-        tenors = tuple(sorted(quotes.index))
-        series = [self.dated.series(f"index {t:g}y", quotes.dates, quotes.index[t]) for t in tenors]
-        spreads = np.stack(series, axis=1)[:, None]
-        if np.isnan(spreads[self.dated.cleaner.first]).all():
-            raise InputError("model.quotes has no index spread by the first date; see model.start")
-        return self._curves(["index"], np.array([self.pool.severity]), tenors, spreads)
-
-    def scaled(self, names: list[Curves], index: list[Curves], tenor: float) -> list[Curves]:
-        conventions, pool, scaled = self.dated.conventions, self.pool, []
-        times = self.dated.times[self.dated.cleaner.first :].tolist()
-        for curves, quoted, alive, now in zip(names, index, self.alive, times, strict=True):
-            maturity = conventions.maturity_after(now, tenor)
-            legs = quoted.legs(conventions, maturity, np.array([now]), np.array([pool.severity]))
-            market = (
-                1 - pool.recoveries,
-                pool.weights * alive,
-                maturity,
-                legs.par_spread.item(),
-                now,
-            )
-            scale = index_scale(conventions, curves, *market) if alive.any() else 1.0
-            scaled.append(curves.with_hazard(curves.hazard * scale))
-        return scaled
+    curves = []
+    failed = np.zeros(spreads.shape[:2], dtype=bool)
+    until = (
+        np.inf if context.spec.model.given("window") else last_used(context.spec, context.horizon)
+    )
+    has_coupons = bool((coupons > 0).any())
+    for row in range(cleaner.first, len(spreads)):
+        now = float(dated.times[row])
+        maturities = [conventions.maturity_after(now, tenor) for tenor in file.tenors]
+        curve, status = nearest_curves(
+            conventions,
+            1 - pool.recoveries,
+            maturities,
+            spreads[row],
+            now,
+            coupons[row] if has_coupons else None,
+        )
+        curves.append(curve)
+        failed[row] = status[:, : bisect_left(maturities, until) + 1].any(axis=1)
+    for label, flags in zip(pool.names, failed.T, strict=True):
+        cleaner.report(
+            "infeasible curve", label, flags, "the nearest curve with no negative hazard"
+        )
+    return curves, half_spreads[cleaner.first :]

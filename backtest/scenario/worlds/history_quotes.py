@@ -1,23 +1,27 @@
-"""Putting a history's tranche quotes on its dates, and saying how far its marks rest on them."""
+"""Putting a history's index and tranche quotes on its dates, contract by contract."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
-from backtest.arrays import Array
-from backtest.contracts.instruments import Contracts
-from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.arrays import Array, Bools
+from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
+from backtest.models.history.cleaning import Cleaner, carried
 from backtest.models.history.quotes import Quote
-from backtest.models.history.record import Cleaner, carried
-from backtest.models.history.world import HistoryWorld
+from backtest.models.history.record import IndexQuote, SeriesDay, TrancheQuotes
+from backtest.pricing.curves import flat_curves, nearest_curves
+from backtest.pricing.upfronts import quoted_spread, standard_coupon
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.worlds.common import Context
-from backtest.tables.tranches import Series, TrancheFile
+from backtest.tables.tranches import describe
 
-ByTenor = dict[float | None, list[Quote]]
+_CONTRACT = ("launch", "maturity", "attach", "detach")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,115 +35,261 @@ class Dated:
     def times(self) -> Array:
         return np.array([self.conventions.time_of(day) for day in self.cleaner.days])
 
-    def aligned(self, dates: list[date], values: Array) -> Array:
-        """From a row for each of a file's `dates` to a row for each of all."""
-        rows = {day: row for row, day in enumerate(dates)}
-        padded = np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
-        return padded[[rows.get(day, -1) for day in self.cleaner.days]]
+    @cached_property
+    def _row_of(self) -> dict[date, int]:
+        return {day: row for row, day in enumerate(self.cleaner.days)}
 
-    def series(self, label: str, dates: list[date], values: Array) -> Array:
-        always = np.ones(len(self.times), dtype=bool)
-        return self.cleaner.clean(label, self.aligned(dates, values), always)
+    def aligned(self, dates: Sequence[date], values: Array) -> Array:
+        """From a row for each of `dates` to a row for each of all, with NaN between."""
+        rows = np.array([self._row_of.get(day, -1) for day in dates], dtype=np.int64)
+        out = np.full((len(self.times), *values.shape[1:]), np.nan)
+        out[rows[rows >= 0]] = values[rows >= 0]
+        return out
 
-
-def daily_quotes(
-    file: TrancheFile, model: HistoryKeys, context: Context, dated: Dated
-) -> list[ByTenor]:
-    """An upfront whose coupon is known comes first, then a spread, then a base correlation."""
-    first, days = dated.cleaner.first, [ByTenor() for _ in dated.times]
-    raw = {key: dated.aligned(file.dates, values) for key, values in file.series.items()}
-    needed = _tenors_needed(file, context, dated)
-    for tenor, attach, detach in dict.fromkeys(key[:3] for key in raw if key.tenor in needed):
-        kinds = {key.kind: raw[key] for key in raw if key[:3] == (tenor, attach, detach)}
-        coupon = _coupon(kinds, Series(tenor, attach, detach, "upfront"), model, context)
-        options = [kind for kind in ("upfront", "spread", "base_correlation") if kind in kinds]
-        present = np.array([~np.isnan(kinds[kind]) for kind in options])
-        chosen = carried(np.where(present.any(axis=0), present.argmax(axis=0), np.nan))
-        for place, kind in enumerate(options):
-            label, used = str(Series(tenor, attach, detach, kind)), chosen == place
-            levels = dated.cleaner.clean(label, kinds[kind], used, positive=kind == "spread")
-            if place:
-                dated.cleaner.report(
-                    "other quote", label, used, f"used for want of the {options[0]}"
-                )
-            for row in np.flatnonzero(used & ~np.isnan(levels)):
-                running = float(coupon[row]) if kind == "upfront" else 0.0
-                quote = Quote(attach, detach, kind, float(levels[row]), running)
-                days[row].setdefault(tenor, []).append(quote)
-    return days[first:]
+    def column(self, quotes: pl.DataFrame, values: str | pl.Expr) -> Array:
+        found = quotes.select(values).to_series().cast(pl.Float64).to_numpy()
+        return self.aligned(quotes["date"].to_list(), found)
 
 
-def _tenors_needed(file: TrancheFile, context: Context, dated: Dated) -> set[float | None]:
-    """Those that come nearest to some tranche's remaining life on some date."""
-    tenors = np.array(sorted({key.tenor for key in file.series if key.tenor is not None}))
-    if len(tenors) < 2 or context.spec.model.given("window"):  # each window has its own maturity
-        return {key.tenor for key in file.series}
-    times = dated.times[dated.cleaner.first :].tolist()
-    ends = np.array([[context.conventions.maturity_after(now, t) for t in tenors] for now in times])
-    gaps = np.abs(ends[:, :, None] - [tranche.maturity for tranche in context.tranches])
-    return set(tenors[gaps.argmin(axis=1)].ravel().tolist())
+class _Contract(NamedTuple):
+    launch: int
+    maturity: float | None
+    label: str
+    quotes: pl.DataFrame
+    is_current: Bools  # (dates,): whether a quote should be there
 
 
-def _coupon(kinds: dict[str, Array], series: Series, model: HistoryKeys, context: Context) -> Array:
-    """The running coupon of a tranche's upfronts. Upfronts without one are taken out of `kinds`."""
-    assert model.quotes is not None
-    stated, size = model.quotes.upfront_coupon, len(next(iter(kinds.values())))
-    if stated is None and "spread" not in kinds:
-        same = (t for t in context.spec.tranche if (t.attach, t.detach) == series[1:3])
-        stated = next((each.coupon for each in same), None)
-    coupon = carried(kinds.get("coupon", np.full(size, np.nan)))
-    coupon = np.where(np.isnan(coupon), np.nan if stated is None else stated, coupon)
-    if "upfront" in kinds and np.isnan(coupon[~np.isnan(kinds["upfront"])]).any():
-        if "spread" not in kinds:
-            raise InputError(
-                f"the {series} needs its running coupon; set model.quotes.upfront_coupon"
-            )
-        del kinds["upfront"]
-        context.notes.append(f"Used the spread, not the {series}; see model.quotes.upfront_coupon.")
-    return coupon
-
-
-def check_marks(world: HistoryWorld, context: Context, dated: Dated) -> None:
-    notes, cleaner, days = context.notes, dated.cleaner, world.record.days
-    if not any(day.tranches for day in days):
-        if world.correlation is None:
-            raise InputError("history with no tranche quotes needs model.correlation for its marks")
-        notes.append(
-            "There are no tranche quotes: tranches are marked by the Gaussian copula at "
-            f"correlation {world.correlation:g}. These marks are modelled, not observed, which "
-            "flatters the copula hedge."
+def _contracts(quotes: pl.DataFrame, dated: Dated) -> Iterator[_Contract]:
+    """A series is current until a later one is quoted on a date when it is not."""
+    present = {
+        launch: ~np.isnan(dated.column(rows, pl.col("launch")))
+        for (launch,), rows in quotes.group_by("launch")
+    }
+    current = {}
+    for launch, own in present.items():
+        later = np.any(
+            [0 * own, *(flags for other, flags in present.items() if other > launch)], axis=0
         )
-        return
-    for maturity, rows in Contracts(context.tranches).tranches_by_maturity.items():
-        flags: dict[tuple[str, str, str], list[int]] = {}
-        for row in np.flatnonzero(world.record.times < maturity - SAME_TIME).tolist():
-            tenor, end = world.quoted_maturity(row, maturity)
-            quotes = days[row].tranches.get(tenor, ())
-            if world.correlation is None and not any(
-                quote.attach == 0 or quote.kind == "base_correlation" for quote in quotes
-            ):
+        current[launch] = carried(np.where(own, 1.0, np.where(later, 0.0, np.nan))) == 1
+    for (launch, maturity, *_), rows in quotes.group_by(_CONTRACT, maintain_order=True):
+        end = None if maturity is None else dated.conventions.time_of(maturity)
+        is_current = current[launch] & (dated.times < (np.inf if end is None else end))
+        if is_current[dated.cleaner.first :].any():
+            yield _Contract(launch, end, describe(rows.row(0, named=True)), rows, is_current)
+
+
+def series_by_day(
+    quotes: pl.DataFrame, model: HistoryKeys, context: Context, dated: Dated
+) -> list[dict[int, SeriesDay]]:
+    """From the first date of the run on."""
+    days: list[dict[int, SeriesDay]] = [{} for _ in dated.times]
+    is_index = pl.col("attach").is_null()
+    for contract in _contracts(quotes.filter(is_index), dated):
+        for row, quote in _index_quotes(contract, model, context, dated):
+            series = days[row].setdefault(contract.launch, SeriesDay())
+            series.index = sorted([*series.index, quote], key=lambda each: each.maturity)
+    _strip_index(days, model, context, dated)
+
+    for contract in _contracts(_needed(quotes.filter(~is_index), model, context), dated):
+        for row, tranche, reference in _tranche_quotes(contract, model, context, dated):
+            ladders = days[row].setdefault(contract.launch, SeriesDay()).ladders
+            so_far = ladders.get(contract.maturity, TrancheQuotes((), reference))
+            if len({so_far.reference, reference} - {None}) > 1:
                 raise InputError(
-                    f"on {cleaner.days[cleaner.first + row]} no tranche from 0% has been quoted, "
-                    "so no correlation is implied; set model.correlation, or a later model.start"
+                    f"on {dated.cleaner.days[row]} the tranches of one maturity stand at different "
+                    "reference spreads, so no one set of correlations is implied"
                 )
-            found = [
-                ("no correlation fits", label, "marked to its quote; risks at the nearest miss")
-                for label in world.marking(row, maturity).unfitted
+            ladders[contract.maturity] = TrancheQuotes(
+                [*so_far.quotes, tranche], so_far.reference or reference
+            )
+    return days[dated.cleaner.first :]
+
+
+def _index_quotes(
+    contract: _Contract, model: HistoryKeys, context: Context, dated: Dated
+) -> Iterator[tuple[int, IndexQuote]]:
+    """As spreads, on each date from the first. A spread is preferred to an upfront or a price."""
+    assert model.quotes is not None
+    conventions = dated.conventions
+    quotes = contract.quotes.sort(pl.col("kind") != "spread", maintain_order=True)
+    quotes = quotes.filter(pl.col("kind") != "base_correlation").unique("date", keep="first")
+    kinds = quotes["kind"].unique().to_list()
+    kind = dated.column(quotes, pl.col("kind").cast(pl.Enum(kinds)).to_physical())
+    level = dated.column(quotes, "level")
+    half = dated.column(quotes, "half")
+    stated = model.quotes.coupon or model.cds_coupon or np.nan
+    coupon = np.nan_to_num(carried(dated.column(quotes, "coupon")), nan=stated)
+
+    def maturity_at(now: float) -> float:
+        """A quote of whatever is held is the last tranche's, while that lasts."""
+        if contract.maturity is not None:
+            return contract.maturity
+        return (
+            context.horizon if now < context.horizon else conventions.maturity_after(now, 5, True)
+        )
+
+    spreads = level.copy()
+    for row in np.flatnonzero(dated.column(quotes, pl.col("kind") != "spread") == 1):
+        now = max(float(dated.times[row]), 0.0)
+        if not coupon[row] > 0:
+            raise InputError(
+                f"the price of the {contract.label} needs its coupon; set model.quotes.coupon"
+            )
+        if now >= maturity_at(now):
+            continue
+        sides = level[row] + np.array([[0.0, -half[row], half[row]]])
+        severity = np.array([context.names.pool.severity])
+        terms = (np.full(3, now), sides, np.full((1, 3), coupon[row]), severity)
+        spreads[row], bid, ask = quoted_spread(conventions, maturity_at(now), *terms)[0]
+        half[row] = (ask - bid) / 2
+        if np.isnan(spreads[row]):
+            raise InputError(
+                f"no hazard gives the {contract.label} an upfront of {level[row]:.2%} on "
+                f"{dated.cleaner.days[row]}; check the recovery, the coupon and the unit"
+            )
+
+    spreads = dated.cleaner.clean(contract.label, spreads, contract.is_current)
+    kind, level, half = map(carried, (kind, level, half))
+    rows = np.flatnonzero(contract.is_current & ~np.isnan(spreads))
+    if len(rows):  # a series keeps the coupon that it started with
+        coupon = np.nan_to_num(coupon, nan=float(standard_coupon(spreads[rows[0]])))
+    for row in rows[rows >= dated.cleaner.first].tolist():
+        maturity = maturity_at(float(dated.times[row]))
+        yield (
+            row,
+            IndexQuote(
+                maturity=maturity,
+                tenor=quotes["tenor"][0] or 5.0,
+                spread=float(spreads[row]),
+                half_spread=float(half[row]),
+                kind=kinds[int(kind[row])],
+                level=float(level[row]),
+                coupon=float(coupon[row]),
+                own_curve=None,
+            ),
+        )
+
+
+def _strip_index(
+    days: list[dict[int, SeriesDay]], model: HistoryKeys, context: Context, dated: Dated
+) -> None:
+    """Give each series its curve."""
+    assert model.quotes is not None
+    severity = np.array([context.names.pool.severity])
+    failed = np.zeros(len(days), dtype=bool)
+    for row, day in enumerate(days):
+        now = dated.times[row : row + 1]
+        for series in day.values():
+            spreads = np.array([[each.spread for each in series.index]])
+            is_par = [
+                model.quotes.spreads == "par" and each.kind == "spread" for each in series.index
             ]
-            for tranche in (context.tranches[each] for each in rows):
-                ends = (tranche.attach, tranche.detach)
-                if abs(end - maturity) > SAME_TIME:
-                    found.append(
-                        ("other maturity", tranche.label, "marked at that one's correlations")
+            coupons = np.where(is_par, np.nan, [[each.coupon for each in series.index]])
+            maturities = [each.maturity for each in series.index]
+            series.curve, status = nearest_curves(
+                dated.conventions, severity, maturities, spreads, now.item(), coupons
+            )
+            failed[row] |= status.any()
+            series.index = [
+                each._replace(
+                    own_curve=flat_curves(
+                        dated.conventions, each.maturity, now, np.array([[each.spread]]), severity
                     )
-                elif not any(quote[:2] == ends for quote in quotes):
-                    found.append(("not quoted", tranche.label, "marked by the copula"))
-            for finding in found:
-                flags.setdefault(finding, []).append(cleaner.first + row)
-        for (fault, series, treatment), where in flags.items():
-            cleaner.report(fault, series, np.isin(np.arange(len(cleaner.days)), where), treatment)
-            if fault != "no correlation fits":
-                notes.append(
-                    f"On {len(where)} date(s) {series} has no quote of its own. Its marks there "
-                    "are modelled, which flatters the copula hedge."
                 )
+                if missed
+                else each
+                for each, missed in zip(series.index, status[0], strict=True)
+            ]
+    treatment = (
+        "the nearest curve with no negative hazard; a quoted contract is marked to its quote"
+    )
+    dated.cleaner.report("infeasible curve", "index", failed, treatment)
+
+
+def _needed(quotes: pl.DataFrame, model: HistoryKeys, context: Context) -> pl.DataFrame:
+    """In each series, the maturities that come nearest to some tranche's."""
+    if model.window is not None or quotes["maturity"].has_nulls():  # each window has its own
+        return quotes
+    held = (context.conventions.date_of(each.maturity) for each in context.tranches)
+    gaps = [(pl.col("maturity") - day).abs() for day in held]
+    return quotes.filter(pl.any_horizontal(gap == gap.min().over("launch") for gap in gaps))
+
+
+def _tranche_quotes(
+    contract: _Contract, model: HistoryKeys, context: Context, dated: Dated
+) -> Iterator[tuple[int, Quote, float | None]]:
+    """An upfront whose coupon is known comes first, then a spread, then a base correlation."""
+    quotes = contract.quotes.with_columns(is_price=pl.col("kind") == "price")
+    quotes = quotes.sort("is_price", maintain_order=True).with_columns(
+        pl.col("kind").replace("price", "upfront")
+    )
+    by_kind: dict[Any, pl.DataFrame] = {
+        kind: quotes.filter(kind=kind).unique("date", keep="first")
+        for kind in ("upfront", "spread", "base_correlation")
+        if kind in quotes["kind"]
+    }
+    coupon = _coupon(contract, by_kind, model, context, dated)
+    present = np.array([~np.isnan(dated.column(rows, "level")) for rows in by_kind.values()])
+    chosen = carried(np.where(present.any(axis=0), present.argmax(axis=0), np.nan))
+    for place, (kind, rows) in enumerate(by_kind.items()):
+        label = f"{contract.label} {kind}"
+        used = (chosen == place) & contract.is_current
+        levels = dated.cleaner.clean(
+            label, dated.column(rows, "level"), used, positive=kind == "spread"
+        )
+        if place:
+            dated.cleaner.report(
+                "other quote", label, used, f"used for want of the {next(iter(by_kind))}"
+            )
+        half = carried(dated.column(rows, "half"))
+        is_price = carried(dated.column(rows, "is_price"))
+        reference = carried(dated.column(rows, pl.col("reference").fill_null(0.0)))
+        ends = rows.select("attach", "detach").row(0)
+        for row in np.flatnonzero(used & ~np.isnan(levels)).tolist():
+            running = float(coupon[row]) if kind == "upfront" else 0.0
+            quote = Quote(
+                ends[0],
+                ends[1],
+                kind,
+                float(levels[row]),
+                running,
+                float(half[row]),
+                is_price[row] == 1,
+            )
+            yield row, quote, float(reference[row]) or None
+
+
+def _coupon(
+    contract: _Contract,
+    by_kind: dict[Any, pl.DataFrame],
+    model: HistoryKeys,
+    context: Context,
+    dated: Dated,
+) -> Array:
+    """The running coupon of a tranche's upfronts. Without one, they are taken out of `by_kind`."""
+    assert model.quotes is not None
+    if "upfront" not in by_kind:
+        return np.zeros(len(dated.times))
+    upfronts = by_kind["upfront"]
+    ends = upfronts.select("attach", "detach").row(0)
+    stated = model.quotes.upfront_coupon
+    if stated is None and "spread" not in by_kind:
+        stated = next(
+            (t.coupon for t in context.spec.tranche if (t.attach, t.detach) == ends), None
+        )
+    if stated is None and (usual := upfronts["usual_coupon"][0]) is not None:
+        stated = usual
+        context.notes.append(
+            f"Took upfronts to go with {1e4 * usual:g} bp; see model.quotes.upfront_coupon."
+        )
+    coupon = carried(dated.column(contract.quotes.drop_nulls("coupon"), "coupon"))
+    coupon = np.nan_to_num(coupon, nan=np.nan if stated is None else stated)
+    if np.isnan(coupon[~np.isnan(dated.column(upfronts, "level"))]).any():
+        label = f"{contract.label} upfront"
+        if "spread" not in by_kind:
+            raise InputError(
+                f"the {label} needs its running coupon; set model.quotes.upfront_coupon"
+            )
+        del by_kind["upfront"]
+        context.notes.append(f"Used the spread, not the {label}; see model.quotes.upfront_coupon.")
+    return coupon

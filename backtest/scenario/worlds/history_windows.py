@@ -8,18 +8,25 @@ import numpy as np
 
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.errors import InputError
-from backtest.limits import MOST_WINDOWS
+from backtest.limits import MOST_WINDOWS, MOST_YEARS
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.worlds.common import Context, Windows, struck
 
 
-def maturity_on(conventions: Conventions, maturity: float | date, start: float, key: str) -> float:
+def maturity_on(
+    conventions: Conventions, maturity: float | date, start: float, of_index: bool, place: int
+) -> float:
     """A date stands; a number of years means the standard contract of that tenor."""
     if not isinstance(maturity, date):
-        return conventions.maturity_after(start, maturity)
+        return conventions.maturity_after(start, maturity, of_index)
+    key = f"tranche[{place + 1}].maturity"
     if conventions.time_of(maturity) <= start:
         raise InputError(f"{key}: {maturity} is not after the start, {conventions.date_of(start)}")
+    if conventions.time_of(maturity) > MOST_YEARS:
+        raise InputError(
+            f"{key}: {maturity} is over the limit of {MOST_YEARS} years from the start"
+        )
     return conventions.time_of(maturity)
 
 
@@ -45,8 +52,9 @@ def rolling_windows(world: HistoryWorld, model: HistoryKeys, context: Context) -
         view = world.window(first, last)
         bare = []
         for place, keys in enumerate(context.spec.tranche):
-            key = f"tranche[{place + 1}].maturity"
-            maturity = maturity_on(world.conventions, keys.maturity, times[first], key)
+            maturity = maturity_on(
+                world.conventions, keys.maturity, times[first], world.has_index_rolls, place
+            )
             bare.append(replace(context.tranches[place], maturity=maturity))
         windows.each.append((view, struck(context.spec.tranche, bare, view.opening_legs(bare))))
     return windows

@@ -1,0 +1,59 @@
+"""Upfronts as the market quotes them: paid three business days on, against a standard coupon."""
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.contracts import calendar
+from backtest.contracts.schedule import Conventions
+from backtest.pricing.curves import TODAY, flat_curves
+from backtest.pricing.legs import Legs
+
+_STANDARD_COUPONS = (0.01, 0.05)
+
+
+def standard_coupon(spread: Array) -> Array:
+    """The nearer of 100 and 500 bp."""
+    low, high = _STANDARD_COUPONS
+    return np.where(spread < (low + high) / 2, low, high)
+
+
+def _settlement(conventions: Conventions, maturity: float, now: Array) -> tuple[Array, Array]:
+    """The premium accrued on a unit coupon, and the discount factor to the day of payment.
+
+    Without calendar dates, an upfront is paid at once.
+    """
+    if conventions.origin is None:
+        return np.zeros(len(now)), np.ones(len(now))
+    schedule = conventions.schedule(maturity)
+    piece = np.searchsorted(schedule.edges[1:-1], now, side="right")
+    days = (calendar.cash_settlement(conventions.date_of(time)) for time in now.tolist())
+    paid = [conventions.time_of(day) for day in days]
+    discount = conventions.curve.discount(paid) / conventions.curve.discount(now)
+    return schedule.day_count * (now - schedule.accruing_since[piece]), discount
+
+
+def settlement_upfront(
+    conventions: Conventions, maturity: float, legs: Legs, coupon: float
+) -> Array:
+    """The clean upfront of a contract traded at the origin."""
+    accrued, discount = _settlement(conventions, maturity, TODAY)
+    return (legs.upfront(coupon) - coupon * accrued) / discount + coupon * accrued
+
+
+def quoted_spread(
+    conventions: Conventions,
+    maturity: float,
+    now: Array,
+    upfront: Array,
+    coupon: Array,
+    severity: Array,
+) -> Array:
+    """The spread that stands for each `upfront` at its `coupon`; NaN if no hazard gives it.
+
+    All three are (names, times).
+    """
+    accrued, discount = _settlement(conventions, maturity, now)
+    value = (upfront - coupon * accrued) * discount + coupon * accrued
+    flat = flat_curves(conventions, maturity, now, coupon, severity, np.nan_to_num(value))
+    spread = flat.legs(conventions, maturity, now, severity).par_spread
+    return np.where(np.isnan(value), np.nan, spread)
