@@ -20,7 +20,7 @@ wheel: .venv/.has-linters
 	bash .ci/check-wheel
 
 bench: .venv/.has-tests
-	$(BIN)/python tests/benchmarks/run.py $(ONLY)
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/run.py $(ONLY)
 
 # These folders install inside `backtest`. Checkers and editors read files, so they need links.
 $(LINKS):

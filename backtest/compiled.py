@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -66,3 +67,10 @@ def across_cores(function: Callable[..., None], states: int, *arguments: object)
     function(0, stride, *arguments)
     for other in others:
         other.result()
+
+
+def map_across_cores(function: Callable[[int], Result], places: range) -> list[Result]:
+    """For work that spends its time in kernels, and calls on no further threads."""
+    if len(places) < 2 or thread_count() < 2:
+        return list(map(function, places))
+    return list(_helpers(os.getpid()).map(function, places))

@@ -49,7 +49,8 @@ _STYLES: dict[Style, str] = {
     _points: "upfront upfront_se relative_error",
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
-    percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed",
+    percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed "
+    "mean_miss worst_miss failed worst_rmse",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
 }
@@ -84,6 +85,7 @@ _HEADINGS = {each.column: each.heading for each in STATISTICS} | {
     "recovery_delta": "per 1% recovery",
     "correlation_delta": "per 1% correlation",
     "pnl": "P&L",
+    "worst_rmse": "worst case",
 }
 
 

@@ -263,6 +263,10 @@ def losses(run: SavedRun) -> Figure | None:
     return market_figures.losses(run.table("losses")) if "losses" in run.tables else None
 
 
+def intensity(run: SavedRun) -> Figure | None:
+    return market_figures.intensity(run.table("intensity")) if "intensity" in run.tables else None
+
+
 _ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
     comparison,
     distributions,
@@ -274,6 +278,7 @@ _ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
     ratios_by_name,
     error_by_names,
     losses,
+    intensity,
 )
 
 

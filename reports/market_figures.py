@@ -77,3 +77,20 @@ def kazemi_files(data: dict[str, pl.DataFrame]) -> Iterator[tuple[str, bytes]]:
     )
     title, across = "Three-year tranches, independent names", "Intensity of the second name"
     yield from style.rendered("figures/kazemi-2", _lines(data["prices"], title, across, "Price"))
+
+
+@style.styled
+def intensity(table: pl.DataFrame) -> Figure:
+    """A curve for each time at which the local intensity has a knot."""
+    times = (
+        table["time"].unique(maintain_order=True).to_list()[:: -(-table["time"].n_unique() // 8)]
+    )
+    legend = style.lines_only(style.looks([f"{time:.3g} years" for time in times]))
+    up = "Each survivor's default intensity, % per year"
+    figure, (axes,) = style.panels(["Local intensity"], "Defaults so far", up, legend)
+    foot = style.logarithmic(axes.yaxis, 100 * table["intensity"], 7)
+    for time, look in zip(times, legend.values(), strict=False):
+        rows = table.filter(time=time)
+        axes.plot(rows["defaults"], np.maximum(100 * rows["intensity"], foot), **look)
+    axes.set_xlim(left=0)
+    return figure

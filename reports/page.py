@@ -116,7 +116,15 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
     worst = about["stories"][0]
     text = f"Path {worst['path']}, where {worst['strategy']} does worst on {worst['tranche']}."
     yield Section("The worst path" if many else "The path", text * many, drawn("story"))
-    yield Section("Calibration", "", drawn("losses"), saved("fit"))
+    yield Section("Calibration", "", drawn("intensity", "losses"), saved("fit"))
+    if (refits := saved("refits")) is not None:
+        yield Section(
+            "The hedgers' own fits",
+            "A fit's miss is its largest relative error in a quote. See refits for each date.",
+            table=refits.group_by("strategy", maintain_order=True).agg(
+                pl.col("mean_miss").mean(), pl.col("worst_miss").max(), pl.col("failed").mean()
+            ),
+        )
     yield Section("Names that no longer reprice", table=saved("mispriced"), folded=True)
     quality = saved("quality")
     text = "Each fault in the data, and what was done about it."

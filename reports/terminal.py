@@ -49,12 +49,23 @@ def show(table: pl.DataFrame, title: str, caption: str = "") -> None:
 def comparison(run: SavedRun) -> None:
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
     show(cells.comparison(run.summary, "es_99"), run.title, caption)
-    for tranche, best, rest in verdict.by_tranche(run):
+    _say(verdict.by_tranche(run))
+
+
+def _say(answers: list[verdict.Answer]) -> None:
+    for tranche, best, rest in answers:
         _console().print(_text(f"{tranche}: ") + _text(best, "bold") + _text(f" {rest}"))
 
 
 def sweep(table: pl.DataFrame) -> None:
     keys = table.columns[: table.columns.index("tranche")]
+    from . import model_risk  # matplotlib is slow to import
+
+    if keys == [model_risk.KEY]:
+        worst_cases = model_risk.worst_cases(table)
+        show(model_risk.shown(worst_cases), "RMS error in each world", "in % of tranche notional")
+        _say(model_risk.answers(worst_cases))
+        return
     shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
     shown = shown.with_columns(_setting(table[key]) for key in keys)
     show(shown, "Sweep", cells.caption(table))

@@ -9,7 +9,7 @@ from backtest.arrays import Array
 from backtest.contracts.instruments import Tranche
 from backtest.pricing.legs import Legs
 
-_LEAST_UPFRONT = 0.01  # an upfront near zero is no scale for a relative error
+LEAST_UPFRONT = 0.01  # an upfront near zero is no scale for a relative error
 
 
 @dataclass(frozen=True)
@@ -39,5 +39,5 @@ def model_quotes(targets: Sequence[TrancheQuote], legs: Legs) -> Array:
 
 def relative_errors(targets: Sequence[TrancheQuote], legs: Legs) -> Array:
     levels = np.array([target.level for target in targets])
-    least = np.array([_LEAST_UPFRONT * target.is_upfront for target in targets])
+    least = np.array([LEAST_UPFRONT * target.is_upfront for target in targets])
     return (model_quotes(targets, legs) - levels) / np.maximum(np.abs(levels), least)

@@ -95,6 +95,10 @@ class World(ABC):
         """The times at which a new series of the index is first quoted."""
         return np.empty(0)
 
+    def quoted_tranches(self, states: States, maturity: float) -> tuple[Tranche, ...]:
+        """Those that this world has quotes of its own for, whether or not anyone holds them."""
+        return ()
+
     def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
         """As `quoted_curves`, for an index that was rolled into a later series."""
         return None

@@ -1,14 +1,16 @@
 """A scenario's strategies, and the terms on which each trades."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from backtest.engine.plan.study import Hedger, Reference
-from backtest.engine.view.mandate import Belief, FixedBelief
+from backtest.engine.view.beliefs import FixedBelief, Refitting
+from backtest.engine.view.mandate import Belief
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
-from backtest.inputs.values import FREQUENCIES
+from backtest.inputs.values import FREQUENCIES, plain
 from backtest.limits import MOST_DATES
 from backtest.models.world import World
 from backtest.scenario import strategies
@@ -53,11 +55,18 @@ class Strategies:
         )
 
 
+def refits(spec: Spec, keys: StrategyKeys) -> bool:
+    """Whether its model is fitted to the quotes, and is not the world's with some keys changed."""
+    kind = plain(str((keys.model or {}).get("kind", spec.model.kind)))
+    is_free_form = keys.model is not None and "kind" in keys.model and not spec.world.inherits_keys
+    return kind != spec.model.kind or keys.refit is not None or is_free_form
+
+
 def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
-    if strategy.needs_shocks and not spec.world.abilities.has_shocks:
+    if strategy.needs_shocks and not spec.world.abilities.has_shocks and not refits(spec, keys):
         raise InputError(
             f"{keys.kind} needs a model of spread moves and defaults, and the {spec.model.kind} "
-            "world has quotes only; use copula-delta, copula-vod or regression"
+            'world has quotes only; give it one, as in model = { kind = "local-intensity" }'
         )
     if keys.model is not None and not strategy.needs_shocks:
         raise InputError(f"model does not apply to {keys.kind}, which uses none")
@@ -89,8 +98,18 @@ def _names(world: World, riskiest: int | None, horizon: float, key: str) -> list
     return sorted(ranking[:riskiest].tolist())
 
 
-def _belief(setup: Setup, keys: StrategyKeys, key: str) -> Belief | None:
-    return None if keys.model is None else FixedBelief(setup.believed(keys.model, f"{key}.model"))
+def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief | None:
+    if keys.model is None:
+        return None
+    if not refits(setup.spec, keys):
+        return FixedBelief(setup.believed(keys.model, f"{key}.model"))
+    fitter = setup.fitter(keys.model, world, f"{key}.model")
+    if "names" in keys.cds and not (world.exchangeable or fitter.tells_names_apart):
+        raise InputError(
+            f"{key}: a {keys.model['kind']} model takes all names as alike, so it cannot choose "
+            'among them; hedge with the index, or use model = { kind = "common-shock" }'
+        )
+    return Refitting(fitter, math.inf if keys.refit is None else keys.refit)
 
 
 def _hedger(
@@ -126,5 +145,5 @@ def _hedger(
         on_default=simulation.rebalance_on_default if on_default is None else on_default,
         band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,
         max_position=keys.max_position,
-        belief=_belief(setup, keys, key),
+        belief=_belief(setup, world, keys, key),
     )

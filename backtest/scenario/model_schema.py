@@ -36,20 +36,16 @@ class ModelKeys(Keys):
     calibrate: bool = False
 
 
-class ContagionKeys(ModelKeys):
-    lambda0: Annotated[float, PlainValidator(number(0, 1e6))] = 0.9
-    lambda1: Annotated[float, PlainValidator(number(0, 1e3))] = 0.1
-    lambda2: Annotated[float, PlainValidator(number(0, limits.MOST_CONVEXITY))] = 30.0
-    threshold_spread: Spread | None = None
-    factor_levels: Annotated[list[float], PlainValidator(each(values.intensity, False))]
+class FactorKeys(ModelKeys):
+    """Of a chain on the default count, with its spread factor."""
+
+    factor_levels: Annotated[list[float], PlainValidator(each(values.intensity, False))] = [0.005]
     factor_start: Annotated[float, PlainValidator(values.intensity)] | None = None
     factor_jump_rate: Annotated[float, PlainValidator(number(0, 1000))] | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _consistent_factor(self) -> Self:
         levels = self.factor_levels
-        if len(self.given("lambda0", "lambda1", "lambda2")) < 3 and not self.calibrate:
-            raise ValueError("give lambda0, lambda1 and lambda2, or set calibrate = true")
         if len(levels) > limits.MOST_FACTOR_LEVELS:
             raise ValueError(f"factor_levels: over the limit of {limits.MOST_FACTOR_LEVELS} levels")
         if levels != sorted(set(levels)):
@@ -64,6 +60,67 @@ class ContagionKeys(ModelKeys):
     def start(self) -> int:
         gaps = [abs(level - (self.factor_start or 0.0)) for level in self.factor_levels]
         return gaps.index(min(gaps))
+
+
+class ContagionKeys(FactorKeys):
+    lambda0: Annotated[float, PlainValidator(number(0, 1e6))] = 0.9
+    lambda1: Annotated[float, PlainValidator(number(0, 1e3))] = 0.1
+    lambda2: Annotated[float, PlainValidator(number(0, limits.MOST_CONVEXITY))] = 30.0
+    threshold_spread: Spread | None = None
+    fit_threshold: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.calibrate:
+            self.refuse("without calibrate = true", "fit_threshold")
+            if len(self.given("lambda0", "lambda1", "lambda2", "factor_levels")) < 4:
+                raise ValueError(
+                    "give lambda0, lambda1, lambda2 and factor_levels, or set calibrate = true"
+                )
+        return self
+
+
+def _knots(most: float) -> Any:
+    def check(value: Any) -> list[float]:
+        knots = each(number(0, most), False)(value)
+        if knots != sorted(set(knots)):
+            raise ValueError("must rise from each to the next")
+        return list(knots)
+
+    return PlainValidator(check)
+
+
+class LocalIntensityKeys(FactorKeys):
+    defaults: Annotated[list[float], _knots(limits.MOST_NAMES)] = [0.0]
+    times: Annotated[list[float], _knots(limits.MOST_YEARS)] = [0.0]
+    intensity: Annotated[Any, PlainValidator(each(each(values.quantity(0, 1e6))))] = None
+    interpolation: Annotated[str, PlainValidator(choice("linear", "log-linear"))] = "linear"
+
+    @property
+    def table(self) -> list[list[float]]:
+        """The intensity by time, then by defaults."""
+        rows = self.intensity if isinstance(self.intensity, list) else [self.intensity]
+        return rows if all(isinstance(row, list) for row in rows) else [rows]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.factor_levels[self.start] == 0:
+            raise ValueError("the factor scales the intensity, so it cannot start at zero")
+        if self.intensity is None:
+            self.refuse("without an intensity", "defaults", "times", "interpolation")
+            if not self.calibrate:
+                raise ValueError("give an intensity, or set calibrate = true")
+            return self
+        table = self.table
+        is_ragged = any(isinstance(each, list) for row in table for each in row)
+        if is_ragged or [len(row) for row in table] != [len(self.defaults)] * len(self.times):
+            raise ValueError(
+                f"intensity needs a value for each of the {len(self.defaults)} defaults, in a list "
+                f"for each of the {len(self.times)} times"
+            )
+        if self.interpolation == "log-linear" and min(map(min, table)) == 0:
+            raise ValueError("a log-linear intensity must be above zero")
+        return self
 
 
 class CirKeys(ModelKeys):
@@ -120,8 +177,8 @@ class CommonShockKeys(ModelKeys):
             self.refuse("without calibrate = true", "exact_quotes", "search_sizes")
             if any(group.intensity is None for group in self.groups):
                 raise ValueError("each group needs an intensity, unless calibrate = true")
-        elif not self.groups or self.own_intensity is not None:
-            raise ValueError("calibration needs groups, and the pool's curves for own_intensity")
+        elif self.own_intensity is not None:
+            raise ValueError("calibration needs the pool's curves, in the place of own_intensity")
         if self.search_sizes and any(group.riskiest is None for group in self.groups):
             raise ValueError("search_sizes needs every group to be given by riskiest")
         return self

@@ -185,6 +185,10 @@ def build_names(
         spread = spec.index_spread if spec.spread is None else spec.spread
         if spec.hazard is not None:
             curves = Curves.flat(per_name(spec.hazard, names.pool.size, "pool.hazard"))
+        elif isinstance(spread, dict):
+            tenors = tuple(spread)
+            spreads = np.tile(list(spread.values()), (names.pool.size, 1))
+            curves = bootstrap(conventions, names.pool, tenors, spreads)
         elif spread is not None:
             spreads = per_name(spread, names.pool.size, "pool.spread")[:, None]
             curves = bootstrap(conventions, names.pool, tenors, spreads)

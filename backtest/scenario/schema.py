@@ -1,5 +1,6 @@
 """The scenario file's tables and keys. Nothing here imports numpy, so errors come back at once."""
 
+import math
 from collections.abc import Iterable
 from datetime import date
 from typing import Annotated, Any, Self
@@ -42,6 +43,12 @@ def _tenor_key(key: str) -> float:
     return values.years(float(key) if str(key).replace(".", "", 1).isdigit() else key)
 
 
+def _pool_spread(value: Any) -> Any:
+    if isinstance(value, dict):
+        return dict(values.table(_tenor_key, values.spread)(value))
+    return each(values.spread)(value)
+
+
 Defaulting = Annotated[int | list[str], PlainValidator(_defaults)]
 
 
@@ -71,7 +78,7 @@ class DefaultedKeys(Keys):
 class PoolKeys(TableKeys):
     size: NameCount | None = None
     names: Labels | None = None
-    spread: Annotated[PerName, PlainValidator(each(values.spread))] | None = None
+    spread: Annotated[PerName | dict[float, float], PlainValidator(_pool_spread)] | None = None
     hazard: Intensities | None = None
     recovery: Annotated[PerName, PlainValidator(each(values.recovery))] = 0.4
     notional: Annotated[PerName, PlainValidator(each(number(0, 1e15, True), False))] | None = None
@@ -90,6 +97,8 @@ class PoolKeys(TableKeys):
         self.refuse("without a file", *(set(TableKeys.model_fields) - {"tenor"}))
         if self.spread is None and self.index_spread is None:
             self.refuse("without a spread", "tenor")
+        if isinstance(self.spread, dict) and self.index_spread is None:
+            self.refuse("to spreads by tenor", "tenor")
         if self.size is None and self.names is None:
             raise ValueError("needs a size, a list of names, or a file of names")
         if len(self.names or ()) > limits.MOST_NAMES:
@@ -160,6 +169,13 @@ def _instruments(value: Any) -> tuple[str, ...]:
     return tuple(labels)
 
 
+def _refit(value: Any) -> float:
+    """As times per year."""
+    if isinstance(value, str) and values.plain(value) in ("always", "never"):
+        return math.inf if values.plain(value) == "always" else 0.0
+    return values.frequency(value)
+
+
 class StrategyKeys(Keys):
     kind: Label
     name: Label | None = None
@@ -177,6 +193,7 @@ class StrategyKeys(Keys):
     roll: bool = False
     max_position: Positive | None = None
     model: dict[str, Any] | None = None
+    refit: Annotated[Any, PlainValidator(_refit)] = None
     options: dict[str, Any] = {}
 
     @property
@@ -197,6 +214,8 @@ class StrategyKeys(Keys):
     def _consistent(self) -> Self:
         if self.riskiest is not None and "names" not in self.instruments:
             raise ValueError('riskiest needs instruments = "names"')
+        if "kind" not in (self.model or ()):
+            self.refuse("without a model of some kind", "refit")
         if "index" not in self.cds:
             self.refuse('without "index" among the instruments', "roll")
         if not self.cds:

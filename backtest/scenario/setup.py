@@ -1,5 +1,7 @@
 """From a scenario to its world and contracts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,11 +13,24 @@ from pydantic import ValidationError
 from backtest.contracts.book import Book, Holding
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
+from backtest.inputs.values import nearest, plain
+from backtest.models.refitting.fitter import Fitter
 from backtest.models.world import World
 from backtest.scenario.document import Document, explain
 from backtest.scenario.schema import Spec
 from backtest.scenario.worlds.common import Built, Context, struck
-from backtest.scenario.worlds.registry import parse_model
+from backtest.scenario.worlds.registry import WORLDS, parse_model
+
+
+@contextmanager
+def _under(key: str) -> Iterator[None]:
+    """Put the `key` of a model's table before the message of anything wrong with it."""
+    try:
+        yield
+    except ValidationError as error:
+        raise InputError(explain(error, key)) from None
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,18 +93,21 @@ class Setup:
 
     def believed(self, changes: dict[str, Any], key: str) -> World:
         """This world's model with some of its parameters changed."""
-        try:
+        with _under(key):
             model = parse_model(self.fitted_model | changes)
-        except ValidationError as error:
-            raise InputError(explain(error, key)) from None
-        except ValueError as error:
-            raise InputError(f"{key}: {error}") from None
-        if model.kind != self.spec.model.kind:
-            raise InputError(f"{key}: a strategy may change the model's parameters, not its kind")
-        try:
             return self.spec.world.build(model, replace(self.context, notes=[])).world
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+
+    def fitter(self, keys: dict[str, Any], world: World, key: str) -> Fitter:
+        """A model to be fitted to the quotes of `world`, which is this one or a window on it."""
+        with _under(key):
+            able = [name for name, each in WORLDS.items() if each.fitter is not None]
+            kind = str(keys["kind"])
+            if plain(kind) not in able:
+                raise InputError(f"a hedger cannot fit the kind {kind!r}; {nearest(kind, able)}")
+            model = parse_model(keys | {"calibrate": True})
+            make = WORLDS[model.kind].fitter
+            assert make is not None
+            return make(model, world, self.context)
 
     def resolved(self, folder: Path) -> dict[str, Any]:
         """The scenario as it ran, calibration done, for a file in `folder`."""

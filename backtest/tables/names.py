@@ -134,7 +134,7 @@ def _named_field(table: Table, column: int) -> tuple[_Field, str | None, int]:
 
 
 def _leave_out_summaries(table: Table) -> None:
-    """A column of remarks, or for the whole pool, would pass for a name. But Total is a company too."""
+    """Remarks, or the pool's own column, would pass for a name. But Total is a company too."""
     for column in table.unused:
         said = word(table.headers[column])
         cells = [

@@ -13,7 +13,9 @@ from backtest.scenario.setup import Setup
 from backtest.store import formats
 from backtest.store.folder import write_whole
 
-_BESIDE = ("losses.png", "losses.pdf", "mispriced.csv")  # after the scenario's stem and a hyphen
+_FIGURES = {"losses": market_figures.losses, "intensity": market_figures.intensity}
+# Each comes after the scenario's stem and a hyphen.
+_BESIDE = ("mispriced.csv", *(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")))
 
 
 def calibrated(scenario: Document) -> Setup:
@@ -45,11 +47,11 @@ def free_name(wanted: Path | None, stem: str, overwrite: bool) -> Path:
 
 
 def write(setup: Setup, tables: dict[str, pl.DataFrame], file: Path, overwrite: bool) -> list[Path]:
-    """The scenario, and beside it any loss distribution and list of names that do not reprice."""
+    """The scenario, and beside it the model's figures and any list of names that do not reprice."""
     files = {file: formats.as_toml(setup.resolved(file.parent), "Calibrated to the quotes below.")}
-    if "losses" in tables:
-        figure = market_figures.losses(tables["losses"])
-        for name, content in style.rendered(f"{file.stem}-losses", figure):
+    for table in _FIGURES.keys() & tables.keys():
+        figure = _FIGURES[table](tables[table])
+        for name, content in style.rendered(f"{file.stem}-{table}", figure):
             files[file.with_name(name)] = content
     if "mispriced" in tables:
         listing = formats.as_csv(tables["mispriced"]).encode()

@@ -18,6 +18,7 @@ from backtest.accounting.statistics import Sample
 from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Study
 from backtest.engine.step.chunks import Simulation
+from backtest.engine.view.beliefs import Refitting
 from backtest.errors import StrategyError
 
 NEGLIGIBLE = 1e-7
@@ -39,24 +40,32 @@ def expected_paths(study: Study, notes: list[str]) -> ByHedge:
     if study.paths <= FEW_PATHS or study.sampling.importance:
         return {}
     reaching = _paths_that_reach(study)
-    if not study.abilities.has_importance_sampling:
-        return {
-            (t, hedger): count
-            for t, count in reaching.items()
-            for hedger in range(len(study.hedgers))
-        }
-    piloted = _piloted(study, notes)
-    return {hedge: min(count, reaching.get(hedge[0], count)) for hedge, count in piloted.items()}
+    # Fitting a model in all the pilot's rare states would take longer than the run.
+    hedgers = range(len(study.hedgers))
+    refitting = [each for each in hedgers if isinstance(study.hedgers[each].belief, Refitting)]
+    steered = [
+        each
+        for each in hedgers
+        if each not in refitting and study.abilities.has_importance_sampling
+    ]
+    found = {
+        (book, each): count
+        for book, count in reaching.items()
+        for each in hedgers
+        if each not in steered
+    }
+    for hedge, count in _piloted(study, steered, notes).items():
+        found[hedge] = min(count, reaching.get(hedge[0], count))
+    return found
 
 
-def _piloted(study: Study, notes: list[str]) -> ByHedge:
-    everyone = range(len(study.hedgers))
+def _piloted(study: Study, places: Sequence[int], notes: list[str]) -> ByHedge:
     try:
-        return _from_pilot(study, everyone)
+        return _from_pilot(study, places) if places else {}
     except StrategyError:
         found: ByHedge = {}
     # A strategy that fails only on rarer paths than the run's must not cost the user the run.
-    for place in everyone:
+    for place in places:
         try:
             found |= _from_pilot(study, [place])
         except StrategyError as failure:

@@ -86,6 +86,8 @@ class Parts:
 
     def _save(self, number: int, part: Part) -> None:
         write_whole(self._side("dates", number), as_parquet(part.dates))
+        if len(part.misses):
+            write_whole(self._side("misses", number), as_parquet(part.misses))
         for table, frame in zip(("stories", "trades"), part.logs or (), strict=False):
             write_whole(self._side(table, number), as_parquet(frame))
         frames = [
@@ -130,6 +132,28 @@ class Parts:
     def date_sums(self) -> Iterator[pl.DataFrame]:
         for number in range(len(self.chunks)):
             yield pl.read_parquet(self._side("dates", number), glob=False)
+
+    def refits(self) -> pl.DataFrame:
+        """The misses of refitted models by date, over all the paths; empty if there are none."""
+        files = [self._side("misses", number) for number in range(len(self.chunks))]
+        frames = [pl.read_parquet(file, glob=False) for file in files if file.exists()]
+        if not frames:
+            return pl.DataFrame()
+        weight = pl.col("weight").sum()
+        table = (
+            pl.concat(frames)
+            .group_by("strategy", "maturity", "time", maintain_order=True)
+            .agg(
+                mean_miss=pl.col("miss").sum() / weight,
+                worst_miss=pl.col("worst").max(),
+                failed=pl.col("failed").sum() / weight,
+            )
+            .sort("strategy", "maturity", "time")
+        )
+        table = table.with_columns(
+            strategy=pl.Series(self.strategies.labels).gather(table["strategy"])
+        )
+        return with_dates(table, self.setup.context.conventions, "time", "date")
 
     def traces(self, numbers: list[int]) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The stories and trades of these paths, which are run again with a recorder."""

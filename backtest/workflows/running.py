@@ -56,6 +56,7 @@ def run(
         traced = [each["path"] for each in summary.worst] + scenario.spec.simulation.trace
         tables["stories"], tables["trades"] = parts.traces(traced)
         tables |= {"dates": dates, "positions": positions} | setup.tables()
+        tables["refits"] = parts.refits()
         if setup.books:
             tables["netting"] = netting_table(parts, tables["summary"])
         notes = setup.notes + cautions(parts, tables["summary"])

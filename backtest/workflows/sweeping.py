@@ -14,7 +14,7 @@ from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs import values
 from backtest.limits import MOST_SWEEP_CELLS
-from backtest.reports import sweeps
+from backtest.reports import model_risk, sweeps
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
@@ -42,9 +42,15 @@ def _flat(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list
 
 
 def _column(key: str, options: list[Any]) -> list[Any]:
-    """The values as plain numbers if they all are, "weekly" and "2bp" included; or else as text."""
+    """The values as plain numbers if they all are, "weekly" and "2bp" included; or else as text.
+
+    A table goes by its `kind`.
+    """
     if all(isinstance(each, int) for each in options):
         return options
+    if all(isinstance(each, Mapping) and "kind" in each for each in options):
+        kinds = [str(each["kind"]) for each in options]
+        return [k if kinds.count(k) == 1 else f"{k} ({n})" for n, k in enumerate(kinds, 1)]
     parse = values.frequency if key.endswith("rebalance") else values.quantity(-1e300, 1e300)
     try:
         return [parse(each) for each in options]
@@ -89,7 +95,12 @@ def sweep(
         stage.write_tables({"sweep": table}, ("sweep",))
         data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
         stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
-        for name, content in sweeps.files(table, list(axes), notes) if draw else ():
+        figures = sweeps.files(table, list(axes), notes)
+        if list(axes) == [model_risk.KEY]:
+            worst_cases = model_risk.worst_cases(table)
+            stage.write_tables({"model_risk": worst_cases}, ("model_risk",))
+            figures = model_risk.files(worst_cases)
+        for name, content in figures if draw else ():
             stage.write(name, content)
         stage.commit(manifest("sweep", scenario.title, notes) | {"keys": list(axes)})
     return table, notes

@@ -18,7 +18,7 @@ def tables(world, tranches, dates):
     """By date and state: the buyer's values (index last), and the four strategies' ratios."""
     index = Cds("index", dates[-1])
     book = Contracts(tranches, (Cds("index", dates[-1], float(world.cds_coupons([index])[0])),))
-    credit, levels = CreditStates.by_count(world.pool), len(world.chain.levels)
+    credit, levels = CreditStates.by_count(world.pool), len(world.chain.factor.levels)
     count, level = np.divmod(np.arange((world.pool.size + 1) * levels), levels)
     values, ratios = [], []
     for time in dates:
@@ -80,8 +80,14 @@ def errors(paths, dates, base, contagion, jump, start, values, ratios, loss, pre
 def prepared(world, tranches, dates):
     chain, size = world.chain, world.pool.size
     middles = (dates[1:] + dates[:-1])[:, None] / 2
-    contagion = chain.contagion(np.arange(size + 1) / size, middles)
+    contagion = chain.local(np.arange(size + 1) / size, middles)
     ready = tables(world, tranches, dates)
     return lambda paths: errors(
-        paths, dates, chain.base_rates, contagion, chain.jump_rate, chain.start, *ready
+        paths,
+        dates,
+        chain.base_rates,
+        contagion,
+        chain.factor.jump_rate,
+        chain.factor.start,
+        *ready,
     )

@@ -12,6 +12,7 @@ from functools import partial
 import fused
 import numpy as np
 from copula import against_financepy
+from fits import fits, refits
 from measure import SHARED, best_time, best_times, command, line, once, settings
 
 import backtest
@@ -171,6 +172,8 @@ ALL = (
     growth,
     own_strategy,
     importance,
+    fits,
+    refits,
 )
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import pytest
 from helpers import changed, kinds, small
 
 import backtest
-from backtest.models.contagion.world import ContagionWorld
+from backtest.models.contagion.world import ChainWorld
 
 FIRST = kinds("risk-minimizing", "copula-delta")
 OTHERS = [
@@ -17,7 +17,7 @@ OTHERS = [
 
 @pytest.fixture(params=["contagion", "cir", "common-shock"])
 def scenario(request, monkeypatch):
-    monkeypatch.setattr(ContagionWorld, "chunk", 1000)
+    monkeypatch.setattr(ChainWorld, "chunk", 1000)
     if request.param == "contagion":
         return small(simulation__paths=2500, strategy=FIRST)
     model = {"kind": request.param, "mean": 0.1, "reversion": 0.25, "volatility": 0.2}

@@ -75,11 +75,11 @@ def test_reference_predicted_errors(high):
 
 def generator(chain, size, time):
     """Over states numbered count × levels + level."""
-    count, levels = np.arange(size + 1)[:, None], len(chain.levels)
+    count, levels = np.arange(size + 1)[:, None], len(chain.factor.levels)
     excess = np.maximum(count / size - (1 - np.exp(-time * chain.threshold_hazard)), 0)
     contagion = chain.lambda1 / chain.lambda2 * np.expm1(chain.lambda2 * excess)
-    rate = ((size - count) * (chain.lambda0 * np.array(chain.levels) + contagion)).ravel()
-    walk = chain.jump_rate * diags([1.0, 1.0], [-1, 1], (levels, levels))
+    rate = ((size - count) * (chain.lambda0 * np.array(chain.factor.levels) + contagion)).ravel()
+    walk = chain.factor.jump_rate * diags([1.0, 1.0], [-1, 1], (levels, levels))
     moves = kron(identity(size + 1), walk) + diags(rate[:-levels], levels)
     return (moves - diags(np.ravel(moves.sum(axis=1)))).tocsc()
 

@@ -139,6 +139,28 @@ CASES = [
             "pool.defaulted.notional": 2,
         },
     ),
+    (
+        COPULA,
+        {
+            "pool": {"size": 3},
+            "model": {"kind": "local-intensity", "defaults": [0, 2], "times": [0, 1]},
+            "model.intensity": [[0.1, 0.5], [0.2, 0.6]],
+            "strategy": kinds("vod", model={"kind": "local-intensity"}),
+        },
+        {
+            "model.defaults": [0, 1],
+            "model.times": [0, 2],
+            "model.intensity": [[0.2, 0.5], [0.2, 0.6]],
+            "model.interpolation": "log-linear",
+            "strategy.refit": "never",
+        },
+    ),
+    (
+        COPULA,
+        {"model": {"kind": "contagion", "factor_levels": [0.03]}}
+        | {key: value for key, value in FITTED.items() if key != "model.groups"},
+        {"model.fit_threshold": True},
+    ),
     (COPULA, {}, {"market.zero_rates": {"1Y": 0.01}}),
     (COPULA, {"pool.spread": None, "pool.hazard": 0.1}, {"pool.hazard": 0.2}),
     (COPULA, {"pool": {"file": "names.csv"}}, {"pool.file": "other.csv"}),

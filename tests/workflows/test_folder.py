@@ -12,7 +12,7 @@ import pytest
 from helpers import changed, small
 
 import backtest
-from backtest.models.contagion.world import ContagionWorld
+from backtest.models.contagion.world import ChainWorld
 from backtest.scenario.public import document_of
 from backtest.store import folder
 from backtest.store.folder import Destination
@@ -102,7 +102,7 @@ def test_a_kill_while_files_move_into_place_loses_neither_run(monkeypatch, moves
 
 
 def test_a_changed_scenario_or_file_is_not_resumed(monkeypatch):
-    monkeypatch.setattr(ContagionWorld, "chunk", 1000)
+    monkeypatch.setattr(ChainWorld, "chunk", 1000)
     Path("names.csv").write_text("Name,5Y\nA,100\nB,100\n")
     scenario, save = small(pool={"file": "names.csv"}, simulation__paths=3000), Parts._save
 

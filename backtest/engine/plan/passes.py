@@ -16,7 +16,6 @@ from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.clock import Clock, Ladder, ladder
 from backtest.engine.plan.study import Hedger, Study
 from backtest.engine.view.mandate import Mandate
-from backtest.engine.view.strategy import follows_paths
 from backtest.pricing.least_squares.hedge import Limits
 
 Ladders = dict[float, Ladder]
@@ -80,9 +79,7 @@ def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
         }
         clock = Clock.of(study, hedger, ladders)
         others = {study.tranches[each].maturity for each in hedger.tranches} - set(ladders)
-        key = _Hedgers(
-            clock.key, tuple(sorted(others)), follows_paths(hedger.strategy), hedger.band > 0
-        )
+        key = _Hedgers(clock.key, tuple(sorted(others)), hedger.follows_paths, hedger.band > 0)
         clocks.setdefault(key, clock)
         groups.setdefault(key, {})[place] = ladders
 

@@ -1,5 +1,6 @@
 """Everything that a run needs, built and checked."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 from backtest.abilities import Abilities
 from backtest.contracts.book import Book
 from backtest.contracts.instruments import Cds, Tranche
+from backtest.engine.view.beliefs import Refitting
 from backtest.engine.view.mandate import Belief
 from backtest.engine.view.strategy import Strategy, follows_paths
 from backtest.models.paths import Sampling
@@ -31,6 +33,15 @@ class Hedger:
     band: float = 0.0
     max_position: float | None = None
     belief: Belief | None = None
+
+    @property
+    def keeps_fits(self) -> bool:
+        """Whether its model is refitted less often than at every decision."""
+        return isinstance(self.belief, Refitting) and self.belief.per_year < math.inf
+
+    @property
+    def follows_paths(self) -> bool:
+        return self.keeps_fits or follows_paths(self.strategy)
 
 
 @dataclass(frozen=True)
@@ -75,4 +86,4 @@ class Study:
         They give a variance alone, and under a risk premium the error drifts too.
         """
         is_fair = self.script is None and self.sampling.risk_premium == 1
-        return self.abilities.has_shocks and is_fair and not follows_paths(hedger.strategy)
+        return self.abilities.has_shocks and is_fair and not hedger.follows_paths

@@ -19,6 +19,7 @@ from backtest.arrays import Array, PathIndex
 from backtest.contracts.instruments import Contracts
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
+from backtest.engine.step.misses import Misses
 from backtest.engine.step.part import Hedge, Part
 from backtest.engine.step.trace import Logs, Trace
 from backtest.engine.step.walk import Walk
@@ -93,6 +94,7 @@ class Simulation:
         pool_loss = np.empty(defaults.shape)
         totals: dict[Hedge, Array] = {}
         date_sums = []
+        misses = Misses()
         logs = []
         for each in self.passes:
             books = list(each.books)
@@ -101,7 +103,7 @@ class Simulation:
             for batch in self._batches(each, chosen):
                 paths = self._draw(each.clock.dates, chosen[batch])
                 trace = Trace(each, self.first + paths.number) if traced else None
-                walk = Walk(study, each, paths, trace)
+                walk = Walk(study, each, paths, misses, trace)
                 gap = self._opening_gap[list(each.tranches)]
                 found.append(walk.run(partial(tick, len(paths) / work), gap))
                 weight[batch] = paths.weight
@@ -125,6 +127,7 @@ class Simulation:
             defaults=defaults,
             pool_loss=pool_loss,
             dates=pl.concat(date_sums),
+            misses=misses.frame(),
             logs=Logs(*map(pl.concat, zip(*logs, strict=True))) if traced else None,
         )
         return part.per_unit([book.unit for book in study.books])

@@ -26,6 +26,7 @@ class Part:
     defaults: Ints  # (books, paths), at each one's last maturity
     pool_loss: Array
     dates: pl.DataFrame  # weighted sums over the paths, with the book in the column `tranche`
+    misses: pl.DataFrame
     logs: Logs | None = None
 
     def per_unit(self, units: Sequence[float]) -> Self:

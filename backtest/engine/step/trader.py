@@ -6,6 +6,7 @@ each maturity in its books, with its own copy of the strategy, and nets their an
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -16,29 +17,33 @@ from backtest.engine.plan.study import Hedger
 from backtest.engine.step.asking import Order, ask, own_copy
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trading import Trades, execute
-from backtest.engine.view.events import Event, Rebalance
+from backtest.engine.view.beliefs import KeptFits, Refitting
+from backtest.engine.view.events import Coupon, Event, Maturity, Rebalance, Start
 from backtest.engine.view.mandate import Mandate
 from backtest.engine.view.market import Market
 from backtest.engine.view.query import Query
-from backtest.engine.view.strategy import Answer, Strategy, follows_paths
+from backtest.engine.view.snapshot import Snapshot
+from backtest.engine.view.strategy import Answer, Strategy, overrides
 
 
 @dataclass(eq=False)
 class Sleeve:
-    """The last two arrays are kept only for a strategy that follows paths."""
+    """The last three are kept only for a strategy that follows paths."""
 
     strategy: Strategy
     mandate: Mandate
     wanted: Array  # what it last answered, within a book: (tranches, instruments, paths)
     gains: Array  # since the start: (tranches + instruments, paths)
+    fits: KeptFits | None
 
 
 class Trader:
     def __init__(self, hedger: Hedger, place: int, plan: Pass, cohorts: int) -> None:
         self.hedger = hedger
         self.place = place  # among the pass's hedgers
-        self.follows_paths = follows_paths(hedger.strategy)
+        self.follows_paths = hedger.follows_paths
         self._plan = plan
+        self.misses: dict[float, Array] = {}  # of the date's fits, by maturity: (moves,)
         mandates = plan.periods[0].mandates[place]
         paths = cohorts if self.follows_paths else 0
         self._sleeves: dict[float, Sleeve] = {}
@@ -50,6 +55,7 @@ class Trader:
                 mandate=mandate,
                 wanted=np.zeros((tranches, instruments, paths if plan.is_netted else 0)),
                 gains=np.zeros((tranches + instruments, paths)),
+                fits=KeptFits(cast(Refitting, hedger.belief), paths) if hedger.keeps_fits else None,
             )
         self._take_up(mandates)
         self.held = np.zeros((len(plan.books), len(self.rows), cohorts))
@@ -113,6 +119,8 @@ class Trader:
             query = Query(marks.snapshot, sleeve.mandate, states)
             answer = ask(self.hedger.name, query, event, _target_of(sleeve), may_hold=False)
             assert answer is not None
+            if event != "default":
+                self._note_miss(maturity, query, marks.state_of)
             answers[maturity] = answer
         return self._limited(self._netted(answers))
 
@@ -127,12 +135,16 @@ class Trader:
         answers = {}
         for maturity in maturities:
             sleeve = self._sleeves[maturity]
+            if kind in (Coupon, Maturity) and not overrides(sleeve.strategy, "on_" + trades.event):
+                continue
             held = pick(sleeve.wanted if self._plan.is_netted else self.held, paths.places)
             handle = _handler_of(sleeve, kind, trades.event, paths, held, details)
-            query = Query(trades.marks.snapshot, sleeve.mandate, trades.priced)
+            query = _query(sleeve, trades, may_refit=kind in (Start, Rebalance))
             answer = ask(self.hedger.name, query, trades.event, handle, may_hold=True)
             if answer is not None:
                 answers[maturity] = answer
+                if kind in (Start, Rebalance):
+                    self._note_miss(maturity, query, query.states)
         if not answers:
             return None
         if not self._plan.is_netted:
@@ -140,6 +152,11 @@ class Trader:
         for maturity, answer in answers.items():
             self._sleeves[maturity].wanted[..., paths.places] = answer.position
         return self.standing_order(paths, answers)
+
+    def _note_miss(self, maturity: float, query: Query, state_of_move: Lookup) -> None:
+        believed = query.believed()
+        if believed is not None and believed.miss is not None:
+            self.misses[maturity] = state_of_move.take(believed.miss)
 
     def standing_order(self, paths: Lookup, fresh: Mapping[float, Order]) -> Order:
         """The net of the `fresh` answers, and of the other sleeves' last ones."""
@@ -184,6 +201,17 @@ class Trader:
         elif self.fell_back is not None:
             self.fell_back[:, moves] = False
         return execute(self.held, order.position, self.rows, self.hedger.band, trades, entries)
+
+
+def _query(sleeve: Sleeve, trades: Trades, may_refit: bool) -> Query:
+    snapshot = trades.marks.snapshot
+    if sleeve.fits is None:
+        return Query(snapshot, sleeve.mandate, trades.priced)
+    # Paths in one state may have different fits, so each is shown a state of its own.
+    states = trades.priced.places
+    kept = sleeve.fits.read(snapshot, sleeve.mandate, trades.moves.places, states, may_refit)
+    by_path = Snapshot(snapshot.world, snapshot.contracts, snapshot.states.at(states))
+    return Query(by_path, sleeve.mandate, identity(len(states)), kept)
 
 
 def _target_of(sleeve: Sleeve) -> Callable[[Market], Answer]:

@@ -25,6 +25,7 @@ from backtest.engine.step import forecast
 from backtest.engine.step.cohorts import Cohorts, SinglePaths
 from backtest.engine.step.dispatch import Dispatch, Targets
 from backtest.engine.step.marks import Marks
+from backtest.engine.step.misses import Misses
 from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
 from backtest.models.paths import Defaults, Paths
@@ -47,10 +48,13 @@ class _Step(NamedTuple):
 
 
 class Walk:
-    def __init__(self, study: Study, plan: Pass, paths: Paths, trace: Trace | None = None) -> None:
+    def __init__(
+        self, study: Study, plan: Pass, paths: Paths, misses: Misses, trace: Trace | None = None
+    ) -> None:
         self._study = study
         self._plan = plan
         self._paths = paths
+        self._misses = misses
         self._trace = trace
         self._holdings = Holdings.of(plan.sold)
 
@@ -228,7 +232,9 @@ class Walk:
         return self._accounts.open_date(moves).reshape(shape)
 
     def _close_date(self, date: int, entries: Array) -> None:
-        self._accounts.close_date(self._cohorts.move_of_path)
+        move_of_path = self._cohorts.move_of_path
+        self._accounts.close_date(move_of_path)
+        self._misses.collect(self._plan, date, self._traders, move_of_path, self._paths.weight)
         if self._trace is not None:  # its paths go singly, so their entries are their totals
             self._trace.close_date(self._marks, self._traders, entries)
         can_merge = self._plan.clock.rebalance[date] and not self._marks.state_of.is_identity

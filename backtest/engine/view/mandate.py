@@ -11,35 +11,21 @@ from backtest.arrays import Array, Bools, read_only
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.shocks import Shocks
-from backtest.models.world import World
 from backtest.pricing.least_squares.hedge import Limits
 
 
 class Believed(NamedTuple):
-    """The shocks of a hedger's own model, and where it misses the quotes: (states,)."""
+    """The shocks of a hedger's own model. The rest is (states,)."""
 
     shocks: Shocks
-    unfitted: Bools
+    unfitted: Bools  # where it misses the quotes
+    miss: Array | None = None  # by how much, if it was fitted to them just now
 
 
 class Belief(Hashable, Protocol):
     """A model of a hedger's own, which sees the world's quotes and nothing else."""
 
-    def read(self, snapshot: Snapshot, maturity: float) -> Believed: ...
-
-
-@dataclass(frozen=True, eq=False)
-class FixedBelief:
-    """A model with given parameters, at the factor that gives the quoted spreads."""
-
-    model: World
-
-    def read(self, snapshot: Snapshot, maturity: float) -> Believed:
-        quotes = self.model.factor_quotes(snapshot.world, snapshot.states, maturity)
-        states, matched = self.model.infer(snapshot.states, maturity, quotes)
-        shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
-        assert shocks is not None
-        return Believed(shocks, ~matched)
+    def read(self, snapshot: Snapshot, mandate: "Mandate") -> Believed: ...
 
 
 @dataclass(frozen=True, eq=False)

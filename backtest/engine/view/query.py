@@ -12,6 +12,7 @@ class Query:
     snapshot: Snapshot
     mandate: Mandate
     states: Lookup  # those of the snapshot that the strategy is asked about
+    kept: Believed | None = None  # from fits that the paths carry with them
     fallbacks: list[Bools] = field(default_factory=list)  # each (tranches or 1, states asked)
 
     def show(self, values: AnyArray) -> AnyArray:
@@ -24,8 +25,10 @@ class Query:
             self.fallbacks.append(self.states.take(where))
 
     def believed(self) -> Believed | None:
-        belief = self.mandate.belief
-        if belief is None:
-            return None
-        maturity = self.mandate.maturity
-        return self.snapshot.once((belief, maturity), lambda: belief.read(self.snapshot, maturity))
+        """By the hedger's own model, if it has one."""
+        mandate = self.mandate
+        belief = mandate.belief
+        if self.kept is not None or belief is None:
+            return self.kept
+        key = (belief, mandate.maturity, mandate.instrument_rows)
+        return self.snapshot.once(key, lambda: belief.read(self.snapshot, mandate))

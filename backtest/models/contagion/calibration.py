@@ -1,43 +1,57 @@
-"""Fitting λ₀, λ₁ and λ₂ to the index and the tranches."""
+"""Fitting λ₀, λ₁, λ₂ and perhaps the threshold to the index and the tranches."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
 from backtest.arrays import Array
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.limits import MOST_CONVEXITY
-from backtest.models.contagion.chain import Chain
-from backtest.models.contagion.world import ContagionWorld
+from backtest.models.contagion.chain import Contagion
+from backtest.models.contagion.world import ChainWorld
 from backtest.models.quotes import TrancheQuote, relative_errors
 
 # Relative to its level, the index is quoted far more tightly than a tranche's spread, and an
 # equity upfront in between.
 _INDEX_WEIGHT, _UPFRONT_WEIGHT = 10.0, 5.0
 
+PARAMETERS = ("lambda0", "lambda1", "lambda2", "threshold_hazard")
+LOG_BOUNDS = np.log([[1e-6, 1e-6, 1e-2, 1e-7], [1e6, 1e3, MOST_CONVEXITY, 10.0]])
+
 
 def calibrate(
-    conventions: Conventions, pool: Pool, start: Chain, targets: Sequence[TrancheQuote]
-) -> Chain:
+    conventions: Conventions,
+    pool: Pool,
+    start: Contagion,
+    targets: Sequence[TrancheQuote],
+    fit_threshold: bool = False,
+) -> Contagion:
     """Least squares on relative errors, from `start`. A 0-100% target is the index."""
     tranches = [target.tranche for target in targets]
     weights = np.where([target.is_upfront for target in targets], _UPFRONT_WEIGHT, 1.0)
     weights[[tranche.width == 1 for tranche in tranches]] = _INDEX_WEIGHT
 
-    def chain(logs: Array) -> Chain:
-        lambda0, lambda1, lambda2 = np.exp(logs).tolist()
-        return replace(start, lambda0=lambda0, lambda1=lambda1, lambda2=lambda2)
+    def chain(logs: Array) -> Contagion:
+        return replace(start, **dict(zip(PARAMETERS, np.exp(logs).tolist(), strict=False)))
 
     def errors(logs: Array) -> Array:
-        legs = ContagionWorld(conventions, pool, chain(logs)).opening_legs(tranches)
+        legs = ChainWorld(conventions, pool, chain(logs)).opening_legs(tranches)
         # arcsinh is the error itself near a fit, and tames the senior spreads far from one.
         return weights * np.arcsinh(relative_errors(targets, legs))
 
-    low, high = np.log([1e-6, 1e-6, 1e-2]), np.log([1e6, 1e3, MOST_CONVEXITY])
-    given = np.maximum([start.lambda0, start.lambda1, start.lambda2], 1e-300)
-    first = np.clip(np.log(given), low + 1, high - 0.1)
-    fit = least_squares(errors, first, bounds=(low, high), diff_step=1e-6, ftol=1e-7, xtol=1e-7)
-    return chain(fit.x)
+    def search(first: Sequence[float]) -> OptimizeResult:
+        low, high = LOG_BOUNDS[:, : len(first)]
+        inside = np.clip(np.log(np.maximum(first, 1e-300)), low + 1, high - 0.1)
+        return least_squares(
+            errors, inside, bounds=(low, high), diff_step=1e-6, ftol=1e-7, xtol=1e-7
+        )
+
+    best = search([start.lambda0, start.lambda1, start.lambda2])
+    if not fit_threshold:
+        return chain(best.x)
+    # The misfit has several hollows in the threshold, so it is tried from below and from above.
+    fits = [search([*np.exp(best.x), share * start.threshold_hazard]) for share in (0.2, 1.0, 2.0)]
+    return chain(min(fits, key=lambda each: each.cost).x)

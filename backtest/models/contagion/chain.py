@@ -1,9 +1,9 @@
 """The Markov chain on (factor level, number of defaults), and its backward equation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import exprel
@@ -14,36 +14,82 @@ from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 
-_LONGEST_STEP = 1 / 52
-_SHORTEST_STEP = 1e-5
-_GRADING = 0.06  # near maturity a step is this share of the time left: cascades settle fast there
-_STAGE = 1 - math.sqrt(0.5)
+STAGE = 1 - math.sqrt(0.5)
+"""Where in a step the scheme's first stage lies."""
 
 
 @dataclass(frozen=True)
-class Chain:
+class Factor:
+    """The spread factor. It moves to each neighbouring level at `jump_rate`."""
+
+    levels: tuple[float, ...] = (1.0,)
+    start: int = 0
+    jump_rate: float = 0.0
+
+
+class Chain(Hashable, Protocol):
+    """At level k, each survivor defaults at base_rates[k] + scales[k] × local(dead, time)."""
+
+    @property
+    def factor(self) -> Factor: ...
+    @property
+    def base_rates(self) -> Array: ...
+    @property
+    def scales(self) -> Array: ...
+    def local(self, share_dead: Array, time: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Contagion:
     """Frey and Backhaus's convex contagion.
 
     With l of m names dead and the factor at ψ, each survivor defaults at the rate
     λ₀ψ + (λ₁/λ₂)(exp(λ₂(l/m − μ(t))) − 1)⁺, where μ(t) = 1 − exp(−t × threshold_hazard).
-    The factor moves to each neighbouring level at `jump_rate`.
     """
 
     lambda0: float
     lambda1: float
     lambda2: float
     threshold_hazard: float
-    levels: tuple[float, ...]
-    start: int
-    jump_rate: float
+    factor: Factor
 
     @property
     def base_rates(self) -> Array:
-        return self.lambda0 * np.array(self.levels)
+        return self.lambda0 * np.array(self.factor.levels)
 
-    def contagion(self, share_dead: Array, time: Array) -> Array:
-        excess = np.maximum(share_dead + np.expm1(-self.threshold_hazard * time), 0.0)
+    @property
+    def scales(self) -> Array:
+        return np.ones(len(self.factor.levels))
+
+    def excess(self, share_dead: Array, time: Array) -> Array:
+        return np.maximum(share_dead + np.expm1(-self.threshold_hazard * time), 0.0)
+
+    def local(self, share_dead: Array, time: Array) -> Array:
+        excess = self.excess(share_dead, time)
         return self.lambda1 * excess * exprel(self.lambda2 * excess)
+
+
+class ByLevel(NamedTuple):
+    """What the solver needs of the factor."""
+
+    base_rates: Array
+    scales: Array
+    jump_rate: float
+
+    @classmethod
+    def of(cls, chain: Chain, risk_premium: float = 1.0) -> "ByLevel":
+        return cls(chain.base_rates / risk_premium, chain.scales, float(chain.factor.jump_rate))
+
+
+class Fineness(NamedTuple):
+    """Near maturity a step is `grading` times the time left, since cascades settle fast there."""
+
+    longest: float
+    shortest: float
+    grading: float
+
+
+_FINE = Fineness(1 / 52, 1e-5, 0.06)
 
 
 class ValueTable(NamedTuple):
@@ -53,16 +99,17 @@ class ValueTable(NamedTuple):
     values: Array  # (times, defaults, levels, legs)
 
 
-def _steps(edges: Array) -> tuple[Array, Array]:
+def time_steps(edges: Array, fineness: Fineness = _FINE) -> tuple[Array, Array]:
     """Times to maturity, graded near it and landing on all `edges`; and each step's two stages."""
+    longest, shortest, grading = fineness
     left = [0.0]
     for stop in edges[-1] - edges[-2::-1]:
-        while (step := _SHORTEST_STEP + _GRADING * left[-1]) < min(_LONGEST_STEP, stop - left[-1]):
+        while (step := shortest + grading * left[-1]) < min(longest, stop - left[-1]):
             left.append(left[-1] + step)
-        count = max(math.ceil((stop - left[-1]) / _LONGEST_STEP - 1e-9), 1)
+        count = max(math.ceil((stop - left[-1]) / longest - 1e-9), 1)
         left.extend(np.linspace(left[-1], stop, count + 1)[1:])
     times = edges[-1] - np.array(left)
-    return np.array(left), np.stack([times[:-1] - _STAGE * np.diff(left), times[1:]], axis=1)
+    return np.array(left), np.stack([times[:-1] - STAGE * np.diff(left), times[1:]], axis=1)
 
 
 def solve(
@@ -74,16 +121,15 @@ def solve(
     second-order SDIRK method. Unless `keep`, only the values at time zero are returned.
     """
     maturity = contracts.all[0].maturity
-    remaining, stages = _steps(conventions.schedule(maturity).edges)
+    remaining, stages = time_steps(conventions.schedule(maturity).edges)
     edges, lengths = maturity - remaining, np.diff(remaining)
     loss, outstanding = contracts.exposure(CreditStates.by_count(pool))
     nothing = np.zeros_like(loss)
     paid = np.where(contracts.funded[:, 0], maturity, stages[:, :, None])
     values = _backward(
         lengths,
-        chain.base_rates,
-        chain.contagion(np.arange(pool.size + 1) / pool.size, stages[:, :, None]),
-        float(chain.jump_rate),
+        ByLevel.of(chain),
+        chain.local(np.arange(pool.size + 1) / pool.size, stages[:, :, None]),
         dense(np.vstack([np.diff(loss, append=loss[:, -1:]), nothing]).T),
         np.tile(conventions.curve.discount(paid), 2),
         dense(np.vstack([nothing, outstanding]).T),
@@ -105,12 +151,11 @@ def expectation(
 
     Each rise in the payoff counts `scale(remaining)` times, by the time then left to maturity.
     """
-    remaining, stages = _steps(np.array([0.0, maturity]))
+    remaining, stages = time_steps(np.array([0.0, maturity]))
     values = _backward(
         np.diff(remaining),
-        chain.base_rates / risk_premium,
-        chain.contagion(np.linspace(0, 1, len(payoff)), stages[:, :, None]) / risk_premium,
-        float(chain.jump_rate),
+        ByLevel.of(chain, risk_premium),
+        chain.local(np.linspace(0, 1, len(payoff)), stages[:, :, None]) / risk_premium,
         np.diff(payoff, append=payoff[-1:], axis=0),
         scale(maturity - stages),
         np.zeros_like(payoff),
@@ -122,8 +167,8 @@ def expectation(
 
 
 @kernel
-def _implicit(
-    values: Array, step: float, base: Array, contagion: Array, jump: float, pay: Array, run: Array
+def implicit_step(
+    values: Array, step: float, by_level: ByLevel, local: Array, pay: Array, run: Array
 ) -> None:
     """Solve (1 − step × generator) x = values + step × cash flows, in place.
 
@@ -131,10 +176,20 @@ def _implicit(
     level. `pay` and `run`, (defaults, legs), are paid on the next default and per year.
     """
     counts, levels, legs = values.shape
-    move, inverse = step * jump, np.empty(levels)
+    base, scales, jump_rate = by_level
+    if levels == 1:  # as in most fits, which this makes several times faster
+        for count in range(counts - 2, -1, -1):
+            rate = step * (counts - 1 - count) * (base[0] + scales[0] * local[count])
+            shrink = 1 / (1 + rate)
+            for leg in range(legs):
+                gain = rate * (values[count + 1, 0, leg] + pay[count, leg]) + step * run[count, leg]
+                values[count, 0, leg] = (values[count, 0, leg] + gain) * shrink
+        return
+    move = step * jump_rate
+    inverse = np.empty(levels)
     for count in range(counts - 2, -1, -1):
         for level in range(levels):
-            rate = step * (counts - 1 - count) * (base[level] + contagion[count])
+            rate = step * (counts - 1 - count) * (base[level] + scales[level] * local[count])
             pivot = 1 + rate + move * ((level > 0) + (level < levels - 1))
             carried = move * inverse[level - 1] if level > 0 else 0.0
             inverse[level] = 1 / (pivot - move * carried)
@@ -155,9 +210,8 @@ def _implicit(
 @kernel
 def _backward(
     lengths: Array,
-    base: Array,
-    contagion: Array,
-    jump: float,
+    by_level: ByLevel,
+    local: Array,
     payment: Array,
     discount: Array,
     notional: Array,
@@ -165,18 +219,18 @@ def _backward(
     keep: bool,
 ) -> Array:
     counts, legs = payment.shape
-    out = np.zeros((len(lengths) + 1 if keep else 1, counts, len(base), legs))
+    out = np.zeros((len(lengths) + 1 if keep else 1, counts, len(by_level.scales), legs))
     stage = np.empty_like(out[0])
     for step in range(len(lengths)):
         last, values = out[step * keep].ravel(), out[(step + 1) * keep]
         first, second = stage.ravel(), values.ravel()
-        length, run = _STAGE * lengths[step], notional * premium[step]
+        length, run = STAGE * lengths[step], notional * premium[step]
         for place in range(len(last)):
             first[place] = last[place]
-        _implicit(stage, length, base, contagion[step, 0], jump, payment * discount[step, 0], run)
+        implicit_step(stage, length, by_level, local[step, 0], payment * discount[step, 0], run)
         for place in range(len(last)):
-            second[place] = last[place] + (1 - _STAGE) / _STAGE * (first[place] - last[place])
-        _implicit(values, length, base, contagion[step, 1], jump, payment * discount[step, 1], run)
+            second[place] = last[place] + (1 - STAGE) / STAGE * (first[place] - last[place])
+        implicit_step(values, length, by_level, local[step, 1], payment * discount[step, 1], run)
     return out
 
 

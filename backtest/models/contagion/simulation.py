@@ -16,13 +16,16 @@ from backtest.models.paths import Block, Draw
 
 _CELLS_A_YEAR = 730  # the threshold moves the intensity by about 0.03% in a cell
 
+Terms = tuple[float, float]
+"""The base rate and the scale at one level of the factor."""
+
 
 @lru_cache(maxsize=8)
-def _integrated_contagion(chain: Chain, size: int, horizon: float) -> Array:
-    """∫ contagion dt for each number of defaults, at the edges of equal cells."""
+def _integrated_local(chain: Chain, size: int, horizon: float) -> Array:
+    """∫ local dt for each number of defaults, at the edges of equal cells."""
     cells = int(np.ceil(horizon * _CELLS_A_YEAR))
     middles = (np.arange(cells) + 0.5) / _CELLS_A_YEAR
-    rates = chain.contagion(np.arange(size)[:, None] / size, middles)
+    rates = chain.local(np.arange(size)[:, None] / size, middles)
     return np.hstack([np.zeros((size, 1)), np.cumsum(rates, axis=1) / _CELLS_A_YEAR])
 
 
@@ -35,9 +38,10 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
     count, log_weight = _simulate(
         block.stream(1),
         chain.base_rates,
-        _integrated_contagion(chain, size, horizon),
-        chain.start,
-        float(chain.jump_rate) * (len(chain.levels) > 1),
+        chain.scales,
+        _integrated_local(chain, size, horizon),
+        chain.factor.start,
+        float(chain.factor.jump_rate) * (len(chain.factor.levels) > 1),
         float(premium),
         tilted(chain, size, horizon, premium) if weighted else untilted(chain, size, horizon),
         dates,
@@ -52,32 +56,36 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
 
 
 @inlined
-def _hazard(integral: Array, count: int, base: float, time: float) -> float:
+def _hazard(integral: Array, count: int, terms: Terms, time: float) -> float:
     """One survivor's intensity, integrated from zero to `time` as if nothing ever changed."""
     cell = min(int(time * _CELLS_A_YEAR), integral.shape[1] - 2)
     rise = integral[count, cell + 1] - integral[count, cell]
-    return base * time + integral[count, cell] + rise * (time * _CELLS_A_YEAR - cell)
+    base, scale = terms
+    return (
+        base * time + scale * integral[count, cell] + scale * rise * (time * _CELLS_A_YEAR - cell)
+    )
 
 
 @kernel
 def _crossing(
-    integral: Array, count: int, base: float, now: float, end: float, need: float
+    integral: Array, count: int, terms: Terms, now: float, end: float, need: float
 ) -> float:
     """When, between `now` and `end`, `_hazard` has risen by `need`."""
-    goal = _hazard(integral, count, base, now) + need
+    goal = _hazard(integral, count, terms, now) + need
     low, high = int(now * _CELLS_A_YEAR), int(end * _CELLS_A_YEAR)
     cell = low
     while cell < high:  # the last cell whose left edge is short of the goal
         middle = (cell + high + 1) // 2
-        if _hazard(integral, count, base, middle / _CELLS_A_YEAR) < goal:
+        if _hazard(integral, count, terms, middle / _CELLS_A_YEAR) < goal:
             cell = middle
         else:
             high = middle - 1
     if cell > low:
         now = cell / _CELLS_A_YEAR
-        need = goal - _hazard(integral, count, base, now)
+        need = goal - _hazard(integral, count, terms, now)
     cell = min(cell, integral.shape[1] - 2)
-    rate = base + (integral[count, cell + 1] - integral[count, cell]) * _CELLS_A_YEAR
+    base, scale = terms
+    rate = base + scale * (integral[count, cell + 1] - integral[count, cell]) * _CELLS_A_YEAR
     return min(now + need / rate, end)
 
 
@@ -85,6 +93,7 @@ def _crossing(
 def _simulate(
     rng: np.random.Generator,
     base: Array,
+    scales: Array,
     integral: Array,
     start: int,
     jump: float,
@@ -116,13 +125,14 @@ def _simulate(
             end = now + to_move / pace if moves else ends[step]
             defaults = False
             if count < size:
+                terms = (base[level], scales[level])
                 speed = (size - count) / premium
-                room = _hazard(integral, count, base[level], end)
-                room -= _hazard(integral, count, base[level], now)
+                room = _hazard(integral, count, terms, end)
+                room -= _hazard(integral, count, terms, now)
                 defaults = times[path, count] < boost * speed * room
                 if defaults:
                     room = times[path, count] / (boost * speed)
-                    end = _crossing(integral, count, base[level], now, end, room)
+                    end = _crossing(integral, count, terms, now, end, room)
                     times[path, count], level_then[path, count] = end, level
                     log_weight[path] -= np.log(boost)
                 else:

@@ -30,7 +30,7 @@ class Tilt(NamedTuple):
 
 
 def untilted(chain: Chain, size: int, horizon: float) -> Tilt:
-    return Tilt(np.array([float(horizon)]), np.ones((1, size + 1, len(chain.levels))))
+    return Tilt(np.array([float(horizon)]), np.ones((1, size + 1, len(chain.factor.levels))))
 
 
 @lru_cache(maxsize=4)
@@ -45,7 +45,7 @@ def tilted(chain: Chain, size: int, horizon: float, risk_premium: float) -> Tilt
 
         return expectation(chain, payoff, lateness, horizon, risk_premium, keep)
 
-    chance = expected(np.eye(len(edges))[band], whole, False)[1][0, 0, chain.start]
+    chance = expected(np.eye(len(edges))[band], whole, False)[1][0, 0, chain.factor.start]
     factor = 1 / np.maximum(chance, _LEAST_CHANCE)
     factor[:-1] *= (1 - _PLAIN - _WHOLE_POOL) / max(factor[:-1] @ chance[:-1], 1.0)
     factor[-1] *= _WHOLE_POOL

@@ -1,4 +1,4 @@
-"""The contagion chain as a world: values from tables, and three shocks at most."""
+"""A chain on the default count as a world: values from tables, and three shocks at most."""
 
 import threading
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.contagion import simulation
-from backtest.models.contagion.chain import Chain, ValueTable, look_up, solve
+from backtest.models.contagion.chain import Chain, Factor, ValueTable, expectation, look_up, solve
 from backtest.models.paths import Block, Draw
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
@@ -28,13 +28,25 @@ def _pattern(shocks: int, cds: int) -> Pattern:
     return Pattern.of(list(Kind)[:shocks], entries)
 
 
-class ContagionWorld(World):
+def factor_moves(factor: Factor, level: Ints) -> list[tuple[Ints, Array]]:
+    """The level reached and the rate of each spread shock: up (down from the top), then down."""
+    top = len(factor.levels) - 1
+    if top == 0:
+        return []
+    inside = (level > 0) & (level < top)
+    return [
+        (level + np.where(level < top, 1, -1), np.full(len(level), factor.jump_rate)),
+        (level - inside, factor.jump_rate * inside),
+    ]
+
+
+class ChainWorld(World):
     exchangeable = is_tabulated = True
     block = 1000
     chunk = 125_000
 
     def __init__(self, conventions: Conventions, pool: Pool, chain: Chain) -> None:
-        super().__init__(conventions, pool, np.array([[chain.start]], dtype=np.int16))
+        super().__init__(conventions, pool, np.array([[chain.factor.start]], dtype=np.int16))
         self.chain = chain
         self._tables: dict[Tranche, ValueTable] = {}
         self._payments: dict[Contracts, Array] = {}
@@ -66,16 +78,16 @@ class ContagionWorld(World):
         time, defaults, level = states.time, states.defaults, states.factor[0].astype(np.int64)
         if not shocks:
             return Valuation(self._legs(contracts, time, defaults, level))
-        chain, size, top = self.chain, self.pool.size, len(self.chain.levels) - 1
+        chain = self.chain
+        size = self.pool.size
+        own_rate = chain.base_rates[level] + chain.scales[level] * chain.local(
+            defaults / size, time
+        )
+        rate = [(size - defaults) * own_rate]
         next_states = [(defaults, level), (np.minimum(defaults + 1, size), level)]
-        rate = [
-            (size - defaults) * (chain.base_rates[level] + chain.contagion(defaults / size, time))
-        ]
-        if top > 0:
-            inside = (level > 0) & (level < top)
-            next_states += [(defaults, level + np.where(level < top, 1, -1))]
-            next_states += [(defaults, level - inside)]
-            rate += [np.full(len(level), chain.jump_rate), chain.jump_rate * inside]
+        for moved, jump_rate in factor_moves(chain.factor, level):
+            next_states.append((defaults, moved))
+            rate.append(jump_rate)
         times = time if len(time) == 1 else np.tile(time, len(next_states))
         legs = self._legs(contracts, times, *np.concatenate(next_states, axis=1))
         value = (
@@ -109,12 +121,27 @@ class ContagionWorld(World):
         for rows in Contracts(tuple(tranches)).tranches_by_maturity.values():
             contracts = Contracts(tuple(tranches[row] for row in rows))
             table = solve(self.chain, self.conventions, self.pool, contracts, keep=False)
-            out[:, rows, 0] = table.values[0, 0, self.chain.start].reshape(2, -1)
+            out[:, rows, 0] = table.values[0, 0, self.chain.factor.start].reshape(2, -1)
         return Legs(*out)
+
+    def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
+        """The pool's loss at each number of defaults, and its chance at `maturity`."""
+        counts = self.pool.size + 1
+        chances = np.empty(counts)
+        for some in np.array_split(np.arange(counts), -(-counts // 128)):
+            payoff = (np.arange(counts)[:, None] == some).astype(float)
+
+            def once(remaining: Array, legs: int = len(some)) -> Array:
+                return np.ones((*remaining.shape, legs))
+
+            table = expectation(self.chain, payoff, once, maturity, 1.0, keep=False)
+            chances[some] = table.values[0, 0, self.chain.factor.start]
+        # The scheme leaves a few chances of −1e-12.
+        return CreditStates.by_count(self.pool).loss, np.maximum(chances, 0.0)
 
     def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
         """The level whose index spread is nearest; it matches if the quote is among the levels'."""
-        levels = np.arange(len(self.chain.levels), dtype=np.int16)
+        levels = np.arange(len(self.chain.factor.levels), dtype=np.int16)
         trials = (replace(states, factor=np.full((1, len(states)), level)) for level in levels)
         misses = np.array([self.index_spread(trial, maturity) for trial in trials]) - spreads
         slack = 1e-9 * spreads[0]

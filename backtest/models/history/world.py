@@ -187,6 +187,16 @@ class HistoryWorld(World):
         quotes: Sequence[Quote] = () if ladder is None else ladder.quotes
         return next((each for each in quotes if each[:2] == (tranche.attach, tranche.detach)), None)
 
+    def quoted_tranches(self, states: States, maturity: float) -> tuple[Tranche, ...]:
+        row = int(states.factor[0].min())
+        source = self.follower(maturity).marked(row).source
+        if source is None or source[0] not in self.record.days[row].series:
+            return ()
+        ladder = self.record.days[row].series[source[0]].ladders.get(source[1])
+        return (
+            () if ladder is None else tuple(Tranche(*each[:2], maturity) for each in ladder.quotes)
+        )
+
     def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
         cost = np.zeros(len(states))
         for place in np.flatnonzero(annuity > 0):

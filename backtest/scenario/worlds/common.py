@@ -134,7 +134,9 @@ def struck(
     )
 
 
-def fit_table(targets: Sequence[TrancheQuote], world: World, notes: list[str]) -> pl.DataFrame:
+def fit_table(
+    targets: Sequence[TrancheQuote], world: World, notes: list[str], advice: str = ""
+) -> pl.DataFrame:
     legs = world.opening_legs([target.tranche for target in targets])
     table = pl.DataFrame(
         {
@@ -147,5 +149,7 @@ def fit_table(targets: Sequence[TrancheQuote], world: World, notes: list[str]) -
     )
     if len(poor := table.filter(pl.col("relative_error").abs() > _POOR_FIT)):
         misses = ", ".join(f"{row[0]} by {row[-1]:+.1%}" for row in poor.iter_rows())
-        notes.append(f"The model cannot reach every quote: its best fit misses {misses}.")
+        notes.append(
+            f"The model cannot reach every quote: its best fit misses {misses}. {advice}".strip()
+        )
     return table

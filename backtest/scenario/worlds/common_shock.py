@@ -13,8 +13,10 @@ from backtest.models.common_shock.calibration import Fit, search_sizes
 from backtest.models.common_shock.intensities import Intensities, OwnFactors
 from backtest.models.common_shock.terms import are_nested
 from backtest.models.common_shock.world import CommonShockWorld
+from backtest.models.refitting.common_shock import CommonShockFitter
 from backtest.models.single_names import Groups
 from backtest.models.square_root import SquareRoot
+from backtest.models.world import World
 from backtest.pricing.curves import TODAY, Curves
 from backtest.scenario.model_schema import CommonShockKeys
 from backtest.scenario.names import last_used, per_name, places, widest_first
@@ -74,6 +76,27 @@ def fitted_losses(built: Built, context: Context) -> dict[str, pl.DataFrame]:
     return {"losses": pl.DataFrame({"loss": loss, "probability": probability})}
 
 
+def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShockFitter:
+    """Without groups, one takes the riskiest names through each tranche above the equity."""
+    for key in sorted(model.model_fields_set - {"kind", "calibrate", "groups"}):
+        raise InputError(f"{key} does not apply to a hedger's model, which takes groups alone")
+    pool = world.pool
+    ranking = widest_first(
+        np.broadcast_to(world.name_spreads(world.today(), context.horizon)[:, 0], pool.size)
+    )
+    if world.exchangeable:  # there the first names are the first to die, and would empty a group
+        ranking = ranking[::-1]
+    if model.groups:
+        return CommonShockFitter(_groups(model, context, ranking))
+    quoted = (*context.tranches, *world.quoted_tranches(world.today(), context.horizon))
+    tops = sorted({each.detach for each in quoted if each.attach > pool.past_loss})
+    reached = pool.past_loss + np.cumsum(pool.losses[ranking])
+    sizes = {min(int(np.searchsorted(reached, top - 1e-12)) + 1, pool.size) for top in tops}
+    return CommonShockFitter(
+        tuple(tuple(ranking[:size].tolist()) for size in sorted(sizes | {pool.size}))
+    )
+
+
 def _by_piece(value: float | list[float], steps: Array, key: str) -> Array:
     if isinstance(value, list) and len(value) != len(steps) + 1:
         raise InputError(
@@ -117,6 +140,8 @@ def _groups(model: CommonShockKeys, context: Context, ranking: Ints) -> Groups:
 def _calibrate(
     model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: Ints
 ) -> tuple[Groups, Array, dict[str, Any]]:
+    if not groups:
+        raise InputError("model.groups: calibration needs some")
     targets, bound = context.targets(), ranking[: model.exact_curves]
     if model.exact_quotes > len(targets):
         raise InputError(f"model.exact_quotes: there are only {len(targets)} quotes")

@@ -1,51 +1,64 @@
-"""Building the contagion world."""
+"""Building the contagion world, and a hedger's model of that kind."""
+
+from typing import Any
 
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.models.contagion.calibration import calibrate
-from backtest.models.contagion.chain import Chain
-from backtest.models.contagion.world import ContagionWorld
+from backtest.models.contagion.chain import Contagion
+from backtest.models.contagion.world import ChainWorld
 from backtest.models.quotes import TrancheQuote
+from backtest.models.refitting.chains import ContagionFitter
+from backtest.models.world import World
 from backtest.scenario.model_schema import ContagionKeys
+from backtest.scenario.worlds.chains import check_pool, factor_of, index_quotes
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
-_MOST_STATES = 30_000_000  # names × levels × weeks, in each contract's table
+
+def _chain(model: ContagionKeys, threshold_spread: float, severity: float) -> Contagion:
+    lambdas = (model.lambda0, model.lambda1, model.lambda2)
+    return Contagion(*lambdas, threshold_spread / severity, factor_of(model))
 
 
 def build(model: ContagionKeys, context: Context) -> Built:
-    names, conventions, pool = context.names, context.conventions, context.names.pool
-    if not pool.is_uniform or (names.curves is not None and len(names.curves.hazard) > 1):
-        raise InputError(
-            "pool: the contagion model's names are all alike; give a size, one recovery, "
-            "and at most one spread"
-        )
-    if pool.size * len(model.factor_levels) * (52 * context.horizon + 150) > _MOST_STATES:
-        raise InputError(
-            f"model: names × factor levels × weeks are over the limit of {_MOST_STATES:,}"
-        )
-    tenor = names.tenors[-1] if names.tenors else context.horizon
-    index = None if names.curves is None else float(names.spreads(conventions, tenor)[0])
-    threshold = index if model.threshold_spread is None else model.threshold_spread
-    if threshold is None:
+    check_pool(model, context)
+    conventions = context.conventions
+    pool = context.names.pool
+    severity = 1 - float(pool.recoveries[0])
+    index = index_quotes(context)
+    threshold = model.threshold_spread
+    if threshold is None and not index:
         raise InputError("model.threshold_spread is missing, and there is no pool.spread to use")
-    chain = Chain(
-        model.lambda0,
-        model.lambda1,
-        model.lambda2,
-        threshold / (1 - float(pool.recoveries[0])),
-        tuple(model.factor_levels),
-        model.start,
-        model.factor_jump_rate or 0.0,
-    )
+    threshold = index[-1].level if threshold is None else threshold
+    chain = _chain(model, threshold, severity)
     if not model.calibrate:
-        return Built(ContagionWorld(conventions, pool, chain))
+        return Built(ChainWorld(conventions, pool, chain))
+
     targets = context.targets()
-    if not (index := index or threshold):
-        raise InputError("calibration needs the index's quote, as pool.spread")
-    if names.curves is None:
+    if not index:
         context.notes.append("Took model.threshold_spread as the index's quote; see pool.spread.")
-    targets.append(TrancheQuote(Tranche(0.0, 1.0, tenor, name="index"), index, False))
-    chain = calibrate(conventions, pool, chain, targets)
-    world = ContagionWorld(conventions, pool, chain)
-    fitted = {key: getattr(chain, key) for key in ("lambda0", "lambda1", "lambda2")}
-    return Built(world, fitted, {"fit": fit_table(targets, world, context.notes)})
+        index = [TrancheQuote(Tranche(0.0, 1.0, context.horizon, name="index"), threshold, False)]
+    if not index[-1].level:
+        raise InputError("calibration needs the index's quote, as pool.spread")
+    targets += index
+    chain = calibrate(conventions, pool, chain, targets, model.fit_threshold)
+    world = ChainWorld(conventions, pool, chain)
+    fitted: dict[str, Any] = {key: getattr(chain, key) for key in ("lambda0", "lambda1", "lambda2")}
+    advice = 'The world "local-intensity" fits any quotes that admit a model.'
+    if model.fit_threshold:
+        fitted |= {"threshold_spread": chain.threshold_hazard * severity, "fit_threshold": None}
+    else:
+        advice = f"Setting model.fit_threshold = true comes nearer. {advice}"
+    if not model.given("factor_levels"):
+        fitted["factor_levels"] = model.factor_levels
+    return Built(world, fitted, {"fit": fit_table(targets, world, context.notes, advice)})
+
+
+def fitter(model: ContagionKeys, world: World, context: Context) -> ContagionFitter:
+    """Any parameters that are given are where its searches start."""
+    start = _chain(model, model.threshold_spread or 0.0, world.pool.severity)
+    return ContagionFitter(
+        start,
+        is_given=len(model.given("lambda0", "lambda1", "lambda2")) > 0,
+        fits_threshold=model.fit_threshold or model.threshold_spread is None,
+    )

@@ -16,6 +16,8 @@ from backtest.scenario.model_schema import ModelKeys
 if TYPE_CHECKING:
     import polars as pl
 
+    from backtest.models.refitting.fitter import Fitter
+    from backtest.models.world import World
     from backtest.scenario.document import Document
     from backtest.scenario.worlds.common import Built, Context
 
@@ -37,6 +39,8 @@ class WorldKind:
     abilities: Abilities
     context: "Callable[[Document], Context]" = _TODAYS_CONTEXT
     tables: "Callable[[Built, Context], dict[str, pl.DataFrame]] | None" = None  # slow ones
+    fitter: "Callable[[Any, World, Context], Fitter] | None" = None  # if a hedger can have one
+    inherits_keys: bool = True  # whether a hedger who names this kind here starts from the world's
     caution: str | None = None  # for the reader of any run in it
 
 
@@ -50,12 +54,26 @@ _COPULA = WorldKind(
 )
 
 WORLDS: dict[str, WorldKind] = {
-    "contagion": WorldKind(model_schema.ContagionKeys, _later("contagion", "build"), _DYNAMIC),
+    "contagion": WorldKind(
+        model_schema.ContagionKeys,
+        _later("contagion", "build"),
+        _DYNAMIC,
+        fitter=_later("contagion", "fitter"),
+    ),
+    "local-intensity": WorldKind(
+        model_schema.LocalIntensityKeys,
+        _later("local_intensity", "build"),
+        _DYNAMIC,
+        tables=_later("local_intensity", "shape"),
+        fitter=_later("local_intensity", "fitter"),
+        inherits_keys=False,
+    ),
     "common-shock": WorldKind(
         model_schema.CommonShockKeys,
         _later("common_shock", "build"),
         _DYNAMIC,
         tables=_later("common_shock", "fitted_losses"),
+        fitter=_later("common_shock", "fitter"),
     ),
     "cir": WorldKind(model_schema.CirKeys, _later("cir", "build"), _DYNAMIC),
     "gaussian-copula": _COPULA,

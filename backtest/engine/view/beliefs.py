@@ -1,0 +1,124 @@
+"""The models that a hedger may have in the place of the world's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from backtest.arrays import PathIndex, pick
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.view.mandate import Believed, Mandate
+from backtest.engine.view.snapshot import Snapshot
+from backtest.models.refitting.fitter import Fitter, Refit, Screen
+from backtest.models.shocks import Shocks
+from backtest.models.world import World
+
+FAILED_FIT = 0.05
+"""A fit that misses a quote by more than this share still hedges, and counts as a fallback."""
+
+
+@dataclass(frozen=True, eq=False)
+class FixedBelief:
+    """A model with given parameters, at the factor that gives the quoted spreads."""
+
+    model: World
+
+    def read(self, snapshot: Snapshot, mandate: Mandate) -> Believed:
+        quotes = self.model.factor_quotes(snapshot.world, snapshot.states, mandate.maturity)
+        states, matched = self.model.infer(snapshot.states, mandate.maturity, quotes)
+        shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
+        assert shocks is not None
+        return Believed(shocks, ~matched)
+
+
+@dataclass(frozen=True)
+class Refitting:
+    """A model that is fitted to the quotes: at every decision, unless `per_year` is finite."""
+
+    fitter: Fitter
+    per_year: float = math.inf
+
+    def read(self, snapshot: Snapshot, mandate: Mandate) -> Believed:
+        screen = screen_of(snapshot, mandate)
+        fits = self.fitter.fit(screen)
+        miss = np.array([each.miss for each in fits])
+        return Believed(
+            self.fitter.shocks(screen, snapshot.contracts, fits), miss > FAILED_FIT, miss
+        )
+
+
+class KeptFits:
+    """Each path's last fit, for a model that is refitted less often than it trades."""
+
+    def __init__(self, belief: Refitting, paths: int) -> None:
+        self._fitter = belief.fitter
+        self._per_year = belief.per_year
+        self._fits: list[Refit] = []
+        self._fit_of_path = np.zeros(paths, dtype=np.int64)
+        self._start = math.nan
+        self._period = -1
+
+    def read(
+        self,
+        snapshot: Snapshot,
+        mandate: Mandate,
+        paths: PathIndex,
+        states: PathIndex,
+        may_refit: bool,
+    ) -> Believed:
+        """With a state for each of the `paths`, which are in these `states` of the snapshot."""
+        screen = screen_of(snapshot, mandate)
+        now = float(snapshot.states.time[0])
+        if not self._fits:
+            self._start = now
+        period = math.floor((now - self._start + SAME_TIME) * self._per_year)
+        is_fresh = may_refit and period > self._period
+        if is_fresh:
+            self._period = period
+            self._fits = self._fitter.fit(screen)
+            self._fit_of_path[paths] = states
+        pairs, pair_of_path = np.unique(
+            [self._fit_of_path[paths], states], axis=1, return_inverse=True
+        )
+        fits: Sequence[Refit] = [self._fits[each] for each in pairs[0]]
+        found = self._fitter.shocks(
+            replace(screen, states=screen.states.at(pairs[1])), snapshot.contracts, fits
+        )
+        by_path = (pick(each, pair_of_path) for each in (found.rate, found.tranche, found.cds))
+        rate, tranche, cds = by_path
+        miss = np.array([each.miss for each in fits])[pair_of_path]
+        return Believed(
+            Shocks(rate, tranche, cds, found.pattern), miss > FAILED_FIT, miss if is_fresh else None
+        )
+
+
+def screen_of(snapshot: Snapshot, mandate: Mandate) -> Screen:
+    """The tranches and the index, at the mandate's maturity and at those of what it trades."""
+    world = snapshot.world
+    states = snapshot.states
+    traded = [
+        each for each in mandate.instruments if not (isinstance(each, Cds) and each.is_single_name)
+    ]
+    with_tranches = [
+        mandate.maturity,
+        *(each.maturity for each in traded if isinstance(each, Tranche)),
+    ]
+    slices: dict[Tranche, None] = {}
+    for maturity in with_tranches:
+        listed = (each for each in snapshot.contracts.tranches if each.maturity == maturity)
+        for each in (*listed, *world.quoted_tranches(states, maturity)):
+            if each.width < 1:
+                slices[Tranche(each.attach, each.detach, maturity)] = None
+    indices = {maturity: Cds("index", maturity) for maturity in with_tranches}
+    indices |= {
+        e.maturity: Cds("index", e.maturity, since=e.since) for e in traded if isinstance(e, Cds)
+    }
+    quoted = Contracts(tuple(slices), tuple(indices.values()))
+    legs = world.value(quoted, states).legs
+    is_live = quoted.maturities > states.time + SAME_TIME
+    needs_hedge = snapshot.is_live[mandate.tranche_rows].any(axis=0)
+    is_live = is_live & needs_hedge
+    whole = tuple(Tranche(0.0, 1.0, maturity) for maturity in indices)
+    return Screen(world, states, quoted.tranches + whole, legs.protection, legs.annuity * is_live)

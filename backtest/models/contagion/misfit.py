@@ -1,0 +1,84 @@
+"""How far a chain is from some quotes, in a form that a search converges on quickly.
+
+A senior spread is exponential in the intensities. So the misfit is the logarithm of the ratio of
+model to market, in a sum that is positive whatever the model: the tranche's value plus its coupon
+on a riskless annuity. It is weighted to be the quote's relative error, where that is small.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.contracts.instruments import Tranche
+from backtest.contracts.schedule import Conventions
+from backtest.models.contagion.adjoint import ChainPricer, Survivors
+from backtest.models.contagion.chain import Fineness
+from backtest.models.quotes import LEAST_UPFRONT, TrancheQuote
+
+NOTHING = 1e-6
+"""A protection leg below this share of notional is no scale for a relative error."""
+
+
+class Price(NamedTuple):
+    """A tranche that is worth `upfront` at its coupon, and the amount that a miss is a share of."""
+
+    tranche: Tranche
+    upfront: float
+    scale: float
+
+
+def todays_prices(
+    conventions: Conventions, survivors: Survivors, quotes: Sequence[TrancheQuote]
+) -> list[Price]:
+    """A spread's scale is its premium leg, on a notional that decays at that spread."""
+    prices = []
+    for quote in quotes:
+        upfront, coupon = quote.as_upfront
+        maturity = quote.tranche.maturity
+        if quote.is_upfront:
+            scale = max(abs(quote.level), LEAST_UPFRONT) * quote.outstanding
+        else:
+            annuity = float(conventions.premium_clock(maturity, maturity))
+            scale = -np.expm1(-coupon * annuity) * survivors.exposure(quote.tranche)[1][0]
+        prices.append(Price(replace(quote.tranche, coupon=coupon), upfront, float(scale)))
+    return prices
+
+
+class Misfit:
+    def __init__(
+        self,
+        conventions: Conventions,
+        survivors: Survivors,
+        prices: Sequence[Price],
+        fineness: Fineness,
+    ) -> None:
+        tranches = [each.tranche for each in prices]
+        self.survivors = survivors
+        self.prices = prices
+        self.pricer = ChainPricer(conventions, survivors, tranches, fineness)
+        self._upfronts = np.array([each.upfront for each in prices])
+        self._scales = np.array([each.scale for each in prices]) + NOTHING
+        self._shift = self.pricer.riskless_annuity * [each.coupon for each in tranches] + NOTHING
+        self._market = np.maximum(self._upfronts + self._shift, NOTHING)
+
+    def relative(self, values: Array) -> Array:
+        """Each quote's relative error, from the model's `values` (..., quotes)."""
+        return (values - self._upfronts) / self._scales
+
+    def residuals(self, values: Array) -> tuple[Array, Array]:
+        """And their derivatives in the values."""
+        model = np.maximum(values + self._shift, NOTHING / 2)
+        weight = self._market / self._scales
+        return weight * np.log(model / self._market), weight / model
+
+    @property
+    def index_hazard(self) -> float:
+        """A first guess at each name's intensity, from the widest tranche."""
+        place = int(np.argmax([each.tranche.width for each in self.prices]))
+        tranche = self.prices[place].tranche
+        survivors = self.survivors
+        most = survivors.alive * survivors.loss_per_default / tranche.width
+        return max(float(self._market[place]) / most / (tranche.maturity - survivors.time), 1e-6)

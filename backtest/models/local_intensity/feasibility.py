@@ -1,0 +1,91 @@
+"""Whether any model at all can meet some quotes, with the pool's recovery.
+
+Every leg is linear in the chances P(more than k defaults by t). Any model's chances fall with k and
+rise with t, and any such chances are some model's. So the least possible miss is a linear programme
+in those chances at the coupon dates, which takes them as linear in between.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from backtest.arrays import Array
+from backtest.contracts.schedule import Conventions
+from backtest.models.contagion.adjoint import Survivors
+from backtest.models.quotes import LEAST_UPFRONT, TrancheQuote
+
+_ROUNDS = 3
+
+
+class LeastMiss(NamedTuple):
+    """Every model misses one of the `conflicting` quotes (their places) by `miss` or more."""
+
+    miss: float
+    conflicting: list[int]
+
+
+def _legs(
+    conventions: Conventions, survivors: Survivors, quote: TrancheQuote, dates: Array
+) -> tuple[Array, Array, float]:
+    """The protection and the annuity per unit of each chance (dates × counts,), and with none."""
+    tranche = quote.tranche
+    edges = np.append(survivors.time, dates)
+    loss, outstanding = survivors.exposure(tranche)
+    discount = conventions.curve.discount((edges[1:] + edges[:-1]) / 2) * (
+        dates <= tranche.maturity + 1e-9
+    )
+    premium = np.diff(conventions.premium_clock(tranche.maturity, edges))
+    protection = np.outer(-np.diff(discount, append=0.0), np.diff(loss))
+    annuity = np.outer((premium + np.append(premium[1:], 0.0)) / 2, np.diff(outstanding))
+    return protection.ravel(), annuity.ravel(), float(outstanding[0] * premium.sum())
+
+
+def least_miss(
+    conventions: Conventions, survivors: Survivors, quotes: Sequence[TrancheQuote]
+) -> LeastMiss:
+    dates = np.unique(
+        np.concatenate(
+            [conventions.schedule(each.tranche.maturity).edges for each in quotes]
+        ).round(9)
+    )
+    dates = dates[dates > survivors.time]
+    protection, annuity, riskless = map(
+        np.array, zip(*(_legs(conventions, survivors, q, dates) for q in quotes), strict=True)
+    )
+    upfronts, coupons = np.array([each.as_upfront for each in quotes]).T
+    value = protection - coupons[:, None] * annuity
+    target = upfronts + coupons * riskless
+
+    def steps(count: int) -> sparse.csr_array:
+        return sparse.csr_array(np.diff(np.eye(count), axis=0))
+
+    counts = survivors.alive
+    order = sparse.vstack(
+        [
+            sparse.kron(sparse.eye_array(len(dates)), steps(counts)),
+            -sparse.kron(steps(len(dates)), sparse.eye_array(counts)),
+        ]
+    )
+    order = sparse.hstack([order, np.zeros((order.shape[0], 1))])
+    is_upfront = [each.is_upfront for each in quotes]
+    upfront_scale = [max(abs(each.level), LEAST_UPFRONT) * each.outstanding for each in quotes]
+    # A spread's relative error is over the model's annuity, which each round takes from the last.
+    annuities = riskless
+    for _ in range(_ROUNDS):
+        scale = np.where(is_upfront, upfront_scale, coupons * annuities)
+        scaled = value / scale[:, None]
+        misses = np.column_stack([np.vstack([scaled, -scaled]), -np.ones(2 * len(quotes))])
+        found = linprog(
+            np.append(np.zeros(value.shape[1]), 1.0),
+            A_ub=sparse.vstack([misses, order]),
+            b_ub=np.concatenate([target / scale, -target / scale, np.zeros(order.shape[0])]),
+            bounds=[(0, 1)] * value.shape[1] + [(0, None)],
+        )
+        if found.fun < 1e-9:
+            return LeastMiss(0.0, [])
+        annuities = np.maximum(riskless + annuity @ found.x[:-1], 0.01 * riskless)
+    binding = np.abs(found.ineqlin.marginals[: 2 * len(quotes)]).reshape(2, -1).sum(axis=0)
+    return LeastMiss(float(found.fun), np.flatnonzero(binding > 1e-6).tolist())

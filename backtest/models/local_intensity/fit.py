@@ -1,0 +1,143 @@
+"""Fitting the local intensity to quotes: the smoothest surface that meets them.
+
+The unknowns are the log intensities at a grid of knots. There are more of them than quotes, so a
+small penalty on roughness picks among the surfaces that fit. The search always starts from a guess
+made from the quotes alone, so its result depends on nothing else.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.models.contagion.chain import ByLevel, Factor
+from backtest.models.contagion.misfit import Misfit
+from backtest.models.local_intensity.surface import LocalIntensity, hat_functions
+from backtest.models.marquardt import Linearised, minimise
+
+_COUNT_KNOTS = 12
+_EARLY = 0.6  # of the first maturity: the time of a knot between now and then
+_ROUGHNESS = 3e-3  # the relative error that is as bad as a bend of one in log intensity
+_SLOPE = 0.3  # how a slope counts, against a bend
+_DRIFT = 0.5  # and a change from one time to the next
+_FASTEST = np.log(1e5)
+_FIRST_RISE = 4.0  # of the log intensity, from no defaults to all
+
+
+class Fitted(NamedTuple):
+    surface: LocalIntensity
+    errors: Array  # relative, of each quote
+
+
+@lru_cache(maxsize=256)
+def _count_knots(survivors: int) -> Array:
+    """Close together among the first defaults, where the junior tranches are."""
+    top = max(survivors - 1, 1)
+    if top < _COUNT_KNOTS:
+        return np.arange(top + 1, dtype=float)
+    return np.unique(np.round(np.geomspace(2, top + 2, _COUNT_KNOTS) - 2))
+
+
+def _time_knots(now: float, maturities: Sequence[float]) -> Array:
+    ends = np.unique(maturities)
+    return np.array([now, now + _EARLY * (ends[0] - now), *ends])
+
+
+@lru_cache(maxsize=64)
+def _penalty(times: int, counts: int) -> Array:
+    """The quadratic form of the roughness, over the knots in order of time and then of count."""
+    slopes = np.diff(np.eye(counts), axis=0)
+    by_count = np.vstack([np.diff(slopes, axis=0), _SLOPE * slopes])
+    by_time = _DRIFT * np.diff(np.eye(times), axis=0)
+    rows = np.vstack([np.kron(np.eye(times), by_count), np.kron(by_time, np.eye(counts))])
+    return _ROUGHNESS**2 * rows.T @ rows
+
+
+@dataclass(eq=False)
+class _SurfaceSearch:
+    misfit: Misfit
+    factor: Factor
+
+    def __post_init__(self) -> None:
+        survivors = self.misfit.survivors
+        self.counts = _count_knots(survivors.alive)
+        self.times = _time_knots(
+            survivors.time, [each.tranche.maturity for each in self.misfit.prices]
+        )
+        self._by_count = hat_functions(self.counts, np.arange(survivors.alive + 1.0))
+        self._by_time = hat_functions(self.times, self.misfit.pricer.times.ravel())
+        levels = np.array(self.factor.levels)
+        self._by_level = ByLevel(
+            0 * levels, levels / levels[self.factor.start], float(self.factor.jump_rate)
+        )
+        self.emphasis = np.ones(len(self.misfit.prices))
+
+    def first_guess(self) -> Array:
+        rise = _FIRST_RISE * np.linspace(0.0, 1.0, len(self.counts))
+        return np.tile(np.log(0.6 * self.misfit.index_hazard) + rise, len(self.times))
+
+    def solved(self, logs: Array) -> tuple[Array, Array]:
+        """The local rates at each stage, and the values there."""
+        table = np.minimum(logs, _FASTEST).reshape(len(self.times), -1)
+        local = np.exp(self._by_time @ (table @ self._by_count.T)).reshape(
+            -1, 2, len(self._by_count)
+        )
+        return local, self.misfit.pricer.stages(self._by_level, local)
+
+    def linearised(self, logs: Array) -> Linearised:
+        local, stages = self.solved(logs)
+        residuals, per_value = self.misfit.residuals(stages[-1, 1, 0, self.factor.start])
+
+        def jacobian() -> Array:
+            slopes = self.misfit.pricer.slopes(
+                self._by_level, local, stages, self.factor.start
+            ).local
+            slopes *= local[..., None]
+            by_time = (self._by_time.T @ slopes.reshape(len(self._by_time), -1)).reshape(
+                len(self.times), -1, len(residuals)
+            )
+            by_knot = (self._by_count.T @ by_time).reshape(len(logs), -1)
+            return (by_knot * per_value * self.emphasis).T * (logs < _FASTEST)
+
+        return Linearised(self.emphasis * residuals, jacobian)
+
+    def result(self, logs: Array) -> Fitted:
+        survivors = self.misfit.survivors
+        table = np.exp(np.minimum(logs, _FASTEST)).reshape(len(self.times), -1)
+        surface = LocalIntensity(
+            size=survivors.dead + survivors.alive,
+            defaults=tuple((survivors.dead + self.counts).tolist()),
+            times=tuple(self.times.tolist()),
+            intensity=tuple(map(tuple, table.tolist())),
+            is_logarithmic=True,
+            factor=self.factor,
+        )
+        return Fitted(
+            surface, self.misfit.relative(self.solved(logs)[1][-1, 1, 0, self.factor.start])
+        )
+
+
+def fit(misfit: Misfit, factor: Factor, evenly_within: float | None = None) -> Fitted:
+    """If some error is above `evenly_within`, the worst is made as small as it can be.
+
+    For that the roughness counts less and less, and the worst quotes more (Lawson's method).
+    """
+    search = _SurfaceSearch(misfit, factor)
+    penalty = _penalty(len(search.times), len(search.counts))
+    logs = minimise(search.linearised, search.first_guess(), penalty)
+    best = latest = search.result(logs)
+    for round_ in range(0 if evenly_within is None else 8):
+        if np.abs(best.errors).max() <= (evenly_within or 0.0):
+            break
+        if round_ < 2:
+            penalty = penalty / 10
+        else:
+            search.emphasis *= np.sqrt(np.abs(latest.errors) / np.abs(latest.errors).max() + 0.05)
+            search.emphasis /= search.emphasis.max()
+        logs = minimise(search.linearised, logs, penalty)
+        latest = search.result(logs)
+        best = min(best, latest, key=lambda each: np.abs(each.errors).max())
+    return best

@@ -1,0 +1,1 @@
+"""Models of a hedger's own, fitted to the quotes of the moment."""

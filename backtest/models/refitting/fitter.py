@@ -1,0 +1,44 @@
+"""What a model must do to hedge in a world that is not its own."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from backtest.arrays import Array
+from backtest.contracts.instruments import Contracts, Tranche
+from backtest.models.shocks import Shocks
+from backtest.models.states import States
+from backtest.models.world import World
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """All that a fit may see, in a batch of states: past defaults, and what is quoted.
+
+    The index is among the `tranches`, as the one from 0 to 100%. The world is there for its pool,
+    its conventions and its names' quoted curves.
+    """
+
+    world: World
+    states: States
+    tranches: tuple[Tranche, ...]
+    protection: Array  # (tranches, states)
+    annuity: Array  # zero for one that is gone
+
+
+class Refit(NamedTuple):
+    """A model as fitted in one state."""
+
+    parameters: Any  # None where no tranche is left to hedge
+    miss: float  # the largest relative error in a quote's protection leg
+
+
+class Fitter(Hashable, Protocol):
+    """Each state's fit depends on that state alone: no fit starts from another's result."""
+
+    tells_names_apart: bool
+
+    def fit(self, screen: Screen) -> list[Refit]: ...
+
+    def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
+        """Of the `contracts`, in each state by its own fit, which may be from an earlier date."""

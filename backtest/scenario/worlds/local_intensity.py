@@ -1,0 +1,98 @@
+"""Building the local-intensity world, and a hedger's model of that kind."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from backtest.errors import InputError
+from backtest.inputs.values import listed
+from backtest.models.contagion.adjoint import MEDIUM, Survivors
+from backtest.models.contagion.misfit import Misfit, todays_prices
+from backtest.models.contagion.world import ChainWorld
+from backtest.models.local_intensity.fit import fit
+from backtest.models.local_intensity.surface import LocalIntensity
+from backtest.models.quotes import TrancheQuote
+from backtest.models.refitting.chains import LocalIntensityFitter
+from backtest.models.world import World
+from backtest.scenario.model_schema import LocalIntensityKeys
+from backtest.scenario.worlds.chains import check_pool, factor_of, index_quotes, loss_table
+from backtest.scenario.worlds.common import Built, Context, fit_table
+
+_FITS = 0.01  # the largest relative error of a fit that meets its quotes
+
+
+def build(model: LocalIntensityKeys, context: Context) -> Built:
+    check_pool(model, context)
+    conventions = context.conventions
+    pool = context.names.pool
+    if not model.calibrate:
+        surface = LocalIntensity(
+            size=pool.size,
+            defaults=tuple(model.defaults),
+            times=tuple(model.times),
+            intensity=tuple(map(tuple, model.table)),
+            is_logarithmic=model.interpolation == "log-linear",
+            factor=factor_of(model),
+        )
+        return Built(ChainWorld(conventions, pool, surface))
+
+    index = index_quotes(context)
+    if not index or not all(each.level for each in index):
+        raise InputError("calibration needs the index's quote, as pool.spread")
+    if model.intensity is not None:
+        context.notes.append("Calibration replaces the given intensity.")
+    quotes = context.targets() + index
+    survivors = Survivors.at_start(pool)
+    misfit = Misfit(conventions, survivors, todays_prices(conventions, survivors, quotes), MEDIUM)
+    surface = fit(misfit, factor_of(model), evenly_within=_FITS / 2).surface
+    world = ChainWorld(conventions, pool, surface)
+    table = fit_table(quotes, world, notes=[])
+    if (worst := float(np.abs(table["relative_error"].to_numpy()).max())) > _FITS:
+        context.notes.append(_why_it_misses(context, survivors, quotes, worst))
+    fitted = {
+        "defaults": list(surface.defaults),
+        "times": list(surface.times),
+        "intensity": list(map(list, surface.intensity)),
+        "interpolation": "log-linear",
+    }
+    return Built(world, fitted, {"fit": table})
+
+
+def _why_it_misses(
+    context: Context, survivors: Survivors, quotes: Sequence[TrancheQuote], worst: float
+) -> str:
+    from backtest.models.local_intensity.feasibility import least_miss  # slow to import
+
+    least = least_miss(context.conventions, survivors, quotes)
+    if least.miss < _FITS / 2:
+        return (
+            f"The fit misses a quote by {worst:.1%}, although some model meets them all. No smooth "
+            "intensity was found that does; the quotes may be near to admitting none."
+        )
+    labels = listed([quotes[place].tranche.label for place in least.conflicting], 20)
+    recovery = context.names.pool.recoveries[0]
+    return (
+        f"These quotes admit no model with {recovery:.0%} recovery: every one misses at least "
+        f"one of {labels} by {least.miss:.1%} or more. The worst miss of this fit is {worst:.1%}."
+    )
+
+
+def shape(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+    """The intensity, at the factor's start, and the loss distribution that it implies."""
+    assert isinstance(built.world, ChainWorld)
+    chain = built.world.chain
+    assert isinstance(chain, LocalIntensity)
+    times = np.repeat(chain.times, chain.size)
+    defaults = np.tile(np.arange(chain.size), len(chain.times))
+    intensity = chain.local(defaults / chain.size, times)
+    return {
+        "intensity": pl.DataFrame({"time": times, "defaults": defaults, "intensity": intensity}),
+        "losses": loss_table(built, context),
+    }
+
+
+def fitter(model: LocalIntensityKeys, world: World, context: Context) -> LocalIntensityFitter:
+    if model.intensity is not None:
+        raise InputError("intensity does not apply: a hedger's is fitted to the quotes")
+    return LocalIntensityFitter(factor_of(model))
