@@ -5,7 +5,7 @@ LINKS := backtest/reports backtest/scenarios backtest/strategies
 .PHONY: demo test lint wheel bench
 
 demo: .venv/.has-product | $(LINKS)
-	$(BIN)/backtest run itraxx --overwrite
+	$(BIN)/backtest run best-hedge --overwrite
 
 test: .venv/.has-tests | $(LINKS)
 	$(BIN)/pytest -n 2 --dist loadfile

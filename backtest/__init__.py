@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from backtest.api import calibrate, hedge, inspect, price, risk, run, sweep
     from backtest.contracts.instruments import Cds, Tranche
     from backtest.contracts.pool import Pool
+    from backtest.engine.view.ahead import Ahead
     from backtest.engine.view.copula import CopulaView, Sensitivity
     from backtest.engine.view.events import (
         Coupon,
@@ -34,6 +35,7 @@ _MODULES = {
     "api": "calibrate hedge inspect price risk run sweep",
     "contracts.instruments": "Cds Tranche",
     "contracts.pool": "Pool",
+    "engine.view.ahead": "Ahead",
     "engine.view.copula": "CopulaView Sensitivity",
     "engine.view.events": "Coupon Default Event Maturity Rebalance SpreadMove Start",
     "engine.view.exposures": "Exposures",
@@ -47,6 +49,7 @@ _MODULES = {
 }
 
 __all__ = [
+    "Ahead",
     "BacktestWarning",
     "Cds",
     "CopulaView",

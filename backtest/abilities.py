@@ -6,6 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Abilities:
     has_shocks: bool = False  # it lists what can happen next, as model strategies need
+    is_chain: bool = False  # its states are few enough to solve for variances in them all
     has_importance_sampling: bool = False
     has_loadings: bool = False  # it reads the names' loadings on a copula's factor
     is_recorded: bool = False  # it replays dated quotes, and draws nothing at random

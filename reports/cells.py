@@ -132,6 +132,28 @@ def as_pnl(table: pl.DataFrame, column: str) -> pl.DataFrame:
     return table.with_columns(shown.alias("P&L")).drop(column)
 
 
+def has_exact(summary: pl.DataFrame) -> bool:
+    """A run saved by an earlier release has no such column."""
+    return "exact_rmse" in summary.columns and summary["exact_rmse"].count() > 0
+
+
+def has_split(summary: pl.DataFrame) -> bool:
+    return "risk_default" in summary.columns and summary["risk_default"].count() > 0
+
+
+def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
+    """With the errors that rank the strategies in `rmse` and `rmse_se`.
+
+    Where any is exact, they are all before costs, and exact where they can be.
+    """
+    if not has_exact(summary):
+        return summary
+    return summary.with_columns(
+        rmse=pl.coalesce("exact_rmse", "gross_rmse", "rmse"),
+        rmse_se=pl.when(pl.col("exact_rmse").is_null()).then("gross_rmse_se"),
+    )
+
+
 def caption(summary: pl.DataFrame) -> str:
     """The units of the `comparison`."""
     return "in % of tranche notional" + ", ± one standard error" * bool(summary["rmse_se"].count())
@@ -144,5 +166,6 @@ def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
         summary = as_pnl(summary, "mean")
     else:
         columns = ["rmse", "rmse_se", "predicted_rmse", "variance_removed", "mean", "mean_se"]
+        columns = ["exact_rmse"] * has_exact(summary) + columns
     paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]
     return summary.select("tranche", "strategy", *columns, *extra, *paid)

@@ -23,7 +23,8 @@ def table(runs: list[SavedRun]) -> pl.DataFrame:
 
 
 def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
-    sections, labels = [], _labels(runs)
+    sections = []
+    labels = _labels(runs)
     for number, ((strategy,), rows) in enumerate(
         joined.group_by("strategy", maintain_order=True), 1
     ):
@@ -44,7 +45,7 @@ def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, byt
     sections.append(Section("The runs", table=pl.DataFrame({k: list(v) for k, v in about.items()})))
     answers = []
     for (tranche,), rows in joined.group_by("tranche", maintain_order=True):
-        best = rows.sort("rmse").row(0, named=True)
+        best = cells.as_ranked(rows).sort("rmse").row(0, named=True)
         error = cells.percent(best["rmse"])
         rest = f"in {best['run']} leaves the least: an RMS error of {error} of notional."
         answers.append(verdict.Answer(str(tranche), best["strategy"], rest))

@@ -8,14 +8,15 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
-from . import market_figures, style
+from . import best_possible, cells, market_figures, style
 from .story import story
 from .style import Look
 
 _OF_NOTIONAL = "% of tranche notional"
-_CAUSES = ("spread", "default", "carry", "cost")
+_CAUSES: tuple[str, ...] = ("spread", "default", "carry", "cost")
 
 
 def _legend(run: SavedRun, markers: bool) -> dict[str, Look]:
@@ -39,6 +40,7 @@ def _by_tranche(
 
 def dots(table: pl.DataFrame, series: str) -> Figure:
     """RMS errors with their 95% intervals, a cluster a tranche and a dot for each of `series`."""
+    table = cells.as_ranked(table)
     tranches = table["tranche"].unique(maintain_order=True).to_list()
     legend = style.looks(table[series].unique(maintain_order=True).to_list())
     key = {label: look | {"linestyle": ""} for label, look in legend.items()}
@@ -102,6 +104,9 @@ def distributions(run: SavedRun) -> Figure | None:
 
 def tracking_error(run: SavedRun) -> Figure:
     table, single = run.dates, run.about["paths"] == 1
+    if cells.has_exact(table):
+        is_solved = pl.col("exact_rmse").is_not_null().all().over("tranche", "strategy")
+        table = table.with_columns(rmse=pl.when(is_solved).then("exact_rmse").otherwise("rmse"))
     dated = "date" in table.columns
     up = f"{'Cumulative P&L' if single else 'RMS tracking error'}, {_OF_NOTIONAL}"
     figure, panels = _by_tranche(run, "" if dated else "Years", up)
@@ -123,13 +128,19 @@ def tracking_error(run: SavedRun) -> Figure:
 
 
 def attribution(run: SavedRun) -> Figure:
-    """Each cause's share of the mean square error; on one path, its P&L."""
-    single, labels = run.about["paths"] == 1, run.strategies
-    legend: dict[str, Look] = {
-        cause: {"color": colour, "linewidth": 6}
-        for cause, colour in zip(_CAUSES, style.COLOURS, strict=False)
-    }
-    legend["total"] = {"color": style.INK, "marker": "D", "linestyle": ""}
+    """The sources of the risk left, or else each cause's share of it; on one path, its P&L."""
+    single = run.about["paths"] == 1
+    table = run.summary.with_columns(mean_cost=-pl.col("cost"))
+    prefix, causes = "mean" if single else "share", _CAUSES
+    if not single and cells.has_split(table):
+        prefix, causes = "risk", SOURCES
+        table = table.filter(pl.col("risk_default").is_not_null().any().over("strategy"))
+    labels = table["strategy"].unique(maintain_order=True).to_list()
+    causes = tuple(each for each in causes if table[f"{prefix}_{each}"].abs().sum()) or causes
+    colours = dict(zip(_CAUSES, style.COLOURS, strict=False)) | {"waiting": style.COLOURS[4]}
+    legend: dict[str, Look] = {each: {"color": colours[each], "linewidth": 6} for each in causes}
+    if single:
+        legend["total"] = {"color": style.INK, "marker": "D", "linestyle": ""}
     across = f"P&L by cause, {_OF_NOTIONAL}" if single else "Share of the mean square error, %"
     left = 0.35 + 0.075 * max(len(style.short(label)) for label in labels)
     columns = min(len(run.tranches), 5)
@@ -137,17 +148,17 @@ def attribution(run: SavedRun) -> Figure:
         run.tranches,
         across,
         "",
-        legend if single else {c: legend[c] for c in _CAUSES},
+        legend,
         columns,
         max(0.3 * len(labels), 1.5),
         left,
         0.25,
     )
     for place, (tranche, each) in enumerate(zip(run.tranches, axes, strict=True)):
-        rows, ends = run.summary.filter(tranche=tranche), np.zeros((2, len(labels)))
-        rows = rows.with_columns(mean_cost=-pl.col("cost"))
-        for cause in _CAUSES:
-            size = 100 * rows[f"{'mean' if single else 'share'}_{cause}"].fill_null(0).to_numpy()
+        rows = table.filter(tranche=tranche)
+        ends = np.zeros((2, len(labels)))
+        for cause in causes:
+            size = 100 * rows[f"{prefix}_{cause}"].fill_null(0).to_numpy()
             start = np.where(size < 0, ends[0], ends[1])
             each.hlines(
                 range(len(labels)), start, start + size, color=legend[cause]["color"], linewidth=11
@@ -192,9 +203,11 @@ def by_defaults(run: SavedRun) -> Figure | None:
 
 
 def cost_and_risk(run: SavedRun) -> Figure | None:
-    table = run.summary
+    table = cells.as_ranked(run.summary)
     if run.about["paths"] == 1 or not table["turnover"].sum():
         return None
+    if "frontier" in run.tables:
+        return best_possible.frontier(run)
     paid = table["cost"].sum() > 0
     table = table.with_columns(spent=100 * pl.col("cost") if paid else pl.col("turnover"))
     across = f"Mean cost, {_OF_NOTIONAL}" if paid else "Turnover, in multiples of tranche notional"
@@ -274,6 +287,7 @@ _ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
     attribution,
     by_defaults,
     cost_and_risk,
+    best_possible.bands,
     story,
     ratios_by_name,
     error_by_names,

@@ -14,7 +14,7 @@ KEY = "model"
 
 def worst_cases(sweep: pl.DataFrame) -> pl.DataFrame:
     """A row per tranche and strategy, with its RMS error in each world and the largest of them."""
-    table = sweep.pivot(KEY, index=["tranche", "strategy"], values="rmse")
+    table = cells.as_ranked(sweep).pivot(KEY, index=["tranche", "strategy"], values="rmse")
     table = table.with_columns(worst_rmse=pl.max_horizontal(table.columns[2:]))
     return table.with_columns(least=pl.col("worst_rmse") == pl.min("worst_rmse").over("tranche"))
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
 from . import cells, figures, style, verdict
@@ -52,6 +53,8 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
         "tranche's initial notional" + (", or of one unit of a book." if about["books"] else ".")
     )
+    if cells.has_exact(summary):
+        text += " Exact errors are solved for, before costs; they rank the hedges and are drawn."
     if summary["rmse_se"].count():
         text += " Bars are 95% intervals, and ± is one standard error."
     if summary["predicted_rmse"].count():
@@ -91,11 +94,22 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         )
     yield Section("Through time", "", drawn("tracking_error"))
     causes = ("spread", "default", "carry")
+    is_split = many and cells.has_split(summary)
+    if is_split:
+        yield Section(
+            "Where the risk left comes from",
+            "Spread risk and default risk are what the position would leave if it were traded "
+            "continuously. Waiting between trades is the rest; it is negative where a stale "
+            "position happens to do better, or where the paths fall short of the model.",
+            drawn("attribution"),
+            columns(*(f"risk_{each}" for each in SOURCES)),
+            folded=len(summary) > 12,
+        )
     yield Section(
-        "Where it comes from",
+        "P&L by cause" if is_split else "Where it comes from",
         "Each step's gain is split by revaluing for the passing of time (carry), for spread moves, "
         "and for defaults." + " A cause that offsets the others has a negative share." * many,
-        drawn("attribution"),
+        [] if is_split else drawn("attribution"),
         columns(
             *(f"mean_{c}" for c in causes),
             "cost",
@@ -107,8 +121,10 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
     yield Section("By number of defaults", "", drawn("by_defaults"))
     yield Section(
         "Cost against risk",
-        "Turnover is all the notional traded, entry and exit included, per unit of tranche.",
-        drawn("cost_and_risk"),
+        "Turnover is all the notional traded, entry and exit included, per unit of tranche."
+        + " The line is the efficient frontier: no hedge with the index alone, on the most "
+        "frequent of these dates, lies below it." * ("frontier" in run.tables),
+        drawn("cost_and_risk", "bands"),
         columns("turnover", "cost", *["rmse"] * many),
         folded=len(summary) > 12,
     )

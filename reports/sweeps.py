@@ -54,6 +54,7 @@ def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
 
 
 def files(table: pl.DataFrame, keys: list[str], notes: list[str]) -> Iterator[tuple[str, bytes]]:
+    table = cells.as_ranked(table)
     groups = list(table.group_by(keys[1:], maintain_order=True)) if keys[1:] else [((), table)]
     if len(groups) > _MOST_FIGURES:
         notes.append(

@@ -8,12 +8,13 @@ import numpy as np
 
 from backtest.store.run import SavedRun
 
-from .cells import percent, share
+from .cells import as_ranked, has_exact, percent, share
 
 _NOTHING = 1e-6  # of notional: gaps below this are rounding
 _LEVEL = "The two are level."
 _WITHIN = "The gap is within noise."
 _BEYOND = "The gap is beyond noise."
+_EXACT = "Both figures are exact."
 _LOSS_MEASURES = {"downside_rms": "downside RMS", "es_99": "ES 99%"}
 _CLEARLY_LESS = 0.8  # as a share of the other's
 _FEWEST_FOR_LOSSES = 100  # paths; on fewer, the tails are a path or two
@@ -38,8 +39,9 @@ def _days_between_dates(run: SavedRun) -> float:
 
 def _measure(run: SavedRun) -> tuple[str, str]:
     """The column that ranks the strategies, and what it is called."""
-    if run.about["paths"] > 1:
-        return "rmse", "RMS error"
+    if run.about["paths"] > 1 or has_exact(run.summary):
+        is_gross = has_exact(run.summary) and run.summary["cost"].sum() > 0
+        return "rmse", "RMS error before costs" if is_gross else "RMS error"
     if not run.summary["daily_pnl_rms"].count():
         return "rmse", "absolute P&L"
     is_daily = _days_between_dates(run) < _LONG_WEEKEND
@@ -47,7 +49,7 @@ def _measure(run: SavedRun) -> tuple[str, str]:
 
 
 def _ranked(run: SavedRun, tranche: str) -> list[Row]:
-    rows = run.summary.filter(tranche=tranche)
+    rows = as_ranked(run.summary).filter(tranche=tranche)
     return rows.sort(_measure(run)[0], maintain_order=True).to_dicts()
 
 
@@ -56,6 +58,9 @@ def _draws(run: SavedRun) -> str:
 
 
 def _noise(run: SavedRun, best: Row, second: Row) -> str:
+    if best.get("exact_rmse") is not None and second.get("exact_rmse") is not None:
+        is_apart = second["rmse"] - best["rmse"] > best["exact_bound"] + _NOTHING
+        return _EXACT if is_apart else _LEVEL
     if run.about["paths"] == 1:
         return "One path cannot tell whether that is luck."
     if second["rmse"] - best["rmse"] < _NOTHING:
@@ -114,7 +119,7 @@ def _leaders(run: SavedRun, tranche: str) -> tuple[str, ...]:
     noise = _noise(run, best, second)
     if noise in (_LEVEL, _WITHIN):
         return tuple(sorted([best["strategy"], second["strategy"]]))
-    return (best["strategy"],) if noise == _BEYOND or run.about["paths"] == 1 else ()
+    return (best["strategy"],) if noise in (_BEYOND, _EXACT) or run.about["paths"] == 1 else ()
 
 
 def headline(run: SavedRun) -> str:

@@ -22,11 +22,12 @@ class DateSum(IntEnum):
 
     ERROR = 0
     SQUARE = 1
-    PREDICTED_VARIANCE = 2
+    DEFAULT_VARIANCE = 2
+    SPREAD_VARIANCE = 3
 
 
 class Totals(NamedTuple):
-    """The predicted variance is of use by date alone, and may be left at zero by path."""
+    """The predicted variances are of use by date alone, and may be left at zero by path."""
 
     by_path: Array  # (items, hedges, paths)
     by_date: Array  # (dates, date sums, hedges)
@@ -114,11 +115,15 @@ class SharedAccounts:
         sums[:, DateSum.SQUARE] = _add_with_squares(self._error, errors, moves, self._weight)[
             :dates
         ]
-        # The other two sums are linear, so they need only the weight of the paths in each move.
+        # The other sums are linear, so they need only the weight of the paths in each move.
         weight = _weight_of_moves(moves, self._weight, self._first_moves[-1])
         so_far = self._by_date[max(self._dates_done - 1, 0)]
-        predicted = self._entries(Item.PREDICTED_VARIANCE)
-        for which, values in ((DateSum.ERROR, errors), (DateSum.PREDICTED_VARIANCE, predicted)):
+        linear = {
+            DateSum.ERROR: errors,
+            DateSum.DEFAULT_VARIANCE: self._entries(Item.DEFAULT_VARIANCE),
+            DateSum.SPREAD_VARIANCE: self._entries(Item.SPREAD_VARIANCE),
+        }
+        for which, values in linear.items():
             values *= weight
             steps = np.add.reduceat(values, self._first_moves[:-1], axis=1).T
             sums[:, which] = so_far[which] + steps.cumsum(axis=0)
@@ -130,17 +135,19 @@ class SharedAccounts:
 def _sum_over_paths(totals: Array, weight: Array, sums: Array) -> None:
     for hedge in range(totals.shape[1]):
         own = totals[:, hedge]
-        mean = square = predicted = 0.0
+        mean = square = of_defaults = of_spreads = 0.0
         for path, share in enumerate(weight):
             so_far = own[Item.SPREAD.value, path] + own[Item.DEFAULT.value, path]
             so_far += own[Item.CARRY.value, path]
             so_far -= own[Item.COST.value, path]
             mean += share * so_far
             square += share * so_far * so_far
-            predicted += share * own[Item.PREDICTED_VARIANCE.value, path]
+            of_defaults += share * own[Item.DEFAULT_VARIANCE.value, path]
+            of_spreads += share * own[Item.SPREAD_VARIANCE.value, path]
         sums[DateSum.ERROR.value, hedge] = mean
         sums[DateSum.SQUARE.value, hedge] = square
-        sums[DateSum.PREDICTED_VARIANCE.value, hedge] = predicted
+        sums[DateSum.DEFAULT_VARIANCE.value, hedge] = of_defaults
+        sums[DateSum.SPREAD_VARIANCE.value, hedge] = of_spreads
 
 
 @kernel

@@ -25,11 +25,13 @@ class Item(IntEnum):
     CARRY = 2
     COST = 3
     TURNOVER = 4
-    PREDICTED_VARIANCE = 5
-    FALLBACKS = 6
-    FALLBACK_PNL = 7  # over the steps that begin with a position set by a fallback rule
+    DEFAULT_VARIANCE = 5  # predicted, for continuous trading
+    SPREAD_VARIANCE = 6
+    FALLBACKS = 7
+    FALLBACK_PNL = 8  # over the steps that begin with a position set by a fallback rule
 
 
+PREDICTED = slice(Item.DEFAULT_VARIANCE, Item.SPREAD_VARIANCE + 1)
 _CAUSES = slice(Item.SPREAD, Item.CARRY + 1)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
 
 CAUSES = ("spread", "default", "carry")
+SOURCES = ("spread", "default", "waiting")
 _LEVELS = (0.95, 0.99)
 
 
@@ -32,8 +33,9 @@ class Outcome:
     sample: Sample
     by_path: Mapping[str, Array]
     notional: float
-    predicted_rmse: float | None
+    at_end: Mapping[str, Any]  # the last row of the `dates` table
     unhedged_std: float | None
+    unhedged_exact: float | None
     expected_paths: float | None
     pnl_by_date: Array | None  # cumulative, where the run is one path of history
 
@@ -44,6 +46,20 @@ class Outcome:
     @cached_property
     def rmse(self) -> float:
         return self.sample.rms(self.error)
+
+    @cached_property
+    def before_costs(self) -> Array:
+        return self.error + self.by_path["cost"]
+
+    @cached_property
+    def split(self) -> Mapping[str, float]:
+        """The shares of the mean square before costs, where continuous trading has a prediction."""
+        total = self.at_end["exact_rmse"] or self.sample.rms(self.before_costs)
+        if self.at_end["predicted_rmse"] is None or total < 1e-9:
+            return {}
+        default = (self.at_end["predicted_default_rmse"] / total) ** 2
+        continuous = (self.at_end["predicted_rmse"] / total) ** 2
+        return {"spread": continuous - default, "default": default, "waiting": 1 - continuous}
 
     @cached_property
     def std(self) -> float | None:
@@ -74,6 +90,8 @@ class Statistic(NamedTuple):
 
 
 def _variance_removed(outcome: Outcome) -> float | None:
+    if (solved := outcome.at_end["exact_rmse"]) is not None and outcome.unhedged_exact:
+        return float(1 - (solved / outcome.unhedged_exact) ** 2)
     if outcome.std is None or not outcome.unhedged_std:
         return None
     return 1 - (outcome.std / outcome.unhedged_std) ** 2
@@ -105,6 +123,14 @@ def _share_of(cause: str, sign: float = 1.0) -> Statistic:
     return Statistic(f"share_{cause}", Unit.SHARE, f"share {cause}", share)
 
 
+def _at_end(column: str, heading: str) -> Statistic:
+    return Statistic(column, Unit.OF_NOTIONAL, heading, lambda o: o.at_end[column])
+
+
+def _risk_of(source: str) -> Statistic:
+    return Statistic(f"risk_{source}", Unit.SHARE, f"{source} risk", lambda o: o.split.get(source))
+
+
 STATISTICS = (
     Statistic("paths", Unit.COUNT, "paths", lambda o: len(o.error)),
     Statistic("mean", Unit.OF_NOTIONAL, "mean", lambda o: o.mean("error")),
@@ -112,7 +138,7 @@ STATISTICS = (
     Statistic("std", Unit.OF_NOTIONAL, "std", lambda o: o.std),
     Statistic("rmse", Unit.OF_NOTIONAL, "RMS error", lambda o: o.rmse),
     Statistic("rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.error)),
-    Statistic("predicted_rmse", Unit.OF_NOTIONAL, "if continuous", lambda o: o.predicted_rmse),
+    _at_end("predicted_rmse", "if continuous"),
     Statistic("cost", Unit.OF_NOTIONAL, "cost", lambda o: o.mean("cost")),
     *_tail(0.95),
     *_tail(0.99),
@@ -148,5 +174,14 @@ STATISTICS = (
     Statistic(
         "independent_paths", Unit.COUNT, "independent paths", lambda o: float(o.sample.independent)
     ),
+    _at_end("exact_rmse", "exact, before costs"),
+    _at_end("exact_bound", "states left out"),
+    Statistic(
+        "gross_rmse", Unit.OF_NOTIONAL, "RMS before costs", lambda o: o.sample.rms(o.before_costs)
+    ),
+    Statistic(
+        "gross_rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.before_costs)
+    ),
+    *map(_risk_of, SOURCES),
 )
 """In the order of the table's columns. A standard error is printed with its figure."""

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, Ints
+from backtest.arrays import Array, Bools, Ints, pick
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.pricing.least_squares.by_name import Layout
 from backtest.pricing.least_squares.hedge import Broad, HedgeProblem, Narrow
@@ -49,6 +49,10 @@ class Shocks:
     tranche: Array  # (shocks, tranches, states)
     cds: Array  # (rows, states), placed by `pattern`
     pattern: Pattern
+
+    def at(self, states: Ints) -> "Shocks":
+        rate, tranche, cds = (pick(each, states) for each in (self.rate, self.tranche, self.cds))
+        return Shocks(rate, tranche, cds, self.pattern)
 
     def gains(self, rows: Sequence[int]) -> Array:
         """Of the contracts in these rows: (shocks, contracts, states)."""

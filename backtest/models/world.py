@@ -13,6 +13,7 @@ from backtest.arrays import AnyArray, Array, Bools, quotient
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.models.exact.tabulated import Placed
 from backtest.models.paths import Block, Draw
 from backtest.models.states import States, Valuation
 from backtest.pricing.copula.basket import Copula
@@ -89,6 +90,10 @@ class World(ABC):
 
     def todays_pillars(self, maturity: float) -> Pillars | None:
         """Those of today's `quoted_curves`, in a world that has its own quotes."""
+        return None
+
+    def chains(self, states: States) -> Sequence[Placed] | None:
+        """Where the `states` are in this world's finite chain, if it is one."""
         return None
 
     def rolls(self) -> Array:

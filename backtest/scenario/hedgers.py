@@ -18,6 +18,8 @@ from backtest.scenario.document import Document
 from backtest.scenario.names import widest_first
 from backtest.scenario.schema import Spec, StrategyKeys
 from backtest.scenario.setup import Setup
+from backtest.scenario.worlds.registry import WORLDS
+from backtest.strategies.cost_optimal import CostOptimal
 
 _SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
 
@@ -68,7 +70,15 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
             f"{keys.kind} needs a model of spread moves and defaults, and the {spec.model.kind} "
             'world has quotes only; give it one, as in model = { kind = "local-intensity" }'
         )
-    if keys.model is not None and not strategy.needs_shocks:
+    believed = WORLDS.get(plain(str((keys.model or {}).get("kind"))), spec.world)
+    if strategy.needs_chain and not believed.abilities.is_chain:
+        raise InputError(
+            f"{keys.kind} needs a contagion or local-intensity model; give it one, as in "
+            'model = { kind = "local-intensity" }'
+        )
+    if isinstance(strategy, CostOptimal) and len(keys.instruments) > 1:
+        raise InputError(f"instruments: {keys.kind} takes one")
+    if keys.model is not None and not (strategy.needs_shocks or strategy.needs_chain):
         raise InputError(f"model does not apply to {keys.kind}, which uses none")
     if strategy.maturities is not None and len(keys.tenors or ()) not in (0, strategy.maturities):
         raise InputError(f"maturities: {keys.kind} takes {strategy.maturities} per reference")

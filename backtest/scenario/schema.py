@@ -187,6 +187,7 @@ class StrategyKeys(Keys):
         | None
     ) = None
     window: Annotated[int, PlainValidator(whole(5, 1000))] | None = None
+    risk_aversion: Positive | None = None
     rebalance: Frequency | None = None
     rebalance_on_default: bool | None = None
     no_trade_band: Band | None = None
@@ -245,6 +246,7 @@ class SimulationKeys(Keys):
     no_trade_band: Band = 0.0
     risk_premium: Annotated[float, PlainValidator(number(0.01, 100))] = 1.0
     sampling: Annotated[str, PlainValidator(choice("plain", "importance"))] = "plain"
+    exact: bool = False
     trace: Annotated[list[int], PlainValidator(each(whole(0, limits.MOST_PATHS), False))] = []
 
     @model_validator(mode="after")

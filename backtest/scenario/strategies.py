@@ -55,9 +55,8 @@ def _class(scenario: Document, kind: str) -> Any:
 
 
 def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
-    options = {
-        key: getattr(spec, key) for key in spec.given("correlation", "window")
-    } | spec.options
+    given = spec.given("correlation", "window", "risk_aversion")
+    options = {key: getattr(spec, key) for key in given} | spec.options
     found = passed[spec.kind] if spec.kind in passed else _class(scenario, spec.kind)
     if isinstance(found, Strategy):
         for key in options:
@@ -69,6 +68,10 @@ def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Str
     if not any(each.kind is each.VAR_KEYWORD for each in accepted.values()):
         for key in options.keys() - accepted.keys():
             raise InputError(f"{key} does not apply to {spec.kind}")
+    for key, each in accepted.items():
+        is_named = each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+        if is_named and each.default is each.empty and key not in options:
+            raise InputError(f"{spec.kind} needs {key}")
     try:
         return found(**options)
     except Exception as error:

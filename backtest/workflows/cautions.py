@@ -2,10 +2,12 @@
 
 import polars as pl
 
+from backtest.engine.step import exact
 from backtest.inputs.values import listed
 from backtest.workflows.expected_paths import FEW_PATHS, NEGLIGIBLE
 from backtest.workflows.parts import Parts
 
+_SCHEME_ERROR = 0.01  # of an exact error, from its time steps
 _LARGE_SHARE = 0.25  # of the mean square error
 
 IS_THIN = ((pl.col("effective_paths") < FEW_PATHS) & (pl.col("rmse") > NEGLIGIBLE)) | (
@@ -18,7 +20,7 @@ def _hedges(rows: pl.DataFrame) -> list[str]:
 
 
 def _thin_sample(parts: Parts, summary: pl.DataFrame) -> list[str]:
-    thin = _hedges(summary.filter(IS_THIN))
+    thin = _hedges(summary.filter(IS_THIN, pl.col("exact_rmse").is_null()))
     if not thin or parts.count == 1:
         return []
     note = (
@@ -39,9 +41,34 @@ def _fallbacks(summary: pl.DataFrame) -> list[str]:
     return [f"Positions set by a fallback rule bear much of the mean square error of {named}."]
 
 
+def _not_solved(parts: Parts, summary: pl.DataFrame) -> list[str]:
+    unsolved = summary.filter(pl.col("exact_rmse").is_null())["strategy"]
+    by_reason: dict[str | None, list[str]] = {}
+    for hedger in parts.study.hedgers:
+        if hedger.name in unsolved:
+            by_reason.setdefault(exact.obstacle(parts.study, hedger), []).append(hedger.name)
+    return [f"No exact error for {listed(names)}: {why}." for why, names in by_reason.items()]
+
+
+def _contradictions(summary: pl.DataFrame) -> list[str]:
+    """A thin sample is expected to fall short, and its standard error is no guide to how far."""
+    solved = pl.col("exact_rmse")
+    gap = pl.col("gross_rmse") - solved
+    allowed = 4 * pl.col("gross_rmse_se") + _SCHEME_ERROR * solved + pl.col("exact_bound")
+    is_off = (gap.abs() > allowed + NEGLIGIBLE) & ((gap > 0) | ~IS_THIN)
+    hedges = _hedges(summary.filter(is_off))
+    note = (
+        f"The paths contradict the exact error of {listed(hedges)}, by over four standard errors. "
+        "Does the strategy's target depend on anything but the market?"
+    )
+    return [note] if hedges else []
+
+
 def cautions(parts: Parts, summary: pl.DataFrame) -> list[str]:
     study = parts.study
     notes = _thin_sample(parts, summary) + _fallbacks(summary)
+    if parts.setup.spec.simulation.exact:
+        notes += _not_solved(parts, summary) + _contradictions(summary)
     if (caution := parts.setup.spec.world.caution) is not None:
         notes.append(caution)
     if study.sampling.risk_premium != 1:

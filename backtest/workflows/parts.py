@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from backtest.accounting.hedge_error import Item, error
+from backtest.accounting.hedge_error import PREDICTED, Item, error
 from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
 from backtest.contracts.schedule import Conventions
+from backtest.engine.step import exact
 from backtest.engine.step.chunks import Simulation
 from backtest.engine.step.part import Part
 from backtest.errors import InputError
@@ -23,7 +24,7 @@ from backtest.store.folder import whole, write_whole
 from backtest.store.formats import as_parquet, write_parquet
 from backtest.workflows.execution import Job, free_memory
 
-_BY_PATH = [item for item in Item if item != Item.PREDICTED_VARIANCE]
+_BY_PATH = [item for item in Item if item not in list(Item)[PREDICTED]]
 _ROW_BYTES = 68  # of the per-path table on disk, at most
 
 
@@ -52,6 +53,8 @@ class Parts:
     def check_room(self, remote: bool) -> None:
         strategies, simulation = len(self.study.hedgers), self.simulations[0]
         needed = max(self.summary_bytes, 0 if remote else simulation.chunk_bytes)
+        if self.setup.spec.simulation.exact:
+            list(exact.solvable(self.study))  # refuses a chain that is too large
         stored = _ROW_BYTES * self.count * strategies * len(self.tranches)
         stored -= sum(file.stat().st_size for file in self.files if file.exists())
         self._work.mkdir(parents=True, exist_ok=True)

@@ -18,13 +18,15 @@ from backtest.store.folder import Destination, staged
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.store.run import SavedRun
 from backtest.workflows import quoting
+from backtest.workflows.best_possible import band_table, frontier_table
 from backtest.workflows.cautions import cautions
+from backtest.workflows.dates import date_table
 from backtest.workflows.execution import execute
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.flagged import flagged_pnl, large_effects
 from backtest.workflows.netting import netting_table
 from backtest.workflows.parts import Parts
-from backtest.workflows.summary import date_table, summarise
+from backtest.workflows.summary import summarise
 
 _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RESOLVED)
 _ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged")
@@ -57,6 +59,9 @@ def run(
         tables["stories"], tables["trades"] = parts.traces(traced)
         tables |= {"dates": dates, "positions": positions} | setup.tables()
         tables["refits"] = parts.refits()
+        tables["bands"] = band_table(parts.study)
+        if setup.spec.simulation.exact:
+            tables["frontier"] = frontier_table(parts.study)
         if setup.books:
             tables["netting"] = netting_table(parts, tables["summary"])
         notes = setup.notes + cautions(parts, tables["summary"])

@@ -15,6 +15,7 @@ from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
 from backtest.compiled import thread_count
 from backtest.inputs.values import plain
+from backtest.reports.cells import as_ranked
 from backtest.workflows.expected_paths import NEGLIGIBLE, ByHedge, expected_paths
 from backtest.workflows.parts import Parts
 
@@ -55,19 +56,21 @@ def summarise(parts: Parts, dates: pl.DataFrame) -> Summary:
     return summary
 
 
-def _unhedged_std(parts: Parts, tranche: str) -> float | None:
+def _unhedged(parts: Parts, dates: pl.DataFrame, tranche: str) -> tuple[float | None, float | None]:
+    """Its standard deviation and its exact error, if it was run."""
     for label, spec in zip(parts.strategies.labels, parts.strategies.specs, strict=True):
         if plain(spec.kind) == "unhedged":
             sample, by_path = parts.sample(tranche, label)
-            return sample.std(by_path["error"])
-    return None
+            solved = dates.filter(tranche=tranche, strategy=label)["exact_rmse"][-1]
+            return sample.std(by_path["error"]), solved
+    return None, None
 
 
 def _summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge, place: int) -> Summary:
     summary = Summary()
     tranche = parts.tranches[place]
     strategies = parts.strategies.labels
-    unhedged_std = _unhedged_std(parts, tranche)
+    unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
     is_one_history = parts.count == 1 and parts.study.abilities.is_recorded
     errors = []
     for hedger, strategy in enumerate(strategies):
@@ -77,8 +80,9 @@ def _summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge, place: int)
             sample=sample,
             by_path=by_path,
             notional=parts.study.books[place].notional,
-            predicted_rmse=by_date["predicted_rmse"][-1],
+            at_end=by_date.row(-1, named=True),
             unhedged_std=unhedged_std,
+            unhedged_exact=unhedged_exact,
             expected_paths=expected.get((place, hedger)),
             pnl_by_date=by_date["mean"].to_numpy() if is_one_history else None,
         )
@@ -86,7 +90,8 @@ def _summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge, place: int)
         summary.add("summary", tranche, strategy, [{s.column: s.of(outcome) for s in STATISTICS}])
         summary.add("by_defaults", tranche, strategy, _by_defaults(outcome))
 
-    ranking = np.argsort([sample.rms(each) for each in errors], kind="stable").tolist()
+    risks = as_ranked(summary.table("summary"))["rmse"]
+    ranking = np.argsort(risks.to_numpy(), kind="stable").tolist()
     best = ranking[0]
     worst_path = int(by_path["path"][errors[best].argmin()])
     summary.worst.append({"tranche": tranche, "strategy": strategies[best], "path": worst_path})
@@ -140,34 +145,3 @@ def _histograms(sample: Sample, errors: list[Array]) -> Iterator[list[Row]]:
         chances = np.bincount(place.astype(np.int64), sample.share, _BINS).tolist()
         bins = zip(edges, edges[1:], chances, strict=False)
         yield [{"low": low, "high": high, "probability": chance} for low, high, chance in bins]
-
-
-def date_table(parts: Parts) -> pl.DataFrame:
-    """The tracking error through time. Windows are lined up by their steps, as far as all go."""
-    keys = ["tranche", "strategy", "step"]
-    sums = ["weight", "error", "square", "predicted"]
-    total = None
-    for frame in parts.date_sums():  # one by one and in order, so the sums never vary
-        if total is not None:
-            was_entered = pl.col("tranche").is_in(frame["tranche"].unique().to_list())
-            frame = (
-                total.join(frame, on=keys, how="left", maintain_order="left")
-                .filter(~was_entered | pl.col("weight_right").is_not_null())
-                .select(
-                    *keys, "time", *(pl.col(n) + pl.col(f"{n}_right").fill_null(0) for n in sums)
-                )
-            )
-        total = frame
-    assert total is not None
-    predicts = pl.Series(parts.predicts).gather(total["strategy"])
-    table = parts.labelled(
-        total.select(
-            "tranche",
-            "strategy",
-            "time",
-            mean=pl.col("error") / pl.col("weight"),
-            rmse=(pl.col("square") / pl.col("weight")).sqrt(),
-            predicted_rmse=pl.when(predicts).then((pl.col("predicted") / pl.col("weight")).sqrt()),
-        )
-    )
-    return table.drop("date") if len(parts.simulations) > 1 else table

@@ -14,6 +14,7 @@ import numpy as np
 from copula import against_financepy
 from fits import fits, refits
 from measure import SHARED, best_time, best_times, command, line, once, settings
+from solving import exact
 
 import backtest
 from backtest.scenario.public import document_of
@@ -174,6 +175,7 @@ ALL = (
     importance,
     fits,
     refits,
+    exact,
 )
 
 if __name__ == "__main__":

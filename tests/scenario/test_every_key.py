@@ -98,6 +98,7 @@ CASES = [
             "simulation.no_trade_band": 0.2,
             "simulation.risk_premium": 2,
             "simulation.sampling": "importance",
+            "simulation.exact": True,
             "simulation.trace": [1, 2, 3],
             "costs.index_half_spread": "1bp",
         },
@@ -160,6 +161,11 @@ CASES = [
         {"model": {"kind": "contagion", "factor_levels": [0.03]}}
         | {key: value for key, value in FITTED.items() if key != "model.groups"},
         {"model.fit_threshold": True},
+    ),
+    (
+        small(simulation__paths=50, strategy=kinds("cost-optimal", risk_aversion=1)).to_dict(),
+        {"costs.index_half_spread": "5bp"},
+        {"strategy.risk_aversion": 2},
     ),
     (COPULA, {}, {"market.zero_rates": {"1Y": 0.01}}),
     (COPULA, {"pool.spread": None, "pool.hazard": 0.1}, {"pool.hazard": 0.2}),

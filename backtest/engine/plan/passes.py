@@ -142,6 +142,9 @@ def _periods(
                 limits=_limits(hedger, common.is_netted),
                 may_offset=common.may_offset,
                 belief=hedger.belief,
+                dates=np.append(clock.dates[clock.rebalance], clock.dates[-1]),
+                per_year=hedger.per_year,
+                half_spreads=tuple(study.costs.of(contracts.all[row]) for row in traded),
             )
         periods[date] = Period(contracts, tuple(mandates.values()))
     return periods

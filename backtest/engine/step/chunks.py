@@ -171,6 +171,7 @@ def _date_sums(hedges: Sequence[Hedge], dates: Array, sums: Array, weight: float
             "weight": np.full(len(book), weight),
             "error": by_row[DateSum.ERROR],
             "square": by_row[DateSum.SQUARE],
-            "predicted": by_row[DateSum.PREDICTED_VARIANCE],
+            "of_defaults": by_row[DateSum.DEFAULT_VARIANCE],
+            "of_spreads": by_row[DateSum.SPREAD_VARIANCE],
         }
     )

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from backtest.accounting.hedge_error import Item
+from backtest.accounting.hedge_error import PREDICTED
 from backtest.arrays import Array, Lookup, dense
 from backtest.compiled import kernel
 from backtest.engine.step.dispatch import Targets
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader
+from backtest.models.shocks import Kind
 
 Rates = dict[Trader, Array]
-"""Discounted variance per year: (books, distinct states)."""
+"""Discounted variance per year, from defaults and from spreads: (2, books, distinct states)."""
 
 
 def variance_rates(marks: Marks, sold: Array, targets: Targets) -> Rates:
@@ -25,6 +26,7 @@ def variance_rates(marks: Marks, sold: Array, targets: Targets) -> Rates:
         running = shocks.tranche * snapshot.is_running[:tranches]
         exposed = dense(np.einsum("bt,kts->kbs", sold, running))
     discount = marks.ledger.discount(marks.states.time)
+    is_spread = (shocks.pattern.kinds != Kind.DEFAULT).astype(np.int64)
     rates = {}
     for trader, order in targets.items():
 
@@ -32,7 +34,7 @@ def variance_rates(marks: Marks, sold: Array, targets: Targets) -> Rates:
             return np.broadcast_to(snapshot.is_live[trader.rows], shape)
 
         problem = shocks.problem(snapshot.contracts, exposed, trader.row_tuple, tradable)
-        rates[trader] = problem.residual_variance(shocks.rate, order.position)
+        rates[trader] = problem.residual_variance(shocks.rate, is_spread, order.position)
         rates[trader] *= discount**2
     return rates
 
@@ -47,7 +49,8 @@ def accrue(
     for trader, rate in start.items():
         before = origin.take(rate)
         after = arrival.take(end[trader]) if end else before
-        _add_mean(entries[Item.PREDICTED_VARIANCE, trader.place], span, before, after)
+        for side, into in enumerate(entries[PREDICTED, trader.place]):
+            _add_mean(into, span, before[side], after[side])
 
 
 @kernel

@@ -50,5 +50,5 @@ class Part:
                 scaled(logs.stories, position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1),
                 scaled(logs.trades, bought=1, position=1, notional=1, cost=1),
             )
-        dates = scaled(self.dates, error=1, square=2, predicted=2)
+        dates = scaled(self.dates, error=1, square=2, of_defaults=2, of_spreads=2)
         return replace(self, totals=totals, dates=dates, logs=logs)

@@ -22,7 +22,6 @@ from backtest.engine.view.events import Coupon, Event, Maturity, Rebalance, Star
 from backtest.engine.view.mandate import Mandate
 from backtest.engine.view.market import Market
 from backtest.engine.view.query import Query
-from backtest.engine.view.snapshot import Snapshot
 from backtest.engine.view.strategy import Answer, Strategy, overrides
 
 
@@ -210,8 +209,7 @@ def _query(sleeve: Sleeve, trades: Trades, may_refit: bool) -> Query:
     # Paths in one state may have different fits, so each is shown a state of its own.
     states = trades.priced.places
     kept = sleeve.fits.read(snapshot, sleeve.mandate, trades.moves.places, states, may_refit)
-    by_path = Snapshot(snapshot.world, snapshot.contracts, snapshot.states.at(states))
-    return Query(by_path, sleeve.mandate, identity(len(states)), kept)
+    return Query(snapshot.at(states), sleeve.mandate, identity(len(states)), kept)
 
 
 def _target_of(sleeve: Sleeve) -> Callable[[Market], Answer]:

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from backtest.arrays import PathIndex, pick
+from backtest.arrays import PathIndex
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Believed, Mandate
 from backtest.engine.view.snapshot import Snapshot
+from backtest.models.exact.tabulated import Placed
 from backtest.models.refitting.fitter import Fitter, Refit, Screen
-from backtest.models.shocks import Shocks
 from backtest.models.world import World
 
 FAILED_FIT = 0.05
@@ -30,7 +31,7 @@ class FixedBelief:
         states, matched = self.model.infer(snapshot.states, mandate.maturity, quotes)
         shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
         assert shocks is not None
-        return Believed(shocks, ~matched)
+        return Believed(shocks, ~matched, chains=partial(self.model.chains, states))
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,8 @@ class Refitting:
         screen = screen_of(snapshot, mandate)
         fits = self.fitter.fit(screen)
         miss = np.array([each.miss for each in fits])
-        return Believed(
-            self.fitter.shocks(screen, snapshot.contracts, fits), miss > FAILED_FIT, miss
-        )
+        shocks = self.fitter.shocks(screen, snapshot.contracts, fits)
+        return Believed(shocks, miss > FAILED_FIT, miss, partial(self.fitter.chains, screen, fits))
 
 
 class KeptFits:
@@ -83,15 +83,21 @@ class KeptFits:
             [self._fit_of_path[paths], states], axis=1, return_inverse=True
         )
         fits: Sequence[Refit] = [self._fits[each] for each in pairs[0]]
-        found = self._fitter.shocks(
-            replace(screen, states=screen.states.at(pairs[1])), snapshot.contracts, fits
-        )
-        by_path = (pick(each, pair_of_path) for each in (found.rate, found.tranche, found.cds))
-        rate, tranche, cds = by_path
+        by_pair = replace(screen, states=screen.states.at(pairs[1]))
+        found = self._fitter.shocks(by_pair, snapshot.contracts, fits)
         miss = np.array([each.miss for each in fits])[pair_of_path]
-        return Believed(
-            Shocks(rate, tranche, cds, found.pattern), miss > FAILED_FIT, miss if is_fresh else None
-        )
+
+        def chains() -> list[Placed] | None:
+            placed = self._fitter.chains(by_pair, fits)
+            if placed is None:
+                return None
+            return [
+                each._replace(states=np.flatnonzero(pair_of_path == each.states[0]))
+                for each in placed
+            ]
+
+        shocks = found.at(pair_of_path)
+        return Believed(shocks, miss > FAILED_FIT, miss if is_fresh else None, chains)
 
 
 def screen_of(snapshot: Snapshot, mandate: Mandate) -> Screen:

@@ -1,6 +1,6 @@
 """What one strategy is asked to hedge, and what it may use."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -10,6 +10,7 @@ import numpy as np
 from backtest.arrays import Array, Bools, read_only
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.engine.view.snapshot import Snapshot
+from backtest.models.exact.tabulated import Placed
 from backtest.models.shocks import Shocks
 from backtest.pricing.least_squares.hedge import Limits
 
@@ -20,6 +21,7 @@ class Believed(NamedTuple):
     shocks: Shocks
     unfitted: Bools  # where it misses the quotes
     miss: Array | None = None  # by how much, if it was fitted to them just now
+    chains: Callable[[], Sequence[Placed] | None] = lambda: None
 
 
 class Belief(Hashable, Protocol):
@@ -38,6 +40,9 @@ class Mandate:
     limits: Limits
     may_offset: bool  # whether a tranche may be hedged with itself, as it may within a book
     belief: Belief | None
+    dates: Array  # of rebalancing, and the last
+    per_year: float  # as it was asked for
+    half_spreads: tuple[float | str, ...]  # of the instruments, or the word for a quoted one
 
     @cached_property
     def tranches(self) -> tuple[Tranche, ...]:

@@ -5,6 +5,7 @@ import numpy as np
 from backtest.arrays import Array, Bools, Ints
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.contracts.pool import Pool
+from backtest.engine.view.ahead import Ahead
 from backtest.engine.view.copula import CopulaView, Correlation
 from backtest.engine.view.exposures import Exposures
 from backtest.engine.view.query import Query
@@ -112,6 +113,16 @@ class Market:
         if shocks is None:
             raise StrategyError("this world has quotes only, and no model of its shocks")
         return Exposures(self._query, shocks)
+
+    @property
+    def ahead(self) -> Ahead:
+        """The best hedges for the hedger's own dates. Set `needs_chain` to use it."""
+        believed = self._query.believed()
+        snapshot = self._snapshot
+        chains = snapshot.world.chains(snapshot.states) if believed is None else believed.chains()
+        if chains is None:
+            raise StrategyError("only a contagion or local-intensity model can look ahead")
+        return Ahead(self._query, chains)
 
     def match(self, tranche_gains: Array, instrument_gains: Array) -> Array:
         """The position whose gains come nearest the tranches' over some equally likely cases.

@@ -4,11 +4,12 @@ from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, TypeVar
 
-from backtest.arrays import Array, Bools
+from backtest.arrays import Array, Bools, Ints, pick
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.states import States
 from backtest.models.world import World
+from backtest.pricing.legs import Legs
 
 Value = TypeVar("Value")
 
@@ -22,6 +23,17 @@ class Snapshot:
         self.legs = valuation.legs
         self.shocks = valuation.shocks
         self._known: dict[Hashable, Any] = {}
+
+    def at(self, states: Ints) -> "Snapshot":
+        """Some of its states, each as often as it is listed, without valuing them again."""
+        some = Snapshot.__new__(Snapshot)
+        some.world = self.world
+        some.contracts = self.contracts
+        some.states = self.states.at(states)
+        some.legs = Legs(pick(self.legs.protection, states), pick(self.legs.annuity, states))
+        some.shocks = None if self.shocks is None else self.shocks.at(states)
+        some._known = {}
+        return some
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Whatever is derived from these marks is shared by the strategies that ask for it."""

@@ -45,6 +45,9 @@ class Strategy:
     needs_shocks = False
     """Whether it reads `market.shocks`, which only worlds with a model of their dynamics offer."""
 
+    needs_chain = False
+    """Whether it reads `market.ahead`, which only contagion and local-intensity models offer."""
+
     maturities: int | None = None
     """How many CDS maturities per reference it works with; None for any number."""
 

@@ -149,7 +149,9 @@ class CommonShockWorld(World):
         if self.factors is not None:
             return super().quoted_curves(states, maturity)
         total = self.intensities.total
-        return total.with_hazard(total.hazard * self._multiple(states))
+        is_equal = self.pool.is_uniform and np.ptp(total.hazard, axis=0).max() < 1e-15
+        hazard = total.hazard[:1] if is_equal else total.hazard  # one row is far quicker to price
+        return total.with_hazard(hazard * self._multiple(states))
 
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
         if not self.is_correlated:

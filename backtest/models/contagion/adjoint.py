@@ -22,7 +22,7 @@ from backtest.models.states import States
 COARSE = Fineness(1 / 8, 4e-3, 0.4)
 MEDIUM = Fineness(1 / 24, 1e-3, 0.2)
 
-_SECOND_STAGE = (1 - STAGE) / STAGE
+SECOND_STAGE = (1 - STAGE) / STAGE
 
 
 class Survivors(NamedTuple):
@@ -58,6 +58,11 @@ class Survivors(NamedTuple):
             np.zeros(1), np.zeros((1, 1)), CreditStates.intact(pool), np.zeros(1, np.int64)
         )
         return cls.of(pool, intact, 0)
+
+    @property
+    def shares_dead(self) -> Array:
+        """Of all the names, after each number of further defaults."""
+        return (self.dead + np.arange(self.alive + 1.0)) / (self.dead + self.alive)
 
     def exposure(self, tranche: Tranche) -> tuple[Array, Array]:
         """Its loss and its outstanding notional after each number of further defaults."""
@@ -160,7 +165,7 @@ def _backward(
                     first[place] = last[place]
             else:
                 for place in range(len(last)):
-                    second[place] = last[place] + _SECOND_STAGE * (first[place] - last[place])
+                    second[place] = last[place] + SECOND_STAGE * (first[place] - last[place])
             for count in range(counts):
                 for leg in range(legs):
                     pay[count, leg] = payment[count, leg] * steps.discount[step, stage, leg]
@@ -171,7 +176,7 @@ def _backward(
 
 
 @kernel
-def _transposed_step(law: Array, step: float, by_level: ByLevel, local: Array) -> None:
+def transposed_step(law: Array, step: float, by_level: ByLevel, local: Array) -> None:
     """`implicit_step` transposed, in place on `law` (counts, levels): from no defaults upwards."""
     counts, levels = law.shape
     base, scales, jump_rate = by_level
@@ -208,8 +213,8 @@ def _forward(
         for stage in (1, 0):
             for count in range(counts if stage == 0 else 0):
                 for level in range(levels):
-                    law[0, count, level] = _SECOND_STAGE * law[1, count, level]
-            _transposed_step(law[stage], length, by_level, local[step, stage])
+                    law[0, count, level] = SECOND_STAGE * law[1, count, level]
+            transposed_step(law[stage], length, by_level, local[step, stage])
             values = stages[step, stage]
             for count in range(counts - 1):
                 for level in range(levels):
@@ -223,5 +228,5 @@ def _forward(
                         by_base[leg] += weight * gain * by_level.base_rates[level]
         for count in range(counts):
             for level in range(levels):
-                law[1, count, level] += law[0, count, level] - _SECOND_STAGE * law[1, count, level]
+                law[1, count, level] += law[0, count, level] - SECOND_STAGE * law[1, count, level]
     return by_local, by_base

@@ -13,6 +13,7 @@ from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.contagion import simulation
 from backtest.models.contagion.chain import Chain, Factor, ValueTable, expectation, look_up, solve
+from backtest.models.exact.tabulated import Layers, Placed, Tabulated
 from backtest.models.paths import Block, Draw
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
@@ -50,10 +51,11 @@ class ChainWorld(World):
         self.chain = chain
         self._tables: dict[Tranche, ValueTable] = {}
         self._payments: dict[Contracts, Array] = {}
+        self._tabulated: dict[Layers, Tabulated] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """Tables are quicker to solve again than to send to a worker."""
-        return vars(self) | {"_tables": {}, "_payments": {}}
+        return vars(self) | {"_tables": {}, "_payments": {}, "_tabulated": {}}
 
     def draw(self, block: Block, dates: Array) -> Draw:
         return simulation.draw(self.chain, self.pool.size, block, dates)
@@ -108,6 +110,26 @@ class ChainWorld(World):
                 pattern=_pattern(len(gains), len(contracts.cds)),
             ),
         )
+
+    def chains(self, states: States) -> list[Placed]:
+        level = states.factor[0].astype(np.int64)
+        return [Placed(self.tabulated, False, np.arange(len(states)), states.defaults, level)]
+
+    def tabulated(self, layers: Layers) -> Tabulated:
+        """The same object for the same `layers`, so that what is solved on it can be kept."""
+        if layers not in self._tabulated:
+            contracts = Contracts(layers)
+            found = Tabulated(
+                chain=self.chain,
+                conventions=self.conventions,
+                layers=layers,
+                shares_dead=np.linspace(0.0, 1.0, self.pool.size + 1),
+                payment=np.ascontiguousarray(self._next_payment(contracts).T),
+                tables=[self._table(each) for each in _layers(contracts)],
+                ends=[each.maturity for each in layers],
+            )
+            self._tabulated.setdefault(layers, found)
+        return self._tabulated[layers]
 
     def _next_payment(self, contracts: Contracts) -> Array:
         if contracts not in self._payments:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from backtest.models.contagion.calibration import LOG_BOUNDS, PARAMETERS
 from backtest.models.contagion.chain import ByLevel, Chain, Contagion, Factor
 from backtest.models.contagion.misfit import Misfit, Price
 from backtest.models.contagion.world import factor_moves
+from backtest.models.exact.tabulated import Placed, Tabulated, as_layer
 from backtest.models.local_intensity.fit import fit
 from backtest.models.marquardt import Linearised, minimise
 from backtest.models.refitting.fitter import Refit, Screen
@@ -64,6 +65,16 @@ class ChainFitter(ABC):
             return _fitted(self, screen.world.conventions, survivors, prices)
 
         return map_across_cores(one, range(len(screen.states)))
+
+    def chains(self, screen: Screen, fits: Sequence[Refit]) -> list[Placed]:
+        found = []
+        for state, (model, _) in enumerate(fits):
+            if model is not None:
+                survivors = Survivors.of(screen.world.pool, screen.states, state)
+                conventions = screen.world.conventions
+                tabulate = partial(Tabulated.of_survivors, model.chain, conventions, survivors)
+                found.append(Placed(tabulate, True, *np.array([[state], [0], [model.level]])))
+        return found
 
     def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         kinds = 2 if self.levels == 1 else 3
@@ -119,14 +130,8 @@ def _by_maturity(contracts: Contracts) -> dict[float, tuple[list[int], list[Tran
         if not (isinstance(each, Cds) and each.is_single_name):
             rows, layers = found.setdefault(each.maturity, ([], []))
             rows.append(row)
-            layers.append(
-                each if isinstance(each, Tranche) else Tranche(0.0, 1.0, each.maturity, each.coupon)
-            )
+            layers.append(as_layer(each))
     return found
-
-
-def _shares_dead(survivors: Survivors) -> Array:
-    return (survivors.dead + np.arange(survivors.alive + 1)) / (survivors.dead + survivors.alive)
 
 
 def _shocks(
@@ -136,7 +141,7 @@ def _shocks(
     chain, level = model
     pricer = ChainPricer(conventions, survivors, layers, COARSE)
     by_level = ByLevel.of(chain)
-    shares = _shares_dead(survivors)
+    shares = survivors.shares_dead
     local = chain.local(shares, pricer.times[:, :, None])
     values = pricer.stages(by_level, local)[-1, 1]
     now = np.array([survivors.time])
@@ -223,7 +228,7 @@ class ContagionFitter(ChainFitter):
 
     def _fit_at(self, misfit: Misfit, start: Contagion, level: int) -> Refit:
         pricer = misfit.pricer
-        shares = _shares_dead(misfit.survivors)
+        shares = misfit.survivors.shares_dead
         times = pricer.times[:, :, None]
         names = PARAMETERS[: 4 if self.fits_threshold else 3]
         low, high = LOG_BOUNDS[:, : len(names)]
@@ -257,7 +262,7 @@ class ContagionFitter(ChainFitter):
 
 def _values(misfit: Misfit, chain: Chain) -> Array:
     """(levels, quotes)."""
-    local = chain.local(_shares_dead(misfit.survivors), misfit.pricer.times[:, :, None])
+    local = chain.local(misfit.survivors.shares_dead, misfit.pricer.times[:, :, None])
     return misfit.pricer.stages(ByLevel.of(chain), local)[-1, 1, 0]
 
 

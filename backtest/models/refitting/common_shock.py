@@ -87,6 +87,9 @@ class CommonShockFitter:
         logs = minimise(linearised, first, _PULL**2 * np.eye(len(first)), first)
         return Refit(logs, float(np.abs(ratios(logs[:, None]) - 1).max()))
 
+    def chains(self, screen: Screen, fits: Sequence[Refit]) -> None:
+        return None
+
     def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         nothing = np.full(len(self.groups), -np.inf)
         logs = np.stack(

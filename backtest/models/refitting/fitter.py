@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Contracts, Tranche
+from backtest.models.exact.tabulated import Placed
 from backtest.models.shocks import Shocks
 from backtest.models.states import States
 from backtest.models.world import World
@@ -42,3 +43,6 @@ class Fitter(Hashable, Protocol):
 
     def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         """Of the `contracts`, in each state by its own fit, which may be from an earlier date."""
+
+    def chains(self, screen: Screen, fits: Sequence[Refit]) -> Sequence[Placed] | None:
+        """Each state's fit as a finite chain, if it is one."""

@@ -204,11 +204,11 @@ def hedge_gains(layout: Layout, gains: Array, position: Array) -> Array:
 
 @kernel
 def residual_variance(
-    layout: Layout, rate: Array, targets: Array, gains: Array, position: Array
+    layout: Layout, rate: Array, side: Ints, targets: Array, gains: Array, position: Array
 ) -> Array:
-    """Σ rate × (target's gain − position's gain)²: (targets, states)."""
+    """Σ rate × (target's gain − position's gain)², by each shock's `side`: (2, targets, states)."""
     shocks, count, states = targets.shape
-    variance = np.zeros((count, states))
+    variance = np.zeros((2, count, states))
     scratch = np.empty(_TILE)
     nothing = np.zeros(_TILE)
     for start in range(0, states, _TILE):
@@ -229,7 +229,8 @@ def residual_variance(
                 if last >= first:
                     held = position[target, layout.instrument[last], start:stop]
                     gain = gains[layout.rows[last], start:stop]
-                _add_square(variance[target, start:stop], rate[shock, start:stop], left, held, gain)
+                into = variance[side[shock], target, start:stop]
+                _add_square(into, rate[shock, start:stop], left, held, gain)
     return variance
 
 

@@ -86,17 +86,20 @@ class HedgeProblem:
             too_large[:] = False
         return Solution(position, damped)
 
-    def residual_variance(self, rate: Array, position: Array) -> Array:
-        """Σ rate × (target's gain − position's gain)² over all shocks: (targets, states)."""
+    def residual_variance(self, rate: Array, side: Ints, position: Array) -> Array:
+        """Σ rate × (target's gain − position's gain)²: (2, targets, states).
+
+        Each shock is summed on its `side`, 0 or 1.
+        """
         left = self.targets
         if self.broad is not None:
             held = position[:, self.broad.places] * self.broad.tradable
             left = left - np.einsum("kbs,tbs->kts", self.broad.gains, held)
         if self.narrow is None:
-            return np.einsum("ks,kts,kts->ts", rate, left, left)
+            return np.einsum("kd,ks,kts->dts", np.eye(2)[side], rate, left**2)
         layout, gains, places = self.narrow
         held = position if self.broad is None else position[:, places]
-        return by_name.residual_variance(layout, rate, dense(left), gains, dense(held))
+        return by_name.residual_variance(layout, rate, side, dense(left), gains, dense(held))
 
     def _is_levered(self, chosen: Ints, weight: Array, position: Array, variance: Array) -> Bools:
         if max(position.max(), -position.min()) <= _HARMLESS_LEG:

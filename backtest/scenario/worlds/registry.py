@@ -4,7 +4,7 @@ The builders are imported only when they are called, so that a scenario is check
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +45,7 @@ class WorldKind:
 
 
 _DYNAMIC = Abilities(has_shocks=True, has_importance_sampling=True)
+_CHAIN = replace(_DYNAMIC, is_chain=True)
 _COPULA = WorldKind(
     model_schema.CopulaKeys,
     _later("copula", "build"),
@@ -57,13 +58,13 @@ WORLDS: dict[str, WorldKind] = {
     "contagion": WorldKind(
         model_schema.ContagionKeys,
         _later("contagion", "build"),
-        _DYNAMIC,
+        _CHAIN,
         fitter=_later("contagion", "fitter"),
     ),
     "local-intensity": WorldKind(
         model_schema.LocalIntensityKeys,
         _later("local_intensity", "build"),
-        _DYNAMIC,
+        _CHAIN,
         tables=_later("local_intensity", "shape"),
         fitter=_later("local_intensity", "fitter"),
         inherits_keys=False,

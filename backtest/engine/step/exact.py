@@ -1,0 +1,169 @@
+"""Hedge errors solved for, where the world is a finite chain and a position depends on its state.
+
+Gains are martingales, so the error's variance is a sum over the intervals between trades. Each
+term is the chain's law at the start of the interval, times the variance of the tranches' and the
+position's gains from each state. Strategies are asked only in the states that matter.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from backtest.accounting.ledger import Ledger
+from backtest.arrays import Array, Bools
+from backtest.contracts.pool import CreditStates
+from backtest.engine.plan.passes import Pass, plan
+from backtest.engine.plan.study import Hedger, Study
+from backtest.engine.step import forecast
+from backtest.engine.step.marks import Marks
+from backtest.engine.step.part import Hedge
+from backtest.engine.step.trader import Trader
+from backtest.models.contagion.world import ChainWorld
+from backtest.models.exact.interval import Interval, check_size
+from backtest.models.exact.tabulated import as_layer
+from backtest.models.states import States
+
+_LEFT_OUT = 1e-6  # the share of any contract's variance on a date that states left out may have
+
+
+class Solved(NamedTuple):
+    """Variances before costs, up to each date of a hedge's clock: (dates,)."""
+
+    variance: Array
+    left_out: Array  # at most, if positions in the states left out are no larger than elsewhere
+    of_defaults: Array  # were it traded continuously
+    of_spreads: Array
+
+
+def obstacle(study: Study, hedger: Hedger) -> str | None:
+    """Why the hedger's error cannot be solved for, if it cannot."""
+    reasons = {
+        "this world is not a finite chain": not study.abilities.is_chain,
+        "a script is one path": study.script is not None,
+        "gains drift under a risk premium": study.sampling.risk_premium != 1,
+        "the position depends on the path": hedger.follows_paths,
+        "a no-trade band makes the position depend on the path": hedger.band > 0,
+        "it also trades on defaults, between the dates": hedger.on_default,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def solvable(study: Study) -> Iterator[tuple[Study, Pass, list[int]]]:
+    """Each pass of those hedgers who have no obstacle, and their places in the whole study."""
+    places = [place for place, each in enumerate(study.hedgers) if obstacle(study, each) is None]
+    some = replace(study, hedgers=tuple(study.hedgers[place] for place in places))
+    for each in plan(some) if places else ():
+        shape = cast(ChainWorld, study.world).tabulated(()).shape
+        pairs = math.comb(max(len(period.contracts) for period in each.periods.values()) + 1, 2)
+        check_size(shape, each.clock.dates, pairs, "simulation.exact")
+        yield some, each, [places[hedger] for hedger in each.hedgers]
+
+
+def solve(study: Study) -> dict[Hedge, Solved]:
+    found = {}
+    for some, each, places in solvable(study):
+        sums = _Solver(some, each).run()
+        for trader, hedger in enumerate(places):
+            for row, book in enumerate(each.books):
+                found[Hedge(book, hedger)] = Solved(*sums[:, :, trader, row].T)
+    return found
+
+
+class _Held(NamedTuple):
+    """The last trade. Arrays over states are flat, by count and then by level."""
+
+    date: int
+    law: Array  # (states,)
+    is_asked: Bools
+    exposure: Array  # protection bought, net of the books': (traders, books, contracts, asked)
+
+
+class _Solver:
+    def __init__(self, study: Study, plan: Pass) -> None:
+        self._study = study
+        self._plan = plan
+        self._world = cast(ChainWorld, study.world)
+        self._credit = CreditStates.by_count(self._world.pool)
+        self._traders = [
+            Trader(study.hedgers[hedger], place, plan, cohorts=1)
+            for place, hedger in enumerate(plan.hedgers)
+        ]
+        self._begin(0)
+
+    def _begin(self, date: int) -> None:
+        period = self._plan.periods[date]
+        for trader, mandates in zip(self._traders, period.mandates, strict=True):
+            trader.begin_period(mandates)
+        self._ledger = Ledger(self._world, period.contracts, self._credit, 0.0)
+        self._model = self._world.tabulated(tuple(map(as_layer, period.contracts.all)))
+
+    def run(self) -> Array:
+        """(dates, the fields of `Solved`, traders, books)."""
+        clock = self._plan.clock
+        dates = clock.dates
+        sums = np.zeros(
+            (len(dates), len(Solved._fields), len(self._traders), len(self._plan.books))
+        )
+        rates = np.zeros_like(sums[:, :2])
+        law = np.zeros(self._model.shape)
+        law[0, self._world.chain.factor.start] = 1.0
+        for date in range(len(dates) - 1):
+            if date in self._plan.periods:
+                self._begin(date)
+            interval = Interval(self._model, dates[date], dates[date + 1])
+            covariance = _flat(interval.covariance())
+            is_asked = _states_that_matter(law.ravel(), covariance)
+            exposure, rates[date] = self._ask(dates[date], law.ravel(), is_asked)
+            if clock.rebalance[date]:
+                held = _Held(date, law.ravel(), is_asked, exposure)
+            else:
+                since = Interval(self._model, dates[held.date], dates[date + 1])
+                covariance = _flat(since.covariance())
+            sums[date + 1, :2] = sums[held.date, :2] + _variances(held, covariance)
+            law = interval.push(law)
+        rates[-1] = rates[-2]  # there is no target on the last date
+        trapezoids = (rates[:-1] + rates[1:]) / 2 * np.diff(dates)[:, None, None, None]
+        sums[1:, 2:] = trapezoids.cumsum(axis=0)
+        return sums
+
+    def _ask(self, time: float, law: Array, is_asked: Bools) -> tuple[Array, Array]:
+        """The exposures, and their mean variance rates: (2, traders, books)."""
+        count, level = np.divmod(np.flatnonzero(is_asked), self._model.shape[1])
+        states = States(np.array([time]), level[None].astype(np.int16), self._credit, count)
+        marks = Marks(self._ledger, self._study.costs, states)
+        sold = self._plan.sold
+        targets = {each: each.target(marks, "rebalance") for each in self._traders}
+        rates = forecast.variance_rates(marks, sold, targets)
+        exposure = np.zeros((len(targets), len(sold), len(self._model.layers), len(states)))
+        exposure[:, :, : sold.shape[1]] -= sold[:, :, None]
+        for trader, order in targets.items():
+            exposure[trader.place][:, trader.rows] += marks.state_of.take(order.position)
+        by_trader = [marks.state_of.take(each) @ law[is_asked] for each in rates.values()]
+        return exposure, np.stack(by_trader, axis=1)
+
+
+def _flat(covariance: Array) -> Array:
+    return covariance.reshape(-1, *covariance.shape[2:])
+
+
+def _states_that_matter(law: Array, covariance: Array) -> Bools:
+    by_contract = np.abs(law[:, None] * np.diagonal(covariance, axis1=1, axis2=2))
+    share = (by_contract / np.maximum(by_contract.sum(axis=0), 1e-300)).max(axis=1)
+    order = np.argsort(share, kind="stable")
+    is_asked = np.ones(len(law), dtype=bool)
+    is_asked[order[:-1]] = np.cumsum(share[order[:-1]]) > _LEFT_OUT
+    return is_asked
+
+
+def _variances(held: _Held, covariance: Array) -> Array:
+    """That of the states asked about, and the most of the rest: (2, traders, books)."""
+    _, law, is_asked, exposure = held
+    by_state = exposure.transpose(3, 0, 1, 2).reshape(is_asked.sum(), -1, exposure.shape[2])
+    variances = ((by_state @ covariance[is_asked]) * by_state).sum(axis=2)
+    found = (law[is_asked] @ variances).reshape(exposure.shape[:2])
+    largest = np.abs(exposure).max(axis=3)
+    risks = np.sqrt(np.abs(np.diagonal(covariance[~is_asked], axis1=1, axis2=2)))
+    return np.stack([found, (largest @ risks.T) ** 2 @ np.abs(law[~is_asked])])

@@ -1,0 +1,158 @@
+"""What a finite chain tells of the time until the next trade, and of all the trades after it."""
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, Ints
+from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.view.mandate import Mandate
+from backtest.engine.view.query import Query
+from backtest.errors import StrategyError
+from backtest.models.exact.interval import Interval, check_size
+from backtest.models.exact.policy import Planner, Policy
+from backtest.models.exact.tabulated import Placed, Tabulated, as_layer
+
+_RIDGE = 1e-9  # of each instrument's own variance, which settles a tie between two
+_NO_RISK = 1e-22  # a variance that is rounding
+_NEAR_DATES, _FAR_DATES = 8, 24  # that a refitted model plans for
+_PLANNING = threading.Lock()  # so that two chunks do not solve for the same policy
+
+
+class _Some(NamedTuple):
+    """States that are in one chain, and in one interval between its `dates`."""
+
+    chain: Placed
+    dates: Array
+    interval: int
+    states: Ints
+    where: tuple[Ints, Ints]  # count and level
+
+
+class Ahead:
+    """The best hedges for a hedger's own dates. Positions are (tranches, instruments, states).
+
+    Between two dates, as after a default, a state has the answer that it had on the first.
+    """
+
+    def __init__(self, query: Query, chains: Sequence[Placed]) -> None:
+        self._query = query
+        self._mandate = query.mandate
+        self._chains = chains
+        self._count = len(query.snapshot.states)
+
+    def _groups(self) -> Iterator[_Some]:
+        mandate = self._mandate
+        times = np.broadcast_to(self._query.snapshot.states.time, self._count)
+        for chain in self._chains:
+            states, count, level = np.broadcast_arrays(chain.states, chain.defaults, chain.level)
+            dates = (
+                _nominal_dates(mandate, times[states[0]]) if chain.is_refitted else mandate.dates
+            )
+            intervals = np.searchsorted(dates[1:-1], times[states] + SAME_TIME)
+            for interval in np.unique(intervals).tolist():
+                chosen = intervals == interval
+                yield _Some(chain, dates, interval, states[chosen], (count[chosen], level[chosen]))
+
+    def least_variance(self) -> Array:
+        """The position that leaves the least variance until the next rebalancing date."""
+        mandate = self._mandate
+        layers = tuple(map(as_layer, mandate.tranches + mandate.instruments))
+        position = np.zeros((*mandate.allowed.shape[:2], self._count))
+        for some in self._groups():
+            model = some.chain.tabulate(layers)
+            check_size(model.shape, some.dates, math.comb(len(layers) + 1, 2), "variance-optimal")
+            span = some.dates[some.interval : some.interval + 2].tolist()
+            solve = _regression.__wrapped__ if some.chain.is_refitted else _regression
+            allowed = tuple(map(tuple, mandate.allowed[:, :, 0].tolist()))
+            position[:, :, some.states] = solve(model, *span, allowed)[:, :, *some.where]
+        return self._query.states.take(mandate.sold * position)
+
+    def band(self, risk_aversion: float) -> tuple[Array, Array]:
+        """The lowest and the highest position worth keeping, with one instrument.
+
+        Trading to the nearer one has the least mean cost + `risk_aversion` × variance.
+        """
+        mandate = self._mandate
+        if len(mandate.instruments) > 1:
+            raise StrategyError("a cost-optimal band is for one instrument")
+        half_spreads = self._half_spreads()
+        edges = np.zeros((2, len(mandate.tranches), 1, self._count))
+        for some in self._groups():
+            for row, tranche in enumerate(mandate.tranches):
+                model = some.chain.tabulate((tranche, as_layer(mandate.instruments[0])))
+                dates = dates_for(model, some.dates)
+                half_spread = float(half_spreads[some.states[0]])
+                if some.interval >= len(dates) - 1 or not mandate.allowed[row].all():
+                    continue
+                if some.chain.is_refitted:
+                    planner = Planner(model, _thinned(dates))
+                    policy = planner.policy(risk_aversion, half_spread, with_totals=False)
+                else:
+                    policy = kept_policy(model, dates, risk_aversion, half_spread)
+                edges[:, row, 0, some.states] = policy.band[some.interval][some.where].T
+        low, high = self._query.states.take(np.sort(mandate.sold * edges, axis=0))
+        return low, high
+
+    def _half_spreads(self) -> Array:
+        """Of the one instrument: (states,)."""
+        snapshot = self._query.snapshot
+        given = self._mandate.half_spreads[0]
+        if not isinstance(given, str):
+            return np.full(self._count, given)
+        annuity = snapshot.legs.annuity[self._mandate.instrument_rows[0]]
+        cost = snapshot.world.quoted_cost(self._mandate.instruments[0], snapshot.states, annuity)
+        return np.divide(cost, annuity, out=np.zeros(self._count), where=annuity > 0)
+
+
+def dates_for(model: Tabulated, dates: Array) -> Array:
+    """Until the first of the model's layers matures."""
+    end = min(dates[-1], *(each.maturity for each in model.layers))
+    return np.append(dates[dates < end - SAME_TIME], end)
+
+
+def kept_policy(model: Tabulated, dates: Array, aversion: float, half_spread: float) -> Policy:
+    with _PLANNING:
+        return _policy(model, dates.tobytes(), aversion, half_spread)
+
+
+@lru_cache(maxsize=64)
+def _policy(model: Tabulated, dates: bytes, aversion: float, half_spread: float) -> Policy:
+    return Planner(model, np.frombuffer(dates)).policy(aversion, half_spread)
+
+
+def _nominal_dates(mandate: Mandate, now: float) -> Array:
+    """A model that sees only the present knows how often it trades, and not on which dates."""
+    dates = np.arange(now, mandate.maturity - SAME_TIME, 1 / mandate.per_year)
+    return np.append(dates, mandate.maturity)
+
+
+def _thinned(dates: Array) -> Array:
+    """Today's band depends little on just when the far trades come."""
+    if len(dates) <= _NEAR_DATES + _FAR_DATES:
+        return dates
+    far = np.geomspace(_NEAR_DATES, len(dates) - 1, _FAR_DATES).round().astype(np.int64)
+    return dates[np.union1d(np.arange(_NEAR_DATES), far)]
+
+
+@lru_cache(maxsize=1024)
+def _regression(
+    model: Tabulated, start: float, end: float, allowed: tuple[tuple[bool, ...], ...]
+) -> Array:
+    """Of each tranche's gain on the instruments': (tranches, instruments, counts, levels).
+
+    The model lists the tranches first, and `allowed` is (tranches, instruments).
+    """
+    tranches, instruments = np.shape(allowed)
+    covariance = Interval(model, start, end).covariance()
+    among = covariance[:, :, tranches:, tranches:]
+    own = np.diagonal(among, axis1=2, axis2=3)
+    usable = np.array(allowed)[:, None, None] & (own > _NO_RISK)
+    scale = usable / np.sqrt(np.maximum(own, _NO_RISK))
+    system = among * scale[..., :, None] * scale[..., None, :] + _RIDGE * np.eye(instruments)
+    wanted = covariance[:, :, :tranches, tranches:].transpose(2, 0, 1, 3) * scale
+    return (scale * np.linalg.solve(system, wanted[..., None])[..., 0]).transpose(0, 3, 1, 2)

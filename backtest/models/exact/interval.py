@@ -1,0 +1,180 @@
+"""A chain from one date to a later one: expectations, its law, and the covariances of gains.
+
+Gains are martingales. So the covariance of two of them over the interval, from each state, solves
+the backward equation with Σ rate × (product of their jumps) as its source.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from backtest.arrays import Array, Ints
+from backtest.compiled import kernel
+from backtest.contracts.schedule import SAME_TIME
+from backtest.errors import InputError
+from backtest.limits import MOST_EXACT_WORK
+from backtest.models.contagion.adjoint import SECOND_STAGE, transposed_step
+from backtest.models.contagion.chain import STAGE, ByLevel, Fineness, implicit_step, time_steps
+from backtest.models.exact.tabulated import Tabulated
+
+FINE = 1 / 416
+"""The longest time step. A cascade takes days, and where a date cuts it decides a senior error."""
+
+
+def check_size(shape: Sequence[int], dates: Array, columns: int, what: str) -> None:
+    """Refuse to solve for so many `columns` in each state of a chain of this `shape`."""
+    steps = len(dates) + (dates[-1] - dates[0]) / FINE
+    work = shape[0] * shape[1] * steps * columns
+    if work > MOST_EXACT_WORK:
+        raise InputError(
+            f"{what}: {shape[0] * shape[1]:,} states × {steps:,.0f} time steps × {columns:,} "
+            f"unknowns are over the limit of {MOST_EXACT_WORK:,}; use fewer names, factor levels, "
+            "dates or contracts"
+        )
+
+
+class Interval:
+    def __init__(self, model: Tabulated, start: float, end: float, longest: float = FINE) -> None:
+        self._model = model
+        matures = any(abs(each.maturity - end) < SAME_TIME for each in model.layers)
+        fineness = Fineness(longest, 1e-4, 0.2) if matures else Fineness(longest, longest, 1.0)
+        remaining, self._times = time_steps(np.array([start, end]), fineness)
+        self._lengths = np.diff(remaining)
+        self._local = model.chain.local(model.shares_dead, self._times[:, :, None])
+
+    def covariance(self) -> Array:
+        """Of the layers' gains, from each state: (counts, levels, layers, layers)."""
+        model = self._model
+        times = self._times.ravel()
+        first, second = np.triu_indices(len(model.layers))
+        by_pair = _covariance(
+            self._lengths,
+            model.by_level,
+            self._local.reshape(len(times), -1),
+            model.values(times),
+            model.payment,
+            model.settlement(times),
+            first,
+            second,
+        )
+        pair_of = np.empty((len(model.layers),) * 2, np.int64)
+        pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
+        return by_pair[:, :, pair_of]
+
+    def expect(self, values: Array) -> None:
+        """Turn `values` (counts, levels, columns) at the end into their means at the start."""
+        _expect(self._lengths, self._model.by_level, self._local, values)
+
+    def push(self, law: Array) -> Array:
+        """The chances (counts, levels) at the end, from those at the start.
+
+        The chance that every name is dead is dropped, as nothing more can happen then.
+        """
+        by_level = self._model.by_level
+        for length, local in zip(self._lengths[::-1], self._local[::-1], strict=True):
+            late = law.copy()
+            transposed_step(late, STAGE * length, by_level, local[1])
+            early = SECOND_STAGE * late
+            transposed_step(early, STAGE * length, by_level, local[0])
+            law = early + (1 - SECOND_STAGE) * late
+        return law
+
+
+@kernel
+def _combine(into: Array, own: float, first: Array, one: float, second: Array, two: float) -> None:
+    for column in range(len(into)):
+        into[column] = own * into[column] + one * first[column] + two * second[column]
+
+
+@kernel
+def _solve_count(values: Array, above: Array, rates: Array, move: float, inverse: Array) -> None:
+    """One count of `implicit_step` with no cash flows, in a form that suits many columns."""
+    levels = len(values)
+    for level in range(levels):
+        pivot = 1 + rates[level] + move * ((level > 0) + (level < levels - 1))
+        carried = move * inverse[level - 1] if level > 0 else 0.0
+        inverse[level] = 1 / (pivot - move * carried)
+        below = values[level - 1] if level > 0 else above[0]
+        _combine(values[level], 1.0, above[level], rates[level], below, carried)
+    for level in range(levels - 1, -1, -1):
+        higher = values[level + 1] if level < levels - 1 else above[0]
+        pull = move * inverse[level] * (level < levels - 1)
+        _combine(values[level], inverse[level], higher, pull, higher, 0.0)
+
+
+@kernel
+def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> None:
+    """Both stages go count by count together, so that each count is read from memory once."""
+    counts, levels, _ = values.shape
+    early = np.empty_like(values[:2])  # the first stage, at this count and the one above
+    inverse = np.empty(levels)
+    rates = np.empty(levels)
+    for step in range(len(lengths)):
+        length = STAGE * lengths[step]
+        move = length * by_level.jump_rate
+        for count in range(counts - 1, -1, -1):
+            first = early[count % 2].ravel()
+            last = values[count].ravel()
+            for place in range(len(last)):
+                first[place] = last[place]
+            for stage in range(2 if count < counts - 1 else 0):
+                for level in range(levels):
+                    own = by_level.scales[level] * local[step, stage, count]
+                    rates[level] = (
+                        length * (counts - 1 - count) * (by_level.base_rates[level] + own)
+                    )
+                if stage == 0:
+                    _solve_count(early[count % 2], early[1 - count % 2], rates, move, inverse)
+                    _combine(last, 1 - SECOND_STAGE, first, SECOND_STAGE, first, 0.0)
+                else:
+                    _solve_count(values[count], values[count + 1], rates, move, inverse)
+
+
+@kernel
+def _covariance(
+    lengths: Array,
+    by_level: ByLevel,
+    local: Array,
+    values: Array,
+    payment: Array,
+    settlement: Array,
+    first: Ints,
+    second: Ints,
+) -> Array:
+    """`local`, `values` and `settlement` have a row per stage. Gives (counts, levels, pairs)."""
+    _, counts, levels, layers = values.shape
+    found = np.zeros((2, counts, levels, len(first)))  # at each stage of a step
+    early = found[0].ravel()
+    late = found[1].ravel()
+    nothing = np.zeros((counts, len(first)))
+    default = np.empty(layers)
+    up = np.empty(layers)
+    down = np.empty(layers)
+    for stage in range(2 * len(lengths)):
+        length = STAGE * lengths[stage // 2]
+        if stage % 2 == 0:
+            for place in range(len(late)):
+                early[place] = late[place]
+        else:
+            for place in range(len(late)):
+                late[place] += SECOND_STAGE * (early[place] - late[place])
+        into = found[stage % 2]
+        value = values[stage]
+        moves = length * by_level.jump_rate
+        for count in range(counts - 1):
+            for level in range(levels):
+                rate = by_level.base_rates[level] + by_level.scales[level] * local[stage, count]
+                defaults = length * (counts - 1 - count) * rate
+                for layer in range(layers):
+                    here = value[count, level, layer]
+                    paid = payment[count, layer] * settlement[stage, layer]
+                    default[layer] = value[count + 1, level, layer] - here + paid
+                    up[layer] = value[count, min(level + 1, levels - 1), layer] - here
+                    down[layer] = value[count, max(level - 1, 0), layer] - here
+                for pair in range(len(first)):
+                    one = np.uint32(first[pair])
+                    other = np.uint32(second[pair])
+                    source = moves * (up[one] * up[other] + down[one] * down[other])
+                    into[count, level, pair] += source + defaults * default[one] * default[other]
+        implicit_step(into, length, by_level, local[stage], nothing, nothing)
+    return found[1]

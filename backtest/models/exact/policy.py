@@ -1,0 +1,167 @@
+"""The hedge of one tranche with one instrument that has the least cost + aversion × variance.
+
+With a cost c per unit traded, let G(h) be what holding h over the next interval and acting best
+after it comes to. G is convex, so the best policy holds wherever |G′| ≤ c, and otherwise trades to
+the nearer edge of that band. The slope of the cost-to-go before trading is G′ clipped to ±c. It is
+carried back from date to date on a grid of positions; the edges lie between its points.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, dense
+from backtest.compiled import kernel
+from backtest.models.exact.interval import Interval, check_size
+from backtest.models.exact.tabulated import Tabulated
+
+_SHORT, _LONG = 8, 88  # points of the grid below and above zero
+_REACH = 2.0  # of the grid, as a multiple of the position that matches one default
+_FINEST = 2e-3  # as a share of that reach: the grid is even below this, and geometric above
+_LONGEST = 1 / 24  # time step, in carrying the cost-to-go back
+_NO_RISK = 1e-30
+_SLOPE, _COST, _VARIANCE, _COST_SLOPE = range(4)
+
+
+class Policy(NamedTuple):
+    """For a seller of protection. The two totals are from no position, in each first state."""
+
+    band: Array  # (intervals, counts, levels, 2)
+    cost: Array  # (counts, levels)
+    variance: Array
+
+
+class Planner:
+    """The `model` has two layers: the tranche, and the instrument."""
+
+    def __init__(self, model: Tabulated, dates: Array) -> None:
+        check_size(model.shape, dates, _SHORT + _LONG, "cost-optimal")
+        self.dates = dates
+        self._model = model
+        spans = list(pairwise(dates.tolist()))
+        self._intervals = [Interval(model, *each, _LONGEST) for each in spans]
+        self._moments = [dense(Interval(model, *each).covariance()) for each in spans]
+        tranche, instrument = model.layers
+        reach = _REACH * max(instrument.width / tranche.width, 1.0)
+        steps = np.linspace(0.0, np.arcsinh(1 / _FINEST), _LONG)
+        short = np.linspace(-steps[-1], 0.0, _SHORT, endpoint=False)
+        self._grid = reach * _FINEST * np.sinh(np.concatenate([short, steps]))
+
+    def scales(self, half_spread: float) -> tuple[float, float]:
+        """The unhedged variance, and the aversion at which it weighs as much as buying a hedge."""
+        model = self._model
+        moments = np.zeros((*model.shape, 4))
+        for interval, each in zip(self._intervals[::-1], self._moments[::-1], strict=True):
+            interval.expect(moments)
+            moments += each.reshape(moments.shape)
+        start = model.chain.factor.start
+        alone, _, _, own = np.maximum(moments[0, start], _NO_RISK).tolist()
+        cost = half_spread * model.annuity(1, self.dates[0])[0, start] * (alone / own) ** 0.5
+        return (alone if alone > _NO_RISK else 0.0), float(cost) / alone
+
+    def policy(self, aversion: float, half_spread: float, with_totals: bool = True) -> Policy:
+        model = self._model
+        grid = self._grid
+        band = np.empty((len(self._intervals), *model.shape, 2))
+        to_go = np.zeros((*model.shape, 4 if with_totals else 1, len(grid)))
+        closing = half_spread * model.annuity(1, self.dates[-1])[:, :, None]
+        to_go[:, :, _SLOPE] = closing * np.sign(grid)
+        if with_totals:
+            to_go[:, :, _COST] = closing * np.abs(grid)
+            to_go[:, :, _COST_SLOPE] = to_go[:, :, _SLOPE]
+        for date in reversed(range(len(band))):
+            self._intervals[date].expect(to_go.reshape(*model.shape, -1))
+            cost = half_spread * np.maximum(model.annuity(1, self.dates[date]), 0.0)
+            _decide(to_go, self._moments[date], cost, aversion, grid, band[date])
+        if not with_totals:
+            return Policy(band, np.empty(0), np.empty(0))
+        return Policy(
+            band, to_go[:, :, _COST, _SHORT].copy(), to_go[:, :, _VARIANCE, _SHORT].copy()
+        )
+
+
+@kernel
+def _crossing(slope: Array, level: float, curvature: float, grid: Array) -> float:
+    """Where the rising `slope` reaches `level`. Beyond the grid it rises at the `curvature`."""
+    if slope[0] >= level:
+        return grid[0] - (slope[0] - level) / curvature
+    for point in range(1, len(grid)):
+        if slope[point] >= level:
+            share = (level - slope[point - 1]) / (slope[point] - slope[point - 1])
+            return grid[point - 1] + share * (grid[point] - grid[point - 1])
+    return grid[-1] + (level - slope[-1]) / curvature
+
+
+@kernel
+def _along_tangents(
+    values: tuple[float, float], slopes: tuple[float, float], width: float, offset: float
+) -> float:
+    """At `offset` into a cell: on the tangent at its lower end until that meets the other."""
+    meeting = (values[1] - values[0] - slopes[1] * width) / (slopes[0] - slopes[1])
+    if offset <= (meeting if 0 <= meeting <= width else width / 2):
+        return values[0] + slopes[0] * offset
+    return values[1] + slopes[1] * (offset - width)
+
+
+@kernel
+def _to_go_at(to_go: Array, aversion: float, grid: Array, position: float) -> tuple[float, float]:
+    """The cost and the variance, between the points of the grid or beyond its ends.
+
+    Both have a kink near an edge, where the next date's band begins. A chord would cut across that,
+    as if the position crept at every date, so they follow their tangents.
+    """
+    above = min(max(int(np.searchsorted(grid, position)), 1), len(grid) - 1)
+    low = to_go[:, above - 1]
+    high = to_go[:, above]
+    width = grid[above] - grid[above - 1]
+    offset = position - grid[above - 1]
+    of_cost = (low[_COST_SLOPE], high[_COST_SLOPE])
+    of_variance = ((low[_SLOPE] - of_cost[0]) / aversion, (high[_SLOPE] - of_cost[1]) / aversion)
+    return (
+        _along_tangents((low[_COST], high[_COST]), of_cost, width, offset),
+        _along_tangents((low[_VARIANCE], high[_VARIANCE]), of_variance, width, offset),
+    )
+
+
+@kernel
+def _decide(
+    to_go: Array, moments: Array, cost: Array, aversion: float, grid: Array, band: Array
+) -> None:
+    """Fill the `band`. Turn `to_go`, expected at the next date, into that before this trade."""
+    with_totals = to_go.shape[2] > 1
+    slope = np.empty(len(grid))
+    for count in range(len(band)):
+        for level in range(band.shape[1]):
+            alone = moments[count, level, 0, 0]
+            shared = moments[count, level, 0, 1]
+            own = moments[count, level, 1, 1]
+            price = cost[count, level]
+            later_slope = to_go[count, level, _SLOPE]
+            for point in range(len(grid)):
+                slope[point] = later_slope[point] + 2 * aversion * (own * grid[point] - shared)
+            low, high = -np.inf, np.inf
+            if own > _NO_RISK:
+                low = _crossing(slope, -price, 2 * aversion * own, grid)
+                high = _crossing(slope, price, 2 * aversion * own, grid)
+            band[count, level, 0] = low
+            band[count, level, 1] = high
+            at_low = at_high = (0.0, 0.0)
+            if with_totals:
+                at_low = _to_go_at(to_go[count, level], aversion, grid, low)
+                at_high = _to_go_at(to_go[count, level], aversion, grid, high)
+            for point in range(len(grid)):
+                later_slope[point] = min(max(slope[point], -price), price)
+            if not with_totals:
+                continue
+            costs = to_go[count, level, _COST]
+            variances = to_go[count, level, _VARIANCE]
+            cost_slopes = to_go[count, level, _COST_SLOPE]
+            for point, before in enumerate(grid):
+                held = min(max(before, low), high)
+                later = (costs[point], variances[point])
+                later = at_low if before < low else at_high if before > high else later
+                if held != before:
+                    cost_slopes[point] = price if before > held else -price
+                costs[point] = later[0] + price * abs(held - before)
+                variances[point] = later[1] + alone - 2 * held * shared + held * held * own

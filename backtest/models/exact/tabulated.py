@@ -1,0 +1,115 @@
+"""Slices of a pool, valued in every state of a chain at every time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from backtest.arrays import Array, Ints, dense
+from backtest.compiled import kernel
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.contracts.schedule import Conventions
+from backtest.models.contagion.adjoint import COARSE, ChainPricer, Survivors
+from backtest.models.contagion.chain import ByLevel, Chain, ValueTable
+
+Layers = tuple[Tranche, ...]
+
+
+def as_layer(contract: Cds | Tranche) -> Tranche:
+    """Where names are equal, a CDS on the pool is the slice from 0 to 100%."""
+    if isinstance(contract, Tranche):
+        return contract
+    return Tranche(0.0, 1.0, contract.maturity, contract.coupon)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Amounts are a protection buyer's, in money of time zero."""
+
+    chain: Chain
+    conventions: Conventions
+    layers: Layers
+    shares_dead: Array  # (counts,)
+    payment: Array  # on the next default: (counts, layers)
+    tables: Sequence[ValueTable]  # of each layer: its protection leg, and its annuity
+    ends: Sequence[float]  # from which each table counts back
+
+    @classmethod
+    def of_survivors(
+        cls, chain: Chain, conventions: Conventions, survivors: Survivors, layers: Layers
+    ) -> Self:
+        """From their time on, and by the number of further defaults."""
+        at_coupons = [replace(each, coupon=coupon) for coupon in (0.0, 1.0) for each in layers]
+        pricer = ChainPricer(conventions, survivors, at_coupons, COARSE)
+        local = chain.local(survivors.shares_dead, pricer.times[:, :, None])
+        values = pricer.stages(ByLevel.of(chain), local)[:, 1]
+        values = values * conventions.curve.discount(survivors.time)
+        protection, net = np.split(np.concatenate([0 * values[:1], values]), 2, axis=-1)
+        legs = np.stack([protection, protection - net], axis=-1)
+        end = max(each.maturity for each in layers)
+        remaining = np.append(0.0, end - pricer.times[:, 1])
+        tables = [ValueTable(remaining, dense(legs[:, :, :, row])) for row in range(len(layers))]
+        payment = dense(pricer.payment[:, : len(layers)])
+        ends = [end] * len(layers)
+        return cls(chain, conventions, layers, survivors.shares_dead, payment, tables, ends)
+
+    @cached_property
+    def by_level(self) -> ByLevel:
+        return ByLevel.of(self.chain)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(counts, levels)."""
+        return len(self.shares_dead), len(self.by_level.scales)
+
+    @cached_property
+    def _contracts(self) -> Contracts:
+        return Contracts(self.layers)
+
+    def settlement(self, times: Array) -> Array:
+        """Of a unit lost at each of the `times`: (times, layers)."""
+        return dense(self._contracts.settlement(self.conventions, times).T)
+
+    def values(self, times: Array) -> Array:
+        """At the layers' coupons: (times, counts, levels, layers)."""
+        out = np.empty((len(times), *self.shape, len(self.layers)))
+        for row, layer in enumerate(self.layers):
+            _interpolate(self.tables[row], self.ends[row] - times, 1.0, -layer.coupon, out, row)
+        return out
+
+    def annuity(self, row: int, time: float) -> Array:
+        """(counts, levels)."""
+        out = np.empty((1, *self.shape, 1))
+        _interpolate(self.tables[row], np.array([self.ends[row] - time]), 0.0, 1.0, out, 0)
+        return out[0, :, :, 0]
+
+
+class Placed(NamedTuple):
+    """A chain, and where in it some of a batch's `states` are. The arrays broadcast together."""
+
+    tabulate: Callable[[Layers], Tabulated]
+    is_refitted: bool  # to one state, and so of no use at a later date
+    states: Ints
+    defaults: Ints
+    level: Ints
+
+
+@kernel
+def _interpolate(
+    table: ValueTable, remaining: Array, protection: float, annuity: float, out: Array, column: int
+) -> None:
+    """So much of each leg, linear in time."""
+    times, values = table
+    for place in range(len(remaining)):
+        left = max(remaining[place], 0.0)
+        row = min(int(np.searchsorted(times, left, side="right")), len(times) - 1) - 1
+        share = (left - times[row]) / (times[row + 1] - times[row])
+        near = values[row].reshape(-1, 2)
+        far = values[row + 1].reshape(-1, 2)
+        into = out[place].reshape(len(near), -1)
+        for state in range(len(near)):
+            first = protection * near[state, 0] + annuity * near[state, 1]
+            second = protection * far[state, 0] + annuity * far[state, 1]
+            into[state, column] = first + share * (second - first)
