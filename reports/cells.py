@@ -50,7 +50,8 @@ _STYLES: dict[Style, str] = {
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
     percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed "
-    "mean_miss worst_miss failed worst_rmse",
+    "mean_miss worst_miss failed worst_rmse index_volatility name_volatility "
+    "spread_correlation correlation_volatility",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
 }
@@ -113,6 +114,13 @@ def _cell(row: dict[str, Any], column: str) -> str:
     )
 
 
+def _is_numeric(column: pl.Series) -> bool:
+    """Numbers, or percentages that are already text."""
+    if column.dtype == pl.String:
+        return column.str.contains(r"^-?[\d,.]+%$").all()
+    return column.dtype.is_numeric()
+
+
 def grid(table: pl.DataFrame) -> Grid:
     """Standard errors join their figures, and columns with nothing in them are left out."""
     columns = [c for c in table.columns if not c.endswith("_se") and table[c].count()]
@@ -121,7 +129,7 @@ def grid(table: pl.DataFrame) -> Grid:
             _HEADINGS.get(column, column if "." in column else column.replace("_", " "))
             for column in columns
         ],
-        [table[column].dtype.is_numeric() or column == "P&L" for column in columns],
+        [_is_numeric(table[column]) for column in columns],
         [[_cell(row, column) for column in columns] for row in table.iter_rows(named=True)],
     )
 
@@ -162,7 +170,7 @@ def caption(summary: pl.DataFrame) -> str:
 def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
     """The summary's main columns. One path has a P&L, and no distribution."""
     if summary["paths"].max() == 1:
-        columns = ["P&L", "daily_pnl_rms"]
+        columns = ["P&L", "daily_pnl_rms", *["drawdown"] * ("drawdown" in summary.columns)]
         summary = as_pnl(summary, "mean")
     else:
         columns = ["rmse", "rmse_se", "predicted_rmse", "variance_removed", "mean", "mean_se"]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
-from . import best_possible, cells, market_figures, style
+from . import best_possible, cells, explain, market_figures, style
 from .story import story
 from .style import Look
 
@@ -285,6 +285,7 @@ _ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
     distributions,
     tracking_error,
     attribution,
+    explain.waterfall,
     by_defaults,
     cost_and_risk,
     best_possible.bands,

@@ -8,11 +8,11 @@ import polars as pl
 from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
-from . import cells, figures, style, verdict
+from . import cells, explain, figures, style, verdict
 from .html import Section, render
 
-_TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99", "worst")
-_TAILS += ("effective_paths", "expected_paths")
+_TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99")
+_TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths")
 
 
 def files(run: SavedRun) -> Iterator[tuple[str, bytes]]:
@@ -118,6 +118,16 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         ),
         folded=len(summary) > 12,
     )
+    if "explain" in run.tables:
+        yield Section(
+            "P&L explained" + " on the worst path" * many,
+            "The market is revalued in turn for all names moving in proportion (index move, and "
+            "convexity), for their own moves (dispersion), for the index against them (basis), and "
+            "for correlation. Recovery is what defaults paid against what was assumed.",
+            drawn("waterfall"),
+            explain.shown(run),
+            folded=len(summary) > 12,
+        )
     yield Section("By number of defaults", "", drawn("by_defaults"))
     yield Section(
         "Cost against risk",
@@ -133,6 +143,10 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
     text = f"Path {worst['path']}, where {worst['strategy']} does worst on {worst['tranche']}."
     yield Section("The worst path" if many else "The path", text * many, drawn("story"))
     yield Section("Calibration", "", drawn("intensity", "losses"), saved("fit"))
+    text = (
+        "Today's, per year, with jumps and without defaults. Spreads' are relative to themselves."
+    )
+    yield Section("Moves that the factors give", text, table=saved("dynamics"))
     if (refits := saved("refits")) is not None:
         yield Section(
             "The hedgers' own fits",

@@ -83,6 +83,8 @@ def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None
         show(tables["fit"], "Model against market")
     if "mispriced" in tables:
         show(tables["mispriced"], "Names that no longer reprice")
+    if "dynamics" in tables:
+        show(tables["dynamics"], "Moves per year that the factors give")
     for key, value in fitted.items():
         if value is not None:
             _console().print(_text(f"{key} = {_short(value)}"))

@@ -156,6 +156,8 @@ def setting(run: SavedRun) -> str:
         f"{about['names']:,} names",
         f"{about['paths']:,} {_draws(run)}" if about["paths"] > 1 else "one path",
     ]
+    if about.get("horizon"):
+        parts.append(f"closed at market value after {about['horizon']:g}y")
     if about["sampling"] == "importance":
         parts.append("importance sampling")
     if about["seed"] is not None:

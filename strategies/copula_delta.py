@@ -8,14 +8,19 @@ from backtest.engine.view.strategy import Strategy, Target
 class CopulaDelta(Strategy):
     """Δ = (∂tranche/∂hazard) / (∂CDS/∂hazard), at correlations implied anew and then held fixed.
 
-    Where no correlation gives the quote, the one that comes nearest is used, and counted.
+    Where no correlation gives the quote, the one that comes nearest is used, and counted. With a
+    `correlation_slope`, they move by that much per unit of the index spread's logarithm.
     """
 
     maturities = 1
 
-    def __init__(self, correlation: Correlation = "base") -> None:
+    def __init__(self, correlation: Correlation = "base", correlation_slope: float = 0.0) -> None:
         self.correlation = correlation
+        self.correlation_slope = correlation_slope
 
     def target(self, market: Market) -> Target:
         copula = market.copula(self.correlation)
-        return Target(market.sold * copula.delta.ratio, copula.unfitted)
+        ratio = copula.delta.ratio
+        if self.correlation_slope:
+            ratio = ratio + self.correlation_slope * copula.ratio_per_slope.sum(axis=0)
+        return Target(market.sold * ratio, copula.unfitted)

@@ -13,7 +13,7 @@ from backtest.arrays import Array
 
 CAUSES = ("spread", "default", "carry")
 SOURCES = ("spread", "default", "waiting")
-_LEVELS = (0.95, 0.99)
+_LEVELS = (0.95, 0.99, 0.999)
 
 
 class Unit(Enum):
@@ -103,6 +103,13 @@ def _rms_between_dates(outcome: Outcome) -> float | None:
     return float(np.sqrt(np.mean(np.diff(outcome.pnl_by_date) ** 2)))
 
 
+def _drawdown(outcome: Outcome) -> float | None:
+    if outcome.pnl_by_date is None:
+        return None
+    peaks = np.maximum.accumulate(np.maximum(outcome.pnl_by_date, 0.0))
+    return float((peaks - outcome.pnl_by_date).max())
+
+
 def _tail(level: float) -> tuple[Statistic, Statistic]:
     digits = f"{100 * level:g}"
     suffix = digits.replace(".", "")
@@ -183,5 +190,7 @@ STATISTICS = (
         "gross_rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.before_costs)
     ),
     *map(_risk_of, SOURCES),
+    *_tail(0.999),
+    Statistic("drawdown", Unit.OF_NOTIONAL, "worst drawdown", _drawdown),
 )
 """In the order of the table's columns. A standard error is printed with its figure."""

@@ -2,20 +2,26 @@
 
 Survivors keep their curves whatever happens, although in a copula each default, and each day
 without one, is news about them. So these marks are not martingales. The factor is one multiple of
-all hazards, which only a script moves.
+all hazards, which only a script moves. For a script that needs them, it is a multiple for each name
+and then a shift in correlation.
 """
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Contracts
+from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
+from backtest.errors import InputError
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.models.world import World
-from backtest.pricing.copula.basket import Basket, Copula
+from backtest.models.world import CopulaInputs, World
+from backtest.pricing.copula.basket import Basket, Copula, Correlations
 from backtest.pricing.copula.sampling import Dependence
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import Curves
@@ -32,11 +38,14 @@ class CopulaWorld(World):
         copula: Copula,
         surface: Surface,
         dependence: Dependence,
+        by_name: bool = False,
     ) -> None:
-        super().__init__(conventions, pool, np.ones((1, 1)))
+        start = np.append(np.ones(pool.size), 0.0)[:, None] if by_name else np.ones((1, 1))
+        super().__init__(conventions, pool, start)
+        self._by_name = by_name
         self.curves, self.copula = curves, copula
         self.surface, self.dependence = surface, dependence
-        self.exchangeable = len(curves.hazard) == 1
+        self.exchangeable = len(curves.hazard) == 1 and not by_name
         self.block, self.chunk = (1000, 20_000) if self.exchangeable else (100, 500)
 
     def draw(self, block: Block, dates: Array) -> Draw:
@@ -46,8 +55,35 @@ class CopulaWorld(World):
         return Draw(factor, path, time, name, then, np.ones(block.size))
 
     def quoted_curves(self, states: States, maturity: float) -> Curves:
+        if self._by_name:
+            return self.curves.with_hazard(self.curves.hazard * states.factor[:-1, None])
         multiple = states.factor[0] if np.ptp(states.factor) else states.factor[0, :1]
         return self.curves.with_hazard(self.curves.hazard * multiple)
+
+    def first_guess(self, states: States, maturity: float, spreads: Array) -> Array:
+        return states.factor.copy() if self._by_name else np.ones((1, len(states)))
+
+    def with_correlation_shift(self, states: States, shift: float) -> States:
+        factor = states.factor.copy()
+        factor[-1] += shift
+        curves = (each.correlations for each in self.surface.skews.values())
+        levels = np.concatenate([*curves, list(self.surface.compound.values())]) + factor[-1, 0]
+        for level in levels[(levels < 0) | (levels >= 1)][:1]:
+            raise InputError(f"correlation_shift takes a correlation to {level:.3g}")
+        return replace(states, factor=factor)
+
+    def _correlations(
+        self, states: States, basket: Basket, tranches: Sequence[Tranche]
+    ) -> Correlations:
+        found = self.surface.correlations(basket, tranches)
+        if not self._by_name:
+            return found
+        shift = states.factor[-1]
+        return Correlations(found.attach + shift, found.detach + shift, found.fitted)
+
+    def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
+        curves = self.quoted_curves(state, maturity)
+        return CopulaInputs(curves, 1.0, partial(self._correlations, state))
 
     def todays_surface(self, maturity: float) -> Surface:
         return self.surface
@@ -63,7 +99,7 @@ class CopulaWorld(World):
                 self.basket(states, maturity),
                 [contracts.tranches[row] for row in rows],
             )
-            found = basket.legs(tranches, self.surface.correlations(basket, tranches))
+            found = basket.legs(tranches, self._correlations(states, basket, tranches))
             legs[:, rows] = found.protection, found.annuity
         curves, severity = self.quoted_curves(states, 0.0), 1 - self.pool.recoveries
         by_name = [

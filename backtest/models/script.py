@@ -1,7 +1,7 @@
 """One scripted path, such as "spreads double in month six, then three names default"."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -17,11 +17,29 @@ from backtest.models.world import World
 
 @dataclass(frozen=True)
 class Act:
-    """At `time` spreads are multiplied, then the given names, or the widest so many, default."""
+    """At `time` spreads and correlation move; then the given names, or the widest, default."""
 
     time: float
     spread_factor: float = 1.0
     defaults: int | tuple[int, ...] = 0
+    name_factors: Mapping[int, float] = field(default_factory=dict)  # beside the `spread_factor`
+    correlation_shift: float = 0.0
+
+    def moved(self, world: World, before: States, maturity: float) -> States:
+        after = before
+        if self.spread_factor != 1 or self.name_factors:
+            quotes = self.spread_factor * world.factor_quotes(world, before, maturity)
+            if self.name_factors and len(quotes) < world.pool.size:
+                raise InputError("name_factors: in this world no name's spread moves on its own")
+            for name, multiple in self.name_factors.items():
+                quotes[name] *= multiple
+            inferred, is_met = world.infer(before, maturity, quotes)
+            if self.name_factors and not is_met.all():
+                raise InputError("name_factors: no intensities give these spreads")
+            after = replace(before, factor=inferred.factor)
+        if self.correlation_shift:
+            after = world.with_correlation_shift(after, self.correlation_shift)
+        return after
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +58,10 @@ class Script:
         for place, act in enumerate(acts):
             credit = CreditStates(world.realised, alive.copy())
             before = States(np.array([act.time]), factors[-1], credit, np.zeros(1, np.int64))
-            after = before
-            if act.spread_factor != 1:
-                quotes = act.spread_factor * world.factor_quotes(world, before, maturity)
-                after = replace(before, factor=world.infer(before, maturity, quotes)[0].factor)
+            try:
+                after = act.moved(world, before, maturity)
+            except InputError as error:
+                raise InputError(f"script[{place + 1}].{error}") from None
             was, now = (float(world.index_spread(each, maturity)[0]) for each in (before, after))
             factors.append(after.factor)
             reached.append(now / was if was > 0 else act.spread_factor)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from backtest.models.shocks import Kind, Pattern
 from backtest.pricing.legs import Legs
 
 Groups = tuple[tuple[int, ...], ...]
+
+
+class SpreadShock(NamedTuple):
+    """One shock to a group's intensity; or, with no group, one to each name's own."""
+
+    group: int | None
+    legs: Sequence[Legs]  # what it adds to each name's, one a maturity
 
 
 @dataclass(frozen=True)
@@ -41,42 +49,62 @@ class NameValues:
         protection = self._by_cds([each.protection for each in legs])
         return Legs(protection, self._by_cds([each.annuity for each in legs]))
 
-    def gains(self, cds: Legs, groups: Groups, slopes: Sequence[Legs]) -> tuple[Array, Pattern]:
+    def gains(
+        self, cds: Legs, groups: Groups, moves: Sequence[SpreadShock]
+    ) -> tuple[Array, Pattern]:
         """The CDS half of the shocks, given the CDS' legs.
 
-        The shocks are each name's default, each group's, then each name's diffusion. `slopes` are
-        the legs' derivatives in the name's factor.
+        The shocks are each name's default, each group's, and then the `moves`.
         """
-        contracts, pool, names = self.contracts, self.pool, self.contracts.name_of_cds
-        coupons, severity = (
-            contracts.coupons[len(contracts.tranches) :],
-            1 - pool.recoveries[:, None],
-        )
-        # A CDS on the whole pool has a row here too, which no entry points to.
-        rows = [
-            severity[names] * self.alive[names] - cds.upfront(coupons),
-            self.cds_legs(slopes).upfront(coupons),
-        ]
+        contracts = self.contracts
+        names = contracts.name_of_cds
+        coupons = contracts.coupons[len(contracts.tranches) :]
+        severity = 1 - self.pool.recoveries[:, None]
+        # A CDS on the whole pool has a row in each of these too, which no entry points to.
+        rows = [severity[names] * self.alive[names] - cds.upfront(coupons)]
+        rows += [self._of_single_names(move, coupons) for move in moves]
+        held = self.pool.weights[:, None] * self.alive
         for place in np.flatnonzero(names < 0):
-            maturity, held = contracts.cds_maturities[1][place], pool.weights[:, None] * self.alive
-            rows.append(held * (severity - self.legs[maturity].upfront(coupons[place])))
-            jumps = rows[-1]
-            rows.extend(jumps[list(group)].sum(axis=0, keepdims=True) for group in groups)
-            rows.append(held * slopes[maturity].upfront(coupons[place]))
-        return np.concatenate(rows), _pattern(contracts, pool.size, groups)
+            maturity = contracts.cds_maturities[1][place]
+            on_default = held * (severity - self.legs[maturity].upfront(coupons[place]))
+            rows += [on_default, *(_sum_over(group, on_default) for group in groups)]
+            for group, legs in moves:
+                by_name = held * legs[maturity].upfront(coupons[place])
+                rows.append(by_name if group is None else _sum_over(groups[group], by_name))
+        moved = tuple(move.group for move in moves)
+        return np.concatenate(rows), _pattern(contracts, self.pool.size, groups, moved)
+
+    def _of_single_names(self, move: SpreadShock, coupons: Array) -> Array:
+        if (self.contracts.name_of_cds < 0).all():
+            return np.zeros((len(coupons), self.alive.shape[1]))
+        return self.cds_legs(move.legs).upfront(coupons)
+
+
+def _sum_over(group: tuple[int, ...], by_name: Array) -> Array:
+    return by_name[list(group)].sum(axis=0, keepdims=True)
 
 
 @lru_cache(maxsize=64)
-def _pattern(contracts: Contracts, size: int, groups: Groups) -> Pattern:
-    defaults, count = size + len(groups), len(contracts.cds)
-    kinds = [Kind.DEFAULT] * defaults + [Kind.SPREAD] * size
+def _pattern(
+    contracts: Contracts, size: int, groups: Groups, moved: tuple[int | None, ...]
+) -> Pattern:
     members = [set(group) for group in groups]
-    entries, free = [], 2 * count
+    count = len(contracts.cds)
+    kinds = [Kind.DEFAULT] * (size + len(groups))
+    first_shocks = []
+    for group in moved:
+        first_shocks.append(len(kinds))
+        kinds += [Kind.SPREAD] * (size if group is None else 1)
+    entries = []
+    free = (1 + len(moved)) * count
     for cds, name in enumerate(contracts.name_of_cds.tolist()):
         if name < 0:
             entries += [(shock, cds, free + shock) for shock in range(len(kinds))]
             free += len(kinds)
             continue
-        entries += [(name, cds, cds), (defaults + name, cds, count + cds)]
+        entries.append((name, cds, cds))
         entries += [(size + g, cds, cds) for g, group in enumerate(members) if name in group]
+        for block, (group, first) in enumerate(zip(moved, first_shocks, strict=True), 1):
+            if group is None or name in members[group]:
+                entries.append((first + name * (group is None), cds, block * count + cds))
     return Pattern.of(kinds, entries)

@@ -1,10 +1,12 @@
 """Square-root (CIR) intensities: closed forms, and paths that are sound where Feller's test fails.
 
-dλ = κ (θ − λ) dt + σ √λ dW. The Brownian motions of any two names have one correlation.
+dλ = κ (θ − λ) dt + σ √λ dW + dJ. The Brownian motions of any two names have one correlation. The
+jumps are independent, and exponential in size.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,12 @@ class SquareRoot:
     reversion: Array
     volatility: Array
     correlation: float
+    jump_rate: Array | float = 0.0
+    jump_mean: Array | float = 0.0
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        return bool(np.any(self.jump_rate * self.jump_mean))
 
     def exponents(self, span: Array) -> tuple[Array, Array]:
         """(a, b) in survival = exp(−a − bλ) over `span`, which broadcasts as (..., names, states).
@@ -40,12 +48,18 @@ class SquareRoot:
         effective = span * exprel(-gamma * span)
         x = np.maximum(variance * effective / total, 1e-300)
         a = 2 * kappa * self.mean / total * (span + effective * np.log1p(-x) / x)
-        return a, effective / (1 - x)
+        if self.has_jumps:  # rate × ∫ mean b / (1 + mean b), which has the same form
+            x = (self.jump_mean - variance / total) * effective
+            x = np.where(x == 0, 1e-300, x)
+            share = self.jump_mean / (self.jump_mean + total / 2)
+            a = a + self.jump_rate * share * (span - effective * np.log1p(x) / x)
+        return a, effective / (1 - variance * effective / total)
 
     def forward_rate(self, b: Array) -> Array:
         """−d log survival / dt from the start, at the span whose exponent is `b`."""
         growth = 1 - self.reversion * b - (self.volatility * b) ** 2 / 2
-        return self.reversion * self.mean * b + self.start * growth
+        from_jumps = self.jump_rate * self.jump_mean * b / (1 + self.jump_mean * b)
+        return self.reversion * self.mean * b + self.start * growth + from_jumps
 
     @property
     def nodes_a_year(self) -> int:
@@ -59,7 +73,7 @@ class SquareRoot:
         shared = (math.sqrt(max(1 + (names - 1) * self.correlation, 0.0)) - own) / names
         return own * normals + shared * normals.sum(axis=1, keepdims=True)
 
-    def evolve(self, normals: Array, clock: Array) -> "Trajectories":
+    def evolve(self, normals: Array, clock: Array, jumps: "Jumps | None" = None) -> "Trajectories":
         """Step each name along its own `clock` (nodes, names)."""
         steps = np.diff(clock, axis=0)[:, :, None]
         decay = np.exp(-self.reversion * steps)
@@ -68,16 +82,48 @@ class SquareRoot:
         moments = np.concatenate(
             [decay, drift, scale * decay, scale * drift / 2, steps / 2], axis=2
         )
-        return Trajectories(*_evolve(self.start[:, 0].copy(), moments, normals), clock, self)
+        jumps = jumps or _NO_JUMPS
+        level, integral = _evolve(self.start[:, 0].copy(), moments, normals, jumps)
+        return Trajectories(level, integral, clock, self, jumps)
+
+    def draw_jumps(self, rng: np.random.Generator, clock: Array, paths: int) -> "Jumps":
+        """On each name's `clock` (nodes, names). Only its last reading bears on what is drawn."""
+        counts = rng.poisson(self.jump_rate * clock[-1][:, None], (clock.shape[1], paths))
+        name, path = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), paths)
+        when = rng.uniform(size=len(name)) * clock[-1, name]
+        means = np.broadcast_to(self.jump_mean, self.start.shape)[name, 0]
+        size = means * rng.standard_exponential(len(name))
+        step = (clock[1:-1, name] <= when).sum(axis=0)
+        left = clock[step + 1, name] - when
+        decay = -self.reversion[name, 0] * left
+        elapsed = 1 - left / (clock[step + 1, name] - clock[step, name])
+        found = Jumps(step, name, path, elapsed, size * np.exp(decay), size * left * exprel(decay))
+        order = np.argsort(step, kind="stable")
+        return Jumps(*(each[order] for each in found))  # type: ignore[arg-type]
+
+
+class Jumps(NamedTuple):
+    """In order of their steps. Each is (jumps,)."""
+
+    step: Ints
+    name: Ints
+    path: Ints
+    elapsed: Array  # the share of its step that went before it
+    level: Array  # what is left of it at the step's end
+    integral: Array  # what it has added by then
+
+
+_NO_JUMPS = Jumps(*np.empty((3, 0), np.int64), *np.empty((3, 0)))
 
 
 @kernel
-def _evolve(start: Array, moments: Array, normals: Array) -> tuple[Array, Array]:
+def _evolve(start: Array, moments: Array, normals: Array, jumps: Jumps) -> tuple[Array, Array]:
     """Andersen's quadratic-exponential scheme, which matches each step's mean and variance."""
     steps, names, paths = normals.shape
     level, integral = np.empty((steps + 1, names, paths)), np.empty((steps + 1, names, paths))
     for name in range(names):
         level[0, name], integral[0, name] = start[name], 0.0
+    jump = 0
     for step in range(steps):
         for name in range(names):
             decay, drift, per_level, least, half = moments[step, name]
@@ -96,6 +142,10 @@ def _evolve(start: Array, moments: Array, normals: Array) -> tuple[Array, Array]
                     then = mean / positive * math.log(positive / tail) if tail < positive else 0.0
                 level[step + 1, name, path] = then
                 integral[step + 1, name, path] = integral[step, name, path] + half * (now + then)
+        while jump < len(jumps.step) and jumps.step[jump] == step:
+            level[step + 1, jumps.name[jump], jumps.path[jump]] += jumps.level[jump]
+            integral[step + 1, jumps.name[jump], jumps.path[jump]] += jumps.integral[jump]
+            jump += 1
     return level, integral
 
 
@@ -106,6 +156,7 @@ class Trajectories(NamedTuple):
     integral: Array
     clock: Array
     process: SquareRoot
+    jumps: Jumps
 
     def default_times(self, nodes: Array, threshold: Array) -> Array:
         """When each integral counts down its `threshold` (names, paths); inf if it does not."""
@@ -125,6 +176,12 @@ class Trajectories(NamedTuple):
         step = np.searchsorted(nodes[1:-1], time)
         share = (time - nodes[step]) / (nodes[step + 1] - nodes[step])
         line = (1 - share) * self.level[step, :, path].T + share * self.level[step + 1, :, path].T
+        # A jump is all there once it has come, and not at all before.
+        jumps = self.jumps
+        jump, event = np.nonzero((jumps.path[:, None] == path) & (jumps.step[:, None] == step))
+        unseen = (jumps.elapsed[jump] <= share[event]) - share[event]
+        np.add.at(line, (jumps.name[jump], event), unseen * jumps.level[jump])
+        line = np.maximum(line, 0.0)  # against rounding
         variance = line * share * (1 - share) * (self.clock[step + 1] - self.clock[step]).T
         noise = self.process.correlate(rng.standard_normal((1, *line.shape)))[0]
         return np.maximum(line + self.process.volatility * np.sqrt(variance) * noise, 0.0)

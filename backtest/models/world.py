@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,10 +13,11 @@ from backtest.arrays import AnyArray, Array, Bools, quotient
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.errors import InputError
 from backtest.models.exact.tabulated import Placed
 from backtest.models.paths import Block, Draw
 from backtest.models.states import States, Valuation
-from backtest.pricing.copula.basket import Copula
+from backtest.pricing.copula.basket import Basket, Copula, Correlations
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import TODAY, Curves, flat_curves
 from backtest.pricing.legs import Legs
@@ -34,6 +35,12 @@ class Pillars(NamedTuple):
 
     tenors: tuple[float, ...]
     maturities: tuple[float, ...]
+
+
+class CopulaInputs(NamedTuple):
+    names: Curves  # as single names are marked
+    scale: float  # on their hazards, by which they meet the index
+    correlations: Callable[[Basket, Sequence[Tranche]], Correlations]
 
 
 class World(ABC):
@@ -96,6 +103,13 @@ class World(ABC):
         """Where the `states` are in this world's finite chain, if it is one."""
         return None
 
+    def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs | None:
+        """What marks a contract in one state, in a world that marks by the copula.
+
+        `since` is when a rolled index was entered.
+        """
+        return None
+
     def rolls(self) -> Array:
         """The times at which a new series of the index is first quoted."""
         return np.empty(0)
@@ -149,17 +163,25 @@ class World(ABC):
             return world.index_spread(states, maturity)[None]
         return world.name_spreads(states, maturity)
 
+    def first_guess(self, states: States, maturity: float, spreads: Array) -> AnyArray:
+        """Where `infer` starts. It leaves alone any rows beyond those of the `spreads`."""
+        return np.tile(self.start, (1, len(states)))
+
+    def with_correlation_shift(self, states: States, shift: float) -> States:
+        raise InputError("correlation_shift: only a copula world has a correlation to shift")
+
     def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
         """`states` with the factor at which this world shows the `factor_quotes` given.
 
         Also which states it can match; in the others the factor is at its nearest limit.
         """
-        factor = np.tile(self.start, (1, len(states)))
+        factor = self.first_guess(states, maturity, spreads)
         if self.start.dtype.kind != "f":
             return replace(states, factor=factor), np.ones(len(states), dtype=bool)
 
         def miss(trial: Array) -> Array:
-            return self.factor_quotes(self, replace(states, factor=trial), maturity) - spreads
+            found = self.factor_quotes(self, replace(states, factor=trial), maturity) - spreads
+            return np.pad(found, ((0, len(trial) - len(found)), (0, 0)))
 
         at_factor = miss(factor)
         slope = (miss(factor + 1e-4) - at_factor) / 1e-4

@@ -139,15 +139,31 @@ class CirKeys(ModelKeys):
         return self
 
 
+_jump_rate = number(0, 50)
+
+
+def _check_jumps(keys: Keys) -> None:
+    if len(keys.given("jump_rate", "jump_mean")) == 1:
+        raise ValueError("jumps need both a jump_rate and a jump_mean")
+
+
 class GroupKeys(Keys):
     names: Labels | None = None
     riskiest: NameCount | None = None
     intensity: Intensities | None = None
+    volatility: Annotated[float, PlainValidator(values.quantity(0, 3))] | None = None
+    jump_rate: Annotated[float, PlainValidator(_jump_rate)] | None = None
+    jump_mean: Annotated[float, PlainValidator(values.intensity)] | None = None
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.given("volatility", "jump_rate"))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len(self.given("names", "riskiest")) != 1:
             raise ValueError("a group needs either names or riskiest")
+        _check_jumps(self)
         return self
 
 
@@ -162,11 +178,28 @@ class CommonShockKeys(ModelKeys):
     reversion: Reversion = 0.25
     mean: Intensities | None = None
     correlation: SignedCorrelation = 0.0
+    jump_rate: Annotated[PerName, PlainValidator(each(_jump_rate))] | None = None
+    jump_mean: Intensities | None = None
+
+    @property
+    def groups_move(self) -> bool:
+        return any(group.moves for group in self.groups)
+
+    @property
+    def moves(self) -> bool:
+        return self.groups_move or bool(self.given("volatility", "jump_rate"))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.volatility is None:
+        _check_jumps(self)
+        if not self.moves:
             self.refuse("without a volatility", "reversion", "mean", "correlation")
+        if self.groups_move or self.jump_rate is not None:
+            self.refuse("with jumps or moving groups, which are independent", "correlation")
+        if self.groups_move:
+            self.refuse("with moving groups, whose factors are fitted", "mean")
+            if isinstance(self.reversion, list):
+                raise ValueError("reversion: with moving groups, it is one number for all")
         if self.steps is not None and self.steps != sorted(set(self.steps)):
             raise ValueError("steps must rise from each to the next")
         if self.own_intensity is not None:

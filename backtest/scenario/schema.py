@@ -187,6 +187,7 @@ class StrategyKeys(Keys):
         | None
     ) = None
     window: Annotated[int, PlainValidator(whole(5, 1000))] | None = None
+    correlation_slope: Annotated[float, PlainValidator(values.quantity(-1, 1))] | None = None
     risk_aversion: Positive | None = None
     rebalance: Frequency | None = None
     rebalance_on_default: bool | None = None
@@ -247,6 +248,7 @@ class SimulationKeys(Keys):
     risk_premium: Annotated[float, PlainValidator(number(0.01, 100))] = 1.0
     sampling: Annotated[str, PlainValidator(choice("plain", "importance"))] = "plain"
     exact: bool = False
+    horizon: Years | None = None
     trace: Annotated[list[int], PlainValidator(each(whole(0, limits.MOST_PATHS), False))] = []
 
     @model_validator(mode="after")
@@ -279,15 +281,23 @@ class CostsKeys(Keys):
         return QUOTED in (self.index_half_spread, self.name_half_spread, *by_tranche)
 
 
+def _name_factors(value: Any) -> dict[str, float]:
+    return dict(values.table(values.label, number(0, 100, open_low=True))(value))
+
+
 class ActKeys(Keys):
     time: Years
     spread_factor: SpreadFactor = 1.0
+    name_factors: Annotated[dict[str, float], PlainValidator(_name_factors)] = {}
+    correlation_shift: Shift = 0.0
     defaults: Defaulting = 0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.given("spread_factor", "defaults"):
-            raise ValueError("needs a spread_factor, or defaults")
+        if not self.given("spread_factor", "name_factors", "correlation_shift", "defaults"):
+            raise ValueError(
+                "needs a spread_factor, or defaults, name_factors or correlation_shift"
+            )
         return self
 
 

@@ -55,7 +55,7 @@ def _class(scenario: Document, kind: str) -> Any:
 
 
 def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
-    given = spec.given("correlation", "window", "risk_aversion")
+    given = spec.given("correlation", "correlation_slope", "window", "risk_aversion")
     options = {key: getattr(spec, key) for key in given} | spec.options
     found = passed[spec.kind] if spec.kind in passed else _class(scenario, spec.kind)
     if isinstance(found, Strategy):

@@ -1,5 +1,6 @@
 """From a scenario to what the engine runs: one study, or one for each window of a history."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,15 +34,19 @@ def _script(setup: Setup) -> Script | None:
     for place, each in enumerate(specs, 1):
         if each.time >= horizon:
             raise InputError(f"script[{place}].time: {each.time:g} is not before the last maturity")
+        if each.time > (setup.spec.simulation.horizon or horizon):
+            raise InputError(f"script[{place}].time: {each.time:g} is after simulation.horizon")
         names = each.defaults
         key = f"script[{place}].defaults"
         chosen = names if isinstance(names, int) else tuple(places(setup.world.pool, names, key))
-        acts.append(Act(each.time, each.spread_factor, chosen))
+        moved = places(setup.world.pool, list(each.name_factors), f"script[{place}].name_factors")
+        by_name = dict(zip(moved, each.name_factors.values(), strict=True))
+        acts.append(Act(each.time, each.spread_factor, chosen, by_name, each.correlation_shift))
     if not acts:
         return None
     script = Script.play(setup.world, acts, horizon)
     for act, reached in zip(acts, script.reached, strict=True):
-        if abs(reached / act.spread_factor - 1) > 0.01:
+        if abs(reached / act.spread_factor - 1) > 0.01 and not act.name_factors:
             setup.notes.append(
                 f"At year {act.time:g} the script multiplies spreads by {act.spread_factor:g}; "
                 f"the nearest that the model's factor can do is {reached:.3g}."
@@ -120,9 +125,14 @@ def studies(setup: Setup, strategies: Strategies) -> Studies:
             sampling=Sampling(simulation.seed, simulation.risk_premium, is_weighted),
             costs=_costs(spec),
             script=_script(setup),
+            end=float(world.today().time[0]) + (simulation.horizon or math.inf),
         )
 
     with setup.scenario.blamed():
+        if (simulation.horizon or 0.0) > setup.context.horizon:
+            raise InputError(
+                f"simulation.horizon: {simulation.horizon:g} is after the last maturity"
+            )
         _note_idle_deltas(setup, strategies)
         if setup.built.windows is None:
             found = Studies([study(setup.world, setup.tranches)])

@@ -100,12 +100,14 @@ def _paths_that_reach(study: Study) -> dict[int, float]:
     A tranche's chance is the expected loss of its first slice, and no less than its own.
     """
     world = study.world
+    if study.end < study.horizon and study.abilities.has_shocks:
+        return {}  # spreads move a tranche's mark long before any loss reaches it
     one_default = float(world.pool.losses.min())
     slices = []
     for tranche in study.tranches:
         bottom = max(tranche.attach, world.pool.past_loss)
         for top in (min(bottom + one_default, tranche.detach), tranche.detach):
-            slices.append(Tranche(bottom, top, tranche.maturity, funded=True))
+            slices.append(Tranche(bottom, top, min(tranche.maturity, study.end), funded=True))
     discount = world.conventions.curve.discount([[each.maturity] for each in slices])
     by_tranche = (world.opening_legs(slices).protection / discount).reshape(-1, 2).max(axis=1)
     chances = [max(by_tranche[each.tranche] for each in book.holdings) for book in study.books]

@@ -16,6 +16,7 @@ from backtest.contracts.schedule import Conventions
 from backtest.engine.step import exact
 from backtest.engine.step.chunks import Simulation
 from backtest.engine.step.part import Part
+from backtest.engine.step.trace import Logs
 from backtest.errors import InputError
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
@@ -91,8 +92,9 @@ class Parts:
         write_whole(self._side("dates", number), as_parquet(part.dates))
         if len(part.misses):
             write_whole(self._side("misses", number), as_parquet(part.misses))
-        for table, frame in zip(("stories", "trades"), part.logs or (), strict=False):
-            write_whole(self._side(table, number), as_parquet(frame))
+        for table, frame in zip(Logs._fields, part.logs or (), strict=False):
+            if frame.width:
+                write_whole(self._side(table, number), as_parquet(frame))
         frames = [
             pl.DataFrame(
                 {
@@ -158,23 +160,24 @@ class Parts:
         )
         return with_dates(table, self.setup.context.conventions, "time", "date")
 
-    def traces(self, numbers: list[int]) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The stories and trades of these paths, which are run again with a recorder."""
+    def traces(self, numbers: list[int]) -> dict[str, pl.DataFrame]:
+        """The `Logs` of these paths, which are run again with a recorder."""
         if self.is_one_story:
-            found = [
-                tuple(pl.read_parquet(self._side(t, 0), glob=False) for t in ("stories", "trades"))
-            ]
+            files = {name: self._side(name, 0) for name in Logs._fields}
+            saved = {name: file for name, file in files.items() if file.exists()}
+            tables = {name: pl.read_parquet(file, glob=False) for name, file in saved.items()}
         else:
-            firsts, chosen = [each.first for each in self.simulations], dict[int, list[int]]()
+            firsts = [each.first for each in self.simulations]
+            chosen: dict[int, list[int]] = {}
             for number in sorted(set(numbers)):
                 place = bisect.bisect_right(firsts, number) - 1
                 chosen.setdefault(place, []).append(number - firsts[place])
             runs = (
                 self.simulations[at].run(np.array(each), traced=True) for at, each in chosen.items()
             )
-            found = [part.logs for part in runs if part.logs is not None]
-        stories, trades = (self.labelled(pl.concat(each)) for each in zip(*found, strict=True))
-        return stories, trades
+            logs = [part.logs for part in runs if part.logs is not None]
+            tables = Logs(*map(pl.concat, zip(*logs, strict=True)))._asdict()
+        return {name: self.labelled(each) for name, each in tables.items() if each.width}
 
     def labelled(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Put in order, give tranches and strategies their labels, and times their dates."""

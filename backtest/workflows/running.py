@@ -56,7 +56,7 @@ def run(
         summary = summarise(parts, dates)
         tables = {name: summary.table(name) for name in summary.rows}
         traced = [each["path"] for each in summary.worst] + scenario.spec.simulation.trace
-        tables["stories"], tables["trades"] = parts.traces(traced)
+        tables |= parts.traces(traced)
         tables |= {"dates": dates, "positions": positions} | setup.tables()
         tables["refits"] = parts.refits()
         tables["bands"] = band_table(parts.study)
@@ -90,6 +90,7 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
         "recorded": study.abilities.is_recorded,
         "names": study.world.pool.size + dead_count(spec.pool.defaulted),
         "paths": parts.count,
+        "horizon": spec.simulation.horizon,
         "seed": spec.simulation.seed if is_random else None,
         "sampling": spec.simulation.sampling if is_random else None,
         "folder": folder.resolve().name,

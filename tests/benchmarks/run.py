@@ -98,6 +98,17 @@ def common_shock():
     line("time at ten times the names", timings[1] / timings[0], "×")
 
 
+def moving_groups():
+    if SHARED.exists():
+        keys = settings(
+            model__groups__volatility=0.05,
+            model__groups__jump_rate=0.005,
+            model__groups__jump_mean=0.004,
+            strategy='[{kind="risk-minimizing", instruments="names"}]',
+        )
+        _whole("CDX 9", once("run", SHARED / "common-shock-cdx9.toml", *keys), 60, 1.5)
+
+
 def history():
     if SHARED.exists():
         _whole("CDX 9, 2007 to 2012", command("run", SHARED / "history-cdx9.toml", repeats=2), 15)
@@ -169,6 +180,7 @@ ALL = (
     copula,
     cir,
     common_shock,
+    moving_groups,
     history,
     growth,
     own_strategy,

@@ -99,6 +99,7 @@ CASES = [
             "simulation.risk_premium": 2,
             "simulation.sampling": "importance",
             "simulation.exact": True,
+            "simulation.horizon": 1,
             "simulation.trace": [1, 2, 3],
             "costs.index_half_spread": "1bp",
         },
@@ -118,6 +119,7 @@ CASES = [
             "model.method": "large-pool",
             "strategy.riskiest": 1,
             "strategy.correlation": 0.5,
+            "strategy.correlation_slope": 0.1,
             "costs.name_half_spread": "1bp",
             "stress.name": "other",
             "stress.spread_factor": 2,
@@ -189,7 +191,8 @@ CASES = [
     (
         COPULA,
         {"simulation": {"rebalance": 2}, "script": [{"time": 0.2, "defaults": 1}]},
-        {"script.time": 0.3, "script.spread_factor": 2, "script.defaults": ["1"]},
+        {"script.time": 0.3, "script.spread_factor": 2, "script.defaults": ["1"]}
+        | {"script.name_factors": {"1": 2}, "script.correlation_shift": 0.1},
     ),
     (COPULA, {"strategy": kinds("mine.py:Mine")}, {"strategy.options": {"size": 2}}),
     (
@@ -221,6 +224,20 @@ CASES = [
         SHOCK,
         {"pool.spread": None, "model.own_intensity": 0.1, "model.volatility": 0.2},
         {f"model.{key}": 0.3 for key in ("own_intensity", "mean", "reversion", "correlation")},
+    ),
+    (
+        SHOCK,
+        {
+            f"model{where}.jump_{key}": 0.05
+            for where in ("", ".groups.1")
+            for key in ("rate", "mean")
+        },
+        {
+            f"model{where}.jump_{key}": 0.06
+            for where in ("", ".groups.1")
+            for key in ("rate", "mean")
+        }
+        | {"model.groups.1.volatility": 0.1},
     ),
     (SHOCK, FITTED, {"model.exact_quotes": 1, "model.search_sizes": True}),
     (

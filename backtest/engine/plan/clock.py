@@ -86,7 +86,7 @@ class Clock:
     def of(cls, study: Study, hedger: Hedger, ladders: Mapping[float, Ladder]) -> "Clock":
         """For the maturities that key `ladders`. The end of any contract forces a trade."""
         world = study.world
-        end = max(ladders)
+        end = min(max(ladders), study.end)
         forced = [rung.since for rungs in ladders.values() for rung in rungs] + list(ladders)
         forced += [study.tranches[place].maturity for place in hedger.tranches]
         coupons = {each: world.conventions.schedule(each).coupon_times for each in ladders}

@@ -71,6 +71,7 @@ class Study:
     sampling: Sampling = field(default_factory=Sampling)
     costs: Costs = field(default_factory=Costs)
     script: Script | None = None
+    end: float = math.inf  # when all is closed at market value, if before it matures
 
     @property
     def horizon(self) -> float:

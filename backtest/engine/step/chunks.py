@@ -102,7 +102,8 @@ class Simulation:
             found = []
             for batch in self._batches(each, chosen):
                 paths = self._draw(each.clock.dates, chosen[batch])
-                trace = Trace(each, self.first + paths.number) if traced else None
+                explains = study.abilities.marks_by_copula
+                trace = Trace(each, self.first + paths.number, explains) if traced else None
                 walk = Walk(study, each, paths, misses, trace)
                 gap = self._opening_gap[list(each.tranches)]
                 found.append(walk.run(partial(tick, len(paths) / work), gap))

@@ -8,6 +8,7 @@ import polars as pl
 
 from backtest.accounting.hedge_error import Item
 from backtest.arrays import Array, Ints, PathIndex
+from backtest.engine.step.explaining import REASONS
 from backtest.engine.step.trace import Logs
 
 
@@ -35,6 +36,8 @@ class Part:
             return self
 
         def scaled(frame: pl.DataFrame, **powers: int) -> pl.DataFrame:
+            if not frame.width:
+                return frame
             frame = frame.with_columns(unit=pl.Series(units).gather(frame["tranche"]))
             amounts = (pl.col(name) / pl.col("unit") ** power for name, power in powers.items())
             return frame.filter(pl.col("unit") > 0).with_columns(amounts).drop("unit")
@@ -49,6 +52,7 @@ class Part:
             logs = Logs(
                 scaled(logs.stories, position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1),
                 scaled(logs.trades, bought=1, position=1, notional=1, cost=1),
+                scaled(logs.explain, **dict.fromkeys((*REASONS, "cost", "residual", "pnl"), 1)),
             )
         dates = scaled(self.dates, error=1, square=2, of_defaults=2, of_spreads=2)
         return replace(self, totals=totals, dates=dates, logs=logs)

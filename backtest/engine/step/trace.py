@@ -12,6 +12,7 @@ from backtest.arrays import AnyArray, Array, PathIndex
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.plan.passes import Pass
 from backtest.engine.step.asking import Order
+from backtest.engine.step.explaining import Explainer
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader
 from backtest.engine.step.trading import Trades
@@ -24,6 +25,7 @@ class Logs(NamedTuple):
 
     stories: pl.DataFrame
     trades: pl.DataFrame
+    explain: pl.DataFrame  # empty unless the world marks by the copula
 
 
 def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | float) -> None:
@@ -39,7 +41,8 @@ def reference_of(contract: Cds | Tranche, names: Sequence[str]) -> str:
 
 
 class Trace:
-    def __init__(self, plan: Pass, numbers: PathIndex) -> None:
+    def __init__(self, plan: Pass, numbers: PathIndex, explains: bool) -> None:
+        self._explainer = Explainer(plan.sold) if explains else None
         self._numbers = numbers
         self._sold = plan.sold
         self._maturity = max(plan.clock.coupon)
@@ -53,8 +56,10 @@ class Trace:
     def _number(self, word: str) -> int:
         return self._words.setdefault(word, len(self._words))
 
-    def note_gains(self, gains: Array) -> None:
+    def note_gains(self, start: Marks, end: Marks, gains: Array, traders: Sequence[Trader]) -> None:
         """A step's gains: (causes, contracts, paths)."""
+        if self._explainer is not None:
+            self._explainer.note(start, end, gains, traders)
         on_tranches = gains[:, : self._sold.shape[1]].sum(axis=0)
         self._book_gains = self._book_gains - np.einsum("bt,tp->bp", self._sold, on_tranches)
 
@@ -115,4 +120,5 @@ class Trace:
         )
         words = pl.Series(list(self._words), dtype=pl.String)
         texts = {name: words.gather(trades[name]) for name in ("event", "reference")}
-        return Logs(stories, trades.with_columns(**texts))
+        explained = pl.DataFrame() if self._explainer is None else self._explainer.table(stories)
+        return Logs(stories, trades.with_columns(**texts), explained)

@@ -97,6 +97,7 @@ class Walk:
 
     def _step(self, date: int, defaults: Defaults) -> Array:
         """Gives the date's entries."""
+        start = self._marks
         step = self._move_market(date, defaults)
         entries = self._open_date(len(step.moves.origin))
         with ExitStack() as stack:
@@ -110,7 +111,7 @@ class Walk:
             for trader in self._dispatch.followers:
                 trader.note_gains(step.gains)
             if self._trace is not None:
-                self._trace.note_gains(step.gains)
+                self._trace.note_gains(start, self._marks, step.gains, self._traders)
             self._trade_within(step, entries)
 
         rates_at_start = self._variance_rates

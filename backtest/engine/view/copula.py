@@ -1,6 +1,6 @@
 """The market's Gaussian copula, fitted to the quotes of the moment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,11 +9,14 @@ from backtest.arrays import Array, Bools
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.engine.view.query import Query
 from backtest.engine.view.snapshot import Snapshot
+from backtest.errors import StrategyError
 from backtest.pricing.copula.basket import Basket, Correlations, Risks
 from backtest.pricing.copula.hedges import Instrument, Move, RiskyTranches, RolledIndex, match
 from backtest.pricing.copula.implied import gaps, implied_correlations
 
 Correlation = Literal["base", "compound"] | float
+
+_BUMP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class _Calibrated(NamedTuple):
     basket: Basket
     risks: Risks
     fitted: Bools  # (tranches, states)
+    correlations: Correlations  # of the tranches, and then of any slices between them
 
 
 def _basket(snapshot: Snapshot, maturity: float) -> Basket:
@@ -58,7 +62,7 @@ def _calibrate(snapshot: Snapshot, maturity: float, correlation: Correlation) ->
         )
     else:
         found = Correlations.flat(correlation, len(tranches), basket.states)
-    return _Calibrated(basket, basket.risks(tranches, found), found.fitted[: len(tranches)])
+    return _Calibrated(basket, basket.risks(tranches, found), found.fitted[: len(tranches)], found)
 
 
 class CopulaView:
@@ -71,6 +75,8 @@ class CopulaView:
         own = self._of_maturity(mandate.maturity)
         self._hedged = RiskyTranches(own.basket, own.risks, slice(None))
         self._unfitted = ~own.fitted
+        count = len(own.fitted)
+        self._ends = np.stack([own.correlations.attach[:count], own.correlations.detach[:count]])
         self._instruments: list[Instrument] = []
         for row, each in zip(mandate.instrument_rows, mandate.instruments, strict=True):
             if isinstance(each, Cds):
@@ -104,10 +110,40 @@ class CopulaView:
         """To a name's default; for the index, to the next, averaged over whose it may be."""
         return self._match("jump")
 
-    def _match(self, move: Move) -> Sensitivity:
+    @property
+    def correlations(self) -> Array:
+        """At each tranche's attachment and at its detachment: (2, tranches, states)."""
+        return self._query.show(self._ends)
+
+    @property
+    def ratio_per_slope(self) -> Array:
+        """What to add to the delta's ratio if those move with the index: (2, *its shape).
+
+        It is per unit of correlation gained per unit of the index spread's logarithm.
+        """
+        tranches = self._query.mandate.tranches
+        if any(isinstance(each, RiskyTranches) for each in self._instruments):
+            raise StrategyError("a delta with a correlation slope hedges with CDS alone")
+        basket, risks, rows = self._hedged
+        coupons = np.array([[each.coupon] for each in tranches])
+        ratios = []
+        for end in range(2):
+            bump = np.where(self._ends[end] < 0.5, _BUMP, -_BUMP)
+            moved = self._ends.copy()
+            moved[end] += bump
+            legs = basket.legs(tranches, Correlations(moved[0], moved[1], ~self._unfitted))
+            per_correlation = (legs.upfront(coupons) - risks.legs.upfront(coupons)) / bump
+            hazard = per_correlation[:, None, None] * basket.index_elasticity(risks.hazard.shape[1])
+            hedged = RiskyTranches(basket, replace(risks, hazard=hazard), rows)
+            ratios.append(self._match("delta", hedged).ratio)
+        return np.stack(ratios)
+
+    def _match(self, move: Move, hedged: RiskyTranches | None = None) -> Sensitivity:
         query = self._query
         tradable = query.mandate.tradable(query.snapshot)
-        found = match(move, self._hedged, self._instruments, tradable, query.mandate.limits)
+        found = match(
+            move, hedged or self._hedged, self._instruments, tradable, query.mandate.limits
+        )
         query.note_fallback(found.damped)
         take = query.states.take
         return Sensitivity(take(found.tranche), take(found.instrument), take(found.ratio))

@@ -11,6 +11,7 @@ from backtest.models.single_names import Groups
 from backtest.models.square_root import SquareRoot, weekly_nodes
 from backtest.pricing.curves import TODAY, Curves
 
+_LONG_LIFE = 10.0  # years, over which the effect of a jump is judged
 _FARTHEST = 40.0  # years of fitted clock; beyond, it keeps its last pace
 
 
@@ -51,8 +52,10 @@ def membership(groups: Groups, size: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class OwnFactors:
-    """Own intensities c′(t) X(c(t)), where X is a square-root process and c a clock.
+class Factors:
+    """Intensities c′(t) X(c(t)), where X is a square-root process and c a clock.
+
+    There is a row for each name's own intensity and then, if any group's moves, for each group's.
 
     Running each name's clock at the right pace fits its curve exactly, inverted or not, and keeps
     the intensity positive, which a deterministic shift would not.
@@ -79,6 +82,29 @@ class OwnFactors:
             if np.abs(miss).max() < 1e-13:
                 break
         return cls(process, times, np.maximum.accumulate(clock[:, :, 0], axis=0))
+
+    @cached_property
+    def jump_sizes(self) -> tuple[Array, Array]:
+        """Gauss and Laguerre's nodes for the size of a jump, and their rates: (nodes, rows, 1)."""
+        process = self.process
+        if not process.has_jumps:
+            none = np.empty((0, *process.start.shape))
+            return none, none
+        reach = (process.jump_mean * process.exponents(np.array(_LONG_LIFE))[1]).max()
+        nodes, weights = np.polynomial.laguerre.laggauss(
+            3 if reach < 0.3 else 6 if reach < 1 else 12
+        )
+        each = np.ones((1, *process.start.shape))
+        sizes = each * process.jump_mean * nodes[:, None, None]
+        return sizes, each * process.jump_rate * weights[:, None, None]
+
+    def responses(self, duration: Array) -> Array:
+        """The share of survival lost per unit of diffusion, and then on each size of jump.
+
+        From (nodes, rows, ·) to (moves, nodes, rows, ·).
+        """
+        on_jumps = -np.expm1(-self.jump_sizes[0][:, None] * duration)
+        return np.concatenate([duration[None], on_jumps])
 
     def read(self, time: Array) -> tuple[Array, Array]:
         """Each name's clock and its pace, each (*time.shape[:-1], names, time.shape[-1])."""

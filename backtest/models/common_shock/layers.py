@@ -31,12 +31,12 @@ class Problem(NamedTuple):
     odds: Array  # (terms, nodes, states?)
     strikes: Array  # (2, layers, states): lower and upper
     weights: Array  # (layers, nodes, states?): the value of a unit of each layer at each node
-    duration: Array  # (nodes, names, states?): −∂ log survival / ∂ factor
+    responses: Array  # (moves, nodes, names, states?): the share of survival lost on each move
 
 
-JUMP, SLOPE = range(2)
-"""A name's effects on a layer's value: the change if it defaults now, and the derivative in its
-own factor."""
+JUMP = 0
+"""A name's first effect on a layer's value: the change if it defaults now. One follows for each
+move of its own factor."""
 
 
 class _Lanes(NamedTuple):
@@ -59,7 +59,7 @@ class _Sweep(NamedTuple):
 def expect(problem: Problem, recursion: Recursion, by_term: Array, effects: Array) -> None:
     """Fill the recursion's terms of `by_term` (terms, layers, nodes, states) with expected layers.
 
-    Unless `effects` (2, layers, names, states) is empty, add every name's to it.
+    Unless `effects` (1 + moves, layers, names, states) is empty, add every name's to it.
     """
     _, layers, nodes, states = by_term.shape
     names = len(recursion.names)
@@ -215,7 +215,7 @@ def _add_effects(
 ) -> None:
     """A default now matters only where the name would otherwise have survived."""
     node, state = lanes
-    by_state = np.uint32(problem.duration.shape[2] > 1)
+    by_state = np.uint32(problem.responses.shape[3] > 1)
     for place, name in enumerate(recursion.names):
         is_split = sweep.shape.width[place] > 1
         upper = share(problem.amounts[name], sweep.shape, place, 2) if is_split else 0.0
@@ -224,6 +224,7 @@ def _add_effects(
             if upper > 0:
                 change += upper * given[place, 2, lane]
             change *= sweep.chance[place, 0, lane] * problem.alive[name, state[lane]]
-            duration = problem.duration[node[lane], name, state[lane] * by_state]
             effects[JUMP, layer, name, state[lane]] += change
-            effects[SLOPE, layer, name, state[lane]] += change * duration
+            for move in range(len(problem.responses)):
+                response = problem.responses[move, node[lane], name, state[lane] * by_state]
+                effects[1 + move, layer, name, state[lane]] += change * response

@@ -23,8 +23,9 @@ class Outlook(NamedTuple):
 
     grid: TimeGrid
     survival: Array  # (nodes, names, ·): against each name's own shock
-    duration: Array  # (nodes, names, ·): −∂ log survival / ∂ own factor
-    group_hazard: Array  # (nodes, groups, ·): integrated
+    group_hazard: Array  # (nodes, groups, ·): −log survival against each group's
+    own_moves: Array  # (moves, nodes, names, ·): the share of that survival lost on each move
+    group_moves: Array  # (moves, nodes, groups, ·)
 
     def part(self, chosen: slice) -> "Outlook":
         def cut(values: Array) -> Array:
@@ -49,7 +50,8 @@ def value_tranches(
 ) -> tuple[Legs, Array]:
     """The legs, and if asked the buyer's gains (shocks, tranches, states).
 
-    The shocks are each name's default, each group's, and a unit rise in each name's own factor.
+    The shocks are each name's default and each group's; each of the `own_moves`, name by name; and
+    each of the `group_moves`, group by group.
     """
     size = max(_MOST_CELLS // (len(terms.dead) * len(tranches) * len(outlook.survival)), 1)
     parts = []
@@ -79,8 +81,8 @@ def _value(
     on_notional = grid.annuity / width[:, None]
     odds = terms.probabilities(-np.expm1(-outlook.group_hazard.transpose(1, 0, 2)))
     protection, annuity = np.zeros(left.shape), left * grid.annuity.sum(axis=0)
-    effects = np.zeros((2 * shocks, len(tranches), pool.size, count))
-    on_groups = np.zeros((len(terms.joined), len(tranches), count))
+    effects = np.zeros(((1 + len(outlook.own_moves)) * shocks, len(tranches), pool.size, count))
+    on_groups = np.zeros((1 + len(outlook.group_moves), len(terms.joined), len(tranches), count))
     strikes = (ends - states.loss, 1 - ends[::-1] - states.recovered)
     for side, (amounts, unit) in enumerate(_sides(pool)):
         live = amounts[:, None] * states.alive
@@ -96,7 +98,7 @@ def _value(
             odds=dense(odds),
             strikes=dense(np.maximum(strikes[side], 0.0) * reached / unit),
             weights=weights * unit,
-            duration=dense(outlook.duration),
+            responses=dense(outlook.own_moves),
         )
         by_term = np.empty((len(terms.dead), len(tranches), len(grid.times), count))
         for recursion in terms.recursions:
@@ -109,8 +111,12 @@ def _value(
             given = np.zeros_like(odds)
             np.add.at(given, joined, odds)
             change = np.einsum("tk...,tlk...->lk...", given - odds, by_term)
-            on_groups[group] += unit * (weights * change).sum(axis=1)
+            change = unit * weights * change
+            on_groups[0, group] += change.sum(axis=1)
+            for move, response in enumerate(outlook.group_moves, 1):
+                on_groups[move, group] += (change * response[:, group]).sum(axis=1)
     if not shocks:
         return protection, annuity, np.empty((0, len(tranches), count))
-    jump, slope = effects.transpose(0, 2, 1, 3)
-    return protection, annuity, np.concatenate([jump, on_groups, slope])
+    on_names = effects.transpose(0, 2, 1, 3)
+    gains = [on_names[0], on_groups[0], *on_names[1:], *on_groups[1:]]
+    return protection, annuity, np.concatenate(gains)

@@ -1,24 +1,26 @@
 """The common-shock model of Bielecki, Cousin, Crépey and Herbertsson, as a world.
 
 A name defaults at the first of its own shock and the shocks of the groups that it belongs to. The
-factor is each name's square-root process; without spread risk, one multiple of all intensities,
-which only a script moves.
+factor is each name's square-root process, and each group's if any moves; without spread risk, one
+multiple of all intensities, which only a script moves.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from backtest.arrays import Array
+from backtest.arrays import AnyArray, Array, quotient
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
-from backtest.models.common_shock.intensities import Intensities, OwnFactors
+from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.terms import terms_of
 from backtest.models.common_shock.tranches import Outlook, value_tranches
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.shocks import Shocks
-from backtest.models.single_names import NameValues
+from backtest.models.single_names import NameValues, SpreadShock
 from backtest.models.square_root import brownian_steps
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
@@ -36,13 +38,14 @@ class CommonShockWorld(World):
         conventions: Conventions,
         pool: Pool,
         intensities: Intensities,
-        factors: OwnFactors | None = None,
+        factors: Factors | None = None,
     ) -> None:
         start = np.ones((1, 1)) if factors is None else factors.process.start
         super().__init__(conventions, pool, start)
         self.intensities, self.factors = intensities, factors
         self.terms = terms_of(intensities.groups, pool.size)
         self.chunk = self.block * min(max(1250 // pool.size, 1), 100)
+        self._groups_move = factors is not None and len(start) > pool.size
         self._estimates: dict[tuple[Tranche, ...], Estimate] = {}
 
     @property
@@ -51,23 +54,28 @@ class CommonShockWorld(World):
         return self.factors is not None and self.factors.process.correlation != 0
 
     def draw(self, block: Block, dates: Array) -> Draw:
-        shared, premium = self.intensities.shared, block.sampling.risk_premium
-        own = block.stream(0).standard_exponential((block.size, self.pool.size)).T * premium
+        size = self.pool.size
+        shared = self.intensities.shared
+        premium = block.sampling.risk_premium
+        own = block.stream(0).standard_exponential((block.size, size)).T * premium
         clocks = block.stream(4).standard_exponential((len(shared.hazard), block.size))
         clocks *= premium / block.boosts(_BOOSTS)
-        fired, room = (
-            shared.time_to_reach(clocks),
-            shared.cumulative(TODAY, TODAY[None] + block.horizon),
-        )
-        exposure = np.minimum(clocks, room[0]).sum(axis=0) / premium
-        weight = block.weights(_BOOSTS, (clocks < room[0]).sum(axis=0), exposure)
+        fired = shared.time_to_reach(clocks)
+        room = shared.cumulative(TODAY, TODAY[None] + block.horizon)[0]
         if self.factors is None:
             times = self.intensities.own.time_to_reach(own)
         else:
-            nodes, normals, at_dates = brownian_steps(block, dates, self.pool.size)
-            process, clock = self.factors.process, self.factors.read(nodes)[0].T
-            paths = process.evolve(process.correlate(normals), clock)
-            times = paths.default_times(nodes, own)
+            process = self.factors.process
+            nodes, normals, at_dates = brownian_steps(block, dates, len(self.start))
+            clock = self.factors.read(nodes)[0].T
+            jumps = process.draw_jumps(block.stream(5), clock, block.size)
+            paths = process.evolve(process.correlate(normals), clock, jumps)
+            times = paths.default_times(nodes, np.vstack([own, clocks])[: len(self.start)])
+            if self._groups_move:
+                times, fired = np.split(times, [size])
+                room = paths.integral[-1, size:]
+        exposure = np.minimum(clocks, room).sum(axis=0) / premium
+        weight = block.weights(_BOOSTS, (clocks < room).sum(axis=0), exposure)
         for group, time in zip(self.intensities.groups, fired, strict=True):
             times[list(group)] = np.minimum(times[list(group)], time)
         path, time, name = deaths(times, block.horizon)
@@ -84,66 +92,118 @@ class CommonShockWorld(World):
         return states.factor[0] if np.ptp(states.factor) else states.factor[0, :1]
 
     def _outlook(self, maturity: float, states: States) -> Outlook:
+        size = self.pool.size
         per_year = 4 if self.factors is None else self.factors.process.nodes_a_year
-        grid, multiple = (
-            time_grid(self.conventions, maturity, states.time, per_year),
-            self._multiple(states),
-        )
+        grid = time_grid(self.conventions, maturity, states.time, per_year)
         now = grid.times[0]
+        multiple = self._multiple(states)
+        shared = self.intensities.shared.cumulative(now, grid.times) * multiple
         if self.factors is None:
             hazard = self.intensities.own.cumulative(now, grid.times) * multiple
-            duration = (grid.times - now)[:, None].repeat(self.pool.size, axis=1)
+            moves = (grid.times - now)[None, :, None].repeat(size, axis=2)
         else:
             clock = self.factors.read(grid.times)[0]
             hazard, duration = self.factors.process.exponents(clock - clock[0])
             hazard = hazard + duration * states.factor
-        shared = self.intensities.shared.cumulative(now, grid.times) * multiple
-        return Outlook(grid, np.exp(-hazard), duration, shared)
+            moves = self.factors.responses(duration)
+            if self._groups_move:
+                hazard, shared = np.split(hazard, [size], axis=1)
+        own_moves, group_moves = np.split(moves, [size], axis=2)
+        return Outlook(
+            grid,
+            np.exp(-hazard),
+            shared,
+            own_moves[: self._own_moves],
+            group_moves[: len(group_moves) * self._groups_move],
+        )
 
-    def _name_legs(self, outlook: Outlook, slopes: bool) -> list[Legs]:
-        """Each name's CDS, and if asked its derivative in the name's own factor."""
+    @cached_property
+    def _own_moves(self) -> int:
+        """A diffusion, and each size of jump if any name's own intensity has them."""
+        if self.factors is None or not self.factors.jump_sizes[1][:, : self.pool.size].any():
+            return 1
+        return 1 + len(self.factors.jump_sizes[1])
+
+    def _name_legs(self, outlook: Outlook, shocks: bool) -> list[Legs]:
+        """Each name's CDS and, if asked, what each spread shock would add to it."""
+        grid = outlook.grid
         shared = np.einsum("gn,kgs->kns", self.intensities.members, outlook.group_hazard)
-        survival, grid = outlook.survival * np.exp(-shared), outlook.grid
+        survival = outlook.survival * np.exp(-shared)
         severity = 1 - self.pool.recoveries[:, None]
-        cases = [(1 - survival, survival)]
-        if slopes:
-            cases.append((rise := survival * outlook.duration, -rise))
-        return [
-            Legs(severity * integrate(grid.protection, dead), integrate(grid.annuity, alive))
-            for dead, alive in cases
-        ]
+        protection = severity * integrate(grid.protection, 1 - survival)
+        found = [Legs(protection, integrate(grid.annuity, survival))]
+        for response in outlook.own_moves if shocks else ():
+            lost = survival * response
+            protection = severity * integrate(grid.protection, lost)
+            found.append(Legs(protection, -integrate(grid.annuity, lost)))
+        if shocks and self._groups_move:
+            responses = np.concatenate(outlook.group_moves.transpose(0, 2, 1, 3))
+            weights = np.stack([grid.protection, -grid.annuity])[:, None] * responses
+            if weights.shape[-1] == 1:  # one product serves all the states
+                sums = np.tensordot(weights[..., 0], survival, axes=1)
+            else:
+                sums = np.einsum("lmks,kns->lmns", weights, survival)
+            found += map(Legs, severity * sums[0], sums[1])
+        return found
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
-        ends, size = [tranche.maturity for tranche in contracts.tranches], self.pool.size
-        outlooks = {
-            end: self._outlook(end, states) for end in {*ends, *contracts.cds_maturities[0]}
-        }
-        legs = np.empty((2, len(ends), len(states)))
-        gains = np.empty(((2 * size + len(self.terms.joined)) * shocks, len(ends), len(states)))
+        cds_ends = contracts.cds_maturities[0]
+        ends = {*contracts.tranches_by_maturity, *cds_ends}
+        outlooks = {end: self._outlook(end, states) for end in ends}
+        rates = self._rates(states) if shocks else np.empty((0, len(states)))
+        legs = np.empty((2, len(contracts.tranches), len(states)))
+        gains = np.empty((len(rates), *legs.shape[1:]))
         for end, rows in contracts.tranches_by_maturity.items():
             tranches = [contracts.tranches[row] for row in rows]
             found, gains[:, rows] = value_tranches(
                 self.pool, self.terms, tranches, states, outlooks[end], shocks
             )
             legs[:, rows] = found.protection, found.annuity
-        by_name = [self._name_legs(outlooks[end], shocks) for end in contracts.cds_maturities[0]]
+        by_name = [self._name_legs(outlooks[end], shocks) for end in cds_ends]
         names = NameValues(contracts, self.pool, states.alive, [each[0] for each in by_name])
         cds = names.cds_legs()
         if not shocks:
             return Valuation(Legs.stack(Legs(*legs), cds))
-        on_cds = names.gains(cds, self.intensities.groups, [each[1] for each in by_name])
-        return Valuation(Legs.stack(Legs(*legs), cds), Shocks(self._rates(states), gains, *on_cds))
+        moves = [
+            SpreadShock(group, [each[place] for each in by_name])
+            for place, group in enumerate(self._moved, 1)
+        ]
+        on_cds = names.gains(cds, self.intensities.groups, moves)
+        return Valuation(Legs.stack(Legs(*legs), cds), Shocks(rates, gains, *on_cds))
+
+    @cached_property
+    def _moved(self) -> list[int | None]:
+        """The group that each spread shock moves; None for one to each name's own intensity."""
+        moved: list[int | None] = [None] * self._own_moves
+        if self.factors is not None and self._groups_move:
+            moved += [*range(len(self.intensities.groups))] * (1 + len(self.factors.jump_sizes[0]))
+        return moved
 
     def _rates(self, states: States) -> Array:
         """Without spread risk, spread shocks are parallel rises that never happen."""
-        multiple, alive = self._multiple(states), states.alive
+        size = self.pool.size
+        alive = states.alive
+        multiple = self._multiple(states)
+        shared = self.intensities.shared.rate(states.time) * multiple * np.ones(len(states))
         if self.factors is None:
-            own, variance = self.intensities.own.rate(states.time) * multiple * alive, 0.0 * alive
-        else:
-            own = self.factors.read(states.time)[1] * states.factor * alive
-            variance = self.factors.process.volatility**2 * own
-        shared = self.intensities.shared.rate(states.time) * multiple
-        return np.concatenate([own, np.broadcast_to(shared, (len(shared), len(states))), variance])
+            own = self.intensities.own.rate(states.time) * multiple * alive
+            return np.concatenate([own, shared, 0.0 * alive])
+        pace = self.factors.read(states.time)[1] * np.ones(len(states))
+        pace[:size] *= alive
+        intensity = pace * states.factor
+        variance = self.factors.process.volatility**2 * intensity
+        moves = np.concatenate([variance[None], self.factors.jump_sizes[1] * pace])
+        shared = intensity[size:] if self._groups_move else shared
+        own_moves = moves[: self._own_moves, :size]
+        return np.concatenate([intensity[:size], shared, *own_moves, *moves[:, size:]])
+
+    def first_guess(self, states: States, maturity: float, spreads: Array) -> AnyArray:
+        """Quotes do not tell the groups' factors, so they go in proportion to the spreads."""
+        factor = super().first_guess(states, maturity, spreads)
+        if self._groups_move:
+            at_start = self.name_spreads(replace(states, factor=factor), maturity)
+            factor[self.pool.size :] *= quotient(spreads.sum(axis=0), at_start.sum(axis=0))
+        return factor
 
     def quoted_curves(self, states: States, maturity: float) -> Curves:
         if self.factors is not None:

@@ -16,8 +16,8 @@ from backtest.models.history.quotes import Quote
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.models.world import Pillars, World
-from backtest.pricing.copula.basket import Basket
+from backtest.models.world import CopulaInputs, Pillars, World
+from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
@@ -112,6 +112,15 @@ class HistoryWorld(World):
 
     def quoted_curves(self, states: States, maturity: float) -> Curves:
         return self._curves(self.follower(maturity), states)
+
+    def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
+        row = int(state.factor[0, 0])
+        follower = self.follower(maturity, since)
+
+        def correlations(basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
+            return follower.marked(row).marking.skew.at_own_strikes(tranches)
+
+        return CopulaInputs(follower.names(row), follower.scale(row), correlations)
 
     def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
         if cds.is_single_name or cds.since == 0:

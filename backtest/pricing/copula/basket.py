@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtri
 
-from backtest.arrays import Array, Bools, dense
+from backtest.arrays import Array, Bools, dense, quotient
 from backtest.compiled import across_cores
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
@@ -164,6 +164,13 @@ class Basket:
         """(states, 2, nodes): the time weights of the protection leg and of the annuity."""
         both = np.stack([self.grid.settlement(tranche.funded), self.grid.annuity])
         return dense(both.transpose(2, 0, 1), (self.states, *both.shape[:2]))
+
+    def index_elasticity(self, rows: int) -> Array:
+        """∂ log(index spread) / ∂ hazard, to first order: (rows, pieces, states)."""
+        spans = self.curves.time_in_pieces(self.now, self.grid.times[-1:])[:, 0]
+        weights = self.pool.losses[:, None, None] * spans
+        total = (weights * self.curves.hazard * self.alive[:, None]).sum(axis=(0, 1))
+        return quotient(weights[:rows], total)
 
     def legs(self, tranches: Sequence[Tranche], correlations: Correlations) -> Legs:
         return self._value(tranches, correlations, kinds=0)[0]

@@ -6,24 +6,25 @@ import numpy as np
 import polars as pl
 
 from backtest.arrays import Array, Ints
+from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.limits import MOST_OVERLAPPING_GROUPS
 from backtest.models.common_shock.calibration import Fit, search_sizes
-from backtest.models.common_shock.intensities import Intensities, OwnFactors
+from backtest.models.common_shock.dynamics import dynamics
+from backtest.models.common_shock.intensities import Intensities
 from backtest.models.common_shock.terms import are_nested
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.refitting.common_shock import CommonShockFitter
 from backtest.models.single_names import Groups
-from backtest.models.square_root import SquareRoot
 from backtest.models.world import World
 from backtest.pricing.curves import TODAY, Curves
 from backtest.scenario.model_schema import CommonShockKeys
 from backtest.scenario.names import last_used, per_name, places, widest_first
 from backtest.scenario.worlds.common import Built, Context, fit_table
+from backtest.scenario.worlds.shock_factors import factors_of
 
 _REPRICES = 1e-7  # a thousandth of a basis point
-_LEAST_LEVEL = 1e-4
 
 
 def build(model: CommonShockKeys, context: Context) -> Built:
@@ -52,7 +53,9 @@ def build(model: CommonShockKeys, context: Context) -> Built:
         intensities = Intensities.splitting(total, groups, shared)
         _check_bound(context, total, intensities, bound)
         tables |= _mispriced(context, total, intensities)
-    world = CommonShockWorld(conventions, pool, intensities, _factors(model, context, intensities))
+    world = CommonShockWorld(
+        conventions, pool, intensities, factors_of(model, context, intensities)
+    )
     price = world.opening_estimate(context.tranches) if world.is_correlated else None
     if price is not None:
         error = price.upfront_error(np.zeros(len(context.tranches)))
@@ -67,19 +70,29 @@ def build(model: CommonShockKeys, context: Context) -> Built:
     return Built(world, fitted, tables, price)
 
 
-def fitted_losses(built: Built, context: Context) -> dict[str, pl.DataFrame]:
-    """The loss distribution, after a calibration."""
-    if "fit" not in built.tables:
-        return {}
-    assert isinstance(built.world, CommonShockWorld)
-    loss, probability = built.world.loss_distribution(context.horizon)
-    return {"losses": pl.DataFrame({"loss": loss, "probability": probability})}
+def more_tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+    """The loss distribution after a calibration, and the moves that any factors give."""
+    world = built.world
+    assert isinstance(world, CommonShockWorld)
+    tables = {}
+    if "fit" in built.tables:
+        loss, probability = world.loss_distribution(context.horizon)
+        tables["losses"] = pl.DataFrame({"loss": loss, "probability": probability})
+    if world.factors is not None and not world.is_correlated:
+        detach = min(each.detach for each in context.tranches)
+        found = dynamics(world, Tranche(0.0, detach, context.horizon))
+        tables["dynamics"] = pl.DataFrame(
+            [found._asdict()], dict.fromkeys(found._fields, pl.Float64)
+        )
+    return tables
 
 
 def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShockFitter:
     """Without groups, one takes the riskiest names through each tranche above the equity."""
     for key in sorted(model.model_fields_set - {"kind", "calibrate", "groups"}):
         raise InputError(f"{key} does not apply to a hedger's model, which takes groups alone")
+    if model.groups_move:
+        raise InputError("groups: those of a hedger's model take no volatility or jumps")
     pool = world.pool
     ranking = widest_first(
         np.broadcast_to(world.name_spreads(world.today(), context.horizon)[:, 0], pool.size)
@@ -152,7 +165,9 @@ def _calibrate(
     fit = search_sizes(fit, ranking) if model.search_sizes else fit
     shared = fit.solve()[0]
     entries = [
-        ({"names": spec.names} if spec.names else {"riskiest": len(group)}) | {"intensity": rates}
+        ({"names": spec.names} if spec.names else {"riskiest": len(group)})
+        | {"intensity": rates}
+        | {key: getattr(spec, key) for key in spec.given("volatility", "jump_rate", "jump_mean")}
         for spec, group, rates in zip(model.groups, fit.groups, shared.tolist(), strict=True)
     ]
     gone = {"exact_quotes": None, "search_sizes": None}
@@ -192,32 +207,3 @@ def _mispriced(
         "The table 'mispriced' lists each."
     )
     return {"mispriced": table}
-
-
-def _factors(
-    model: CommonShockKeys, context: Context, intensities: Intensities
-) -> OwnFactors | None:
-    if model.volatility is None:
-        return None
-    size, own = context.names.pool.size, intensities.own
-    if size > 1 and model.correlation < -1 / (size - 1):
-        raise InputError(
-            f"model.correlation: {size} names cannot all be below {-1 / (size - 1):.4g}"
-        )
-    reversion = per_name(model.reversion, size, "model.reversion")[:, None]
-    volatility = per_name(model.volatility, size, "model.volatility")[:, None]
-    if model.mean is not None:
-        if np.ptp(own.hazard, axis=1).any():
-            raise InputError("model.own_intensity: with a mean it is the start, one number a name")
-        mean = per_name(model.mean, size, "model.mean")[:, None]
-        start = own.hazard[:, 0].copy()
-        return OwnFactors.unfitted(
-            SquareRoot(start, mean, reversion, volatility, model.correlation)
-        )
-    if (reversion == 0).any():
-        raise InputError("model.reversion must be above zero, for a factor to fit a whole curve")
-    level = own.cumulative(TODAY, np.array([[context.horizon]]))[0] / context.horizon
-    level = np.maximum(level, _LEAST_LEVEL)
-    return OwnFactors.fitted(
-        SquareRoot(level, level, reversion, volatility, model.correlation), own
-    )

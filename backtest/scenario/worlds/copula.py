@@ -58,7 +58,9 @@ def build(model: model_schema.CopulaKeys, context: Context) -> Built:
     lowest = surface.skew(context.horizon).correlations[0] if lowest is None else lowest
     drawn = given if isinstance(given, float) else model.default_correlation
     dependence = _dependence(model, names, lowest if drawn is None else drawn)
-    world = CopulaWorld(conventions, names.pool, curves, copula, surface, dependence)
+    by_name = any(act.given("name_factors", "correlation_shift") for act in context.spec.script)
+    curves = names.each_curve if by_name else curves
+    world = CopulaWorld(conventions, names.pool, curves, copula, surface, dependence, by_name)
     is_implied = isinstance(model.correlation, str) and not model.is_sampled
     columns = partial(_correlation_columns, world, context, is_implied)
     if not model.calibrate:

@@ -49,7 +49,7 @@ _CHAIN = replace(_DYNAMIC, is_chain=True)
 _COPULA = WorldKind(
     model_schema.CopulaKeys,
     _later("copula", "build"),
-    Abilities(has_loadings=True),
+    Abilities(has_loadings=True, marks_by_copula=True),
     caution="Marks follow market practice: survivors keep their curves whatever defaults. They are "
     "not martingales in a copula world, so mean errors need not be zero.",
 )
@@ -73,7 +73,7 @@ WORLDS: dict[str, WorldKind] = {
         model_schema.CommonShockKeys,
         _later("common_shock", "build"),
         _DYNAMIC,
-        tables=_later("common_shock", "fitted_losses"),
+        tables=_later("common_shock", "more_tables"),
         fitter=_later("common_shock", "fitter"),
     ),
     "cir": WorldKind(model_schema.CirKeys, _later("cir", "build"), _DYNAMIC),
@@ -82,7 +82,7 @@ WORLDS: dict[str, WorldKind] = {
     "history": WorldKind(
         model_schema.HistoryKeys,
         _later("history", "build"),
-        Abilities(has_loadings=True, is_recorded=True),
+        Abilities(has_loadings=True, marks_by_copula=True, is_recorded=True),
         context=_later("history", "dated_context"),
     ),
 }

@@ -1,0 +1,61 @@
+"""The P&L of traced paths by date and reason."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from backtest.accounting.explain import Passage, Reason, explain
+from backtest.arrays import Array
+from backtest.compiled import map_across_cores
+from backtest.engine.step.marks import Marks
+from backtest.engine.step.trader import Trader
+
+REASONS = tuple(each.name.lower() for each in Reason)
+
+
+class Explainer:
+    """It keeps each step, and revalues them all at the end, side by side."""
+
+    def __init__(self, sold: Array) -> None:
+        self._sold = sold
+        self._passages: list[Passage] = []
+        self._exposures: list[Array] = []  # of each step: (traders, books, contracts, paths)
+
+    def note(self, start: Marks, end: Marks, gains: Array, traders: Sequence[Trader]) -> None:
+        """A step's `gains` (causes, contracts, paths), on what the traders held over it."""
+        exposure = np.zeros((len(traders), len(self._sold), *gains.shape[1:]))
+        exposure[:, :, : self._sold.shape[1]] -= self._sold[:, :, None]
+        for trader in traders:
+            exposure[trader.place][:, trader.rows] += trader.held
+        self._exposures.append(exposure)
+        for path in range(gains.shape[2]):
+            first, last = (each.states.at(each.state_of.places[[path]]) for each in (start, end))
+            self._passages.append(Passage(start.ledger, first, last, gains[:, :, path]))
+
+    def table(self, stories: pl.DataFrame) -> pl.DataFrame:
+        """`stories` has a row per date, trader, book and path, in that order."""
+        by_contract = iter(
+            map_across_cores(
+                lambda place: explain(self._passages[place]), range(len(self._passages))
+            )
+        )
+        steps = []
+        for exposure in self._exposures:
+            by_path = np.stack([next(by_contract) for _ in range(exposure.shape[-1])], axis=-1)
+            steps.append(np.einsum("rcp,tbcp->rtbp", by_path, exposure).reshape(len(Reason), -1))
+        parts = np.concatenate([np.zeros_like(steps[0]), *steps], axis=1)
+        hedge = ("path", "tranche", "strategy")
+
+        def change(column: str) -> pl.Expr:
+            return pl.col(column) - pl.col(column).shift(fill_value=0.0).over(hedge)
+
+        table = stories.select(
+            *hedge,
+            "time",
+            *map(pl.Series, REASONS, parts),
+            cost=change("cost"),
+            pnl=change("error"),
+        )
+        residual = pl.col("pnl") + pl.col("cost") - pl.sum_horizontal(REASONS)
+        return table.select(pl.exclude("pnl"), residual.alias("residual"), "pnl")

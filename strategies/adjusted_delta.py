@@ -1,0 +1,62 @@
+"""The copula delta, allowing for correlation that has been seen to move with the index."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, Ints, quotient
+from backtest.engine.view.copula import Correlation
+from backtest.engine.view.events import Event
+from backtest.engine.view.strategy import Strategy, Target
+
+_FEWEST = 5
+
+
+class _Seen(NamedTuple):
+    correlations: Array  # (2, tranches, paths)
+    unfitted: Bools  # (tranches, paths)
+    log_spread: Array  # (paths,)
+    defaults: Ints
+
+
+class AdjustedDelta(Strategy):
+    """Each strike's slope is the regression of its correlation's moves on the log index spread's.
+
+    It looks back over `window` periods, and skips those with a default or with no correlation that
+    fits. Until five count, it holds the plain delta, which is a fallback.
+    """
+
+    maturities = 1
+
+    def __init__(self, correlation: Correlation = "base", window: int = 60) -> None:
+        if not isinstance(correlation, str):
+            raise ValueError("a correlation that is given never moves; imply it")
+        self.correlation = correlation
+        self.window = window
+        self._last: _Seen | None = None
+        self._periods = 0
+
+    def on_start(self, event: Event) -> Target:
+        tranches, _, paths = event.market.shape
+        self._of_index = np.zeros((self.window, tranches, paths))  # zero where a period is skipped
+        self._of_correlations = np.zeros((self.window, 2, tranches, paths))
+        return self.on_rebalance(event)
+
+    def on_rebalance(self, event: Event) -> Target:
+        market = event.market
+        copula = market.copula(self.correlation)
+        log_spread = np.log(np.maximum(market.index_spread, 1e-12))
+        now = _Seen(copula.correlations, copula.unfitted, log_spread, market.defaults)
+        if (last := self._last) is not None:
+            counts = ~(now.unfitted | last.unfitted) & (now.defaults == last.defaults)
+            slot = self._periods % self.window
+            self._of_index[slot] = counts * (now.log_spread - last.log_spread)
+            self._of_correlations[slot] = now.correlations - last.correlations
+            self._periods += 1
+        self._last = now
+
+        is_known = (self._of_index != 0).sum(axis=0) >= _FEWEST
+        together = np.einsum("wetp,wtp->etp", self._of_correlations, self._of_index)
+        slopes = quotient(together, np.square(self._of_index).sum(axis=0) * is_known)
+        ratio = copula.delta.ratio + np.einsum("etp,etip->tip", slopes, copula.ratio_per_slope)
+        return Target(market.sold * ratio, copula.unfitted | ~is_known)
