@@ -145,6 +145,8 @@ class Contracts:
                 outstanding[row] = credit.alive[contract.reference]
                 severity = 1 - credit.pool.recoveries[contract.reference]
                 loss[row] = severity * (1 - outstanding[row])
+                if credit.extra_loss is not None:
+                    loss[row] += credit.extra_loss[contract.reference]
             else:
                 layer = contract if isinstance(contract, Tranche) else _WHOLE_POOL
                 loss[row] = layer.loss(credit.loss)

@@ -56,6 +56,7 @@ class CreditStates:
 
     pool: Pool
     alive: Bools  # (names, patterns)
+    extra_loss: Array | None = None  # the same shape: by how much a default recovered less
 
     @classmethod
     def intact(cls, pool: Pool) -> Self:
@@ -72,12 +73,19 @@ class CreditStates:
 
     @cached_property
     def loss(self) -> Array:
-        return self._dead_total(self.pool.losses, self.pool.past_loss)
+        return self._dead_total(self.pool.losses, self.pool.past_loss + self._extra)
 
     @cached_property
     def recovered(self) -> Array:
-        return self._dead_total(self.pool.weights * self.pool.recoveries, self.pool.past_recovered)
+        pool = self.pool
+        return self._dead_total(pool.weights * pool.recoveries, pool.past_recovered - self._extra)
 
-    def _dead_total(self, amounts: Array, past: float) -> Array:
+    @property
+    def _extra(self) -> Array | float:
+        if self.extra_loss is None:
+            return 0.0
+        return np.einsum("n,np->p", self.pool.weights, self.extra_loss)
+
+    def _dead_total(self, amounts: Array, past: Array | float) -> Array:
         # Rounded, so that 25 losses of 0.48% wipe out a 12% strike and leave no sliver.
         return np.round(past + np.where(self.alive, 0.0, amounts[:, None]).sum(axis=0), 13)

@@ -67,6 +67,7 @@ class Draw(NamedTuple):
     name: Ints
     factor_then: AnyArray  # (factors, deaths)
     weight: Array
+    extra_loss: Array = np.empty(0)  # of each death beyond its name's usual, if any has one
 
 
 def constant_factor(start: AnyArray, dates: int, paths: int, deaths: int) -> tuple[AnyArray, ...]:
@@ -164,6 +165,13 @@ def _patterns(draw: Draw, first: Ints, pool: Pool) -> tuple[CreditStates, Ints, 
     path, time = draw.path[first], draw.time[first]
     alive = np.vstack([np.ones((1, pool.size), dtype=bool), times[path] > time[:, None]])
     keys = np.packbits(~alive, axis=1)  # the intact pattern sorts first
+    extra = None
+    if len(draw.extra_loss):
+        by_path = np.zeros(times.shape)
+        by_path[draw.path, draw.name] = draw.extra_loss
+        extra = np.vstack([np.zeros(pool.size), by_path[path]]) * ~alive
+        keys = np.hstack([keys, extra.view(np.uint8)])
     _, kept, pattern = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
     before = np.where(np.diff(path, prepend=-1) != 0, 0, pattern[:-1])
-    return CreditStates(pool, np.ascontiguousarray(alive[kept].T)), before, pattern[1:]
+    extra = None if extra is None else extra[kept].T
+    return CreditStates(pool, np.ascontiguousarray(alive[kept].T), extra), before, pattern[1:]

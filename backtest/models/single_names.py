@@ -50,11 +50,12 @@ class NameValues:
         return Legs(protection, self._by_cds([each.annuity for each in legs]))
 
     def gains(
-        self, cds: Legs, groups: Groups, moves: Sequence[SpreadShock]
+        self, cds: Legs, groups: Groups, moves: Sequence[SpreadShock], extra: Array | None
     ) -> tuple[Array, Pattern]:
         """The CDS half of the shocks, given the CDS' legs.
 
-        The shocks are each name's default, each group's, and then the `moves`.
+        The shocks are each name's default, each group's, and then the `moves`. A group's default
+        may lose an `extra` (groups, names).
         """
         contracts = self.contracts
         names = contracts.name_of_cds
@@ -63,16 +64,23 @@ class NameValues:
         # A CDS on the whole pool has a row in each of these too, which no entry points to.
         rows = [severity[names] * self.alive[names] - cds.upfront(coupons)]
         rows += [self._of_single_names(move, coupons) for move in moves]
+        if extra is not None:
+            rows += [rows[0] + each[names, None] * self.alive[names] for each in extra]
         held = self.pool.weights[:, None] * self.alive
         for place in np.flatnonzero(names < 0):
             maturity = contracts.cds_maturities[1][place]
             on_default = held * (severity - self.legs[maturity].upfront(coupons[place]))
-            rows += [on_default, *(_sum_over(group, on_default) for group in groups)]
+            rows.append(on_default)
+            for number, members in enumerate(groups):
+                more = 0.0 if extra is None else held * extra[number, :, None]
+                rows.append(_sum_over(members, on_default + more))
             for group, legs in moves:
                 by_name = held * legs[maturity].upfront(coupons[place])
                 rows.append(by_name if group is None else _sum_over(groups[group], by_name))
         moved = tuple(move.group for move in moves)
-        return np.concatenate(rows), _pattern(contracts, self.pool.size, groups, moved)
+        return np.concatenate(rows), _pattern(
+            contracts, self.pool.size, groups, moved, extra is not None
+        )
 
     def _of_single_names(self, move: SpreadShock, coupons: Array) -> Array:
         if (self.contracts.name_of_cds < 0).all():
@@ -86,7 +94,7 @@ def _sum_over(group: tuple[int, ...], by_name: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _pattern(
-    contracts: Contracts, size: int, groups: Groups, moved: tuple[int | None, ...]
+    contracts: Contracts, size: int, groups: Groups, moved: tuple[int | None, ...], has_extra: bool
 ) -> Pattern:
     members = [set(group) for group in groups]
     count = len(contracts.cds)
@@ -96,14 +104,17 @@ def _pattern(
         first_shocks.append(len(kinds))
         kinds += [Kind.SPREAD] * (size if group is None else 1)
     entries = []
-    free = (1 + len(moved)) * count
+    free = (1 + len(moved) + has_extra * len(groups)) * count
     for cds, name in enumerate(contracts.name_of_cds.tolist()):
         if name < 0:
             entries += [(shock, cds, free + shock) for shock in range(len(kinds))]
             free += len(kinds)
             continue
         entries.append((name, cds, cds))
-        entries += [(size + g, cds, cds) for g, group in enumerate(members) if name in group]
+        for number in (number for number, each in enumerate(members) if name in each):
+            entries.append(
+                (size + number, cds, has_extra * (1 + len(moved) + number) * count + cds)
+            )
         for block, (group, first) in enumerate(zip(moved, first_shocks, strict=True), 1):
             if group is None or name in members[group]:
                 entries.append((first + name * (group is None), cds, block * count + cds))

@@ -154,6 +154,7 @@ class GroupKeys(Keys):
     volatility: Annotated[float, PlainValidator(values.quantity(0, 3))] | None = None
     jump_rate: Annotated[float, PlainValidator(_jump_rate)] | None = None
     jump_mean: Annotated[float, PlainValidator(values.intensity)] | None = None
+    recovery: Annotated[Any, PlainValidator(choice("fit", otherwise=values.recovery))] = None
 
     @property
     def moves(self) -> bool:
@@ -208,6 +209,8 @@ class CommonShockKeys(ModelKeys):
             raise ValueError("mean needs own_intensity as the start; fitted factors have their own")
         if not self.calibrate:
             self.refuse("without calibrate = true", "exact_quotes", "search_sizes")
+            if any(group.recovery == "fit" for group in self.groups):
+                raise ValueError('a group\'s recovery = "fit" needs calibrate = true')
             if any(group.intensity is None for group in self.groups):
                 raise ValueError("each group needs an intensity, unless calibrate = true")
         elif self.own_intensity is not None:

@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 from backtest.arrays import Array, Ints
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.models.common_shock.intensities import Intensities, membership
+from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.quotes import TrancheQuote, relative_errors
 from backtest.models.single_names import Groups
-from backtest.pricing.curves import Curves
+from backtest.pricing.curves import Curves, nearest_curves
 
 _SCALE = 1e-3  # intensities are searched for in this unit
 _TIGHT = 1e-3  # an exact quote may miss by this share of the worst of the others
+_MARGIN = 1.01  # room for `repricing` to move the curves
 _STARTS = (0.9, 0.15, 0.5, 0.7, 0.3)
 
 
@@ -36,6 +38,11 @@ class Fit:
     targets: Sequence[TrancheQuote]
     bound: Ints
     exact: int = 0
+    recoveries: tuple[float | None, ...] = ()  # of the groups
+
+    @cached_property
+    def shortfalls(self) -> Shortfalls | None:
+        return Shortfalls.of(self.pool, membership(self.groups, self.pool.size), self.recoveries)
 
     @cached_property
     def _pieces(self) -> int:
@@ -46,8 +53,10 @@ class Fit:
     @cached_property
     def _limits(self) -> tuple[Array, Array]:
         """Each distinct membership among the bound names, and its least hazard in each piece."""
-        members = membership(self.groups, self.pool.size).T[self.bound]
-        kinds, kind = np.unique(members, axis=0, return_inverse=True)
+        usage = membership(self.groups, self.pool.size)
+        if self.shortfalls is not None:
+            usage = self.shortfalls.usage * _MARGIN
+        kinds, kind = np.unique(usage.T[self.bound], axis=0, return_inverse=True)
         hazard = self.total.hazard[self.bound, :, 0]
         room = [hazard[kind.ravel() == each].min(axis=0) for each in range(len(kinds))]
         return kinds, np.reshape(room, (len(kinds), hazard.shape[1]))
@@ -61,7 +70,7 @@ class Fit:
         return shared * (room / np.maximum(kinds @ shared, 1e-300)).min(axis=0, initial=1.0)
 
     def errors(self, shared: Array) -> Array:
-        split = Intensities.splitting(self.total, self.groups, shared)
+        split = Intensities.splitting(self.total, self.groups, shared, self.shortfalls)
         world = CommonShockWorld(self.conventions, self.pool, split)
         return relative_errors(self.targets, world.opening_legs([t.tranche for t in self.targets]))
 
@@ -131,3 +140,40 @@ def search_sizes(fit: Fit, ranking: Ints) -> Fit:
                         break
                     sizes = trial
     return with_sizes(sizes)
+
+
+def search_recovery(fit: Fit, free: Sequence[int]) -> Fit:
+    """Give the `free` groups the one recovery that fits best."""
+
+    def with_recovery(recovery: float) -> Fit:
+        given = enumerate(fit.recoveries)
+        return replace(fit, recoveries=tuple(recovery if g in free else each for g, each in given))
+
+    @cache
+    def score(recovery: float) -> float:
+        return with_recovery(recovery)._search(_STARTS[0])[1]
+
+    most = min(float(fit.pool.recoveries[list(fit.groups[each])].min()) for each in free)
+    inside = minimize_scalar(score, bounds=(0.0, most), options={"xatol": 0.01, "maxiter": 8}).x
+    return with_recovery(min((float(inside), 0.0, most), key=score))
+
+
+def repricing(
+    conventions: Conventions, pool: Pool, market: Curves, split: Intensities, last: float
+) -> tuple[Curves, Intensities]:
+    """The curves to split, and their split, under which the names' CDS are worth the `market`'s.
+
+    Names that lose more on some defaults have fewer, so equal rates of loss leave their spreads a
+    little off. Each round bootstraps the model's own spreads, and corrects by the gap.
+    """
+    ends = [*market.steps.tolist(), max(last, market.steps.max(initial=0.0) + 1)]
+    severity = 1 - pool.recoveries
+    shared = split.shared.hazard[:, :, 0]
+    total = market
+    for _ in range(4):
+        world = CommonShockWorld(conventions, pool, split)
+        spreads = np.hstack([world.name_spreads(world.today(), end) for end in ends])
+        seen = nearest_curves(conventions, severity, ends, spreads, 0.0)[0]
+        total = total.with_hazard(split.total.hazard + market.hazard - seen.hazard)
+        split = Intensities.splitting(total, split.groups, shared, split.shortfalls)
+    return total, split

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from backtest.arrays import Array
+from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.single_names import Groups
 from backtest.models.square_root import SquareRoot, weekly_nodes
 from backtest.pricing.curves import TODAY, Curves
@@ -22,16 +23,17 @@ class Intensities:
     own: Curves
     groups: Groups
     shared: Curves
+    shortfalls: Shortfalls | None = None
 
     @classmethod
-    def splitting(cls, total: Curves, groups: Groups, shared: Array) -> Self:
+    def splitting(
+        cls, total: Curves, groups: Groups, shared: Array, shortfalls: Shortfalls | None = None
+    ) -> Self:
         """Leave each name what the groups' `shared` (groups, pieces) do not take, if anything."""
-        own = total.hazard[:, :, 0] - membership(groups, len(total.hazard)).T @ shared
-        return cls(
-            total.with_hazard(np.maximum(own, 0.0)[:, :, None]),
-            groups,
-            total.with_hazard(shared[:, :, None]),
-        )
+        usage = membership(groups, len(total.hazard)) if shortfalls is None else shortfalls.usage
+        own = np.maximum(total.hazard[:, :, 0] - usage.T @ shared, 0.0)
+        own_curves = total.with_hazard(own[:, :, None])
+        return cls(own_curves, groups, total.with_hazard(shared[:, :, None]), shortfalls)
 
     @cached_property
     def members(self) -> Array:
@@ -39,7 +41,9 @@ class Intensities:
 
     @property
     def total(self) -> Curves:
-        through_groups = np.einsum("gn,gps->nps", self.members, self.shared.hazard)
+        """The hazards that lose as fast, at the names' own recoveries."""
+        usage = self.members if self.shortfalls is None else self.shortfalls.usage
+        through_groups = np.einsum("gn,gps->nps", usage, self.shared.hazard)
         return self.own.with_hazard(self.own.hazard + through_groups)
 
 

@@ -27,7 +27,7 @@ class Problem(NamedTuple):
     survival: Array  # (nodes, names, states?): against each name's own shock
     alive: Bools  # (names, states)
     amounts: Array  # (names,)
-    shift: Array  # (terms, states): what the term's dead add to the sum
+    shift: Array  # (terms, nodes?, states): what the term's dead add to the sum
     odds: Array  # (terms, nodes, states?)
     strikes: Array  # (2, layers, states): lower and upper
     weights: Array  # (layers, nodes, states?): the value of a unit of each layer at each node
@@ -153,6 +153,7 @@ def _sweep_forward(
     _, layers, points, count = puts.shape
     for lane in range(count):
         density[0, 0, lane] = 1.0
+    by_node = np.uint32(problem.shift.shape[1] > 1)
     low = np.empty(count)
     high = np.empty(count)
     expected = np.empty(count)
@@ -165,8 +166,9 @@ def _sweep_forward(
                 low[lane] = problem.strikes[0, layer, state[lane]]
                 high[lane] = problem.strikes[1, layer, state[lane]]
                 expected[lane] = high[lane] - low[lane]
-                low[lane] -= problem.shift[term, state[lane]]
-                high[lane] -= problem.shift[term, state[lane]]
+                shift = problem.shift[term, node[lane] * by_node, state[lane]]
+                low[lane] -= shift
+                high[lane] -= shift
             for point in range(min(points, shape.reach[stop])):
                 for lane in range(count):
                     put = max(high[lane] - point, 0.0) - max(low[lane] - point, 0.0)

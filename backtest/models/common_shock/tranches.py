@@ -10,6 +10,7 @@ from backtest.arrays import Array, dense
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.models.common_shock import layers
+from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.terms import Terms
 from backtest.models.states import States
 from backtest.pricing.legs import Legs, TimeGrid
@@ -26,12 +27,19 @@ class Outlook(NamedTuple):
     group_hazard: Array  # (nodes, groups, ·): −log survival against each group's
     own_moves: Array  # (moves, nodes, names, ·): the share of that survival lost on each move
     group_moves: Array  # (moves, nodes, groups, ·)
+    shortfalls: Shortfalls | None
 
     def part(self, chosen: slice) -> "Outlook":
         def cut(values: Array) -> Array:
             return values if values.shape[-1] == 1 else values[..., chosen]
 
-        return Outlook(TimeGrid(*map(cut, self.grid)), *map(cut, self[1:]))
+        return self._replace(
+            grid=TimeGrid(*map(cut, self.grid)),
+            survival=cut(self.survival),
+            group_hazard=cut(self.group_hazard),
+            own_moves=cut(self.own_moves),
+            group_moves=cut(self.group_moves),
+        )
 
 
 @lru_cache(maxsize=16)
@@ -84,17 +92,24 @@ def _value(
     effects = np.zeros(((1 + len(outlook.own_moves)) * shocks, len(tranches), pool.size, count))
     on_groups = np.zeros((1 + len(outlook.group_moves), len(terms.joined), len(tranches), count))
     strikes = (ends - states.loss, 1 - ends[::-1] - states.recovered)
+    extra = np.zeros((1, 1, 1))  # which is lost, and so not recovered
+    if outlook.shortfalls is not None:
+        course = (states.alive, outlook.survival, outlook.group_hazard)
+        extra = outlook.shortfalls.of_terms(pool, terms, *course)
     for side, (amounts, unit) in enumerate(_sides(pool)):
         live = amounts[:, None] * states.alive
-        reached = (left > 0) & (strikes[side][0] < live.sum(axis=0) - 1e-12)
+        reached = (left > 0) & (
+            strikes[side][0] < live.sum(axis=0) + extra.max(axis=(0, 1)) - 1e-12
+        )
         if not reached.any():
             continue
         weights = coupon * on_notional + (on_loss if side == 0 else 0.0)
+        of_dead = np.einsum("tn,ns->ts", terms.dead, live / unit)
         problem = layers.Problem(
             survival=dense(outlook.survival),
             alive=np.array(states.alive, order="C"),
             amounts=amounts / unit,
-            shift=np.einsum("tn,ns->ts", terms.dead, live / unit),
+            shift=dense(of_dead[:, None] + (extra if side == 0 else -extra) / unit),
             odds=dense(odds),
             strikes=dense(np.maximum(strikes[side], 0.0) * reached / unit),
             weights=weights * unit,

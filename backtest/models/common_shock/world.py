@@ -13,7 +13,7 @@ import numpy as np
 
 from backtest.arrays import AnyArray, Array, quotient
 from backtest.contracts.instruments import Contracts, Tranche
-from backtest.contracts.pool import Pool
+from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.terms import terms_of
@@ -83,7 +83,10 @@ class CommonShockWorld(World):
             factor, then = constant_factor(self.start, len(dates), block.size, len(path))
         else:
             factor, then = paths.level[at_dates], paths.between(nodes, path, time, block.stream(3))
-        return Draw(factor, path, time, name, then, weight)
+        if (shortfalls := self.intensities.shortfalls) is None:
+            return Draw(factor, path, time, name, then, weight)
+        extra = (shortfalls.extra[:, name] * (fired[:, path] == time)).max(axis=0)
+        return Draw(factor, path, time, name, then, weight, extra)
 
     def _multiple(self, states: States) -> Array:
         """Of the deterministic intensities."""
@@ -115,6 +118,7 @@ class CommonShockWorld(World):
             shared,
             own_moves[: self._own_moves],
             group_moves[: len(group_moves) * self._groups_move],
+            self.intensities.shortfalls,
         )
 
     @cached_property
@@ -131,6 +135,9 @@ class CommonShockWorld(World):
         survival = outlook.survival * np.exp(-shared)
         severity = 1 - self.pool.recoveries[:, None]
         protection = severity * integrate(grid.protection, 1 - survival)
+        if outlook.shortfalls is not None:
+            extra = outlook.shortfalls.of_names(survival, outlook.group_hazard)
+            protection = protection + integrate(grid.protection, extra)
         found = [Legs(protection, integrate(grid.annuity, survival))]
         for response in outlook.own_moves if shocks else ():
             lost = survival * response
@@ -143,7 +150,13 @@ class CommonShockWorld(World):
                 sums = np.tensordot(weights[..., 0], survival, axes=1)
             else:
                 sums = np.einsum("lmks,kns->lmns", weights, survival)
-            found += map(Legs, severity * sums[0], sums[1])
+            lost = severity[None]
+            if outlook.shortfalls is not None:
+                lost = (
+                    lost
+                    + np.tile(outlook.shortfalls.extra, (len(outlook.group_moves), 1))[..., None]
+                )
+            found += map(Legs, lost * sums[0], sums[1])
         return found
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
@@ -168,8 +181,36 @@ class CommonShockWorld(World):
             SpreadShock(group, [each[place] for each in by_name])
             for place, group in enumerate(self._moved, 1)
         ]
-        on_cds = names.gains(cds, self.intensities.groups, moves)
+        shortfalls = self.intensities.shortfalls
+        extra = None if shortfalls is None else shortfalls.extra
+        if extra is not None and contracts.tranches:
+            of_groups = slice(self.pool.size, self.pool.size + len(extra))
+            gains[of_groups] = self._revalued(contracts.tranches, states, Legs(*legs), extra)
+        on_cds = names.gains(cds, self.intensities.groups, moves, extra)
         return Valuation(Legs.stack(Legs(*legs), cds), Shocks(rates, gains, *on_cds))
+
+    def _revalued(
+        self, tranches: tuple[Tranche, ...], states: States, legs: Legs, extra: Array
+    ) -> Array:
+        """The gains on each group's default: (groups, tranches, states).
+
+        One that comes now meets all its live names first, and so loses more than a later one.
+        """
+        contracts = Contracts(tranches)
+        today = self.conventions.curve.discount(states.time)
+        delay = contracts.settlement(self.conventions, states.time) / today
+        lost = np.array([each.loss(states.loss) for each in tranches])
+        so_far = states.credit.extra_loss
+        so_far = 0.0 * states.alive if so_far is None else so_far[:, states.pattern]
+        gains = []
+        for members, more in zip(self.intensities.members > 0, extra, strict=True):
+            alive = states.alive & ~members[:, None]
+            credit = CreditStates(self.pool, alive, so_far + more[:, None] * states.alive)
+            after = replace(states, credit=credit, pattern=np.arange(len(states)))
+            value = self.value(contracts, after).legs.upfront(contracts.coupons)
+            paid = delay * (contracts.exposure(credit)[0] - lost)
+            gains.append(value - legs.upfront(contracts.coupons) + paid)
+        return np.array(gains)
 
     @cached_property
     def _moved(self) -> list[int | None]:
@@ -206,7 +247,7 @@ class CommonShockWorld(World):
         return factor
 
     def quoted_curves(self, states: States, maturity: float) -> Curves:
-        if self.factors is not None:
+        if self.factors is not None or self.intensities.shortfalls is not None:
             return super().quoted_curves(states, maturity)
         total = self.intensities.total
         is_equal = self.pool.is_uniform and np.ptp(total.hazard, axis=0).max() < 1e-15

@@ -1,5 +1,6 @@
 """Building the common-shock world."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.limits import MOST_OVERLAPPING_GROUPS
-from backtest.models.common_shock.calibration import Fit, search_sizes
+from backtest.models.common_shock.calibration import Fit, repricing, search_recovery, search_sizes
 from backtest.models.common_shock.dynamics import dynamics
-from backtest.models.common_shock.intensities import Intensities
+from backtest.models.common_shock.intensities import Intensities, membership
+from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.terms import are_nested
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.refitting.common_shock import CommonShockFitter
@@ -37,7 +39,8 @@ def build(model: CommonShockKeys, context: Context) -> Built:
         own = _own_curves(model, pool.size)
         ranking = widest_first(own.cumulative(TODAY, np.array([[context.horizon]]))[0, :, 0])
         groups = _groups(model, context, ranking)
-        intensities = Intensities(own, groups, _shared(model, own.steps))
+        shortfalls = _shortfalls(context, groups, _recoveries(model))
+        intensities = Intensities(own, groups, _shared(model, own.steps), shortfalls)
     else:
         total = names.each_curve.on_steps(np.union1d(names.each_curve.steps, model.steps or []))
         ranking = widest_first(names.spreads(conventions, context.horizon))
@@ -50,8 +53,14 @@ def build(model: CommonShockKeys, context: Context) -> Built:
         else:
             steps = np.array(model.steps or names.each_curve.steps)
             shared = _shared(model, steps).on_steps(total.steps).hazard[:, :, 0]
-        intensities = Intensities.splitting(total, groups, shared)
-        _check_bound(context, total, intensities, bound)
+        recoveries = [each.get("recovery") for each in fitted.get("groups", ())]
+        shortfalls = _shortfalls(context, groups, recoveries or _recoveries(model))
+        intensities = Intensities.splitting(total, groups, shared, shortfalls)
+        needed = total
+        if shortfalls is not None:
+            last = max(names.tenors, default=context.horizon)
+            needed, intensities = repricing(conventions, pool, total, intensities, last)
+        _check_bound(context, needed, intensities, bound)
         tables |= _mispriced(context, total, intensities)
     world = CommonShockWorld(
         conventions, pool, intensities, factors_of(model, context, intensities)
@@ -91,8 +100,8 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
     """Without groups, one takes the riskiest names through each tranche above the equity."""
     for key in sorted(model.model_fields_set - {"kind", "calibrate", "groups"}):
         raise InputError(f"{key} does not apply to a hedger's model, which takes groups alone")
-    if model.groups_move:
-        raise InputError("groups: those of a hedger's model take no volatility or jumps")
+    if model.groups_move or any(each.recovery is not None for each in model.groups):
+        raise InputError("groups: those of a hedger's model take no volatility, jumps or recovery")
     pool = world.pool
     ranking = widest_first(
         np.broadcast_to(world.name_spreads(world.today(), context.horizon)[:, 0], pool.size)
@@ -108,6 +117,24 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
     return CommonShockFitter(
         tuple(tuple(ranking[:size].tolist()) for size in sorted(sizes | {pool.size}))
     )
+
+
+def _recoveries(model: CommonShockKeys) -> tuple[float | None, ...]:
+    """Those that are given."""
+    return tuple(None if each.recovery == "fit" else each.recovery for each in model.groups)
+
+
+def _shortfalls(
+    context: Context, groups: Groups, recoveries: Sequence[float | None]
+) -> Shortfalls | None:
+    pool = context.names.pool
+    found = Shortfalls.of(pool, membership(groups, pool.size), recoveries)
+    for group, name in np.argwhere(found.extra < 0)[:1] if found is not None else ():
+        raise InputError(
+            f"model.groups[{group + 1}].recovery: {recoveries[group]:.0%} is above the "
+            f"{pool.recoveries[name]:.0%} that {pool.names[name]} recovers on its own"
+        )
+    return found
 
 
 def _by_piece(value: float | list[float], steps: Array, key: str) -> Array:
@@ -161,7 +188,13 @@ def _calibrate(
     if any(group.intensity is not None for group in model.groups):
         context.notes.append("Calibration replaces the groups' given intensities.")
     pool = context.names.pool
-    fit = Fit(context.conventions, pool, total, groups, targets, bound, model.exact_quotes)
+    recoveries = _recoveries(model)
+    _shortfalls(context, groups, recoveries)
+    fit = Fit(
+        context.conventions, pool, total, groups, targets, bound, model.exact_quotes, recoveries
+    )
+    if free := [place for place, each in enumerate(model.groups) if each.recovery == "fit"]:
+        fit = search_recovery(fit, free)
     fit = search_sizes(fit, ranking) if model.search_sizes else fit
     shared = fit.solve()[0]
     entries = [
@@ -170,6 +203,8 @@ def _calibrate(
         | {key: getattr(spec, key) for key in spec.given("volatility", "jump_rate", "jump_mean")}
         for spec, group, rates in zip(model.groups, fit.groups, shared.tolist(), strict=True)
     ]
+    for entry, recovery in zip(entries, fit.recoveries, strict=True):
+        entry.update({} if recovery is None else {"recovery": recovery})
     gone = {"exact_quotes": None, "search_sizes": None}
     return fit.groups, shared, {"groups": entries, "steps": total.steps.tolist() or None} | gone
 
@@ -195,6 +230,9 @@ def _mispriced(
             curves.legs(context.conventions, tenor, TODAY, 1 - pool.recoveries).par_spread[:, 0]
             for curves in (total, intensities.total)
         )
+        if intensities.shortfalls is not None:
+            world = CommonShockWorld(context.conventions, pool, intensities)
+            model = world.name_spreads(world.today(), tenor)[:, 0]
         columns = {"market": market, "model": model, "error": model - market}
         frames.append(pl.DataFrame({"name": pool.names, "tenor": float(tenor), **columns}))
     table = pl.concat(frames).filter(pl.col("error").abs() > _REPRICES).sort("name", "tenor")
