@@ -16,6 +16,7 @@ import polars as pl
 
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import BacktestWarning
+from backtest.reports.progress import in_notebook
 from backtest.reports.results import Results
 from backtest.scenario.public import Scenario, Source, document_of
 from backtest.scenario.setup import Setup
@@ -49,7 +50,9 @@ def run(
     folder = Path(tempfile.mkdtemp(prefix="backtest-") if out is None else out)
     try:
         where = Destination(folder, overwrite, restart)
-        running.run(document_of(scenario), where, strategies or {}, scheduler, out is not None)
+        with in_notebook("Running") as tick:
+            document = document_of(scenario)
+            running.run(document, where, strategies or {}, scheduler, out is not None, tick)
         results = Results(folder)
     except BaseException:
         if out is None:
@@ -72,10 +75,14 @@ def sweep(
     restart: bool = False,
 ) -> pl.DataFrame:
     """The summary for each combination of the values of dotted keys: `grid`'s, or `[sweep]`'s."""
-    with tempfile.TemporaryDirectory(prefix="backtest-") as scratch:
+    with (
+        tempfile.TemporaryDirectory(prefix="backtest-") as scratch,
+        in_notebook("Sweeping") as tick,
+    ):
         where = Destination(Path(scratch if out is None else out), overwrite, restart)
+        document = document_of(scenario)
         table, notes = sweeping.sweep(
-            document_of(scenario), grid or {}, where, strategies or {}, scheduler, out is not None
+            document, grid or {}, where, strategies or {}, scheduler, out is not None, tick
         )
     _warn(notes)
     return table

@@ -1,16 +1,53 @@
 """How kernels are compiled, cached and spread over the cores."""
 
+import hashlib
 import os
+import re
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from backtest.machine import most_cores
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def sources_digest() -> str:
+    """Of every file that has kernels, and of the one whose constants they read."""
+    package = Path(__file__).parent
+    digest = hashlib.sha256((package / "contracts" / "schedule.py").read_bytes())
+    for folder in ("accounting", "engine", "models", "pricing"):
+        for file in sorted((package / folder).rglob("*.py")):
+            source = file.read_bytes()
+            if re.search(rb"^@(kernel|contracted|inlined)", source, re.MULTILINE):
+                digest.update(source.replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+class _KeyedOnAllKernels(FunctionCache):
+    """numba's cache looks at a kernel's own file alone, though its callees are compiled into it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        own = self._impl.locator.get_source_stamp()
+        stamp = (own, sources_digest())
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Two processes must not give two signatures of one kernel the same file."""
+        from filelock import FileLock
+
+        self._impl.locator.ensure_cache_path()
+        with FileLock(Path(self.cache_path) / "kernels.lock"):
+            super().save_overload(signature, compiled)
 
 
 def kernel(function: Function, **more: Any) -> Function:
@@ -18,20 +55,17 @@ def kernel(function: Function, **more: Any) -> Function:
 
     numba caches beside the source, or in the user's cache folder where that is read-only.
     """
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    } | more
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(**options | more)(function)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled._cache = _KeyedOnAllKernels(function)
     except RuntimeError:
         warnings.warn(
             "no folder is writable for compiled code, so every run compiles it again; "
             "set NUMBA_CACHE_DIR to one",
             stacklevel=1,
         )
-        return cast(Function, numba.njit(**options)(function))
+    return cast(Function, compiled)
 
 
 def contracted(function: Function) -> Function:
@@ -48,9 +82,12 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
+_quota = cache(most_cores)
+
+
 def thread_count() -> int:
-    """The cores to use: all of them, unless NUMBA_NUM_THREADS says otherwise."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    """The cores to use: all that a container allows, unless NUMBA_NUM_THREADS says fewer."""
+    return int(min(numba.config.NUMBA_NUM_THREADS, _quota()))  # type: ignore[attr-defined]
 
 
 @cache

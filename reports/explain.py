@@ -2,7 +2,6 @@
 
 import numpy as np
 import polars as pl
-from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from backtest.store.run import SavedRun
@@ -42,18 +41,11 @@ def waterfall(run: SavedRun) -> Figure | None:
     gain, loss = style.COLOURS[:2]
     colours = {"gain": gain, "loss": loss, "total": style.INK}
     legend = {name: {"color": colour, "linewidth": 6} for name, colour in colours.items()}
-    columns = min(len(titles), 3)
-    height = max(0.24 * len(labels), 1.2)
-    across = "P&L, % of tranche notional"
-    figure, panels = style.panels(titles, across, "", legend, columns, height, 1.1, 0.3)
-    for place, (row, axes) in enumerate(zip(table.rows(), panels, strict=True)):
+    figure, panels = style.rows_of(titles, labels, "P&L, % of tranche notional", legend, columns=3)
+    for row, axes in zip(table.rows(), panels, strict=True):
         sizes = 100 * np.array(row[2:])
         starts = np.append(np.cumsum(sizes[:-1]) - sizes[:-1], 0.0)
         shades = [*np.where(sizes[:-1] < 0, loss, gain), style.INK]
         axes.barh(range(len(labels)), sizes, 0.7, starts, color=shades)
-        axes.axvline(0, color=style.INK, linewidth=0.6)
         axes.use_sticky_edges = False
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
-        style.categories(axes.yaxis, labels if place % columns == 0 else [])
-        axes.set_ylim(len(labels) - 0.5, -0.5)
     return figure

@@ -1,6 +1,6 @@
 """The figures that compare a run's strategies."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import polars as pl
@@ -16,6 +16,12 @@ from .story import story
 from .style import Look
 
 _OF_NOTIONAL = "% of tranche notional"
+_RANGES: dict[float, Look] = {
+    0.5: {"color": "#08306B", "linewidth": 12},
+    0.9: {"color": "#2171B5", "linewidth": 9},
+    0.99: {"color": "#6BAED6", "linewidth": 6},
+    0.999: {"color": "#9ECAE1", "linewidth": 2.5},
+}
 _CAUSES: tuple[str, ...] = ("spread", "default", "carry", "cost")
 
 
@@ -78,28 +84,32 @@ def comparison(run: SavedRun) -> Figure | None:
 
 
 def distributions(run: SavedRun) -> Figure | None:
-    """Folded distribution functions: each tail's chance, on scales that show it."""
+    """For each strategy, nested bars over the errors of ever more of the paths."""
     if run.about["paths"] == 1:
         return None
-    across = f"Hedge error, {_OF_NOTIONAL} (the scale widens near zero)"
-    figure, panels = _by_tranche(run, across, "Chance of an error further out, %")
-    table = run.table("distribution")
-    for tranche, axes in panels:
-        least = 100 * table.filter(pl.col("probability") > 0, tranche=tranche)["probability"]
-        foot = style.logarithmic(axes.yaxis, [50, min(least.to_numpy().min(), 5)], 4)
-        for rows, look in _series(run, table, tranche):
-            edges = 100 * np.append(rows["low"].to_numpy(), rows["high"][-1])
-            below = 100 * np.append(0.0, np.cumsum(rows["probability"].to_numpy()))
-            further = np.maximum(np.minimum(below, 100 - below), foot / 2)
-            median = int(np.searchsorted(below, 50))
-            middle = np.interp(50, below[median - 1 : median + 1], edges[median - 1 : median + 1])
-            points = np.insert(edges, median, middle), np.insert(further, median, 50)
-            axes.plot(*points, linewidth=1.2, **look)
-        widest = float(np.abs(edges).max())
-        style.widening(
-            axes.xaxis, edges[0], edges[-1], max(12 * np.diff(edges).min(), widest / 1e4)
-        )
+    ranges = {
+        share: look for share, look in _RANGES.items() if (1 - share) * run.about["paths"] >= 1
+    }
+    legend: dict[str, Look] = {f"{100 * share:g}% of paths": look for share, look in ranges.items()}
+    legend["worst path"] = {"color": style.COLOURS[1], "marker": "x", "linestyle": ""}
+    labels = run.strategies
+    across = f"Hedge error, {_OF_NOTIONAL}; losses are to the left"
+    figure, panels = style.rows_of(run.tranches, labels, across, legend, columns=3)
+    for tranche, axes in zip(run.tranches, panels, strict=True):
+        bins = run.table("distribution").filter(tranche=tranche)
+        for share, look in reversed(ranges.items()):
+            ends = [_middle(bins.filter(strategy=label), share) for label in labels]
+            axes.hlines(range(len(labels)), *np.transpose(ends), **look)
+        worst = 100 * run.summary.filter(tranche=tranche)["worst"]
+        axes.plot(worst, range(len(labels)), **legend["worst path"])
     return figure
+
+
+def _middle(bins: pl.DataFrame, share: float) -> np.ndarray:
+    """The errors, in percent, between which the middle `share` of the paths lie."""
+    below = bins["probability"].cum_sum().to_numpy()
+    first, last = np.searchsorted(below, [(1 - share) / 2, (1 + share) / 2]).clip(0, len(below) - 1)
+    return 100 * np.array([bins["low"][int(first)], bins["high"][int(last)]])
 
 
 def tracking_error(run: SavedRun) -> Figure:
@@ -142,19 +152,8 @@ def attribution(run: SavedRun) -> Figure:
     if single:
         legend["total"] = {"color": style.INK, "marker": "D", "linestyle": ""}
     across = f"P&L by cause, {_OF_NOTIONAL}" if single else "Share of the mean square error, %"
-    left = 0.35 + 0.075 * max(len(style.short(label)) for label in labels)
-    columns = min(len(run.tranches), 5)
-    figure, axes = style.panels(
-        run.tranches,
-        across,
-        "",
-        legend,
-        columns,
-        max(0.3 * len(labels), 1.5),
-        left,
-        0.25,
-    )
-    for place, (tranche, each) in enumerate(zip(run.tranches, axes, strict=True)):
+    figure, axes = style.rows_of(run.tranches, labels, across, legend, columns=5)
+    for tranche, each in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche)
         ends = np.zeros((2, len(labels)))
         for cause in causes:
@@ -166,10 +165,6 @@ def attribution(run: SavedRun) -> Figure:
             ends += [np.minimum(size, 0), np.maximum(size, 0)]
         if single:
             each.plot(100 * rows["mean"], range(len(labels)), **legend["total"])
-        style.categories(each.yaxis, labels if place % columns == 0 else [])
-        each.xaxis.set_major_locator(ticker.MaxNLocator(3, steps=[1, 2, 5, 10]))
-        each.set_ylim(len(labels) - 0.5, -0.5)
-        each.axvline(0, color=style.INK, linewidth=0.6)
     return figure
 
 
@@ -301,3 +296,18 @@ _ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
 def draw_all(run: SavedRun) -> dict[str, Figure]:
     """Those that this run has anything to show in."""
     return {draw.__name__: figure for draw in _ALL if (figure := draw(run)) is not None}
+
+
+NAMES = [draw.__name__ for draw in _ALL]
+
+
+@style.styled
+def rendered(run: SavedRun, names: Collection[str]) -> list[tuple[str, bytes]]:
+    """The files of those that this run has anything to show in."""
+    figures = {draw.__name__: draw(run) for draw in _ALL if draw.__name__ in names}
+    return [
+        file
+        for name, figure in figures.items()
+        if figure is not None
+        for file in style.rendered(f"figures/{name}", figure)
+    ]

@@ -73,7 +73,7 @@ def _lines(table: pl.DataFrame, title: str, across: str, up: str) -> Figure:
 def kazemi_files(data: dict[str, pl.DataFrame]) -> Iterator[tuple[str, bytes]]:
     title = "One draw of the two intensities, correlation 0.8"
     yield from style.rendered(
-        "figures/kazemi-1", _lines(data["intensities"], title, "Years", "Intensity a year")
+        "figures/kazemi-1", _lines(data["intensities"], title, "Years", "Intensity per year")
     )
     title, across = "Three-year tranches, independent names", "Intensity of the second name"
     yield from style.rendered("figures/kazemi-2", _lines(data["prices"], title, across, "Price"))

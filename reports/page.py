@@ -2,26 +2,31 @@
 
 import shlex
 from collections.abc import Iterator
+from pathlib import Path
 
 import polars as pl
 
 from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
-from . import cells, explain, figures, style, verdict
+from . import cells, explain, figures, verdict
+from .easel import Easel
 from .html import Section, render
 
 _TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99")
 _TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths")
 
 
-def files(run: SavedRun) -> Iterator[tuple[str, bytes]]:
+def files(run: SavedRun, easel: Easel | None = None) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
-    images: dict[str, bytes] = {}
-    for name, figure in figures.draw_all(run).items():
-        for file, content in style.rendered(f"figures/{name}", figure):
-            images.setdefault(name, content)
-            yield file, content
+    theirs = [] if easel is None else figures.NAMES[::2]
+    if easel is not None:
+        easel.start(run, theirs)
+    drawn = figures.rendered(run, set(figures.NAMES) - set(theirs))
+    if easel is not None:
+        drawn += easel.finish() or figures.rendered(run, theirs)
+    yield from drawn
+    images = {Path(file).stem: content for file, content in drawn if file.endswith(".png")}
     sections = [each for each in _sections(run, images) if each.images or each.grid or each.code]
     yield (
         "report.html",
@@ -46,8 +51,9 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         return run.table(name) if name in run.tables else None
 
     def columns(*names: str) -> pl.DataFrame:
-        """Those that the run has, since one saved by an earlier release has fewer."""
-        return summary.select("tranche", "strategy", *(n for n in names if n in summary.columns))
+        """Those that are not all zero. A run saved by an earlier release lacks some."""
+        kept = (name for name in names if name in summary.columns and summary[name].abs().sum())
+        return summary.select("tranche", "strategy", *kept)
 
     text = (
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
@@ -62,7 +68,8 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
             " The model predicts what each strategy would leave if it traded continuously and "
             "for free; the rest comes from waiting between trades."
         )
-    yield Section("Risk left", text, drawn("comparison"), cells.comparison(summary))
+    table = cells.comparison(summary)
+    yield Section("Risk left", text, drawn("comparison"), table, folded=many and len(summary) > 12)
     if many and (pairs := saved("pairs")) is not None:
         best = pl.DataFrame(about["stories"]).drop("path")
         pairs = pairs.join(best, on=["tranche", "strategy"], maintain_order="left")
@@ -73,6 +80,7 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
             table=pairs.select(
                 "tranche", "strategy", "versus", "rmse_difference", "low_95", "high_95"
             ),
+            folded=len(pairs) > 12,
         )
     if many:
         yield Section(

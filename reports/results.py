@@ -22,6 +22,11 @@ class Results:
     def __repr__(self) -> str:
         return f"<Results of {self.title!r}: {', '.join(self.tables)}>"
 
+    def _repr_html_(self) -> str:
+        from . import notebook  # matplotlib is slow to import
+
+        return notebook.html(self._run)
+
     @property
     def title(self) -> str:
         """The scenario's."""

@@ -53,6 +53,13 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
 }
 
+# Over whatever the user has set. The rest are no matter of looks.
+_DEFAULTS: dict[Any, Any] = {
+    key: dict.__getitem__(matplotlib.rcParamsDefault, key)
+    for key in matplotlib.rcParamsDefault
+    if "." in key and not key.startswith(("_", "webagg", "docstring", "date.epoch", "animation"))
+}
+
 Look = dict[str, Any]
 """How one series is drawn."""
 
@@ -69,7 +76,7 @@ class Chart(Figure):
 def styled(draw: Callable[Parameters, Drawn]) -> Callable[Parameters, Drawn]:
     @wraps(draw)
     def wrapped(*arguments: Parameters.args, **options: Parameters.kwargs) -> Drawn:
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        with matplotlib.rc_context(_DEFAULTS | _STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
             return draw(*arguments, **options)
 
@@ -141,6 +148,24 @@ def panels(
     return figure, axes
 
 
+def rows_of(
+    titles: Sequence[str], labels: Sequence[str], across: str, legend: dict[str, Look], columns: int
+) -> tuple[Figure, list[Axes]]:
+    """Panels with a row for each of the `labels`, from the top down, and a line at zero."""
+    left = 0.35 + 0.075 * max(len(short(label)) for label in labels)
+    columns = min(len(titles), columns)
+    height = max(0.28 * len(labels), 1.3)
+    figure, found = panels(titles, across, "", legend, columns, height, left, 0.3)
+    for place, axes in enumerate(found):
+        categories(axes.yaxis, labels if place % columns == 0 else [])
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(3 if columns > 3 else 5, steps=[1, 2, 5, 10])
+        )
+        axes.set_ylim(len(labels) - 0.5, -0.5)
+        axes.axvline(0, color=INK, linewidth=0.6)
+    return figure, found
+
+
 def error_bars(rows: pl.DataFrame) -> np.ndarray:
     """Half the 95% interval of each row's RMS error, in percent."""
     independent = rows.get_column("independent_paths", default=rows["paths"])
@@ -192,7 +217,7 @@ def widening(axis: Axis, low: float, high: float, scale: float) -> None:
     for lead in (1, 3):  # round numbers first, and none too near another
         for tick in (sign * lead * 10.0**p for p in range(top, top - 7, -1) for sign in (1, -1)):
             apart = np.abs(np.arcsinh(tick / scale) - np.arcsinh(np.array(ticks) / scale)).min()
-            ticks += [tick] * bool(low <= tick <= high and apart > room / 6)
+            ticks += [tick] * bool(low <= tick <= high and apart > room / 4.5)
     fixed_ticks(axis, sorted(ticks))
 
 
@@ -208,7 +233,12 @@ def _tick(value: float) -> str:
 
 
 def categories(axis: Axis, labels: Sequence[str]) -> None:
-    axis.set_ticks(range(len(labels)), [short(label) for label in labels], parse_math=False)
+    """Along the foot, labels that would collide are turned."""
+    texts = [short(label) for label in labels]
+    room = axis.axes.get_position().width * WIDTH / max(len(texts), 1)
+    is_crowded = axis is axis.axes.xaxis and 0.075 * max(map(len, texts), default=0) > room
+    turned: Look = {"rotation": 25, "ha": "right", "fontsize": 7} if is_crowded else {}
+    axis.set_ticks(range(len(texts)), texts, parse_math=False, **turned)
     axis.grid(False)
 
 

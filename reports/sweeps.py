@@ -21,7 +21,7 @@ def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
     across, x = key, pl.col(key).replace_strict(values, range(len(values)))
     if numeric := values.dtype.is_numeric():
         scale, unit = cells.key_unit(key)
-        across += f", {unit}" if unit else ", times a year" if key.endswith("rebalance") else ""
+        across += f", {unit}" if unit else ", times per year" if key.endswith("rebalance") else ""
         x = pl.col(key) * scale
     table = table.with_columns(_x=x).sort("_x", maintain_order=True)
     up = f"{_MEASURES[measure]}, % of tranche notional"

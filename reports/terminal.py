@@ -66,9 +66,14 @@ def sweep(table: pl.DataFrame) -> None:
         show(model_risk.shown(worst_cases), "RMS error in each world", "in % of tranche notional")
         _say(model_risk.answers(worst_cases))
         return
+    show(of_sweep(table), "Sweep", cells.caption(table))
+
+
+def of_sweep(table: pl.DataFrame) -> pl.DataFrame:
+    """Its keys, and the summary's main columns."""
+    keys = table.columns[: table.columns.index("tranche")]
     shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
-    shown = shown.with_columns(_setting(table[key]) for key in keys)
-    show(shown, "Sweep", cells.caption(table))
+    return shown.with_columns(_setting(table[key]) for key in keys)
 
 
 def _setting(values: pl.Series) -> pl.Series:

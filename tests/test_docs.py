@@ -28,7 +28,8 @@ def test_examples(page, cli, monkeypatch):
         else:
             for line in text.splitlines():
                 program, command, *rest = shlex.split(line, comments=True)
-                rest += ["--set", "simulation.paths=50"] * (command in ("run", "sweep"))
+                is_random = command in ("run", "sweep") and page.stem != "tutorial"
+                rest += ["--set", "simulation.paths=50"] * is_random
                 outcome = cli(command, *rest)
                 assert (program, outcome.status) == ("backtest", 0), outcome.err
 

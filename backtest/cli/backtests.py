@@ -18,6 +18,8 @@ from backtest.cli.options import (
     results_folder,
     scenario_from,
 )
+from backtest.reports.easel import easel
+from backtest.reports.progress import progress
 
 
 def run(
@@ -35,15 +37,16 @@ def run(
     resumes when it is started again.
     """
     scenario, folder = scenario_from(source, settings), results_folder(out, source)
-    with output.progress("Running") as tick:
-        from backtest.reports import terminal
+    with progress("Running") as tick, easel() as helper:
+        from backtest.cli.warming import compiling_together
+        from backtest.reports import cells, terminal
         from backtest.store.folder import Destination
         from backtest.workflows import running
 
-        results = running.run(
-            scenario, Destination(folder, overwrite, restart), {}, scheduler, tick=tick
-        )
-    output.show(results.summary, shown, lambda: terminal.comparison(results))
+        with compiling_together(scenario):
+            where = Destination(folder, overwrite, restart)
+            results = running.run(scenario, where, {}, scheduler, tick=tick, easel=helper)
+    output.show(results.summary, shown, lambda: terminal.comparison(results), cells.comparison)
     output.warn(results.warnings)
     output.tell(f"Report: {folder / 'report.html'}")
 
@@ -75,14 +78,14 @@ def sweep(
     """Run a grid of scenarios on common random numbers."""
     scenario, grid = scenario_from(source, settings), dict(map(_axis, vary or ()))
     folder = results_folder(out, source, "" if Path(source).stem.startswith("sweep") else "-sweep")
-    with output.progress("Sweeping") as tick:
+    with progress("Sweeping") as tick:
         from backtest.reports import terminal
         from backtest.store.folder import Destination
         from backtest.workflows import sweeping
 
         where = Destination(folder, overwrite, restart)
         table, notes = sweeping.sweep(scenario, grid, where, {}, scheduler, tick=tick)
-    output.show(table, shown, lambda: terminal.sweep(table))
+    output.show(table, shown, lambda: terminal.sweep(table), terminal.of_sweep)
     output.warn(notes)
     output.tell(f"Table and figures: {folder}")
 

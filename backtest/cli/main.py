@@ -49,7 +49,7 @@ def _top(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Backtest dynamic hedges of CDO and index tranches. Try: backtest run itraxx"""
+    """Backtest dynamic hedges of CDO and index tranches. Try: backtest run best-hedge"""
 
 
 def main() -> None:

@@ -14,6 +14,8 @@ class Format(StrEnum):
     TABLE = "table"
     CSV = "csv"
     JSON = "json"
+    MARKDOWN = "markdown"
+    LATEX = "latex"
 
 
 Source = Annotated[
@@ -25,7 +27,11 @@ Settings = Annotated[
 ]
 Shown = Annotated[
     Format,
-    typer.Option("--format", case_sensitive=False, help="csv and json are unrounded decimals."),
+    typer.Option(
+        "--format",
+        case_sensitive=False,
+        help="csv and json are unrounded; the rest are for people.",
+    ),
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[

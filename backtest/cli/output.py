@@ -1,8 +1,7 @@
 """Standard output holds the result alone. Progress, warnings and errors go to standard error."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
@@ -21,26 +20,27 @@ def warn(notes: Iterable[str]) -> None:
         tell(f"warning: {note}")
 
 
-def show(table: "pl.DataFrame", shown: Format, for_people: Callable[[], None]) -> None:
+def show(
+    table: "pl.DataFrame",
+    shown: Format,
+    for_people: Callable[[], None],
+    for_papers: "Callable[[pl.DataFrame], pl.DataFrame] | None" = None,
+) -> None:
+    """`for_papers` picks from a table too wide for a page."""
+    from backtest.reports import typeset
     from backtest.store import formats
 
     if shown == Format.TABLE:
         for_people()
-    else:
-        sys.stdout.write(formats.as_csv(table) if shown == Format.CSV else formats.as_json(table))
-
-
-@contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """A bar that is told of each further share of the work."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = (label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    quiet = not console.is_terminal
-    with Progress(
-        *columns, console=console, transient=True, disable=quiet, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(label, total=1.001)  # the tables and figures come after the paths
-        yield lambda share: bar.advance(task, share)
+        return
+    if shown in (Format.MARKDOWN, Format.LATEX) and for_papers is not None:
+        table = for_papers(table)
+    write = {
+        Format.CSV: formats.as_csv,
+        Format.JSON: formats.as_json,
+        Format.MARKDOWN: typeset.markdown,
+        Format.LATEX: typeset.latex,
+    }[shown]
+    if hasattr(sys.stdout, "reconfigure"):  # these are files' contents, whatever the console is
+        sys.stdout.reconfigure(encoding="utf-8")
+    sys.stdout.write(write(table))

@@ -4,7 +4,6 @@ import copy
 import glob
 import os
 import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import resources
@@ -15,6 +14,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from backtest.errors import InputError, StrategyError
+from backtest.inputs import toml
 from backtest.inputs.text import beside, decode, read_bytes
 from backtest.inputs.values import nearest, plain
 from backtest.limits import MOST_FILES, MOST_SCENARIO_BYTES
@@ -162,7 +162,7 @@ def read(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = Non
             raise InputError(f"{source}: no such file{'' if path.suffix else hint}")
     text, guessed = decode(read_bytes(path, MOST_SCENARIO_BYTES), path)
     try:
-        data = tomllib.loads(text)
+        data = toml.parse(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: not valid TOML: {error}{_toml_hint(text, error)}") from None
     for table in _market_tables(data) if is_bundled else ():

@@ -1,10 +1,10 @@
 """Changing keys of a scenario, for `--set` and for sweeps."""
 
 import re
-import tomllib
 from typing import Any
 
 from backtest.errors import InputError
+from backtest.inputs import toml
 from backtest.inputs.values import nearest, plain
 
 _LISTS = ("tranche", "book", "strategy", "script", "stress")
@@ -16,16 +16,16 @@ def parse_setting(text: str) -> tuple[str, Any]:
     if not (key and equals):
         raise InputError(f"--set {text!r}: write it as key=value, such as simulation.paths=1000")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"] if value else None
-    except tomllib.TOMLDecodeError:
+        return key, toml.parse(f"value = {value}")["value"] if value else None
+    except (ValueError, RecursionError):
         return key, value
 
 
 def assign(data: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. In a list of tables, a number from 1 or a name picks one, and none all."""
     parts = [part for part in re.split(r"[.\[\]]", key) if part]
-    if not parts:
-        raise InputError(f"{key!r} is not a key")
+    if not 0 < len(parts) <= toml.MOST_KEY_PARTS:
+        raise InputError(f"{key[:80]!r} is not a key")
     if len(parts) > 1 and parts[0] in _LISTS and not data.get(parts[0]):
         raise InputError(f"cannot set {key}: the scenario has no {parts[0]}")
     _assign(data, parts, value, key)

@@ -85,6 +85,16 @@ def _move(source: Path, target: Path) -> None:
     source.rename(target)
 
 
+def _move_all(names: Iterable[str], source: Path, target: Path) -> None:
+    """Those that are still there. A folder that this empties goes too."""
+    for name in names:
+        if (source / name).exists():
+            _move(source / name, target / name)
+            if Path(name).parent.name:
+                with suppress(OSError):  # not empty yet
+                    (source / name).parent.rmdir()
+
+
 class Stage:
     """`out` becomes the folder's content; `work` holds what only a resumed run needs."""
 
@@ -141,25 +151,40 @@ class Stage:
     def finish(self) -> None:
         """Each step can be repeated, so a kill at any point loses nothing."""
         if (self.out / MANIFEST).exists():
-            moved = self.partial / "moved-aside"
-            if not moved.exists():
-                if (self.folder / MANIFEST).exists():
-                    _move(self.folder / MANIFEST, self._aside / MANIFEST)
-                earlier = (self._aside / MANIFEST).exists()
-                for name in read_manifest(self._aside)["files"] if earlier else ():
-                    if (self.folder / name).exists():
-                        _move(self.folder / name, self._aside / name)
-                        if Path(name).parent.name:
-                            with suppress(OSError):  # not empty yet
-                                (self.folder / name).parent.rmdir()
-                moved.touch()
-            for name in [*read_manifest(self.out)["files"], MANIFEST]:
-                if (self.out / name).exists():
-                    _move(self.out / name, self.folder / name)
+            try:
+                self._swap()
+            except OSError:
+                self._put_back()
+                raise
         if not self._overwrite and any(self._aside.iterdir()):
             kept = (self.folder / ".previous" / str(number) for number in itertools.count(1))
             _move(self._aside, next(path for path in kept if not path.exists()))
         shutil.rmtree(self.partial)
+
+    @property
+    def _is_cleared(self) -> Path:
+        """It exists once all the earlier files are aside."""
+        return self.partial / "moved-aside"
+
+    def _swap(self) -> None:
+        if not self._is_cleared.exists():
+            if (self.folder / MANIFEST).exists():
+                _move(self.folder / MANIFEST, self._aside / MANIFEST)
+            earlier = (self._aside / MANIFEST).exists()
+            _move_all(
+                read_manifest(self._aside)["files"] if earlier else [], self.folder, self._aside
+            )
+            self._is_cleared.touch()
+        _move_all([*read_manifest(self.out)["files"], MANIFEST], self.out, self.folder)
+
+    def _put_back(self) -> None:
+        """Undo a swap that met a file it could not move. The new results wait for a rerun."""
+        if self._is_cleared.exists():
+            _move_all(read_manifest(self.out)["files"], self.folder, self.out)
+            self._is_cleared.unlink()
+        if (self._aside / MANIFEST).exists():
+            _move_all([*read_manifest(self._aside)["files"], MANIFEST], self._aside, self.folder)
+        shutil.rmtree(self._aside)
 
 
 @contextmanager

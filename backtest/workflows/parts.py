@@ -18,12 +18,13 @@ from backtest.engine.step.chunks import Simulation
 from backtest.engine.step.part import Part
 from backtest.engine.step.trace import Logs
 from backtest.errors import InputError
+from backtest.machine import free_memory
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import studies
 from backtest.store.folder import whole, write_whole
 from backtest.store.formats import as_parquet, write_parquet
-from backtest.workflows.execution import Job, free_memory
+from backtest.workflows.jobs import Job
 
 _BY_PATH = [item for item in Item if item not in list(Item)[PREDICTED]]
 _ROW_BYTES = 68  # of the per-path table on disk, at most

@@ -9,6 +9,7 @@ from backtest.engine.step.chunks import Tick, quiet
 from backtest.engine.view.strategy import Strategy
 from backtest.inputs.values import plain
 from backtest.reports import page
+from backtest.reports.easel import Easel
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
@@ -39,6 +40,7 @@ def run(
     scheduler: str | None = None,
     draw: bool = True,
     tick: Tick = quiet,
+    easel: Easel | None = None,
 ) -> SavedRun:
     strategies, mark = Strategies(scenario, passed), fingerprint([scenario], passed)
     setup = Setup.of(scenario)
@@ -76,7 +78,7 @@ def run(
             "files": [f"{name}.parquet" for name in tables if tables[name].width],
         }
         if draw:
-            for name, content in page.files(SavedRun(stage.out, about)):
+            for name, content in page.files(SavedRun(stage.out, about), easel):
                 stage.write(name, content)
         stage.commit(about)
     return SavedRun.open(destination.folder)

@@ -15,6 +15,7 @@ from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
 from backtest.compiled import thread_count
 from backtest.inputs.values import plain
+from backtest.machine import free_memory
 from backtest.reports.cells import as_ranked
 from backtest.workflows.expected_paths import NEGLIGIBLE, ByHedge, expected_paths
 from backtest.workflows.parts import Parts
@@ -46,7 +47,7 @@ def summarise(parts: Parts, dates: pl.DataFrame) -> Summary:
     """Each thread has one tranche's errors in memory at a time."""
     summary = Summary()
     expected = expected_paths(parts.study, parts.setup.notes)
-    threads = min(thread_count(), max(_ROOM // parts.summary_bytes, 1))
+    threads = min(thread_count(), max(min(_ROOM, free_memory()) // parts.summary_bytes, 1))
     one_tranche = partial(_summarise, parts, dates, expected)
     with ThreadPoolExecutor(threads) as pool:
         for each in pool.map(one_tranche, range(len(parts.tranches))):

@@ -23,8 +23,9 @@ from backtest.store.folder import Destination, Stage, staged, write_whole
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
-from backtest.workflows.execution import Job, execute
+from backtest.workflows.execution import execute
 from backtest.workflows.fingerprint import fingerprint
+from backtest.workflows.jobs import Job
 from backtest.workflows.parts import Parts
 from backtest.workflows.summary import summarise
 

@@ -73,5 +73,5 @@ def against_financepy():
     line(f"our price (error {error:.0e} of notional)", 1e3 * price, "ms")
     line("our price and all 125 deltas", 1e3 * risks, "ms")
     line(f"FinancePy's price, {nodes} nodes (error {miss:.0e})", 1e3 * seconds, "ms")
-    line("its price over ours", seconds / price, "×", least=10)
-    line("its 126 prices over our price and deltas", 126 * seconds / risks, "×", least=500)
+    line("its price over ours", seconds / price, "×", least=30)
+    line("its 126 prices over our price and deltas", 126 * seconds / risks, "×", least=2000)

@@ -14,6 +14,7 @@ import numpy as np
 from copula import against_financepy
 from fits import fits, refits
 from measure import SHARED, best_time, best_times, command, line, once, settings
+from public_price import public_price
 from solving import exact
 
 import backtest
@@ -46,7 +47,7 @@ def contagion():
     few, many, yardstick = best_times([*runs, partial(loop, 400_000)])
     line("fused loop, a path, date and hedge", yardstick / 400_000 / 260 / 20 * 1e9, "ns")
     line("fused loop's RMS error, risk-minimizing on 0-3%", 100 * loop(100_000)[:, 15].std(), "%")
-    line("time for 400,000 more paths over the fused loop's", (many - few) / yardstick, "×", most=4)
+    line("time for 400,000 more paths over the fused loop's", (many - few) / yardstick, "×", most=2)
 
 
 def example():
@@ -63,6 +64,7 @@ def startup():
 
 
 def copula():
+    public_price()
     against_financepy()
 
 
@@ -95,7 +97,7 @@ def common_shock():
         }
         timings.append(_seconds(backtest.Scenario(data), repeats=1))
     line("200 paths, 1,250 names", timings[1], "s")
-    line("time at ten times the names", timings[1] / timings[0], "×")
+    line("time at ten times the names", timings[1] / timings[0], "×", most=15)
 
 
 def moving_groups():
@@ -147,7 +149,9 @@ def own_strategy():
         "×",
         most=2,
     )
-    line("one that follows each path", _seconds(bare, 1, mine=Remembering()) / built_in, "×")
+    line(
+        "one that follows each path", _seconds(bare, 1, mine=Remembering()) / built_in, "×", most=3
+    )
 
 
 def importance():

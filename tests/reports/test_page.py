@@ -85,8 +85,10 @@ def test_the_figures_draw_the_saved_figures_in_percent(results):
     assert list(defaults) == story["defaults"].to_list()
     assert list(position) == approx(story["position"][:-1].to_list())
     assert list(gains) == approx((100 * story["error"]).to_list())
-    edge, further = figures["distributions"].axes[0].lines[1].get_xydata()[20]
-    assert further == approx(100 * (errors < edge).mean())
+    (low, _), (high, _) = figures["distributions"].axes[0].collections[-2].get_segments()[1]
+    inside = ((low <= errors) & (errors <= high)).mean()
+    assert (errors < low).mean() <= 0.05 >= (errors > high).mean()
+    assert inside < 0.99
 
 
 def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -10,12 +11,14 @@ from distributed import Client, LocalCluster
 from helpers import kinds, small
 
 import backtest
+from backtest.engine.step.chunks import Simulation
+from backtest.workflows import cluster as remote
 
 MINE = """
-import os, signal
+import os, signal, typing
 import backtest
 
-class Mine(backtest.Strategy):
+class Mine(backtest.Strategy, typing.Generic[typing.AnyStr]):
     def __init__(self, fuse=""):
         self.fuse = fuse
 
@@ -61,6 +64,13 @@ def test_a_sweep_gives_the_same_table(cluster):
     assert backtest.sweep(small(), grid, scheduler=cluster[0]).equals(backtest.sweep(small(), grid))
 
 
+def test_a_worker_with_another_release_is_refused(cluster, cli, saved, monkeypatch):
+    monkeypatch.setattr(remote, "release", lambda: "9.9")
+    outcome = cli("run", saved(small()), "--scheduler", cluster[0])
+    assert outcome.status == 2
+    assert "and this machine 9.9; install the same" in outcome.err
+
+
 def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster):
     (address, workers), fuse = cluster, Path("fuse").resolve()
     Path("mine.py").write_text(MINE)
@@ -73,3 +83,40 @@ def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster):
     for name in here.tables:
         assert there.table(name).equals(here.table(name)), name
         assert shaken.table(name).equals(here.table(name)), name
+
+
+def test_with_no_workers_left_the_run_says_so_and_resumes(cluster, cli, saved, monkeypatch):
+    monkeypatch.setattr(remote, "_WORKER_SECONDS", 1)
+    Path("mine.py").write_text(MINE)
+    Path("fuse").touch()
+    strategy = [{"kind": "mine.py:Mine", "options": {"fuse": str(Path("fuse").resolve())}}]
+    file = saved(small(strategy=strategy))
+    outcome = cli("run", file, "--scheduler", cluster[0])
+    assert outcome.status == 1
+    assert outcome.err.splitlines()[-1].startswith("error: the Dask cluster has no workers left")
+    assert cli("run", file).status == 0
+
+
+@pytest.mark.parametrize("fault", ["killed", "lost"])
+def test_a_killed_task_or_a_lost_scheduler_is_one_line(fault, cli, saved, monkeypatch):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    options["scheduler_kwargs"] = {"allowed_failures": 0}
+    ended = threading.Event()
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as here:
+        scheduler = here.scheduler
+
+        def fail():
+            if fault == "lost":
+                return scheduler.close()
+            return scheduler.remove_worker(next(iter(scheduler.workers)), stimulus_id="test")
+
+        def run_chunk(*arguments, **keys):
+            scheduler.loop.add_callback(fail)
+            ended.wait(3)
+
+        monkeypatch.setattr(Simulation, "run_chunk", run_chunk)
+        outcome = cli("run", saved(small()), "--scheduler", here.scheduler_address)
+        ended.set()
+    assert outcome.status == 1
+    assert fault in outcome.err.splitlines()[-1]
+    assert "Traceback" not in outcome.err

@@ -200,8 +200,8 @@ class CommonShockWorld(World):
         today = self.conventions.curve.discount(states.time)
         delay = contracts.settlement(self.conventions, states.time) / today
         lost = np.array([each.loss(states.loss) for each in tranches])
-        so_far = states.credit.extra_loss
-        so_far = 0.0 * states.alive if so_far is None else so_far[:, states.pattern]
+        by_pattern = states.credit.extra_loss
+        so_far = 0.0 if by_pattern is None else by_pattern[:, states.pattern]
         gains = []
         for members, more in zip(self.intensities.members > 0, extra, strict=True):
             alive = states.alive & ~members[:, None]

@@ -38,7 +38,9 @@ def factors_of(
     rest = (by_row("volatility"), model.correlation, by_row("jump_rate"), by_row("jump_mean"))
     if model.mean is not None:
         if np.ptp(curves.hazard, axis=1).any():
-            raise InputError("model.own_intensity: with a mean it is the start, one number a name")
+            raise InputError(
+                "model.own_intensity: with a mean it is the start, one number per name"
+            )
         start = curves.hazard[:, 0].copy()
         return Factors.unfitted(SquareRoot(start, by_row("mean"), reversion, *rest))
     if (reversion == 0).any():

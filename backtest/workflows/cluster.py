@@ -1,0 +1,169 @@
+"""Running chunks on a Dask cluster. Whatever fails, the saved chunks stay for a rerun."""
+
+import sys
+import sysconfig
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from functools import cache, lru_cache
+from hashlib import sha256
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import backtest
+from backtest.engine.step.chunks import Simulation, Tick
+from backtest.engine.step.part import Part
+from backtest.errors import InputError
+from backtest.store.formats import versions
+from backtest.workflows.jobs import Finished, Job
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+_LOOK_SECONDS = 1
+_RESUME = "run it again to resume"
+
+
+@cache
+def release() -> str:
+    """The version, and a digest that tells two builds of one version apart."""
+    package = Path(backtest.__file__).parent
+    folders = ("accounting", "contracts", "engine", "models", "pricing")
+    files = sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
+    digest = sha256(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
+    return f"{versions()['tranche-backtest']} ({digest.hexdigest()[:8]})"
+
+
+# It is sent as text, since a worker with another release may not have this module.
+_ASK_RELEASE = """
+try:
+    from backtest.workflows.cluster import release
+    found = release()
+except ImportError:
+    found = "an older release, or none"
+"""
+
+
+def _check_releases(client: Any) -> None:
+    def ask(code: str) -> str:
+        names: dict[str, Any] = {}
+        exec(code, names)
+        return str(names["found"])
+
+    for worker, theirs in client.run(ask, _ASK_RELEASE).items():
+        if theirs != release():
+            raise InputError(_mismatch(f"the Dask worker at {worker}", theirs, release()))
+
+
+def _mismatch(worker: str, theirs: str, ours: str) -> str:
+    return f"{worker} has backtest {theirs}, and this machine {ours}; install the same on both"
+
+
+@lru_cache(maxsize=2)
+def _unpacked(payload: bytes) -> Simulation:
+    import cloudpickle
+
+    return cloudpickle.loads(payload)
+
+
+def _run_chunk(sender: str, payload: bytes, chunk: int, traced: bool) -> Part:
+    if sender != release():
+        raise InputError(_mismatch("a Dask worker that joined later", release(), sender))
+    return _unpacked(payload).run_chunk(chunk, traced=traced)
+
+
+def _is_users(module: str) -> bool:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    if not file or module.split(".")[0] == "backtest":
+        return False
+    libraries = (sysconfig.get_path(each) for each in ("stdlib", "purelib", "platlib"))
+    return "site-packages" not in file and not any(map(Path(file).is_relative_to, libraries))
+
+
+def _packed(simulation: Simulation) -> bytes:
+    """Users' strategies travel as code, since workers may not have their files."""
+    import cloudpickle
+
+    for hedger in simulation.study.hedgers:
+        for name in filter(_is_users, {each.__module__ for each in type(hedger.strategy).__mro__}):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+    try:
+        return cloudpickle.dumps(simulation)
+    except Exception as error:
+        raise InputError(f"a strategy cannot be sent to the workers: {error}") from error
+
+
+def _connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "tranche-backtest[dask]"') from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        client.close()
+        raise InputError(f"the Dask scheduler at {scheduler} has no workers") from None
+    return client
+
+
+def on_dask(jobs: Iterator[Job], scheduler: str, tick: Tick) -> Finished:
+    with _connect(scheduler) as client:
+        from distributed import KilledWorker
+
+        try:
+            _check_releases(client)
+            yield from _run(client, jobs, tick)
+        except KilledWorker:
+            raise ConnectionError(
+                f"one chunk killed several Dask workers, perhaps for lack of memory; {_RESUME}"
+            ) from None
+        except CancelledError:
+            raise ConnectionError(
+                f"the Dask scheduler at {scheduler} was lost; {_RESUME}"
+            ) from None
+
+
+def _threads(client: Any) -> int:
+    from distributed.comm import CommClosedError
+
+    if client.status != "running" or client.scheduler is None:
+        raise CancelledError
+    try:
+        return int(sum(client.nthreads().values()))
+    except (CommClosedError, OSError, RuntimeError):
+        raise CancelledError from None
+
+
+def _run(client: Any, jobs: Iterator[Job], tick: Tick) -> Finished:
+    from distributed import wait
+
+    # A task, unlike scattered data, is made again if the worker that held it dies.
+    @lru_cache(maxsize=1)
+    def payload(simulation: Simulation) -> Any:
+        return client.submit(bytes, _packed(simulation), pure=False)
+
+    running: dict[Any, Job] = {}
+    last_staffed = time.monotonic()
+    while True:
+        if threads := _threads(client):
+            last_staffed = time.monotonic()
+        elif time.monotonic() - last_staffed > _WORKER_SECONDS:
+            raise ConnectionError(f"the Dask cluster has no workers left; {_RESUME}")
+        for job in islice(jobs, max(2 * max(threads, 1) - len(running), 0)):
+            arguments = (release(), payload(job.simulation), job.chunk, job.traced)
+            running[client.submit(_run_chunk, *arguments, pure=False)] = job
+        if not running:
+            return
+        try:
+            done = wait(list(running), _LOOK_SECONDS, return_when="FIRST_COMPLETED").done
+        except TimeoutError:
+            continue
+        for future in sorted(done, key=lambda each: each.status != "finished"):
+            job = running.pop(future)
+            job.save(future.result())
+            tick(job.share)
+            yield job

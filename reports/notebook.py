@@ -1,0 +1,25 @@
+"""A run in a notebook's cell: the answer, the main figure and the summary."""
+
+import base64
+from html import escape
+
+from backtest.store.run import SavedRun
+
+from . import cells, figures, verdict
+
+
+def html(run: SavedRun) -> str:
+    main = "comparison" if run.about["paths"] > 1 else "tracking_error"
+    image = base64.b64encode(figures.rendered(run, [main])[0][1]).decode()
+    grid = cells.grid(cells.comparison(run.summary))
+
+    def row(tag: str, texts: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(each)}</{tag}>" for each in texts) + "</tr>"
+
+    rows = row("th", grid.headings) + "".join(row("td", each) for each in grid.rows)
+    return (
+        f"<h3>{escape(verdict.headline(run))}</h3>"
+        f"<p>{escape(run.title)}: {escape(verdict.setting(run))}</p>"
+        f'<img width="860" alt="The hedge errors" src="data:image/png;base64,{image}">'
+        f"<table>{rows}</table>"
+    )

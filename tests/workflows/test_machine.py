@@ -1,0 +1,122 @@
+"""Containers, stale kernels, files held open, and other things that a machine does to a run."""
+
+import os
+import shutil
+import threading
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, python, small
+
+import backtest
+from backtest import machine
+from backtest.engine.step.chunks import Simulation
+from backtest.workflows import execution
+
+GIGABYTE = 2**30
+CGROUPS = {
+    "version 2": {
+        "proc/self/cgroup": "0::/pod/box\n",
+        "sys/fs/cgroup/pod/box/memory.max": "max",
+        "sys/fs/cgroup/pod/box/cpu.max": "max 100000",
+        "sys/fs/cgroup/pod/memory.max": 65 * GIGABYTE,
+        "sys/fs/cgroup/pod/memory.stat": f"anon {65 * GIGABYTE - 1000}\nfile 999999",
+        "sys/fs/cgroup/pod/cpu.max": "250000 100000",
+    },
+    "version 1": {
+        "proc/self/cgroup": "4:memory:/docker/box\n3:cpu,cpuacct:/docker/box\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": 65 * GIGABYTE,
+        "sys/fs/cgroup/memory/memory.stat": f"total_rss {65 * GIGABYTE - 1000}",
+        "sys/fs/cgroup/cpu/docker/box/cpu.cfs_quota_us": 250000,
+        "sys/fs/cgroup/cpu/docker/box/cpu.cfs_period_us": 100000,
+        "sys/fs/cgroup/cpu/cpu.cfs_quota_us": -1,
+    },
+}
+
+
+@pytest.mark.parametrize("version", CGROUPS)
+def test_a_containers_limits_are_read(version, tmp_path, monkeypatch):
+    for name, content in CGROUPS[version].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(str(content))
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
+    assert (machine.free_memory(), machine.most_cores()) == (1000, 3)
+
+
+def test_no_more_chunks_run_at_once_than_fit(monkeypatch):
+    monkeypatch.setattr(execution, "thread_count", lambda: 16)
+    monkeypatch.setattr(execution, "free_memory", lambda: 250)
+    monkeypatch.setattr(Simulation, "chunk_bytes", 100)
+    monkeypatch.setattr(Simulation, "chunk_size", 1000)
+    threads = set()
+    run_chunk = Simulation.run_chunk
+
+    def noting(*arguments):
+        threads.add(threading.get_ident())
+        return run_chunk(*arguments)
+
+    monkeypatch.setattr(Simulation, "run_chunk", noting)
+    backtest.run(small(simulation__paths=12_000))
+    assert len(threads) == 2
+
+
+def test_a_change_to_a_kernel_reaches_its_callers_in_other_files():
+    Path("backtest/pricing").mkdir(parents=True)
+    for name in ("__init__.py", "compiled.py", "machine.py", "contracts/schedule.py"):
+        Path("backtest", name).parent.mkdir(exist_ok=True)
+        shutil.copy(ROOT / "backtest" / name, Path("backtest", name))
+    head = "from backtest.compiled import kernel\n"
+    Path("backtest/pricing/outer.py").write_text(
+        head + "from .inner import inner\n@kernel\ndef outer():\n    return inner()\n"
+    )
+    code = "from backtest.pricing.outer import outer as f; print(f(), len(f.stats.cache_hits))"
+    for value, hits in ((1, 0), (1, 1), (22, 0)):
+        Path("backtest/pricing/inner.py").write_text(
+            head + f"@kernel\ndef inner():\n    return {value}\n"
+        )
+        assert python("-c", code).stdout == f"{value} {hits}\n"
+
+
+def contents(folder):
+    files = (each for each in Path(folder).rglob("*") if each.is_file())
+    return {each: each.read_bytes() for each in files if ".partial" not in each.parts}
+
+
+@pytest.mark.parametrize("held", ["source", "target"])
+def test_a_file_that_cannot_be_moved_leaves_the_earlier_results_whole(held, monkeypatch):
+    grid = {"simulation.rebalance": [1]}
+    backtest.sweep(small(), grid, "out")
+    before = contents("out")
+    rename = Path.rename
+
+    def refusing(source, target):
+        is_new = "out" in source.parts[1:]
+        if (
+            source.name == "sweep.csv"
+            and is_new == (held == "target")
+            and "earlier" not in source.parts
+        ):
+            raise PermissionError(13, "The file is in use", str(source))
+        return rename(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "rename", refusing)
+        with pytest.raises(PermissionError):
+            backtest.sweep(small(simulation__seed=2), grid, "out")
+    assert contents("out") == before
+    backtest.sweep(small(simulation__seed=2), grid, "out")
+    assert Path("out/.previous/1/sweep.csv").read_bytes() == before[Path("out/sweep.csv")]
+
+
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "x = {{ {} = 1 }}"])
+def test_a_key_of_thousands_of_parts_is_refused(form):
+    Path("long.toml").write_text("\n" + form.format(".".join(["a", '"b"'] * 100_000)))
+    with pytest.raises(backtest.InputError, match=r"over 50 parts \(at line 2\)"):
+        backtest.load("long.toml")
+
+
+def test_csv_is_utf_8_on_any_console(saved):
+    file = saved(small(**{"tranche.1.name": "Δ€"}))
+    variables = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = python("-m", "backtest", "price", file, "--format=csv", env=variables, encoding="utf-8")
+    assert "\nΔ€," in done.stdout
