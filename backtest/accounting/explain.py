@@ -26,7 +26,7 @@ from backtest.pricing.curves import Curves, pool_legs
 _BUMP = 1e-4
 
 
-class Reason(IntEnum):
+class Driver(IntEnum):
     CARRY = 0
     INDEX_MOVE = 1
     CONVEXITY = 2
@@ -47,13 +47,13 @@ class Passage(NamedTuple):
 
 
 def explain(passage: Passage) -> Array:
-    """(reasons, contracts). They fall short of a gain by what a quote is off the copula's price."""
+    """(drivers, contracts). They fall short of a gain by what a quote is off the copula's price."""
     ledger, start, end, (spread, default, carry) = passage
-    found = np.zeros((len(Reason), len(carry)))
-    found[Reason.CARRY] = carry
+    found = np.zeros((len(Driver), len(carry)))
+    found[Driver.CARRY] = carry
     if start.pattern[0] != end.pattern[0]:
-        found[Reason.RECOVERY] = _recovery_surprise(passage)
-        found[Reason.DEFAULTS] = default - found[Reason.RECOVERY]
+        found[Driver.RECOVERY] = _recovery_surprise(passage)
+        found[Driver.DEFAULTS] = default - found[Driver.RECOVERY]
     if np.array_equal(start.factor, end.factor):
         return found
     before = replace(start, time=end.time)
@@ -70,8 +70,8 @@ def explain(passage: Passage) -> Array:
             )
     # An index with quotes of its own is worth what its names are, and its basis.
     indices = len(ledger.contracts.tranches) + np.flatnonzero(ledger.contracts.name_of_cds < 0)
-    so_far = found[Reason.INDEX_MOVE : Reason.BASIS + 1, indices].sum(axis=0)
-    found[Reason.BASIS, indices] += spread[indices] - so_far
+    so_far = found[Driver.INDEX_MOVE : Driver.BASIS + 1, indices].sum(axis=0)
+    found[Driver.BASIS, indices] += spread[indices] - so_far
     return found
 
 
@@ -125,17 +125,17 @@ def _moves(
     start, bumped, in_proportion = values(old.names, multiples, np.array([old.scale]), old)
     scales = np.array(list(dict.fromkeys([old.scale, new.scale])))
     dispersed, rebased = values(new.names, np.ones(len(scales)), scales, old)[[0, -1]]
-    found = np.zeros((len(Reason), len(contracts)))
-    found[Reason.INDEX_MOVE] = (bumped - start) / _BUMP * (multiple - 1)
-    found[Reason.CONVEXITY] = in_proportion - start - found[Reason.INDEX_MOVE]
-    found[Reason.DISPERSION] = dispersed - in_proportion
-    found[Reason.BASIS] = rebased - dispersed
+    found = np.zeros((len(Driver), len(contracts)))
+    found[Driver.INDEX_MOVE] = (bumped - start) / _BUMP * (multiple - 1)
+    found[Driver.CONVEXITY] = in_proportion - start - found[Driver.INDEX_MOVE]
+    found[Driver.DISPERSION] = dispersed - in_proportion
+    found[Driver.BASIS] = rebased - dispersed
     if contracts.tranches:
         first, then = (
             e.correlations(basket(new.names, state), contracts.tranches) for e in (old, new)
         )
         if not np.array_equal([first.attach, first.detach], [then.attach, then.detach]):
-            found[Reason.CORRELATION] = values(new.names, np.ones(1), scales[-1:], new)[0] - rebased
+            found[Driver.CORRELATION] = values(new.names, np.ones(1), scales[-1:], new)[0] - rebased
     return found
 
 

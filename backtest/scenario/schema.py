@@ -23,6 +23,7 @@ from backtest.inputs.values import (
     number,
     whole,
 )
+from backtest.scenario.event_schema import ActKeys, StressKeys
 from backtest.scenario.model_schema import Intensities, ModelKeys, NameCount
 from backtest.scenario.worlds.registry import WORLDS, WorldKind, parse_model
 from backtest.tables.keys import TableKeys
@@ -31,12 +32,6 @@ FORMAT_VERSION = 1
 
 Positive = Annotated[float, PlainValidator(number(0, 1e15, open_low=True))]
 Band = Annotated[float, PlainValidator(values.quantity(0, 10))]
-SpreadFactor = Annotated[float, PlainValidator(number(0, 100, open_low=True))]
-Shift = Annotated[float, PlainValidator(values.quantity(-1, 1, bare_below=1))]
-
-
-def _defaults(value: Any) -> int | list[str]:
-    return each(values.label)(value) if isinstance(value, list) else whole(0, 10**6)(value)
 
 
 def _tenor_key(key: str) -> float:
@@ -47,9 +42,6 @@ def _pool_spread(value: Any) -> Any:
     if isinstance(value, dict):
         return dict(values.table(_tenor_key, values.spread)(value))
     return each(values.spread)(value)
-
-
-Defaulting = Annotated[int | list[str], PlainValidator(_defaults)]
 
 
 class MarketKeys(Keys):
@@ -279,35 +271,6 @@ class CostsKeys(Keys):
         tranches = self.tranche_half_spread
         by_tranche = tranches.values() if isinstance(tranches, dict) else [tranches]
         return QUOTED in (self.index_half_spread, self.name_half_spread, *by_tranche)
-
-
-def _name_factors(value: Any) -> dict[str, float]:
-    return dict(values.table(values.label, number(0, 100, open_low=True))(value))
-
-
-class ActKeys(Keys):
-    time: Years
-    spread_factor: SpreadFactor = 1.0
-    name_factors: Annotated[dict[str, float], PlainValidator(_name_factors)] = {}
-    correlation_shift: Shift = 0.0
-    defaults: Defaulting = 0
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if not self.given("spread_factor", "name_factors", "correlation_shift", "defaults"):
-            raise ValueError(
-                "needs a spread_factor, or defaults, name_factors or correlation_shift"
-            )
-        return self
-
-
-class StressKeys(Keys):
-    name: Label
-    spread_factor: SpreadFactor = 1.0
-    spread_shift: Annotated[float, PlainValidator(values.quantity(-1, 10, 1, "bp"))] = 0.0
-    correlation_shift: Shift = 0.0
-    recovery_shift: Shift = 0.0
-    defaults: Defaulting = 0
 
 
 class Spec(Keys):

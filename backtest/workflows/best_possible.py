@@ -24,7 +24,7 @@ _AVERSIONS = (2.5, 6, 20, 80, 500, 1e5)  # in units of the one at which hedging 
 _BAND_COUNTS = 8  # of defaults, in the table
 
 
-class _Problem(NamedTuple):
+class _LoneHedge(NamedTuple):
     """One lone tranche, hedged with one instrument throughout."""
 
     book: int
@@ -38,7 +38,7 @@ class _Problem(NamedTuple):
         return float(policy.cost[0, start]), max(float(policy.variance[0, start]), 0.0)
 
 
-def _problems(study: Study, hedger: Hedger) -> Iterator[_Problem]:
+def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
     lone = replace(study, books=study.books[: len(study.tranches)], hedgers=(hedger,))
     for each in plan(lone):
         (mandate,) = each.periods[0].mandates[0].values()
@@ -47,10 +47,10 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_Problem]:
             if instrument.maturity >= tranche.maturity and mandate.allowed[row].all():
                 model = cast(ChainWorld, study.world).tabulated((tranche, instrument))
                 dates = dates_for(model, mandate.dates)
-                yield _Problem(each.books[row], model, dates, float(mandate.half_spreads[0]))
+                yield _LoneHedge(each.books[row], model, dates, float(mandate.half_spreads[0]))
 
 
-def _policies(study: Study) -> Iterator[tuple[int, _Problem, Policy]]:
+def _policies(study: Study) -> Iterator[tuple[int, _LoneHedge, Policy]]:
     """Of the cost-optimal hedgers who have the world's own model."""
     for place, hedger in enumerate(study.hedgers):
         if type(hedger.strategy) is CostOptimal and hedger.belief is None:

@@ -2,6 +2,7 @@
 
 import sys
 import sysconfig
+import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -139,14 +140,13 @@ def _threads(client: Any) -> int:
 
 
 def _run(client: Any, jobs: Iterator[Job], tick: Tick) -> Finished:
-    from distributed import wait
-
     # A task, unlike scattered data, is made again if the worker that held it dies.
     @lru_cache(maxsize=1)
     def payload(simulation: Simulation) -> Any:
         return client.submit(bytes, _packed(simulation), pure=False)
 
     running: dict[Any, Job] = {}
+    news = threading.Event()
     last_staffed = time.monotonic()
     while True:
         if threads := _threads(client):
@@ -155,13 +155,14 @@ def _run(client: Any, jobs: Iterator[Job], tick: Tick) -> Finished:
             raise ConnectionError(f"the Dask cluster has no workers left; {_RESUME}")
         for job in islice(jobs, max(2 * max(threads, 1) - len(running), 0)):
             arguments = (release(), payload(job.simulation), job.chunk, job.traced)
-            running[client.submit(_run_chunk, *arguments, pure=False)] = job
+            future = client.submit(_run_chunk, *arguments, pure=False)
+            future.add_done_callback(lambda _: news.set())
+            running[future] = job
         if not running:
             return
-        try:
-            done = wait(list(running), _LOOK_SECONDS, return_when="FIRST_COMPLETED").done
-        except TimeoutError:
-            continue
+        news.wait(_LOOK_SECONDS)
+        news.clear()
+        done = [each for each in running if each.status not in ("pending", "lost")]
         for future in sorted(done, key=lambda each: each.status != "finished"):
             job = running.pop(future)
             job.save(future.result())

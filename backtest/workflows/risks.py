@@ -19,8 +19,8 @@ from backtest.pricing.copula.implied import gaps
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.sensitivities import Sensitivities
 from backtest.pricing.copula.skew import Skew, Surface, implied_tail
+from backtest.scenario.event_schema import StressKeys
 from backtest.scenario.names import places, widest_first
-from backtest.scenario.schema import StressKeys
 from backtest.scenario.setup import Setup
 from backtest.scenario.worlds.copula import (
     base_skew,

@@ -26,11 +26,11 @@ POOR = changed(
 
 
 def test_each_name_still_reprices_on_a_sloping_curve():
-    rows = "".join(f"N{n},{400 + 40 * n},{520 + 50 * n}\n" for n in range(6))
+    rows = "".join(f"N{n},{500 + 40 * n},{620 + 50 * n}\n" for n in range(6))
     Path("names.csv").write_text("Name,1Y,2Y\n" + rows)
     data = POOR.to_dict() | {"pool": {"file": "names.csv", "unit": "bp"}}
     world = setup(data).world
-    for tenor, first, step in ((1.0, 400, 40), (2.0, 520, 50)):
+    for tenor, first, step in ((1.0, 500, 40), (2.0, 620, 50)):
         spreads = 1e4 * world.name_spreads(world.today(), tenor)[:, 0]
         assert spreads == approx(first + step * np.arange(6), abs=1e-3)
 

@@ -23,13 +23,14 @@ def test_a_notebook_shows_progress_and_then_the_summary_and_figure():
     def note(message):
         shown.append(message["content"].get("data", {}).get("text/html", ""))
 
-    with run_kernel(transport="ipc") as kernel:
+    with run_kernel() as kernel:
         cell = CELL.format(tests=str(ROOT / "tests"))
         reply = kernel.execute_interactive(cell, output_hook=note, timeout=240)
     assert reply["content"]["status"] == "ok"
     *bars, result = filter(None, shown)
     assert "<progress value=" in bars[0]
-    assert "risk-minimizing leaves the least risk" in result
+    assert result.startswith("<h3>")
+    assert "contagion world, 20 names, 400 paths" in result
     assert "data:image/png;base64,iVBOR" in result
     assert f"<td>{100 * backtest.run(small()).summary['rmse'][0]:.3g}% ±" in result
 

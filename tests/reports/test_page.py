@@ -42,8 +42,8 @@ def test_the_tables_of_the_page_hold_the_saved_figures(results):
     best = results.summary.filter(tranche=first["tranche"]).sort("rmse")["strategy"][0]
     pair = results.table("pairs").filter(tranche=first["tranche"], strategy=best).row(0, named=True)
     for figures, columns in (
-        (first, "downside_rms var_95 es_95 var_99 es_99 worst"),
-        (first, "mean_spread mean_default mean_carry cost"),
+        (first, "downside_rms var_95 es_95 var_99 es_99 var_999 es_999 worst"),
+        (first, "mean_spread mean_default mean_carry"),
         (pair, "rmse_difference low_95 high_95"),
     ):
         assert " ".join(cells.percent(figures[name]) for name in columns.split()) in page
@@ -51,7 +51,7 @@ def test_the_tables_of_the_page_hold_the_saved_figures(results):
     assert (
         len(re.findall(r"\.\d+%", compared)) == 3 * 2 * 2
     )  # each tranche's best against the two others
-    assert "downside RMS VaR 95% ES 95% VaR 99% ES 99% worst effective paths expected" in page
+    assert "ES 95% VaR 99% ES 99% VaR 99.9% ES 99.9% worst effective paths expected" in page
 
 
 def test_the_figures_draw_the_saved_figures_in_percent(results):
@@ -71,7 +71,7 @@ def test_the_figures_draw_the_saved_figures_in_percent(results):
         ("spread", "default"), figures["attribution"].axes[0].collections, strict=False
     ):
         lengths = [end[0] - start[0] for start, end in bars.get_segments()]
-        assert lengths == approx(100 * rows[f"share_{cause}"].to_numpy())
+        assert lengths == approx(100 * rows[f"risk_{cause}"].to_numpy())
     by_count = results.table("by_defaults").filter(tranche=tranche, strategy=HOSTILE[1])
     drawn = figures["by_defaults"].axes[0].lines[1].get_xydata()[:3]
     assert drawn == approx(by_count.select("defaults", 100 * pl.col("rmse")).to_numpy()[:3])
@@ -99,7 +99,8 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):
     for tranche, strategy, rest in verdict.by_tranche(
         SavedRun.open(results.folder)
     ):  # held by test_verdict.py
-        assert f"{tranche} {strategy} {rest}" in text_of(top)
+        assert re.search(re.escape(tranche) + ",? " + re.escape(f"{strategy} {rest}"), text_of(top))
+    assert top.partition("<details>")[0].count("leaves an RMS error") == 1
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
     for name in results.figures():
         assert (results.folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")

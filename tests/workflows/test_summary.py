@@ -84,11 +84,17 @@ def test_summary(results):
         for cause in ("spread", "default", "carry"):
             wanted[f"mean_{cause}"] = mean(own[cause])
             wanted[f"share_{cause}"] = mean(own[cause] * error) / square
-        for level in (95, 99):
-            wanted[f"var_{level}"], wanted[f"es_{level}"] = tail(error, weight, level / 100)
+        for name, level in (("95", 0.95), ("99", 0.99), ("999", 0.999)):
+            wanted[f"var_{name}"], wanted[f"es_{name}"] = tail(error, weight, level)
+        gross = (error + own["cost"]) ** 2
+        wanted["gross_rmse"] = np.sqrt(mean(gross))
+        wanted["gross_rmse_se"] = standard_error(gross, weight) / (2 * wanted["gross_rmse"])
+        wanted["risk_waiting"] = 1 - found["predicted_rmse"] ** 2 / mean(gross)
+        wanted |= dict.fromkeys(("exact_rmse", "exact_bound", "drawdown"))
         assert {name: found[name] for name in wanted} == approx(wanted)
-        # These two are held by test_contagion.py and test_cautions.py.
-        assert found.keys() - wanted == {"tranche", "strategy", "predicted_rmse", "expected_paths"}
+        # These are held by test_contagion.py, test_cautions.py and test_exact.py.
+        elsewhere = {"predicted_rmse", "expected_paths", "risk_spread", "risk_default"}
+        assert found.keys() - wanted == {"tranche", "strategy", *elsewhere}
     assert row(results.summary, "0-10%", "spread-delta")["fallback_share"] > 0.1
 
 

@@ -1,17 +1,17 @@
-"""The P&L of traced paths by date and reason."""
+"""The P&L of traced paths by date and driver."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from backtest.accounting.explain import Passage, Reason, explain
+from backtest.accounting.explain import Driver, Passage, explain
 from backtest.arrays import Array
 from backtest.compiled import map_across_cores
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader
 
-REASONS = tuple(each.name.lower() for each in Reason)
+DRIVERS = tuple(each.name.lower() for each in Driver)
 
 
 class Explainer:
@@ -43,7 +43,7 @@ class Explainer:
         steps = []
         for exposure in self._exposures:
             by_path = np.stack([next(by_contract) for _ in range(exposure.shape[-1])], axis=-1)
-            steps.append(np.einsum("rcp,tbcp->rtbp", by_path, exposure).reshape(len(Reason), -1))
+            steps.append(np.einsum("rcp,tbcp->rtbp", by_path, exposure).reshape(len(Driver), -1))
         parts = np.concatenate([np.zeros_like(steps[0]), *steps], axis=1)
         hedge = ("path", "tranche", "strategy")
 
@@ -53,9 +53,9 @@ class Explainer:
         table = stories.select(
             *hedge,
             "time",
-            *map(pl.Series, REASONS, parts),
+            *map(pl.Series, DRIVERS, parts),
             cost=change("cost"),
             pnl=change("error"),
         )
-        residual = pl.col("pnl") + pl.col("cost") - pl.sum_horizontal(REASONS)
+        residual = pl.col("pnl") + pl.col("cost") - pl.sum_horizontal(DRIVERS)
         return table.select(pl.exclude("pnl"), residual.alias("residual"), "pnl")

@@ -8,7 +8,7 @@ import polars as pl
 
 from backtest.accounting.hedge_error import Item
 from backtest.arrays import Array, Ints, PathIndex
-from backtest.engine.step.explaining import REASONS
+from backtest.engine.step.explaining import DRIVERS
 from backtest.engine.step.trace import Logs
 
 
@@ -52,7 +52,7 @@ class Part:
             logs = Logs(
                 scaled(logs.stories, position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1),
                 scaled(logs.trades, bought=1, position=1, notional=1, cost=1),
-                scaled(logs.explain, **dict.fromkeys((*REASONS, "cost", "residual", "pnl"), 1)),
+                scaled(logs.explain, **dict.fromkeys((*DRIVERS, "cost", "residual", "pnl"), 1)),
             )
         dates = scaled(self.dates, error=1, square=2, of_defaults=2, of_spreads=2)
         return replace(self, totals=totals, dates=dates, logs=logs)
