@@ -8,7 +8,7 @@ from backtest.store.run import SavedRun
 
 from . import cells, style
 
-_NOTHING = 1e-8
+_NOTHING = 1e-4  # of the largest part
 
 
 def totals(run: SavedRun) -> pl.DataFrame:
@@ -17,7 +17,8 @@ def totals(run: SavedRun) -> pl.DataFrame:
     table = run.table("explain").join(worst, ["tranche", "path"], "semi", maintain_order="left")
     table = table.drop("path", "time", "date", strict=False).with_columns(-pl.col("cost"))
     table = table.group_by("tranche", "strategy", maintain_order=True).sum()
-    parts = (name for name in table.columns[2:-1] if np.abs(table[name]).max() > _NOTHING)
+    sizes = {name: np.abs(table[name].to_numpy()).max() for name in table.columns[2:-1]}
+    parts = (name for name, size in sizes.items() if size > _NOTHING * max(sizes.values()))
     return table.select("tranche", "strategy", *parts, "pnl")
 
 

@@ -35,6 +35,7 @@ def _whole(what, usage, seconds, gigabytes=None):
 
 
 def contagion():
+    _whole("100 paths", command("run", "contagion-high", *settings(simulation__paths=100)), None)
     _whole(
         "100,000 paths",
         command("run", "contagion-high", *settings(simulation__paths=100_000)),
@@ -52,9 +53,10 @@ def contagion():
 
 def example():
     _whole("itraxx", command("run", "itraxx", repeats=2), 20)
+    _whole("best-hedge", command("run", "best-hedge", repeats=2), None)
     with tempfile.TemporaryDirectory() as empty:
-        cold = once("run", "itraxx", environment={"NUMBA_CACHE_DIR": empty})
-    line("itraxx: first run, compiling", cold.seconds, "s", most=90)
+        cold = once("run", "best-hedge", environment={"NUMBA_CACHE_DIR": empty})
+    line("best-hedge: first run, compiling", cold.seconds, "s", most=90)
 
 
 def startup():
