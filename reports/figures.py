@@ -57,7 +57,8 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
             "markersize": 9,
             "linestyle": "",
         }
-    figure, (axes,) = style.panels([""], "Tranche", f"RMS hedge error, {_OF_NOTIONAL}", key)
+    across = "Tranche" if len(tranches) <= 8 else ""  # more labels are turned, and need its room
+    figure, (axes,) = style.panels([""], across, f"RMS hedge error, {_OF_NOTIONAL}", key)
     # A prediction of next to nothing sits at the foot, and does not stretch the scale.
     sizeable = pl.when(pl.col("predicted_rmse") > pl.col("rmse") / 100).then("predicted_rmse")
     shown = table.select("rmse", sizeable, half=pl.col("rmse") / 2)
