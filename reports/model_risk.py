@@ -53,11 +53,9 @@ def _figure(table: pl.DataFrame) -> Figure:
     }
     key = {f"{name} world": look for name, look in legend.items()}
     key["least worst case"] = {"color": "#F3E3A1", "linewidth": 9}
-    left = 0.35 + 0.075 * max(len(style.short(label)) for label in labels)
-    columns = min(len(tranches), 3)
     across = "RMS hedge error, % of tranche notional"
-    figure, panels = style.panels(tranches, across, "", key, columns, 2.2, left, 0.3)
-    for place, (tranche, axes) in enumerate(zip(tranches, panels, strict=True)):
+    figure, panels = style.rows_of(tranches, labels, across, key, columns=3)
+    for tranche, axes in zip(tranches, panels, strict=True):
         rows = table.filter(tranche=tranche)
         errors = 100 * rows.select(worlds).to_numpy()
         foot = style.logarithmic(axes.xaxis, errors, 3)
@@ -67,6 +65,4 @@ def _figure(table: pl.DataFrame) -> Figure:
             axes.plot(errors[:, column], range(len(rows)), markersize=6, clip_on=False, **look)
         for row in rows["least"].arg_true():
             axes.axhspan(row - 0.4, row + 0.4, color=key["least worst case"]["color"], zorder=0)
-        style.categories(axes.yaxis, labels if place % columns == 0 else [])
-        axes.set_ylim(len(labels) - 0.5, -0.5)
     return figure

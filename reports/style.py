@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from backtest.accounting.statistics import quantile_95
+from backtest.inputs.printing import printable
 
 from .cells import figure as number
 
@@ -98,7 +99,7 @@ def rendered(name: str, figure: Figure) -> Iterator[tuple[str, bytes]]:
 
 
 def short(label: str, most: int = 26) -> str:
-    label = "".join(each if each.isprintable() else " " for each in label)
+    label = printable(label)
     return label if len(label) <= most else label[: most - 1] + "…"
 
 

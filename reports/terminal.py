@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
@@ -20,7 +21,7 @@ _MOST_CONTRACTS = 20
 
 def _text(value: str, style: str = "") -> Text:
     """Never markup, and never an escape sequence."""
-    return Text("".join(each if each.isprintable() else " " for each in value), style)
+    return Text(printable(value), style)
 
 
 def _console() -> Console:

@@ -4,6 +4,8 @@ import re
 
 import polars as pl
 
+from backtest.inputs.printing import printable
+
 from . import cells
 
 _LATEX = {each: "\\" + each for each in "&%$#_{}"} | {
@@ -20,15 +22,11 @@ _LATEX = {each: "\\" + each for each in "&%$#_{}"} | {
 }
 
 
-def _one_line(text: str) -> str:
-    return "".join(each if each.isprintable() else " " for each in text)
-
-
 def markdown(table: pl.DataFrame) -> str:
     grid = cells.grid(table)
 
     def line(texts: list[str]) -> str:
-        escaped = (re.sub(r"[\\|*_`<\[]", r"\\\g<0>", _one_line(each)) for each in texts)
+        escaped = (re.sub(r"[\\|*_`<\[]", r"\\\g<0>", printable(each)) for each in texts)
         return "| " + " | ".join(escaped) + " |\n"
 
     rule = "|" + "".join("--:|" if each else ":--|" for each in grid.numeric) + "\n"
@@ -40,7 +38,7 @@ def latex(table: pl.DataFrame) -> str:
     grid = cells.grid(table)
 
     def line(texts: list[str]) -> str:
-        escaped = (_one_line(each).translate(str.maketrans(_LATEX)) for each in texts)
+        escaped = (printable(each).translate(str.maketrans(_LATEX)) for each in texts)
         return " & ".join(re.sub(r"^-(?=\d)", "$-$", each) for each in escaped) + r" \\"
 
     alignment = "".join("r" if each else "l" for each in grid.numeric)

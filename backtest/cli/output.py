@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
+from backtest.inputs.printing import printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 def tell(text: str) -> None:
     """Control characters in a user's names must not reach the terminal."""
-    print("".join(each if each.isprintable() else " " for each in text), file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 def warn(notes: Iterable[str]) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from functools import cache, lru_cache
 from hashlib import sha256
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -35,23 +36,15 @@ def release() -> str:
     return f"{versions()['tranche-backtest']} ({digest.hexdigest()[:8]})"
 
 
-# It is sent as text, since a worker with another release may not have this module.
-_ASK_RELEASE = """
-try:
-    from backtest.workflows.cluster import release
-    found = release()
-except ImportError:
-    found = "an older release, or none"
-"""
-
-
 def _check_releases(client: Any) -> None:
-    def ask(code: str) -> str:
-        names: dict[str, Any] = {}
-        exec(code, names)
-        return str(names["found"])
+    def ask() -> str:
+        """A nested function travels as code, so it runs on a worker that lacks this module."""
+        try:
+            return str(import_module("backtest.workflows.cluster").release())
+        except ImportError:
+            return "an older release, or none"
 
-    for worker, theirs in client.run(ask, _ASK_RELEASE).items():
+    for worker, theirs in client.run(ask).items():
         if theirs != release():
             raise InputError(_mismatch(f"the Dask worker at {worker}", theirs, release()))
 

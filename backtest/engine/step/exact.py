@@ -20,7 +20,7 @@ from backtest.engine.plan.study import Hedger, Study
 from backtest.engine.step import forecast
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.part import Hedge
-from backtest.engine.step.trader import Trader
+from backtest.engine.step.trader import Trader, net_exposure
 from backtest.models.contagion.world import ChainWorld
 from backtest.models.exact.interval import Interval, check_size
 from backtest.models.exact.tabulated import as_layer
@@ -111,7 +111,7 @@ class _Solver:
         law = np.zeros(self._model.shape)
         law[0, self._world.chain.factor.start] = 1.0
         for date in range(len(dates) - 1):
-            if date in self._plan.periods:
+            if date > 0 and date in self._plan.periods:
                 self._begin(date)
             interval = Interval(self._model, dates[date], dates[date + 1])
             covariance = _flat(interval.covariance())
@@ -137,10 +137,8 @@ class _Solver:
         sold = self._plan.sold
         targets = {each: each.target(marks, "rebalance") for each in self._traders}
         rates = forecast.variance_rates(marks, sold, targets)
-        exposure = np.zeros((len(targets), len(sold), len(self._model.layers), len(states)))
-        exposure[:, :, : sold.shape[1]] -= sold[:, :, None]
-        for trader, order in targets.items():
-            exposure[trader.place][:, trader.rows] += marks.state_of.take(order.position)
+        positions = {each: marks.state_of.take(order.position) for each, order in targets.items()}
+        exposure = net_exposure(sold, len(self._model.layers), positions)
         by_trader = [marks.state_of.take(each) @ law[is_asked] for each in rates.values()]
         return exposure, np.stack(by_trader, axis=1)
 

@@ -9,7 +9,7 @@ from backtest.accounting.explain import Driver, Passage, explain
 from backtest.arrays import Array
 from backtest.compiled import map_across_cores
 from backtest.engine.step.marks import Marks
-from backtest.engine.step.trader import Trader
+from backtest.engine.step.trader import Trader, net_exposure
 
 DRIVERS = tuple(each.name.lower() for each in Driver)
 
@@ -24,11 +24,8 @@ class Explainer:
 
     def note(self, start: Marks, end: Marks, gains: Array, traders: Sequence[Trader]) -> None:
         """A step's `gains` (causes, contracts, paths), on what the traders held over it."""
-        exposure = np.zeros((len(traders), len(self._sold), *gains.shape[1:]))
-        exposure[:, :, : self._sold.shape[1]] -= self._sold[:, :, None]
-        for trader in traders:
-            exposure[trader.place][:, trader.rows] += trader.held
-        self._exposures.append(exposure)
+        held = {trader: trader.held for trader in traders}
+        self._exposures.append(net_exposure(self._sold, gains.shape[1], held))
         for path in range(gains.shape[2]):
             first, last = (each.states.at(each.state_of.places[[path]]) for each in (start, end))
             self._passages.append(Passage(start.ledger, first, last, gains[:, :, path]))

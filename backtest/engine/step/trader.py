@@ -202,6 +202,19 @@ class Trader:
         return execute(self.held, order.position, self.rows, self.hedger.band, trades, entries)
 
 
+def net_exposure(sold: Array, contracts: int, positions: Mapping[Trader, Array]) -> Array:
+    """Protection bought, net of what the books have `sold`: (traders, books, contracts, states).
+
+    `sold` is (books, tranches), and each trader's position (books, instruments, states).
+    """
+    states = next(iter(positions.values())).shape[-1]
+    exposure = np.zeros((len(positions), len(sold), contracts, states))
+    exposure[:, :, : sold.shape[1]] -= sold[:, :, None]
+    for trader, position in positions.items():
+        exposure[trader.place][:, trader.rows] += position
+    return exposure
+
+
 def _query(sleeve: Sleeve, trades: Trades, may_refit: bool) -> Query:
     snapshot = trades.marks.snapshot
     if sleeve.fits is None:

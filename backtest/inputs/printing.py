@@ -1,0 +1,6 @@
+"""Users' text on its way out again."""
+
+
+def printable(text: str) -> str:
+    """On one line, and with no control character that a terminal would obey."""
+    return "".join(each if each.isprintable() else " " for each in text)
