@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from backtest.strategies.vod import ValueOnDefault
 from helpers import kinds, small
 from pytest import approx
 
 import backtest
+from backtest.strategies.vod import ValueOnDefault
 
 
 class Recorder(backtest.Strategy):
