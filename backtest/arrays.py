@@ -35,7 +35,9 @@ def column(values: Iterable[float]) -> Array:
 def dense(values: AnyArray, shape: tuple[int, ...] | None = None) -> Array:
     """A writable C-ordered float array, so that each kernel is compiled for one layout only."""
     if shape is not None and values.shape != shape:
-        values = np.broadcast_to(values, shape)
+        filled = np.empty(shape)
+        filled[...] = values
+        return filled
     if values.flags.c_contiguous and values.flags.writeable and values.dtype == np.float64:
         return values
     return np.array(values, dtype=float, order="C")
@@ -83,5 +85,5 @@ def identity(count: int) -> Lookup:
 
 def quotient(top: Array, bottom: Array) -> Array:
     """top / bottom, and zero where bottom is: a dead contract has no spread and hedges nothing."""
-    out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape))
+    out = np.zeros(np.broadcast(top, bottom).shape)
     return np.divide(top, bottom, out=out, where=bottom != 0)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import register_jitable
 
 from backtest.machine import most_cores
 
@@ -27,7 +29,7 @@ def sources_digest() -> str:
     for folder in ("accounting", "engine", "models", "pricing"):
         for file in sorted((package / folder).rglob("*.py")):
             source = file.read_bytes()
-            if re.search(rb"^@(kernel|contracted|inlined)", source, re.MULTILINE):
+            if re.search(rb"^@(kernel|contracted|inlined|inner|intrinsic)", source, re.MULTILINE):
                 digest.update(source.replace(b"\r\n", b"\n"))
     return digest.hexdigest()
 
@@ -73,6 +75,15 @@ def contracted(function: Function) -> Function:
     return kernel(function, fastmath={"contract"})
 
 
+def inner(function: Function) -> Function:
+    """A part of kernels that makes no array, and which Python would run slowly if at all.
+
+    It needs no entry from Python and counts no references, so it compiles quickly.
+    """
+    options = {"error_model": "numpy", "fastmath": False, "_nrt": False}
+    return cast(Function, register_jitable(**options)(function))
+
+
 def inlined(function: Function) -> Function:
     """A thin layer between kernels.
 
@@ -90,24 +101,32 @@ def thread_count() -> int:
     return int(min(numba.config.NUMBA_NUM_THREADS, _quota()))  # type: ignore[attr-defined]
 
 
+_HELPER = "kernel"
+
+
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """One pool a process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel")
+    """One pool per process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix=_HELPER)
 
 
-def across_cores(function: Callable[..., None], states: int, *arguments: object) -> None:
-    """Call `function(first, stride, *arguments)` so that the threads share the states."""
-    stride = min(thread_count(), max(states // 8, 1))
+def _free_threads() -> int:
+    """A helper works alone, or all of them might come to wait for one another."""
+    return 1 if threading.current_thread().name.startswith(_HELPER) else thread_count()
+
+
+def across_cores(function: Callable[[int, int], None], tasks: int, least: int) -> None:
+    """Call `function(first, stride)` so that threads share the tasks, at `least` so many each."""
+    stride = min(_free_threads(), max(tasks // least, 1))
     pool = _helpers(os.getpid())
-    others = [pool.submit(function, first, stride, *arguments) for first in range(1, stride)]
-    function(0, stride, *arguments)
+    others = [pool.submit(function, first, stride) for first in range(1, stride)]
+    function(0, stride)
     for other in others:
         other.result()
 
 
 def map_across_cores(function: Callable[[int], Result], places: range) -> list[Result]:
-    """For work that spends its time in kernels, and calls on no further threads."""
-    if len(places) < 2 or thread_count() < 2:
+    """For work that spends its time in kernels."""
+    if len(places) < 2 or _free_threads() < 2:
         return list(map(function, places))
     return list(_helpers(os.getpid()).map(function, places))

@@ -1,75 +1,136 @@
-"""A second process that draws half of a report's figures, since matplotlib holds the GIL.
+"""Processes that draw a report's figures side by side, since matplotlib holds the GIL.
 
-It starts with the command, and so has its libraries loaded by the time that there are results.
+They start with the command, and so have their libraries loaded by the time that there are results.
 """
 
 import gc
-import json
 import os
 import pickle
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import TYPE_CHECKING
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any
 
 from backtest.machine import free_memory, most_cores
 
 if TYPE_CHECKING:
     from backtest.store.run import SavedRun
 
-_ROOM = 2**30
+_MOST_EASELS = 4
+_ROOM_PER_EASEL = 2**30  # which leaves most of it for the run
+
 Files = list[tuple[str, bytes]]
 
 
-class Easel:
+class _Easel:
     def __init__(self) -> None:
         words = [sys.executable, "-P", "-m", __name__]
         pipe = subprocess.PIPE
         self.process = subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
 
-    def start(self, run: "SavedRun", names: list[str]) -> None:
+    def answer(self, order: object = None) -> Any:
+        """None if the process has failed."""
         assert self.process.stdin is not None
-        order = json.dumps([str(run.folder.resolve()), run.about, names])
-        with suppress(BrokenPipeError):
-            self.process.stdin.write(order.encode() + b"\n")
-            self.process.stdin.flush()
-
-    def finish(self) -> Files | None:
-        """None if it failed. Drawing the figures here then shows why."""
         assert self.process.stdout is not None
-        drawn = self.process.stdout.read()
-        return pickle.loads(drawn) if self.process.wait() == 0 else None
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            if order is not None:
+                pickle.dump(order, self.process.stdin)
+                self.process.stdin.flush()
+            return pickle.load(self.process.stdout)
+        return None
+
+
+class Easels:
+    def __init__(self, count: int) -> None:
+        self._started: list[_Easel] = []
+        self._idle = SimpleQueue[_Easel]()
+        self._is_closed = False
+        self._starting = threading.Lock()
+        self._needs_traces = Future[dict[str, bool] | None]()  # by the name of each figure
+        self._drawings: dict[str, Future[Files | None]] = {}
+        self._waiters = ThreadPoolExecutor(count + 1, thread_name_prefix="easel")
+        self._start_next(count)
+
+    def _start_next(self, left: int) -> None:
+        """One after another, which leaves a core to the command's own start."""
+
+        def await_ready(easel: _Easel) -> None:
+            figures = easel.answer()
+            if not self._needs_traces.done():
+                self._needs_traces.set_result(figures)
+            self._idle.put(easel)
+            self._start_next(left - 1)
+
+        with self._starting:
+            if left and not self._is_closed:
+                self._started.append(_Easel())
+                self._waiters.submit(await_ready, self._started[-1])
+
+    def _draw(self, run: "SavedRun", name: str) -> Files | None:
+        easel = self._idle.get()
+        try:
+            files: Files | None = easel.answer((run.folder.resolve(), run.about, name))
+        finally:
+            self._idle.put(easel)
+        return files
+
+    def begin(self, run: "SavedRun", has_traces: bool) -> None:
+        """Set about the figures for which the run has the tables so far."""
+        for name, needs_traces in (self._needs_traces.result() or {}).items():
+            if name not in self._drawings and (has_traces or not needs_traces):
+                self._drawings[name] = self._waiters.submit(self._draw, run, name)
+
+    def finish(self, run: "SavedRun") -> Files | None:
+        """None if any failed. Drawing the figures here then shows why."""
+        self.begin(run, has_traces=True)
+        drawn = [each.result() for each in self._drawings.values()]
+        if not drawn or None in drawn:
+            return None
+        return [file for files in drawn for file in files or ()]
+
+    def close(self) -> None:
+        with self._starting:
+            self._is_closed = True
+        for easel in self._started:
+            easel.process.kill()
+        self._waiters.shutdown()
+        for easel in self._started:
+            with suppress(BrokenPipeError):
+                easel.process.communicate()
 
 
 @contextmanager
-def easel() -> Iterator[Easel | None]:
+def easels() -> Iterator[Easels | None]:
     """None where there is no second core, or little memory."""
     cores = min(most_cores(), int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
-    if cores < 2 or free_memory() < _ROOM:
+    count = min(cores, _MOST_EASELS, free_memory() // _ROOM_PER_EASEL)
+    if cores < 2 or count < 1:
         yield None
         return
-    helper = Easel()
+    started = Easels(count)
     try:
-        yield helper
+        yield started
     finally:
-        helper.process.kill()
-        with suppress(BrokenPipeError):
-            helper.process.communicate()
+        started.close()
 
 
 def _serve() -> None:
     gc.disable()  # the libraries hold a million objects for good, and this process is brief
     from backtest.store.run import SavedRun
 
-    from . import figures
+    from . import figures, style
 
-    folder, about, names = json.loads(sys.stdin.readline())
-    files = figures.rendered(SavedRun(Path(folder), about), names)
-    sys.stdout.buffer.write(pickle.dumps(files))
-    sys.stdout.flush()
-    os._exit(0)
+    style.rehearse()
+    answer: object = {name: name in figures.FROM_TRACES for name in figures.NAMES}
+    while True:
+        pickle.dump(answer, sys.stdout.buffer)
+        sys.stdout.flush()
+        folder, about, name = pickle.load(sys.stdin.buffer)
+        answer = figures.rendered(SavedRun(folder, about), [name])
 
 
 if __name__ == "__main__":

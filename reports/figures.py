@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
-from . import best_possible, cells, explain, market_figures, style
+from . import best_possible, cells, market_figures, style
 from .story import story
 from .style import Look
+from .waterfall import waterfall
 
 _OF_NOTIONAL = "% of tranche notional"
 _RANGES: dict[float, Look] = {
@@ -281,7 +282,7 @@ _ALL: tuple[Callable[[SavedRun], Figure | None], ...] = (
     distributions,
     tracking_error,
     attribution,
-    explain.waterfall,
+    waterfall,
     by_defaults,
     cost_and_risk,
     best_possible.bands,
@@ -300,6 +301,7 @@ def draw_all(run: SavedRun) -> dict[str, Figure]:
 
 
 NAMES = [draw.__name__ for draw in _ALL]
+FROM_TRACES = (waterfall.__name__, story.__name__)
 
 
 @style.styled

@@ -9,22 +9,21 @@ import polars as pl
 from backtest.accounting.measures import SOURCES
 from backtest.store.run import SavedRun
 
-from . import cells, explain, figures, verdict
-from .easel import Easel
+from . import cells, explain, verdict
+from .easel import Easels
 from .html import Section, render
 
 _TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99")
 _TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths")
 
 
-def files(run: SavedRun, easel: Easel | None = None) -> Iterator[tuple[str, bytes]]:
+def files(run: SavedRun, easels: Easels | None = None) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
-    theirs = [] if easel is None else figures.NAMES[::2]
-    if easel is not None:
-        easel.start(run, theirs)
-    drawn = figures.rendered(run, set(figures.NAMES) - set(theirs))
-    if easel is not None:
-        drawn += easel.finish() or figures.rendered(run, theirs)
+    drawn = None if easels is None else easels.finish(run)
+    if drawn is None:
+        from . import figures  # matplotlib is slow to import
+
+        drawn = figures.rendered(run, figures.NAMES)
     yield from drawn
     images = {Path(file).stem: content for file, content in drawn if file.endswith(".png")}
     sections = [each for each in _sections(run, images) if each.images or each.grid or each.code]

@@ -98,6 +98,15 @@ def rendered(name: str, figure: Figure) -> Iterator[tuple[str, bytes]]:
     return ((f"{name}.{kind}", _encoded(figure, kind)) for kind in ("png", "pdf"))
 
 
+@styled
+def rehearse() -> None:
+    """Load the fonts and the writers of both formats, which the first figure would wait for."""
+    figure = Chart(figsize=(0.1, 0.1))
+    for weight in ("normal", "bold"):
+        figure.text(0, 0, "0", weight=weight)
+    list(rendered("", figure))
+
+
 def short(label: str, most: int = 26) -> str:
     label = printable(label)
     return label if len(label) <= most else label[: most - 1] + "…"

@@ -18,7 +18,7 @@ from backtest.cli.options import (
     results_folder,
     scenario_from,
 )
-from backtest.reports.easel import easel
+from backtest.reports.easel import easels
 from backtest.reports.progress import progress
 
 
@@ -37,7 +37,7 @@ def run(
     resumes when it is started again.
     """
     scenario, folder = scenario_from(source, settings), results_folder(out, source)
-    with progress("Running") as tick, easel() as helper:
+    with progress("Running") as tick, easels() as helpers:
         from backtest.cli.warming import compiling_together
         from backtest.reports import cells, terminal
         from backtest.store.folder import Destination
@@ -45,7 +45,7 @@ def run(
 
         with compiling_together(scenario):
             where = Destination(folder, overwrite, restart)
-            results = running.run(scenario, where, {}, scheduler, tick=tick, easel=helper)
+            results = running.run(scenario, where, {}, scheduler, tick=tick, easels=helpers)
     output.show(results.summary, shown, lambda: terminal.comparison(results), cells.comparison)
     output.warn(results.warnings)
     output.tell(f"Report: {folder / 'report.html'}")

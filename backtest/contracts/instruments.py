@@ -47,7 +47,7 @@ class Tranche:
 
     def loss(self, pool_loss: Array) -> Array:
         """The share of the tranche lost, in the shape of `pool_loss`."""
-        return np.clip(pool_loss - self.attach, 0.0, self.width) / self.width
+        return np.minimum(np.maximum(pool_loss - self.attach, 0.0), self.width) / self.width
 
     def outstanding(self, pool_loss: Array, recovered: Array) -> Array:
         """The share of the tranche that still earns premium, in the shape of `pool_loss`."""

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq
 
 from backtest.arrays import Array, Ints, dense
-from backtest.compiled import kernel
+from backtest.compiled import inner, kernel
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions, Schedule
 from backtest.errors import InputError
@@ -87,7 +86,7 @@ class Curves:
         return Legs(legs[0] * severity[:names, None], legs[1])
 
 
-@kernel
+@inner
 def _legs(schedule: Schedule, now: float, steps: Array, hazard: Array) -> tuple[float, float]:
     """Protection on a unit loss and the clean annuity, integrated in closed form piece by piece."""
     protection = annuity = 0.0
@@ -129,7 +128,7 @@ def _all_legs(schedule: Schedule, now: Array, steps: Array, hazard: Array) -> Ar
     return out
 
 
-@kernel
+@inner
 def _mispricing(
     schedule: Schedule,
     now: float,
@@ -140,7 +139,8 @@ def _mispricing(
     quote: Terms,
 ) -> float:
     running, upfront = quote
-    hazard[first:] = rate
+    for piece in range(first, len(hazard)):
+        hazard[piece] = rate
     protection, annuity = _legs(schedule, now, steps, hazard)
     return (protection - upfront) / (running * annuity) - 1
 
@@ -166,8 +166,11 @@ def _fit_pillar(
         quote = (running[row], upfront[row])
         if not running[row] > 0:
             if running[row] == 0:
-                curve[piece:] = 0.0
-                status[row] = _TOO_LOW if curve.max() > 0 else 0
+                for each in range(len(curve)):
+                    if each >= piece:
+                        curve[each] = 0.0
+                    elif curve[each] > 0:
+                        status[row] = _TOO_LOW
             continue
         low, high = 0.0, 1.1 * running[row]
         at_low = _mispricing(schedule, now[row], steps, curve, piece, low, quote)
@@ -307,6 +310,7 @@ def index_scale(
     now: float = 0.0,
 ) -> float:
     """The one factor on every hazard that makes the names add up to the quoted index."""
+    from scipy.optimize import brentq  # slow to import, and seldom needed
 
     def miss(scale: float) -> float:
         scaled = curves.with_hazard(curves.hazard * scale)

@@ -9,17 +9,19 @@ expectation given that outcome, which is the leave-one-out result of Lesniewski'
 backward sweep finds it for all the names at once, without dividing by a probability.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Ints
-from backtest.compiled import kernel
+from backtest.compiled import inner
+from backtest.pricing.vectors import LANES, greatest_lane, in_every_lane, load, store
 
-LANES = 64
-"""The most lanes to solve at once: enough to fill vector units, few enough to stay in cache."""
-
-_UNITS_A_NAME = 8
+_NEGLIGIBLE = 28.0  # lattice points beyond a probability of e^−28 are dropped
+_NAMES_PER_BOUND = 8
+_FEW_POINTS = 16  # which are quicker to keep than to rule out
+_UNITS_PER_NAME = 8
 _FEWEST_UNITS = 1000
 
 
@@ -36,7 +38,7 @@ def lattice_unit(amounts: Array) -> float:
     amounts = amounts[amounts > 0]
     if len(amounts) == 0:
         return 1.0
-    finest = amounts.sum() / max(_UNITS_A_NAME * len(amounts), _FEWEST_UNITS)
+    finest = amounts.sum() / max(_UNITS_PER_NAME * len(amounts), _FEWEST_UNITS)
     for parts in range(1, int(amounts.min() / finest) + 1):
         multiples = amounts / amounts.min() * parts
         if np.abs(multiples - np.round(multiples)).max() < 1e-9:
@@ -44,65 +46,88 @@ def lattice_unit(amounts: Array) -> float:
     return float(finest)
 
 
-@kernel
 def outcomes(smallest: Array, largest: Array) -> Outcomes:
     """For names whose loss on default lies between `smallest` and `largest` units."""
-    count = len(smallest)
-    low, width = np.empty(count, np.int64), np.empty(count, np.int64)
-    reach = np.ones(count + 1, np.int64)
-    for name in range(count):
-        low[name] = int(smallest[name] + 1e-9)
-        high = max(int(np.ceil(largest[name] - 1e-9)), low[name])
-        width[name], reach[name + 1] = high - low[name] + 1, reach[name] + high
-    return Outcomes(low, width, reach)
+    low = (smallest + 1e-9).astype(np.int64)
+    high = np.maximum(np.ceil(largest - 1e-9).astype(np.int64), low)
+    return Outcomes(low, high - low + 1, np.append(0, np.cumsum(high)) + 1)
 
 
-@kernel
-def share(size: float, shape: Outcomes, name: int, slot: int) -> float:
-    """The part of a loss of `size` units that goes to a slot. Splitting keeps the expected loss."""
-    if shape.width[name] == 1:
-        return 1.0
-    return max(1 - abs(size - (shape.low[name] + slot - 1)), 0.0)
+def upper_share(amounts: Array) -> Array:
+    """The part of each loss that goes to the lattice point above it, which keeps its mean."""
+    low, width, _ = outcomes(amounts, amounts)
+    return np.where(width > 1, amounts - low, 0.0)
 
 
-@kernel
+def vectors(*shape: int) -> Array:
+    """Room for a vector at each place: (*shape, lanes). None straddles two lines of the cache."""
+    room = np.empty((math.prod(shape) + 1) * LANES)
+    start = -room.ctypes.data // room.itemsize % LANES
+    return room[start : start - LANES].reshape(*shape, LANES)
+
+
+@inner
+def is_negligible(count: float, mean: float) -> bool:
+    """The chance that independent amounts of up to one reach `count`, by Chernoff's bound."""
+    if mean >= count:
+        return False
+    return mean <= 0 or count * math.log(count / mean) - count + mean >= _NEGLIGIBLE
+
+
+@inner
+def limit_reach(chance: Array, shape: Outcomes, names: int, points: int) -> None:
+    """Set `shape.reach` to those of the `points` that matter in any lane."""
+    low, width, reach = shape
+    largest = 1
+    for name in range(names):
+        largest = max(largest, low[name] + width[name] - 1)
+    expected = in_every_lane(0.0)
+    most = 1 if points > _FEW_POINTS else points  # defaults of the largest size that may happen
+    reach[0] = 1
+    for first in range(0, names, _NAMES_PER_BOUND):
+        last = min(first + _NAMES_PER_BOUND, names)
+        if most * largest < points:
+            for name in range(first, last):
+                expected += (1 - load(chance, (name, 0))) * (low[name] + width[name] - 1)
+            mean = greatest_lane(expected) / largest
+            while most * largest < points and not is_negligible(most, mean):
+                most += 1
+        limit = min((most + 1) * largest + 1, points)
+        for name in range(first, last):
+            reach[name + 1] = min(reach[name] + low[name] + width[name] - 1, limit)
+
+
+@inner
+def layer_before(density: Array, name: int) -> int:
+    """Two layers, used in turn, suffice for a price. The backward sweep needs them all."""
+    return name if len(density) > 2 else name & 1
+
+
+@inner
 def add_names(density: Array, chance: Array, shape: Outcomes, first: int, last: int) -> None:
-    """Add names `first` to `last` − 1, dropping losses beyond the lattice.
-
-    `density` is (layers, points, lanes), and layer j modulo their number is the distribution
-    before name j. Two layers suffice for a price; the backward sweep needs them all.
-    """
-    layers, points, lanes = density.shape
+    """Add names `first` to `last` − 1 to `density` (layers, points, lanes), within their reach."""
     for name in range(first, last):
-        before, after = name % layers, (name + 1) % layers
-        had, low = min(shape.reach[name], points), shape.low[name]
-        for point in range(min(shape.reach[name + 1], points)):
-            source = point - low
-            if point < had and source >= 0:
-                for lane in range(lanes):
-                    density[after, point, lane] = (
-                        chance[name, 0, lane] * density[before, point, lane]
-                        + chance[name, 1, lane] * density[before, source, lane]
-                    )
-            elif point < had or 0 <= source < had:
-                slot, source = (0, point) if point < had else (1, source)
-                for lane in range(lanes):
-                    density[after, point, lane] = (
-                        chance[name, slot, lane] * density[before, source, lane]
-                    )
-            else:
-                for lane in range(lanes):
-                    density[after, point, lane] = 0.0
+        before = density[layer_before(density, name)]
+        after = density[layer_before(density, name + 1)]
+        reach = shape.reach[name + 1]
+        low = shape.low[name]
+        survives = load(chance, (name, 0))
+        defaults = load(chance, (name, 1))
+        for point in range(shape.reach[name], reach):
+            store(before, point, 0.0)
+        for point in range(min(low, reach)):
+            store(after, point, survives * load(before, point))
+        for point in range(low, reach):
+            stays = survives * load(before, point)
+            store(after, point, stays + defaults * load(before, point - low))
         for slot in range(2, shape.width[name] + 1):
             step = low + slot - 1
-            for source in range(min(had, points - step)):
-                for lane in range(lanes):
-                    density[after, source + step, lane] += (
-                        chance[name, slot, lane] * density[before, source, lane]
-                    )
+            defaults = load(chance, (name, slot))
+            for point in range(step, reach):
+                store(after, point, load(after, point) + defaults * load(before, point - step))
 
 
-@kernel
+@inner
 def remove_names(
     density: Array,
     chance: Array,
@@ -110,31 +135,44 @@ def remove_names(
     first: int,
     last: int,
     payoff: Array,
+    points: int,
     given: Array,
 ) -> None:
     """Sweep back over names `last` − 1 to `first`.
 
-    `payoff` is (2, points, lanes) and zero beyond its points. Layer `last` modulo 2 goes in as the
+    `payoff` is (2, ·, lanes), and zero from `points` up. Layer `last` modulo 2 goes in as the
     payoff of the loss after those names, and layer `first` modulo 2 comes out as its expectation
     given the loss before them. `given`, shaped like `chance`, receives the expected payoff given
     each outcome of each name.
     """
-    _, points, lanes = payoff.shape
     for name in range(last - 1, first - 1, -1):
-        after, before = (name + 1) % 2, name % 2
-        had = min(shape.reach[name], points)
-        for slot in range(shape.width[name] + 1):
-            for lane in range(lanes):
-                given[name, slot, lane] = 0.0
-        for point in range(had):
-            for lane in range(lanes):
-                value = payoff[after, point, lane]
-                given[name, 0, lane] += density[name, point, lane] * value
-                payoff[before, point, lane] = chance[name, 0, lane] * value
-        for slot in range(1, shape.width[name] + 1):
-            step = shape.low[name] + slot - 1
-            for point in range(min(had, points - step)):
-                for lane in range(lanes):
-                    value = payoff[after, point + step, lane]
-                    given[name, slot, lane] += density[name, point, lane] * value
-                    payoff[before, point, lane] += chance[name, slot, lane] * value
+        before = payoff[name & 1]
+        after = payoff[1 - (name & 1)]
+        so_far = density[name]
+        reach = min(shape.reach[name], points)
+        low = shape.low[name]
+        survives = load(chance, (name, 0))
+        defaults = load(chance, (name, 1))
+        given_survival = in_every_lane(0.0)
+        given_default = in_every_lane(0.0)
+        paying = max(min(reach, points - low), 0)  # points from which a default still pays
+        for point in range(paying):
+            on_survival = load(after, point)
+            on_default = load(after, point + low)
+            given_survival += load(so_far, point) * on_survival
+            given_default += load(so_far, point) * on_default
+            store(before, point, survives * on_survival + defaults * on_default)
+        for point in range(paying, reach):
+            given_survival += load(so_far, point) * load(after, point)
+            store(before, point, survives * load(after, point))
+        store(given, (name, 0), given_survival)
+        store(given, (name, 1), given_default)
+        for slot in range(2, shape.width[name] + 1):
+            step = low + slot - 1
+            defaults = load(chance, (name, slot))
+            given_default = in_every_lane(0.0)
+            for point in range(min(reach, points - step)):
+                on_default = load(after, point + step)
+                given_default += load(so_far, point) * on_default
+                store(before, point, load(before, point) + defaults * on_default)
+            store(given, (name, slot), given_default)

@@ -4,7 +4,7 @@ This is Chandrupatla's method (1997). The caller evaluates the function, because
 cache a kernel that takes another as an argument.
 """
 
-from backtest.compiled import kernel
+from backtest.compiled import inner
 
 Bracket = tuple[float, float, float, float]
 """The newest point and its value, then the point of opposite sign and its value."""
@@ -12,13 +12,13 @@ Bracket = tuple[float, float, float, float]
 MAX_STEPS = 100
 
 
-@kernel
+@inner
 def first_guess(bracket: Bracket) -> float:
     a, fa, b, fb = bracket
     return a + (b - a) * min(max(fa / (fa - fb), 0.05), 0.95)
 
 
-@kernel
+@inner
 def narrow(bracket: Bracket, x: float, fx: float) -> tuple[Bracket, float]:
     """Take in one more value; give the tighter bracket and the point to try next."""
     a, fa, b, fb = bracket

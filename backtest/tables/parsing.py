@@ -6,6 +6,7 @@ from datetime import date, timedelta
 
 _MISSING = {"", "-", "--", "–", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#na"}
 _NUMBER = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:e[-+]?\d+)?)(%|bps?)?")
+_PLAIN = re.compile(r"\d+\.?\d*")
 _MONTHS = "january february march april may june july august september october november december"
 _TIME = re.compile(r"[ t]\d{1,2}:\d\d.*$")
 
@@ -16,6 +17,8 @@ def is_missing(cell: str) -> bool:
 
 def split_number(cell: str) -> tuple[str, str | None] | None:
     """The digits with their points and commas, and the unit if the cell has one."""
+    if _PLAIN.fullmatch(cell):  # as nearly all are
+        return cell, None
     text = re.sub(r"[\s'’]", "", cell.casefold().replace("−", "-"))
     found = _NUMBER.fullmatch(re.sub(r"^\((\d.*)\)$", r"-\1", text))  # an accountant's minus
     if found is None:
@@ -45,6 +48,8 @@ def decimal_marks(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]
     sure: dict[str, str] = {}
     unsure: dict[str, str] = {}
     for cell in cells:
+        if "." in sure and "." in unsure and _PLAIN.fullmatch(cell):
+            continue  # it can tell nothing new
         if ("," in cell or "." in cell) and (parts := split_number(cell)):
             marks = [mark for mark in ".," if to_float(parts[0], mark) is not None]
             if len(marks) == 1:

@@ -8,16 +8,21 @@ world whose paths cannot be steered.
 """
 
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from backtest.accounting.hedge_error import error
 from backtest.accounting.statistics import Sample
+from backtest.compiled import thread_count
 from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Study
-from backtest.engine.step.chunks import Simulation
+from backtest.engine.step.chunks import Simulation, Tick, quiet
 from backtest.engine.view.beliefs import Refitting
 from backtest.errors import StrategyError
 
@@ -35,7 +40,33 @@ ByHedge = dict[tuple[int, int], float]
 """By the places of a book and a strategy in the study."""
 
 
-def expected_paths(study: Study, notes: list[str]) -> ByHedge:
+@contextmanager
+def piloting(study: Study, notes: list[str]) -> Iterator[Callable[[], ByHedge]]:
+    """Find them beside the run, if there is a second core. Gives a function that awaits them."""
+    if thread_count() < 2:
+        yield partial(expected_paths, study, notes)
+        return
+    stopping = threading.Event()
+    own_notes: list[str] = []
+
+    def tick(share: float) -> None:
+        if stopping.is_set():
+            raise futures.CancelledError
+
+    def result() -> ByHedge:
+        found = pilot.result()
+        notes.extend(own_notes)
+        return found
+
+    with futures.ThreadPoolExecutor(1, thread_name_prefix="pilot") as pool:
+        try:
+            pilot = pool.submit(expected_paths, study, own_notes, tick)
+            yield result
+        finally:
+            stopping.set()
+
+
+def expected_paths(study: Study, notes: list[str], tick: Tick = quiet) -> ByHedge:
     """Nothing for a plainly small run, under importance sampling, or for a hedge with no error."""
     if study.paths <= FEW_PATHS or study.sampling.importance:
         return {}
@@ -54,26 +85,26 @@ def expected_paths(study: Study, notes: list[str]) -> ByHedge:
         for each in hedgers
         if each not in steered
     }
-    for hedge, count in _piloted(study, steered, notes).items():
+    for hedge, count in _piloted(study, steered, notes, tick).items():
         found[hedge] = min(count, reaching.get(hedge[0], count))
     return found
 
 
-def _piloted(study: Study, places: Sequence[int], notes: list[str]) -> ByHedge:
+def _piloted(study: Study, places: Sequence[int], notes: list[str], tick: Tick) -> ByHedge:
     try:
-        return _from_pilot(study, places) if places else {}
+        return _from_pilot(study, places, tick) if places else {}
     except StrategyError:
         found: ByHedge = {}
     # A strategy that fails only on rarer paths than the run's must not cost the user the run.
     for place in places:
         try:
-            found |= _from_pilot(study, [place])
+            found |= _from_pilot(study, [place], tick)
         except StrategyError as failure:
             notes.append(f"A check on rarer paths than this run's was cut short: {failure}.")
     return found
 
 
-def _from_pilot(study: Study, places: Sequence[int]) -> ByHedge:
+def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
     wanted = min(study.paths * _PILOT_SHARE, _MOST_PILOT_PATHS)
     count = min(math.ceil(wanted / study.world.block) * study.world.block, study.paths)
     pilot = replace(
@@ -82,7 +113,7 @@ def _from_pilot(study: Study, places: Sequence[int]) -> ByHedge:
         paths=count,
         sampling=replace(study.sampling, seed=_PILOT_SEEDS + study.sampling.seed, importance=True),
     )
-    part = Simulation(pilot).run(np.arange(count))
+    part = Simulation(pilot).run(np.arange(count), tick)
     sample = Sample(part.weight, count)
     found = {}
     for (tranche, hedger), totals in part.totals.items():

@@ -5,11 +5,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from backtest.engine.step.chunks import Tick, quiet
 from backtest.engine.view.strategy import Strategy
 from backtest.inputs.values import plain
 from backtest.reports import page
-from backtest.reports.easel import Easel
+from backtest.reports.easel import Easels
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
@@ -23,6 +25,7 @@ from backtest.workflows.best_possible import band_table, frontier_table
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
 from backtest.workflows.execution import execute
+from backtest.workflows.expected_paths import piloting
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.flagged import flagged_pnl, large_effects
 from backtest.workflows.netting import netting_table
@@ -40,7 +43,7 @@ def run(
     scheduler: str | None = None,
     draw: bool = True,
     tick: Tick = quiet,
-    easel: Easel | None = None,
+    easels: Easels | None = None,
 ) -> SavedRun:
     strategies, mark = Strategies(scenario, passed), fingerprint([scenario], passed)
     setup = Setup.of(scenario)
@@ -51,14 +54,13 @@ def run(
         with scenario.blamed():
             parts.check_room(remote=scheduler is not None)
         positions = quoting.position_table(parts.study)
-        with closing(execute(parts.jobs(), scheduler, tick)) as finished:
-            for _ in finished:
-                pass
-        dates = date_table(parts)
-        summary = summarise(parts, dates)
+        with piloting(parts.study, setup.notes) as expected_paths:
+            with closing(execute(parts.jobs(), scheduler, tick)) as finished:
+                for _ in finished:
+                    pass
+            dates = date_table(parts)
+            summary = summarise(parts, dates, expected_paths())
         tables = {name: summary.table(name) for name in summary.rows}
-        traced = [each["path"] for each in summary.worst] + scenario.spec.simulation.trace
-        tables |= parts.traces(traced)
         tables |= {"dates": dates, "positions": positions} | setup.tables()
         tables["refits"] = parts.refits()
         tables["bands"] = band_table(parts.study)
@@ -73,15 +75,22 @@ def run(
         stage.write_tables(tables, _ALSO_AS_CSV)
         stage.write(RESOLVED, resolved)
         about = manifest("run", scenario.title, notes) | _describe(parts, destination.folder)
-        about |= {
-            "stories": summary.worst,
-            "files": [f"{name}.parquet" for name in tables if tables[name].width],
-        }
+        about |= {"stories": summary.worst, "files": _files(tables)}
+        if easels is not None:
+            easels.begin(SavedRun(stage.out, about), has_traces=False)
+        traced = [each["path"] for each in summary.worst] + scenario.spec.simulation.trace
+        traces = parts.traces(traced)
+        stage.write_tables(traces, ())
+        about = about | {"files": _files(tables | traces)}
         if draw:
-            for name, content in page.files(SavedRun(stage.out, about), easel):
+            for name, content in page.files(SavedRun(stage.out, about), easels):
                 stage.write(name, content)
         stage.commit(about)
     return SavedRun.open(destination.folder)
+
+
+def _files(tables: Mapping[str, pl.DataFrame]) -> list[str]:
+    return [f"{name}.parquet" for name, table in tables.items() if table.width]
 
 
 def _describe(parts: Parts, folder: Path) -> dict[str, Any]:

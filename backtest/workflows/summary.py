@@ -17,7 +17,7 @@ from backtest.compiled import thread_count
 from backtest.inputs.values import plain
 from backtest.machine import free_memory
 from backtest.reports.cells import as_ranked
-from backtest.workflows.expected_paths import NEGLIGIBLE, ByHedge, expected_paths
+from backtest.workflows.expected_paths import NEGLIGIBLE, ByHedge
 from backtest.workflows.parts import Parts
 
 _MOST_PAIRED = 12  # strategies compared each with each; more are compared with the best alone
@@ -43,10 +43,9 @@ class Summary:
         self.rows.setdefault(name, []).extend(labels | row for row in rows)
 
 
-def summarise(parts: Parts, dates: pl.DataFrame) -> Summary:
+def summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge) -> Summary:
     """Each thread has one tranche's errors in memory at a time."""
     summary = Summary()
-    expected = expected_paths(parts.study, parts.setup.notes)
     threads = min(thread_count(), max(min(_ROOM, free_memory()) // parts.summary_bytes, 1))
     one_tranche = partial(_summarise, parts, dates, expected)
     with ThreadPoolExecutor(threads) as pool:

@@ -24,6 +24,7 @@ from backtest.store.manifest import RESOLVED, manifest
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
 from backtest.workflows.execution import execute
+from backtest.workflows.expected_paths import expected_paths
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.jobs import Job
 from backtest.workflows.parts import Parts
@@ -122,7 +123,8 @@ def _run_cells(
 
     def finish(number: int) -> None:
         parts = open_cells.pop(number)
-        summary = summarise(parts, date_table(parts)).table("summary")
+        expected = expected_paths(parts.study, parts.setup.notes)
+        summary = summarise(parts, date_table(parts), expected).table("summary")
         notes = pl.lit(parts.setup.notes + cautions(parts, summary), dtype=pl.List(pl.String))
         write_whole(files[number], formats.as_parquet(summary.with_columns(warnings=notes)))
         shutil.rmtree(files[number].with_suffix(""))

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from pytest import approx
@@ -19,6 +20,7 @@ from backtest.pricing.copula.large_pool import large_pool_legs
 from backtest.pricing.copula.normal import cdf_and_pdf
 from backtest.pricing.copula.sampling import Dependence, monte_carlo_legs
 from backtest.pricing.curves import TODAY, Curves, pool_legs
+from backtest.pricing.vectors import LANES, load, store
 
 CONVENTIONS = Conventions(DiscountCurve.flat(0.03))
 STRIKES = (0.0, 0.03, 0.07, 0.15, 0.6, 1.0)
@@ -43,9 +45,17 @@ def values(each, correlation, tranches=LADDER):
 
 
 def test_the_fast_normal_function():
-    for z in np.linspace(-8.4, 8.4, 301):
-        assert cdf_and_pdf(z)[0] == approx(ndtr(z), abs=1e-14)
-        assert cdf_and_pdf(z)[1] == approx(norm.pdf(z), rel=1e-7)
+    @numba.njit
+    def fill(z, out):
+        for row in range(len(z)):
+            cdf, pdf = cdf_and_pdf(load(z, row))
+            store(out, (0, row), cdf)
+            store(out, (1, row), pdf)
+
+    z = np.linspace(-8.4, 8.4, 38 * LANES).reshape(-1, LANES)
+    fill(z, out := np.empty((2, *z.shape)))
+    assert out[0] == approx(ndtr(z), abs=1e-14)
+    assert out[1] == approx(norm.pdf(z), rel=1e-7)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.3, 0.98])

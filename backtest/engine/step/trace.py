@@ -30,7 +30,9 @@ class Logs(NamedTuple):
 
 def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | float) -> None:
     for name, value in values.items():
-        columns[name].append(np.broadcast_to(value, shape).ravel())
+        filled = np.empty(shape, np.result_type(value))
+        filled[...] = value
+        columns[name].append(filled.ravel())
 
 
 def reference_of(contract: Cds | Tranche, names: Sequence[str]) -> str:

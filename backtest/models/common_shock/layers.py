@@ -8,24 +8,42 @@ recursion needs only the lattice points below it. One sweep forward gives each t
 one sweep back per layer gives every name's effect on it.
 """
 
-import math
 from typing import NamedTuple
 
-import numpy as np
-
-from backtest.arrays import AnyArray, Array, Bools
-from backtest.compiled import inlined, kernel
+from backtest.arrays import Array
+from backtest.compiled import inner, kernel
 from backtest.models.common_shock.terms import Recursion
-from backtest.pricing.recursion import LANES, Outcomes, add_names, outcomes, remove_names, share
+from backtest.pricing.recursion import (
+    Outcomes,
+    add_names,
+    layer_before,
+    limit_reach,
+    outcomes,
+    remove_names,
+    upper_share,
+    vectors,
+)
+from backtest.pricing.vectors import (
+    LANES,
+    Vector,
+    floor,
+    gather,
+    greater,
+    greatest_lane,
+    lane_numbers,
+    lesser,
+    load,
+    store,
+)
 
-_NEGLIGIBLE = 28.0  # lattice points beyond a probability of e^−28 are dropped
+_TILE = 16  # states at a time, so that their effects stay in the cache
 
 
 class Problem(NamedTuple):
     """Amounts and strikes are in lattice units. An axis marked ? has length one if all share it."""
 
     survival: Array  # (nodes, names, states?): against each name's own shock
-    alive: Bools  # (names, states)
+    alive: Array  # (names, states): one or zero
     amounts: Array  # (names,)
     shift: Array  # (terms, nodes?, states): what the term's dead add to the sum
     odds: Array  # (terms, nodes, states?)
@@ -40,193 +58,195 @@ move of its own factor."""
 
 
 class _Lanes(NamedTuple):
-    """Unsigned, which spares numba a check for negative indices."""
+    """The last pair is repeated to fill the vector."""
 
-    node: AnyArray
-    state: AnyArray
+    node: Vector
+    state: Vector
+    count: int
+    first: int  # among the pairs of a tile, which go node by node
+    start: int  # the tile's first state
+    width: int
 
 
-class _Sweep(NamedTuple):
-    """What the sweep forward leaves for the sweeps back."""
+class _Room(NamedTuple):
+    """By a name's place in the recursion."""
 
-    chance: Array  # (names, 3, lanes): no loss, and the lattice points either side of the loss
+    upper: Array  # (places,): the share of its amount that goes to the higher lattice point
     shape: Outcomes
-    density: Array  # (names + 1, points, lanes): before each name is added
-    puts: Array  # (terms of the recursion, layers, points, lanes)
+    chance: Array  # (places, 3, lanes): no loss, and the lattice points either side of the loss
+    density: Array  # (places + 1 or 2, points, lanes): before each name is added
+    payoff: Array  # (2, points, lanes)
+    given: Array  # as `chance`
+    result: Array  # (lanes,)
 
 
-@kernel
 def expect(problem: Problem, recursion: Recursion, by_term: Array, effects: Array) -> None:
     """Fill the recursion's terms of `by_term` (terms, layers, nodes, states) with expected layers.
 
     Unless `effects` (1 + moves, layers, names, states) is empty, add every name's to it.
     """
+    amounts = problem.amounts[recursion.names]
+    shape = outcomes(amounts, amounts)
+    points = min(int(problem.strikes[1].max()) + 1, int(shape.reach[-1]))
+    room = _Room(
+        upper=upper_share(amounts),
+        shape=shape,
+        chance=vectors(len(amounts), 3),
+        density=vectors(len(amounts) + 1 if len(effects) else 2, points),
+        payoff=vectors(2, points),
+        given=vectors(len(amounts), 3),
+        result=vectors(),
+    )
+    _expect(problem, recursion, room, by_term, effects)
+
+
+@kernel
+def _expect(
+    problem: Problem, recursion: Recursion, room: _Room, by_term: Array, effects: Array
+) -> None:
     _, layers, nodes, states = by_term.shape
-    names = len(recursion.names)
-    sizes = np.empty(names)
-    for place in range(names):
-        sizes[place] = problem.amounts[recursion.names[place]]
-    whole = outcomes(sizes, sizes)
-    kept = names + 1 if len(effects) else 2
-    room = np.empty(0)
-    for start in range(0, nodes * states, LANES):
-        count = min(LANES, nodes * states - start)
-        lanes = _Lanes(np.empty(count, np.uint32), np.empty(count, np.uint32))
-        for lane in range(count):
-            lanes.node[lane], lanes.state[lane] = divmod(start + lane, states)
-        fails, chance = _chances(problem, recursion, lanes, sizes, whole)
-        shape = _within_reach(whole, sizes, fails)
-        top = 0.0
-        for layer in range(layers):
-            top = max(top, _highest_strike(problem, lanes, layer))
-        points = min(int(top) + 1, shape.reach[names])
-        if len(room) < kept * points * count:  # seldom, since fresh pages are slow to get
-            room = np.empty(2 * kept * points * count)
-        density = room[: kept * points * count].reshape((kept, points, count))
-        puts = np.empty((len(recursion.terms), layers, points, count))
-        sweep = _Sweep(chance, shape, density, puts)
-        _sweep_forward(problem, recursion, lanes, sweep, by_term)
-        for layer in range(layers if len(effects) else 0):
-            if _highest_strike(problem, lanes, layer) > 0:
-                given = _sweep_back(problem, recursion, lanes, sweep, layer)
-                _add_effects(problem, recursion, lanes, sweep, given, layer, effects)
+    for start in range(0, states, _TILE):
+        width = min(_TILE, states - start)
+        for first in range(0, nodes * width, LANES):
+            pair = lesser(first + lane_numbers(), nodes * width - 1)
+            node = floor((pair + 0.5) / width)
+            count = min(LANES, nodes * width - first)
+            lanes = _Lanes(node, start + pair - node * width, count, first, start, width)
+            points = 0
+            for layer in range(layers):
+                points = max(points, _points(problem, lanes, room, layer))
+            _set_chances(problem, recursion, lanes, room)
+            limit_reach(room.chance, room.shape, len(recursion.names), points)
+            _sweep_forward(problem, recursion, lanes, room, by_term)
+            for layer in range(layers if len(effects) else 0):
+                if greatest_lane(gather(problem.strikes[1, layer], lanes.state)) > 0:
+                    _sweep_back(problem, recursion, lanes, room, layer)
+                    _add_effects(problem, recursion, lanes, room, layer, effects)
 
 
-@kernel
-def _highest_strike(problem: Problem, lanes: _Lanes, layer: int) -> float:
-    top = 0.0
-    for state in lanes.state:
-        top = max(top, problem.strikes[1, layer, state])
-    return top
+@inner
+def _at(table: Array, lanes: _Lanes) -> Vector:
+    """From (nodes?, states?)."""
+    nodes, states = table.shape
+    return gather(table, lanes.node * (states if nodes > 1 else 0) + lanes.state * int(states > 1))
 
 
-@inlined
-def _chances(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, sizes: Array, whole: Outcomes
-) -> tuple[Array, Array]:
-    """Each name's chance of default by its own shock (names, lanes), and `_Sweep.chance`."""
-    node, state = lanes
-    fails = np.empty((len(sizes), len(node)))
-    chance = np.empty((len(sizes), 3, len(node)))
-    by_state = np.uint32(problem.survival.shape[2] > 1)
-    for place, name in enumerate(recursion.names):
-        lower = share(sizes[place], whole, place, 1)
-        upper = share(sizes[place], whole, place, 2)
-        for lane in range(len(node)):
-            lives = problem.survival[node[lane], name, state[lane] * by_state]
-            fails[place, lane] = (1 - lives) * problem.alive[name, state[lane]]
-        for lane in range(len(node)):
-            chance[place, 0, lane] = 1 - fails[place, lane]
-            chance[place, 1, lane] = lower * fails[place, lane]
-            chance[place, 2, lane] = upper * fails[place, lane]
-    return fails, chance
+@inner
+def _first_names(table: Array, lanes: _Lanes) -> Vector:
+    """Where the first name's entries lie in (nodes, names, states?); the next's are `states` on."""
+    _, names, states = table.shape
+    return lanes.node * (names * states) + lanes.state * int(states > 1)
 
 
-@kernel
-def _within_reach(whole: Outcomes, sizes: Array, fails: Array) -> Outcomes:
-    """Keep the lattice points that matter after each name, by a Chernoff bound on every lane."""
-    largest = max(math.ceil(sizes.max() - 1e-9), 1) if len(sizes) else 1
-    reach = whole.reach.copy()
-    expected = np.zeros(fails.shape[1])
-    most = 1  # defaults of the largest size that are not yet negligible
-    for place in range(len(sizes)):
-        mean = 0.0
-        for lane in range(len(expected)):
-            expected[lane] += fails[place, lane] * sizes[place]
-            mean = max(mean, expected[lane])
-        mean /= largest
-        most = max(most, int(mean) + 1)
-        while mean > 0 and most * math.log(most / mean) - most + mean < _NEGLIGIBLE:
-            most += 1
-        step = whole.reach[place + 1] - whole.reach[place]
-        reach[place + 1] = min(reach[place] + step, (most + 1) * largest + 1)
-    return Outcomes(whole.low, whole.width, reach)
+@inner
+def _points(problem: Problem, lanes: _Lanes, room: _Room, layer: int) -> int:
+    highest = greatest_lane(gather(problem.strikes[1, layer], lanes.state))
+    return min(int(highest) + 1, room.payoff.shape[1])
 
 
-@inlined
+@inner
+def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room) -> None:
+    """Of each name's default by its own shock."""
+    survival = problem.survival
+    start = _first_names(survival, lanes)
+    for place in range(len(recursion.names)):
+        name = recursion.names[place]
+        lives = gather(survival, start + name * survival.shape[2])
+        fails = (1 - lives) * gather(problem.alive[name], lanes.state)
+        store(room.chance, (place, 0), 1 - fails)
+        store(room.chance, (place, 1), (1 - room.upper[place]) * fails)
+        store(room.chance, (place, 2), room.upper[place] * fails)
+
+
+@inner
+def _strikes(problem: Problem, lanes: _Lanes, term: int, layer: int) -> tuple[Vector, Vector]:
+    """On the sum of the names that are left, given the term's dead."""
+    shift = _at(problem.shift[term], lanes)
+    low = gather(problem.strikes[0, layer], lanes.state)
+    high = gather(problem.strikes[1, layer], lanes.state)
+    return low - shift, high - shift
+
+
+@inner
+def _put_spread(low: Vector, high: Vector, point: int) -> Vector:
+    return greater(high - point, 0.0) - greater(low - point, 0.0)
+
+
+@inner
 def _sweep_forward(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, sweep: _Sweep, by_term: Array
+    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room, by_term: Array
 ) -> None:
     """Add the names, and read off each term's layers on the way."""
-    node, state = lanes
-    chance, shape, density, puts = sweep
-    _, layers, points, count = puts.shape
-    for lane in range(count):
-        density[0, 0, lane] = 1.0
-    by_node = np.uint32(problem.shift.shape[1] > 1)
-    low = np.empty(count)
-    high = np.empty(count)
-    expected = np.empty(count)
-    for link, term in enumerate(recursion.terms):
+    store(room.density, (0, 0), 1.0)
+    for link in range(len(recursion.terms)):
+        term = recursion.terms[link]
         stop = recursion.stops[link]
-        add_names(density, chance, shape, recursion.stops[link - 1] if link else 0, stop)
-        reached = density[stop % len(density)]
-        for layer in range(layers):
-            for lane in range(count):
-                low[lane] = problem.strikes[0, layer, state[lane]]
-                high[lane] = problem.strikes[1, layer, state[lane]]
-                expected[lane] = high[lane] - low[lane]
-                shift = problem.shift[term, node[lane] * by_node, state[lane]]
-                low[lane] -= shift
-                high[lane] -= shift
-            for point in range(min(points, shape.reach[stop])):
-                for lane in range(count):
-                    put = max(high[lane] - point, 0.0) - max(low[lane] - point, 0.0)
-                    puts[link, layer, point, lane] = put
-                    expected[lane] -= put * reached[point, lane]
-            for lane in range(count):
-                by_term[term, layer, node[lane], state[lane]] = expected[lane]
-
-
-@inlined
-def _sweep_back(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, sweep: _Sweep, layer: int
-) -> Array:
-    """The layer's value given each name's outcome, shaped as `chance`, up to a constant."""
-    node, state = lanes
-    chance, shape, density, puts = sweep
-    count = len(node)
-    points = min(puts.shape[2], int(_highest_strike(problem, lanes, layer)) + 1)
-    payoff = np.zeros((2, points, count))
-    given = np.empty_like(chance)
-    value = np.empty(count)  # of a unit of the layer, in this term
-    weights = problem.weights[layer]
-    for link in range(len(recursion.terms) - 1, -1, -1):
-        stop = recursion.stops[link]
-        odds = problem.odds[recursion.terms[link]]
-        for lane in range(count):
-            value[lane] = odds[node[lane], state[lane] * (odds.shape[1] > 1)]
-            value[lane] *= weights[node[lane], state[lane] * (weights.shape[1] > 1)]
-        for point in range(min(points, shape.reach[stop])):
-            for lane in range(count):
-                payoff[stop % 2, point, lane] -= value[lane] * puts[link, layer, point, lane]
         first = recursion.stops[link - 1] if link else 0
-        remove_names(density, chance, shape, first, stop, payoff, given)
-    return given
+        add_names(room.density, room.chance, room.shape, first, stop)
+        reached = layer_before(room.density, stop)
+        for layer in range(by_term.shape[1]):
+            low, high = _strikes(problem, lanes, term, layer)
+            expected = high - low
+            for point in range(min(room.shape.reach[stop], int(greatest_lane(high)) + 1)):
+                expected -= _put_spread(low, high, point) * load(room.density, (reached, point))
+            store(room.result, 0, expected)
+            for lane in range(lanes.count):
+                node, state = divmod(lanes.first + lane, lanes.width)
+                by_term[term, layer, node, lanes.start + state] = room.result[lane]
 
 
-@inlined
+@inner
+def _sweep_back(
+    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room, layer: int
+) -> None:
+    """Fill `given` with the layer's value given each name's outcome, up to a constant."""
+    payoff = room.payoff
+    points = _points(problem, lanes, room, layer)
+    for point in range(points):
+        store(payoff, (0, point), 0.0)
+        store(payoff, (1, point), 0.0)
+    weight = _at(problem.weights[layer], lanes)
+    for link in range(len(recursion.terms) - 1, -1, -1):
+        term = recursion.terms[link]
+        stop = recursion.stops[link]
+        value = weight * _at(problem.odds[term], lanes)  # of a unit of the layer, in this term
+        low, high = _strikes(problem, lanes, term, layer)
+        for point in range(min(points, room.shape.reach[stop])):
+            so_far = load(payoff, (stop & 1, point))
+            store(payoff, (stop & 1, point), so_far - value * _put_spread(low, high, point))
+        first = recursion.stops[link - 1] if link else 0
+        remove_names(room.density, room.chance, room.shape, first, stop, payoff, points, room.given)
+
+
+@inner
+def _add_by_state(into: Array, lanes: _Lanes, within: int, values: Vector, result: Array) -> None:
+    """Add each lane to its state's entry. The first lane's lies so far `within` the tile."""
+    if within + LANES <= lanes.width:
+        store(into, lanes.start + within, load(into, lanes.start + within) + values)
+        return
+    store(result, 0, values)
+    for lane in range(lanes.count):
+        into[lanes.start + within] += result[lane]
+        within = within + 1 if within + 1 < lanes.width else 0
+
+
+@inner
 def _add_effects(
-    problem: Problem,
-    recursion: Recursion,
-    lanes: _Lanes,
-    sweep: _Sweep,
-    given: Array,
-    layer: int,
-    effects: Array,
+    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room, layer: int, effects: Array
 ) -> None:
     """A default now matters only where the name would otherwise have survived."""
-    node, state = lanes
-    by_state = np.uint32(problem.responses.shape[3] > 1)
-    for place, name in enumerate(recursion.names):
-        is_split = sweep.shape.width[place] > 1
-        upper = share(problem.amounts[name], sweep.shape, place, 2) if is_split else 0.0
-        for lane in range(len(node)):
-            change = (1 - upper) * given[place, 1, lane] - given[place, 0, lane]
-            if upper > 0:
-                change += upper * given[place, 2, lane]
-            change *= sweep.chance[place, 0, lane] * problem.alive[name, state[lane]]
-            effects[JUMP, layer, name, state[lane]] += change
-            for move in range(len(problem.responses)):
-                response = problem.responses[move, node[lane], name, state[lane] * by_state]
-                effects[1 + move, layer, name, state[lane]] += change * response
+    within = lanes.first % lanes.width
+    responses = problem.responses
+    for place in range(len(recursion.names)):
+        name = recursion.names[place]
+        on_default = load(room.given, (place, 1))
+        if room.shape.width[place] > 1:
+            on_default += room.upper[place] * (load(room.given, (place, 2)) - on_default)
+        change = on_default - load(room.given, (place, 0))
+        change *= load(room.chance, (place, 0)) * gather(problem.alive[name], lanes.state)
+        _add_by_state(effects[JUMP, layer, name], lanes, within, change, room.result)
+        for move in range(len(responses)):
+            start = _first_names(responses[move], lanes)
+            response = gather(responses[move], start + name * responses.shape[3])
+            into = effects[1 + move, layer, name]
+            _add_by_state(into, lanes, within, change * response, room.result)

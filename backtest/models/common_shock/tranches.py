@@ -107,12 +107,12 @@ def _value(
         of_dead = np.einsum("tn,ns->ts", terms.dead, live / unit)
         problem = layers.Problem(
             survival=dense(outlook.survival),
-            alive=np.array(states.alive, order="C"),
+            alive=dense(states.alive),
             amounts=amounts / unit,
             shift=dense(of_dead[:, None] + (extra if side == 0 else -extra) / unit),
             odds=dense(odds),
             strikes=dense(np.maximum(strikes[side], 0.0) * reached / unit),
-            weights=weights * unit,
+            weights=dense(weights * unit),
             responses=dense(outlook.own_moves),
         )
         by_term = np.empty((len(terms.dead), len(tranches), len(grid.times), count))

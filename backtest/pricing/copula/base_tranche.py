@@ -1,187 +1,223 @@
-"""Expected loss and notional of a base tranche [0, K] through time, one market state at a time.
+"""The legs of a base tranche [0, K], one market state at a time.
 
 Any tranche is the difference of two of these. Its loss is the pool's further loss capped at the
 strike less past losses; its amortisation is what recoveries exceed 1 − K by.
+
+A pool of equal names brings `tables`, and one of unequal names a `room`. The other is None, and
+numba compiles nothing for it; nor for `slopes` that are None.
 """
 
-import math
 from typing import NamedTuple
 
-import numpy as np
-
-from backtest.arrays import Array, Bools
-from backtest.compiled import inlined, kernel
+from backtest.arrays import Array
+from backtest.compiled import inner, kernel
 from backtest.pricing.copula import factor
-from backtest.pricing.copula.binomial import CountTable, count_table, expected_count
-from backtest.pricing.copula.factor import JUMP, PROBABILITY, RECOVERY, Amounts
+from backtest.pricing.copula.amounts import JUMP, LOST, PROBABILITY, RECOVERED, RECOVERY, Amounts
+from backtest.pricing.copula.binomial import expected_counts
+from backtest.pricing.copula.conditional import RiskRoom, Room
 
-LOST, RECOVERED = range(2)
+PROTECTION, DEFERRED, WRITTEN_DOWN = range(3)
+"""A base tranche's three legs: its losses as they come, its losses at maturity, and the premium
+that losses and amortisation take away."""
 
 
 class Inputs(NamedTuple):
-    """A batch of market states, as kernels read it: here the state axis comes first."""
+    """A batch of market states, as kernels read it: here the state axis comes first.
 
-    probability: Array  # (states, nodes, rows), where one row stands for a pool of equal names
-    threshold: Array  # (states, nodes, 2, rows): Φ⁻¹ of the probabilities p and q
-    alive: Bools  # (states, names)
-    past: Array  # (states, 2): lost and recovered
-    weights: Array  # (names,)
-    recoveries: Array
-    loading: Array  # multiplied by the root of the correlation
-    units: Array  # (2,): the lattice unit of losses and of recoveries
-    floor: float  # the least recovery; NaN where recovery is fixed
-    equal: bool
-
-
-class Sum(NamedTuple):
-    """The further losses, or recoveries, of one state's live names, and where they are capped."""
-
-    cap: float  # in lattice units
-    unit: float
-    amounts: Amounts
-    table: CountTable
-    after: CountTable  # once one more name has defaulted
-
-
-class Base(NamedTuple):
-    """One base tranche in one state, ready to be valued at any correlation."""
-
-    state: int
-    strike: float
-    live: np.ndarray  # the rows of the names that are alive
-    lost: Sum
-    recovered: Sum
-
-
-@kernel
-def _sum(inputs: Inputs, live: np.ndarray, names: int, side: int, cap: float) -> Sum:
-    unit, random = inputs.units[side], not math.isnan(inputs.floor)
-    size = inputs.weights[live] / unit
-    recovered, worst = size * inputs.recoveries[live], size * (1 - inputs.floor if random else 1.0)
-    if side == LOST:
-        amounts = Amounts(size - recovered, 0 * size, worst, -size, random)
-    else:
-        amounts = Amounts(recovered, size, -worst, size, random)
-    tables = count_table(names, cap / unit), count_table(names - 1, cap / unit - 1)
-    return Sum(cap / unit, unit, amounts, tables[0], tables[1])
-
-
-@kernel
-def base_tranche(inputs: Inputs, state: int, strike: float) -> Base:
-    live = np.flatnonzero(inputs.alive[state])
-    names = len(live)
-    if inputs.equal:
-        live = np.zeros(min(names, 1), dtype=np.int64)
-    lost = _sum(inputs, live, names, LOST, strike - inputs.past[state, LOST])
-    recovered = _sum(inputs, live, names, RECOVERED, 1 - strike - inputs.past[state, RECOVERED])
-    return Base(state, strike, live, lost, recovered)
-
-
-@kernel
-def moved_to(inputs: Inputs, base: Base, state: int) -> Base:
-    """The same strike in another state. It keeps its tables if only the spreads differ."""
-    for side in range(2):
-        if not inputs.equal or inputs.past[state, side] != inputs.past[base.state, side]:
-            return base_tranche(inputs, state, base.strike)
-    return Base(state, base.strike, base.live, base.lost, base.recovered)
-
-
-@kernel
-def _most(total: Sum, equal: bool) -> float:
-    amounts = total.amounts
-    if amounts.random:
-        return np.maximum(amounts.base, amounts.base + amounts.swing).sum()
-    return amounts.usual.sum() * (total.table.names if equal else 1)
-
-
-@kernel
-def _uncapped(inputs: Inputs, base: Base, total: Sum, out: Array, risks: Array) -> None:
-    """Add the expected sum at each node to `out`, and its risks to `risks`."""
-    copies = total.table.names if inputs.equal else 1
-    for node in range(len(out)):
-        for place, row in enumerate(base.live):
-            p, size = inputs.probability[base.state, node, row], total.amounts.usual[place]
-            out[node] += copies * p * size * total.unit
-            if len(risks):
-                risks[PROBABILITY, node, row] += size * total.unit
-                risks[JUMP, node, row] += (1 - p) * size * total.unit
-            if len(risks) > RECOVERY:
-                risks[RECOVERY, node, row] += p * total.amounts.per_recovery[place] * total.unit
-
-
-@inlined
-def _capped(
-    inputs: Inputs, base: Base, total: Sum, correlation: float, out: Array, risks: Array
-) -> None:
-    """Add E[min(sum, cap)] at each node to `out`, and its risks to `risks`."""
-    state, live, unit, cap = base.state, base.live, total.unit, total.cap
-    if cap <= 1e-9:
-        for node in range(len(out)):
-            out[node] += min(cap, 0.0) * unit
-    elif cap >= _most(total, inputs.equal) - 1e-9:
-        _uncapped(inputs, base, total, out, risks)
-    elif inputs.equal:
-        loading = inputs.loading[0] * math.sqrt(correlation)
-        for node in range(len(out)):
-            p, threshold = inputs.probability[state, node, 0], inputs.threshold[state, node, 0, 0]
-            count, slope = expected_count(total.table, p, threshold, loading)
-            out[node] += count * unit
-            if len(risks):
-                jump = 1 + expected_count(total.after, p, threshold, loading)[0] - count
-                risks[PROBABILITY, node, 0] += slope * unit
-                risks[JUMP, node, 0] += jump * unit
-    else:
-        loadings = inputs.loading[live] * math.sqrt(correlation)
-        nodes = factor.factor_nodes(loadings)
-        found, thresholds = np.zeros((len(risks), len(live))), np.empty((2, len(live)))
-        for node in range(len(out)):
-            if node > 0:
-                for place, row in enumerate(live):
-                    thresholds[0, place] = inputs.threshold[state, node, 0, row]
-                    thresholds[1, place] = inputs.threshold[state, node, 1, row]
-                value = factor.expected_capped(
-                    thresholds, loadings, total.amounts, cap, nodes, found
-                )
-                out[node] += value * unit
-            for kind in range(len(risks)):
-                for place, row in enumerate(live):
-                    if node == 0 and kind == JUMP:  # the first node is now: nothing is random
-                        found[JUMP, place] = min(total.amounts.usual[place], cap)
-                    risks[kind, node, row] += found[kind, place] * unit
-
-
-@kernel
-def profile(inputs: Inputs, base: Base, correlation: float, out: Array, risks: Array) -> None:
-    """Fill `out` (2, nodes) with the expected further loss and the expected amortisation.
-
-    `risks` is (2, kinds, nodes, rows), comes in as zeros, and may have no kinds. Its amortisation
-    half, like `out`'s, is the part of the recoveries that lies above their cap.
+    The rows are the names, or one row that stands for all of a pool of equal names.
     """
-    out[:] = 0.0
-    for side, total in enumerate((base.lost, base.recovered)):
-        if side == LOST and total.cap <= 1e-9:
-            continue
-        if side == RECOVERED and (base.strike == 0 or total.cap >= _most(total, inputs.equal)):
-            continue
-        _capped(inputs, base, total, correlation, out[side], risks[side])
-        if side == RECOVERED:
-            _negate(out[side])
-            _negate(risks[side].reshape(-1))
-            _uncapped(inputs, base, total, out[side], risks[side])
+
+    probability: Array  # (states, nodes, rows)
+    threshold: Array  # (states, 2, nodes, rows): Φ⁻¹ of the probabilities p and q
+    copies: Array  # (states, rows): how many live names each row stands for
+    past: Array  # (states, sides): lost and recovered
+    weights: Array  # (states, nodes, legs)
+    amounts: Amounts  # (sides, names)
+    units: Array  # (sides,)
+    loading: Array  # (names,): multiplied by the root of the correlation
 
 
-@kernel
-def _negate(values: Array) -> None:
-    for place in range(len(values)):
-        values[place] = -values[place]
+class Slopes(NamedTuple):
+    """What risks need besides, and where they go."""
+
+    spans: Array  # (states, nodes, pieces): how long each piece of a curve applies up to each node
+    effects: Array  # (2 or 3, rows): room for one node's
+    out: Array  # (strikes, states, legs, pieces + 1 or 2, rows): hazards, then jump and recovery
 
 
-@kernel
-def profiles(
-    first: int, stride: int, inputs: Inputs, strike: float, rho: Array, out: Array, risks: Array
+Case = tuple[int, int, int]
+"""The place of a strike, a state and a side."""
+
+
+@inner
+def _enter(inputs: Inputs, case: Case, node: int, expected: float, legs: Array) -> None:
+    _, state, side = case
+    for leg in range(PROTECTION if side == LOST else WRITTEN_DOWN, len(legs)):
+        legs[leg] += inputs.weights[state, node, leg] * expected * inputs.units[side]
+
+
+@inner
+def _enter_effects(inputs: Inputs, case: Case, node: int, sign: float, slopes: Slopes) -> None:
+    strike, state, side = case
+    spans, effects, out = slopes
+    pieces = spans.shape[2]
+    copies = inputs.copies[state]
+    probability = inputs.probability[state, node]
+    for row in range(len(copies)):
+        effects[PROBABILITY, row] *= 1 - probability[row]
+    for leg in range(PROTECTION if side == LOST else WRITTEN_DOWN, out.shape[2]):
+        weight = sign * inputs.weights[state, node, leg] * inputs.units[side]
+        for kind in range(out.shape[3] if weight else 0):
+            scale = weight * (spans[state, node, kind] if kind < pieces else 1.0)
+            source = effects[max(kind - pieces + 1, PROBABILITY)]
+            into = out[strike, state, leg, kind]
+            for row in range(len(into)):
+                into[row] += scale * source[row] if copies[row] else 0.0
+
+
+@inner
+def _add_uncapped(
+    inputs: Inputs, case: Case, excess: float, legs: Array, slopes: Slopes | None
 ) -> None:
-    """`profile` for every `stride`-th state, each at its own correlation."""
-    base = base_tranche(inputs, first, strike)
-    for state in range(first, len(rho), stride):
-        base = moved_to(inputs, base, state)
-        profile(inputs, base, rho[state], out[state], risks[state])
+    """The whole expected sum, and an `excess` that is already there."""
+    _, state, side = case
+    _, nodes, rows = inputs.probability.shape
+    for node in range(nodes):
+        expected = excess
+        for row in range(rows):
+            p = inputs.probability[state, node, row]
+            amount = inputs.amounts[side, row]
+            expected += inputs.copies[state, row] * p * amount.usual
+            if slopes is not None:
+                slopes.effects[PROBABILITY, row] = amount.usual
+                slopes.effects[JUMP, row] = (1 - p) * amount.usual
+                if len(slopes.effects) > RECOVERY:
+                    slopes.effects[RECOVERY, row] = p * amount.per_recovery
+        _enter(inputs, case, node, expected, legs)
+        if slopes is not None:
+            _enter_effects(inputs, case, node, 1.0, slopes)
+
+
+@inner
+def _add_equal(
+    inputs: Inputs,
+    case: Case,
+    cap: float,
+    correlation: float,
+    tables: tuple[Array, Array],
+    legs: Array,
+    slopes: Slopes | None,
+) -> None:
+    """E[min(sum, cap)], which counts against the amortisation."""
+    _, state, side = case
+    store, counts = tables
+    sign = 1.0 if side == LOST else -1.0
+    names = int(inputs.copies[state, 0])
+    probability = inputs.probability[state]
+    threshold = inputs.threshold[state, 0]
+    loading = inputs.loading[0] * correlation**0.5
+    for dead in range(1 if slopes is None else 2):  # the second is after one more default
+        expected_counts(
+            store, names - dead, cap - dead, probability, threshold, loading, counts[dead]
+        )
+    for node in range(len(probability)):
+        _enter(inputs, case, node, sign * counts[0, 0, node], legs)
+        if slopes is not None:
+            slopes.effects[PROBABILITY, 0] = counts[0, 1, node]
+            slopes.effects[JUMP, 0] = 1 + counts[1, 0, node] - counts[0, 0, node]
+            _enter_effects(inputs, case, node, sign, slopes)
+
+
+@inner
+def _add_unequal(
+    inputs: Inputs,
+    case: Case,
+    cap: float,
+    correlation: float,
+    room: Room,
+    risk_room: RiskRoom | None,
+    legs: Array,
+    slopes: Slopes | None,
+) -> None:
+    """The same, at the nodes that have any weight. The first is now, when nothing is random."""
+    _, state, side = case
+    sign = 1.0 if side == LOST else -1.0
+    alive = inputs.copies[state]
+    amounts = inputs.amounts[side]
+    nodes = factor.set_correlation(room, inputs.loading, alive, correlation)
+    effects = room.terms[:0]
+    if slopes is not None:
+        effects = slopes.effects
+        for row in range(len(alive)):
+            for kind in range(len(effects)):
+                effects[kind, row] = min(amounts[row].usual, cap) if kind == JUMP else 0.0
+        _enter_effects(inputs, case, 0, sign, slopes)
+    for node in range(1, inputs.weights.shape[1]):
+        weights = inputs.weights[state, node]
+        if weights[PROTECTION] or weights[DEFERRED] or weights[WRITTEN_DOWN]:
+            thresholds = inputs.threshold[state, :, node]
+            expected = factor.expected_capped(
+                thresholds, alive, amounts, cap, nodes, room, risk_room, effects
+            )
+            _enter(inputs, case, node, sign * expected, legs)
+            if slopes is not None:
+                _enter_effects(inputs, case, node, sign, slopes)
+
+
+@inner
+def fill_legs(
+    inputs: Inputs,
+    tables: tuple[Array, Array] | None,
+    room: Room | None,
+    risk_room: RiskRoom | None,
+    place: int,
+    state: int,
+    strike: float,
+    correlation: float,
+    legs: Array,
+    slopes: Slopes | None,
+) -> None:
+    """Fill `legs` (legs,), per unit of the pool, and add any risks at the strike's `place`."""
+    for leg in range(len(legs)):
+        legs[leg] = 0.0
+    for side in range(2 if strike > 0 else 0):
+        case = (place, state, side)
+        level = strike if side == LOST else 1 - strike
+        cap = (level - inputs.past[state, side]) / inputs.units[side]
+        most = 0.0
+        for row in range(inputs.copies.shape[1]):
+            most += inputs.copies[state, row] * inputs.amounts[side, row].largest
+        is_spent = cap <= 1e-9
+        is_out_of_reach = cap >= most - 1e-9
+        if is_spent if side == LOST else cap >= max(most - 1e-9, 0.0):
+            continue
+        if side == RECOVERED or is_out_of_reach:
+            _add_uncapped(inputs, case, max(-cap, 0.0), legs, slopes)
+        if is_spent or is_out_of_reach:
+            continue
+        if tables is not None:
+            _add_equal(inputs, case, cap, correlation, tables, legs, slopes)
+        if room is not None:
+            _add_unequal(inputs, case, cap, correlation, room, risk_room, legs, slopes)
+
+
+@kernel
+def fill_all(
+    first: int,
+    stride: int,
+    inputs: Inputs,
+    tables: tuple[Array, Array] | None,
+    room: Room | None,
+    risk_room: RiskRoom | None,
+    strikes: Array,
+    correlations: Array,
+    legs: Array,
+    slopes: Slopes | None,
+) -> None:
+    """For every `stride`-th of the `correlations` (strikes, states). `legs` has one axis more."""
+    for pair in range(first, correlations.size, stride):
+        place, state = divmod(pair, correlations.shape[1])
+        strike = strikes[place]
+        correlation = correlations[place, state]
+        into = legs[place, state]
+        fill_legs(inputs, tables, room, risk_room, place, state, strike, correlation, into, slopes)

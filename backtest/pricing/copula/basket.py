@@ -1,26 +1,31 @@
 """Tranche prices and all their single-name risks under the one-factor Gaussian copula."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from backtest.arrays import Array, Bools, dense, quotient
+from backtest.arrays import Array, Bools, column, dense, quotient
 from backtest.compiled import across_cores
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.pricing.copula import base_tranche, factor
-from backtest.pricing.copula.base_tranche import LOST, RECOVERED, Inputs
+from backtest.pricing.copula.amounts import LOST, amounts_of
+from backtest.pricing.copula.base_tranche import DEFERRED, WRITTEN_DOWN, Inputs, Slopes
+from backtest.pricing.copula.binomial import table_store
+from backtest.pricing.copula.conditional import RiskRoom, Room, rooms
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.legs import Legs, TimeGrid, time_grid
-from backtest.pricing.recursion import lattice_unit
+from backtest.pricing.vectors import LANES
 
 _LEAST_PROBABILITY = 1e-10  # keeps thresholds finite, and deltas defined for a riskless name
-_STEPS_OF_RECOVERY = 4
+_WORK_PER_THREAD = 2500  # names × nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +83,6 @@ class Standing(Protocol):
     def recovered(self) -> Array: ...
 
 
-@lru_cache(maxsize=64)
-def _units(pool: Pool, floor: float | None) -> Array:
-    if floor is not None:
-        return np.full(2, pool.weights.mean() * (1 - floor) / _STEPS_OF_RECOVERY)
-    return np.array([lattice_unit(pool.losses), lattice_unit(pool.weights * pool.recoveries)])
-
-
 @dataclass(frozen=True, eq=False)
 class Basket:
     """A pool in a batch of market states, for tranches of one maturity.
@@ -137,33 +135,69 @@ class Basket:
         return time_grid(self.conventions, self.maturity, self.now)
 
     @cached_property
+    def has_equal_names(self) -> bool:
+        is_plain = self.copula.recovery_floor is None and self.copula.loading is None
+        return is_plain and len(self.curves.hazard) == 1 and self.pool.is_uniform
+
+    @cached_property
     def inputs(self) -> Inputs:
-        pool, floor, loading = self.pool, self.copula.recovery_floor, self.copula.loading
-        equal = len(self.curves.hazard) == 1 and pool.is_uniform
-        equal = equal and floor is None and loading is None
-        shape = (len(self.grid.times), 1 if equal else pool.size, self.states)
-        probability = -np.expm1(-self.curves.cumulative(self.now, self.grid.times))
-        probability = dense(np.broadcast_to(probability, shape).transpose(2, 0, 1))
-        bounded = np.clip(probability, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        p = ndtri(bounded)
-        q = p if floor is None else ndtri(bounded * (1 - pool.recoveries) / (1 - floor))
+        pool = self.pool
+        grid = self.grid
+        floor = self.copula.recovery_floor
+        copies = self.alive.sum(axis=0, keepdims=True) if self.has_equal_names else self.alive
+        shape = (self.states, len(grid.times), len(copies))
+        hazard = self.curves.cumulative(self.now, grid.times).transpose(2, 0, 1)
+        probability = dense(-np.expm1(-hazard), shape)
+        bounded = np.minimum(np.maximum(probability, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY)
+        threshold = np.empty((self.states, 2, *shape[1:]))
+        threshold[:] = ndtri(bounded)[:, None]
+        if floor is not None:
+            threshold[:, 1] = ndtri(bounded * (1 - pool.recoveries) / (1 - floor))
+        weights = np.array([grid.protection, grid.deferred, grid.annuity]).T
+        amounts, units = amounts_of(pool, floor)
         return Inputs(
             probability=probability,
-            threshold=np.stack([p, q], axis=2),
-            alive=np.array(self.alive.T, order="C"),
-            past=np.stack([self.loss, self.recovered], axis=1),
-            weights=pool.weights,
-            recoveries=pool.recoveries,
-            loading=np.ones(pool.size) if loading is None else loading,
-            units=_units(pool, floor),
-            floor=np.nan if floor is None else float(floor),
-            equal=equal,
+            threshold=threshold,
+            copies=dense(copies.T),
+            past=dense(np.array([self.loss, self.recovered]).T),
+            weights=dense(weights, (*shape[:2], 3)),
+            amounts=amounts,
+            units=units,
+            loading=np.ones(pool.size) if self.copula.loading is None else self.copula.loading,
         )
 
-    def weights(self, tranche: Tranche) -> Array:
-        """(states, 2, nodes): the time weights of the protection leg and of the annuity."""
-        both = np.stack([self.grid.settlement(tranche.funded), self.grid.annuity])
-        return dense(both.transpose(2, 0, 1), (self.states, *both.shape[:2]))
+    def workspace(
+        self, strikes: Array, for_risks: bool = False
+    ) -> tuple[tuple[Array, Array] | None, Room | None, RiskRoom | None]:
+        """What this thread's kernel needs to value these `strikes`."""
+        inputs = self.inputs
+        if self.has_equal_names:
+            counts = np.empty((2, 2, len(self.grid.times) + LANES))
+            return (table_store(self.pool.size), counts), None, None
+        # A sum is solved for only where its cap lies below the most that it can come to.
+        levels = np.array([strikes, 1 - strikes])[..., None] - inputs.past.T[:, None]
+        most = inputs.amounts["largest"] @ inputs.copies.T
+        caps = levels / inputs.units[:, None, None]
+        points = int(caps.max(initial=0.0, where=caps < most[:, None])) + 2
+        is_random = self.copula.recovery_floor is not None
+        return None, *rooms(inputs.amounts, points, is_random, for_risks)
+
+    @property
+    def valuations_per_thread(self) -> int:
+        """The fewest of one base tranche in one state that are worth handing to another thread."""
+        _, nodes, rows = self.inputs.probability.shape
+        return 200 if self.has_equal_names else math.ceil(_WORK_PER_THREAD / (nodes * rows))
+
+    def leg_weights(self, tranches: Sequence[Tranche]) -> Array:
+        """What each of a base tranche's legs adds to these tranches' upfronts: (tranches, legs)."""
+        weights = [[not each.funded, each.funded, each.coupon] for each in tranches]
+        return np.array(weights, dtype=float) / column(each.width for each in tranches)
+
+    def riskless_annuity(self, tranches: Sequence[Tranche]) -> tuple[Array, Bools]:
+        """Their annuities with no more defaults, and which are still live: (tranches, states)."""
+        left = np.array([1 - each.loss(self.loss) for each in tranches])
+        live = np.array([each.outstanding(self.loss, self.recovered) for each in tranches]) > 0
+        return left * self.inputs.weights[:, :, WRITTEN_DOWN].sum(axis=1), live
 
     def index_elasticity(self, rows: int) -> Array:
         """∂ log(index spread) / ∂ hazard, to first order: (rows, pieces, states)."""
@@ -173,7 +207,7 @@ class Basket:
         return quotient(weights[:rows], total)
 
     def legs(self, tranches: Sequence[Tranche], correlations: Correlations) -> Legs:
-        return self._value(tranches, correlations, kinds=0)[0]
+        return self._value(tranches, correlations, effects=0)[0]
 
     def risks(
         self, tranches: Sequence[Tranche], correlations: Correlations, recovery: bool = False
@@ -182,65 +216,84 @@ class Basket:
 
         Recovery risk needs a curve for each name, even where they are all the same.
         """
-        assert not (recovery and self.inputs.equal)
-        legs, found = self._value(tranches, correlations, kinds=3 if recovery else 2)
-        by_hazard = found[:, :, factor.PROBABILITY] * (1 - self.inputs.probability)
-        spans = self.curves.time_in_pieces(self.now, self.grid.times)
-        spans = np.broadcast_to(spans, (*spans.shape[:2], self.states))
-        totals = found.sum(axis=3).transpose(2, 0, 3, 1)
+        assert not (recovery and self.has_equal_names)
+        legs, found = self._value(tranches, correlations, effects=3 if recovery else 2)
+        pieces = self.curves.hazard.shape[1]
         return Risks(
             legs=legs,
-            hazard=np.einsum("tskr,pks->trps", by_hazard, spans),
-            jump=totals[factor.JUMP],
-            recovery=totals[factor.RECOVERY] if recovery else None,
+            hazard=found[:, :, :pieces],
+            jump=found[:, :, pieces],
+            recovery=found[:, :, -1] if recovery else None,
         )
 
     def _value(
-        self, tranches: Sequence[Tranche], correlations: Correlations, kinds: int
+        self, tranches: Sequence[Tranche], correlations: Correlations, effects: int
     ) -> tuple[Legs, Array]:
-        """The legs, and each node's part of the risks: (tranches, states, kinds, nodes, rows)."""
-        states, nodes, rows = self.inputs.probability.shape
+        """The legs, and the risks as `Slopes` lists them: (tranches, rows, risks, states)."""
+        # A tranche's attachment is usually another's detachment, and is valued once.
+        places: dict[tuple[float, bytes], int] = {}
+        lower = []
+        upper = []
+        for tranche, attach, detach in zip(
+            tranches, correlations.attach, correlations.detach, strict=False
+        ):
+            lower.append(places.setdefault((tranche.attach, attach.tobytes()), len(places)))
+            upper.append(places.setdefault((tranche.detach, detach.tobytes()), len(places)))
+        strikes = np.array([strike for strike, _ in places], dtype=float)
+        at_strikes = np.array([np.frombuffer(each) for _, each in places])
+        bases, base_risks = self._bases(self.inputs, strikes, at_strikes, effects)
 
-        @lru_cache(maxsize=2)  # a tranche's attachment is usually the last one's detachment
-        def base(strike: float, correlation: bytes) -> tuple[Array, Array]:
-            out, risks = np.zeros((states, 2, nodes)), np.zeros((states, 2, kinds, nodes, rows))
-            if strike > 0:
-                rho = np.frombuffer(correlation).copy()
-                arguments = (self.inputs, float(strike), rho, out, risks)
-                across_cores(base_tranche.profiles, states, *arguments)
-            return out, risks
+        riskless, live = self.riskless_annuity(tranches)
+        weights = self.leg_weights(tranches)[:, None] * live[:, :, None]
+        slices = bases[upper] - bases[lower]
+        protection = (weights * slices)[:, :, :WRITTEN_DOWN].sum(axis=2)
+        written_down = slices[:, :, WRITTEN_DOWN] / column(each.width for each in tranches)
+        legs = Legs(protection, (riskless - written_down) * live)
+        if not effects:
+            return legs, base_risks
+        risks = (weights[..., None, None] * (base_risks[upper] - base_risks[lower])).sum(axis=2)
+        return legs, dense(risks.transpose(0, 3, 2, 1))
 
-        legs = Legs(np.empty((len(tranches), states)), np.empty((len(tranches), states)))
-        found = np.empty((len(tranches), states, kinds, nodes, rows))
-        for row, tranche in enumerate(tranches):
-            lower = base(tranche.attach, correlations.attach[row].tobytes())
-            upper = base(tranche.detach, correlations.detach[row].tobytes())
-            expected, risks = upper[0] - lower[0], upper[1] - lower[1]
-            live = tranche.outstanding(self.loss, self.recovered) > 0
-            weights = self.weights(tranche) * (live / tranche.width)[:, None, None]
-            protection, annuity = weights[:, 0], weights[:, 1]
-            left = tranche.width * (1 - tranche.loss(self.loss))[:, None] - expected.sum(axis=1)
-            legs.protection[row] = (protection * expected[:, LOST]).sum(axis=1)
-            legs.annuity[row] = (annuity * left).sum(axis=1)
-            premium = tranche.coupon * annuity[:, None, :, None]
-            found[row] = (protection[:, None, :, None] + premium) * risks[:, LOST]
-            found[row] += premium * risks[:, RECOVERED]
-        return legs, found
+    def _bases(
+        self, inputs: Inputs, strikes: Array, correlations: Array, effects: int
+    ) -> tuple[Array, Array]:
+        """Base tranches' legs (strikes, states, legs), and their risks as in `Slopes`."""
+        states, nodes, rows = inputs.probability.shape
+        pieces = self.curves.hazard.shape[1]
+        legs = np.empty((len(strikes), states, 3))
+        risks = np.zeros((*legs.shape, pieces + effects - 1 if effects else 0, rows))
+        if effects:
+            spans = self.curves.time_in_pieces(self.now, self.grid.times)
+            spans = dense(spans.T, (states, nodes, pieces))
 
-    def expected_loss(self, strike: float, correlation: float) -> float:
-        """E[min(further loss by maturity, strike)] in the first state, undiscounted."""
-        _, nodes, rows = self.inputs.probability.shape
-        out, risks = np.zeros((1, 2, nodes)), np.zeros((1, 2, 0, nodes, rows))
-        rho = np.array([correlation], dtype=float)
-        base_tranche.profiles(0, 1, self.inputs, float(strike), rho, out, risks)
-        return float(out[0, LOST, -1])
+        def fill(first: int, stride: int) -> None:
+            slopes = Slopes(spans, np.empty((effects, rows)), risks) if effects else None
+            room = self.workspace(strikes, effects > 0)
+            base_tranche.fill_all(first, stride, inputs, *room, strikes, correlations, legs, slopes)
+
+        across_cores(fill, correlations.size, self.valuations_per_thread)
+        return legs, risks
+
+    def expected_loss(self, strike: ArrayLike, correlation: ArrayLike) -> Array:
+        """E[min(further loss by maturity, strike)] in the first state, undiscounted, at each."""
+        at_maturity = np.zeros_like(self.inputs.weights)
+        at_maturity[0, -1, DEFERRED] = 1.0
+        strikes = np.array(strike, dtype=float)
+        correlations = dense(np.reshape(correlation, (-1, 1)), (strikes.size, self.states))
+        inputs = self.inputs._replace(weights=at_maturity)
+        legs, _ = self._bases(inputs, strikes.ravel(), correlations, effects=0)
+        return legs[:, 0, DEFERRED].reshape(strikes.shape)
 
     def distribution(self, correlation: float) -> tuple[Array, Array]:
         """The further losses possible by maturity in the first state, and their probabilities."""
-        inputs, shape = self.inputs, (2, self.pool.size)
-        each = inputs._replace(equal=False)
-        base = base_tranche.base_tranche(each, 0, 1.0)
-        thresholds = dense(np.broadcast_to(inputs.threshold[0, -1], shape)[:, base.live])
-        loading = inputs.loading[base.live] * np.sqrt(correlation)
-        probability = factor.distribution(thresholds, loading, base.lost.amounts)
-        return np.arange(len(probability), dtype=float) * base.lost.unit, probability
+        inputs = self.inputs
+        alive = dense(self.alive[:, 0])
+        amounts = inputs.amounts[LOST]
+        points = int(alive @ (amounts["low"] + amounts["width"] - 1)) + 1
+        room, _ = rooms(inputs.amounts, points, self.copula.recovery_floor is not None, False)
+        thresholds = dense(inputs.threshold[0, :, -1], (2, self.pool.size))
+        probability = np.zeros(points)
+        factor.distribution(
+            thresholds, inputs.loading, alive, amounts, float(correlation), room, probability
+        )
+        return np.arange(points, dtype=float) * inputs.units[LOST], probability

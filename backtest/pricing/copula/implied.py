@@ -1,36 +1,34 @@
 """Base and compound correlations implied by tranche quotes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, dense
+from backtest.arrays import Array, Bools, Ints, column
 from backtest.compiled import across_cores, kernel
 from backtest.contracts.instruments import Tranche
 from backtest.pricing import roots
 from backtest.pricing.copula import search
-from backtest.pricing.copula.base_tranche import (
-    LOST,
-    RECOVERED,
-    Inputs,
-    base_tranche,
-    moved_to,
-    profile,
-)
+from backtest.pricing.copula.base_tranche import Inputs, fill_legs
 from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.conditional import Room
 
 _FIRST_TRY = 0.3
+_USUAL_TRIALS = 8
 _NO_SCAN = np.empty(0)
 
 
-class _Equation(NamedTuple):
-    """A tranche's value less its quote, as a function of the expected losses at its two strikes."""
+class _Equations(NamedTuple):
+    """Each tranche's value less its quote, from the legs of its two base tranches."""
 
-    strikes: tuple[float, float]
-    weights: Array  # (states, 2, nodes): the value of a unit of loss, and of amortisation
-    offset: Array  # (states,): the miss with neither
-    is_solvable: Bools  # (states,): whether correlation has any bearing on it
+    order: Ints  # (tranches,): from the lowest detachment up
+    below: Ints  # (tranches,): the one whose detachment is its attachment, or −1
+    strikes: Array  # (tranches, 2)
+    weights: Array  # (tranches, legs)
+    offset: Array  # (tranches, states): the miss with no more defaults
+    is_solvable: Bools  # (tranches, states): whether correlation has any bearing on it
 
 
 @kernel
@@ -38,47 +36,44 @@ def _solve(
     first: int,
     stride: int,
     inputs: Inputs,
-    equation: _Equation,
+    tables: tuple[Array, Array] | None,
+    room: Room | None,
+    equations: _Equations,
     scan: Array,
-    attach: Array,
-    detach: Array,
-    fitted: Bools,
+    found: tuple[Array, Array, Bools],
 ) -> None:
-    """Fill the last three (states,), for every `stride`-th state.
+    """Fill what is `found`, as in `Correlations`, for every `stride`-th state.
 
     With correlations to `scan`, both strikes take the one that is found. Without, the lower strike
     keeps its own, which is also where the search starts.
     """
+    attach, detach, fitted = found
     is_compound = len(scan) > 0
-    nodes, rows = inputs.probability.shape[1:]
-    expected = np.empty((2, nodes))
-    no_risks = np.empty((2, 0, nodes, rows))
-    ends = [base_tranche(inputs, first, strike) for strike in equation.strikes]
-    values = np.empty(2)
     misses = np.empty(len(scan))
-    for state in range(first, len(detach), stride):
-        if not equation.is_solvable[state]:
-            continue
-        for end in range(2):
-            ends[end] = moved_to(inputs, ends[end], state)
-        weights = equation.weights[state]
-        found = search.begin(
-            search.SCANNING if is_compound else search.WALKING,
-            scan[0] if is_compound else attach[state],
-        )
-        while found.stage < search.FITTED and found.tried < roots.MAX_STEPS:
-            for end in range(0 if is_compound or found.tried == 0 else 1, 2):
-                profile(inputs, ends[end], found.trial, expected, no_risks)
-                values[end] = 0.0
-                for node in range(nodes):
-                    values[end] += weights[LOST, node] * expected[LOST, node]
-                    values[end] += weights[RECOVERED, node] * expected[RECOVERED, node]
-            miss = equation.offset[state] + values[1] - values[0]
-            found = search.advance(found, miss, scan, misses)
-        detach[state] = found.trial
-        fitted[state] = found.stage == search.FITTED
-        if is_compound:
-            attach[state] = found.trial
+    values = np.empty(2)
+    legs = np.empty(equations.weights.shape[1])
+    for state in range(first, detach.shape[1], stride):
+        for row in equations.order:
+            below = equations.below[row]
+            start = _FIRST_TRY if below < 0 else detach[below, state]
+            attach[row, state] = detach[row, state] = start
+            if not equations.is_solvable[row, state]:
+                continue
+            stage = search.SCANNING if is_compound else search.WALKING
+            now = search.begin(stage, scan[0] if is_compound else start)
+            while now.stage < search.FITTED and now.tried < roots.MAX_STEPS:
+                for end in range(0 if is_compound or now.tried == 0 else 1, 2):
+                    strike = equations.strikes[row, end]
+                    fill_legs(inputs, tables, room, None, 0, state, strike, now.trial, legs, None)
+                    values[end] = 0.0
+                    for leg in range(len(legs)):
+                        values[end] += equations.weights[row, leg] * legs[leg]
+                miss = equations.offset[row, state] + values[1] - values[0]
+                now = search.advance(now, miss, scan, misses)
+            detach[row, state] = now.trial
+            fitted[row, state] = now.stage == search.FITTED
+            if is_compound:
+                attach[row, state] = now.trial
 
 
 def gaps(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
@@ -98,17 +93,22 @@ def _most_loss(basket: Basket) -> Array:
     return np.einsum("n,ns->s", losses, basket.alive)
 
 
-def _equation(basket: Basket, tranche: Tranche, upfront: Array, compound: bool) -> _Equation:
-    protection, annuity = basket.weights(tranche).transpose(1, 0, 2)
-    premium = tranche.coupon * annuity
-    is_solvable = tranche.outstanding(basket.loss, basket.recovered) > 0
+def _equations(
+    basket: Basket, tranches: Sequence[Tranche], upfronts: Array, compound: bool
+) -> _Equations:
+    strikes = np.array([[each.attach, each.detach] for each in tranches], dtype=float)
+    order = np.argsort(strikes[:, 1], kind="stable")
+    ending_at = {tranches[row].detach: row for row in order[::-1].tolist()} | {0.0: -1}
+    riskless, is_solvable = basket.riskless_annuity(tranches)
     is_solvable &= basket.now < basket.maturity
-    if not (compound and tranche.attach > 0):
-        is_solvable &= tranche.detach < basket.loss + _most_loss(basket) - 1e-12
-    return _Equation(
-        strikes=(float(tranche.attach), float(tranche.detach)),
-        weights=dense(np.stack([protection + premium, premium], axis=1) / tranche.width),
-        offset=dense(-premium.sum(axis=1) * (1 - tranche.loss(basket.loss)) - upfront),
+    is_reached = strikes[:, 1:] < basket.loss + _most_loss(basket) - 1e-12
+    is_solvable &= is_reached | (compound & (strikes[:, :1] > 0))
+    return _Equations(
+        order=order,
+        below=np.array([-1 if compound else ending_at[each.attach] for each in tranches]),
+        strikes=strikes,
+        weights=basket.leg_weights(tranches),
+        offset=-column(each.coupon for each in tranches) * riskless - upfronts,
         is_solvable=is_solvable,
     )
 
@@ -117,19 +117,16 @@ def _implied(
     basket: Basket, tranches: Sequence[Tranche], upfronts: Array, scan: Array
 ) -> Correlations:
     shape = (len(tranches), basket.states)
-    found = Correlations(np.full(shape, _FIRST_TRY), np.empty(shape), np.ones(shape, dtype=bool))
-    at_strike = {0.0: found.attach[0].copy()}
-    compound = len(scan) > 0
-    for row in np.argsort([tranche.detach for tranche in tranches], kind="stable"):
-        tranche = tranches[row]
-        if not compound:
-            found.attach[row] = at_strike[tranche.attach]
-        found.detach[row] = found.attach[row]
-        equation = _equation(basket, tranche, upfronts[row], compound)
-        answers = (found.attach[row], found.detach[row], found.fitted[row])
-        across_cores(_solve, basket.states, basket.inputs, equation, scan, *answers)
-        at_strike.setdefault(tranche.detach, found.detach[row])
-    return found
+    found = (np.empty(shape), np.empty(shape), np.ones(shape, dtype=bool))
+    equations = _equations(basket, tranches, upfronts, len(scan) > 0)
+
+    def solve(first: int, stride: int) -> None:
+        tables, room, _ = basket.workspace(equations.strikes.ravel())
+        _solve(first, stride, basket.inputs, tables, room, equations, scan, found)
+
+    valuations = _USUAL_TRIALS * len(tranches)
+    across_cores(solve, basket.states, math.ceil(basket.valuations_per_thread / valuations))
+    return Correlations(*found)
 
 
 def implied_correlations(
@@ -146,15 +143,23 @@ def implied_correlations(
 
 def compound_roots(basket: Basket, tranche: Tranche, upfront: float) -> list[float]:
     """Every flat correlation that gives the quote, lowest first; a mezzanine may have 0, 1 or 2."""
-    ends = np.array([[0.0], [search.HIGHEST]])
-    legs = basket.legs([tranche, tranche], Correlations.flat(ends, 2))
-    at_lowest, at_highest = legs.upfront(tranche.coupon)[:, 0] - upfront
+
+    def misses(*correlations: float) -> list[float]:
+        copies = [tranche] * len(correlations)
+        legs = basket.legs(copies, Correlations.flat(column(correlations), len(copies)))
+        return [float(each) for each in legs.upfront(tranche.coupon)[:, 0] - upfront]
+
+    at_lowest, at_highest = misses(0.0, search.HIGHEST)
     if abs(at_highest - at_lowest) < 1e-9:  # the tranche does not depend on correlation
         return []
-    found: list[float] = []
     # If the miss changes sign from end to end, the hump leaves room for one root only.
-    crosses = at_lowest * at_highest < 0 and min(abs(at_lowest), abs(at_highest)) > search.CLOSE
-    for scan in [search.UPWARDS] if crosses else [search.UPWARDS, search.DOWNWARDS]:
+    if at_lowest * at_highest < 0 and min(abs(at_lowest), abs(at_highest)) > search.CLOSE:
+        now = search.within((0.0, at_lowest, search.HIGHEST, at_highest))
+        while now.stage < search.FITTED and now.tried < roots.MAX_STEPS:
+            now = search.advance(now, misses(now.trial)[0], _NO_SCAN, _NO_SCAN)
+        return [now.trial]
+    found: list[float] = []
+    for scan in (search.UPWARDS, search.DOWNWARDS):
         root = _implied(basket, [tranche], np.array([[upfront]]), scan)
         if not root.fitted.item():
             break

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.compiled import kernel
+from backtest.compiled import inner
 from backtest.pricing import roots
 
 HIGHEST = 0.999
@@ -50,22 +50,27 @@ class Search(NamedTuple):
     hump: Hump
 
 
-@kernel
+@inner
 def begin(stage: int, trial: float) -> Search:
     return Search(stage, trial, 0, (trial, 0.0, trial, 0.0), Hump(0.0, 0.0, 0.0, 0.0))
 
 
-@kernel
+@inner
 def _next(search: Search, stage: int, trial: float) -> Search:
     return Search(stage, trial, search.tried + 1, search.bracket, search.hump)
 
 
-@kernel
+@inner
 def _narrow(search: Search, bracket: roots.Bracket) -> Search:
     return Search(NARROWING, roots.first_guess(bracket), search.tried + 1, bracket, search.hump)
 
 
-@kernel
+def within(bracket: roots.Bracket) -> Search:
+    """Begin from two correlations whose misses differ in sign."""
+    return _narrow(begin(NARROWING, bracket[0]), bracket)
+
+
+@inner
 def _walk(search: Search, miss: float) -> Search:
     """Each stride is twice the last."""
     here = search.trial
@@ -79,7 +84,16 @@ def _walk(search: Search, miss: float) -> Search:
     return Search(stage, there, search.tried + 1, (here, miss, here, miss), search.hump)
 
 
-@kernel
+@inner
+def _nearest(misses: Array) -> int:
+    best = 0
+    for place in range(len(misses)):
+        if abs(misses[place]) < abs(misses[best]):
+            best = place
+    return best
+
+
+@inner
 def _scan(search: Search, miss: float, points: Array, misses: Array) -> Search:
     place = search.tried
     misses[place] = miss
@@ -87,7 +101,7 @@ def _scan(search: Search, miss: float, points: Array, misses: Array) -> Search:
         return _narrow(search, (points[place - 1], misses[place - 1], points[place], miss))
     if place < len(points) - 1:
         return _next(search, SCANNING, points[place + 1])
-    nearest = int(np.argmin(np.abs(misses)))
+    nearest = _nearest(misses)
     if nearest == 0 or nearest == len(points) - 1:
         return _next(search, MISSED, points[nearest])
     before = points[nearest - 1]
@@ -96,12 +110,12 @@ def _scan(search: Search, miss: float, points: Array, misses: Array) -> Search:
     return Search(CLIMBING, hump.best, place + 1, search.bracket, hump)
 
 
-@kernel
+@inner
 def _climb(search: Search, miss: float, points: Array, misses: Array) -> Search:
     """By golden section, until the miss changes sign."""
     low, best, high, least_miss = search.hump
     if miss * least_miss < 0:
-        before = int(np.argmin(np.abs(misses))) - 1
+        before = _nearest(misses) - 1
         return _narrow(search, (points[before], misses[before], search.trial, miss))
     worse = search.trial
     if abs(miss) < abs(least_miss):
@@ -119,7 +133,7 @@ def _climb(search: Search, miss: float, points: Array, misses: Array) -> Search:
     return Search(CLIMBING, best + _GOLDEN * wider_side, search.tried + 1, search.bracket, hump)
 
 
-@kernel
+@inner
 def advance(search: Search, miss: float, points: Array, misses: Array) -> Search:
     """A scan tries `points` in turn, and keeps their `misses`."""
     stage = search.stage

@@ -1,11 +1,10 @@
 """A base-correlation curve: interpolation, and the loss distribution that it implies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from backtest.arrays import Array, quotient
 from backtest.contracts.instruments import Tranche
@@ -22,12 +21,14 @@ class Skew:
     correlations: tuple[float, ...]
 
     @cached_property
-    def _curve(self) -> PchipInterpolator:
-        if len(self.strikes) == 1:
-            return PchipInterpolator([0.0, 1.0], self.correlations * 2)
+    def _curve(self) -> Callable[[Array], Array]:
+        from scipy.interpolate import PchipInterpolator  # slow to import
+
         return PchipInterpolator(self.strikes, self.correlations)
 
     def at(self, strike: Array | float) -> Array:
+        if len(self.strikes) == 1:
+            return np.full(np.shape(strike), self.correlations[0], dtype=float)
         found = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
         return np.maximum(found, 0.0)  # the cubic may round a correlation of zero to −1e-16
 
@@ -88,7 +89,7 @@ def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
     reachable = [strike for strike in skew.strikes if strike < past + basket.pool.losses.sum()]
     top = reachable[-1] if len(set(skew.correlations)) > 1 and reachable else 0.3
     strikes = np.arange(past, max(top, past + step) + 1e-9, step)
-    expected = [basket.expected_loss(strike, float(skew.at(strike))) for strike in strikes]
+    expected = basket.expected_loss(strikes, skew.at(strikes))
     return strikes, np.diff(expected) / step
 
 

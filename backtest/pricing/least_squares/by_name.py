@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints
-from backtest.compiled import inlined, kernel
+from backtest.compiled import inner, kernel
 from backtest.pricing.least_squares.lanes import add_product, multiply, solve_positive
 
 RIDGE = 1e-11
@@ -48,6 +48,8 @@ class _Equations(NamedTuple):
     shared: Array  # U: (shared shocks, instruments, lanes)
     misses: Array  # t: (targets, shared shocks, lanes)
     variance: Array  # of each instrument alone: (instruments, lanes)
+    coupling: Array  # I + U D⁻¹ Uᵀ: (shared shocks, shared shocks, lanes)
+    scratch: Array  # (2, lanes)
 
 
 @kernel
@@ -77,6 +79,8 @@ def solve(
             np.zeros((rank, instruments, lanes)),
             np.empty((count, rank, lanes)),
             np.zeros((instruments, lanes)),
+            np.zeros((rank, rank, lanes)),
+            np.zeros((2, lanes)),
         )
         _add_shocks(equations, layout, chosen, weight, targets, gains, start, stop)
         _solve_blocks(equations, weight, damping, start)
@@ -89,13 +93,13 @@ def solve(
     return position, variance
 
 
-@kernel
+@inner
 def _copy(out: Array, values: Array) -> None:
     for lane in range(len(out)):
         out[lane] = values[lane]
 
 
-@inlined
+@inner
 def _add_shocks(
     equations: _Equations,
     layout: Layout,
@@ -106,11 +110,11 @@ def _add_shocks(
     start: int,
     stop: int,
 ) -> None:
-    blocks, sides, shared, misses, variance = equations
+    blocks, sides, shared, misses, variance, _, scratch = equations
     count = len(misses)
     size = layout.maturities
-    weighted = np.empty(stop - start)
-    root = np.empty(stop - start)
+    weighted = scratch[0]
+    root = scratch[1]
     rank = 0
     for place, shock in enumerate(chosen):
         rate = weight[place, start:stop]
@@ -139,11 +143,13 @@ def _add_shocks(
         rank += is_shared
 
 
-@inlined
+@inner
 def _solve_blocks(equations: _Equations, weight: Array, damping: float, start: int) -> None:
     """Turn `sides` into D⁻¹ b and D⁻¹ Uᵀ."""
     references, size, _, lanes = equations.blocks.shape
-    ridge = np.full(lanes, 1e-100)
+    ridge = equations.scratch[0]
+    for lane in range(lanes):
+        ridge[lane] = 1e-100
     for shock in range(len(weight)):
         rate = weight[shock, start:]
         for lane in range(lanes):
@@ -161,26 +167,25 @@ def _solve_blocks(equations: _Equations, weight: Array, damping: float, start: i
         solve_positive(equations.blocks[reference], equations.sides[reference])
 
 
-@kernel
+@inner
 def _couple(equations: _Equations) -> None:
     """Solve for y, in the place of `misses`, and add D⁻¹ Uᵀ y to the blocks' own solutions."""
-    _, sides, shared, misses, _ = equations
+    _, sides, shared, misses, _, coupling, _ = equations
     rank, instruments, lanes = shared.shape
     count = len(misses)
     size = sides.shape[2]
-    inner = np.zeros((rank, rank, lanes))
     for row in range(rank):
         for lane in range(lanes):
-            inner[row, row, lane] = 1.0
+            coupling[row, row, lane] = 1.0
         for each in range(instruments):
             reference, maturity = divmod(each, size)
             for other in range(row + 1):
                 response = sides[reference, count + other, maturity]
-                add_product(inner[row, other], 1.0, shared[row, each], response)
+                add_product(coupling[row, other], 1.0, shared[row, each], response)
             for target in range(count):
                 alone = sides[reference, target, maturity]
                 add_product(misses[target, row], -1.0, shared[row, each], alone)
-    solve_positive(inner, misses)
+    solve_positive(coupling, misses)
     for each in range(instruments):
         reference, maturity = divmod(each, size)
         for target in range(count):
@@ -234,8 +239,42 @@ def residual_variance(
     return variance
 
 
-@kernel
+@inner
 def _add_square(out: Array, rate: Array, left: Array, held: Array, gain: Array) -> None:
     for lane in range(len(out)):
         miss = left[lane] - held[lane] * gain[lane]
         out[lane] += rate[lane] * miss * miss
+
+
+@kernel
+def is_levered(
+    chosen: Ints,
+    weight: Array,
+    targets: Array,
+    position: Array,
+    variance: Array,
+    leverage: float,
+    size: float,
+) -> Bools:
+    """Where a position passes that `leverage`, and some leg that `size`: (targets, states)."""
+    count, instruments, states = position.shape
+    out = np.empty((count, states), np.bool_)
+    for target in range(count):
+        alone = np.zeros(states)
+        legs = np.zeros(states)
+        largest = np.zeros(states)
+        for place, shock in enumerate(chosen):
+            rate = weight[place]
+            gain = targets[shock, target]
+            for state in range(states):
+                alone[state] += rate[state] * gain[state] * gain[state]
+        for each in range(instruments):
+            own = variance[each]
+            held = position[target, each]
+            for state in range(states):
+                legs[state] += own[state] * held[state] * held[state]
+                largest[state] = max(largest[state], abs(held[state]))
+        for state in range(states):
+            is_large = largest[state] > size
+            out[target, state] = is_large & (legs[state] > leverage**2 * alone[state])
+    return out

@@ -70,7 +70,9 @@ class HedgeProblem:
         damped = np.zeros(position.shape[::2], dtype=bool)
         if self.broad is None and position.shape[1] == 1:
             return Solution(position, damped)
-        too_large = self._is_levered(chosen, weight, position, variance)
+        too_large = by_name.is_levered(
+            chosen, weight, self.targets, position, variance, _MOST_LEVERAGE, _HARMLESS_LEG
+        )
         for damping in _DAMPINGS:
             too_large |= self._breaks(limits, position)
             states = np.flatnonzero(too_large.any(axis=0))
@@ -100,14 +102,6 @@ class HedgeProblem:
         layout, gains, places = self.narrow
         held = position if self.broad is None else position[:, places]
         return by_name.residual_variance(layout, rate, side, dense(left), gains, dense(held))
-
-    def _is_levered(self, chosen: Ints, weight: Array, position: Array, variance: Array) -> Bools:
-        if max(position.max(), -position.min()) <= _HARMLESS_LEG:
-            return np.zeros(position.shape[::2], dtype=bool)
-        gains = self.targets[chosen]
-        alone = np.einsum("ks,kts,kts->ts", weight, gains, gains)
-        legs = np.einsum("is,tis,tis->ts", variance, position, position)
-        return (legs > _MOST_LEVERAGE**2 * alone) & (np.abs(position).max(axis=1) > _HARMLESS_LEG)
 
     def _breaks(self, limits: Limits, position: Array) -> Bools:
         largest = np.full(position.shape[1], limits.any_leg)

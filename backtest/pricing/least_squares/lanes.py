@@ -1,22 +1,22 @@
 """Small linear algebra on many states at once. A lane is one state, and is the last axis."""
 
 from backtest.arrays import Array
-from backtest.compiled import kernel
+from backtest.compiled import inner
 
 
-@kernel
+@inner
 def multiply(out: Array, first: Array, second: Array) -> None:
     for lane in range(len(out)):
         out[lane] = first[lane] * second[lane]
 
 
-@kernel
+@inner
 def add_product(out: Array, sign: float, first: Array, second: Array) -> None:
     for lane in range(len(out)):
         out[lane] += sign * first[lane] * second[lane]
 
 
-@kernel
+@inner
 def solve_positive(matrix: Array, sides: Array) -> None:
     """Overwrite `sides` (columns, n, lanes) with the solutions, by LDLᵀ.
 

@@ -1,0 +1,218 @@
+"""Unequal names given the copula's factor: their chances, and their effects on a put on the sum.
+
+The lanes are eight values of the factor. A *place* is a name's position in the recursion.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Array, Ints
+from backtest.compiled import inner
+from backtest.pricing.copula.amounts import Amounts
+from backtest.pricing.copula.normal import EDGE, cdf_and_pdf
+from backtest.pricing.recursion import Outcomes, remove_names, vectors
+from backtest.pricing.vectors import (
+    LANES,
+    Vector,
+    floor,
+    gather,
+    greater,
+    greatest_lane,
+    in_every_lane,
+    lane_numbers,
+    lesser,
+    load,
+    store,
+)
+
+CENTRE, Q_CENTRE, SLOPE = range(3)
+"""A name's `terms`: it defaults with probability p = Φ(centre − slope × factor). Its q, which only
+random recovery needs, has a centre of its own."""
+
+_P, _P_DENSITY, _SIZE, _Q_DENSITY = range(4)
+
+THROUGH_P, THROUGH_Q, ON_JUMP, UNDER_CAP = range(4)
+"""A name's `sums` over the factor of its effects on the put E[(cap − sum)⁺]. The last is the chance
+that it defaults and the sum stays under the cap."""
+
+
+class Room(NamedTuple):
+    """What one thread works in."""
+
+    terms: Array  # (names, 3); a dead name's centre is −∞
+    name_at: Ints  # (places,)
+    shape: Outcomes
+    chance: Array  # (places, slots, lanes), as the recursion takes it
+    density: Array  # (layers, points, lanes)
+    is_random: bool  # whether recovery is
+
+
+class RiskRoom(NamedTuple):
+    """What it needs for risks as well."""
+
+    figures: Array  # (places, 4, lanes): p, its density, a random amount, and q's density
+    payoff: Array  # (2, points, lanes)
+    given: Array  # as `chance`: the put, given each outcome of each name
+    sums: Array  # (names, 4, lanes)
+
+
+def rooms(
+    amounts: Amounts, points: int, is_random: bool, for_risks: bool
+) -> tuple[Room, RiskRoom | None]:
+    """For `amounts` (sides, names), and sums that are capped within so many `points`."""
+    names = amounts.shape[1]
+    slots = int(amounts["width"].max()) + 1
+    name_at, low, width, reach = np.empty((4, names + 1), np.int64)
+    room = Room(
+        terms=np.empty((names, 3)),
+        name_at=name_at,
+        shape=Outcomes(low, width, reach),
+        chance=vectors(names, slots),
+        density=vectors(names + 1 if for_risks else 2, points),
+        is_random=is_random,
+    )
+    if not for_risks:
+        return room, None
+    return room, RiskRoom(
+        figures=vectors(names, 4),
+        payoff=vectors(2, points),
+        given=vectors(names, slots),
+        sums=vectors(names, 4),
+    )
+
+
+@inner
+def condition_on(
+    factor: Vector, amounts: Amounts, room: Room, risk_room: RiskRoom | None
+) -> tuple[int, Vector]:
+    """Give places to the names. Gives their number, and their mean sum if recovery is fixed.
+
+    Those that are safe at these values of the factor are left out, unless risks are wanted.
+    """
+    terms, name_at, shape, chance, _, is_random = room
+    best = greatest_lane(factor)
+    worst = -greatest_lane(0 - factor)
+    least_centre = -EDGE if risk_room is None else -np.inf
+    mean = in_every_lane(0.0)
+    place = np.uint64(0)  # unsigned, which spares numba a check for negative indices
+    for name in range(len(terms)):
+        centre = terms[name, CENTRE]
+        slope = terms[name, SLOPE]
+        if centre - slope * (worst if slope > 0 else best) <= least_centre:
+            continue
+        amount = amounts[name]
+        name_at[place] = name
+        shape.low[place] = amount.low
+        shape.width[place] = amount.width
+        p, density = cdf_and_pdf(centre - slope * factor)
+        mean += p * amount.usual
+        store(chance, (place, 0), 1 - p)
+        if risk_room is not None:
+            store(risk_room.figures, (place, _P), p)
+            store(risk_room.figures, (place, _P_DENSITY), density)
+        if is_random:
+            q, density = cdf_and_pdf(terms[name, Q_CENTRE] - slope * factor)
+            size = amount.base + amount.swing * lesser(q / p, 1.0)
+            for slot in range(1, amount.width + 1):
+                gap = size - (amount.low + slot - 1)
+                store(chance, (place, slot), p * greater(1 - greater(gap, 0 - gap), 0.0))
+            if risk_room is not None:
+                store(risk_room.figures, (place, _SIZE), size)
+                store(risk_room.figures, (place, _Q_DENSITY), density)
+        elif amount.width == 1:
+            store(chance, (place, 1), p)
+        else:
+            store(chance, (place, 1), p * (1 - amount.upper))
+            store(chance, (place, 2), p * amount.upper)
+        place += np.uint64(1)
+    return np.int64(place), mean
+
+
+@inner
+def _add(sums: Array, name: int, which: int, value: Vector) -> None:
+    store(sums, (name, which), load(sums, (name, which)) + value)
+
+
+@inner
+def _on_default(given: Array, place: int, size: float, width: int) -> Vector:
+    """The change in the put if a name adds `size` units more than its lowest point."""
+    lower = max(min(int(size), width - 2), 0)
+    put = load(given, (place, 1 + lower))
+    if width > 1:
+        put += (size - lower) * (load(given, (place, 2 + lower)) - put)
+    return put - load(given, (place, 0))
+
+
+@inner
+def _add_random_recovery(
+    amounts: Amounts, room: Room, risk_room: RiskRoom, place: int, weight: Vector
+) -> None:
+    """The amount differs from lane to lane, and with it the lattice points on either side."""
+    figures, _, given, sums = risk_room
+    name = room.name_at[place]
+    amount = amounts[name]
+    size = load(figures, (place, _SIZE))
+    below = greater(lesser(floor(size - amount.low), amount.width - 2), 0.0)
+    by_slot = given[place, 1:]
+    at_below = gather(by_slot, below * LANES + lane_numbers())
+    at_above = gather(by_slot, lesser(below + 1, amount.width - 1) * LANES + lane_numbers())
+    per_size = at_above - at_below
+    change = at_below + per_size * (size - amount.low - below) - load(given, (place, 0))
+    by_p = change - per_size * (size - amount.base)
+    by_q = per_size * amount.swing
+    _add(sums, name, ON_JUMP, 0 - weight * load(figures, (place, _P)) * change)
+    _add(sums, name, THROUGH_P, weight * load(figures, (place, _P_DENSITY)) * by_p)
+    _add(sums, name, THROUGH_Q, weight * load(figures, (place, _Q_DENSITY)) * by_q)
+
+
+@inner
+def add_effects(
+    amounts: Amounts,
+    room: Room,
+    risk_room: RiskRoom,
+    places: int,
+    cap: float,
+    weight: Vector,
+    for_recovery: bool,
+) -> None:
+    """Sweep back through the recursion in `room`, and add each lane's `weight` to the sums."""
+    figures, payoff, given, sums = risk_room
+    points = int(cap + 1e-9) + 1
+    for sweep in range(2 if for_recovery and not room.is_random else 1):
+        # The second is for a larger amount, which counts only while the sum stays under the cap.
+        for point in range(points):
+            value = cap - point if sweep == 0 else (1.0 if point < cap - 1e-9 else 0.5)
+            store(payoff, (0, point), value)
+            store(payoff, (1, point), value)
+        remove_names(room.density, room.chance, room.shape, 0, places, payoff, points, given)
+        for place in range(places):
+            name = room.name_at[place]
+            amount = amounts[name]
+            # A default now pays the usual amount, in place of any that might have come.
+            size = amount.usual - amount.low if room.is_random else amount.upper
+            change = weight * _on_default(given, place, size, amount.width)
+            p = load(figures, (place, _P))
+            if sweep == 1:
+                _add(sums, name, UNDER_CAP, p * (change + weight * load(given, (place, 0))))
+            elif room.is_random:
+                _add(sums, name, ON_JUMP, change)
+                _add_random_recovery(amounts, room, risk_room, place, weight)
+            else:
+                _add(sums, name, ON_JUMP, change * (1 - p))
+                _add(sums, name, THROUGH_P, change * load(figures, (place, _P_DENSITY)))
+
+
+@inner
+def add_uncapped_effects(
+    amounts: Amounts, room: Room, risk_room: RiskRoom, places: int, weight: Vector
+) -> None:
+    """The same where the cap is out of reach, so that a default takes its amount off the put."""
+    figures, _, _, sums = risk_room
+    for place in range(places):
+        name = room.name_at[place]
+        p = load(figures, (place, _P))
+        change = weight * -amounts[name].usual
+        _add(sums, name, UNDER_CAP, weight * p)
+        _add(sums, name, ON_JUMP, change * (1 - p))
+        _add(sums, name, THROUGH_P, change * load(figures, (place, _P_DENSITY)))

@@ -1,0 +1,225 @@
+"""Eight numbers side by side, for use inside kernels.
+
+A `Vector` holds one number of each of `LANES` independent problems. It takes + − × ÷ with another
+or with a number, and each is done for all lanes at once in the processor's vector registers. Loops
+of eight are too short for numba to vectorise on its own, and longer ones overflow the cache.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+Vector = Any
+_Emit = Callable[..., ir.Value]
+"""Takes LLVM's builder and some vectors."""
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _VectorType(types.Type):
+    pass
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+_VECTOR = _VectorType("Vector")
+
+
+def _lanes(builder: Any, vector: ir.Value) -> list[ir.Value]:
+    return [builder.extract_element(vector, cgutils.int32_t(lane)) for lane in range(LANES)]
+
+
+def _joined(builder: Any, numbers: list[ir.Value]) -> ir.Value:
+    vector = ir.Constant(_DOUBLES, ir.Undefined)
+    for lane, number in enumerate(numbers):
+        vector = builder.insert_element(vector, number, cgutils.int32_t(lane))
+    return vector
+
+
+def _on_vectors(emit: _Emit) -> Callable[..., ir.Value]:
+    """A number among the arguments stands in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        vectors = []
+        for kind, value in zip(signature.args, values, strict=True):
+            if kind == _VECTOR:
+                vectors.append(value)
+            else:
+                number = context.cast(builder, value, kind, types.float64)
+                vectors.append(_joined(builder, [number] * LANES))
+        return emit(builder, *vectors)
+
+    return generate
+
+
+def _define(function: Callable[..., Any], instruction: str) -> None:
+    def emit(builder: Any, left: ir.Value, right: ir.Value) -> ir.Value:
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    def result(left: Any, right: Any) -> Any:
+        return _VECTOR if _VECTOR in (left, right) else None
+
+    type_callable(function)(lambda context: result)
+    for kinds in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
+        lower_builtin(function, *kinds)(_on_vectors(emit))
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+def _llvm(name: str) -> _Emit:
+    def emit(builder: Any, vector: ir.Value) -> ir.Value:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, [vector])
+
+    return emit
+
+
+def _choice(comparison: str) -> _Emit:
+    def emit(builder: Any, left: ir.Value, right: ir.Value) -> ir.Value:
+        return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
+
+    return emit
+
+
+def _folded(combine: _Emit) -> _Emit:
+    """In pairs, then pairs of pairs."""
+
+    def emit(builder: Any, vector: ir.Value) -> ir.Value:
+        numbers = _lanes(builder, vector)
+        while half := len(numbers) // 2:
+            numbers = [combine(builder, numbers[at], numbers[at + half]) for at in range(half)]
+        return numbers[0]
+
+    return emit
+
+
+@intrinsic
+def in_every_lane(typing: Any, number: Any) -> Any:
+    return _VECTOR(number), _on_vectors(lambda builder, vector: vector)
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """0, 1, 2 and so on."""
+    return _VECTOR(), _on_vectors(lambda builder: _DOUBLES([float(n) for n in range(LANES)]))
+
+
+@intrinsic
+def floor(typing: Any, vector: Any) -> Any:
+    return _VECTOR(vector), _on_vectors(_llvm("floor"))
+
+
+@intrinsic
+def exp(typing: Any, vector: Any) -> Any:
+    return _VECTOR(vector), _on_vectors(_llvm("exp"))
+
+
+@intrinsic
+def lesser(typing: Any, left: Any, right: Any) -> Any:
+    return _VECTOR(left, right), _on_vectors(_choice("<"))
+
+
+@intrinsic
+def greater(typing: Any, left: Any, right: Any) -> Any:
+    return _VECTOR(left, right), _on_vectors(_choice(">"))
+
+
+@intrinsic
+def sum_of_lanes(typing: Any, vector: Any) -> Any:
+    return types.float64(vector), _on_vectors(_folded(ir.IRBuilder.fadd))
+
+
+@intrinsic
+def greatest_lane(typing: Any, vector: Any) -> Any:
+    return types.float64(vector), _on_vectors(_folded(_choice(">")))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    kind, index_kind = signature.args[:2]
+    if isinstance(index_kind, types.BaseTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
+    else:
+        given = [(values[1], index_kind)]
+    index = [context.cast(builder, *each, types.intp) for each in given]
+    index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
+    array = context.make_array(kind)(context, builder, values[0])
+    first = cgutils.get_item_pointer(context, builder, kind, array, index, wraparound=False)
+    return builder.bitcast(first, _DOUBLES.as_pointer())
+
+
+def _places(builder: Any, vector: ir.Value) -> list[ir.Value]:
+    whole = builder.fptosi(vector, ir.VectorType(cgutils.int32_t, LANES))
+    return [builder.zext(each, ir.IntType(64)) for each in _lanes(builder, whole)]
+
+
+def _holds_vectors(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """Eight numbers along the last axis, from `index` or else from zero. None may be negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return builder.load(_address(context, builder, signature, values), align=8)
+
+    return (_VECTOR(array, index), generate) if _holds_vectors(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """`array[index] = value`, as in `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        as_vector = _on_vectors(lambda builder, vector: vector)
+        vector = as_vector(context, builder, types.none(value), values[2:])
+        builder.store(vector, _address(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), generate) if _holds_vectors(array) else None
+
+
+@intrinsic
+def gather(typing: Any, table: Any, places: Any) -> Any:
+    """Each lane's entry of `table`, read as if it were flat. The `places` are whole numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        data = context.make_array(table)(context, builder, values[0]).data
+        entries = [builder.load(builder.gep(data, [at])) for at in _places(builder, values[1])]
+        return _joined(builder, entries)
+
+    return (_VECTOR(table, places), generate) if _holds_vectors(table) else None
+
+
+@intrinsic
+def gather_pairs(typing: Any, table: Any, rows: Any) -> Any:
+    """Each lane's row of a `table` of two columns, as two vectors; quicker than two gathers."""
+    both = types.UniTuple(_VECTOR, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        data = context.make_array(table)(context, builder, values[0]).data
+        data = builder.bitcast(data, ir.VectorType(ir.DoubleType(), 2).as_pointer())
+        places = _places(builder, values[1])
+        pairs = [builder.load(builder.gep(data, [at]), align=8) for at in places]
+        columns = [
+            _joined(builder, [builder.extract_element(each, column) for each in pairs])
+            for column in map(cgutils.int32_t, range(2))
+        ]
+        return context.make_tuple(builder, both, columns)
+
+    return (both(table, rows), generate) if _holds_vectors(table) else None
