@@ -5,8 +5,9 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -29,7 +30,7 @@ def sources_digest() -> str:
     for folder in ("accounting", "engine", "models", "pricing"):
         for file in sorted((package / folder).rglob("*.py")):
             source = file.read_bytes()
-            if re.search(rb"^@(kernel|contracted|inlined|inner|intrinsic)", source, re.MULTILINE):
+            if re.search(rb"^@(kernel|contracted|inner|intrinsic)", source, re.MULTILINE):
                 digest.update(source.replace(b"\r\n", b"\n"))
     return digest.hexdigest()
 
@@ -84,15 +85,6 @@ def inner(function: Function) -> Function:
     return cast(Function, register_jitable(**options)(function))
 
 
-def inlined(function: Function) -> Function:
-    """A thin layer between kernels.
-
-    numba optimises a kernel's callees again in every caller, so each layer above a large kernel
-    would add seconds to the first run.
-    """
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
-
-
 _quota = cache(most_cores)
 
 
@@ -115,14 +107,39 @@ def _free_threads() -> int:
     return 1 if threading.current_thread().name.startswith(_HELPER) else thread_count()
 
 
+_TURN = threading.RLock()
+
+
+def taking_turns() -> AbstractContextManager[bool]:
+    """For a stretch of many tiny calls, at each of which two threads would pass the GIL to and fro.
+
+    They get on faster if one goes through its stretch while the other is in a long kernel.
+    """
+    return _TURN
+
+
+@contextmanager
+def _out_of_turn() -> Iterator[None]:
+    try:
+        _TURN.release()
+    except RuntimeError:  # it was not this thread's turn
+        yield
+        return
+    try:
+        yield
+    finally:
+        _TURN.acquire()
+
+
 def across_cores(function: Callable[[int, int], None], tasks: int, least: int) -> None:
     """Call `function(first, stride)` so that threads share the tasks, at `least` so many each."""
     stride = min(_free_threads(), max(tasks // least, 1))
     pool = _helpers(os.getpid())
-    others = [pool.submit(function, first, stride) for first in range(1, stride)]
-    function(0, stride)
-    for other in others:
-        other.result()
+    with _out_of_turn() if tasks >= least else nullcontext():
+        others = [pool.submit(function, first, stride) for first in range(1, stride)]
+        function(0, stride)
+        for other in others:
+            other.result()
 
 
 def map_across_cores(function: Callable[[int], Result], places: range) -> list[Result]:

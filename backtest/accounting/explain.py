@@ -13,15 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.accounting.ledger import Ledger
-from backtest.arrays import Array, Ints
+from backtest.arrays import AnyArray, Array, Ints, quotient
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.single_names import NameValues
 from backtest.models.states import States
-from backtest.models.world import CopulaInputs
+from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.curves import Curves, pool_legs
+from backtest.pricing.legs import Legs
 
 _BUMP = 1e-4
 
@@ -46,32 +47,31 @@ class Passage(NamedTuple):
     gains: Array  # by the ledger's causes: (3, contracts)
 
 
-def explain(passage: Passage) -> Array:
-    """(drivers, contracts). They fall short of a gain by what a quote is off the copula's price."""
-    ledger, start, end, (spread, default, carry) = passage
-    found = np.zeros((len(Driver), len(carry)))
+def explain(passages: Sequence[Passage]) -> Array:
+    """Of passages under one ledger, which are revalued together: (drivers, contracts, passages).
+
+    The drivers fall short of a gain by what a quote is off the copula's price.
+    """
+    ledger = passages[0].ledger
+    spread, default, carry = np.stack([each.gains for each in passages], axis=-1)
+    found = np.zeros((len(Driver), *carry.shape))
     found[Driver.CARRY] = carry
-    if start.pattern[0] != end.pattern[0]:
-        found[Driver.RECOVERY] = _recovery_surprise(passage)
-        found[Driver.DEFAULTS] = default - found[Driver.RECOVERY]
-    if np.array_equal(start.factor, end.factor):
-        return found
-    before = replace(start, time=end.time)
-    after = replace(before, factor=end.factor)
+    for place, passage in enumerate(passages):
+        if passage.start.pattern[0] != passage.end.pattern[0]:
+            surprise = _recovery_surprise(passage)
+            found[Driver.RECOVERY, :, place] = surprise
+            found[Driver.DEFAULTS, :, place] = default[:, place] - surprise
+    times = np.concatenate([each.end.time for each in passages])
+    has_moved = np.array([(each.start.factor != each.end.factor).any() for each in passages])
     for (maturity, since), rows, contracts in _by_terms(ledger.contracts):
-        if end.time[0] < maturity - SAME_TIME:
-            old, new = (
-                ledger.world.copula_inputs(each, maturity, since) for each in (before, after)
-            )
-            assert old is not None
-            assert new is not None
-            found[:, rows] += ledger.discount(end.time) * _moves(
-                ledger, contracts, before, old, new
-            )
+        places = np.flatnonzero(has_moved & (times < maturity - SAME_TIME))
+        if len(places):
+            moves = _Moves(ledger.world, contracts, since, [passages[each] for each in places])
+            found[:, rows[:, None], places] += ledger.discount(times[places]) * moves.by_driver()
     # An index with quotes of its own is worth what its names are, and its basis.
     indices = len(ledger.contracts.tranches) + np.flatnonzero(ledger.contracts.name_of_cds < 0)
     so_far = found[Driver.INDEX_MOVE : Driver.BASIS + 1, indices].sum(axis=0)
-    found[Driver.BASIS, indices] += spread[indices] - so_far
+    found[Driver.BASIS, indices] += (spread[indices] - so_far) * has_moved
     return found
 
 
@@ -87,56 +87,107 @@ def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints,
     ]
 
 
-def _moves(
-    ledger: Ledger, contracts: Contracts, state: States, old: CopulaInputs, new: CopulaInputs
-) -> Array:
-    world = ledger.world
-    maturity = contracts.all[0].maturity
-    severity = 1 - world.pool.recoveries
-    held = world.pool.weights[:, None] * state.alive
+class _Market(NamedTuple):
+    """What marks some contracts, with a state for each passage."""
 
-    def mean_spread(curves: Curves) -> float:
-        legs = curves.legs(world.conventions, maturity, state.time, severity)
-        return float(pool_legs(legs, held).par_spread[0, 0])
+    names: Curves
+    scale: Array  # (passages,): of the names' hazards, to fit the index
+    ends: Array  # (2, tranches, passages): the correlations at attachment and at detachment
 
-    def basket(curves: Curves, states: States) -> Basket:
-        return Basket.at(world.conventions, world.pool, curves, maturity, states, world.copula)
+    def times(self, multiple: Array | float) -> "_Market":
+        return self._replace(names=self.names.with_hazard(self.names.hazard * multiple))
 
-    def values(curves: Curves, multiples: Array, scales: Array, marks: CopulaInputs) -> Array:
-        """(cases, contracts), from the cases' multiples of the names and scales to the index."""
-        states = state.at(np.zeros(len(multiples), np.int64))
-        scaled = curves.with_hazard(curves.hazard * multiples * scales)
-        if contracts.tranches:
-            ends = marks.correlations(basket(curves, state), contracts.tranches)
-            attach, detach = (np.tile(each, len(states)) for each in (ends.attach, ends.detach))
-            correlations = Correlations(attach, detach, ends.fitted)
-            legs = basket(scaled, states).legs(contracts.tranches, correlations)
-            return legs.upfront(contracts.coupons).T
-        found = []
-        for each in (curves.with_hazard(curves.hazard * multiples), scaled):
-            by_name = each.legs(world.conventions, maturity, state.time, severity)
-            legs = NameValues(contracts, world.pool, states.alive, [by_name]).cds_legs()
-            found.append(legs.upfront(contracts.coupons).T)
-        return np.where(contracts.name_of_cds >= 0, *found)
 
-    was = mean_spread(old.names)
-    multiple = mean_spread(new.names) / was if was > 0 else 1.0
-    multiples = np.array([1.0, 1 + _BUMP, multiple])
-    start, bumped, in_proportion = values(old.names, multiples, np.array([old.scale]), old)
-    scales = np.array(list(dict.fromkeys([old.scale, new.scale])))
-    dispersed, rebased = values(new.names, np.ones(len(scales)), scales, old)[[0, -1]]
-    found = np.zeros((len(Driver), len(contracts)))
-    found[Driver.INDEX_MOVE] = (bumped - start) / _BUMP * (multiple - 1)
-    found[Driver.CONVEXITY] = in_proportion - start - found[Driver.INDEX_MOVE]
-    found[Driver.DISPERSION] = dispersed - in_proportion
-    found[Driver.BASIS] = rebased - dispersed
-    if contracts.tranches:
-        first, then = (
-            e.correlations(basket(new.names, state), contracts.tranches) for e in (old, new)
+class _Moves:
+    """Contracts of one maturity, all tranches or all CDS, revalued at the passages' ends.
+
+    The names that default in a passage are still alive here.
+    """
+
+    def __init__(
+        self, world: World, contracts: Contracts, since: float, passages: Sequence[Passage]
+    ) -> None:
+        self._world = world
+        self._contracts = contracts
+        self._maturity = contracts.all[0].maturity
+        self._since = since
+        self._passages = passages
+        self._states = States(
+            time=np.concatenate([each.end.time for each in passages]),
+            factor=np.concatenate([each.start.factor for each in passages], axis=1),
+            credit=passages[0].start.credit,
+            pattern=np.concatenate([each.start.pattern for each in passages]),
         )
-        if not np.array_equal([first.attach, first.detach], [then.attach, then.detach]):
-            found[Driver.CORRELATION] = values(new.names, np.ones(1), scales[-1:], new)[0] - rebased
-    return found
+
+    def by_driver(self) -> Array:
+        """(drivers, contracts, passages)."""
+        old = self._market([each.start.factor for each in self._passages])
+        new = self._market([each.end.factor for each in self._passages])
+        was = self._mean_spread(old.names)
+        multiple = np.where(was > 0, quotient(self._mean_spread(new.names), was), 1.0)
+        start = self._values(old)
+        first_order = (self._values(old.times(1 + _BUMP)) - start) / _BUMP * (multiple - 1)
+        in_proportion = self._values(old.times(multiple))
+        dispersed = self._values(old._replace(names=new.names))
+        rebased = dispersed
+        if not np.array_equal(old.scale, new.scale):
+            rebased = self._values(new._replace(ends=old.ends))
+        found = np.zeros((len(Driver), *start.shape))
+        found[Driver.INDEX_MOVE] = first_order
+        found[Driver.CONVEXITY] = in_proportion - start - first_order
+        found[Driver.DISPERSION] = dispersed - in_proportion
+        found[Driver.BASIS] = rebased - dispersed
+        if not np.array_equal(old.ends, new.ends):
+            found[Driver.CORRELATION] = self._values(new) - rebased
+        return found
+
+    def _basket(self, curves: Curves, states: States) -> Basket:
+        world = self._world
+        return Basket.at(
+            world.conventions, world.pool, curves, self._maturity, states, world.copula
+        )
+
+    def _market(self, factors: Sequence[AnyArray]) -> _Market:
+        tranches = self._contracts.tranches
+        names = []
+        scales = []
+        ends = np.empty((2, len(tranches), len(factors)))
+        for place, (passage, factor) in enumerate(zip(self._passages, factors, strict=True)):
+            state = replace(passage.start, time=passage.end.time, factor=factor)
+            marks = self._world.copula_inputs(state, self._maturity, self._since)
+            assert marks is not None
+            names.append(marks.names)
+            scales.append(marks.scale)
+            if tranches:
+                found = marks.correlations(self._basket(marks.names, state), tranches)
+                ends[:, :, place] = found.attach[:, 0], found.detach[:, 0]
+        return _Market(Curves.side_by_side(names), np.array(scales), ends)
+
+    def _name_legs(self, curves: Curves) -> Legs:
+        severity = 1 - self._world.pool.recoveries
+        return curves.legs(self._world.conventions, self._maturity, self._states.time, severity)
+
+    def _mean_spread(self, curves: Curves) -> Array:
+        held = self._world.pool.weights[:, None] * self._states.alive
+        return pool_legs(self._name_legs(curves), held).par_spread[0]
+
+    def _values(self, market: _Market) -> Array:
+        """(contracts, passages). Single names are not scaled to the index."""
+        contracts = self._contracts
+        scaled = market.times(market.scale).names
+        if contracts.tranches:
+            attach, detach = market.ends
+            correlations = Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
+            legs = self._basket(scaled, self._states).legs(contracts.tranches, correlations)
+            return legs.upfront(contracts.coupons)
+        values = np.empty((len(contracts), len(self._states)))
+        is_single = contracts.name_of_cds >= 0
+        for curves, chosen in ((market.names, is_single), (scaled, ~is_single)):
+            if chosen.any():
+                by_name = [self._name_legs(curves)]
+                found = NameValues(contracts, self._world.pool, self._states.alive, by_name)
+                values[chosen] = found.cds_legs().upfront(contracts.coupons)[chosen]
+        return values
 
 
 def _recovery_surprise(passage: Passage) -> Array:

@@ -28,8 +28,10 @@ _COPULA = {"kind": "gaussian-copula", "correlation": 0.3}
 _CHAIN = {"kind": "local-intensity", "intensity": 0.1}
 _CHAIN |= {"factor_levels": [1, 2], "factor_start": 1, "factor_jump_rate": 1}
 _COSTS = {"index_half_spread": 1e-4}
+_DELTA = {"model": _COPULA, "strategy": [{"kind": "copula-delta"}]}
 _EXERCISES: dict[str, dict[str, Any]] = {
-    "copula": {"model": _COPULA, "strategy": [{"kind": "copula-delta"}]},
+    "equal names": _DELTA | {"pool": {"size": 4, "spread": 0.05}},
+    "unequal names": _DELTA | {"pool": {"size": 2, "hazard": [0.05, 0.1]}},
     "paths": {"model": _CHAIN, "strategy": [{"kind": "vod"}], "costs": _COSTS},
     "exact": {
         "model": _CHAIN,
@@ -42,20 +44,20 @@ _EXERCISES: dict[str, dict[str, Any]] = {
 def _needed_later(scenario: Document) -> list[str]:
     """The last first, so that helpers and run meet in the middle."""
     spec = scenario.spec
+    has_copula = any("copula" in each.kind for each in spec.strategy)
+    has_names = spec.pool.file is not None or isinstance(spec.pool.hazard, list)
     needs = {
-        "copula": any("copula" in each.kind for each in spec.strategy)
-        and not spec.world.abilities.marks_by_copula,
         "exact": spec.simulation.exact,
+        "unequal names" if has_names else "equal names": has_copula,
         "paths": True,
     }
     return [name for name, is_needed in needs.items() if is_needed]
 
 
 def _exercise(name: str) -> None:
-    pool = {"size": 4} | ({"spread": 0.05} if name == "copula" else {})
     simulation = {"paths": 100, "rebalance": 2, "exact": name == "exact"}
-    data = {"pool": pool, "tranche": _TRANCHES, "simulation": simulation} | _EXERCISES[name]
-    (backtest.hedge if name == "copula" else backtest.run)(backtest.Scenario(data))
+    data = {"pool": {"size": 4}, "tranche": _TRANCHES, "simulation": simulation} | _EXERCISES[name]
+    (backtest.hedge if data["model"] is _COPULA else backtest.run)(backtest.Scenario(data))
 
 
 class _Starter(event.Listener):

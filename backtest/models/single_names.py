@@ -34,14 +34,14 @@ class NameValues:
 
     def _by_cds(self, values: Sequence[Array]) -> Array:
         """From a table a maturity to a row a CDS."""
-        names, which = self.contracts.name_of_cds, self.contracts.cds_maturities[1]
-        out = np.empty((len(names), self.alive.shape[1]))
-        for maturity, table in enumerate(values):
-            live = table * self.alive
-            single = (which == maturity) & (names >= 0)
-            out[single] = live[names[single]]
-            if (whole := (which == maturity) & (names < 0)).any():
-                out[whole] = np.einsum("n,ns->s", self.pool.weights, live)
+        live = np.empty((len(values), *self.alive.shape))
+        for table, into in zip(values, live, strict=True):
+            np.multiply(table, self.alive, out=into)
+        names = self.contracts.name_of_cds
+        which = self.contracts.cds_maturities[1]
+        out = live[which, names]
+        for place in np.flatnonzero(names < 0):
+            out[place] = np.einsum("n,ns->s", self.pool.weights, live[which[place]])
         return out
 
     def cds_legs(self, legs: Sequence[Legs] | None = None) -> Legs:

@@ -42,6 +42,15 @@ class Curves:
         """From rates of shape (names,) or (names, states)."""
         return cls(np.empty(0), dense(hazard.reshape(len(hazard), 1, -1)))
 
+    @classmethod
+    def side_by_side(cls, curves: Sequence[Self]) -> Self:
+        """From curves of one state each, which may step at different times or have one row."""
+        if len(curves) == 1:
+            return curves[0]
+        steps = np.unique(np.concatenate([each.steps for each in curves]))
+        hazards = np.broadcast_arrays(*(each.on_steps(steps).hazard for each in curves))
+        return cls(steps, np.concatenate(hazards, axis=2))
+
     def time_in_pieces(self, now: Array, times: Array) -> Array:
         """How long each rate applies between `now` and `times`: (pieces, *times.shape)."""
         edges = np.concatenate([[-np.inf], self.steps, [np.inf]]).reshape(-1, *[1] * times.ndim)

@@ -9,6 +9,7 @@ expectation given that outcome, which is the leave-one-out result of Lesniewski'
 backward sweep finds it for all the names at once, without dividing by a probability.
 """
 
+import ctypes
 import math
 from typing import NamedTuple
 
@@ -16,11 +17,9 @@ import numpy as np
 
 from backtest.arrays import Array, Ints
 from backtest.compiled import inner
-from backtest.pricing.vectors import LANES, greatest_lane, in_every_lane, load, store
+from backtest.pricing.vectors import LANES, fused, greatest_lane, in_every_lane, load, store
 
 _NEGLIGIBLE = 28.0  # lattice points beyond a probability of e^−28 are dropped
-_NAMES_PER_BOUND = 8
-_FEW_POINTS = 16  # which are quicker to keep than to rule out
 _UNITS_PER_NAME = 8
 _FEWEST_UNITS = 1000
 
@@ -56,13 +55,13 @@ def outcomes(smallest: Array, largest: Array) -> Outcomes:
 def upper_share(amounts: Array) -> Array:
     """The part of each loss that goes to the lattice point above it, which keeps its mean."""
     low, width, _ = outcomes(amounts, amounts)
-    return np.where(width > 1, amounts - low, 0.0)
+    return np.where(width > 1, 1 - (low + 1 - amounts), 0.0)
 
 
 def vectors(*shape: int) -> Array:
     """Room for a vector at each place: (*shape, lanes). None straddles two lines of the cache."""
     room = np.empty((math.prod(shape) + 1) * LANES)
-    start = -room.ctypes.data // room.itemsize % LANES
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(room)) // room.itemsize % LANES
     return room[start : start - LANES].reshape(*shape, LANES)
 
 
@@ -75,26 +74,24 @@ def is_negligible(count: float, mean: float) -> bool:
 
 
 @inner
-def limit_reach(chance: Array, shape: Outcomes, names: int, points: int) -> None:
-    """Set `shape.reach` to those of the `points` that matter in any lane."""
+def limit_reach(chance: Array, shape: Outcomes, names: int, points: int, keeps_all: bool) -> None:
+    """Set `shape.reach` to those of the `points` that matter in any lane, or to all of them."""
     low, width, reach = shape
     largest = 1
     for name in range(names):
         largest = max(largest, low[name] + width[name] - 1)
     expected = in_every_lane(0.0)
-    most = 1 if points > _FEW_POINTS else points  # defaults of the largest size that may happen
-    reach[0] = 1
-    for first in range(0, names, _NAMES_PER_BOUND):
-        last = min(first + _NAMES_PER_BOUND, names)
+    most = points if keeps_all else 1  # defaults of the largest size that may happen
+    reach[0] = so_far = 1
+    for name in range(names):
         if most * largest < points:
-            for name in range(first, last):
-                expected += (1 - load(chance, (name, 0))) * (low[name] + width[name] - 1)
+            for slot in range(width[name]):
+                expected += load(chance, (name, 1 + slot)) * (low[name] + slot)
             mean = greatest_lane(expected) / largest
             while most * largest < points and not is_negligible(most, mean):
                 most += 1
-        limit = min((most + 1) * largest + 1, points)
-        for name in range(first, last):
-            reach[name + 1] = min(reach[name] + low[name] + width[name] - 1, limit)
+        so_far = min(so_far + low[name] + width[name] - 1, (most + 1) * largest + 1, points)
+        reach[name + 1] = so_far
 
 
 @inner
@@ -159,9 +156,9 @@ def remove_names(
         for point in range(paying):
             on_survival = load(after, point)
             on_default = load(after, point + low)
-            given_survival += load(so_far, point) * on_survival
-            given_default += load(so_far, point) * on_default
-            store(before, point, survives * on_survival + defaults * on_default)
+            given_survival = fused(load(so_far, point), on_survival, given_survival)
+            given_default = fused(load(so_far, point), on_default, given_default)
+            store(before, point, fused(survives, on_survival, defaults * on_default))
         for point in range(paying, reach):
             given_survival += load(so_far, point) * load(after, point)
             store(before, point, survives * load(after, point))

@@ -21,6 +21,7 @@ _Emit = Callable[..., ir.Value]
 """Takes LLVM's builder and some vectors."""
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WHOLES = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _VectorType(types.Type):
@@ -65,7 +66,7 @@ def _on_vectors(emit: _Emit) -> Callable[..., ir.Value]:
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
     def emit(builder: Any, left: ir.Value, right: ir.Value) -> ir.Value:
-        return getattr(builder, instruction)(left, right, flags=("contract",))
+        return getattr(builder, instruction)(left, right)
 
     def result(left: Any, right: Any) -> Any:
         return _VECTOR if _VECTOR in (left, right) else None
@@ -81,10 +82,10 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 
 def _llvm(name: str) -> _Emit:
-    def emit(builder: Any, vector: ir.Value) -> ir.Value:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    def emit(builder: Any, *vectors: ir.Value) -> ir.Value:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
-        return builder.call(function, [vector])
+        return builder.call(function, vectors)
 
     return emit
 
@@ -125,8 +126,22 @@ def floor(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def exp(typing: Any, vector: Any) -> Any:
-    return _VECTOR(vector), _on_vectors(_llvm("exp"))
+def fused(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left × right + addend, in one instruction where the processor has it."""
+    return _VECTOR(left, right, addend), _on_vectors(_llvm("fmuladd"))
+
+
+@intrinsic
+def power_of_two(typing: Any, exponent: Any) -> Any:
+    """For whole exponents from −1022 to 1023, which are written straight into a float's bits."""
+    longs = ir.VectorType(ir.IntType(64), LANES)
+
+    def emit(builder: Any, vector: ir.Value) -> ir.Value:
+        whole = builder.sext(builder.fptosi(vector, _WHOLES), longs)
+        biased = builder.add(whole, longs([1023] * LANES))
+        return builder.bitcast(builder.shl(biased, longs([52] * LANES)), _DOUBLES)
+
+    return _VECTOR(exponent), _on_vectors(emit)
 
 
 @intrinsic
@@ -163,7 +178,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> ir.Valu
 
 
 def _places(builder: Any, vector: ir.Value) -> list[ir.Value]:
-    whole = builder.fptosi(vector, ir.VectorType(cgutils.int32_t, LANES))
+    whole = builder.fptosi(vector, _WHOLES)
     return [builder.zext(each, ir.IntType(64)) for each in _lanes(builder, whole)]
 
 

@@ -44,8 +44,9 @@ class Cohorts:
 
     def split(self, date: int, hit: PathIndex) -> Split:
         """Move on to `date`. The paths that are `hit`, in increasing order, meet a default."""
+        known_move = np.full((self._cohort_of_move.max() + 1, self._level_count), -1, np.int32)
         path, cohort = _split(
-            self.move_of_path, self._cohort_of_move, self._level_count, self._levels[date], hit
+            self.move_of_path, self._cohort_of_move, known_move, self._levels[date], hit
         )
         self._cohort_of_move = np.arange(len(path))
         return Split(Lookup(path), Lookup(cohort))
@@ -62,13 +63,15 @@ class Cohorts:
 def _split(
     move_of_path: AnyArray,
     cohort_of_move: CohortIndex,
-    level_count: int,
+    known_move: AnyArray,
     level_of_path: AnyArray,
     hit: PathIndex,
 ) -> tuple[PathIndex, CohortIndex]:
-    """Renumber `move_of_path` in place. Unsigned indices spare numba a check for negative ones."""
+    """Renumber `move_of_path` in place. `known_move` (cohorts, levels) comes in as −1.
+
+    Unsigned indices spare numba a check for negative ones.
+    """
     paths = len(move_of_path)
-    known_move = np.full((cohort_of_move.max() + 1, level_count), -1, dtype=np.int32)
     first_path = np.empty(paths, np.int64)
     came_from = np.empty(paths, np.int64)
     moves = 0

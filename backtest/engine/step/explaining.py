@@ -1,6 +1,7 @@
 """The P&L of traced paths by date and driver."""
 
 from collections.abc import Sequence
+from itertools import groupby, islice
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader, net_exposure
 
 DRIVERS = tuple(each.name.lower() for each in Driver)
+_PASSAGES_PER_BATCH = 64
 
 
 class Explainer:
@@ -32,11 +34,12 @@ class Explainer:
 
     def table(self, stories: pl.DataFrame) -> pl.DataFrame:
         """`stories` has a row per date, trader, book and path, in that order."""
-        by_contract = iter(
-            map_across_cores(
-                lambda place: explain(self._passages[place]), range(len(self._passages))
-            )
-        )
+        batches = []
+        for _, same_ledger in groupby(self._passages, lambda each: each.ledger):
+            while batch := list(islice(same_ledger, _PASSAGES_PER_BATCH)):
+                batches.append(batch)
+        explained = map_across_cores(lambda place: explain(batches[place]), range(len(batches)))
+        by_contract = (each for batch in explained for each in np.moveaxis(batch, -1, 0))
         steps = []
         for exposure in self._exposures:
             by_path = np.stack([next(by_contract) for _ in range(exposure.shape[-1])], axis=-1)

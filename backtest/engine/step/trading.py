@@ -6,7 +6,7 @@ import numpy as np
 
 from backtest.accounting.hedge_error import Item
 from backtest.arrays import Array, ContractIndex, Lookup, MoveIndex, StateIndex
-from backtest.compiled import kernel
+from backtest.compiled import inner, kernel
 from backtest.engine.step.marks import Marks, Prices
 
 
@@ -48,7 +48,7 @@ def execute(
     )
 
 
-@kernel
+@inner
 def _after_trade(wanted: float, held: float, notional: float, band: float) -> float:
     wanted = wanted if notional > 0 else 0.0
     return wanted if abs(wanted - held) > band * abs(wanted) else held

@@ -5,7 +5,6 @@ books and the positions gained on the way. It trades on any defaults within the 
 on the date itself.
 """
 
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
@@ -18,6 +17,7 @@ from backtest.accounting.accounts import PathAccounts, SharedAccounts, Totals
 from backtest.accounting.hedge_error import Holdings, Item
 from backtest.accounting.ledger import Ledger, Moves
 from backtest.arrays import Array, Lookup, MoveIndex, identity, pick
+from backtest.compiled import taking_turns
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.passes import Pass, Period
 from backtest.engine.plan.study import Study
@@ -30,10 +30,6 @@ from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
 from backtest.models.paths import Defaults, Paths
 from backtest.models.states import States, levels
-
-# Two threads in steps of many tiny calls would pass the GIL to and fro at each one. They get on
-# faster by taking turns, one stepping while the other draws or adds up.
-_PYTHON = threading.Lock()
 
 
 class _Step(NamedTuple):
@@ -87,7 +83,7 @@ class Walk:
         self._close_date(0, entries)
         tick()
         for date, defaults in enumerate(self._paths.defaults_by_step(), 1):
-            with _PYTHON if self._takes_turns else nullcontext():
+            with taking_turns() if self._takes_turns else nullcontext():
                 entries = self._step(date, defaults)
             if date == 1:
                 hedge_error.enter_opening_gap(entries, self._plan.sold, opening_gap)

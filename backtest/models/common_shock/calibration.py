@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from backtest.arrays import Array, Ints
-from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.models.common_shock.intensities import Intensities, membership
@@ -17,12 +16,10 @@ from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.quotes import TrancheQuote, relative_errors
 from backtest.models.single_names import Groups
 from backtest.pricing.curves import Curves, nearest_curves
-from backtest.pricing.legs import Legs
 
 _SCALE = 1e-3  # intensities are searched for in this unit
 _TIGHT = 1e-3  # an exact quote may miss by this share of the worst of the others
 _MARGIN = 1.01  # room for `repricing` to move the curves
-_BUMP = float(np.finfo(float).eps) ** 0.5
 _STARTS = (0.9, 0.15, 0.5, 0.7, 0.3)
 
 
@@ -32,6 +29,9 @@ class Fit:
 
     The first `exact` targets are held to a thousandth of the others' error. Group intensities step
     where the names' curves do.
+
+    The best fits lie along a flat valley, so a change in a price's last bit moves the answer in its
+    fourth digit. Seeds keep their paths only while prices are summed in the same order.
     """
 
     conventions: Conventions
@@ -77,17 +77,6 @@ class Fit:
         world = CommonShockWorld(self.conventions, self.pool, split)
         return relative_errors(self.targets, world.opening_legs([t.tranche for t in self.targets]))
 
-    def _errors_at(self, points: Array) -> Array:
-        """From (points, groups × pieces) to (points, targets), valued as one batch of states."""
-        shared = np.zeros((len(self.groups), self.total.hazard.shape[1], len(points)))
-        shared[:, : self._pieces] = _SCALE * points.T.reshape(len(self.groups), -1, len(points))
-        split = Intensities.splitting(self.total, self.groups, shared, self.shortfalls)
-        world = CommonShockWorld(self.conventions, self.pool, split)
-        contracts = Contracts(tuple(target.tranche for target in self.targets))
-        legs = world.value(contracts, world.today().at(np.zeros(len(points), np.int64))).legs
-        singly = map(Legs, legs.protection.T[:, :, None], legs.annuity.T[:, :, None])
-        return np.array([relative_errors(self.targets, each) for each in singly])
-
     @cached_property
     def _allowance(self) -> Array:
         return np.where(np.arange(len(self.targets)) < self.exact, _TIGHT, 1.0)
@@ -110,19 +99,14 @@ class Fit:
         ]
         start = share * np.ravel(tightest) / len(self.groups) / _SCALE
 
-        def errors(point: Array) -> Array:
-            return np.arcsinh(self._errors_at(point[None])[0])
+        @cache  # finite differences come back to each point twice
+        def errors_at(point: tuple[float, ...]) -> Array:
+            shared = np.zeros((len(self.groups), self.total.hazard.shape[1]))
+            shared[:, : self._pieces] = _SCALE * np.reshape(point, (len(self.groups), -1))
+            return np.arcsinh(self.errors(shared))
 
-        def slopes(point: Array) -> Array:
-            """Of the `slack`, by forward differences."""
-            rates = point[:-1]
-            bumped = rates + _BUMP * np.eye(len(rates))
-            missed = np.arcsinh(self._errors_at(np.vstack([rates, bumped])))
-            by_rate = (missed[1:] - missed[0]).T / (bumped.diagonal() - rates)
-            allowance = self._allowance[:, None]
-            return np.block(
-                [[-by_rate, allowance], [by_rate, allowance], [-usage, np.zeros((len(usage), 1))]]
-            )
+        def errors(point: Array) -> Array:
+            return errors_at(tuple(point.tolist()))
 
         def slack(point: Array) -> Array:
             missed, allowed = errors(point[:-1]), point[-1] * self._allowance
@@ -134,7 +118,7 @@ class Fit:
             np.append(start, np.abs(errors(start)).max()),
             jac=lambda point: goal,
             bounds=[(0.0, 1e3)] * len(goal),
-            constraints={"type": "ineq", "fun": slack, "jac": slopes},
+            constraints={"type": "ineq", "fun": slack},
             method="SLSQP",
             options={"maxiter": 60, "ftol": 1e-7},
         )

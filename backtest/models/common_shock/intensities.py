@@ -29,14 +29,11 @@ class Intensities:
     def splitting(
         cls, total: Curves, groups: Groups, shared: Array, shortfalls: Shortfalls | None = None
     ) -> Self:
-        """Leave each name what the groups do not take, if anything.
-
-        `shared` is (groups, pieces), or (groups, pieces, states) for a split in each state.
-        """
+        """Leave each name what the groups' `shared` (groups, pieces) do not take, if anything."""
         usage = membership(groups, len(total.hazard)) if shortfalls is None else shortfalls.usage
-        shared = np.atleast_3d(shared)
-        own = np.maximum(total.hazard - np.tensordot(usage.T, shared, axes=1), 0.0)
-        return cls(total.with_hazard(own), groups, total.with_hazard(shared), shortfalls)
+        own = np.maximum(total.hazard[:, :, 0] - usage.T @ shared, 0.0)
+        own_curves = total.with_hazard(own[:, :, None])
+        return cls(own_curves, groups, total.with_hazard(shared[:, :, None]), shortfalls)
 
     @cached_property
     def members(self) -> Array:

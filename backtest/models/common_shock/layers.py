@@ -107,7 +107,8 @@ def _expect(
     _, layers, nodes, states = by_term.shape
     for start in range(0, states, _TILE):
         width = min(_TILE, states - start)
-        for first in range(0, nodes * width, LANES):
+        last_block = (nodes * width - 1) // LANES * LANES
+        for first in range(last_block, -1, -LANES):
             pair = lesser(first + lane_numbers(), nodes * width - 1)
             node = floor((pair + 0.5) / width)
             count = min(LANES, nodes * width - first)
@@ -116,7 +117,8 @@ def _expect(
             for layer in range(layers):
                 points = max(points, _points(problem, lanes, room, layer))
             _set_chances(problem, recursion, lanes, room)
-            limit_reach(room.chance, room.shape, len(recursion.names), points)
+            if states > 1 or first == last_block:  # a lone state's last node reaches farthest
+                limit_reach(room.chance, room.shape, len(recursion.names), points, False)
             _sweep_forward(problem, recursion, lanes, room, by_term)
             for layer in range(layers if len(effects) else 0):
                 if greatest_lane(gather(problem.strikes[1, layer], lanes.state)) > 0:
@@ -186,7 +188,8 @@ def _sweep_forward(
         reached = layer_before(room.density, stop)
         for layer in range(by_term.shape[1]):
             low, high = _strikes(problem, lanes, term, layer)
-            expected = high - low
+            expected = gather(problem.strikes[1, layer], lanes.state)
+            expected -= gather(problem.strikes[0, layer], lanes.state)
             for point in range(min(room.shape.reach[stop], int(greatest_lane(high)) + 1)):
                 expected -= _put_spread(low, high, point) * load(room.density, (reached, point))
             store(room.result, 0, expected)

@@ -1,12 +1,12 @@
 """Fitting λ₀, λ₁, λ₂ and perhaps the threshold to the index and the tranches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import OptimizeResult, least_squares
 
 from backtest.arrays import Array
+from backtest.compiled import map_across_cores
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.limits import MOST_CONVEXITY
@@ -22,6 +22,11 @@ PARAMETERS = ("lambda0", "lambda1", "lambda2", "threshold_hazard")
 LOG_BOUNDS = np.log([[1e-6, 1e-6, 1e-2, 1e-7], [1e6, 1e3, MOST_CONVEXITY, 10.0]])
 
 
+def _side_by_side(function: Callable[[Array], Array], points: Iterable[Array]) -> list[Array]:
+    listed = list(points)
+    return map_across_cores(lambda place: function(listed[place]), range(len(listed)))
+
+
 def calibrate(
     conventions: Conventions,
     pool: Pool,
@@ -30,6 +35,8 @@ def calibrate(
     fit_threshold: bool = False,
 ) -> Contagion:
     """Least squares on relative errors, from `start`. A 0-100% target is the index."""
+    from scipy.optimize import OptimizeResult, least_squares  # slow to import
+
     tranches = [target.tranche for target in targets]
     weights = np.where([target.is_upfront for target in targets], _UPFRONT_WEIGHT, 1.0)
     weights[[tranche.width == 1 for tranche in tranches]] = _INDEX_WEIGHT
@@ -46,7 +53,13 @@ def calibrate(
         low, high = LOG_BOUNDS[:, : len(first)]
         inside = np.clip(np.log(np.maximum(first, 1e-300)), low + 1, high - 0.1)
         return least_squares(
-            errors, inside, bounds=(low, high), diff_step=1e-6, ftol=1e-7, xtol=1e-7
+            errors,
+            inside,
+            bounds=(low, high),
+            diff_step=1e-6,
+            ftol=1e-7,
+            xtol=1e-7,
+            workers=_side_by_side,
         )
 
     best = search([start.lambda0, start.lambda1, start.lambda2])

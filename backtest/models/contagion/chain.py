@@ -243,7 +243,10 @@ def look_up(table: ValueTable, remaining: Array, defaults: Ints, level: Ints) ->
     for state in range(len(defaults)):
         if state < len(remaining):
             left = max(remaining[state], 0.0)
-            row = min(int(np.searchsorted(times, left, side="right")), len(times) - 1) - 1
+            row, beyond = 0, len(times) - 1
+            while beyond - row > 1:
+                middle = (row + beyond) // 2
+                row, beyond = (middle, beyond) if times[middle] <= left else (row, middle)
             share = (left - times[row]) / (times[row + 1] - times[row])
         for leg in range(len(out)):
             near = values[row, defaults[state], level[state], leg]

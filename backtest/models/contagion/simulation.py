@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from backtest.arrays import AnyArray, Array
-from backtest.compiled import inlined, kernel
+from backtest.compiled import inner, kernel
 from backtest.models.contagion.chain import Chain
 from backtest.models.contagion.tilt import Tilt, tilted, untilted
 from backtest.models.paths import Block, Draw
@@ -55,7 +55,7 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
     return Draw(factor, path, times[path, name], name, then, np.exp(log_weight))
 
 
-@inlined
+@inner
 def _hazard(integral: Array, count: int, terms: Terms, time: float) -> float:
     """One survivor's intensity, integrated from zero to `time` as if nothing ever changed."""
     cell = min(int(time * _CELLS_A_YEAR), integral.shape[1] - 2)
@@ -66,7 +66,7 @@ def _hazard(integral: Array, count: int, terms: Terms, time: float) -> float:
     )
 
 
-@kernel
+@inner
 def _crossing(
     integral: Array, count: int, terms: Terms, now: float, end: float, need: float
 ) -> float:

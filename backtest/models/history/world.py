@@ -128,14 +128,7 @@ class HistoryWorld(World):
         return self._curves(self.follower(cds.maturity, cds.since), states)
 
     def _curves(self, follower: Follower, states: States) -> Curves:
-        """States of one batch may fall on two dates, whose curves step at different times."""
-        curves = [follower.basket_curves(int(row)) for row in states.factor[0]]
-        if len(curves) == 1:
-            return curves[0]
-        steps = np.unique(np.concatenate([each.steps for each in curves]))
-        return Curves(
-            steps, np.concatenate([each.on_steps(steps).hazard for each in curves], axis=2)
-        )
+        return Curves.side_by_side([follower.basket_curves(int(row)) for row in states.factor[0]])
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         singly = [states] if len(states) == 1 else map(states.at, np.arange(len(states))[:, None])

@@ -13,11 +13,11 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.compiled import inner
-from backtest.pricing.copula.normal import EDGE, cdf_and_pdf
+from backtest.pricing.copula.normal import EDGE, cdf_and_pdf, exp
 from backtest.pricing.vectors import (
     LANES,
     Vector,
-    exp,
+    fused,
     gather,
     in_every_lane,
     lane_numbers,
@@ -128,7 +128,7 @@ def _tabulated(
     pace = step / spread
     u = (first * step - _REACH - mean) / spread
     # From node to node the density changes by a ratio, which itself changes by a constant.
-    weight = pace / _ROOT_TWO_PI * exp(-0.5 * u * u)
+    weight = pace / _ROOT_TWO_PI * exp(-0.5 * lesser(u * u, 1400.0))
     ratio = exp(-pace * (u + pace / 2))
     decay = math.exp(-pace * pace)
     value = in_every_lane(0.0)
@@ -137,8 +137,8 @@ def _tabulated(
         z = node * step - _REACH
         if math.isnan(values[node]):
             values[node] = _capped_count(names, cap, z) - cap * _cdf((z - centre) / _RAMP)
-        value += weight * values[node]
-        moment += weight * (values[node] * z)
+        value = fused(weight, values[node], value)
+        moment = fused(weight, values[node] * z, moment)
         weight *= ratio
         ratio *= decay
     width = math.sqrt(spread * spread + _RAMP * _RAMP)

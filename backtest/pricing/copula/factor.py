@@ -28,11 +28,11 @@ from backtest.pricing.copula.conditional import (
     add_uncapped_effects,
     condition_on,
 )
+from backtest.pricing.copula.normal import exp
 from backtest.pricing.recursion import add_names, is_negligible, layer_before, limit_reach
 from backtest.pricing.vectors import (
     LANES,
     Vector,
-    exp,
     greater,
     greatest_lane,
     in_every_lane,
@@ -45,6 +45,7 @@ from backtest.pricing.vectors import (
 
 _REACH = 7.0
 _NO_DEFAULT = -7.5  # a conditional threshold below this is a probability under 4e-14
+_FEW_POINTS = 32  # of the lattice, which are quicker to keep than to rule out
 _SURELY_CAPPED = 1e-13  # a chance of staying within the cap
 
 
@@ -115,7 +116,7 @@ def _set_date(room: Room, thresholds: Array, alive: Array, nodes: FactorNodes) -
 @inner
 def _recur(room: Room, places: int, points: int) -> tuple[int, int]:
     """Gives the layer of `room.density` that has the sum's distribution, and how far it reaches."""
-    limit_reach(room.chance, room.shape, places, points)
+    limit_reach(room.chance, room.shape, places, points, points <= _FEW_POINTS)
     store(room.density, (0, 0), 1.0)
     add_names(room.density, room.chance, room.shape, 0, places)
     return layer_before(room.density, places), room.shape.reach[places]

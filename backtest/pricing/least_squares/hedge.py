@@ -70,9 +70,11 @@ class HedgeProblem:
         damped = np.zeros(position.shape[::2], dtype=bool)
         if self.broad is None and position.shape[1] == 1:
             return Solution(position, damped)
-        too_large = by_name.is_levered(
-            chosen, weight, self.targets, position, variance, _MOST_LEVERAGE, _HARMLESS_LEG
-        )
+        too_large = damped.copy()
+        if max(position.max(), -position.min()) > _HARMLESS_LEG:
+            too_large = by_name.is_levered(
+                chosen, weight, self.targets, position, variance, _MOST_LEVERAGE, _HARMLESS_LEG
+            )
         for damping in _DAMPINGS:
             too_large |= self._breaks(limits, position)
             states = np.flatnonzero(too_large.any(axis=0))
