@@ -28,7 +28,7 @@ ContractIndex = Ints
 
 
 def column(values: Iterable[float]) -> Array:
-    """One value a row, shaped to broadcast along the states."""
+    """One value per row, shaped to broadcast along the states."""
     return np.array(list(values), dtype=float).reshape(-1, 1)
 
 

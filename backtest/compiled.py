@@ -82,7 +82,7 @@ def inner(function: Function) -> Function:
     It needs no entry from Python and counts no references, so it compiles quickly.
     """
     options = {"error_model": "numpy", "fastmath": False, "_nrt": False}
-    return cast(Function, register_jitable(**options)(function))
+    return register_jitable(**options)(function)
 
 
 _quota = cache(most_cores)

@@ -107,7 +107,7 @@ class Easels:
 def easels() -> Iterator[Easels | None]:
     """None where there is no second core, or little memory."""
     cores = min(most_cores(), int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
-    count = min(cores, _MOST_EASELS, free_memory() // _ROOM_PER_EASEL)
+    count = int(min(cores, _MOST_EASELS, free_memory() // _ROOM_PER_EASEL))
     if cores < 2 or count < 1:
         yield None
         return

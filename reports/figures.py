@@ -46,7 +46,7 @@ def _by_tranche(
 
 
 def dots(table: pl.DataFrame, series: str) -> Figure:
-    """RMS errors with their 95% intervals, a cluster a tranche and a dot for each of `series`."""
+    """RMS errors with their 95% intervals, a cluster per tranche, a dot for each of `series`."""
     table = cells.as_ranked(table)
     tranches = table["tranche"].unique(maintain_order=True).to_list()
     legend = style.looks(table[series].unique(maintain_order=True).to_list())

@@ -7,12 +7,10 @@ from backtest.store.run import SavedRun
 
 from . import style
 
-_TITLES = (
-    "Index spread, bp",
-    "Defaults",
-    "Live protection bought, per unit of tranche",
-    "Tranche plus hedge, % of notional",
-)
+_SPREAD = "Index spread, bp"
+_DEFAULTS = "Defaults"
+_POSITION = "Hedge, per unit of tranche"
+_GAINS = "Tranche plus hedge, % of notional"
 
 
 def story(run: SavedRun) -> Figure:
@@ -25,16 +23,20 @@ def story(run: SavedRun) -> Figure:
     where = f"{style.short(chosen['tranche'])} tranche"
     where += f", path {chosen['path']}" * (run.about["paths"] > 1)
     across = where if clock == "date" else f"Years ({where})"
-    figure, axes = style.panels(_TITLES, across, "", legend | {"tranche alone": alone}, left=0.6)
-    spread, defaults, position, gains = axes
     market = table.unique("time", keep="first").sort("time")
+    most_defaults = market["defaults"][-1]
+    titles = [_SPREAD, *[_DEFAULTS] * (most_defaults > 0), _POSITION, _GAINS]
+    figure, axes = style.panels(titles, across, "", legend | {"tranche alone": alone}, left=0.6)
+    spread, *_, position, gains = axes
     quoted = market.filter(market["index_spread"] > 0)  # a matured or wiped-out index has none
     spread.plot(quoted[clock], 1e4 * quoted["index_spread"], color=style.INK, linewidth=1.1)
     if len(quoted) and quoted["index_spread"].to_numpy().max() > 20 * quoted["index_spread"][0]:
         style.logarithmic(spread.yaxis, 1e4 * quoted["index_spread"])
-    defaults.step(market[clock], market["defaults"], where="post", color=style.INK)
-    defaults.set_ylim(-0.04 * (most := max(market["defaults"][-1], 1)), 1.06 * most)
-    defaults.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    if most_defaults:
+        defaults = axes[titles.index(_DEFAULTS)]
+        defaults.step(market[clock], market["defaults"], where="post", color=style.INK)
+        defaults.set_ylim(-0.04 * most_defaults, 1.06 * most_defaults)
+        defaults.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     for label, look in legend.items():
         rows = table.filter(strategy=label)
         position.step(rows[clock][:-1], rows["position"][:-1], where="post", linewidth=1.1, **look)

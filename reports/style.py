@@ -132,7 +132,7 @@ def panels(
     left: float = 0.8,
     between: float = 0.6,
 ) -> tuple[Figure, list[Axes]]:
-    """A panel a title under one legend, with the axes named once."""
+    """A panel per title under one legend, with the axes named once."""
     columns = columns or (2 if len(titles) == 4 else min(len(titles), 3))
     rows, height = math.ceil(len(titles) / columns), max(3.2 * (len(titles) <= 2), height)
     per_row = max(int(WIDTH / (0.65 + 0.07 * max((len(short(k)) for k in legend), default=1))), 1)

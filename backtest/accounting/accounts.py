@@ -13,8 +13,8 @@ from backtest.accounting.hedge_error import Item, error
 from backtest.arrays import AnyArray, Array
 from backtest.compiled import contracted, kernel
 
-_DATES_A_PASS = 4  # the kernels below add so many dates in one pass over the paths
-_DATES_WAITING = 4 * _DATES_A_PASS
+_DATES_PER_PASS = 4  # the kernels below add so many dates in one pass over the paths
+_DATES_WAITING = 4 * _DATES_PER_PASS
 
 
 class DateSum(IntEnum):
@@ -105,7 +105,7 @@ class SharedAccounts:
     def _hand_out(self) -> None:
         dates = len(self._first_moves) - 1
         self._move_of_path[dates:] = 0
-        moves = self._move_of_path[: -(-dates // _DATES_A_PASS) * _DATES_A_PASS]
+        moves = self._move_of_path[: -(-dates // _DATES_PER_PASS) * _DATES_PER_PASS]
         for item, add in _HOW_TO_ADD.items():
             if any(entries[item].any() for entries in self._waiting):
                 add(self._by_path[item], self._entries(item), moves)
@@ -156,10 +156,10 @@ def _add(totals: Array, entries: Array, moves: AnyArray) -> None:
     for hedge in range(len(totals)):
         own = totals[hedge]
         entry = entries[hedge]
-        for date in range(0, len(moves), _DATES_A_PASS):
+        for date in range(0, len(moves), _DATES_PER_PASS):
             for path in range(len(own)):
                 total = own[path]
-                for offset in range(_DATES_A_PASS):
+                for offset in range(_DATES_PER_PASS):
                     total += entry[moves[date + offset, path]]
                 own[path] = total
 
@@ -202,7 +202,7 @@ def _add_with_squares(totals: Array, entries: Array, moves: AnyArray, weight: Ar
     for hedge in range(len(totals)):
         own = totals[hedge]
         entry = entries[hedge]
-        for date in range(0, len(moves), _DATES_A_PASS):
+        for date in range(0, len(moves), _DATES_PER_PASS):
             # Four sums by name, so that they stay in registers.
             first = second = third = fourth = 0.0
             for path in range(len(own)):

@@ -66,8 +66,9 @@ def explain(passages: Sequence[Passage]) -> Array:
     for (maturity, since), rows, contracts in _by_terms(ledger.contracts):
         places = np.flatnonzero(has_moved & (times < maturity - SAME_TIME))
         if len(places):
-            moves = _Moves(ledger.world, contracts, since, [passages[each] for each in places])
-            found[:, rows[:, None], places] += ledger.discount(times[places]) * moves.by_driver()
+            moved = [passages[each] for each in places.tolist()]
+            changes = _Revaluation(ledger.world, contracts, since, moved).by_driver()
+            found[:, rows[:, None], places] += ledger.discount(times[places]) * changes
     # An index with quotes of its own is worth what its names are, and its basis.
     indices = len(ledger.contracts.tranches) + np.flatnonzero(ledger.contracts.name_of_cds < 0)
     so_far = found[Driver.INDEX_MOVE : Driver.BASIS + 1, indices].sum(axis=0)
@@ -87,18 +88,18 @@ def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints,
     ]
 
 
-class _Market(NamedTuple):
+class _MarkInputs(NamedTuple):
     """What marks some contracts, with a state for each passage."""
 
     names: Curves
     scale: Array  # (passages,): of the names' hazards, to fit the index
     ends: Array  # (2, tranches, passages): the correlations at attachment and at detachment
 
-    def times(self, multiple: Array | float) -> "_Market":
+    def times(self, multiple: Array | float) -> "_MarkInputs":
         return self._replace(names=self.names.with_hazard(self.names.hazard * multiple))
 
 
-class _Moves:
+class _Revaluation:
     """Contracts of one maturity, all tranches or all CDS, revalued at the passages' ends.
 
     The names that default in a passage are still alive here.
@@ -147,7 +148,7 @@ class _Moves:
             world.conventions, world.pool, curves, self._maturity, states, world.copula
         )
 
-    def _market(self, factors: Sequence[AnyArray]) -> _Market:
+    def _market(self, factors: Sequence[AnyArray]) -> _MarkInputs:
         tranches = self._contracts.tranches
         names = []
         scales = []
@@ -161,7 +162,7 @@ class _Moves:
             if tranches:
                 found = marks.correlations(self._basket(marks.names, state), tranches)
                 ends[:, :, place] = found.attach[:, 0], found.detach[:, 0]
-        return _Market(Curves.side_by_side(names), np.array(scales), ends)
+        return _MarkInputs(Curves.side_by_side(names), np.array(scales), ends)
 
     def _name_legs(self, curves: Curves) -> Legs:
         severity = 1 - self._world.pool.recoveries
@@ -171,7 +172,7 @@ class _Moves:
         held = self._world.pool.weights[:, None] * self._states.alive
         return pool_legs(self._name_legs(curves), held).par_spread[0]
 
-    def _values(self, market: _Market) -> Array:
+    def _values(self, market: _MarkInputs) -> Array:
         """(contracts, passages). Single names are not scaled to the index."""
         contracts = self._contracts
         scaled = market.times(market.scale).names

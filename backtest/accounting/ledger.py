@@ -28,7 +28,7 @@ from backtest.pricing.legs import Legs
 class Moves:
     """Moves of the market from some states up to one date.
 
-    The arrays have an entry a move, but for `flows`, which has one for each move that is `hit`.
+    The arrays have an entry per move, but for `flows`, which has one for each move that is `hit`.
     """
 
     origin: Lookup  # the state that each starts from

@@ -1,22 +1,31 @@
 """Compiling on the other cores, since numba compiles on one.
 
-At the first kernel that the cache lacks, helper processes run tiny scenarios of the kinds that the
+At the first kernel that the cache lacks, helper processes work tiny cases of the kinds that the
 run will meet later. They leave their kernels in the cache, where it then finds them.
 """
 
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numba.core import event
 
 import backtest
 from backtest.cli.output import tell
 from backtest.compiled import thread_count
+from backtest.contracts.instruments import Tranche
+from backtest.contracts.pool import Pool
+from backtest.contracts.rates import DiscountCurve
+from backtest.contracts.schedule import Conventions
 from backtest.machine import free_memory
+from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.implied import implied_correlations
+from backtest.pricing.curves import Curves
 from backtest.scenario.document import Document
 
 _HELPER_BYTES = 600 * 2**20
@@ -24,20 +33,37 @@ _TRANCHES = [
     {"attach": 0, "detach": 0.2, "maturity": 1},
     {"attach": 0.2, "detach": 0.4, "maturity": 1},
 ]
-_COPULA = {"kind": "gaussian-copula", "correlation": 0.3}
 _CHAIN = {"kind": "local-intensity", "intensity": 0.1}
 _CHAIN |= {"factor_levels": [1, 2], "factor_start": 1, "factor_jump_rate": 1}
-_COSTS = {"index_half_spread": 1e-4}
-_DELTA = {"model": _COPULA, "strategy": [{"kind": "copula-delta"}]}
-_EXERCISES: dict[str, dict[str, Any]] = {
-    "equal names": _DELTA | {"pool": {"size": 4, "spread": 0.05}},
-    "unequal names": _DELTA | {"pool": {"size": 2, "hazard": [0.05, 0.1]}},
-    "paths": {"model": _CHAIN, "strategy": [{"kind": "vod"}], "costs": _COSTS},
-    "exact": {
+
+
+def _copula(hazards: list[float]) -> None:
+    """A run meets plain prices first, and compiles those itself."""
+    curves = Curves.flat(np.array(hazards))
+    basket = Basket.today(Conventions(DiscountCurve.flat(0.0)), Pool.equal(2, 0.4), curves, 1.0)
+    tranches = [Tranche(0.0, 0.2, 1.0)]
+    legs = basket.risks(tranches, Correlations.flat(0.3, 1)).legs
+    if basket.has_equal_names:  # as in the worlds where hedgers imply correlations
+        implied_correlations(basket, tranches, legs.protection, compound=False)
+
+
+def _run(strategies: list[dict[str, Any]], exact: bool) -> None:
+    data = {
+        "pool": {"size": 4},
         "model": _CHAIN,
-        "strategy": [{"kind": "cost-optimal", "risk_aversion": 1}, {"kind": "vod"}],
-        "costs": _COSTS,
-    },
+        "tranche": _TRANCHES,
+        "costs": {"index_half_spread": 1e-4},
+        "simulation": {"paths": 100, "rebalance": 2, "exact": exact},
+        "strategy": strategies,
+    }
+    backtest.run(backtest.Scenario(data))
+
+
+_EXERCISES: dict[str, Callable[[], None]] = {
+    "equal names": partial(_copula, [0.05]),
+    "unequal names": partial(_copula, [0.05, 0.1]),
+    "paths": partial(_run, [{"kind": "vod"}], False),
+    "exact": partial(_run, [{"kind": "cost-optimal", "risk_aversion": 1}, {"kind": "vod"}], True),
 }
 
 
@@ -45,19 +71,14 @@ def _needed_later(scenario: Document) -> list[str]:
     """The last first, so that helpers and run meet in the middle."""
     spec = scenario.spec
     has_copula = any("copula" in each.kind for each in spec.strategy)
-    has_names = spec.pool.file is not None or isinstance(spec.pool.hazard, list)
+    pool = spec.pool
+    has_names = pool.file is not None or isinstance(pool.hazard or pool.spread, list)
     needs = {
         "exact": spec.simulation.exact,
         "unequal names" if has_names else "equal names": has_copula,
         "paths": True,
     }
     return [name for name, is_needed in needs.items() if is_needed]
-
-
-def _exercise(name: str) -> None:
-    simulation = {"paths": 100, "rebalance": 2, "exact": name == "exact"}
-    data = {"pool": {"size": 4}, "tranche": _TRANCHES, "simulation": simulation} | _EXERCISES[name]
-    (backtest.hedge if data["model"] is _COPULA else backtest.run)(backtest.Scenario(data))
 
 
 class _Starter(event.Listener):
@@ -100,4 +121,4 @@ def compiling_together(scenario: Document) -> Iterator[None]:
 
 if __name__ == "__main__":
     for each in sys.argv[1:]:
-        _exercise(each)
+        _EXERCISES[each]()

@@ -2,7 +2,7 @@
 
 from datetime import date, timedelta
 
-DAYS_A_YEAR = 365.0
+DAYS_PER_YEAR = 365.0
 _SEMIANNUAL_ROLL_FROM = date(2015, 12, 20)
 
 

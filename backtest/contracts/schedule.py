@@ -19,7 +19,7 @@ SAME_TIME = 1e-9
 
 
 class Schedule(NamedTuple):
-    """A contract's life, cut wherever a coupon period or a forward rate ends. One entry a piece."""
+    """A contract's life, cut where a coupon period or a forward rate ends: an entry per piece."""
 
     edges: Array  # one more than the pieces, from zero to maturity
     forward: Array
@@ -47,11 +47,11 @@ class Conventions:
 
     def time_of(self, day: date) -> float:
         assert self.origin is not None
-        return (day - self.origin).days / calendar.DAYS_A_YEAR
+        return (day - self.origin).days / calendar.DAYS_PER_YEAR
 
     def date_of(self, time: float) -> date:
         assert self.origin is not None
-        return self.origin + timedelta(days=round(time * calendar.DAYS_A_YEAR))
+        return self.origin + timedelta(days=round(time * calendar.DAYS_PER_YEAR))
 
     def describe(self, time: float) -> str:
         return f"year {time:.6g}" if self.origin is None else str(self.date_of(time))
@@ -112,7 +112,7 @@ def _periods(conventions: Conventions, maturity: float) -> tuple[Array, Array]:
 @lru_cache(maxsize=1024)
 def _schedule(conventions: Conventions, maturity: float) -> Schedule:
     curve, periodic = conventions.curve, not conventions.continuous
-    day_count = 1.0 if conventions.origin is None else calendar.DAYS_A_YEAR / 360
+    day_count = 1.0 if conventions.origin is None else calendar.DAYS_PER_YEAR / 360
     bounds, paid = _periods(conventions, maturity)
     edges = np.unique(np.clip(np.concatenate([bounds, curve.starts]), 0.0, maturity))
     period = np.searchsorted(bounds, edges[:-1], side="right") - 1

@@ -59,7 +59,7 @@ class Block:
 
 
 class Draw(NamedTuple):
-    """What a world draws for a block. Deaths are listed by path, then time, one row a name."""
+    """What a world draws for a block. Deaths are listed by path, then time, one row per name."""
 
     factor: AnyArray  # (dates, factors, paths)
     path: Ints

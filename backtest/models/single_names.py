@@ -20,7 +20,7 @@ class SpreadShock(NamedTuple):
     """One shock to a group's intensity; or, with no group, one to each name's own."""
 
     group: int | None
-    legs: Sequence[Legs]  # what it adds to each name's, one a maturity
+    legs: Sequence[Legs]  # what it adds to each name's, one per maturity
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class NameValues:
     contracts: Contracts
     pool: Pool
     alive: Bools
-    legs: Sequence[Legs]  # one a maturity, each (names, states or 1)
+    legs: Sequence[Legs]  # one per maturity, each (names, states or 1)
 
     def _by_cds(self, values: Sequence[Array]) -> Array:
-        """From a table a maturity to a row a CDS."""
+        """From a table per maturity to a row per CDS."""
         live = np.empty((len(values), *self.alive.shape))
         for table, into in zip(values, live, strict=True):
             np.multiply(table, self.alive, out=into)

@@ -17,7 +17,7 @@ from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.paths import Block
 
-_STEPS_A_YEAR = 52
+_STEPS_PER_YEAR = 52
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class SquareRoot:
         return self.reversion * self.mean * b + self.start * growth + from_jumps
 
     @property
-    def nodes_a_year(self) -> int:
+    def nodes_per_year(self) -> int:
         """Quadrature nodes enough to follow the fastest reversion."""
         fastest = np.sqrt(self.reversion**2 + 2 * self.volatility**2).max()
         return 4 * min(max(math.ceil(fastest), 1), 16)
@@ -188,7 +188,7 @@ class Trajectories(NamedTuple):
 
 
 def weekly_nodes(horizon: float) -> Array:
-    return np.arange(math.ceil(horizon * _STEPS_A_YEAR - SAME_TIME) + 1) / _STEPS_A_YEAR
+    return np.arange(math.ceil(horizon * _STEPS_PER_YEAR - SAME_TIME) + 1) / _STEPS_PER_YEAR
 
 
 def brownian_steps(block: Block, dates: Array, names: int) -> tuple[Array, Array, Ints]:
@@ -200,13 +200,13 @@ def brownian_steps(block: Block, dates: Array, names: int) -> tuple[Array, Array
     weekly = weekly_nodes(block.horizon)
     normals = block.stream(1).standard_normal((block.size, len(weekly) - 1, names))
     normals = np.ascontiguousarray(normals.transpose(1, 2, 0))
-    weeks = dates * _STEPS_A_YEAR
-    extra = dates[np.abs(weeks - np.round(weeks)) > SAME_TIME * _STEPS_A_YEAR]
+    weeks = dates * _STEPS_PER_YEAR
+    extra = dates[np.abs(weeks - np.round(weeks)) > SAME_TIME * _STEPS_PER_YEAR]
     nodes = np.union1d(weekly, extra)
     if len(extra):
         week = np.searchsorted(weekly, nodes[:-1], side="right") - 1
         first = np.searchsorted(nodes, weekly[:-1])
-        root = np.sqrt(np.diff(nodes) * _STEPS_A_YEAR)[:, None, None]
+        root = np.sqrt(np.diff(nodes) * _STEPS_PER_YEAR)[:, None, None]
         free = block.stream(2).standard_normal((len(week), names, block.size))
         normals = free + root * (normals - np.add.reduceat(root * free, first, axis=0))[week]
     return nodes, normals, np.searchsorted(nodes, dates - SAME_TIME)

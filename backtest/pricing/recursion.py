@@ -61,7 +61,7 @@ def upper_share(amounts: Array) -> Array:
 def vectors(*shape: int) -> Array:
     """Room for a vector at each place: (*shape, lanes). None straddles two lines of the cache."""
     room = np.empty((math.prod(shape) + 1) * LANES)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(room)) // room.itemsize % LANES
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) // room.itemsize % LANES
     return room[start : start - LANES].reshape(*shape, LANES)
 
 

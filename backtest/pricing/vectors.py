@@ -10,15 +10,18 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 
 Vector = Any
 _Emit = Callable[..., ir.Value]
 """Takes LLVM's builder and some vectors."""
+
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+"""Callers leave out the first argument, `typing`, which numba supplies."""
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WHOLES = ir.VectorType(ir.IntType(32), LANES)
@@ -166,8 +169,8 @@ def greatest_lane(typing: Any, vector: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
     kind, index_kind = signature.args[:2]
-    if isinstance(index_kind, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
+    if isinstance(index_kind, types.Tuple | types.UniTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind.types, strict=True))
     else:
         given = [(values[1], index_kind)]
     index = [context.cast(builder, *each, types.intp) for each in given]

@@ -31,7 +31,7 @@ _ROW_BYTES = 68  # of the per-path table on disk, at most
 
 
 class Parts:
-    """`paths` receives the per-path table, a file a chunk, and `work` the rest."""
+    """`paths` receives the per-path table, a file per chunk, and `work` the rest."""
 
     def __init__(self, setup: Setup, strategies: Strategies, paths: Path, work: Path) -> None:
         self.setup = setup
@@ -115,7 +115,7 @@ class Parts:
             )
             for (tranche, hedger), totals in sorted(part.totals.items())
         ]
-        # A row group a hedge lets a reader fetch one hedge and skip the rest.
+        # A row group per hedge lets a reader fetch one hedge and skip the rest.
         with whole(self.files[number]) as file:
             write_parquet(pl.concat(frames), file, max(len(part.number), 500))
 

@@ -1,13 +1,8 @@
 """A 3-7% tranche on 125 unequal names at two base correlations and 20 dates, beside FinancePy."""
 
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 from measure import best_time, line
+from peers import CASE, ask
 from scipy.special import ndtr, ndtri
 
 from backtest.contracts.instruments import Tranche
@@ -17,19 +12,8 @@ from backtest.contracts.schedule import Conventions
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.curves import Curves
 
-BASES = ((0.03, 0.3), (0.07, 0.45))
+BASES = CASE["bases"]
 ENOUGH = 1e-6  # of tranche notional: an error that either side may leave
-HERE = Path(__file__).resolve().parent
-
-
-def peer_python():
-    if given := os.environ.get("FINANCEPY_PYTHON"):
-        return given
-    python = HERE.parents[1] / "build" / "financepy" / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "financepy"], check=True)
-    return python
 
 
 def converged(probability, strike, rho, unit):
@@ -45,19 +29,12 @@ def converged(probability, strike, rho, unit):
 
 
 def against_financepy():
-    hazards = np.exp(np.random.default_rng(0).normal(np.log(0.01), 0.8, 125))
+    hazards = np.array(CASE["hazards"])
     pool, tranche = Pool.equal(125, 0.4), Tranche(0.03, 0.07, 5.0, 0.02)
     market = (Conventions(DiscountCurve.flat(0.03)), pool, Curves.flat(hazards), 5.0)
     ends = Correlations(*(np.array([[rho]]) for _, rho in BASES), np.ones((1, 1), dtype=bool))
     probability = Basket.today(*market).inputs.probability[0, 1:]
-    case = {"survival": (1 - probability).tolist(), "recovery": 0.4, "bases": BASES}
-    answer = subprocess.run(
-        [peer_python(), HERE / "peer.py"],
-        input=json.dumps(case),
-        text=True,
-        capture_output=True,
-        check=True,
-    )
+    answer = ask("financepy", survival=(1 - probability).tolist())
     price = best_time(lambda: Basket.today(*market).legs([tranche], ends), 200)
     risks = best_time(lambda: Basket.today(*market).risks([tranche], ends), 100)
 
@@ -66,7 +43,7 @@ def against_financepy():
     error = np.abs(ours - exact).max() / tranche.width
     theirs = {
         nodes: (seconds, np.abs(np.array(losses)[:, -1] - exact).max() / tranche.width)
-        for nodes, (seconds, losses) in json.loads(answer.stdout.splitlines()[-1]).items()
+        for nodes, (seconds, losses) in answer.items()
     }
     bar = max(error, ENOUGH, 1.5 * min(miss for _, miss in theirs.values()))
     nodes, (seconds, miss) = next(each for each in theirs.items() if each[1][1] <= bar)

@@ -1,18 +1,27 @@
-"""The price that a user asks for: a 3-7% tranche on 125 unequal names."""
+"""The price that a user asks for, beside the public calls of ORE and FinancePy."""
 
-import numpy as np
 from measure import best_time, line
+from peers import CASE, ask
 
 import backtest
 
+AGREED = 5e-4  # of notional, which leaves room for their calendars and midpoint rules
+
 
 def public_price():
-    hazards = np.exp(np.random.default_rng(0).normal(np.log(0.01), 0.8, 125))
+    (attach, lower), (detach, upper) = CASE["bases"]
     data = {
-        "market": {"rate": 0.03},
-        "pool": {"size": 125, "hazard": hazards.tolist()},
-        "model": {"kind": "gaussian-copula", "correlation": {"3%": 0.3, "7%": 0.45}},
-        "tranche": [{"attach": 0.03, "detach": 0.07, "coupon": 0.02}],
+        "market": {"rate": CASE["rate"]},
+        "pool": {"size": 125, "hazard": CASE["hazards"], "recovery": CASE["recovery"]},
+        "model": {"kind": "gaussian-copula", "correlation": {"3%": lower, "7%": upper}},
+        "tranche": [{"attach": attach, "detach": detach, "coupon": CASE["coupon"]}],
     }
-    seconds = best_time(lambda: backtest.price(backtest.Scenario(data)), 10)
-    line("backtest.price, with its compound correlations", 1e3 * seconds, "ms", most=15)
+    upfront = backtest.price(backtest.Scenario(data))["upfront"][0]
+    ours = best_time(lambda: backtest.price(backtest.Scenario(data)), 20)
+    line("backtest.price, with its compound correlations", 1e3 * ours, "ms", most=15)
+    for name, peer in (("ORE", "ore"), ("FinancePy", "financepy")):
+        seconds, value = ask(peer)
+        assert abs(value - upfront) < AGREED, f"{name} gives {value}, and we {upfront}"
+        gap = 1e4 * (value - upfront)
+        line(f"{name}, from the quotes ({gap:+.1f} bp off)", 1e3 * seconds, "ms")
+        line("its time over ours", seconds / ours, "×")

@@ -15,6 +15,7 @@ from copula import against_financepy
 from fits import fits, refits
 from measure import SHARED, best_time, best_times, command, line, once, settings
 from public_price import public_price
+from released import released
 from solving import exact
 
 import backtest
@@ -46,7 +47,7 @@ def contagion():
     loop = fused.prepared(setup.world, setup.tranches, np.arange(261) / 52)
     runs = [partial(backtest.run, CONTAGION.set({"simulation.paths": n})) for n in (10**5, 500_000)]
     few, many, yardstick = best_times([*runs, partial(loop, 400_000)])
-    line("fused loop, a path, date and hedge", yardstick / 400_000 / 260 / 20 * 1e9, "ns")
+    line("fused loop, per path, date and hedge", yardstick / 400_000 / 260 / 20 * 1e9, "ns")
     line("fused loop's RMS error, risk-minimizing on 0-3%", 100 * loop(100_000)[:, 15].std(), "%")
     line("time for 400,000 more paths over the fused loop's", (many - few) / yardstick, "×", most=2)
 
@@ -181,6 +182,7 @@ def importance():
 
 ALL = (
     startup,
+    released,
     contagion,
     example,
     copula,

@@ -91,9 +91,9 @@ def test_kernels_are_cached_for_the_user_where_the_install_folder_cannot_be_writ
     shutil.copytree(
         ROOT / "backtest", "site/backtest", ignore=shutil.ignore_patterns("__pycache__")
     )
-    Path("site/backtest/pricing/__pycache__").touch()
-    code = "from backtest.pricing.roots import first_guess as f; f((0., -1., 1., 1.));"
-    code += "print(len(f.stats.cache_hits))"
+    Path("site/backtest/engine/step/__pycache__").touch()
+    code = "import numpy; from backtest.engine.step.asking import _is_sane as f;"
+    code += "f(numpy.ones((1, 1, 1))); print(len(f.stats.cache_hits))"
     variables = os.environ | {"XDG_CACHE_HOME": str(Path("cache").resolve())}
     variables.pop("NUMBA_CACHE_DIR", None)
     hits = [python("-c", code, cwd="site", env=variables).stdout for _ in range(2)]

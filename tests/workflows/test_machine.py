@@ -120,3 +120,18 @@ def test_csv_is_utf_8_on_any_console(saved):
     variables = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = python("-m", "backtest", "price", file, "--format=csv", env=variables, encoding="utf-8")
     assert "\nΔ€," in done.stdout
+
+
+def test_work_spread_from_within_spread_work_is_all_done():
+    """In a process of its own, since threads that wait for one another would never end."""
+    code = """
+from backtest.compiled import across_cores, map_across_cores, taking_turns
+def outer(place):
+    done = []
+    with taking_turns():
+        across_cores(lambda first, stride: done.extend(range(first, 10, stride)), 10, 1)
+    return sum(done)
+print(map_across_cores(outer, range(4)))
+"""
+    variables = os.environ | {"NUMBA_NUM_THREADS": "2"}
+    assert python("-c", code, env=variables, timeout=120).stdout == "[45, 45, 45, 45]\n"

@@ -21,7 +21,7 @@ from backtest.models.square_root import SquareRoot
 
 _POINTS = 64  # even in √λ, where the solution is smooth
 _FATAL = 8.0  # a name survives the top of the grid with a chance of about exp(−8), at most
-_STEPS_A_NODE = 8
+_STEPS_PER_NODE = 8
 _IMPLICIT = 0.5 + math.sqrt(3) / 6
 
 
@@ -106,11 +106,11 @@ class JointSurvival:
             along, across = at[0] @ w, w @ at[1].T
             return along, across, along + across + cross * (at[2] @ (1 + w) @ at[3].T)
 
-        nodes = max(math.ceil(horizon * process.nodes_a_year * 2), 8)
-        step = horizon / (nodes * _STEPS_A_NODE)
+        nodes = max(math.ceil(horizon * process.nodes_per_year * 2), 8)
+        step = horizon / (nodes * _STEPS_PER_NODE)
         implicit, w = _IMPLICIT * step, np.zeros((_POINTS, _POINTS))
         saved, now = [w], operators(0.0)
-        for count in range(1, nodes * _STEPS_A_NODE + 1):  # Hundsdorfer and Verwer's ADI scheme
+        for count in range(1, nodes * _STEPS_PER_NODE + 1):  # Hundsdorfer and Verwer's ADI scheme
             then = operators(count * step)
             left, right = (np.linalg.inv(one - implicit * own) for own in then[:2])
             along, across, before = parts(now, w)
@@ -119,7 +119,7 @@ class JointSurvival:
             along, across, after = parts(then, guess)
             explicit += step * (after - before) / 2
             w, now = (left @ (explicit - implicit * along) - implicit * across) @ right.T, then
-            if count % _STEPS_A_NODE == 0:
+            if count % _STEPS_PER_NODE == 0:
                 saved.append(w)
         return cls(process, grids, (d1, d2), CubicSpline(np.linspace(0, horizon, nodes + 1), saved))
 

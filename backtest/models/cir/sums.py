@@ -85,7 +85,7 @@ def _figures(recipe: Recipe, sums: Array, pattern: Ints, out: Array, start: int)
 
 @contracted
 def _combine(scale: Array, rows: Array, out: Array) -> None:
-    """Add Σ scale × row to `out`, four rows a pass. Three zeros pad `scale`."""
+    """Add Σ scale × row to `out`, four rows per pass. Three zeros pad `scale`."""
     for at in range(0, len(scale) - 3, 4):
         a, b, c, d = scale[at], scale[at + 1], scale[at + 2], scale[at + 3]
         for lane in range(len(out) if a or b or c or d else 0):

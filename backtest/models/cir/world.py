@@ -53,7 +53,7 @@ class CirWorld(World):
         key = (maturity, float(time[0]))
         if len(time) == 1 and key in self._shared_nodes:
             return self._shared_nodes[key]
-        grid = time_grid(self.conventions, maturity, time, self.process.nodes_a_year)
+        grid = time_grid(self.conventions, maturity, time, self.process.nodes_per_year)
         spans = grid.times - grid.times[0]
         immediate = np.zeros_like(spans)
         immediate[0] = time < maturity

@@ -62,13 +62,13 @@ class _Lanes(NamedTuple):
 
     node: Vector
     state: Vector
-    count: int
+    filled: int
     first: int  # among the pairs of a tile, which go node by node
     start: int  # the tile's first state
     width: int
 
 
-class _Room(NamedTuple):
+class _Scratch(NamedTuple):
     """By a name's place in the recursion."""
 
     upper: Array  # (places,): the share of its amount that goes to the higher lattice point
@@ -88,7 +88,7 @@ def expect(problem: Problem, recursion: Recursion, by_term: Array, effects: Arra
     amounts = problem.amounts[recursion.names]
     shape = outcomes(amounts, amounts)
     points = min(int(problem.strikes[1].max()) + 1, int(shape.reach[-1]))
-    room = _Room(
+    room = _Scratch(
         upper=upper_share(amounts),
         shape=shape,
         chance=vectors(len(amounts), 3),
@@ -102,7 +102,7 @@ def expect(problem: Problem, recursion: Recursion, by_term: Array, effects: Arra
 
 @kernel
 def _expect(
-    problem: Problem, recursion: Recursion, room: _Room, by_term: Array, effects: Array
+    problem: Problem, recursion: Recursion, room: _Scratch, by_term: Array, effects: Array
 ) -> None:
     _, layers, nodes, states = by_term.shape
     for start in range(0, states, _TILE):
@@ -141,13 +141,13 @@ def _first_names(table: Array, lanes: _Lanes) -> Vector:
 
 
 @inner
-def _points(problem: Problem, lanes: _Lanes, room: _Room, layer: int) -> int:
+def _points(problem: Problem, lanes: _Lanes, room: _Scratch, layer: int) -> int:
     highest = greatest_lane(gather(problem.strikes[1, layer], lanes.state))
     return min(int(highest) + 1, room.payoff.shape[1])
 
 
 @inner
-def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room) -> None:
+def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Scratch) -> None:
     """Of each name's default by its own shock."""
     survival = problem.survival
     start = _first_names(survival, lanes)
@@ -176,7 +176,7 @@ def _put_spread(low: Vector, high: Vector, point: int) -> Vector:
 
 @inner
 def _sweep_forward(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room, by_term: Array
+    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Scratch, by_term: Array
 ) -> None:
     """Add the names, and read off each term's layers on the way."""
     store(room.density, (0, 0), 1.0)
@@ -193,14 +193,14 @@ def _sweep_forward(
             for point in range(min(room.shape.reach[stop], int(greatest_lane(high)) + 1)):
                 expected -= _put_spread(low, high, point) * load(room.density, (reached, point))
             store(room.result, 0, expected)
-            for lane in range(lanes.count):
+            for lane in range(lanes.filled):
                 node, state = divmod(lanes.first + lane, lanes.width)
                 by_term[term, layer, node, lanes.start + state] = room.result[lane]
 
 
 @inner
 def _sweep_back(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room, layer: int
+    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Scratch, layer: int
 ) -> None:
     """Fill `given` with the layer's value given each name's outcome, up to a constant."""
     payoff = room.payoff
@@ -228,14 +228,19 @@ def _add_by_state(into: Array, lanes: _Lanes, within: int, values: Vector, resul
         store(into, lanes.start + within, load(into, lanes.start + within) + values)
         return
     store(result, 0, values)
-    for lane in range(lanes.count):
+    for lane in range(lanes.filled):
         into[lanes.start + within] += result[lane]
         within = within + 1 if within + 1 < lanes.width else 0
 
 
 @inner
 def _add_effects(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Room, layer: int, effects: Array
+    problem: Problem,
+    recursion: Recursion,
+    lanes: _Lanes,
+    room: _Scratch,
+    layer: int,
+    effects: Array,
 ) -> None:
     """A default now matters only where the name would otherwise have survived."""
     within = lanes.first % lanes.width

@@ -1,7 +1,7 @@
 """Conditioning on which groups have defaulted.
 
 Given the union of the groups that have fired, its names are dead and the rest are independent, so
-an expectation is a sum of terms, one a union. Nested groups have m + 1 unions, and one recursion
+an expectation is a sum of terms, one per union. Nested groups have m + 1 unions, and one recursion
 passes through them all if it adds the outermost names first. Overlapping groups have up to 2^m,
 each with a recursion of its own.
 """

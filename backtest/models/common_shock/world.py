@@ -96,7 +96,7 @@ class CommonShockWorld(World):
 
     def _outlook(self, maturity: float, states: States) -> Outlook:
         size = self.pool.size
-        per_year = 4 if self.factors is None else self.factors.process.nodes_a_year
+        per_year = 4 if self.factors is None else self.factors.process.nodes_per_year
         grid = time_grid(self.conventions, maturity, states.time, per_year)
         now = grid.times[0]
         multiple = self._multiple(states)

@@ -102,7 +102,7 @@ def _steps(
     return _Steps(lengths, times, discount * is_running / today, premium / today)
 
 
-class Slopes(NamedTuple):
+class ValueSlopes(NamedTuple):
     """Derivatives of each value."""
 
     local: Array  # (steps, 2, counts, tranches): in the local rates
@@ -138,9 +138,9 @@ class ChainPricer:
         """
         return _backward(self._steps, by_level, local, self.payment, self._coupon)
 
-    def slopes(self, by_level: ByLevel, local: Array, stages: Array, level: int) -> Slopes:
+    def slopes(self, by_level: ByLevel, local: Array, stages: Array, level: int) -> ValueSlopes:
         """Of the values now, with no further default and the factor at `level`."""
-        return Slopes(*_forward(self._steps, by_level, local, self.payment, stages, level))
+        return ValueSlopes(*_forward(self._steps, by_level, local, self.payment, stages, level))
 
 
 @kernel

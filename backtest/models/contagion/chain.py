@@ -236,7 +236,7 @@ def _backward(
 
 @kernel
 def look_up(table: ValueTable, remaining: Array, defaults: Ints, level: Ints) -> Array:
-    """The table's legs (legs, states), linear in time; `remaining` is one a state, or one."""
+    """The table's legs (legs, states), linear in time; `remaining` is one per state, or one."""
     times, values = table
     out = np.empty((values.shape[3], len(defaults)))
     row, share = 0, 0.0

@@ -14,7 +14,7 @@ from backtest.models.contagion.chain import Chain
 from backtest.models.contagion.tilt import Tilt, tilted, untilted
 from backtest.models.paths import Block, Draw
 
-_CELLS_A_YEAR = 730  # the threshold moves the intensity by about 0.03% in a cell
+_CELLS_PER_YEAR = 730  # the threshold moves the intensity by about 0.03% in a cell
 
 Terms = tuple[float, float]
 """The base rate and the scale at one level of the factor."""
@@ -23,10 +23,10 @@ Terms = tuple[float, float]
 @lru_cache(maxsize=8)
 def _integrated_local(chain: Chain, size: int, horizon: float) -> Array:
     """∫ local dt for each number of defaults, at the edges of equal cells."""
-    cells = int(np.ceil(horizon * _CELLS_A_YEAR))
-    middles = (np.arange(cells) + 0.5) / _CELLS_A_YEAR
+    cells = int(np.ceil(horizon * _CELLS_PER_YEAR))
+    middles = (np.arange(cells) + 0.5) / _CELLS_PER_YEAR
     rates = chain.local(np.arange(size)[:, None] / size, middles)
-    return np.hstack([np.zeros((size, 1)), np.cumsum(rates, axis=1) / _CELLS_A_YEAR])
+    return np.hstack([np.zeros((size, 1)), np.cumsum(rates, axis=1) / _CELLS_PER_YEAR])
 
 
 def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
@@ -58,11 +58,11 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
 @inner
 def _hazard(integral: Array, count: int, terms: Terms, time: float) -> float:
     """One survivor's intensity, integrated from zero to `time` as if nothing ever changed."""
-    cell = min(int(time * _CELLS_A_YEAR), integral.shape[1] - 2)
+    cell = min(int(time * _CELLS_PER_YEAR), integral.shape[1] - 2)
     rise = integral[count, cell + 1] - integral[count, cell]
     base, scale = terms
     return (
-        base * time + scale * integral[count, cell] + scale * rise * (time * _CELLS_A_YEAR - cell)
+        base * time + scale * integral[count, cell] + scale * rise * (time * _CELLS_PER_YEAR - cell)
     )
 
 
@@ -72,20 +72,20 @@ def _crossing(
 ) -> float:
     """When, between `now` and `end`, `_hazard` has risen by `need`."""
     goal = _hazard(integral, count, terms, now) + need
-    low, high = int(now * _CELLS_A_YEAR), int(end * _CELLS_A_YEAR)
+    low, high = int(now * _CELLS_PER_YEAR), int(end * _CELLS_PER_YEAR)
     cell = low
     while cell < high:  # the last cell whose left edge is short of the goal
         middle = (cell + high + 1) // 2
-        if _hazard(integral, count, terms, middle / _CELLS_A_YEAR) < goal:
+        if _hazard(integral, count, terms, middle / _CELLS_PER_YEAR) < goal:
             cell = middle
         else:
             high = middle - 1
     if cell > low:
-        now = cell / _CELLS_A_YEAR
+        now = cell / _CELLS_PER_YEAR
         need = goal - _hazard(integral, count, terms, now)
     cell = min(cell, integral.shape[1] - 2)
     base, scale = terms
-    rate = base + scale * (integral[count, cell + 1] - integral[count, cell]) * _CELLS_A_YEAR
+    rate = base + scale * (integral[count, cell + 1] - integral[count, cell]) * _CELLS_PER_YEAR
     return min(now + need / rate, end)
 
 

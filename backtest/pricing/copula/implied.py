@@ -20,7 +20,7 @@ _USUAL_TRIALS = 8
 _NO_SCAN = np.empty(0)
 
 
-class _Equations(NamedTuple):
+class _Mispricings(NamedTuple):
     """Each tranche's value less its quote, from the legs of its two base tranches."""
 
     order: Ints  # (tranches,): from the lowest detachment up
@@ -38,7 +38,7 @@ def _solve(
     inputs: Inputs,
     tables: tuple[Array, Array] | None,
     room: Room | None,
-    equations: _Equations,
+    equations: _Mispricings,
     scan: Array,
     found: tuple[Array, Array, Bools],
 ) -> None:
@@ -95,7 +95,7 @@ def _most_loss(basket: Basket) -> Array:
 
 def _equations(
     basket: Basket, tranches: Sequence[Tranche], upfronts: Array, compound: bool
-) -> _Equations:
+) -> _Mispricings:
     strikes = np.array([[each.attach, each.detach] for each in tranches], dtype=float)
     order = np.argsort(strikes[:, 1], kind="stable")
     ending_at = {tranches[row].detach: row for row in order[::-1].tolist()} | {0.0: -1}
@@ -103,7 +103,7 @@ def _equations(
     is_solvable &= basket.now < basket.maturity
     is_reached = strikes[:, 1:] < basket.loss + _most_loss(basket) - 1e-12
     is_solvable &= is_reached | (compound & (strikes[:, :1] > 0))
-    return _Equations(
+    return _Mispricings(
         order=order,
         below=np.array([-1 if compound else ending_at[each.attach] for each in tranches]),
         strikes=strikes,

@@ -55,7 +55,7 @@ Slice = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Surface:
-    """A base-correlation curve a maturity, overruled by any tranche's compound correlation."""
+    """A base-correlation curve per maturity, overruled by a tranche's compound correlation."""
 
     skews: Mapping[float, Skew]
     compound: Mapping[Slice, float] = field(default_factory=dict)
