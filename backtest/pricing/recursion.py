@@ -9,7 +9,6 @@ expectation given that outcome, which is the leave-one-out result of Lesniewski'
 backward sweep finds it for all the names at once, without dividing by a probability.
 """
 
-import ctypes
 import math
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 
 from backtest.arrays import Array, Ints
 from backtest.compiled import inner
-from backtest.pricing.vectors import LANES, fused, greatest_lane, in_every_lane, load, store
+from backtest.pricing.vectors import fused, greatest_lane, in_every_lane, load, store
 
 _NEGLIGIBLE = 28.0  # lattice points beyond a probability of e^−28 are dropped
 _UNITS_PER_NAME = 8
@@ -56,13 +55,6 @@ def upper_share(amounts: Array) -> Array:
     """The part of each loss that goes to the lattice point above it, which keeps its mean."""
     low, width, _ = outcomes(amounts, amounts)
     return np.where(width > 1, 1 - (low + 1 - amounts), 0.0)
-
-
-def vectors(*shape: int) -> Array:
-    """Room for a vector at each place: (*shape, lanes). None straddles two lines of the cache."""
-    room = np.empty((math.prod(shape) + 1) * LANES)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) // room.itemsize % LANES
-    return room[start : start - LANES].reshape(*shape, LANES)
 
 
 @inner

@@ -5,14 +5,19 @@ or with a number, and each is done for all lanes at once in the processor's vect
 of eight are too short for numba to vectorise on its own, and longer ones overflow the cache.
 """
 
+import ctypes
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from backtest.arrays import Array
 
 LANES = 8
 
@@ -25,6 +30,13 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrin
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WHOLES = ir.VectorType(ir.IntType(32), LANES)
+
+
+def vectors(*shape: int) -> Array:
+    """Room for a vector at each place: (*shape, lanes). None straddles two lines of the cache."""
+    room = np.empty((math.prod(shape) + 1) * LANES)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) // room.itemsize % LANES
+    return room[start : start - LANES].reshape(*shape, LANES)
 
 
 class _VectorType(types.Type):

@@ -30,7 +30,7 @@ Tick = Callable[[float], None]
 
 _BATCH_BYTES = 128 * 2**20  # of factor paths
 _MOST_ACCOUNTS = 5_000_000  # paths × hedges in a chunk
-_UNSHARED_BATCH = 5000  # paths, where they share nothing and must fit the cache
+_UNSHARED_BATCH = 25_000  # paths, where they share nothing; each batch values its states anew
 
 
 def quiet(share: float) -> None:

@@ -104,11 +104,11 @@ class Trader:
 
     def note_gains(self, gains: Array) -> None:
         """A step's gains (causes, contracts, paths), which `Rebalance` events pass on."""
+        total = gains.sum(axis=0)
         for sleeve in self._sleeves.values():
-            mandate = sleeve.mandate
-            hedged = gains[:, mandate.tranche_rows]
-            traded = gains[:, list(mandate.instrument_rows)]
-            sleeve.gains = sleeve.gains + np.concatenate([hedged, traded], axis=1).sum(axis=0)
+            hedged = total[sleeve.mandate.tranche_rows]
+            traded = total[list(sleeve.mandate.instrument_rows)]
+            sleeve.gains = sleeve.gains + np.concatenate([hedged, traded])
 
     def target(self, marks: Marks, event: str) -> Order:
         """Of a strategy that looks at the market alone, in each of the marks' distinct states."""

@@ -21,7 +21,6 @@ from backtest.pricing.recursion import (
     outcomes,
     remove_names,
     upper_share,
-    vectors,
 )
 from backtest.pricing.vectors import (
     LANES,
@@ -34,6 +33,7 @@ from backtest.pricing.vectors import (
     lesser,
     load,
     store,
+    vectors,
 )
 
 _TILE = 16  # states at a time, so that their effects stay in the cache

@@ -11,7 +11,7 @@ from backtest.arrays import Array, Ints
 from backtest.compiled import inner
 from backtest.pricing.copula.amounts import Amounts
 from backtest.pricing.copula.normal import EDGE, cdf_and_pdf
-from backtest.pricing.recursion import Outcomes, remove_names, vectors
+from backtest.pricing.recursion import Outcomes, remove_names
 from backtest.pricing.vectors import (
     LANES,
     Vector,
@@ -24,6 +24,7 @@ from backtest.pricing.vectors import (
     lesser,
     load,
     store,
+    vectors,
 )
 
 CENTRE, Q_CENTRE, SLOPE = range(3)
@@ -126,7 +127,7 @@ def condition_on(
             store(chance, (place, 1), p * (1 - amount.upper))
             store(chance, (place, 2), p * amount.upper)
         place += np.uint64(1)
-    return np.int64(place), mean
+    return int(np.int64(place)), mean
 
 
 @inner

@@ -1,6 +1,6 @@
 """The normal distribution and the exponential on vectors, for the copula's inner loops.
 
-A Taylor expansion about the nearest of 2,177 tabulated points is good to 1e-15, and some five
+A Taylor expansion about the nearest of 2,177 tabulated points is good to 1e-14, and some five
 times as fast as erfc. The density comes from the same expansion.
 """
 
