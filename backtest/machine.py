@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 _ROOT = Path("/")
+_LARGEST_REUSED = 16 * 2**20
 
 
 def _words(file: Path) -> list[str]:
@@ -41,6 +42,14 @@ def free_memory() -> int:
         used = dict(zip(words[::2], words[1::2], strict=False))
         free = min(free, limit - max(ours, int(used.get("anon", used.get("total_rss", 0)))))
     return max(int(free), 0)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the room of large temporary arrays, and not fetch new pages for each.
+
+    It maps every block afresh that is larger than any freed so far, so this frees a large one.
+    """
+    bytes(_LARGEST_REUSED)
 
 
 def most_cores() -> float:

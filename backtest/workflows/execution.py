@@ -6,7 +6,7 @@ from concurrent import futures
 
 from backtest.compiled import thread_count
 from backtest.engine.step.chunks import Tick
-from backtest.machine import free_memory
+from backtest.machine import free_memory, keep_freed_memory
 from backtest.workflows.cluster import on_dask
 from backtest.workflows.jobs import Finished, Job
 
@@ -19,6 +19,7 @@ def execute(jobs: Iterable[Job], scheduler: str | None, tick: Tick) -> Finished:
 
 
 def _on_threads(jobs: Iterator[Job], tick: Tick) -> Finished:
+    keep_freed_memory()
     stopping, running = threading.Event(), dict[futures.Future[None], Job]()
 
     def work(job: Job) -> None:

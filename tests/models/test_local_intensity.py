@@ -125,21 +125,39 @@ def test_quotes_drawn_from_other_worlds_fit(seed):
     assert worst_miss(changed(source, model=model, tranche=quotes, pool__spread=spreads[5])) < 0.01
 
 
-def test_the_derivatives_of_the_fit_are_those_of_its_values():
+@pytest.mark.parametrize("levels", [1, 3])
+def test_the_derivatives_of_the_fit_are_those_of_its_values(levels):
     built = setup(HERBERTSSON, **{f"model.{key}": each for key, each in FACTOR.items()})
     world = built.world
-    pricer = ChainPricer(world.conventions, Survivors.at_start(world.pool), built.tranches, COARSE)
-    by_level = ByLevel.of(world.chain)._replace(base_rates=np.full(3, 1e-3))
+    tranches = built.tranches * 2  # more than one vector of them
+    pricer = ChainPricer(world.conventions, Survivors.at_start(world.pool), tranches, COARSE)
+    by_level = ByLevel(np.full(levels, 1e-3), world.chain.scales[:levels], 1.0)
+    level = levels // 2
     local = world.chain.local(np.arange(126) / 125, pricer.times[:, :, None])
-    slopes = pricer.slopes(by_level, local, pricer.stages(by_level, local), 1)
-    direction = local * np.random.default_rng(0).standard_normal(local.shape)
+    bumps = local * np.random.default_rng(0).standard_normal(local.shape)
+    slopes = pricer.slopes(by_level, local, pricer.stages(by_level, local), level, bumps)
 
     def values(size):
         moved = by_level._replace(base_rates=by_level.base_rates * (1 + size))
-        return pricer.stages(moved, local + size * direction)[-1, 1, 0, 1]
+        return pricer.stages(moved, local + size * bumps).now[0, level]
 
     expected = (values(1e-5) - values(-1e-5)) / 2e-5
-    assert np.einsum("abc,abcl->l", direction, slopes.local) + slopes.base == approx(expected, 1e-6)
+    assert (slopes.local.sum(axis=(0, 1, 2)) + slopes.base)[: len(tranches)] == approx(
+        expected, 1e-6
+    )
+
+
+def test_one_level_is_priced_as_two_that_are_alike():
+    built = setup(HERBERTSSON, market__rate=0.03)
+    world = built.world
+    tranches = [*built.tranches, *(replace(each, maturity=3.0) for each in built.tranches)]
+    pricer = ChainPricer(world.conventions, Survivors.at_start(world.pool), tranches, COARSE)
+    local = world.chain.local(np.arange(126) / 125, pricer.times[:, :, None])
+    one, two = (
+        pricer.stages(ByLevel(np.full(levels, 1e-3), np.full(levels, 0.7), 2.0), local).by_step
+        for levels in (1, 2)
+    )
+    assert np.abs(one - two).max() < 1e-12
 
 
 def test_the_coarse_steps_of_a_fit_use_under_half_of_its_one_percent():
@@ -148,7 +166,7 @@ def test_the_coarse_steps_of_a_fit_use_under_half_of_its_one_percent():
     bare = [replace(each, coupon=0.0) for each in built.tranches]
     pricer = ChainPricer(world.conventions, Survivors.at_start(world.pool), bare, COARSE)
     local = world.chain.local(np.arange(126) / 125, pricer.times[:, :, None])
-    found = pricer.stages(ByLevel.of(world.chain), local)[-1, 1, 0, 0]
+    found = pricer.stages(ByLevel.of(world.chain), local).now[0, 0]
     assert found == approx(world.opening_legs(bare).protection[:, 0], rel=5e-3)
 
 

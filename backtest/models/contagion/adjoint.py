@@ -6,7 +6,7 @@ one more default would gain.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,19 @@ from backtest.compiled import kernel
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
-from backtest.models.contagion.chain import STAGE, ByLevel, Fineness, implicit_step, time_steps
+from backtest.models.contagion import one_level
+from backtest.models.contagion.chain import (
+    SECOND_STAGE,
+    STAGE,
+    ByLevel,
+    Fineness,
+    implicit_step,
+    time_steps,
+)
 from backtest.models.states import States
 
 COARSE = Fineness(1 / 8, 4e-3, 0.4)
 MEDIUM = Fineness(1 / 24, 1e-3, 0.2)
-
-SECOND_STAGE = (1 - STAGE) / STAGE
 
 
 class Survivors(NamedTuple):
@@ -102,10 +108,26 @@ def _steps(
     return _Steps(lengths, times, discount * is_running / today, premium / today)
 
 
-class ValueSlopes(NamedTuple):
-    """Derivatives of each value."""
+class Stages(NamedTuple):
+    """The values at every stage."""
 
-    local: Array  # (steps, 2, counts, tranches): in the local rates
+    padded: Array  # (steps, 2, counts, levels, tranches or more); the last stage is now's
+    tranches: int
+
+    @property
+    def by_step(self) -> Array:
+        """At each step's end: (steps, counts, levels, tranches)."""
+        return self.padded[:, 1, :, :, : self.tranches]
+
+    @property
+    def now(self) -> Array:
+        return self.by_step[-1]
+
+
+class ValueSlopes(NamedTuple):
+    """Derivatives of each value. Any padding of the stages' tranches stays, as zeros."""
+
+    local: Array  # (steps, 2, counts, tranches): in the local rates, each times its bump
     base: Array  # (tranches,): in the logarithm of all the base rates
 
 
@@ -131,16 +153,34 @@ class ChainPricer:
             "s,sl->l", self._steps.lengths, self._steps.premium
         )
 
-    def stages(self, by_level: ByLevel, local: Array) -> Array:
-        """The values at every stage: (steps, 2, counts, levels, tranches). The last is now's.
+    @cached_property
+    def _flows(self) -> one_level.Flows:
+        by_tranche = (self.payment, self._coupon, self._steps.discount, self._steps.premium)
+        return one_level.Flows(*map(one_level.padded, by_tranche))
 
-        `local` is (steps, 2, counts), at `times`.
+    def stages(self, by_level: ByLevel, local: Array) -> Stages:
+        """`local` is (steps, 2, counts), at `times`."""
+        base, scales, _ = by_level
+        if len(scales) == 1:
+            values = one_level.backward(self._steps.lengths, base[0], scales[0], local, self._flows)
+        else:
+            values = _backward(self._steps, by_level, local, self.payment, self._coupon)
+        return Stages(values, self.payment.shape[1])
+
+    def slopes(
+        self, by_level: ByLevel, local: Array, stages: Stages, level: int, bumps: Array
+    ) -> ValueSlopes:
+        """Of the values now, with no further default and the factor at `level`.
+
+        `bumps` has the shape of `local`, which as its own bump gives derivatives in logarithms.
         """
-        return _backward(self._steps, by_level, local, self.payment, self._coupon)
-
-    def slopes(self, by_level: ByLevel, local: Array, stages: Array, level: int) -> ValueSlopes:
-        """Of the values now, with no further default and the factor at `level`."""
-        return ValueSlopes(*_forward(self._steps, by_level, local, self.payment, stages, level))
+        base, scales, _ = by_level
+        steps, values = self._steps, stages.padded
+        if len(scales) == 1:
+            chain = (steps.lengths, base[0], scales[0], local)
+            return ValueSlopes(*one_level.forward(*chain, self._flows, values, bumps))
+        by_local, by_base = _forward(steps, by_level, local, self.payment, values, level)
+        return ValueSlopes(by_local * bumps[..., None], by_base)
 
 
 @kernel

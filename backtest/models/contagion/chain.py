@@ -16,6 +16,7 @@ from backtest.contracts.schedule import Conventions
 
 STAGE = 1 - math.sqrt(0.5)
 """Where in a step the scheme's first stage lies."""
+SECOND_STAGE = (1 - STAGE) / STAGE
 
 
 @dataclass(frozen=True)
@@ -177,14 +178,6 @@ def implicit_step(
     """
     counts, levels, legs = values.shape
     base, scales, jump_rate = by_level
-    if levels == 1:  # as in most fits, which this makes several times faster
-        for count in range(counts - 2, -1, -1):
-            rate = step * (counts - 1 - count) * (base[0] + scales[0] * local[count])
-            shrink = 1 / (1 + rate)
-            for leg in range(legs):
-                gain = rate * (values[count + 1, 0, leg] + pay[count, leg]) + step * run[count, leg]
-                values[count, 0, leg] = (values[count, 0, leg] + gain) * shrink
-        return
     move = step * jump_rate
     inverse = np.empty(levels)
     for count in range(counts - 2, -1, -1):
@@ -229,7 +222,7 @@ def _backward(
             first[place] = last[place]
         implicit_step(stage, length, by_level, local[step, 0], payment * discount[step, 0], run)
         for place in range(len(last)):
-            second[place] = last[place] + (1 - STAGE) / STAGE * (first[place] - last[place])
+            second[place] = last[place] + SECOND_STAGE * (first[place] - last[place])
         implicit_step(values, length, by_level, local[step, 1], payment * discount[step, 1], run)
     return out
 

@@ -13,8 +13,15 @@ from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
 from backtest.limits import MOST_EXACT_WORK
-from backtest.models.contagion.adjoint import SECOND_STAGE, transposed_step
-from backtest.models.contagion.chain import STAGE, ByLevel, Fineness, implicit_step, time_steps
+from backtest.models.contagion.adjoint import transposed_step
+from backtest.models.contagion.chain import (
+    SECOND_STAGE,
+    STAGE,
+    ByLevel,
+    Fineness,
+    implicit_step,
+    time_steps,
+)
 from backtest.models.exact.tabulated import Tabulated
 
 FINE = 1 / 416

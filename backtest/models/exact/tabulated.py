@@ -44,7 +44,7 @@ class Tabulated:
         at_coupons = [replace(each, coupon=coupon) for coupon in (0.0, 1.0) for each in layers]
         pricer = ChainPricer(conventions, survivors, at_coupons, COARSE)
         local = chain.local(survivors.shares_dead, pricer.times[:, :, None])
-        values = pricer.stages(ByLevel.of(chain), local)[:, 1]
+        values = pricer.stages(ByLevel.of(chain), local).by_step
         values = values * conventions.curve.discount(survivors.time)
         protection, net = np.split(np.concatenate([0 * values[:1], values]), 2, axis=-1)
         legs = np.stack([protection, protection - net], axis=-1)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array
+from backtest.models.contagion.adjoint import Stages
 from backtest.models.contagion.chain import ByLevel, Factor
 from backtest.models.contagion.misfit import Misfit
 from backtest.models.local_intensity.surface import LocalIntensity, hat_functions
@@ -79,7 +80,7 @@ class _SurfaceSearch:
         rise = _FIRST_RISE * np.linspace(0.0, 1.0, len(self.counts))
         return np.tile(np.log(0.6 * self.misfit.index_hazard) + rise, len(self.times))
 
-    def solved(self, logs: Array) -> tuple[Array, Array]:
+    def solved(self, logs: Array) -> tuple[Array, Stages]:
         """The local rates at each stage, and the values there."""
         table = np.minimum(logs, _FASTEST).reshape(len(self.times), -1)
         local = np.exp(self._by_time @ (table @ self._by_count.T)).reshape(
@@ -89,17 +90,14 @@ class _SurfaceSearch:
 
     def linearised(self, logs: Array) -> Linearised:
         local, stages = self.solved(logs)
-        residuals, per_value = self.misfit.residuals(stages[-1, 1, 0, self.factor.start])
+        level = self.factor.start
+        residuals, per_value = self.misfit.residuals(stages.now[0, level])
 
         def jacobian() -> Array:
-            slopes = self.misfit.pricer.slopes(
-                self._by_level, local, stages, self.factor.start
-            ).local
-            slopes *= local[..., None]
-            by_time = (self._by_time.T @ slopes.reshape(len(self._by_time), -1)).reshape(
-                len(self.times), -1, len(residuals)
-            )
-            by_knot = (self._by_count.T @ by_time).reshape(len(logs), -1)
+            slopes = self.misfit.pricer.slopes(self._by_level, local, stages, level, local).local
+            by_time = self._by_time.T @ slopes.reshape(len(self._by_time), -1)
+            by_time = by_time.reshape(len(self.times), *slopes.shape[2:])
+            by_knot = (self._by_count.T @ by_time).reshape(len(logs), -1)[:, : len(residuals)]
             return (by_knot * per_value * self.emphasis).T * (logs < _FASTEST)
 
         return Linearised(self.emphasis * residuals, jacobian)
@@ -115,9 +113,8 @@ class _SurfaceSearch:
             is_logarithmic=True,
             factor=self.factor,
         )
-        return Fitted(
-            surface, self.misfit.relative(self.solved(logs)[1][-1, 1, 0, self.factor.start])
-        )
+        _, stages = self.solved(logs)
+        return Fitted(surface, self.misfit.relative(stages.now[0, self.factor.start]))
 
 
 def fit(misfit: Misfit, factor: Factor, evenly_within: float | None = None) -> Fitted:

@@ -143,7 +143,7 @@ def _shocks(
     by_level = ByLevel.of(chain)
     shares = survivors.shares_dead
     local = chain.local(shares, pricer.times[:, :, None])
-    values = pricer.stages(by_level, local)[-1, 1]
+    values = pricer.stages(by_level, local).now
     now = np.array([survivors.time])
     delay = Contracts(tuple(layers)).settlement(conventions, now)[
         :, 0
@@ -161,7 +161,7 @@ def _shocks(
         scales = by_level.scales * (1 if by_level.base_rates.any() else 1 + _BUMP)
         risen = ByLevel(by_level.base_rates * (1 + _BUMP), scales, 0.0)
         rates.append(0.0)
-        gains.append((pricer.stages(risen, local)[-1, 1, 0, 0] - values[0, 0]) / _BUMP)
+        gains.append((pricer.stages(risen, local).now[0, 0] - values[0, 0]) / _BUMP)
     return rates, gains
 
 
@@ -242,13 +242,14 @@ class ContagionFitter(ChainFitter):
             by_level = ByLevel.of(chain)
             local = chain.local(shares, times)
             stages = pricer.stages(by_level, local)
-            residuals, per_value = misfit.residuals(stages[-1, 1, 0, level])
+            residuals, per_value = misfit.residuals(stages.now[0, level])
 
             def jacobian() -> Array:
-                slopes = pricer.slopes(by_level, local, stages, level)
+                slopes = pricer.slopes(by_level, local, stages, level, np.ones_like(local))
                 by_log = _local_slopes(chain, shares, times, local)[: len(names) - 1]
                 by_rate = slopes.local.reshape(local.size, -1)
                 of_values = np.vstack([slopes.base, by_log.reshape(len(by_log), -1) @ by_rate])
+                of_values = of_values[:, : len(residuals)]
                 return (of_values * per_value).T * ((low < logs) & (logs < high))
 
             return Linearised(residuals, jacobian)
@@ -263,7 +264,7 @@ class ContagionFitter(ChainFitter):
 def _values(misfit: Misfit, chain: Chain) -> Array:
     """(levels, quotes)."""
     local = chain.local(misfit.survivors.shares_dead, misfit.pricer.times[:, :, None])
-    return misfit.pricer.stages(ByLevel.of(chain), local)[-1, 1, 0]
+    return misfit.pricer.stages(ByLevel.of(chain), local).now[0]
 
 
 def _local_slopes(chain: Contagion, shares: Array, times: Array, local: Array) -> Array:
