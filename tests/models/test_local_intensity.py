@@ -142,9 +142,8 @@ def test_the_derivatives_of_the_fit_are_those_of_its_values(levels):
         return pricer.stages(moved, local + size * bumps).now[0, level]
 
     expected = (values(1e-5) - values(-1e-5)) / 2e-5
-    assert (slopes.local.sum(axis=(0, 1, 2)) + slopes.base)[: len(tranches)] == approx(
-        expected, 1e-6
-    )
+    found = slopes.local.sum(axis=(0, 1, 2)) + slopes.base
+    assert found[: len(tranches)] == approx(expected, 1e-6)
 
 
 def test_one_level_is_priced_as_two_that_are_alike():
