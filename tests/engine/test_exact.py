@@ -38,6 +38,8 @@ def test_the_exact_table_with_its_book_and_tranche_hedges():
     for name, expected in TABLE.items():
         found = table.filter(strategy=name)["exact_rmse"][: len(expected)]
         assert found.to_list() == approx(expected, rel=0.01)
+    removed = row(table, "0-3%", "spread-delta")["variance_removed"]
+    assert 1 - removed == approx((0.05599 / 0.3546) ** 2, rel=0.02)
     of_book = table.filter(tranche="book")["exact_rmse"]
     assert of_book.gather([0, 3, 4]).to_list() == approx([0.5804, 0.0777, 0.0772], rel=0.01)
     assert row(table, "0-3%", "3-6%")["exact_rmse"] == approx(0.0243, rel=0.01)

@@ -77,6 +77,25 @@ def test_one_history_is_ranked_by_its_steps_and_says_how_long_they_are(days, mea
     assert verdict.headline(made) == "b leaves the least risk"
 
 
+@pytest.mark.parametrize(
+    ("exact", "ending"),
+    [
+        (0.04, "4.00%. Both figures are exact."),
+        (0.0305, "3.05%. The two are level."),  # states left out could close the gap
+        (None, "4.50%. The gap is beyond noise."),
+    ],
+)
+def test_beside_an_exact_error_every_figure_is_before_costs(exact, ending):
+    paid = {"rmse": 0.09, "gross_rmse": 0.045, "gross_rmse_se": 0.001, "cost": 0.01}
+    rows = [
+        paid | {"strategy": "a", "exact_rmse": 0.03, "exact_bound": 0.001},
+        paid | {"strategy": "b", "exact_rmse": exact, "exact_bound": 0.001},
+    ]
+    assert verdict.by_tranche(results(rows))[0].rest == (
+        f"leaves an RMS error before costs of 3.00% of notional; next is b at {ending}"
+    )
+
+
 def test_a_script_is_ranked_by_its_result():
     made = results([{"strategy": "a", "rmse": 0.2}, {"strategy": "b", "rmse": 0.1}], paths=1)
     assert verdict.by_tranche(made)[0].rest.startswith("leaves an absolute P&L of 10.0% ")

@@ -1,11 +1,13 @@
 """The warnings that qualify a summary."""
 
 import numpy as np
+import polars as pl
 import pytest
 from helpers import changed, kinds, small
 from pytest import approx
 
 import backtest
+from backtest.workflows.cautions import _contradictions
 
 RARE = {
     "pool": {"size": 2},
@@ -77,3 +79,20 @@ def test_fallbacks_are_warned_of_by_the_share_that_they_bear(until, warned):
     assert results.summary["fallbacks"][0] >= 2
     assert (note + "early on 0-10% (100%)." in results.warnings) == warned
     assert any(note in each for each in results.warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("sampled", "paths", "warned"),
+    [
+        (0.104, 5000, False),
+        (0.11, 5000, True),
+        (0.09, 5000, True),
+        (0.11, 20, True),
+        (0.09, 20, False),
+    ],
+)
+def test_only_a_thin_sample_may_fall_short_of_the_exact_error(sampled, paths, warned):
+    row = {"tranche": "0-3%", "strategy": "vod", "exact_rmse": 0.1, "exact_bound": 0.0}
+    row |= {"rmse": sampled, "gross_rmse": sampled, "gross_rmse_se": 0.001}
+    row |= {"effective_paths": paths, "expected_paths": paths}
+    assert bool(_contradictions(pl.DataFrame([row]))) == warned

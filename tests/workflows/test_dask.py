@@ -6,6 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 from helpers import kinds, small
@@ -102,7 +103,11 @@ def test_a_killed_task_or_a_lost_scheduler_is_one_line(fault, cli, saved, monkey
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     options["scheduler_kwargs"] = {"allowed_failures": 0}
     ended = threading.Event()
-    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as here:
+    # A closing worker would otherwise look for its lost scheduler for half a minute.
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "5s"}),
+        LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as here,
+    ):
         scheduler = here.scheduler
 
         def fail():

@@ -90,10 +90,13 @@ def test_summary(results):
         wanted["gross_rmse"] = np.sqrt(mean(gross))
         wanted["gross_rmse_se"] = standard_error(gross, weight) / (2 * wanted["gross_rmse"])
         wanted["risk_waiting"] = 1 - found["predicted_rmse"] ** 2 / mean(gross)
+        by_date = results.dates.filter(tranche=found["tranche"], strategy=found["strategy"])
+        wanted["risk_default"] = by_date["predicted_default_rmse"][-1] ** 2 / mean(gross)
+        wanted["risk_spread"] = 1 - wanted["risk_default"] - wanted["risk_waiting"]
         wanted |= dict.fromkeys(("exact_rmse", "exact_bound", "drawdown"))
         assert {name: found[name] for name in wanted} == approx(wanted)
         # These are held by test_contagion.py, test_cautions.py and test_exact.py.
-        elsewhere = {"predicted_rmse", "expected_paths", "risk_spread", "risk_default"}
+        elsewhere = {"predicted_rmse", "expected_paths"}
         assert found.keys() - wanted == {"tranche", "strategy", *elsewhere}
     assert row(results.summary, "0-10%", "spread-delta")["fallback_share"] > 0.1
 
@@ -219,6 +222,11 @@ def test_one_scripted_path_worked_by_hand():
         },
         abs=1e-6,
     )
+    bars = results.figures()["attribution"].axes[0].collections
+    lengths = [np.ptp(each.get_segments()[0][:, 0]) for each in bars]
+    sides = [np.sign(each.get_segments()[0][:, 0].mean()) for each in bars]
+    drawn = np.multiply(sides, lengths)
+    assert drawn == approx(100 * np.array([halfway, default, carry, -cost]), abs=1e-4)
     story = results.table("stories").filter(time=0.5).drop("tranche", "strategy", "path")
     assert story.row(0, named=True) == approx(
         {
