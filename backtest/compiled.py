@@ -7,19 +7,22 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from backtest.machine import most_cores
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PATIENCE = 60  # seconds to wait for another process's kernel, before compiling it here too
 
 
 @cache
@@ -43,6 +46,27 @@ class _KeyedOnAllKernels(FunctionCache):
         own = self._impl.locator.get_source_stamp()
         stamp = (own, sources_digest())
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._claim = ExitStack()
+
+    def compile_once(self, load_or_compile: Callable[[Any], Any], signature: Any) -> Any:
+        """Give up any claim on the kernel once it is saved, or has failed."""
+        with global_compiler_lock, self._claim:
+            return load_or_compile(signature)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Claim a kernel that the cache lacks, or wait for the process that has claimed it.
+
+        Callers are claimed before their callees, so no two processes wait for each other.
+        """
+        if (found := super().load_overload(signature, context)) is not None:
+            return found
+        from filelock import FileLock, Timeout
+
+        self._impl.locator.ensure_cache_path()
+        claim = FileLock(Path(self.cache_path) / f"{self._impl.filename_base}.lock", _PATIENCE)
+        with suppress(Timeout):
+            self._claim.enter_context(claim)
+        return super().load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Two processes must not give two signatures of one kernel the same file."""
@@ -68,6 +92,8 @@ def kernel(function: Function, **more: Any) -> Function:
             "set NUMBA_CACHE_DIR to one",
             stacklevel=1,
         )
+    else:
+        compiled.compile = partial(compiled._cache.compile_once, compiled.compile)
     return cast(Function, compiled)
 
 

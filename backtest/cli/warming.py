@@ -26,6 +26,8 @@ from backtest.machine import free_memory
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.curves import Curves
+from backtest.pricing.least_squares.by_name import Layout
+from backtest.pricing.least_squares.hedge import HedgeProblem, Limits, Narrow
 from backtest.scenario.document import Document
 
 _HELPER_BYTES = 600 * 2**20
@@ -47,6 +49,20 @@ def _copula(hazards: list[float]) -> None:
         implied_correlations(basket, tranches, legs.protection, compound=False)
 
 
+def _least_squares() -> None:
+    """One shock, one instrument and one state, so that no world's kernels come first."""
+    first = np.zeros(1, dtype=np.int64)
+    ones = np.ones((1, 1))
+    layout = Layout(np.arange(2), first, first, np.zeros(1, dtype=bool), 1, 1)
+    problem = HedgeProblem(np.ones((1, 1, 1)), Narrow(layout, ones, first), None)
+    problem.solve(first, ones, Limits())
+
+
+class _Constant(backtest.Strategy):
+    def target(self, market: backtest.Market) -> float:
+        return 1.0
+
+
 def _run(strategies: list[dict[str, Any]], exact: bool) -> None:
     data = {
         "pool": {"size": 4},
@@ -56,13 +72,14 @@ def _run(strategies: list[dict[str, Any]], exact: bool) -> None:
         "simulation": {"paths": 100, "rebalance": 2, "exact": exact},
         "strategy": strategies,
     }
-    backtest.run(backtest.Scenario(data))
+    backtest.run(backtest.Scenario(data), strategies={"constant": _Constant()})
 
 
 _EXERCISES: dict[str, Callable[[], None]] = {
     "equal names": partial(_copula, [0.05]),
     "unequal names": partial(_copula, [0.05, 0.1]),
-    "paths": partial(_run, [{"kind": "vod"}], False),
+    "least squares": _least_squares,
+    "paths": partial(_run, [], False),
     "exact": partial(_run, [{"kind": "cost-optimal", "risk_aversion": 1}, {"kind": "vod"}], True),
 }
 
@@ -71,11 +88,14 @@ def _needed_later(scenario: Document) -> list[str]:
     """The last first, so that helpers and run meet in the middle."""
     spec = scenario.spec
     has_copula = any("copula" in each.kind for each in spec.strategy)
+    abilities = spec.world.abilities
     pool = spec.pool
     has_names = pool.file is not None or isinstance(pool.hazard or pool.spread, list)
     needs = {
         "exact": spec.simulation.exact,
         "unequal names" if has_names else "equal names": has_copula,
+        # In a chain, the run itself gets to the least squares about as soon as a helper could.
+        "least squares": abilities.has_shocks and not abilities.is_chain,
         "paths": True,
     }
     return [name for name, is_needed in needs.items() if is_needed]

@@ -9,6 +9,7 @@ from helpers import WORLDS, changed, kinds, small
 
 import backtest
 from backtest.cli import warming
+from backtest.pricing.least_squares import by_name
 from backtest.reports import easel, figures
 from backtest.scenario.public import document_of
 from backtest.store.run import SavedRun
@@ -60,6 +61,7 @@ def test_the_command_draws_for_itself_if_its_helpers_die(cli, saved, monkeypatch
     [
         ("contagion", "vod", False, ["paths"]),
         ("contagion", "copula-delta", True, ["exact", "equal names", "paths"]),
+        ("cir", "vod", False, ["least squares", "paths"]),
         ("history", "copula-delta", False, ["unequal names", "paths"]),
     ],
 )
@@ -69,6 +71,21 @@ def test_helpers_have_working_exercises_for_what_a_run_will_meet(world, strategy
     assert warming._needed_later(document_of(scenario)) == expected
     for name in expected:
         warming._EXERCISES[name]()
+
+
+def test_the_least_squares_exercise_compiles_what_a_run_calls(monkeypatch):
+    solve = by_name.solve
+    signatures = []
+
+    def noting(*arguments):
+        signatures.append([numba.typeof(each) for each in arguments])
+        return solve(*arguments)
+
+    monkeypatch.setattr(by_name, "solve", noting)
+    warming._EXERCISES["least squares"]()
+    backtest.run(changed(WORLDS["cir"], strategy=kinds("vod")))
+    exercised, *used = signatures
+    assert exercised in used
 
 
 def test_compiling_starts_helpers_once_says_so_and_leaves_none_behind(monkeypatch, capsys):

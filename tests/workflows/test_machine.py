@@ -3,13 +3,16 @@
 import os
 import shutil
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import pytest
+from filelock import FileLock
 from helpers import ROOT, python, small
 
 import backtest
-from backtest import machine
+from backtest import compiled, machine
 from backtest.engine.step.chunks import Simulation
 from backtest.workflows import execution
 
@@ -60,11 +63,15 @@ def test_no_more_chunks_run_at_once_than_fit(monkeypatch):
     assert len(threads) == 2
 
 
-def test_a_change_to_a_kernel_reaches_its_callers_in_other_files():
+def copy_the_compiler():
     Path("backtest/pricing").mkdir(parents=True)
     for name in ("__init__.py", "compiled.py", "machine.py", "contracts/schedule.py"):
         Path("backtest", name).parent.mkdir(exist_ok=True)
         shutil.copy(ROOT / "backtest" / name, Path("backtest", name))
+
+
+def test_a_change_to_a_kernel_reaches_its_callers_in_other_files():
+    copy_the_compiler()
     head = "from backtest.compiled import kernel\n"
     Path("backtest/pricing/outer.py").write_text(
         head + "from .inner import inner\n@kernel\ndef outer():\n    return inner()\n"
@@ -75,6 +82,54 @@ def test_a_change_to_a_kernel_reaches_its_callers_in_other_files():
             head + f"@kernel\ndef inner():\n    return {value}\n"
         )
         assert python("-c", code).stdout == f"{value} {hits}\n"
+
+
+RIVAL = """
+import pathlib, sys, time
+from numba.core import event
+from backtest.pricing.one import one
+
+class Slow(event.Listener):
+    def on_start(self, event):
+        pathlib.Path("compiling").touch()
+        while not pathlib.Path("calling").exists():
+            time.sleep(0.01)
+        time.sleep(0.5)
+
+    def on_end(self, event):
+        pass
+
+if sys.argv[1] == "first":
+    event.register("numba:compile", Slow())
+else:
+    while not pathlib.Path("compiling").exists():
+        time.sleep(0.01)
+    pathlib.Path("calling").touch()
+print(one(), len(one.stats.cache_hits))
+"""
+
+
+def test_a_kernel_that_another_process_is_compiling_is_waited_for():
+    copy_the_compiler()
+    Path("backtest/pricing/one.py").write_text(
+        "from backtest.compiled import kernel\n@kernel\ndef one():\n    return 1\n"
+    )
+    with ThreadPoolExecutor(2) as pool:
+        rivals = pool.map(lambda role: python("-c", RIVAL, role, timeout=120), ("first", "second"))
+        assert [each.stdout for each in rivals] == ["1 0\n", "1 1\n"]
+
+
+def test_a_kernel_that_fails_to_compile_is_not_left_claimed(monkeypatch):
+    def faulty():
+        return object()
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(Path.cwd()))
+    broken = compiled.kernel(faulty)
+    with pytest.raises(numba.TypingError):
+        broken()
+    (claim,) = Path.cwd().rglob("*faulty*.lock")
+    with FileLock(claim, timeout=0) as lock:
+        assert lock.is_locked
 
 
 def contents(folder):
