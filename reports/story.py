@@ -10,7 +10,7 @@ from . import style
 _SPREAD = "Index spread, bp"
 _DEFAULTS = "Defaults"
 _POSITION = "Hedge, per unit of tranche"
-_GAINS = "Tranche plus hedge, % of notional"
+_GAINS = "Hedged P&L, % of notional"
 
 
 def story(run: SavedRun) -> Figure:

@@ -152,7 +152,7 @@ def panels(
     figure.text((left + WIDTH) / 2 / WIDTH, 0.1 / total, across, ha="center", va="bottom")
     figure.text(0.1 / WIDTH, (bottom + total - top) / 2 / total, up, rotation=90, va="center")
     if legend:
-        handles = [Line2D([], [], **look) for look in legend.values()]
+        handles = [Line2D([], [], solid_capstyle="butt", **look) for look in legend.values()]
         labels, count = [short(label) for label in legend], math.ceil(len(legend) / lines)
         figure.legend(handles, labels, loc="upper center", ncols=count, columnspacing=1.4)
     return figure, axes

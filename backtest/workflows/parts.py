@@ -54,7 +54,7 @@ class Parts:
 
     def check_room(self, remote: bool) -> None:
         strategies, simulation = len(self.study.hedgers), self.simulations[0]
-        needed = max(self.summary_bytes, 0 if remote else simulation.chunk_bytes)
+        needed = max(self.summary_bytes, 0 if remote else simulation.likely_chunk_bytes)
         if self.setup.spec.simulation.exact:
             list(exact.solvable(self.study))  # refuses a chain that is too large
         stored = _ROW_BYTES * self.count * strategies * len(self.tranches)
@@ -64,7 +64,7 @@ class Parts:
         for (what, free), size in zip(room.items(), (needed, stored), strict=True):
             if size > free:
                 raise InputError(
-                    f"this run may need {size / 2**30:.2g} GB of {what}, and {free / 2**30:.2g} GB "
+                    f"this run may need {size / 2**30:.3g} GB of {what}, and {free / 2**30:.3g} GB "
                     "is free; ask for fewer paths, dates or strategies"
                 )
 

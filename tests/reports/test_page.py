@@ -166,4 +166,5 @@ def test_a_tranche_that_nothing_can_reach_is_drawn_without_complaint():
 def test_a_story_without_defaults_has_no_panel_for_them():
     quiet = small(simulation__paths=2, model__lambda0=1e-9)
     titles = [axes.get_title("left") for axes in backtest.run(quiet).figures()["story"].axes]
-    assert [each.split()[0] for each in titles] == ["Index", "Hedge,", "Tranche"]
+    assert [each.split()[0] for each in titles] == ["Index", "Hedge,", "Hedged"]
+    assert not any(each.endswith("…") for each in titles)

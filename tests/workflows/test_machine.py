@@ -14,7 +14,7 @@ from helpers import ROOT, python, small
 import backtest
 from backtest import compiled, machine
 from backtest.engine.step.chunks import Simulation
-from backtest.workflows import execution
+from backtest.workflows import execution, parts
 
 GIGABYTE = 2**30
 CGROUPS = {
@@ -61,6 +61,25 @@ def test_no_more_chunks_run_at_once_than_fit(monkeypatch):
     monkeypatch.setattr(Simulation, "run_chunk", noting)
     backtest.run(small(simulation__paths=12_000))
     assert len(threads) == 2
+
+
+def test_a_run_is_refused_only_where_one_chunk_is_unlikely_to_fit(monkeypatch):
+    """A million paths of this scenario add under 0.5 GB to a process, one chunk at a time."""
+
+    class Started(Exception):
+        pass
+
+    def start(*arguments):
+        raise Started
+
+    monkeypatch.setattr(Simulation, "run_chunk", start)
+    scenario = backtest.load("contagion-high", {"simulation.paths": 1_000_000})
+    monkeypatch.setattr(parts, "free_memory", lambda: GIGABYTE)
+    with pytest.raises(Started):
+        backtest.run(scenario)
+    monkeypatch.setattr(parts, "free_memory", lambda: GIGABYTE // 4)
+    with pytest.raises(backtest.InputError, match=r"GB of memory, and 0\.25 GB is free"):
+        backtest.run(scenario)
 
 
 def copy_the_compiler():

@@ -71,11 +71,20 @@ class Simulation:
 
     @property
     def chunk_bytes(self) -> int:
-        """A generous estimate of the memory that one chunk takes."""
+        """A generous estimate of the memory that one chunk takes, for running several at once."""
+        return self._bytes(copies=5)
+
+    @property
+    def likely_chunk_bytes(self) -> int:
+        """A close estimate, so that a run which would fit is not refused."""
+        return self._bytes(copies=2)
+
+    def _bytes(self, copies: int) -> int:
+        """With so many `copies` of the accounts in memory."""
         study = self.study
         paths = min(self.chunk_size, study.paths)
         instruments = sum(len(each.references) + len(each.tranches) for each in study.hedgers)
-        numbers_per_book = 5 * len(Item) * len(study.hedgers) + 6 * instruments
+        numbers_per_book = copies * len(Item) * len(study.hedgers) + 6 * instruments
         dates = max(52 * int(study.horizon), *(len(each.clock.dates) for each in self.passes))
         factors = 6 * study.world.start.nbytes * study.world.block * dates
         return 8 * paths * len(study.books) * numbers_per_book + max(factors, 2 * _BATCH_BYTES)
