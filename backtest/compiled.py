@@ -60,21 +60,21 @@ class _KeyedOnAllKernels(FunctionCache):
         """
         if (found := super().load_overload(signature, context)) is not None:
             return found
-        from filelock import FileLock, Timeout
-
-        self._impl.locator.ensure_cache_path()
-        claim = FileLock(Path(self.cache_path) / f"{self._impl.filename_base}.lock", _PATIENCE)
-        with suppress(Timeout):
-            self._claim.enter_context(claim)
+        with suppress(TimeoutError):
+            self._claim.enter_context(self._file_lock(self._impl.filename_base, _PATIENCE))
         return super().load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Two processes must not give two signatures of one kernel the same file."""
+        with self._file_lock("kernels"):
+            super().save_overload(signature, compiled)
+
+    def _file_lock(self, name: str, timeout: float = -1) -> AbstractContextManager[Any]:
+        """In the cache's folder. By default it is waited for without end."""
         from filelock import FileLock
 
         self._impl.locator.ensure_cache_path()
-        with FileLock(Path(self.cache_path) / "kernels.lock"):
-            super().save_overload(signature, compiled)
+        return FileLock(Path(self.cache_path) / f"{name}.lock", timeout)
 
 
 def kernel(function: Function, **more: Any) -> Function:
