@@ -1,4 +1,4 @@
-"""The hedge that leaves the least variance, given that it is held from one date to the next."""
+"""The hedge that leaves the least variance, given that it is held from one trade to the next."""
 
 from backtest.arrays import Array
 from backtest.engine.view.market import Market
@@ -6,9 +6,9 @@ from backtest.engine.view.strategy import Strategy
 
 
 class VarianceOptimal(Strategy):
-    """The regression of the tranche's gain until the next date on the instruments' gains.
+    """The regression of the tranche's gain until the next trade on the instruments' gains.
 
-    Unlike the risk-minimizing hedge, it allows for several defaults before it can trade again.
+    Unlike the risk-minimizing hedge, it allows for several shocks before it can trade again.
     """
 
     needs_chain = True

@@ -114,9 +114,16 @@ class World(ABC):
         """The times at which a new series of the index is first quoted."""
         return np.empty(0)
 
-    def quoted_tranches(self, states: States, maturity: float) -> tuple[Tranche, ...]:
-        """Those that this world has quotes of its own for, whether or not anyone holds them."""
-        return ()
+    def quoted_tranches(self, states: States, maturity: float) -> dict[Tranche, float | None]:
+        """The slices that this world has quotes of its own for, whether or not anyone holds them.
+
+        Each has the coupon of its upfront, or None if it is not quoted as one.
+        """
+        return {}
+
+    def index_upfront_coupon(self, index: Cds, states: States) -> float | None:
+        """The coupon of the index's upfront, or None if it is quoted as a par spread."""
+        return None
 
     def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
         """As `quoted_curves`, for an index that was rolled into a later series."""

@@ -119,7 +119,10 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
             f"{key}: a {keys.model['kind']} model takes all names as alike, so it cannot choose "
             'among them; hedge with the index, or use model = { kind = "common-shock" }'
         )
-    return Refitting(fitter, math.inf if keys.refit is None else keys.refit)
+    quoted_upfront = frozenset(
+        tranche.label for tranche in setup.spec.tranche if tranche.is_quoted_upfront
+    )
+    return Refitting(fitter, quoted_upfront, math.inf if keys.refit is None else keys.refit)
 
 
 def _hedger(

@@ -128,6 +128,11 @@ class TrancheKeys(Keys):
         return self
 
     @property
+    def is_quoted_upfront(self) -> bool:
+        """A tranche with a fixed coupon trades on an upfront, unless its spread is quoted."""
+        return self.coupon is not None and self.spread is None
+
+    @property
     def label(self) -> str:
         return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
 

@@ -30,6 +30,7 @@ class _LoneHedge(NamedTuple):
     book: int
     model: Tabulated
     dates: Array
+    on_default: bool
     half_spread: float
 
     def totals(self, policy: Policy) -> tuple[float, float]:
@@ -47,7 +48,8 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
             if instrument.maturity >= tranche.maturity and mandate.allowed[row].all():
                 model = cast(ChainWorld, study.world).tabulated((tranche, instrument))
                 dates = dates_for(model, mandate.dates)
-                yield _LoneHedge(each.books[row], model, dates, float(mandate.half_spreads[0]))
+                half_spread = float(mandate.half_spreads[0])
+                yield _LoneHedge(each.books[row], model, dates, hedger.on_default, half_spread)
 
 
 def _policies(study: Study) -> Iterator[tuple[int, _LoneHedge, Policy]]:
@@ -55,8 +57,9 @@ def _policies(study: Study) -> Iterator[tuple[int, _LoneHedge, Policy]]:
     for place, hedger in enumerate(study.hedgers):
         if type(hedger.strategy) is CostOptimal and hedger.belief is None:
             aversion = hedger.strategy.risk_aversion
-            for each in _problems(study, hedger):
-                yield place, each, kept_policy(each.model, each.dates, aversion, each.half_spread)
+            for problem in _problems(study, hedger):
+                _, model, dates, on_default, half_spread = problem
+                yield place, problem, kept_policy(model, dates, on_default, aversion, half_spread)
 
 
 def policy_variances(study: Study) -> dict[Hedge, float]:
@@ -89,15 +92,20 @@ def band_table(study: Study) -> pl.DataFrame:
 
 
 def frontier_table(study: Study) -> pl.DataFrame:
-    """The least RMS error for each mean cost, with the index, on the most frequent dates."""
-    hedger = Hedger("", Strategy(), per_year=max(each.per_year for each in study.hedgers))
+    """The least RMS error for each mean cost, with the index, trading as often as any does."""
+    hedger = Hedger(
+        name="",
+        strategy=Strategy(),
+        per_year=max(hedger.per_year for hedger in study.hedgers),
+        on_default=any(hedger.on_default for hedger in study.hedgers),
+    )
     if not study.costs.index or exact.obstacle(study, hedger) is not None:
         return pl.DataFrame()
     problems = list(_problems(study, hedger))
 
     def one(place: int) -> list[tuple[str, float, float, float]]:
         problem = problems[place]
-        planner = Planner(problem.model, problem.dates)
+        planner = Planner(problem.model, problem.dates, problem.on_default)
         unhedged, unit = planner.scales(problem.half_spread)
         name = study.books[problem.book].name
         rows = [(name, 0.0, 0.0, unhedged**0.5)]

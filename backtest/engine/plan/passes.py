@@ -144,6 +144,8 @@ def _periods(
                 belief=hedger.belief,
                 dates=np.append(clock.dates[clock.rebalance], clock.dates[-1]),
                 per_year=hedger.per_year,
+                on_default=hedger.on_default,
+                horizon=study.end,
                 half_spreads=tuple(study.costs.of(contracts.all[row]) for row in traded),
             )
         periods[date] = Period(contracts, tuple(mandates.values()))

@@ -3,6 +3,9 @@
 Gains are martingales, so the error's variance is a sum over the intervals between trades. Each
 term is the chain's law at the start of the interval, times the variance of the tranches' and the
 position's gains from each state. Strategies are asked only in the states that matter.
+
+For a hedger who also trades on defaults, the terms are those of the spells from each trade to the
+next, and the strategy is asked between the dates too.
 """
 
 import math
@@ -18,11 +21,13 @@ from backtest.contracts.pool import CreditStates
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Hedger, Study
 from backtest.engine.step import forecast
+from backtest.engine.step.dispatch import Targets
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.part import Hedge
 from backtest.engine.step.trader import Trader, net_exposure
 from backtest.models.contagion.world import ChainWorld
-from backtest.models.exact.interval import Interval, check_size
+from backtest.models.exact.interval import Interval, check_size, segments
+from backtest.models.exact.spells import Spells, spells
 from backtest.models.exact.tabulated import as_layer
 from backtest.models.states import States
 
@@ -46,20 +51,26 @@ def obstacle(study: Study, hedger: Hedger) -> str | None:
         "gains drift under a risk premium": study.sampling.risk_premium != 1,
         "the position depends on the path": hedger.follows_paths,
         "a no-trade band makes the position depend on the path": hedger.band > 0,
-        "it also trades on defaults, between the dates": hedger.on_default,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def solvable(study: Study) -> Iterator[tuple[Study, Pass, list[int]]]:
     """Each pass of those hedgers who have no obstacle, and their places in the whole study."""
-    places = [place for place, each in enumerate(study.hedgers) if obstacle(study, each) is None]
-    some = replace(study, hedgers=tuple(study.hedgers[place] for place in places))
-    for each in plan(some) if places else ():
-        shape = cast(ChainWorld, study.world).tabulated(()).shape
-        pairs = math.comb(max(len(period.contracts) for period in each.periods.values()) + 1, 2)
-        check_size(shape, each.clock.dates, pairs, "simulation.exact")
-        yield some, each, [places[hedger] for hedger in each.hedgers]
+    for on_default in (False, True):
+        places = [
+            place
+            for place, hedger in enumerate(study.hedgers)
+            if obstacle(study, hedger) is None and hedger.on_default == on_default
+        ]
+        some = replace(study, hedgers=tuple(study.hedgers[place] for place in places))
+        for each in plan(some) if places else ():
+            shape = cast(ChainWorld, study.world).tabulated(()).shape
+            most_contracts = max(len(period.contracts) for period in each.periods.values())
+            check_size(
+                shape, each.clock.dates, math.comb(most_contracts + 1, 2), "simulation.exact"
+            )
+            yield some, each, [places[hedger] for hedger in each.hedgers]
 
 
 def solve(study: Study) -> dict[Hedge, Solved]:
@@ -116,31 +127,67 @@ class _Solver:
             interval = Interval(self._model, dates[date], dates[date + 1])
             covariance = _flat(interval.covariance())
             is_asked = _states_that_matter(law.ravel(), covariance)
-            exposure, rates[date] = self._ask(dates[date], law.ravel(), is_asked)
+            marks, targets = self._ask(dates[date], is_asked, "rebalance")
+            rates[date] = self._mean_rates(marks, targets, law.ravel()[is_asked])
             if clock.rebalance[date]:
-                held = _Held(date, law.ravel(), is_asked, exposure)
+                held = _Held(date, law.ravel(), is_asked, self._exposure(marks, targets))
+            if self._traders[0].hedger.on_default:
+                variances = self._over_spells(held, dates[date + 1])
+            elif clock.rebalance[date]:
+                variances = _variances(held, covariance)
             else:
                 since = Interval(self._model, dates[held.date], dates[date + 1])
-                covariance = _flat(since.covariance())
-            sums[date + 1, :2] = sums[held.date, :2] + _variances(held, covariance)
+                variances = _variances(held, _flat(since.covariance()))
+            sums[date + 1, :2] = sums[held.date, :2] + variances
             law = interval.push(law)
         rates[-1] = rates[-2]  # there is no target on the last date
         trapezoids = (rates[:-1] + rates[1:]) / 2 * np.diff(dates)[:, None, None, None]
         sums[1:, 2:] = trapezoids.cumsum(axis=0)
         return sums
 
-    def _ask(self, time: float, law: Array, is_asked: Bools) -> tuple[Array, Array]:
-        """The exposures, and their mean variance rates: (2, traders, books)."""
+    def _ask(self, time: float, is_asked: Bools, event: str) -> tuple[Marks, Targets]:
         count, level = np.divmod(np.flatnonzero(is_asked), self._model.shape[1])
         states = States(np.array([time]), level[None].astype(np.int16), self._credit, count)
         marks = Marks(self._ledger, self._study.costs, states)
-        sold = self._plan.sold
-        targets = {each: each.target(marks, "rebalance") for each in self._traders}
-        rates = forecast.variance_rates(marks, sold, targets)
-        positions = {each: marks.state_of.take(order.position) for each, order in targets.items()}
-        exposure = net_exposure(sold, len(self._model.layers), positions)
-        by_trader = [marks.state_of.take(each) @ law[is_asked] for each in rates.values()]
-        return exposure, np.stack(by_trader, axis=1)
+        return marks, {trader: trader.target(marks, event) for trader in self._traders}
+
+    def _exposure(self, marks: Marks, targets: Targets) -> Array:
+        by_state = marks.state_of.take
+        positions = {trader: by_state(order.position) for trader, order in targets.items()}
+        return net_exposure(self._plan.sold, len(self._model.layers), positions)
+
+    def _mean_rates(self, marks: Marks, targets: Targets, chances: Array) -> Array:
+        """Of variance, were the targets traded continuously: (2, traders, books)."""
+        rates = forecast.variance_rates(marks, self._plan.sold, targets)
+        return np.stack([marks.state_of.take(rate) @ chances for rate in rates.values()], axis=1)
+
+    def _over_spells(self, held: _Held, end: float) -> Array:
+        """As `_variances`, from the last date of trading to `end`, with a trade at each default."""
+        edges = segments(self._model, self._plan.clock.dates[held.date], end)
+        law = held.law.reshape(self._model.shape)
+        total = np.zeros((2, *held.exposure.shape[:2]))
+        for begun in spells(self._model, edges, law):
+            if begun.times[0] == edges[0]:  # on the date itself
+                total += _variances(held._replace(law=np.ones(law.size)), _flat(begun.weights[0]))
+            else:
+                total += self._after_defaults(begun)
+        return total
+
+    def _after_defaults(self, begun: Spells) -> Array:
+        early, mixed, late = map(_flat, begun.weights)
+        whole = early + 2 * mixed + late
+        weight = np.ones(len(whole))
+        is_asked = _states_that_matter(weight, whole)
+        first, second = (
+            self._exposure(*self._ask(time, is_asked, "default")) for time in begun.times.tolist()
+        )
+        by_state = (
+            _covariances(first, early[is_asked], first)
+            + 2 * _covariances(first, mixed[is_asked], second)
+            + _covariances(second, late[is_asked], second)
+        )
+        variance = by_state.sum(axis=0).reshape(first.shape[:2])
+        return np.stack([variance, _left_out(first, whole[~is_asked], weight[~is_asked])])
 
 
 def _flat(covariance: Array) -> Array:
@@ -159,9 +206,20 @@ def _states_that_matter(law: Array, covariance: Array) -> Bools:
 def _variances(held: _Held, covariance: Array) -> Array:
     """That of the states asked about, and the most of the rest: (2, traders, books)."""
     _, law, is_asked, exposure = held
-    by_state = exposure.transpose(3, 0, 1, 2).reshape(is_asked.sum(), -1, exposure.shape[2])
-    variances = ((by_state @ covariance[is_asked]) * by_state).sum(axis=2)
-    found = (law[is_asked] @ variances).reshape(exposure.shape[:2])
+    by_state = _covariances(exposure, covariance[is_asked], exposure)
+    variance = (law[is_asked] @ by_state).reshape(exposure.shape[:2])
+    return np.stack([variance, _left_out(exposure, covariance[~is_asked], law[~is_asked])])
+
+
+def _covariances(first: Array, covariance: Array, second: Array) -> Array:
+    """Of two exposures' gains in each state: (states, traders × books)."""
+    shape = (len(covariance), -1, first.shape[2])
+    first, second = (exposure.transpose(3, 0, 1, 2).reshape(shape) for exposure in (first, second))
+    return ((first @ covariance) * second).sum(axis=2)
+
+
+def _left_out(exposure: Array, covariance: Array, chances: Array) -> Array:
+    """The most variance in other states, with positions no larger than these: (traders, books)."""
     largest = np.abs(exposure).max(axis=3)
-    risks = np.sqrt(np.abs(np.diagonal(covariance[~is_asked], axis1=1, axis2=2)))
-    return np.stack([found, (largest @ risks.T) ** 2 @ np.abs(law[~is_asked])])
+    risks = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+    return (largest @ risks.T) ** 2 @ np.abs(chances)

@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Ints
+from backtest.arrays import Array, Bools, Ints
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Mandate
 from backtest.engine.view.query import Query
 from backtest.errors import StrategyError
-from backtest.models.exact.interval import Interval, check_size
+from backtest.models.exact.interval import Interval, check_size, segments
 from backtest.models.exact.policy import Planner, Policy
+from backtest.models.exact.spells import ByTime, covariances_back
 from backtest.models.exact.tabulated import Placed, Tabulated, as_layer
 
 _RIDGE = 1e-9  # of each instrument's own variance, which settles a tie between two
 _NO_RISK = 1e-22  # a variance that is rounding
+_INSTANT = 1e-5  # years before a date, at which the best position is as near its limit as matters
 _NEAR_DATES, _FAR_DATES = 8, 24  # that a refitted model plans for
 _PLANNING = threading.Lock()  # so that two chunks do not solve for the same policy
 
@@ -30,13 +32,14 @@ class _Some(NamedTuple):
     dates: Array
     interval: int
     states: Ints
-    where: tuple[Ints, Ints]  # count and level
+    where: tuple[Array, Ints, Ints]  # time, count and level
 
 
 class Ahead:
     """The best hedges for a hedger's own dates. Positions are (tranches, instruments, states).
 
-    Between two dates, as after a default, a state has the answer that it had on the first.
+    A hedger who trades on defaults holds each position until the next date or the next default.
+    For any other, a state between two dates has the answer that it had on the first.
     """
 
     def __init__(self, query: Query, chains: Sequence[Placed]) -> None:
@@ -56,10 +59,11 @@ class Ahead:
             intervals = np.searchsorted(dates[1:-1], times[states] + SAME_TIME)
             for interval in np.unique(intervals).tolist():
                 chosen = intervals == interval
-                yield _Some(chain, dates, interval, states[chosen], (count[chosen], level[chosen]))
+                where = (times[states[chosen]], count[chosen], level[chosen])
+                yield _Some(chain, dates, interval, states[chosen], where)
 
     def least_variance(self) -> Array:
-        """The position that leaves the least variance until the next rebalancing date."""
+        """The position that leaves the least variance until the hedger next trades."""
         mandate = self._mandate
         layers = tuple(map(as_layer, mandate.tranches + mandate.instruments))
         position = np.zeros((*mandate.allowed.shape[:2], self._count))
@@ -69,7 +73,8 @@ class Ahead:
             span = some.dates[some.interval : some.interval + 2].tolist()
             solve = _regression.__wrapped__ if some.chain.is_refitted else _regression
             allowed = tuple(map(tuple, mandate.allowed[:, :, 0].tolist()))
-            position[:, :, some.states] = solve(model, *span, allowed)[:, :, *some.where]
+            by_state = solve(model, *span, allowed, mandate.on_default).at(*some.where)
+            position[:, :, some.states] = by_state.transpose(1, 2, 0)
         return self._query.states.take(mandate.sold * position)
 
     def band(self, risk_aversion: float) -> tuple[Array, Array]:
@@ -90,11 +95,13 @@ class Ahead:
                 if some.interval >= len(dates) - 1 or not mandate.allowed[row].all():
                     continue
                 if some.chain.is_refitted:
-                    planner = Planner(model, _thinned(dates))
+                    planner = Planner(model, _thinned(dates), mandate.on_default)
                     policy = planner.policy(risk_aversion, half_spread, with_totals=False)
                 else:
-                    policy = kept_policy(model, dates, risk_aversion, half_spread)
-                edges[:, row, 0, some.states] = policy.band[some.interval][some.where].T
+                    policy = kept_policy(
+                        model, dates, mandate.on_default, risk_aversion, half_spread
+                    )
+                edges[:, row, 0, some.states] = policy.edges(some.interval, *some.where).T
         low, high = self._query.states.take(np.sort(mandate.sold * edges, axis=0))
         return low, high
 
@@ -115,20 +122,27 @@ def dates_for(model: Tabulated, dates: Array) -> Array:
     return np.append(dates[dates < end - SAME_TIME], end)
 
 
-def kept_policy(model: Tabulated, dates: Array, aversion: float, half_spread: float) -> Policy:
+def kept_policy(
+    model: Tabulated, dates: Array, on_default: bool, aversion: float, half_spread: float
+) -> Policy:
     with _PLANNING:
-        return _policy(model, dates.tobytes(), aversion, half_spread)
+        return _policy(model, dates.tobytes(), on_default, aversion, half_spread)
 
 
 @lru_cache(maxsize=64)
-def _policy(model: Tabulated, dates: bytes, aversion: float, half_spread: float) -> Policy:
-    return Planner(model, np.frombuffer(dates)).policy(aversion, half_spread)
+def _policy(
+    model: Tabulated, dates: bytes, on_default: bool, aversion: float, half_spread: float
+) -> Policy:
+    return Planner(model, np.frombuffer(dates), on_default).policy(aversion, half_spread)
 
 
 def _nominal_dates(mandate: Mandate, now: float) -> Array:
-    """A model that sees only the present knows how often it trades, and not on which dates."""
-    dates = np.arange(now, mandate.maturity - SAME_TIME, 1 / mandate.per_year)
-    return np.append(dates, mandate.maturity)
+    """A model that sees only the present knows how often it trades, and not on which dates.
+
+    A history closes on its first date from the horizon on, so a default may come in between.
+    """
+    end = max(min(mandate.maturity, mandate.horizon), now + _INSTANT)
+    return np.append(np.arange(now, end - SAME_TIME, 1 / mandate.per_year), end)
 
 
 def _thinned(dates: Array) -> Array:
@@ -141,18 +155,34 @@ def _thinned(dates: Array) -> Array:
 
 @lru_cache(maxsize=1024)
 def _regression(
-    model: Tabulated, start: float, end: float, allowed: tuple[tuple[bool, ...], ...]
-) -> Array:
-    """Of each tranche's gain on the instruments': (tranches, instruments, counts, levels).
+    model: Tabulated,
+    start: float,
+    end: float,
+    allowed: tuple[tuple[bool, ...], ...],
+    on_default: bool,
+) -> ByTime:
+    """The best positions between two dates: (times, counts, levels, tranches, instruments).
 
     The model lists the tranches first, and `allowed` is (tranches, instruments).
     """
-    tranches, instruments = np.shape(allowed)
-    covariance = Interval(model, start, end).covariance()
+    mask = np.array(allowed)
+    if not on_default:
+        covariance = Interval(model, start, end).covariance()
+        return ByTime(np.array([start]), _regressed(covariance, mask)[None])
+    times = segments(model, start, end)
+    times[-1] -= min(_INSTANT, (end - times[-2]) / 2)
+    covariances = covariances_back(model, np.append(end, times[::-1]))
+    positions = [_regressed(covariance, mask) for covariance in covariances]
+    return ByTime(times, np.array(positions[::-1]))
+
+
+def _regressed(covariance: Array, allowed: Bools) -> Array:
+    """Each tranche's gain on the instruments': (counts, levels, tranches, instruments)."""
+    tranches, instruments = allowed.shape
     among = covariance[:, :, tranches:, tranches:]
     own = np.diagonal(among, axis1=2, axis2=3)
-    usable = np.array(allowed)[:, None, None] & (own > _NO_RISK)
+    usable = allowed[:, None, None] & (own > _NO_RISK)
     scale = usable / np.sqrt(np.maximum(own, _NO_RISK))
     system = among * scale[..., :, None] * scale[..., None, :] + _RIDGE * np.eye(instruments)
     wanted = covariance[:, :, :tranches, tranches:].transpose(2, 0, 1, 3) * scale
-    return (scale * np.linalg.solve(system, wanted[..., None])[..., 0]).transpose(0, 3, 1, 2)
+    return (scale * np.linalg.solve(system, wanted[..., None])[..., 0]).transpose(1, 2, 0, 3)

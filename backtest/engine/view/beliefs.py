@@ -39,10 +39,11 @@ class Refitting:
     """A model that is fitted to the quotes: at every decision, unless `per_year` is finite."""
 
     fitter: Fitter
+    quoted_upfront: frozenset[str]  # the labels of the tranches that trade at a fixed coupon
     per_year: float = math.inf
 
     def read(self, snapshot: Snapshot, mandate: Mandate) -> Believed:
-        screen = screen_of(snapshot, mandate)
+        screen = screen_of(snapshot, mandate, self.quoted_upfront)
         fits = self.fitter.fit(screen)
         miss = np.array([each.miss for each in fits])
         shocks = self.fitter.shocks(screen, snapshot.contracts, fits)
@@ -55,6 +56,7 @@ class KeptFits:
     def __init__(self, belief: Refitting, paths: int) -> None:
         self._fitter = belief.fitter
         self._per_year = belief.per_year
+        self._quoted_upfront = belief.quoted_upfront
         self._fits: list[Refit] = []
         self._fit_of_path = np.zeros(paths, dtype=np.int64)
         self._start = math.nan
@@ -69,7 +71,7 @@ class KeptFits:
         may_refit: bool,
     ) -> Believed:
         """With a state for each of the `paths`, which are in these `states` of the snapshot."""
-        screen = screen_of(snapshot, mandate)
+        screen = screen_of(snapshot, mandate, self._quoted_upfront)
         now = float(snapshot.states.time[0])
         if not self._fits:
             self._start = now
@@ -100,7 +102,7 @@ class KeptFits:
         return Believed(shocks, miss > FAILED_FIT, miss if is_fresh else None, chains)
 
 
-def screen_of(snapshot: Snapshot, mandate: Mandate) -> Screen:
+def screen_of(snapshot: Snapshot, mandate: Mandate, quoted_upfront: frozenset[str]) -> Screen:
     """The tranches and the index, at the mandate's maturity and at those of what it trades."""
     world = snapshot.world
     states = snapshot.states
@@ -111,12 +113,14 @@ def screen_of(snapshot: Snapshot, mandate: Mandate) -> Screen:
         mandate.maturity,
         *(each.maturity for each in traded if isinstance(each, Tranche)),
     ]
-    slices: dict[Tranche, None] = {}
+    slices: dict[Tranche, float | None] = {}  # with the coupon of each one's upfront
     for maturity in with_tranches:
-        listed = (each for each in snapshot.contracts.tranches if each.maturity == maturity)
-        for each in (*listed, *world.quoted_tranches(states, maturity)):
-            if each.width < 1:
-                slices[Tranche(each.attach, each.detach, maturity)] = None
+        for row in snapshot.contracts.tranches_by_maturity[maturity]:
+            tranche = snapshot.contracts.tranches[row]
+            coupon = tranche.coupon if tranche.label in quoted_upfront else None
+            slices.setdefault(Tranche(tranche.attach, tranche.detach, maturity), coupon)
+        slices |= world.quoted_tranches(states, maturity)
+    slices = {tranche: coupon for tranche, coupon in slices.items() if tranche.width < 1}
     indices = {maturity: Cds("index", maturity) for maturity in with_tranches}
     indices |= {
         e.maturity: Cds("index", e.maturity, since=e.since) for e in traded if isinstance(e, Cds)
@@ -127,4 +131,12 @@ def screen_of(snapshot: Snapshot, mandate: Mandate) -> Screen:
     needs_hedge = snapshot.is_live[mandate.tranche_rows].any(axis=0)
     is_live = is_live & needs_hedge
     whole = tuple(Tranche(0.0, 1.0, maturity) for maturity in indices)
-    return Screen(world, states, quoted.tranches + whole, legs.protection, legs.annuity * is_live)
+    index_coupons = (world.index_upfront_coupon(index, states) for index in quoted.cds)
+    return Screen(
+        world=world,
+        states=states,
+        tranches=quoted.tranches + whole,
+        protection=legs.protection,
+        annuity=legs.annuity * is_live,
+        upfront_coupons=(*slices.values(), *index_coupons),
+    )

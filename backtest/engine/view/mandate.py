@@ -42,6 +42,8 @@ class Mandate:
     belief: Belief | None
     dates: Array  # of rebalancing, and the last
     per_year: float  # as it was asked for
+    on_default: bool  # whether it also trades at each default
+    horizon: float  # when all is closed, if that is known from the start
     half_spreads: tuple[float | str, ...]  # of the instruments, or the word for a quoted one
 
     @cached_property

@@ -47,21 +47,14 @@ def todays_prices(
     return prices
 
 
-class Misfit:
-    def __init__(
-        self,
-        conventions: Conventions,
-        survivors: Survivors,
-        prices: Sequence[Price],
-        fineness: Fineness,
-    ) -> None:
-        tranches = [each.tranche for each in prices]
-        self.survivors = survivors
+class QuoteErrors:
+    """Of any model. `riskless_annuities` are the quoted tranches': (quotes,)."""
+
+    def __init__(self, prices: Sequence[Price], riskless_annuities: Array) -> None:
         self.prices = prices
-        self.pricer = ChainPricer(conventions, survivors, tranches, fineness)
-        self._upfronts = np.array([each.upfront for each in prices])
-        self._scales = np.array([each.scale for each in prices]) + NOTHING
-        self._shift = self.pricer.riskless_annuity * [each.coupon for each in tranches] + NOTHING
+        self._upfronts = np.array([price.upfront for price in prices])
+        self._scales = np.array([price.scale for price in prices]) + NOTHING
+        self._shift = riskless_annuities * [price.tranche.coupon for price in prices] + NOTHING
         self._market = np.maximum(self._upfronts + self._shift, NOTHING)
 
     def relative(self, values: Array) -> Array:
@@ -73,6 +66,22 @@ class Misfit:
         model = np.maximum(values + self._shift, NOTHING / 2)
         weight = self._market / self._scales
         return weight * np.log(model / self._market), weight / model
+
+
+class Misfit(QuoteErrors):
+    """Of a chain, with the pricer that values its quotes."""
+
+    def __init__(
+        self,
+        conventions: Conventions,
+        survivors: Survivors,
+        prices: Sequence[Price],
+        fineness: Fineness,
+    ) -> None:
+        tranches = [price.tranche for price in prices]
+        self.survivors = survivors
+        self.pricer = ChainPricer(conventions, survivors, tranches, fineness)
+        super().__init__(prices, self.pricer.riskless_annuity)
 
     @property
     def index_hazard(self) -> float:

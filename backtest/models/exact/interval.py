@@ -1,14 +1,17 @@
 """A chain from one date to a later one: expectations, its law, and the covariances of gains.
 
 Gains are martingales. So the covariance of two of them over the interval, from each state, solves
-the backward equation with Σ rate × (product of their jumps) as its source.
+the backward equation with Σ rate × (product of their jumps) as its source. Up to the next default,
+it solves the same equation killed at defaults.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Ints
+from backtest.arrays import Array, Ints, dense
 from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
@@ -27,6 +30,8 @@ from backtest.models.exact.tabulated import Tabulated
 FINE = 1 / 416
 """The longest time step. A cascade takes days, and where a date cuts it decides a senior error."""
 
+_SEGMENT = 1 / 52
+
 
 def check_size(shape: Sequence[int], dates: Array, columns: int, what: str) -> None:
     """Refuse to solve for so many `columns` in each state of a chain of this `shape`."""
@@ -43,30 +48,49 @@ def check_size(shape: Sequence[int], dates: Array, columns: int, what: str) -> N
 class Interval:
     def __init__(self, model: Tabulated, start: float, end: float, longest: float = FINE) -> None:
         self._model = model
-        matures = any(abs(each.maturity - end) < SAME_TIME for each in model.layers)
+        matures = _matures(model, end)
         fineness = Fineness(longest, 1e-4, 0.2) if matures else Fineness(longest, longest, 1.0)
-        remaining, self._times = time_steps(np.array([start, end]), fineness)
+        remaining, self.times = time_steps(np.array([start, end]), fineness)
         self._lengths = np.diff(remaining)
-        self._local = model.chain.local(model.shares_dead, self._times[:, :, None])
+        self._local = model.chain.local(model.shares_dead, self.times[:, :, None])
+
+    @property
+    def stage_lengths(self) -> Array:
+        """Of each step's implicit solves: (steps,). Steps go from the end back to the start."""
+        return STAGE * self._lengths
+
+    @cached_property
+    def default_rates(self) -> Array:
+        """Of the pool's next default, at each stage: (steps, 2, counts, levels)."""
+        base_rates, scales, _ = self._model.by_level
+        survivors = np.arange(self._model.shape[0])[::-1, None]
+        return survivors * (base_rates + scales * self._local[..., None])
 
     def covariance(self) -> Array:
         """Of the layers' gains, from each state: (counts, levels, layers, layers)."""
+        layers = len(self._model.layers)
+        return self._covariances(np.zeros((*self._model.shape, layers, layers)), False)[-1]
+
+    def covariances_until_default(self, at_end: Array) -> Array:
+        """Up to the next default, from each stage: (steps, 2, counts, levels, layers, layers).
+
+        `at_end` is the covariance still to come from the end, if no default comes first.
+        """
+        return self._covariances(at_end, True).reshape(*self.times.shape, *at_end.shape)
+
+    def _covariances(self, at_end: Array, is_killed: bool) -> Array:
         model = self._model
-        times = self._times.ravel()
+        times = self.times.ravel()
         first, second = np.triu_indices(len(model.layers))
         by_pair = _covariance(
-            self._lengths,
-            model.by_level,
-            self._local.reshape(len(times), -1),
-            model.values(times),
-            model.payment,
-            model.settlement(times),
-            first,
-            second,
+            _Steps(self._lengths, model.by_level, self._local.reshape(len(times), -1)),
+            _Gains(model.values(times), model.payment, model.settlement(times), first, second),
+            dense(at_end[:, :, first, second]),
+            is_killed,
         )
         pair_of = np.empty((len(model.layers),) * 2, np.int64)
         pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
-        return by_pair[:, :, pair_of]
+        return by_pair[..., pair_of]
 
     def expect(self, values: Array) -> None:
         """Turn `values` (counts, levels, columns) at the end into their means at the start."""
@@ -77,14 +101,55 @@ class Interval:
 
         The chance that every name is dead is dropped, as nothing more can happen then.
         """
+        return self._forward(law)[0]
+
+    def arrivals(self, law: Array) -> tuple[Array, Array]:
+        """As `push`, with the defaults that lead into each state: (steps, 2, counts, levels).
+
+        They are weighted as the scheme weights its stages. So the covariances until a default,
+        summed over the start and these arrivals, are `covariance` to rounding, however stiff.
+        """
+        at_end, by_stage = self._forward(law)
+        leaving = by_stage * self.default_rates * self.stage_lengths[:, None, None, None]
+        return at_end, np.roll(leaving, 1, axis=2)
+
+    def _forward(self, law: Array) -> tuple[Array, Array]:
         by_level = self._model.by_level
-        for length, local in zip(self._lengths[::-1], self._local[::-1], strict=True):
-            late = law.copy()
-            transposed_step(late, STAGE * length, by_level, local[1])
-            early = SECOND_STAGE * late
-            transposed_step(early, STAGE * length, by_level, local[0])
+        by_stage = np.empty((*self.times.shape, *law.shape))
+        for step, length in reversed(list(enumerate(self.stage_lengths.tolist()))):
+            early, late = by_stage[step]
+            late[:] = law
+            transposed_step(late, length, by_level, self._local[step, 1])
+            early[:] = SECOND_STAGE * late
+            transposed_step(early, length, by_level, self._local[step, 0])
             law = early + (1 - SECOND_STAGE) * late
-        return law
+        return law, by_stage
+
+
+def segments(model: Tabulated, start: float, end: float) -> Array:
+    """Times from `start` to `end`, between which a position is close to linear in time."""
+    longest = _SEGMENT
+    fineness = Fineness(longest, 1e-4, 0.3) if _matures(model, end) else Fineness(longest, 1.0, 1.0)
+    remaining, _ = time_steps(np.array([start, end]), fineness)
+    return np.append(start, end - remaining[-2::-1])
+
+
+def _matures(model: Tabulated, time: float) -> bool:
+    return any(abs(layer.maturity - time) < SAME_TIME for layer in model.layers)
+
+
+class _Steps(NamedTuple):
+    lengths: Array  # (steps,)
+    by_level: ByLevel
+    local: Array  # (stages, counts)
+
+
+class _Gains(NamedTuple):
+    values: Array  # (stages, counts, levels, layers)
+    payment: Array  # (counts, layers)
+    settlement: Array  # (stages, layers)
+    first: Ints  # the layers of each pair
+    second: Ints
 
 
 @kernel
@@ -94,7 +159,7 @@ def _combine(into: Array, own: float, first: Array, one: float, second: Array, t
 
 
 @kernel
-def _solve_count(values: Array, above: Array, rates: Array, move: float, inverse: Array) -> None:
+def solve_count(values: Array, above: Array, rates: Array, move: float, inverse: Array) -> None:
     """One count of `implicit_step` with no cash flows, in a form that suits many columns."""
     levels = len(values)
     for level in range(levels):
@@ -131,29 +196,27 @@ def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> N
                         length * (counts - 1 - count) * (by_level.base_rates[level] + own)
                     )
                 if stage == 0:
-                    _solve_count(early[count % 2], early[1 - count % 2], rates, move, inverse)
+                    solve_count(early[count % 2], early[1 - count % 2], rates, move, inverse)
                     _combine(last, 1 - SECOND_STAGE, first, SECOND_STAGE, first, 0.0)
                 else:
-                    _solve_count(values[count], values[count + 1], rates, move, inverse)
+                    solve_count(values[count], values[count + 1], rates, move, inverse)
 
 
 @kernel
-def _covariance(
-    lengths: Array,
-    by_level: ByLevel,
-    local: Array,
-    values: Array,
-    payment: Array,
-    settlement: Array,
-    first: Ints,
-    second: Ints,
-) -> Array:
-    """`local`, `values` and `settlement` have a row per stage. Gives (counts, levels, pairs)."""
-    _, counts, levels, layers = values.shape
+def _covariance(steps: _Steps, gains: _Gains, at_end: Array, is_killed: bool) -> Array:
+    """(stages, counts, levels, pairs); unless it `is_killed`, the last stage alone."""
+    lengths, by_level, local = steps
+    values, payment, settlement, first, second = gains
+    stages, counts, levels, layers = values.shape
+    kept = np.empty((stages if is_killed else 1, counts, levels, len(first)))
     found = np.zeros((2, counts, levels, len(first)))  # at each stage of a step
     early = found[0].ravel()
     late = found[1].ravel()
+    _combine(late, 0.0, at_end.ravel(), 1.0, early, 0.0)
     nothing = np.zeros((counts, len(first)))
+    after_default = np.zeros((levels, len(first)))
+    rates = np.empty(levels)
+    inverse = np.empty(levels)
     default = np.empty(layers)
     up = np.empty(layers)
     down = np.empty(layers)
@@ -172,6 +235,7 @@ def _covariance(
             for level in range(levels):
                 rate = by_level.base_rates[level] + by_level.scales[level] * local[stage, count]
                 defaults = length * (counts - 1 - count) * rate
+                rates[level] = defaults
                 for layer in range(layers):
                     here = value[count, level, layer]
                     paid = payment[count, layer] * settlement[stage, layer]
@@ -183,5 +247,13 @@ def _covariance(
                     other = np.uint32(second[pair])
                     source = moves * (up[one] * up[other] + down[one] * down[other])
                     into[count, level, pair] += source + defaults * default[one] * default[other]
-        implicit_step(into, length, by_level, local[stage], nothing, nothing)
-    return found[1]
+            if is_killed:
+                solve_count(into[count], after_default, rates, moves, inverse)
+        if not is_killed:
+            implicit_step(into, length, by_level, local[stage], nothing, nothing)
+        if is_killed or stage == stages - 1:
+            copy = kept[stage * is_killed].ravel()
+            solved = into.ravel()
+            for place in range(len(copy)):
+                copy[place] = solved[place]
+    return kept

@@ -4,16 +4,22 @@ With a cost c per unit traded, let G(h) be what holding h over the next interval
 after it comes to. G is convex, so the best policy holds wherever |G′| ≤ c, and otherwise trades to
 the nearer edge of that band. The slope of the cost-to-go before trading is G′ clipped to ±c. It is
 carried back from date to date on a grid of positions; the edges lie between its points.
+
+A hedger who also trades on defaults makes the same decision at each. Between dates the cost-to-go
+then solves the backward equation in which a default leads to the cost-to-go before that trade.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, dense
+from backtest.arrays import Array, Ints, dense
 from backtest.compiled import kernel
-from backtest.models.exact.interval import Interval, check_size
+from backtest.models.contagion.chain import SECOND_STAGE
+from backtest.models.exact.interval import Interval, check_size, solve_count
+from backtest.models.exact.spells import ByTime, covariances_back
 from backtest.models.exact.tabulated import Tabulated
 
 _SHORT, _LONG = 8, 88  # points of the grid below and above zero
@@ -30,23 +36,44 @@ class Policy(NamedTuple):
     band: Array  # (intervals, counts, levels, 2)
     cost: Array  # (counts, levels)
     variance: Array
+    after_default: tuple[ByTime, ...]  # the band within each interval, if it trades on defaults
+
+    def edges(self, interval: int, time: Array, count: Ints, level: Ints) -> Array:
+        """Of the band in some states of one interval: (states, 2)."""
+        if self.after_default:
+            return self.after_default[interval].at(time, count, level)
+        return self.band[interval, count, level]
 
 
 class Planner:
     """The `model` has two layers: the tranche, and the instrument."""
 
-    def __init__(self, model: Tabulated, dates: Array) -> None:
+    def __init__(self, model: Tabulated, dates: Array, on_default: bool) -> None:
         check_size(model.shape, dates, _SHORT + _LONG, "cost-optimal")
         self.dates = dates
         self._model = model
-        spans = list(pairwise(dates.tolist()))
-        self._intervals = [Interval(model, *each, _LONGEST) for each in spans]
-        self._moments = [dense(Interval(model, *each).covariance()) for each in spans]
+        self._on_default = on_default
+        self._spans = list(pairwise(dates.tolist()))
+        self._intervals = [Interval(model, *span, _LONGEST) for span in self._spans]
         tranche, instrument = model.layers
         reach = _REACH * max(instrument.width / tranche.width, 1.0)
         steps = np.linspace(0.0, np.arcsinh(1 / _FINEST), _LONG)
         short = np.linspace(-steps[-1], 0.0, _SHORT, endpoint=False)
         self._grid = reach * _FINEST * np.sinh(np.concatenate([short, steps]))
+
+    @cached_property
+    def _moments(self) -> list[Array]:
+        """Of the gains over each interval: (counts, levels, 2, 2)."""
+        return [dense(Interval(self._model, *span).covariance()) for span in self._spans]
+
+    @cached_property
+    def _spell_moments(self) -> list[Array]:
+        """Until its end or a default, from each stage: (steps, 2, counts, levels, 2, 2)."""
+        moments = []
+        for (_, end), interval in zip(self._spans, self._intervals, strict=True):
+            by_stage = list(covariances_back(self._model, np.append(end, interval.times)))
+            moments.append(dense(np.reshape(by_stage, (-1, 2, *by_stage[0].shape))))
+        return moments
 
     def scales(self, half_spread: float) -> tuple[float, float]:
         """The unhedged variance, and the aversion at which it weighs as much as buying a hedge."""
@@ -70,15 +97,75 @@ class Planner:
         if with_totals:
             to_go[:, :, _COST] = closing * np.abs(grid)
             to_go[:, :, _COST_SLOPE] = to_go[:, :, _SLOPE]
+        after_default: list[ByTime] = []
         for date in reversed(range(len(band))):
-            self._intervals[date].expect(to_go.reshape(*model.shape, -1))
-            cost = half_spread * np.maximum(model.annuity(1, self.dates[date]), 0.0)
-            _decide(to_go, self._moments[date], cost, aversion, grid, band[date])
+            if self._on_default:
+                after_default.insert(0, self._through_defaults(to_go, date, aversion, half_spread))
+                moments = self._spell_moments[date][-1, 1]
+            else:
+                self._intervals[date].expect(to_go.reshape(*model.shape, -1))
+                moments = self._moments[date]
+            cost = self._cost(half_spread, self.dates[date])
+            _decide(to_go, moments, cost, aversion, grid, band[date])
         if not with_totals:
-            return Policy(band, np.empty(0), np.empty(0))
-        return Policy(
-            band, to_go[:, :, _COST, _SHORT].copy(), to_go[:, :, _VARIANCE, _SHORT].copy()
+            return Policy(band, np.empty(0), np.empty(0), tuple(after_default))
+        mean_cost = to_go[:, :, _COST, _SHORT].copy()
+        variance = to_go[:, :, _VARIANCE, _SHORT].copy()
+        return Policy(band, mean_cost, variance, tuple(after_default))
+
+    def _cost(self, half_spread: float, time: float) -> Array:
+        """Of trading a unit: (counts, levels)."""
+        return half_spread * np.maximum(self._model.annuity(1, time), 0.0)
+
+    def _through_defaults(
+        self, to_go: Array, date: int, aversion: float, half_spread: float
+    ) -> ByTime:
+        """Carry `to_go` back over one interval, deciding at each default. Gives those bands."""
+        interval = self._intervals[date]
+        jump_rate = self._model.by_level.jump_rate
+        bands = np.full((*interval.times.shape, *self._model.shape, 2), [-np.inf, np.inf])
+        for step, length in enumerate(interval.stage_lengths.tolist()):
+            early = to_go.copy()
+            for stage, values in enumerate((early, to_go)):
+                if stage == 1:
+                    to_go += SECOND_STAGE * (early - to_go)
+                decision = _Decision(
+                    moments=self._spell_moments[date][step, stage],
+                    cost=self._cost(half_spread, interval.times[step, stage]),
+                    aversion=float(aversion),
+                    grid=self._grid,
+                    band=bands[step, stage],
+                )
+                defaults = length * interval.default_rates[step, stage]
+                _solve_with_decisions(values, defaults, length * jump_rate, decision)
+        return ByTime(interval.times.ravel()[::-1], bands.reshape(-1, *bands.shape[2:])[::-1])
+
+
+class _Decision(NamedTuple):
+    """What `_decide` takes, at one time."""
+
+    moments: Array
+    cost: Array
+    aversion: float
+    grid: Array
+    band: Array
+
+
+@kernel
+def _solve_with_decisions(to_go: Array, defaults: Array, moves: float, decision: _Decision) -> None:
+    """One implicit stage, from the top count down. `defaults` (counts, levels) are expected in it."""
+    moments, cost, aversion, grid, band = decision
+    counts, levels = defaults.shape
+    inverse = np.empty(levels)
+    before_trade = to_go[-1:].copy()  # with one more default
+    for count in range(counts - 2, -1, -1):
+        after_default = before_trade.reshape(levels, -1)
+        solve_count(
+            to_go[count].reshape(levels, -1), after_default, defaults[count], moves, inverse
         )
+        own = slice(count, count + 1)
+        before_trade = to_go[own].copy()
+        _decide(before_trade, moments[own], cost[own], aversion, grid, band[own])
 
 
 @kernel

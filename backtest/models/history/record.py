@@ -18,6 +18,7 @@ class IndexQuote(NamedTuple):
     kind: str  # the form in which the file has it, and its level there
     level: float
     coupon: float
+    is_par: bool  # whether it is a par spread, and does not stand for an upfront
     own_curve: Curves | None  # a flat one, where no curve through all maturities meets it
 
 

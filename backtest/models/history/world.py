@@ -189,15 +189,23 @@ class HistoryWorld(World):
         quotes: Sequence[Quote] = () if ladder is None else ladder.quotes
         return next((each for each in quotes if each[:2] == (tranche.attach, tranche.detach)), None)
 
-    def quoted_tranches(self, states: States, maturity: float) -> tuple[Tranche, ...]:
+    def quoted_tranches(self, states: States, maturity: float) -> dict[Tranche, float | None]:
         row = int(states.factor[0].min())
         source = self.follower(maturity).marked(row).source
         if source is None or source[0] not in self.record.days[row].series:
-            return ()
+            return {}
         ladder = self.record.days[row].series[source[0]].ladders.get(source[1])
-        return (
-            () if ladder is None else tuple(Tranche(*each[:2], maturity) for each in ladder.quotes)
-        )
+        return {
+            Tranche(quote.attach, quote.detach, maturity): (
+                quote.coupon if quote.kind == "upfront" else None
+            )
+            for quote in (() if ladder is None else ladder.quotes)
+        }
+
+    def index_upfront_coupon(self, index: Cds, states: States) -> float | None:
+        """A quoted spread stands for an upfront, as a price does."""
+        indexed = self.follower(index.maturity, index.since).index(int(states.factor[0].min()))
+        return None if indexed is None or indexed.quote.is_par else indexed.quote.coupon
 
     def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
         cost = np.zeros(len(states))

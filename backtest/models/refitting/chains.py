@@ -49,16 +49,7 @@ class ChainFitter(ABC):
 
     def fit(self, screen: Screen) -> list[Refit]:
         def one(state: int) -> Refit:
-            prices = tuple(
-                Price(replace(tranche, coupon=_rounded(leg / annuity)), 0.0, _rounded(leg))
-                for tranche, leg, annuity in zip(
-                    screen.tranches,
-                    screen.protection[:, state].tolist(),
-                    screen.annuity[:, state].tolist(),
-                    strict=True,
-                )
-                if annuity > 0
-            )
+            prices = screen.prices(state)
             if not prices:
                 return Refit(None, 0.0)
             survivors = Survivors.of(screen.world.pool, screen.states, state)
@@ -101,11 +92,6 @@ class ChainFitter(ABC):
             on_cds,
             _pattern(kinds, len(contracts.cds)),
         )
-
-
-def _rounded(quote: float) -> float:
-    """So that states which differ by rounding alone share a fit."""
-    return float(f"{max(quote, 0.0):.9g}")
 
 
 @lru_cache(maxsize=20_000)

@@ -13,9 +13,10 @@ import numpy as np
 from backtest.arrays import Array, quotient
 from backtest.compiled import map_across_cores
 from backtest.contracts.instruments import Contracts
+from backtest.contracts.schedule import Conventions
 from backtest.models.common_shock.intensities import Intensities, membership
 from backtest.models.common_shock.world import CommonShockWorld
-from backtest.models.contagion.misfit import NOTHING
+from backtest.models.contagion.misfit import QuoteErrors
 from backtest.models.marquardt import Linearised, minimise
 from backtest.models.refitting.fitter import Refit, Screen
 from backtest.models.shocks import Shocks
@@ -63,29 +64,28 @@ class CommonShockFitter:
         return map_across_cores(one, range(len(screen.states)))
 
     def _search(self, screen: Screen, curves: Curves, state: int) -> Refit:
-        live = np.flatnonzero(screen.annuity[:, state] > 0)
-        if not len(live):
+        prices = screen.prices(state)
+        if not prices:
             return Refit(None, 0.0)
-        contracts = Contracts(tuple(screen.tranches[row] for row in live))
-        annuity = screen.annuity[live, state, None]
-        market = np.maximum(screen.protection[live, state, None], 0.0) + NOTHING
+        here = screen.states.at(np.array([state]))
+        contracts = Contracts(tuple(price.tranche for price in prices))
+        riskless_annuities = _riskless_annuities(screen.world.conventions, contracts, here)
+        errors = QuoteErrors(prices, riskless_annuities)
 
-        def ratios(logs: Array) -> Array:
-            """Of the model's spreads to the market's: (quotes, trials), from (groups, trials)."""
-            model, states = self._model(
-                screen, curves, screen.states.at(np.full(logs.shape[1], state)), logs
-            )
-            spreads = model.value(contracts, states).legs.par_spread
-            return (np.maximum(spreads, 0.0) * annuity + NOTHING) / market
+        def values(logs: Array) -> Array:
+            """At the quotes' coupons: (trials, quotes), from (groups, trials)."""
+            trials = here.at(np.zeros(logs.shape[1], np.int64))
+            model, states = self._model(screen, curves, trials, logs)
+            return model.value(contracts, states).legs.upfront(contracts.coupons).T
 
         def linearised(logs: Array) -> Linearised:
             bumps = _BUMP * np.eye(len(logs) + 1)[1:]
-            found = np.log(ratios(logs[:, None] + bumps))
-            return Linearised(found[:, 0], lambda: (found[:, 1:] - found[:, :1]) / _BUMP)
+            residuals, _ = errors.residuals(values(logs[:, None] + bumps))
+            return Linearised(residuals[0], lambda: (residuals[1:] - residuals[0]).T / _BUMP)
 
         first = np.full(len(self.groups), np.log(_FIRST_SHARE))
         logs = minimise(linearised, first, _PULL**2 * np.eye(len(first)), first)
-        return Refit(logs, float(np.abs(ratios(logs[:, None]) - 1).max()))
+        return Refit(logs, float(np.abs(errors.relative(values(logs[:, None]))).max()))
 
     def chains(self, screen: Screen, fits: Sequence[Refit]) -> None:
         return None
@@ -101,3 +101,13 @@ class CommonShockFitter:
         shocks = model.value(contracts, states, shocks=True).shocks
         assert shocks is not None
         return shocks
+
+
+def _riskless_annuities(conventions: Conventions, contracts: Contracts, state: States) -> Array:
+    """Of each tranche in one state, were no more names to default: (tranches,)."""
+    now = float(state.time[0])
+    annuities = []
+    for tranche in contracts.tranches:
+        so_far, in_all = conventions.premium_clock(tranche.maturity, [now, tranche.maturity])
+        annuities.append(tranche.outstanding(state.loss, state.recovered)[0] * (in_all - so_far))
+    return np.array(annuities) / conventions.curve.discount(now)

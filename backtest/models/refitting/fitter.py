@@ -1,11 +1,12 @@
 """What a model must do to hedge in a world that is not its own."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Contracts, Tranche
+from backtest.models.contagion.misfit import Price
 from backtest.models.exact.tabulated import Placed
 from backtest.models.shocks import Shocks
 from backtest.models.states import States
@@ -25,6 +26,32 @@ class Screen:
     tranches: tuple[Tranche, ...]
     protection: Array  # (tranches, states)
     annuity: Array  # zero for one that is gone
+    upfront_coupons: tuple[float | None, ...]  # of each that is quoted so; None for a par spread
+
+    def prices(self, state: int) -> tuple[Price, ...]:
+        """The live quotes of one state, each in the form in which the market gives it.
+
+        Only that form is free of the model behind the marks: another would bring in its annuity.
+        """
+        prices = []
+        for row, coupon in enumerate(self.upfront_coupons):
+            protection = max(float(self.protection[row, state]), 0.0)
+            annuity = float(self.annuity[row, state])
+            if annuity <= 0:
+                continue
+            if coupon is None:
+                coupon = _rounded(protection / annuity)
+                upfront = 0.0
+            else:
+                upfront = _rounded(protection - coupon * annuity)
+            tranche = replace(self.tranches[row], coupon=coupon)
+            prices.append(Price(tranche, upfront, scale=_rounded(protection)))
+        return tuple(prices)
+
+
+def _rounded(quote: float) -> float:
+    """So that states which differ by rounding alone share a fit."""
+    return float(f"{quote:.9g}")
 
 
 class Refit(NamedTuple):

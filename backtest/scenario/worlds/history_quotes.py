@@ -165,6 +165,7 @@ def _index_quotes(
                 kind=kinds[int(kind[row])],
                 level=float(level[row]),
                 coupon=float(coupon[row]),
+                is_par=model.quotes.spreads == "par" and kinds[int(kind[row])] == "spread",
                 own_curve=None,
             ),
         )
@@ -181,9 +182,7 @@ def _strip_index(
         now = dated.times[row : row + 1]
         for series in day.values():
             spreads = np.array([[each.spread for each in series.index]])
-            is_par = [
-                model.quotes.spreads == "par" and each.kind == "spread" for each in series.index
-            ]
+            is_par = [each.is_par for each in series.index]
             coupons = np.where(is_par, np.nan, [[each.coupon for each in series.index]])
             maturities = [each.maturity for each in series.index]
             series.curve, status = nearest_curves(
