@@ -49,6 +49,9 @@ class World(ABC):
     exchangeable = False
     """Whether only the number of defaults matters, and not who defaulted."""
 
+    has_true_shocks = True
+    """Whether any shocks that it lists are those that its paths follow."""
+
     is_tabulated = False
     """Whether values are looked up, so that a step's time goes on Python and not on kernels."""
 

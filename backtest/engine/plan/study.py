@@ -87,4 +87,5 @@ class Study:
         They give a variance alone, and under a risk premium the error drifts too.
         """
         is_fair = self.script is None and self.sampling.risk_premium == 1
-        return self.abilities.has_shocks and is_fair and not hedger.follows_paths
+        has_shocks = self.abilities.has_shocks and self.world.has_true_shocks
+        return has_shocks and is_fair and not hedger.follows_paths

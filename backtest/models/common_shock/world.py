@@ -2,10 +2,10 @@
 
 A name defaults at the first of its own shock and the shocks of the groups that it belongs to. The
 factor is each name's square-root process, and each group's if any moves; without spread risk, one
-multiple of all intensities, which only a script moves.
+multiple of all intensities, which only a script moves. Values here take the factors as
+independent; `correlated.py` adds what their correlation changes.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,11 +25,10 @@ from backtest.models.square_root import brownian_steps
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.curves import TODAY, Curves
-from backtest.pricing.estimates import Estimate, deaths
+from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, integrate, time_grid
 
 _BOOSTS = (1.0, 3.0, 10.0)
-_PRICING_SEED = 0  # the entry price is part of the model, and must not move with a run's seed
 
 
 class CommonShockWorld(World):
@@ -46,12 +45,6 @@ class CommonShockWorld(World):
         self.terms = terms_of(intensities.groups, pool.size)
         self.chunk = self.block * min(max(1250 // pool.size, 1), 100)
         self._groups_move = factors is not None and len(start) > pool.size
-        self._estimates: dict[tuple[Tranche, ...], Estimate] = {}
-
-    @property
-    def is_correlated(self) -> bool:
-        """If so, marks and ratios are approximate: they take the factors as independent."""
-        return self.factors is not None and self.factors.process.correlation != 0
 
     def draw(self, block: Block, dates: Array) -> Draw:
         size = self.pool.size
@@ -94,7 +87,7 @@ class CommonShockWorld(World):
             return np.ones(1)
         return states.factor[0] if np.ptp(states.factor) else states.factor[0, :1]
 
-    def _outlook(self, maturity: float, states: States) -> Outlook:
+    def outlook(self, maturity: float, states: States) -> Outlook:
         size = self.pool.size
         per_year = 4 if self.factors is None else self.factors.process.nodes_per_year
         grid = time_grid(self.conventions, maturity, states.time, per_year)
@@ -162,7 +155,7 @@ class CommonShockWorld(World):
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         cds_ends = contracts.cds_maturities[0]
         ends = {*contracts.tranches_by_maturity, *cds_ends}
-        outlooks = {end: self._outlook(end, states) for end in ends}
+        outlooks = {end: self.outlook(end, states) for end in ends}
         rates = self._rates(states) if shocks else np.empty((0, len(states)))
         legs = np.empty((2, len(contracts.tranches), len(states)))
         gains = np.empty((len(rates), *legs.shape[1:]))
@@ -254,51 +247,13 @@ class CommonShockWorld(World):
         hazard = total.hazard[:1] if is_equal else total.hazard  # one row is far quicker to price
         return total.with_hazard(hazard * self._multiple(states))
 
-    def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
-        if not self.is_correlated:
-            return super().opening_legs(tranches)
-        return self.opening_estimate(tranches).legs
-
-    def opening_estimate(self, tranches: Sequence[Tranche]) -> Estimate:
-        """Today's legs under correlated factors, by Monte Carlo.
-
-        Given the factors' paths the recursion is exact. The same normals left uncorrelated are the
-        control variate, whose mean is the mark.
-        """
-        key = tuple(Tranche(t.attach, t.detach, t.maturity, funded=t.funded) for t in tranches)
-        if key not in self._estimates:
-            rng, count = np.random.default_rng(_PRICING_SEED), 250
-            batches = min(max(4000 // self.pool.size, 8), 200)
-            gaps = np.concatenate([self._gaps(key, rng, count) for _ in range(batches)], axis=-1)
-            mark = super().opening_legs(key)
-            self._estimates[key] = Estimate.of(gaps + np.stack([mark.protection, mark.annuity]))
-        return self._estimates[key]
-
-    def _gaps(self, tranches: Sequence[Tranche], rng: np.random.Generator, count: int) -> Array:
-        assert self.factors is not None
-        process, today = self.factors.process, self.today()
-        states, out = today.at(np.zeros(count, np.int64)), np.zeros((2, len(tranches), count))
-        for end, rows in Contracts(tuple(tranches)).tranches_by_maturity.items():
-            outlook = self._outlook(end, today)
-            nodes = np.linspace(0.0, end, 3 * len(outlook.grid.times) - 2)
-            clock = self.factors.read(nodes)[0].T
-            normals = rng.standard_normal((len(nodes) - 1, self.pool.size, count))
-            for sign, moves in ((1, process.correlate(normals)), (-1, normals)):
-                given = outlook._replace(
-                    survival=np.exp(-process.evolve(moves, clock).integral[::3])
-                )
-                chosen = [tranches[row] for row in rows]
-                legs, _ = value_tranches(self.pool, self.terms, chosen, states, given, False)
-                out[:, rows] += sign * np.stack([legs.protection, legs.annuity])
-        return out
-
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
-        """Pool losses one average default apart, and their chances by `maturity`, as marked."""
+        """Pool losses one average default apart, and their chances by `maturity`."""
         step = float(self.pool.losses.mean())
         losses = self.pool.past_loss + step * np.arange(self.pool.size + 1, dtype=float)
         thin = [Tranche(low, low + step, maturity, funded=True) for low in losses[:-1].tolist()]
-        groups = (Contracts(tuple(thin[start : start + 25])) for start in range(0, len(thin), 25))
-        tail = np.concatenate([self.value(b, self.today()).legs.protection[:, 0] for b in groups])
+        batches = (thin[start : start + 25] for start in range(0, len(thin), 25))
+        tail = np.concatenate([self.opening_legs(batch).protection[:, 0] for batch in batches])
         tail /= self.conventions.curve.discount(maturity)
         # Rounding leaves a few chances of −1e-16.
         return losses, np.maximum(-np.diff(tail, prepend=1.0, append=0.0), 0.0)

@@ -12,6 +12,7 @@ from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.limits import MOST_OVERLAPPING_GROUPS
 from backtest.models.common_shock.calibration import Fit, repricing, search_recovery, search_sizes
+from backtest.models.common_shock.correlated import CorrelatedShockWorld
 from backtest.models.common_shock.dynamics import dynamics
 from backtest.models.common_shock.intensities import Intensities, membership
 from backtest.models.common_shock.recoveries import Shortfalls
@@ -62,17 +63,18 @@ def build(model: CommonShockKeys, context: Context) -> Built:
             needed, intensities = repricing(conventions, pool, total, intensities, last)
         _check_bound(context, needed, intensities, bound)
         tables |= _mispriced(context, total, intensities)
-    world = CommonShockWorld(
-        conventions, pool, intensities, factors_of(model, context, intensities)
-    )
-    price = world.opening_estimate(context.tranches) if world.is_correlated else None
-    if price is not None:
+    factors = factors_of(model, context, intensities)
+    world = CommonShockWorld(conventions, pool, intensities, factors)
+    price = None
+    if factors is not None and model.correlation:
+        world = CorrelatedShockWorld(conventions, pool, intensities, factors)
+        price = world.opening_estimate(context.tranches)
         error = price.upfront_error(np.zeros(len(context.tranches)))
         context.notes.append(
-            "The names' factors are correlated: paths follow that, and tranches are entered at a "
-            f"Monte Carlo price (standard error up to {1e4 * error.max():.1f} bp of notional). "
-            "Interim marks, hedge ratios, predicted errors and any calibration take them as "
-            "independent."
+            "The names' factors are correlated: tranches are entered at a Monte Carlo price "
+            f"(standard error up to {1e4 * error.max():.1f} bp of notional), and marked later by "
+            "regression on a pilot of paths. Hedge ratios and any calibration take them as "
+            "independent, so no error is predicted for continuous trading."
         )
     if model.calibrate:
         tables["fit"] = fit_table(context.targets(), world, context.notes)
@@ -87,7 +89,7 @@ def more_tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
     if "fit" in built.tables:
         loss, probability = world.loss_distribution(context.horizon)
         tables["losses"] = pl.DataFrame({"loss": loss, "probability": probability})
-    if world.factors is not None and not world.is_correlated:
+    if world.factors is not None and world.has_true_shocks:
         detach = min(each.detach for each in context.tranches)
         found = dynamics(world, Tranche(0.0, detach, context.horizon))
         tables["dynamics"] = pl.DataFrame(
