@@ -81,11 +81,11 @@ def sweep(
     ):
         where = Destination(Path(scratch if out is None else out), overwrite, restart)
         document = document_of(scenario)
-        table, notes = sweeping.sweep(
+        tables, notes = sweeping.sweep(
             document, grid or {}, where, strategies or {}, scheduler, out is not None, tick
         )
     _warn(notes)
-    return table
+    return tables["sweep"]
 
 
 def price(scenario: Source) -> pl.DataFrame:

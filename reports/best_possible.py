@@ -13,7 +13,7 @@ _SHOWN_DEFAULTS = (0, 2, 4)
 
 def frontier(run: SavedRun) -> Figure:
     """Every strategy against the least error that its cost could buy."""
-    table = cells.as_ranked(run.summary)
+    table = cells.before_costs(run.summary)
     best = run.table("frontier")
     looks = style.looks(run.strategies)
     line: style.Look = {"color": style.INK, "linewidth": 1.2}

@@ -7,8 +7,17 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from backtest.accounting.measures import STATISTICS, Unit
+from backtest.accounting.statistics import quantile_95
 
 Style = Callable[[Any], str]
+
+_RANKED = ("ranked_rmse", "ranked_rmse_se", "ranked_low", "ranked_high")
+
+LEAST_NEEDED = (
+    *("predicted_rmse", "exact_rmse", "mean", "fallbacks", "variance_removed"),
+    *("drawdown", "es_99", "yardstick_ratio", "cost"),
+)
+"""The order in which a narrow terminal drops the columns of a `comparison`."""
 
 
 def figure(value: float, digits: int = 3, least: int = 6) -> str:
@@ -63,7 +72,7 @@ _STYLE_OF_UNIT: dict[Unit, Style] = {
     Unit.PLAIN: lambda value: figure(value, 4, 10),
 }
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
-_STYLE_OF["parts_turnover"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
+_STYLE_OF["parts_turnover"] = _STYLE_OF["yardstick_ratio"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
 _STYLE_OF |= {each.column: _STYLE_OF_UNIT[each.unit] for each in STATISTICS}
 _STYLE_OF_QUOTE: dict[str, Style] = {
     "spread": _bp,
@@ -87,10 +96,12 @@ _HEADINGS = {each.column: each.heading for each in STATISTICS} | {
     "correlation_delta": "per 1% correlation",
     "pnl": "P&L",
     "worst_rmse": "worst case",
+    "yardstick_ratio": "against optimal",
 }
 
 
 class Grid(NamedTuple):
+    columns: list[str]
     headings: list[str]
     numeric: list[bool]
     rows: list[list[str]]
@@ -107,7 +118,8 @@ def _cell(row: dict[str, Any], column: str) -> str:
     if column in ("market_quote", "lowest", "highest"):
         style = _STYLE_OF_QUOTE[row["quoted_as"]]
     noise = row.get(f"{column}_se")
-    if noise is None or style(value) == style(noise) == style(0.0):
+    is_rounding = style is not percent or style(value) == style(0.0)
+    if noise is None or (style(noise) == style(0.0) and is_rounding):
         return style(value)
     return (
         f"{style(value)} ± {figure(100 * noise, 2, 4) + '%' if style is percent else style(noise)}"
@@ -125,6 +137,7 @@ def grid(table: pl.DataFrame) -> Grid:
     """Standard errors join their figures, and columns with nothing in them are left out."""
     columns = [c for c in table.columns if not c.endswith("_se") and table[c].count()]
     return Grid(
+        columns,
         [
             _HEADINGS.get(column, column if "." in column else column.replace("_", " "))
             for column in columns
@@ -150,30 +163,58 @@ def has_split(summary: pl.DataFrame) -> bool:
 
 
 def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
-    """With the errors that rank the strategies in `rmse` and `rmse_se`.
+    """With the figure that ranks the strategies in `rmse` and `rmse_se`, and its 95% interval.
 
-    Where any is exact, they are all before costs, and exact where they can be.
+    A run saved by an earlier release has no such figure, and takes the nearest that it has.
     """
-    if not has_exact(summary):
-        return summary
-    return summary.with_columns(
-        rmse=pl.coalesce("exact_rmse", "gross_rmse", "rmse"),
-        rmse_se=pl.when(pl.col("exact_rmse").is_null()).then("gross_rmse_se"),
+    is_exact = pl.lit(False)
+    if has_exact(summary):
+        is_exact = pl.col("exact_rmse").is_not_null() & (pl.col("cost") == 0)
+    lacking = dict.fromkeys(("exact_rmse", *_RANKED), pl.lit(None, pl.Float64))
+    summary = summary.with_columns(
+        is_exact=is_exact, **{name: lacking[name] for name in lacking if name not in summary}
     )
+    rmse = pl.coalesce("daily_pnl_rms", pl.when("is_exact").then("exact_rmse"), "rmse")
+    noise = pl.when(~pl.col("is_exact")).then("rmse_se")
+    independent = summary.get_column("independent_paths", default=summary["paths"])
+    quantiles = pl.Series(map(quantile_95, independent.fill_null(summary["paths"])))
+    margin = pl.when("is_exact").then(0.0).otherwise(noise * quantiles)
+    earlier = (rmse, noise, (rmse - margin).clip(0), rmse + margin)
+    is_earlier = pl.col("ranked_rmse").is_null()
+    summary = summary.with_columns(
+        pl.when(is_earlier).then(figure).otherwise(name).alias(name)
+        for name, figure in zip(_RANKED, earlier, strict=True)
+    )
+    return summary.with_columns(rmse="ranked_rmse", rmse_se="ranked_rmse_se")
+
+
+def before_costs(summary: pl.DataFrame) -> pl.DataFrame:
+    """With the error before costs in `rmse`: exact where it can be."""
+    return summary.with_columns(rmse=pl.coalesce("exact_rmse", "gross_rmse"))
+
+
+def measure(summary: pl.DataFrame) -> str:
+    """What the figure that ranks the strategies is called, in a figure."""
+    is_history = summary["daily_pnl_rms"].count() == len(summary)
+    return "RMS date-to-date P&L" if is_history else "RMS hedge error"
 
 
 def caption(summary: pl.DataFrame) -> str:
     """The units of the `comparison`."""
-    return "in % of tranche notional" + ", ± one standard error" * bool(summary["rmse_se"].count())
+    return "in % of tranche notional" + ", ± one standard error" * bool(
+        as_ranked(summary)["rmse_se"].count()
+    )
 
 
 def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
     """The summary's main columns. One path has a P&L, and no distribution."""
-    if summary["paths"].max() == 1:
-        columns = ["P&L", "daily_pnl_rms", *["drawdown"] * ("drawdown" in summary.columns)]
+    paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]
+    if summary["paths"].max() == 1 and not has_exact(summary):
+        columns = ["P&L", "daily_pnl_rms", "drawdown"]
         summary = as_pnl(summary, "mean")
     else:
-        columns = ["rmse", "rmse_se", "predicted_rmse", "variance_removed", "mean", "mean_se"]
-        columns = ["exact_rmse"] * has_exact(summary) + columns
-    paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]
-    return summary.select("tranche", "strategy", *columns, *extra, *paid)
+        columns = ["rmse", "yardstick_ratio", *["exact_rmse"] * ("cost" in paid)]
+        columns += ["predicted_rmse", "variance_removed", "mean"]
+        summary = as_ranked(summary)
+    names = (name + ending for name in (*columns, *extra, *paid) for ending in ("", "_se"))
+    return summary.select("tranche", "strategy", *(name for name in names if name in summary))

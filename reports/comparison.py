@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from backtest.accounting.ranking import LEVEL
+from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
 from . import cells, style, verdict
@@ -20,6 +22,30 @@ def table(runs: list[SavedRun]) -> pl.DataFrame:
     summaries = zip(_labels(runs), runs, strict=True)
     frames = [run.summary.select(pl.lit(label).alias("run"), pl.all()) for label, run in summaries]
     return pl.concat(frames, how="diagonal_relaxed")
+
+
+def findings(joined: pl.DataFrame) -> list[str]:
+    return [_finding(rows) for rows in cells.as_ranked(joined).partition_by("tranche")]
+
+
+def _finding(rows: pl.DataFrame) -> str:
+    """Runs may have different paths, so two figures differ only if their intervals do not meet."""
+    where = f"On {rows['tranche'][0]},"
+    if rows["daily_pnl_rms"].is_null().n_unique() > 1:
+        return f"{where} one history and a model measure risk differently, and are not ranked."
+    best, *others = rows.sort("rmse", maintain_order=True).to_dicts()
+    text = (
+        f"{where} {best['strategy']} in {best['run']} has the least {cells.measure(rows)}, "
+        f"{cells.percent(best['rmse'])} of notional"
+    )
+    if best["ranked_high"] is None or any(row["ranked_low"] is None for row in others):
+        return f"{text}; the paths are too few to tell whether that is luck."
+    tied = [
+        f"{row['strategy']} in {row['run']}"
+        for row in others
+        if row["ranked_low"] <= best["ranked_high"] + LEVEL
+    ]
+    return f"{text}, but its interval meets that of {listed(tied)}." if tied else f"{text}."
 
 
 def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
@@ -43,12 +69,6 @@ def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, byt
         "setting": map(verdict.setting, runs),
     }
     sections.append(Section("The runs", table=pl.DataFrame({k: list(v) for k, v in about.items()})))
-    answers = []
-    for (tranche,), rows in joined.group_by("tranche", maintain_order=True):
-        best = cells.as_ranked(rows).sort("rmse").row(0, named=True)
-        error = cells.percent(best["rmse"])
-        rest = f"in {best['run']} leaves the least: an RMS error of {error} of notional."
-        answers.append(verdict.Answer(str(tranche), best["strategy"], rest))
     named = zip(labels, runs, strict=True)
     yield (
         "report.html",
@@ -58,7 +78,7 @@ def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, byt
             headline=" against ".join(labels),
             setting=f"Figures are {cells.caption(joined)}."
             + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
-            answers=answers,
+            findings=findings(joined),
             warnings=[f"{label}: {note}" for label, run in named for note in run.warnings],
         ),
     )

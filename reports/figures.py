@@ -59,7 +59,7 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
             "linestyle": "",
         }
     across = "Tranche" if len(tranches) <= 8 else ""  # more labels are turned, and need its room
-    figure, (axes,) = style.panels([""], across, f"RMS hedge error, {_OF_NOTIONAL}", key)
+    figure, (axes,) = style.panels([""], across, f"{cells.measure(table)}, {_OF_NOTIONAL}", key)
     # A prediction of next to nothing sits at the foot, and does not stretch the scale.
     sizeable = pl.when(pl.col("predicted_rmse") > pl.col("rmse") / 100).then("predicted_rmse")
     shown = table.select("rmse", sizeable, half=pl.col("rmse") / 2)
@@ -69,8 +69,8 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
         x = np.array([tranches.index(each) for each in rows["tranche"]]) + 0.75 * (
             (place + 0.5) / len(legend) - 0.5
         )
-        y, noise = 100 * rows["rmse"].to_numpy(), style.error_bars(rows)
-        axes.vlines(x, np.maximum(y - noise, foot), y + noise, color=look["color"], linewidth=1.2)
+        y = 100 * rows["rmse"].to_numpy()
+        axes.vlines(x, *style.interval(rows, axes.yaxis), color=look["color"], linewidth=1.2)
         axes.plot(x, np.maximum(y, foot), linestyle="", markersize=6, clip_on=False, **look)
         predicted = np.maximum(100 * rows["predicted_rmse"].to_numpy(), foot)
         axes.plot(x, predicted, "_", color=style.INK, markersize=9, clip_on=False)
@@ -116,8 +116,10 @@ def _middle(bins: pl.DataFrame, share: float) -> np.ndarray:
 
 def tracking_error(run: SavedRun) -> Figure:
     table, single = run.dates, run.about["paths"] == 1
-    if cells.has_exact(table):
-        is_solved = pl.col("exact_rmse").is_not_null().all().over("tranche", "strategy")
+    if cells.has_exact(table):  # an exact error is before costs, so it serves where there are none
+        hedge = ["tranche", "strategy"]
+        table = table.join(run.summary.select(*hedge, "cost"), hedge, maintain_order="left")
+        is_solved = pl.col("exact_rmse").is_not_null().all().over(hedge) & (pl.col("cost") == 0)
         table = table.with_columns(rmse=pl.when(is_solved).then("exact_rmse").otherwise("rmse"))
     dated = "date" in table.columns
     up = f"{'Cumulative P&L' if single else 'RMS tracking error'}, {_OF_NOTIONAL}"
@@ -255,10 +257,11 @@ def error_by_names(run: SavedRun) -> Figure | None:
     counts = about.group_by("kind", maintain_order=True).agg(pl.col("references").n_unique())
     if counts.is_empty() or (most := counts.sort("references", descending=True).row(0))[1] < 2:
         return None
-    table = run.summary.join(about.filter(kind=most[0]), left_on="strategy", right_on="label")
+    chosen = about.filter(kind=most[0])
+    table = cells.as_ranked(run.summary).join(chosen, left_on="strategy", right_on="label")
     legend: dict[str, Look] = {most[0]: {"color": style.COLOURS[0], "marker": "o"}}
     legend["predicted if continuous"] = {"color": style.INK, "linestyle": "--", "linewidth": 1}
-    across, up = "Number of riskiest names in the hedge", f"RMS hedge error, {_OF_NOTIONAL}"
+    across, up = "Number of riskiest names in the hedge", f"{cells.measure(table)}, {_OF_NOTIONAL}"
     figure, axes = style.panels(run.tranches, across, up, legend)
     for tranche, each in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche).sort("references")

@@ -1,68 +1,99 @@
-"""A sweep over worlds: each hedge in each, and the one whose worst case is least."""
-
-from collections.abc import Iterator
+"""A sweep over worlds: each hedge in each, and those whose worst case is least."""
 
 import polars as pl
-from matplotlib.figure import Figure
 
-from . import cells, style
-from .verdict import Answer
+from backtest.accounting.ranking import LEVEL
+
+from . import cells
+from .ranking import Row
+from .verdict import and_list
 
 KEY = "model"
 """A sweep of this key alone is a study of model risk."""
 
+CLOSE_FIT = 0.02
+"""Worlds price one market if each is within this share of every quote."""
 
-def worst_cases(sweep: pl.DataFrame) -> pl.DataFrame:
-    """A row per tranche and strategy, with its RMS error in each world and the largest of them."""
-    table = cells.as_ranked(sweep).pivot(KEY, index=["tranche", "strategy"], values="rmse")
+
+def worlds_of(worst: pl.DataFrame) -> list[str]:
+    return worst.columns[2 : worst.columns.index("worst_rmse")]
+
+
+def worst_cases(sweep: pl.DataFrame, pairs: pl.DataFrame) -> pl.DataFrame:
+    """A row per tranche and strategy, with its RMS error in each world and the largest of them.
+
+    The `best_set` is the hedge whose worst case is `least`, and all that cannot be told from it.
+    """
+    ranked = cells.as_ranked(sweep)
+    table = ranked.pivot(KEY, index=["tranche", "strategy"], values="rmse")
     table = table.with_columns(worst_rmse=pl.max_horizontal(table.columns[2:]))
-    return table.with_columns(least=pl.col("worst_rmse") == pl.min("worst_rmse").over("tranche"))
+    table = table.with_columns(least=pl.col("worst_rmse") == pl.min("worst_rmse").over("tranche"))
+    by_hedge = ranked.partition_by("tranche", "strategy", as_dict=True)
+    leaders = table.filter("least").unique("tranche", keep="first")
+    leader_of = dict(leaders.select("tranche", "strategy").rows())
+    is_beaten = [
+        _is_surely_less(by_hedge[tranche, leader_of[tranche]], by_hedge[tranche, strategy], pairs)
+        for tranche, strategy in table.select("tranche", "strategy").rows()
+    ]
+    return table.with_columns(best_set=~pl.Series(is_beaten))
 
 
-def shown(table: pl.DataFrame) -> pl.DataFrame:
+def _is_surely_less(leader: pl.DataFrame, rival: pl.DataFrame, pairs: pl.DataFrame) -> bool:
+    """Whether the leader's error in every world is beyond noise below the rival's worst.
+
+    In the rival's worst world the two met the same paths. Elsewhere their intervals must not meet.
+    """
+    worst = rival.sort("rmse", descending=True).row(0, named=True)
+
+    def is_below(row: Row) -> bool:
+        if row[KEY] == worst[KEY] and len(pairs):
+            hedges = {"tranche": row["tranche"], "strategy": row["strategy"]}
+            pair = pairs.filter(model=row[KEY], versus=worst["strategy"], **hedges)
+            if len(pair):
+                return pair["high_95"][0] is not None and pair["high_95"][0] < 0
+        if row["ranked_high"] is None or worst["ranked_low"] is None:
+            return False
+        return bool(row["ranked_high"] + LEVEL < worst["ranked_low"])
+
+    return all(map(is_below, leader.iter_rows(named=True)))
+
+
+def shown(worst: pl.DataFrame) -> pl.DataFrame:
     """`worst_cases` for people."""
-    worlds = table.columns[2:-2]
-    as_text = (pl.Series(each, map(cells.percent, table[each])) for each in worlds)
-    return table.with_columns(as_text).drop("least")
+    as_text = (pl.Series(world, map(cells.percent, worst[world])) for world in worlds_of(worst))
+    return worst.with_columns(as_text).drop("least", "best_set")
 
 
-def answers(table: pl.DataFrame) -> list[Answer]:
-    worlds = table.columns[2:-2]
+def misses(fit: pl.DataFrame) -> pl.DataFrame:
+    """The quote that each world is furthest from."""
+    furthest = pl.col("relative_error").abs().arg_max()
+    return fit.group_by(KEY, maintain_order=True).agg(pl.all().get(furthest))
+
+
+def poor_fits(fit: pl.DataFrame) -> list[str]:
+    poor = misses(fit).filter(pl.col("relative_error").abs() > CLOSE_FIT) if len(fit) else fit
     return [
-        Answer(
-            row["tranche"],
-            row["strategy"],
-            f"has the least worst case: an RMS error of {cells.percent(row['worst_rmse'])} of "
-            f"notional, in the {max(worlds, key=row.__getitem__)} world.",
-        )
-        for row in table.filter("least").iter_rows(named=True)
+        f"The {row[KEY]} world does not price the same market as the quotes: it misses "
+        f"{row['instrument']} by {row['relative_error']:+.1%}."
+        for row in poor.iter_rows(named=True)
     ]
 
 
-def files(table: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
-    yield from style.rendered("figures/model-risk", _figure(table))
-
-
-@style.styled
-def _figure(table: pl.DataFrame) -> Figure:
-    worlds = table.columns[2:-2]
-    tranches = table["tranche"].unique(maintain_order=True).to_list()
-    labels = table["strategy"].unique(maintain_order=True).to_list()
-    legend: dict[str, style.Look] = {
-        name: look | {"linestyle": ""} for name, look in style.looks(worlds).items()
-    }
-    key = {f"{name} world": look for name, look in legend.items()}
-    key["least worst case"] = {"color": "#F3E3A1", "linewidth": 9}
-    across = "RMS hedge error, % of tranche notional"
-    figure, panels = style.rows_of(tranches, labels, across, key, columns=3)
-    for tranche, axes in zip(tranches, panels, strict=True):
-        rows = table.filter(tranche=tranche)
-        errors = 100 * rows.select(worlds).to_numpy()
-        foot = style.logarithmic(axes.xaxis, errors, 3)
-        errors = errors.clip(foot)
-        axes.hlines(range(len(rows)), errors.min(axis=1), errors.max(axis=1), color="#BBBBBB")
-        for column, look in enumerate(legend.values()):
-            axes.plot(errors[:, column], range(len(rows)), markersize=6, clip_on=False, **look)
-        for row in rows["least"].arg_true():
-            axes.axhspan(row - 0.4, row + 0.4, color=key["least worst case"]["color"], zorder=0)
-    return figure
+def findings(worst: pl.DataFrame) -> list[str]:
+    """A sentence for each clear winner, and one for the tranches that share a tie."""
+    sentences = []
+    ties: dict[str, list[str]] = {}
+    for (tranche,), rows in worst.filter("best_set").group_by("tranche", maintain_order=True):
+        if len(rows) > 1:
+            ties.setdefault(and_list(rows["strategy"].to_list()), []).append(str(tranche))
+            continue
+        row = rows.row(0, named=True)
+        world = max(worlds_of(worst), key=row.__getitem__)
+        sentences.append(
+            f"On {tranche}, {row['strategy']} has the least worst case: an RMS error of "
+            f"{cells.percent(row['worst_rmse'])} of notional, in the {world} world."
+        )
+    return sentences + [
+        f"On {and_list(tranches)}, {names} tie: their worst cases are within noise of the least."
+        for names, tranches in ties.items()
+    ]

@@ -17,9 +17,11 @@ def html(run: SavedRun) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(each)}</{tag}>" for each in texts) + "</tr>"
 
     rows = row("th", grid.headings) + "".join(row("td", each) for each in grid.rows)
+    findings = "".join(f"<li>{escape(finding)}</li>" for finding in verdict.findings(run))
     return (
         f"<h3>{escape(verdict.headline(run))}</h3>"
         f"<p>{escape(run.title)}: {escape(verdict.setting(run))}</p>"
+        f"<ul>{findings}</ul>"
         f'<img width="860" alt="The hedge errors" src="data:image/png;base64,{image}">'
         f"<table>{rows}</table>"
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from backtest.accounting.measures import SOURCES
+from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.store.run import SavedRun
 
 from . import cells, explain, verdict
@@ -14,7 +15,7 @@ from .easel import Easels
 from .html import Section, render
 
 _TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99")
-_TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths")
+_TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths", "paths_for_tails")
 
 
 def files(run: SavedRun, easels: Easels | None = None) -> Iterator[tuple[str, bytes]]:
@@ -34,7 +35,7 @@ def files(run: SavedRun, easels: Easels | None = None) -> Iterator[tuple[str, by
             title=run.title,
             headline=verdict.headline(run),
             setting=verdict.setting(run),
-            answers=verdict.by_tranche(run),
+            findings=verdict.findings(run),
             warnings=run.warnings,
         ),
     )
@@ -52,15 +53,21 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
     def columns(*names: str) -> pl.DataFrame:
         """Those that are not all zero. A run saved by an earlier release lacks some."""
         kept = (name for name in names if name in summary.columns and summary[name].abs().sum())
-        return summary.select("tranche", "strategy", *kept)
+        both = (name + ending for name in kept for ending in ("", "_se"))
+        return summary.select("tranche", "strategy", *(name for name in both if name in summary))
 
     text = (
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
         "tranche's initial notional" + (", or of one unit of a book." if about["books"] else ".")
     )
     if cells.has_exact(summary):
-        text += " Exact errors are solved for, before costs; they rank the hedges and are drawn."
-    if summary["rmse_se"].count():
+        text += (
+            " Errors before costs are solved for, so a figure with no ± is exact, and paths are "
+            "needed only for what costs add."
+        )
+    if "yardstick_ratio" in summary and summary["yardstick_ratio"].count():
+        text += " The optimal hedges know the model, so they are yardsticks and are not ranked."
+    if cells.as_ranked(summary)["rmse_se"].count():
         text += " Bars are 95% intervals, and ± is one standard error."
     if summary["predicted_rmse"].count():
         text += (
@@ -74,7 +81,7 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         pairs = pairs.join(best, on=["tranche", "strategy"], maintain_order="left")
         yield Section(
             "Is the gap beyond noise?",
-            "Each tranche's best strategy against each other one, on the same paths. An interval "
+            "Each tranche's leader against each hedge behind it, on the same paths. An interval "
             "wholly below zero is a real gap.",
             table=pairs.select(
                 "tranche", "strategy", "versus", "rmse_difference", "low_95", "high_95"
@@ -86,7 +93,9 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
             "Tails",
             "Downside RMS, value at risk (VaR) and expected shortfall (ES) measure losses; the "
             "worst path is a P&L. Effective paths say how many paths the RMS error rests on, "
-            "beside how many a run of this size should expect.",
+            "beside how many a run of this size should expect. A tail figure is empty where fewer "
+            f"than {FEWEST_IN_TAIL} paths bear on it; the last column has the paths that "
+            "would give them all.",
             drawn("distributions"),
             columns(*_TAILS),
             folded=len(summary) > 12,
@@ -139,10 +148,10 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
     yield Section(
         "Cost against risk",
         "Turnover is all the notional traded, entry and exit included, per unit of tranche."
-        + " The line is the efficient frontier: no hedge with the index alone, on the most "
-        "frequent of these dates, lies below it." * ("frontier" in run.tables),
+        + " The line is the efficient frontier: no hedge with the index alone, traded as "
+        "often as any of these, lies below it." * ("frontier" in run.tables),
         drawn("cost_and_risk", "bands"),
-        columns("turnover", "cost", *["rmse"] * many),
+        columns("turnover", "cost", *["ranked_rmse"] * many),
         folded=len(summary) > 12,
     )
     yield Section("Hedging with single names", "", drawn("ratios_by_name", "error_by_names"))

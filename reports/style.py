@@ -20,7 +20,6 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from backtest.accounting.statistics import quantile_95
 from backtest.inputs.printing import printable
 
 from .cells import figure as number
@@ -176,11 +175,16 @@ def rows_of(
     return figure, found
 
 
-def error_bars(rows: pl.DataFrame) -> np.ndarray:
-    """Half the 95% interval of each row's RMS error, in percent."""
-    independent = rows.get_column("independent_paths", default=rows["paths"])
-    quantiles = [quantile_95(each) for each in independent.fill_null(rows["paths"])]
-    return 100 * rows["rmse_se"].fill_null(0).to_numpy() * quantiles
+def interval(rows: pl.DataFrame, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% interval of each ranked error, in percent, as far as the `axis` goes.
+
+    One with no upper end runs to the top, and a figure with no interval is its own.
+    """
+    foot, top = axis.get_view_interval()
+    low = 100 * rows["ranked_low"].fill_null(rows["rmse"]).to_numpy()
+    high = 100 * rows["ranked_high"].fill_null(rows["rmse"]).to_numpy()
+    is_open = (rows["ranked_high"].is_null() & rows["ranked_low"].is_not_null()).to_numpy()
+    return np.maximum(low, foot), np.where(is_open, top, np.maximum(high, foot))
 
 
 def lines_only(legend: dict[str, Look]) -> dict[str, Look]:

@@ -1,4 +1,5 @@
-"""A sweep's figures: against its first key, one for each combination of the others."""
+"""A sweep's figures: against its first key, one for each combination of the others;
+and that of a study of model risk."""
 
 from collections.abc import Iterator
 
@@ -6,14 +7,13 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from . import cells, style
+from . import cells, model_risk, style
 
 _MOST_FIGURES = 12
-_MEASURES = {"rmse": "RMS hedge error", "cost": "Mean cost"}
 
 
 @style.styled
-def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
+def against_key(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
     tranches, labels = (
         table[each].unique(maintain_order=True).to_list() for each in ("tranche", "strategy")
     )
@@ -24,7 +24,7 @@ def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
         across += f", {unit}" if unit else ", times per year" if key.endswith("rebalance") else ""
         x = pl.col(key) * scale
     table = table.with_columns(_x=x).sort("_x", maintain_order=True)
-    up = f"{_MEASURES[measure]}, % of tranche notional"
+    up = (cells.measure(table) if measure == "rmse" else "Mean cost") + ", % of tranche notional"
     figure, panels = style.panels(tranches, across + fixed, up, legend)
     for tranche, axes in zip(tranches, panels, strict=True):
         own, foot = table.filter(tranche=tranche), 0.0
@@ -35,11 +35,9 @@ def _figure(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
             y = 100 * rows[measure].to_numpy()
             axes.plot(rows["_x"], np.maximum(y, foot), **look)
             if measure == "rmse":
-                noise = style.error_bars(rows)
                 axes.fill_between(
                     rows["_x"],
-                    np.maximum(y - noise, foot),
-                    y + noise,
+                    *style.interval(rows, axes.yaxis),
                     color=look["color"],
                     alpha=0.15,
                     linewidth=0,
@@ -64,6 +62,37 @@ def files(table: pl.DataFrame, keys: list[str], notes: list[str]) -> Iterator[tu
         fixed = "".join(
             f"; {key} = {style.short(str(v))}" for key, v in zip(keys[1:], values, strict=True)
         )
-        for measure in _MEASURES if rows["cost"].sum() > 0 else ["rmse"]:
+        for measure in ["rmse", "cost"] if rows["cost"].sum() > 0 else ["rmse"]:
             name = f"figures/{measure}" + (f"-{number}" if len(groups) > 1 else "")
-            yield from style.rendered(name, _figure(rows, keys[0], measure, fixed))
+            yield from style.rendered(name, against_key(rows, keys[0], measure, fixed))
+
+
+def model_risk_files(worst: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
+    yield from style.rendered("figures/model-risk", worst_cases(worst))
+
+
+@style.styled
+def worst_cases(table: pl.DataFrame) -> Figure:
+    worlds = model_risk.worlds_of(table)
+    tranches = table["tranche"].unique(maintain_order=True).to_list()
+    labels = table["strategy"].unique(maintain_order=True).to_list()
+    legend: dict[str, style.Look] = {
+        name: look | {"linestyle": ""} for name, look in style.looks(worlds).items()
+    }
+    band: style.Look = {"color": "#F3E3A1", "linewidth": 9}
+    key = {f"{name} world": look for name, look in legend.items()} | {
+        "least worst case, or tied": band
+    }
+    across = "RMS hedge error, % of tranche notional"
+    figure, panels = style.rows_of(tranches, labels, across, key, columns=3)
+    for tranche, axes in zip(tranches, panels, strict=True):
+        rows = table.filter(tranche=tranche)
+        errors = 100 * rows.select(worlds).to_numpy()
+        foot = style.logarithmic(axes.xaxis, errors, 3)
+        errors = errors.clip(foot)
+        axes.hlines(range(len(rows)), errors.min(axis=1), errors.max(axis=1), color="#BBBBBB")
+        for column, look in enumerate(legend.values()):
+            axes.plot(errors[:, column], range(len(rows)), markersize=6, clip_on=False, **look)
+        for row in rows["best_set"].arg_true():
+            axes.axhspan(row - 0.4, row + 0.4, color=band["color"], zorder=0)
+    return figure

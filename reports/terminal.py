@@ -1,10 +1,15 @@
 """Tables for people at a terminal."""
 
+import itertools
+import os
+import textwrap
+from collections.abc import Sequence
 from datetime import date
 from typing import Any
 
 import polars as pl
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -13,10 +18,12 @@ from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
-from . import cells, verdict
+from . import cells, model_risk, verdict
 
 _LARGEST = 5  # names shown for each tranche
 _MOST_CONTRACTS = 20
+_LONGEST_TEXT = 24  # of a column of text in a narrow terminal
+_GAP = 2  # between columns
 
 
 def _text(value: str, style: str = "") -> Text:
@@ -25,49 +32,121 @@ def _text(value: str, style: str = "") -> Text:
 
 
 def _console() -> Console:
+    """A file or a pipe has no width of its own, unless COLUMNS gives one."""
     console = Console(highlight=False)
-    return console if console.is_terminal else Console(highlight=False, width=200)
+    has_width = console.is_terminal or os.environ.get("COLUMNS", "").isdigit()
+    return console if has_width else Console(highlight=False, width=200)
 
 
-def show(table: pl.DataFrame, title: str, caption: str = "") -> None:
-    """Rows are grouped by the first column."""
-    grid, console = cells.grid(table), _console()
-    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading, numeric in zip(grid.headings, grid.numeric, strict=True):
-        shown.add_column(_text(heading), justify="right" if numeric else "left", overflow="fold")
-    grouped, last = len({row[0] for row in grid.rows}) < len(grid.rows), None
-    for row in grid.rows:
-        if grouped and last not in (None, row[0]):
-            shown.add_row()
-        shown.add_row(_text("" if row[0] == last else row[0]), *map(_text, row[1:]))
-        last = row[0]
+def _widths(grid: cells.Grid, has_room: bool) -> list[int]:
+    """No cell is cut. Without room, headings break between words and long texts fold."""
+    widths = []
+    for place, heading in enumerate(grid.headings):
+        longest = max((cell_len(printable(row[place])) for row in grid.rows), default=0)
+        if not (has_room or grid.numeric[place]):
+            longest = min(longest, _LONGEST_TEXT)
+        pieces = [heading] if has_room else heading.split()
+        widths.append(max([longest, *map(cell_len, pieces)]))
+    return widths
+
+
+def _blocks(
+    grid: cells.Grid, widths: list[int], room: int, droppable: Sequence[str]
+) -> list[list[int]]:
+    """The columns of each block that is printed. The labels on the left are in every block."""
+
+    def fit(places: list[int]) -> bool:
+        return sum(widths[place] + _GAP for place in places) - _GAP <= room
+
+    kept = list(range(len(widths)))
+    for column in droppable:
+        if not fit(kept) and column in grid.columns:
+            kept.remove(grid.columns.index(column))
+    labels = list(itertools.takewhile(lambda place: not grid.numeric[place], kept[:2])) or kept[:1]
+    blocks = [labels.copy()]
+    for place in kept[len(labels) :]:
+        if not fit([*blocks[-1], place]) and blocks[-1] != labels:
+            blocks.append(labels.copy())
+        blocks[-1].append(place)
+    return blocks
+
+
+def show(table: pl.DataFrame, title: str, caption: str = "", droppable: Sequence[str] = ()) -> None:
+    """Rows are grouped by the first column.
+
+    A table too wide for the terminal loses `droppable` columns in turn, and then goes in blocks.
+    """
+    grid = cells.grid(table)
+    console = _console()
+    widths = _widths(grid, has_room=True)
+    if sum(widths) + _GAP * (len(widths) - 1) > console.width:
+        widths = _widths(grid, has_room=False)
+    blocks = _blocks(grid, widths, console.width, droppable)
     console.print(_text(title, "bold"))
     if caption:
         console.print(_text(caption, "dim"))
-    console.print(shown, "")
+    for places in blocks:
+        console.print(_block(grid, widths, places, console.width), "", crop=False)
+    printed = set(itertools.chain(*blocks))
+    if dropped := [heading for place, heading in enumerate(grid.headings) if place not in printed]:
+        console.print(_text(f"A wider terminal also shows: {'; '.join(dropped)}.\n", "dim"))
+
+
+def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) -> Table:
+    """Any `room` to spare goes to the headings that break most."""
+    width = sum(widths[place] + _GAP for place in places) - _GAP
+    widths = widths.copy()
+    ample = _widths(grid, has_room=True)
+    for place in sorted(places, key=lambda place: widths[place] - ample[place]):
+        spare = max(min(ample[place] - widths[place], room - width), 0)
+        widths[place] += spare
+        width += spare
+    block = Table(
+        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, width=width
+    )
+    for place in places:
+        is_number = grid.numeric[place]
+        block.add_column(
+            _text(grid.headings[place]),
+            justify="right" if is_number else "left",
+            overflow="fold",
+            width=widths[place],
+        )
+    is_grouped = len({row[0] for row in grid.rows}) < len(grid.rows)
+    last = None
+    for row in grid.rows:
+        if is_grouped and last not in (None, row[0]):
+            block.add_row()
+        first = "" if row[0] == last else row[0]
+        block.add_row(_text(first), *(_text(row[place]) for place in places[1:]))
+        last = row[0]
+    return block
 
 
 def comparison(run: SavedRun) -> None:
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
-    show(cells.comparison(run.summary, "es_99"), run.title, caption)
-    _say(verdict.by_tranche(run))
+    show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
+    _say(verdict.findings(run))
 
 
-def _say(answers: list[verdict.Answer]) -> None:
-    for tranche, best, rest in answers:
-        _console().print(_text(f"{tranche}: ") + _text(best, "bold") + _text(f" {rest}"))
+def _say(sentences: list[str]) -> None:
+    console = _console()
+    for sentence in sentences:
+        lines = textwrap.wrap(printable(sentence), console.width - 2, break_on_hyphens=False)
+        console.print(Text("- " + "\n  ".join(lines)), soft_wrap=True)
 
 
-def sweep(table: pl.DataFrame) -> None:
-    keys = table.columns[: table.columns.index("tranche")]
-    from . import model_risk  # matplotlib is slow to import
-
-    if keys == [model_risk.KEY]:
-        worst_cases = model_risk.worst_cases(table)
-        show(model_risk.shown(worst_cases), "RMS error in each world", "in % of tranche notional")
-        _say(model_risk.answers(worst_cases))
+def sweep(tables: dict[str, pl.DataFrame]) -> None:
+    if "model_risk" not in tables:
+        table = tables["sweep"]
+        show(of_sweep(table), "Sweep", cells.caption(table), cells.LEAST_NEEDED)
         return
-    show(of_sweep(table), "Sweep", cells.caption(table))
+    if len(tables["fit"]):
+        misses = model_risk.misses(tables["fit"]).rename({"model": "world", "value": "model"})
+        show(misses, "The quote that each world is furthest from")
+    worst = tables["model_risk"]
+    show(model_risk.shown(worst), "RMS error in each world", "in % of tranche notional")
+    _say(model_risk.findings(worst))
 
 
 def of_sweep(table: pl.DataFrame) -> pl.DataFrame:

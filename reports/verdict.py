@@ -1,34 +1,218 @@
-"""The answer, in words: which hedge leaves least risk, by how much, and whether that is noise."""
+"""What was found, in words: which hedge leads and how surely, how far the market's delta is from
+the optimal hedge, and where the leader's risk comes from.
+
+A tranche has at most three findings, and tranches that share one share its sentence.
+"""
 
 import itertools
+import math
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from backtest.accounting.ranking import LEVEL
 from backtest.store.run import SavedRun
 
-from .cells import as_ranked, has_exact, percent, share
+from .cells import figure, percent
+from .ranking import Lead, Ranking, Row, gap_at_most, is_thin, rankings
+from .sources import main_source
 
-_NOTHING = 1e-6  # of notional: gaps below this are rounding
-_LEVEL = "The two are level."
-_WITHIN = "The gap is within noise."
-_BEYOND = "The gap is beyond noise."
-_EXACT = "Both figures are exact."
+_MOST_SENTENCES = 3
 _LOSS_MEASURES = {"downside_rms": "downside RMS", "es_99": "ES 99%"}
 _CLEARLY_LESS = 0.8  # as a share of the other's
-_FEWEST_FOR_LOSSES = 100  # paths; on fewer, the tails are a path or two
 _LONG_WEEKEND = 4  # days
 
-Row = dict[str, Any]
+# Of one tranche, and of several.
+_EVIDENCE = {
+    Lead.EXACT: ("both figures are exact", "it and the next are solved for exactly"),
+    Lead.BEYOND_NOISE: ("the gap is beyond noise", "each gap is beyond noise"),
+    Lead.ONE_PATH: ("one path cannot tell whether that is luck",) * 2,
+    Lead.LEVEL: ("they are level",) * 2,
+    Lead.WITHIN_NOISE: ("no gap between them is beyond noise",) * 2,
+}
 
 
-class Answer(NamedTuple):
-    """A sentence about one tranche, which starts with its best strategy."""
+class Span(NamedTuple):
+    """A figure in a sentence, which becomes a range where tranches share the sentence."""
 
-    tranche: str
-    best: str
-    rest: str
+    value: float
+    style: Callable[[float], str] = percent
+
+
+class Claim(NamedTuple):
+    """A tranche that shares it with no other may say more, in `alone`."""
+
+    topic: int  # the sentences go in this order
+    shared: tuple[str, ...]  # the text before, between and after the `spans`
+    spans: tuple[Span, ...] = ()
+    alone: str = ""
+
+
+def and_list(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def findings(run: SavedRun) -> list[str]:
+    groups: dict[tuple[int, tuple[str, ...]], dict[str, Claim]] = {}
+    for ranking in rankings(run):
+        for finding in itertools.islice(_of_tranche(run, ranking), _MOST_SENTENCES):
+            groups.setdefault(finding[:2], {})[ranking.tranche] = finding
+    by_topic = sorted(groups.items(), key=lambda item: item[0][0])
+    return [_sentence(run, by_tranche) for _, by_tranche in by_topic]
+
+
+def _sentence(run: SavedRun, by_tranche: dict[str, Claim]) -> str:
+    first, *others = by_tranche.values()
+    where = and_list(list(by_tranche))
+    if len(by_tranche) == len(run.tranches) > 2:
+        where = "every tranche" + " and book" * bool(run.about["books"])
+    if first.alone and not others:
+        return f"On {where}, {first.alone}."
+    text = first.shared[0]
+    for place, after in enumerate(first.shared[1:]):
+        values = [finding.spans[place].value for finding in by_tranche.values()]
+        ends = map(first.spans[place].style, (min(values), max(values)))
+        text += " to ".join(dict.fromkeys(ends)) + after
+    return f"On {where}, {text}."
+
+
+def _of_tranche(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
+    """The most telling first."""
+    yield _lead(run, ranking)
+    if ranking.lead is Lead.TOO_FEW_PATHS:
+        return
+    yield from _against_the_best(run, ranking)
+    yield from _source(run, ranking.leader)
+    if reversal := _reversal(ranking.rows[1:], ranking.rows):
+        yield Claim(3, (f"losses alone rank the others otherwise: {reversal}",))
+
+
+def _lead(run: SavedRun, ranking: Ranking) -> Claim:
+    leader = ranking.leader
+    measure = _measure(run, ranking.rows)
+    spans = (Span(leader["rmse"]),)
+    names = and_list(sorted(ranking.best_set, key=run.strategies.index))
+    if ranking.lead is Lead.ALONE:
+        return Claim(0, (f"{names} leaves {measure} of ", " of notional"), spans)
+    if ranking.lead is Lead.TOO_FEW_PATHS:
+        return Claim(0, (f"there are too few {_draws(run)} to choose among {names}",))
+    of_one, of_several = _EVIDENCE[ranking.lead]
+    opening = f"{_claim(run, ranking.best_set, ranking)}, {measure} of "
+    rest = " of notional"
+    if len(ranking.best_set) == 1:
+        second = ranking.rows[1]
+        rest += f" against {percent(second['rmse'])} for {second['strategy']}"
+    if reversal := _reversal([leader], ranking.rows):
+        of_one += f", but {reversal}"
+        of_several += f", but {reversal}"
+    alone = f"{opening}{percent(leader['rmse'])}{rest}; {of_one}"
+    return Claim(0, (opening, f" of notional; {of_several}"), spans, alone)
+
+
+def _claim(run: SavedRun, best_set: Sequence[str], ranking: Ranking) -> str:
+    names = and_list(sorted(best_set, key=run.strategies.index))
+    verb = "leaves" if len(best_set) == 1 else "tie for"
+    among = "" if ranking.yardstick is None else " among the hedges that a desk could run"
+    return f"{names} {verb} the least risk{among}"
+
+
+def _times(ratio: float) -> str:
+    return figure(ratio, 3 if ratio < 1.5 else 2)
+
+
+def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
+    """Against the optimal hedge if one was run, and else against the leader."""
+    leader = ranking.leader
+    best = ranking.yardstick or leader
+    delta = next((row for row in ranking.rows if row["kind"] == "copula-delta"), None)
+    if is_thin(best) or best["rmse"] < max(leader["rmse"] / 1000, LEVEL):
+        return
+    if delta is not None and (is_thin(delta) or delta["rmse"] > 1000 * best["rmse"]):
+        delta = None
+    subject = "the leader" if delta is None else f"the market's delta ({delta['strategy']})"
+    spans = [Span((delta or leader)["rmse"] / best["rmse"], _times)]
+    if ranking.yardstick is None:
+        if delta is not None and delta["strategy"] not in ranking.best_set:
+            is_known = leader["paths"] == 1 or gap_at_most(run, leader, delta) is not None
+            if is_known:
+                yield Claim(1, (f"{subject} leaves ", " times the leader's risk"), tuple(spans))
+    elif not is_thin(leader):
+        text = [f"{subject} leaves ", " times the risk of the optimal hedge"]
+        if delta is not None and delta is not leader:
+            text[-1:] = [text[-1] + ", and the leader ", " times"]
+            spans.append(Span(leader["rmse"] / best["rmse"], _times))
+        yield Claim(1, tuple(text), tuple(spans))
+
+
+def _source(run: SavedRun, leader: Row) -> Iterator[Claim]:
+    if (source := main_source(run, leader)) is None:
+        return
+    rest = f" of the leader's {source.of_what} comes from {source.cause}"
+    rest += f"; {source.remedy}" if source.remedy else ""
+    yield Claim(2, ("", rest), (Span(source.share, _most_of),))
+
+
+def _most_of(share: float) -> str:
+    """A share passes one where the other sources offset it."""
+    return f"{share:.0%}" if share < 0.995 else "over 99%"
+
+
+def _reversal(candidates: list[Row], ranked: list[Row]) -> str | None:
+    """The most telling hedge that a measure of losses puts clearly above one of `candidates`."""
+    reversals = []
+    for ahead, behind in itertools.product(candidates, ranked):
+        if behind["rmse"] - ahead["rmse"] < LEVEL or is_thin(ahead) or is_thin(behind):
+            continue
+        for column, name in _LOSS_MEASURES.items():
+            noises = [row[f"{column}_se"] for row in (ahead, behind) if f"{column}_se" in row]
+            if not noises or None in noises or ahead[column] < LEVEL:
+                continue
+            ratio = behind[column] / ahead[column]
+            if ratio < _CLEARLY_LESS and ahead[column] - behind[column] > 2 * math.hypot(*noises):
+                clause = (
+                    f"{behind['strategy']} has less {name} than {ahead['strategy']}, "
+                    f"{percent(behind[column])} against {percent(ahead[column])}"
+                )
+                reversals.append((ratio, clause))
+    return min(reversals)[1] if reversals else None
+
+
+def headline(run: SavedRun) -> str:
+    by_tranche = rankings(run)
+    if len(run.strategies) == 1 or by_tranche[0].lead is Lead.ALONE:
+        return f"What {by_tranche[0].leader['strategy']} leaves"
+    decided = [ranking for ranking in by_tranche if ranking.lead is not Lead.TOO_FEW_PATHS]
+    if not decided:
+        return f"Too few {_draws(run)} to rank the hedges"
+    best_sets = Counter(frozenset(ranking.best_set) for ranking in decided)
+    (names, wins), *others = best_sets.most_common()
+    if others and others[0][1] == wins:
+        # It depends on the tranche only if no hedge is among the best on them all.
+        common = frozenset.intersection(*best_sets)
+        if not common:
+            return "The best hedge depends on the tranche"
+        verb = "is" if len(common) == 1 else "are"
+        claim = f"{and_list(sorted(common, key=run.strategies.index))} {verb} among the best"
+        wins = len(decided)
+    else:
+        claim = _claim(run, list(names), by_tranche[0])
+    if len(by_tranche) > 1:
+        count = len(by_tranche)
+        claim += " on every tranche" if wins == count else f" on {wins} of {count} tranches"
+    is_one_path = any(ranking.lead is Lead.ONE_PATH for ranking in decided)
+    return f"On this one path, {claim}" if is_one_path else claim
+
+
+def _measure(run: SavedRun, rows: list[Row]) -> str:
+    """What the figure that ranks the strategies is called."""
+    if rows[0]["daily_pnl_rms"] is not None:
+        is_daily = _days_between_dates(run) < _LONG_WEEKEND
+        return "an RMS daily P&L" if is_daily else "an RMS date-to-date P&L"
+    if rows[0]["paths"] == 1 and rows[0]["exact_rmse"] is None:
+        return "an absolute P&L"
+    return "an RMS error after costs" if run.summary["cost"].sum() > 0 else "an RMS error"
 
 
 def _days_between_dates(run: SavedRun) -> float:
@@ -37,106 +221,8 @@ def _days_between_dates(run: SavedRun) -> float:
     return float(365 * np.diff(times).mean())
 
 
-def _measure(run: SavedRun) -> tuple[str, str]:
-    """The column that ranks the strategies, and what it is called."""
-    if run.about["paths"] > 1 or has_exact(run.summary):
-        is_gross = has_exact(run.summary) and run.summary["cost"].sum() > 0
-        return "rmse", "RMS error before costs" if is_gross else "RMS error"
-    if not run.summary["daily_pnl_rms"].count():
-        return "rmse", "absolute P&L"
-    is_daily = _days_between_dates(run) < _LONG_WEEKEND
-    return "daily_pnl_rms", "RMS daily P&L" if is_daily else "RMS date-to-date P&L"
-
-
-def _ranked(run: SavedRun, tranche: str) -> list[Row]:
-    rows = as_ranked(run.summary).filter(tranche=tranche)
-    return rows.sort(_measure(run)[0], maintain_order=True).to_dicts()
-
-
 def _draws(run: SavedRun) -> str:
     return "windows" if run.about["recorded"] else "paths"
-
-
-def _noise(run: SavedRun, best: Row, second: Row) -> str:
-    if best.get("exact_rmse") is not None and second.get("exact_rmse") is not None:
-        is_apart = second["rmse"] - best["rmse"] > best["exact_bound"] + _NOTHING
-        return _EXACT if is_apart else _LEVEL
-    if run.about["paths"] == 1:
-        return "One path cannot tell whether that is luck."
-    if second["rmse"] - best["rmse"] < _NOTHING:
-        return _LEVEL
-    pairs = run.table("pairs").filter(tranche=best["tranche"], strategy=best["strategy"])
-    high = pairs.filter(versus=second["strategy"])["high_95"][0]
-    if high is None:
-        return f"So few {_draws(run)} cannot tell whether that is luck."
-    return _BEYOND if high < 0 else _WITHIN
-
-
-def _by_losses(ranked: list[Row]) -> str:
-    """The most telling pair that a measure of losses ranks the other way, if there is one."""
-    if ranked[0]["paths"] < _FEWEST_FOR_LOSSES:
-        return ""
-    reversals = []
-    for ahead, behind in itertools.combinations(ranked, 2):
-        if behind["rmse"] - ahead["rmse"] < _NOTHING:
-            continue
-        for column, name in _LOSS_MEASURES.items():
-            if ahead.get(column, 0.0) < _NOTHING:  # a run from an earlier release has fewer
-                continue
-            ratio = behind[column] / ahead[column]
-            if ratio < _CLEARLY_LESS:
-                sentence = (
-                    f" Losses alone rank them otherwise: {behind['strategy']} has less {name} than "
-                    f"{ahead['strategy']}, {percent(behind[column])} against "
-                    f"{percent(ahead[column])}."
-                )
-                reversals.append((ahead is not ranked[0], ratio, sentence))
-    return min(reversals)[-1] if reversals else ""
-
-
-def by_tranche(run: SavedRun) -> list[Answer]:
-    column, measure = _measure(run)
-    answers = []
-    for tranche in run.tranches:
-        ranked = _ranked(run, tranche)
-        best = ranked[0]
-        text = f"leaves an {measure} of {percent(best[column])} of notional"
-        if (removed := best["variance_removed"] or 0.0) > 0:
-            text += f", removing {share(removed)} of the variance"
-        if len(ranked) == 1:
-            text += "."
-        else:
-            second = ranked[1]
-            text += f"; next is {second['strategy']} at {percent(second[column])}. "
-            text += _noise(run, best, second) + _by_losses(ranked)
-        answers.append(Answer(tranche, best["strategy"], text))
-    return answers
-
-
-def _leaders(run: SavedRun, tranche: str) -> tuple[str, ...]:
-    """The best strategy, with the next if they tie; or none, if the run is too small to say."""
-    best, second, *_ = _ranked(run, tranche)
-    noise = _noise(run, best, second)
-    if noise in (_LEVEL, _WITHIN):
-        return tuple(sorted([best["strategy"], second["strategy"]]))
-    return (best["strategy"],) if noise in (_BEYOND, _EXACT) or run.about["paths"] == 1 else ()
-
-
-def headline(run: SavedRun) -> str:
-    if len(run.strategies) == 1:
-        return f"What {run.strategies[0]} leaves"
-    leaders = [_leaders(run, tranche) for tranche in run.tranches]
-    winners = Counter(filter(None, leaders))
-    if not winners:
-        return f"Too few {_draws(run)} to rank the hedges"
-    names, wins = winners.most_common(1)[0]
-    if list(winners.values()).count(wins) > 1:
-        return "The best hedge depends on the tranche"
-    claim = "leaves the least risk" if len(names) == 1 else "tie for the least risk"
-    if len(leaders) == 1:
-        return f"{' and '.join(names)} {claim}"
-    where = "every tranche" if wins == len(leaders) else f"{wins} of {len(leaders)} tranches"
-    return f"{' and '.join(names)} {claim} on {where}"
 
 
 def _rebalancing(run: SavedRun, per_year: float) -> str:

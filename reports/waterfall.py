@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from backtest.store.run import SavedRun
 
-from . import style
+from . import cells, style
 from .explain import totals
 
 
@@ -14,8 +14,7 @@ def waterfall(run: SavedRun) -> Figure | None:
     """Of each tranche under its best strategy that trades."""
     if "explain" not in run.tables:
         return None
-    risk = pl.coalesce("daily_pnl_rms", "rmse")
-    order = run.summary.sort(pl.col("turnover") == 0, risk, maintain_order=True)
+    order = cells.as_ranked(run.summary).sort(pl.col("turnover") == 0, "rmse", maintain_order=True)
     chosen = dict(order.unique("tranche", keep="first").select("tranche", "strategy").rows())
     table = totals(run).filter(pl.col("strategy") == pl.col("tranche").replace_strict(chosen))
     labels = [name.replace("_", " ") for name in table.columns[2:-1]] + ["P&L"]

@@ -1,5 +1,6 @@
 """The summary's statistics. Each is one entry: its column, unit, heading and formula."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -8,12 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from backtest.accounting.statistics import Sample
+from backtest.accounting.ranking import RankedError
+from backtest.accounting.statistics import NEGLIGIBLE, Sample
+from backtest.accounting.tails import FEWEST_IN_TAIL, LEVELS, Tail, TailFigure, tails
 from backtest.arrays import Array
 
 CAUSES = ("spread", "default", "carry")
 SOURCES = ("spread", "default", "waiting")
-_LEVELS = (0.95, 0.99, 0.999)
+
+# A ratio is left empty where its denominator all but vanishes beside its numerator.
+_MOST_SHARE = 5.0  # of one cause, which the others then cancel
+_LEAST_WAITING = -0.25
+_MOST_ADDED_RISK = 10.0  # as a multiple of the unhedged tranche's
 
 
 class Unit(Enum):
@@ -37,6 +44,7 @@ class Outcome:
     unhedged_std: float | None
     unhedged_exact: float | None
     expected_paths: float | None
+    reaching_paths: float | None  # on which the tranche should have met a loss
     pnl_by_date: Array | None  # cumulative, where the run is one path of history
 
     @property
@@ -52,33 +60,58 @@ class Outcome:
         return self.error + self.by_path["cost"]
 
     @cached_property
+    def ranked(self) -> RankedError:
+        """One history is ranked by its P&L from date to date."""
+        if self.pnl_by_date is not None:
+            mean_square = np.mean(np.diff(self.pnl_by_date) ** 2, keepdims=True)
+            return RankedError(self.sample, mean_square)
+        controlled = None
+        if (exact := self.at_end["exact_rmse"]) is not None:
+            cost = self.by_path["cost"]
+            bound = self.at_end["exact_bound"]
+            controlled = RankedError.controlled(self.sample, self.error, cost, exact, bound)
+        return controlled or RankedError.sampled(self.sample, self.error, self.expected_paths)
+
+    @cached_property
     def split(self) -> Mapping[str, float]:
         """The shares of the mean square before costs, where continuous trading has a prediction."""
         total = self.at_end["exact_rmse"] or self.sample.rms(self.before_costs)
-        if self.at_end["predicted_rmse"] is None or total < 1e-9:
+        if self.at_end["predicted_rmse"] is None or total < NEGLIGIBLE:
             return {}
         default = (self.at_end["predicted_default_rmse"] / total) ** 2
         continuous = (self.at_end["predicted_rmse"] / total) ** 2
+        if 1 - continuous < _LEAST_WAITING:
+            return {}
         return {"spread": continuous - default, "default": default, "waiting": 1 - continuous}
+
+    @cached_property
+    def shares(self) -> Mapping[str, float]:
+        """Of each cause, and of the cost. They sum to one."""
+        if self.rmse < NEGLIGIBLE:
+            return {}
+        shares = {cause: self.share(self.by_path[cause]) for cause in CAUSES}
+        shares["cost"] = self.share(-self.by_path["cost"])
+        return shares if max(map(abs, shares.values())) <= _MOST_SHARE else {}
 
     @cached_property
     def std(self) -> float | None:
         return self.sample.std(self.error)
 
     @cached_property
-    def tails(self) -> Mapping[float, tuple[float | None, float | None]]:
-        """Value at risk and expected shortfall, by level. One path has neither."""
-        if len(self.error) == 1:
-            return dict.fromkeys(_LEVELS, (None, None))
-        return dict(zip(_LEVELS, self.sample.tails(-self.error, _LEVELS), strict=True))
+    def tails(self) -> Mapping[float, Tail]:
+        """By level."""
+        by_level = tails(self.sample, -self.error, LEVELS, self.reaching_paths)
+        return dict(zip(LEVELS, by_level, strict=True))
+
+    @cached_property
+    def losses(self) -> Array:
+        return np.minimum(self.error, 0.0)
 
     def mean(self, column: str) -> float:
         return self.sample.mean(self.by_path[column])
 
-    def share(self, part: Array) -> float | None:
-        """E[part × error] / E[error²]. The shares of parts that sum to the error sum to one."""
-        if self.rmse < 1e-150:
-            return None
+    def share(self, part: Array) -> float:
+        """E[part × error] / E[error²]."""
         return self.sample.mean(part * self.error) / self.rmse**2
 
 
@@ -90,17 +123,32 @@ class Statistic(NamedTuple):
 
 
 def _variance_removed(outcome: Outcome) -> float | None:
-    if (solved := outcome.at_end["exact_rmse"]) is not None and outcome.unhedged_exact:
-        return float(1 - (solved / outcome.unhedged_exact) ** 2)
-    if outcome.std is None or not outcome.unhedged_std:
+    hedged, unhedged = outcome.at_end["exact_rmse"], outcome.unhedged_exact
+    if hedged is None or unhedged is None:
+        hedged, unhedged = outcome.std, outcome.unhedged_std
+    if hedged is None or unhedged is None or unhedged < max(hedged / _MOST_ADDED_RISK, NEGLIGIBLE):
         return None
-    return 1 - (outcome.std / outcome.unhedged_std) ** 2
+    return float(1 - (hedged / unhedged) ** 2)
+
+
+def _fallback_share(outcome: Outcome) -> float | None:
+    """Outside zero to one, the other steps' P&L cancels theirs, and it is no share of anything."""
+    if outcome.rmse < NEGLIGIBLE:
+        return None
+    share = outcome.share(outcome.by_path["fallback_pnl"])
+    return min(max(share, 0.0), 1.0) if -1e-9 < share < 1 + 1e-9 else None
+
+
+def _paths_for_tails(outcome: Outcome) -> float | None:
+    """At least so many would give every tail figure its support."""
+    if len(outcome.error) == 1:
+        return None
+    fewest = min(figure.paths for tail in outcome.tails.values() for figure in tail)
+    return float(math.ceil(len(outcome.error) * FEWEST_IN_TAIL / fewest - 1e-6))
 
 
 def _rms_between_dates(outcome: Outcome) -> float | None:
-    if outcome.pnl_by_date is None:
-        return None
-    return float(np.sqrt(np.mean(np.diff(outcome.pnl_by_date) ** 2)))
+    return None if outcome.pnl_by_date is None else outcome.ranked.value
 
 
 def _drawdown(outcome: Outcome) -> float | None:
@@ -110,12 +158,23 @@ def _drawdown(outcome: Outcome) -> float | None:
     return float((peaks - outcome.pnl_by_date).max())
 
 
-def _tail(level: float) -> tuple[Statistic, Statistic]:
+def _tail(level: float) -> tuple[Statistic, ...]:
+    """VaR and ES, and then their standard errors."""
     digits = f"{100 * level:g}"
     suffix = digits.replace(".", "")
+
+    def column(name: str, heading: str, which: int, field: str) -> Statistic:
+        def of(outcome: Outcome) -> float | None:
+            figure: TailFigure = outcome.tails[level][which]
+            return getattr(figure, field) if figure.is_supported else None
+
+        return Statistic(name, Unit.OF_NOTIONAL, heading, of)
+
     return (
-        Statistic(f"var_{suffix}", Unit.OF_NOTIONAL, f"VaR {digits}%", lambda o: o.tails[level][0]),
-        Statistic(f"es_{suffix}", Unit.OF_NOTIONAL, f"ES {digits}%", lambda o: o.tails[level][1]),
+        column(f"var_{suffix}", f"VaR {digits}%", 0, "value"),
+        column(f"es_{suffix}", f"ES {digits}%", 1, "value"),
+        column(f"var_{suffix}_se", "", 0, "standard_error"),
+        column(f"es_{suffix}_se", "", 1, "standard_error"),
     )
 
 
@@ -123,11 +182,8 @@ def _mean_of(cause: str) -> Statistic:
     return Statistic(f"mean_{cause}", Unit.OF_NOTIONAL, f"mean {cause}", lambda o: o.mean(cause))
 
 
-def _share_of(cause: str, sign: float = 1.0) -> Statistic:
-    def share(outcome: Outcome) -> float | None:
-        return outcome.share(sign * outcome.by_path[cause])
-
-    return Statistic(f"share_{cause}", Unit.SHARE, f"share {cause}", share)
+def _share_of(cause: str) -> Statistic:
+    return Statistic(f"share_{cause}", Unit.SHARE, f"share {cause}", lambda o: o.shares.get(cause))
 
 
 def _at_end(column: str, heading: str) -> Statistic:
@@ -147,13 +203,13 @@ STATISTICS = (
     Statistic("rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.error)),
     _at_end("predicted_rmse", "if continuous"),
     Statistic("cost", Unit.OF_NOTIONAL, "cost", lambda o: o.mean("cost")),
-    *_tail(0.95),
-    *_tail(0.99),
+    *_tail(0.95)[:2],
+    *_tail(0.99)[:2],
     Statistic("worst", Unit.OF_NOTIONAL, "worst", lambda o: float(o.error.min())),
     Statistic("turnover", Unit.MULTIPLE, "turnover", lambda o: o.mean("turnover")),
     *map(_mean_of, CAUSES),
     *map(_share_of, CAUSES),
-    _share_of("cost", sign=-1.0),
+    _share_of("cost"),
     Statistic("fallbacks", Unit.COUNT, "fallbacks per path", lambda o: o.mean("fallbacks")),
     Statistic(
         "effective_paths",
@@ -165,18 +221,8 @@ STATISTICS = (
     Statistic("notional", Unit.PLAIN, "notional", lambda o: o.notional),
     Statistic("rmse_amount", Unit.PLAIN, "RMS amount", lambda o: o.notional * o.rmse),
     Statistic("daily_pnl_rms", Unit.OF_NOTIONAL, "RMS P&L, date to date", _rms_between_dates),
-    Statistic(
-        "downside_rms",
-        Unit.OF_NOTIONAL,
-        "downside RMS",
-        lambda o: o.sample.rms(np.minimum(o.error, 0.0)),
-    ),
-    Statistic(
-        "fallback_share",
-        Unit.SHARE,
-        "borne by fallbacks",
-        lambda o: o.share(o.by_path["fallback_pnl"]),
-    ),
+    Statistic("downside_rms", Unit.OF_NOTIONAL, "downside RMS", lambda o: o.sample.rms(o.losses)),
+    Statistic("fallback_share", Unit.SHARE, "borne by fallbacks", _fallback_share),
     Statistic("expected_paths", Unit.COUNT, "expected", lambda o: o.expected_paths),
     Statistic(
         "independent_paths", Unit.COUNT, "independent paths", lambda o: float(o.sample.independent)
@@ -190,7 +236,20 @@ STATISTICS = (
         "gross_rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.before_costs)
     ),
     *map(_risk_of, SOURCES),
-    *_tail(0.999),
+    *_tail(0.999)[:2],
     Statistic("drawdown", Unit.OF_NOTIONAL, "worst drawdown", _drawdown),
+    Statistic("ranked_rmse", Unit.OF_NOTIONAL, "RMS error", lambda o: o.ranked.value),
+    Statistic("ranked_rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.ranked.standard_error),
+    Statistic("ranked_low", Unit.OF_NOTIONAL, "95% interval from", lambda o: o.ranked.bounds.low),
+    Statistic("ranked_high", Unit.OF_NOTIONAL, "to", lambda o: o.ranked.bounds.high),
+    Statistic("downside_rms_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.losses)),
+    *(standard_error for level in LEVELS for standard_error in _tail(level)[2:]),
+    Statistic("paths_for_tails", Unit.COUNT, "paths needed", _paths_for_tails),
+    Statistic(
+        "fallback_rms",
+        Unit.OF_NOTIONAL,
+        "RMS on fallbacks",
+        lambda o: o.sample.rms(o.by_path["fallback_pnl"]),
+    ),
 )
 """In the order of the table's columns. A standard error is printed with its figure."""

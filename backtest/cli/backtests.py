@@ -84,8 +84,8 @@ def sweep(
         from backtest.workflows import sweeping
 
         where = Destination(folder, overwrite, restart)
-        table, notes = sweeping.sweep(scenario, grid, where, {}, scheduler, tick=tick)
-    output.show(table, shown, lambda: terminal.sweep(table), terminal.of_sweep)
+        tables, notes = sweeping.sweep(scenario, grid, where, {}, scheduler, tick=tick)
+    output.show(tables["sweep"], shown, lambda: terminal.sweep(tables), terminal.of_sweep)
     output.warn(notes)
     output.tell(f"Table and figures: {folder}")
 

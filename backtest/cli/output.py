@@ -1,6 +1,8 @@
 """Standard output holds the result alone. Progress, warnings and errors go to standard error."""
 
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
@@ -18,7 +20,11 @@ def tell(text: str) -> None:
 
 def warn(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
-        tell(f"warning: {note}")
+        line = printable(f"warning: {note}")
+        if sys.stderr.isatty():  # a log keeps each warning on one line
+            width = shutil.get_terminal_size().columns
+            line = textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
+        print(line, file=sys.stderr)
 
 
 def show(

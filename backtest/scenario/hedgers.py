@@ -20,6 +20,7 @@ from backtest.scenario.schema import Spec, StrategyKeys
 from backtest.scenario.setup import Setup
 from backtest.scenario.worlds.registry import WORLDS
 from backtest.strategies.cost_optimal import CostOptimal
+from backtest.strategies.variance_optimal import VarianceOptimal
 
 _SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
 
@@ -159,4 +160,5 @@ def _hedger(
         band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,
         max_position=keys.max_position,
         belief=_belief(setup, world, keys, key),
+        is_yardstick=type(strategy) in (VarianceOptimal, CostOptimal) and keys.model is None,
     )

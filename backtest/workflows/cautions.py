@@ -2,13 +2,16 @@
 
 import polars as pl
 
+from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE
+from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.engine.step import exact
 from backtest.inputs.values import listed
-from backtest.workflows.expected_paths import FEW_PATHS, NEGLIGIBLE
 from backtest.workflows.parts import Parts
 
 _SCHEME_ERROR = 0.01  # of an exact error, from its time steps
 _LARGE_SHARE = 0.25  # of the mean square error
+_TAILS = {"var_95": "VaR 95%", "es_95": "ES 95%", "var_99": "VaR 99%", "es_99": "ES 99%"}
+_TAILS |= {"var_999": "VaR 99.9%", "es_999": "ES 99.9%"}
 
 IS_THIN = ((pl.col("effective_paths") < FEW_PATHS) & (pl.col("rmse") > NEGLIGIBLE)) | (
     pl.col("expected_paths") < FEW_PATHS
@@ -23,21 +26,47 @@ def _thin_sample(parts: Parts, summary: pl.DataFrame) -> list[str]:
     thin = _hedges(summary.filter(IS_THIN, pl.col("exact_rmse").is_null()))
     if not thin or parts.count == 1:
         return []
-    note = (
-        f"The RMS error, its standard error and the tail figures rest on fewer than {FEW_PATHS} "
-        f"effective paths, and may be well off, for {listed(thin)}."
-    )
-    if parts.study.abilities.has_importance_sampling and not parts.study.sampling.importance:
-        note += ' Use more paths, or simulation.sampling = "importance".'
-    return [note]
+    return [
+        f"The RMS error and its standard error rest on fewer than {FEW_PATHS} effective paths, and "
+        f"may be well off, for {listed(thin)}. {_cure(parts, 'more paths')}"
+    ]
+
+
+def _cure(parts: Parts, more_paths: str) -> str:
+    study = parts.study
+    if study.abilities.is_recorded:
+        return "Use a longer history, or shorter windows."
+    can_steer = study.abilities.has_importance_sampling and not study.sampling.importance
+    return f"Use {more_paths}" + (', or simulation.sampling = "importance".' if can_steer else ".")
+
+
+def _thin_tails(parts: Parts, summary: pl.DataFrame) -> list[str]:
+    """Most runs are too small for the 99.9% figures, so those alone are no cause for a warning."""
+    lacking = summary.filter(pl.col("es_95").is_null() | pl.col("es_99").is_null())
+    if lacking.is_empty() or parts.count == 1:
+        return []
+    figures = [heading for column, heading in _TAILS.items() if lacking[column].has_nulls()]
+    hedges = "every hedge" if len(lacking) == len(summary) > 1 else listed(_hedges(lacking))
+    needed = float(f"{max(lacking['paths_for_tails']):.2g}")
+    return [
+        f"Tail figures that rest on fewer than {FEWEST_IN_TAIL} paths are left empty: some or all "
+        f"of {listed(figures, len(figures))}, for {hedges}. "
+        + _cure(parts, f"about {needed:,.0f} paths or more for them all")
+    ]
 
 
 def _fallbacks(summary: pl.DataFrame) -> list[str]:
-    rows = summary.filter(pl.col("fallback_share").abs() > _LARGE_SHARE)
+    """Where the other steps cancel their P&L, they have no share, and their own RMS tells."""
+    is_large = pl.col("fallback_rms") ** 2 > _LARGE_SHARE * pl.col("rmse") ** 2 + NEGLIGIBLE**2
+    rows = summary.filter((pl.col("fallback_share") > _LARGE_SHARE).fill_null(is_large))
     if rows.is_empty():
         return []
-    shares = zip(_hedges(rows), rows["fallback_share"], strict=True)
-    named = listed([f"{hedge} ({share:.0%})" for hedge, share in shares])
+    named = listed(
+        [
+            hedge if share is None else f"{hedge} ({share:.0%})"
+            for hedge, share in zip(_hedges(rows), rows["fallback_share"], strict=True)
+        ]
+    )
     return [f"Positions set by a fallback rule bear much of the mean square error of {named}."]
 
 
@@ -66,7 +95,7 @@ def _contradictions(summary: pl.DataFrame) -> list[str]:
 
 def cautions(parts: Parts, summary: pl.DataFrame) -> list[str]:
     study = parts.study
-    notes = _thin_sample(parts, summary) + _fallbacks(summary)
+    notes = _thin_sample(parts, summary) + _thin_tails(parts, summary) + _fallbacks(summary)
     if parts.setup.spec.simulation.exact:
         notes += _not_solved(parts, summary) + _contradictions(summary)
     if (caution := parts.setup.spec.world.caution) is not None:

@@ -7,6 +7,7 @@ from backtest.engine.step import exact
 from backtest.workflows.best_possible import policy_variances
 from backtest.workflows.parts import Parts
 
+_POLICY_ERROR = 0.02  # of its RMS error, from the grid of positions
 _PREDICTED = ("of_defaults", "of_spreads")
 _SOLVED = {
     **dict.fromkeys(("tranche", "strategy", "step"), pl.Int64),
@@ -70,5 +71,5 @@ def _solved(parts: Parts, table: pl.DataFrame) -> list[tuple[float | None, ...]]
     ]
     for hedge, variance in policy_variances(parts.study).items():
         last = table.filter(tranche=hedge.book, strategy=hedge.hedger)["step"][-1]
-        rows.append((*hedge, last, variance, 0.0, None, None))
+        rows.append((*hedge, last, variance, variance * ((1 + _POLICY_ERROR) ** 2 - 1), None, None))
     return rows

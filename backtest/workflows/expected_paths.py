@@ -18,19 +18,13 @@ from functools import partial
 import numpy as np
 
 from backtest.accounting.hedge_error import error
-from backtest.accounting.statistics import Sample
+from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE, Sample
 from backtest.compiled import thread_count
 from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Study
 from backtest.engine.step.chunks import Simulation, Tick, quiet
 from backtest.engine.view.beliefs import Refitting
 from backtest.errors import StrategyError
-
-NEGLIGIBLE = 1e-7
-"""An RMS error below this share of notional is rounding."""
-
-FEW_PATHS = 100
-"""Effective paths. Squared errors are so skewed that an interval on fewer is too narrow."""
 
 _MOST_PILOT_PATHS = 2000
 _PILOT_SHARE = 1 / 8  # of the run's paths
@@ -67,17 +61,16 @@ def piloting(study: Study, notes: list[str]) -> Iterator[Callable[[], ByHedge]]:
 
 
 def expected_paths(study: Study, notes: list[str], tick: Tick = quiet) -> ByHedge:
-    """Nothing for a plainly small run, under importance sampling, or for a hedge with no error."""
-    if study.paths <= FEW_PATHS or study.sampling.importance:
-        return {}
-    reaching = _paths_that_reach(study)
+    """Nothing for one path, under importance sampling, or for a hedge with no error."""
+    reaching = paths_that_reach(study)
+    has_pilot = study.paths > FEW_PATHS and not study.sampling.importance
     # Fitting a model in all the pilot's rare states would take longer than the run.
     hedgers = range(len(study.hedgers))
     refitting = [each for each in hedgers if isinstance(study.hedgers[each].belief, Refitting)]
     steered = [
         each
         for each in hedgers
-        if each not in refitting and study.abilities.has_importance_sampling
+        if has_pilot and each not in refitting and study.abilities.has_importance_sampling
     ]
     found = {
         (book, each): count
@@ -125,12 +118,14 @@ def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
     return found
 
 
-def _paths_that_reach(study: Study) -> dict[int, float]:
+def paths_that_reach(study: Study) -> dict[int, float]:
     """On how many paths each book should meet a loss on some holding, if on any.
 
     A tranche's chance is the expected loss of its first slice, and no less than its own.
     """
     world = study.world
+    if study.paths == 1 or study.sampling.importance:
+        return {}
     if study.end < study.horizon and study.abilities.has_shocks:
         return {}  # spreads move a tranche's mark long before any loss reaches it
     one_default = float(world.pool.losses.min())

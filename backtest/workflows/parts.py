@@ -50,7 +50,7 @@ class Parts:
     @property
     def summary_bytes(self) -> int:
         """The memory that it takes to sum up one tranche."""
-        return 8 * self.count * (2 * len(self.study.hedgers) + 30)
+        return 8 * self.count * (4 * len(self.study.hedgers) + 30)
 
     def check_room(self, remote: bool) -> None:
         strategies, simulation = len(self.study.hedgers), self.simulations[0]

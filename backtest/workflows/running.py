@@ -118,6 +118,7 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
                 "references": len(hedger.references),
                 "rebalance": hedger.per_year,
                 "rebalance_on_default": hedger.on_default,
+                "no_trade_band": hedger.band,
             }
             for hedger, each in zip(study.hedgers, parts.strategies.specs, strict=True)
         ],

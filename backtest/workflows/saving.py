@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.reports import comparison, page, sweeps
+from backtest.reports import comparison, model_risk, page, sweeps
 from backtest.store.folder import Destination, Stage, locked, staged, write_whole
 from backtest.store.manifest import MANIFEST, manifest, read_manifest
 from backtest.store.run import SavedRun
@@ -35,6 +35,11 @@ def redraw(folder: Path) -> Path:
     if about["kind"] == "sweep":
         table = pl.read_parquet(folder / "sweep.parquet", glob=False)
         files = dict(sweeps.files(table, about["keys"], []))
+        if about["keys"] == [model_risk.KEY]:
+            pairs = pl.DataFrame()  # which an earlier release did not keep
+            if "pairs.parquet" in about["files"]:
+                pairs = pl.read_parquet(folder / "pairs.parquet", glob=False)
+            files = dict(sweeps.model_risk_files(model_risk.worst_cases(table, pairs)))
     else:
         files = dict(page.files(SavedRun.open(folder)))
     with locked(folder):

@@ -11,17 +11,24 @@ import numpy as np
 import polars as pl
 
 from backtest.accounting.measures import STATISTICS, Outcome
-from backtest.accounting.statistics import Sample
+from backtest.accounting.ranking import (
+    RankedError,
+    bounds_of_gap,
+    contenders,
+    error_of_gap,
+    error_of_ratio,
+)
+from backtest.accounting.statistics import NEGLIGIBLE, Sample
 from backtest.arrays import Array
 from backtest.compiled import thread_count
 from backtest.inputs.values import plain
 from backtest.machine import free_memory
-from backtest.reports.cells import as_ranked
-from backtest.workflows.expected_paths import NEGLIGIBLE, ByHedge
+from backtest.workflows.expected_paths import ByHedge, paths_that_reach
 from backtest.workflows.parts import Parts
 
-_MOST_PAIRED = 12  # strategies compared each with each; more are compared with the best alone
+_MOST_PAIRED = 12  # strategies compared each with each; more are compared with the leaders alone
 _BINS = 200
+_MOST_RATIO = 1000  # to a yardstick; beyond it, the yardstick leaves all but nothing
 _ROOM = 2**29  # bytes for tranches that are summed up side by side
 
 Row = dict[str, Any]
@@ -29,7 +36,7 @@ Row = dict[str, Any]
 
 @dataclass
 class Summary:
-    """Rows by the name of their table, and the worst path of each tranche's best strategy."""
+    """Rows by the name of their table, and the worst path of each tranche's leading strategy."""
 
     rows: dict[str, list[Row]] = field(default_factory=dict)
     worst: list[Row] = field(default_factory=list)
@@ -47,7 +54,7 @@ def summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge) -> Summary:
     """Each thread has one tranche's errors in memory at a time."""
     summary = Summary()
     threads = min(thread_count(), max(min(_ROOM, free_memory()) // parts.summary_bytes, 1))
-    one_tranche = partial(_summarise, parts, dates, expected)
+    one_tranche = partial(_summarise, parts, dates, expected, paths_that_reach(parts.study))
     with ThreadPoolExecutor(threads) as pool:
         for each in pool.map(one_tranche, range(len(parts.tranches))):
             summary.worst += each.worst
@@ -66,13 +73,16 @@ def _unhedged(parts: Parts, dates: pl.DataFrame, tranche: str) -> tuple[float | 
     return None, None
 
 
-def _summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge, place: int) -> Summary:
+def _summarise(
+    parts: Parts, dates: pl.DataFrame, expected: ByHedge, reaching: dict[int, float], place: int
+) -> Summary:
     summary = Summary()
     tranche = parts.tranches[place]
     strategies = parts.strategies.labels
     unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
     is_one_history = parts.count == 1 and parts.study.abilities.is_recorded
     errors = []
+    ranked = []
     for hedger, strategy in enumerate(strategies):
         sample, by_path = parts.sample(tranche, strategy)
         by_date = dates.filter(tranche=tranche, strategy=strategy)
@@ -84,20 +94,29 @@ def _summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge, place: int)
             unhedged_std=unhedged_std,
             unhedged_exact=unhedged_exact,
             expected_paths=expected.get((place, hedger)),
+            reaching_paths=reaching.get(place),
             pnl_by_date=by_date["mean"].to_numpy() if is_one_history else None,
         )
         errors.append(outcome.error)
+        ranked.append(outcome.ranked)
         summary.add("summary", tranche, strategy, [{s.column: s.of(outcome) for s in STATISTICS}])
         summary.add("by_defaults", tranche, strategy, _by_defaults(outcome))
 
-    risks = as_ranked(summary.table("summary"))["rmse"]
-    ranking = np.argsort(risks.to_numpy(), kind="stable").tolist()
-    best = ranking[0]
-    worst_path = int(by_path["path"][errors[best].argmin()])
-    summary.worst.append({"tranche": tranche, "strategy": strategies[best], "path": worst_path})
-    for better, worse in sorted(itertools.combinations(ranking, 2)):
-        if better == best or len(strategies) <= _MOST_PAIRED:
-            pair = {"versus": strategies[worse]} | _paired(sample, errors[better], errors[worse])
+    is_yardstick = [hedger.is_yardstick for hedger in parts.study.hedgers]
+    order = sorted(range(len(strategies)), key=lambda hedger: ranked[hedger].value)
+    yardstick = next((ranked[hedger] for hedger in order if is_yardstick[hedger]), None)
+    for row, own, flag in zip(summary.rows["summary"], ranked, is_yardstick, strict=True):
+        row |= {"is_yardstick": flag} | _against_yardstick(own, yardstick)
+
+    kinds = [plain(keys.kind) for keys in parts.strategies.specs]
+    may_lead = contenders(kinds, is_yardstick)
+    leader = next(hedger for hedger in order if may_lead[hedger])
+    worst_path = int(by_path["path"][errors[leader].argmin()])
+    summary.worst.append({"tranche": tranche, "strategy": strategies[leader], "path": worst_path})
+    for better, worse in sorted(itertools.combinations(order, 2)):
+        if better in (order[0], leader) or len(strategies) <= _MOST_PAIRED:
+            pair = {"versus": strategies[worse]} | _gap(ranked[better], ranked[worse])
+            pair |= _mean_gap(sample, errors[better] - errors[worse])
             summary.add("pairs", tranche, strategies[better], [pair])
     for strategy, bins in zip(strategies, _histograms(sample, errors), strict=True):
         summary.add("distribution", tranche, strategy, bins)
@@ -121,15 +140,29 @@ def _by_defaults(outcome: Outcome) -> Iterator[Row]:
         }
 
 
-def _paired(sample: Sample, first: Array, second: Array) -> Row:
-    low, high = sample.interval_of_rms_gap(first, second) or (None, None)
+def _against_yardstick(own: RankedError, yardstick: RankedError | None) -> Row:
+    if yardstick is None or yardstick.value < max(own.value / _MOST_RATIO, NEGLIGIBLE):
+        return {"yardstick_ratio": None, "yardstick_ratio_se": None}
     return {
-        "rmse_difference": sample.rms(first) - sample.rms(second),
-        "rmse_difference_se": sample.error_of_rms_gap(first, second),
+        "yardstick_ratio": own.value / yardstick.value,
+        "yardstick_ratio_se": None if own is yardstick else error_of_ratio(own, yardstick),
+    }
+
+
+def _gap(first: RankedError, second: RankedError) -> Row:
+    low, high = bounds_of_gap(first, second)
+    return {
+        "rmse_difference": first.value - second.value,
+        "rmse_difference_se": error_of_gap(first, second),
         "low_95": low,
         "high_95": high,
-        "mean_difference": sample.mean(first - second),
-        "mean_difference_se": sample.error_of_mean(first - second),
+    }
+
+
+def _mean_gap(sample: Sample, differences: Array) -> Row:
+    return {
+        "mean_difference": sample.mean(differences),
+        "mean_difference_se": sample.error_of_mean(differences),
     }
 
 

@@ -5,6 +5,7 @@ import math
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -18,6 +19,8 @@ from backtest.reports import model_risk, sweeps
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
+from backtest.scenario.worlds.chains import index_quotes
+from backtest.scenario.worlds.common import fit_table
 from backtest.store import formats
 from backtest.store.folder import Destination, Stage, staged, write_whole
 from backtest.store.manifest import RESOLVED, manifest
@@ -69,7 +72,8 @@ def sweep(
     scheduler: str | None = None,
     draw: bool = True,
     tick: Tick = quiet,
-) -> tuple[pl.DataFrame, list[str]]:
+) -> tuple[dict[str, pl.DataFrame], list[str]]:
+    """The tables, of which `sweep` is always one, and the warnings."""
     with scenario.blamed():
         axes = dict(_flat(grid or scenario.spec.sweep))
         if not axes:
@@ -82,31 +86,49 @@ def sweep(
     with staged(
         destination, ("sweep.csv", "sweep.parquet", RESOLVED), fingerprint(cells, passed)
     ) as stage:
-        done = _run_cells(cells, by_cell, stage, scheduler, tick)
-        coordinates = itertools.product(*(_column(key, options) for key, options in axes.items()))
-        table = pl.concat(
-            [
-                frame.select(
-                    *(pl.lit(v).alias(k) for k, v in zip(axes, point, strict=True)), pl.all()
-                )
-                for frame, point in zip(done, coordinates, strict=True)
-            ],
-            how="vertical_relaxed",
-        )
-        notes = table["warnings"].explode().drop_nulls().unique(maintain_order=True).to_list()
-        table = table.drop("warnings")
-        stage.write_tables({"sweep": table}, ("sweep",))
+        is_of_worlds = list(axes) == [model_risk.KEY]
+        _run_cells(cells, by_cell, stage, scheduler, tick, with_fits=is_of_worlds)
+        tables = {name: _joined(stage, name, axes) for name in ("sweep", "pairs", "fit")}
+        warnings = tables["sweep"]["warnings"]
+        notes = warnings.explode().drop_nulls().unique(maintain_order=True).to_list()
+        tables["sweep"] = tables["sweep"].drop("warnings")
+        figures = sweeps.files(tables["sweep"], list(axes), notes)
+        if is_of_worlds:
+            tables["model_risk"] = model_risk.worst_cases(tables["sweep"], tables["pairs"])
+            notes = model_risk.poor_fits(tables["fit"]) + notes
+            figures = sweeps.model_risk_files(tables["model_risk"])
+        stage.write_tables(tables, ("sweep", "model_risk", "fit"))
         data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
         stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
-        figures = sweeps.files(table, list(axes), notes)
-        if list(axes) == [model_risk.KEY]:
-            worst_cases = model_risk.worst_cases(table)
-            stage.write_tables({"model_risk": worst_cases}, ("model_risk",))
-            figures = model_risk.files(worst_cases)
         for name, content in figures if draw else ():
             stage.write(name, content)
         stage.commit(manifest("sweep", scenario.title, notes) | {"keys": list(axes)})
-    return table, notes
+    return tables, notes
+
+
+def _file(stage: Stage, table: str, cell: int) -> Path:
+    return stage.work / f"{table}-{cell}.parquet"
+
+
+def _joined(stage: Stage, table: str, axes: Mapping[str, list[Any]]) -> pl.DataFrame:
+    """The cells' tables of one name, after a column for each key."""
+    points = itertools.product(*(_column(key, options) for key, options in axes.items()))
+    frames = []
+    for cell, point in enumerate(points):
+        if (file := _file(stage, table, cell)).exists():
+            keys = (pl.lit(value).alias(key) for key, value in zip(axes, point, strict=True))
+            frames.append(pl.read_parquet(file, glob=False).select(*keys, pl.all()))
+    return pl.concat(frames, how="vertical_relaxed") if frames else pl.DataFrame()
+
+
+def _fit(setup: Setup) -> pl.DataFrame:
+    """The world against the scenario's quotes, whether or not it was fitted to them."""
+    context = setup.context
+    quotes = [quote for quote in context.quotes if quote is not None]
+    if not quotes:
+        return pl.DataFrame()
+    table = fit_table(quotes + index_quotes(context), setup.world, notes=[])
+    return table.rename({"model": "value"})  # the sweep's own key is `model`
 
 
 def _run_cells(
@@ -115,16 +137,22 @@ def _run_cells(
     stage: Stage,
     scheduler: str | None,
     tick: Tick,
-) -> list[pl.DataFrame]:
-    """All cells' chunks form one queue. A finished cell keeps its summary alone."""
-    files = [stage.work / f"cell-{number}.parquet" for number in range(len(cells))]
+    with_fits: bool,
+) -> None:
+    """All cells' chunks form one queue. A finished cell keeps its summary, pairs and fit alone."""
+    files = [_file(stage, "sweep", number) for number in range(len(cells))]
     open_cells: dict[int, Parts] = {}
     waiting: dict[Job, int] = {}
 
     def finish(number: int) -> None:
         parts = open_cells.pop(number)
         expected = expected_paths(parts.study, parts.setup.notes)
-        summary = summarise(parts, date_table(parts), expected).table("summary")
+        summarised = summarise(parts, date_table(parts), expected)
+        summary = summarised.table("summary")
+        fit = _fit(parts.setup) if with_fits else pl.DataFrame()
+        for name, table in {"pairs": summarised.table("pairs"), "fit": fit}.items():
+            if table.width:
+                write_whole(_file(stage, name, number), formats.as_parquet(table))
         notes = pl.lit(parts.setup.notes + cautions(parts, summary), dtype=pl.List(pl.String))
         write_whole(files[number], formats.as_parquet(summary.with_columns(warnings=notes)))
         shutil.rmtree(files[number].with_suffix(""))
@@ -146,4 +174,3 @@ def _run_cells(
         for job in finished:
             if (number := waiting.pop(job)) not in waiting.values():
                 finish(number)
-    return [pl.read_parquet(file, glob=False) for file in files]

@@ -62,6 +62,12 @@ def test_netting_never_costs_more_and_a_band_applies_to_the_net_trade():
     assert (column(results, "book", "cost") <= parts + 1e-12)[:-100].all()
     netting = results.table("netting")
     assert netting["parts_cost"].to_numpy() == approx(parts.reshape(-1, 100).mean(axis=1))
+    equity, mezzanine = (column(results, name).reshape(-1, 100) for name in ("0-10%", "10-30%"))
+    # The book buys the mezzanine, so it has the opposite gains and still pays the cost.
+    bought = -mezzanine - 2 * column(results, "10-30%", "cost").reshape(-1, 100)
+    rms = np.sqrt(np.square([equity, 3 * bought, equity + 3 * bought]).mean(axis=2))
+    assert netting["parts_rmse_summed"].to_numpy() == approx(rms[0] + rms[1])
+    assert netting["parts_rmse"].to_numpy() == approx(rms[2])
     assert (netting["cost"] < netting["parts_cost"]).all()
     trades = results.table("trades").filter(tranche="book", strategy="banded")
     assert (trades["bought"].abs() > 0.3 * trades["position"].abs()).all()

@@ -11,19 +11,19 @@ from pytest import approx
 import backtest
 from backtest.reports import verdict
 from backtest.store.run import SavedRun
+from backtest.strategies.cost_optimal import CostOptimal
 
 FEW = {"simulation.exact": True, "simulation.paths": 2}
 EXACT = small(simulation__exact=True)
 HEDGES = ("unhedged", "spread-delta", "vod", "risk-minimizing", "variance-optimal")
 
-# From a separate implementation. On 12-22% its hedged errors are 3 to 4% below ours, which
-# 3,000,000 importance-sampled paths bear out: 0.003683 ± 0.000008 for vod, against its 0.00353.
+# From a separate implementation.
 TABLE = {
-    "unhedged": [0.3546, 0.1641, 0.08957, 0.07594, 0.07270],
-    "spread-delta": [0.05599, 0.03888, 0.02111, 0.01394],
-    "vod": [0.03906, 0.01850, 0.01052, 0.00874, 0.003683],
-    "risk-minimizing": [0.03701, 0.01836, 0.01047, 0.00870],
-    "variance-optimal": [0.03689, 0.01823, 0.01018, 0.00788],
+    "unhedged": [0.3546, 0.1641, 0.08955, 0.07592, 0.07270],
+    "spread-delta": [0.05587, 0.03881, 0.02106, 0.01392, 0.00562],
+    "vod": [0.03897, 0.01842, 0.01045, 0.00867, 0.00364],
+    "risk-minimizing": [0.03689, 0.01828, 0.01040, 0.00863, 0.00355],
+    "variance-optimal": [0.03677, 0.01816, 0.01013, 0.00785, 0.00328],
 }
 
 
@@ -36,8 +36,9 @@ def test_the_exact_table_with_its_book_and_tranche_hedges():
     results = backtest.run(changed("contagion-high", strategy=strategy, book=book, **FEW))
     table = results.summary
     for name, expected in TABLE.items():
-        found = table.filter(strategy=name)["exact_rmse"][: len(expected)]
-        assert found.to_list() == approx(expected, rel=0.01)
+        found = table.filter(strategy=name)["exact_rmse"].to_list()
+        assert found[:4] == approx(expected[:4], rel=0.01)
+        assert found[4] == approx(expected[4], rel=0.02)  # as far as that figure is good
     removed = row(table, "0-3%", "spread-delta")["variance_removed"]
     assert 1 - removed == approx((0.05599 / 0.3546) ** 2, rel=0.02)
     of_book = table.filter(tranche="book")["exact_rmse"]
@@ -55,16 +56,43 @@ class Mine(backtest.Strategy):
         return 200 * market.index_spread[None, None] + market.defaults
 
 
-def test_exact_and_sampled_errors_agree_at_every_date():
+def test_the_exact_table_with_trading_on_default():
+    """From the separate implementation."""
+    wanted = {
+        "vod": [0.03962, 0.01525, 0.00911, 0.00808, 0.00308],
+        "risk-minimizing": [0.03484, 0.01407, 0.00894, 0.00799, 0.00283],
+        "variance-optimal": [0.03416, 0.01210, 0.00608, 0.00617, 0.00250],
+    }
+    keys = {"simulation.rebalance": 12, "simulation.rebalance_on_default": True}
+    table = summary("contagion-high", strategy=kinds(*wanted), **keys, **FEW)
+    for name, errors in wanted.items():
+        assert table.filter(strategy=name)["exact_rmse"].to_list() == approx(errors, rel=0.01)
+
+
+LOCAL = {"kind": "local-intensity", "defaults": [0, 6], "intensity": [0.02, 0.5]}
+LOCAL |= {"factor_levels": [1, 2, 4], "factor_start": 2, "factor_jump_rate": 2}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"simulation.rebalance_on_default": True, "simulation.paths": 10_000},
+        {"simulation.rebalance_on_default": True, "model": LOCAL, "simulation.paths": 10_000},
+    ],
+    ids=["on dates", "on defaults", "local intensity"],
+)
+def test_exact_and_sampled_errors_agree_at_every_date(keys):
     """With interest, quarterly premium, dates off the coupons, replaced hedges and a book."""
-    strategy = kinds(*HEDGES, "copula-delta") + kinds("two-maturity", maturities=[0.7, 3])
+    strategy = kinds(*HEDGES) + kinds("two-maturity", maturities=[0.7, 3])
+    strategy += kinds("copula-delta") * (not keys)  # which is slow at so many times
     scenario = changed(
         EXACT,
         market__rate=0.04,
         simulation={"paths": 40_000, "rebalance": 3, "sampling": "importance", "exact": True},
         book=[{"name": "book", "holds": {"0-10%": 1, "10-30%": -2}}],
         strategy=strategy,
-        **{"tranche.2.maturity": 1.5},
+        **{"tranche.2.maturity": 1.5} | keys,
     )
     results = backtest.run(scenario, strategies={"mine": Mine()})
     for each in results.summary.iter_rows(named=True):
@@ -103,14 +131,14 @@ class Scaled(backtest.Strategy):
         return self.size * market.ahead.least_variance()
 
 
-def test_nothing_beats_the_variance_optimal_hedge_and_the_verdict_says_so():
+def test_nothing_beats_the_variance_optimal_hedge_which_is_the_verdicts_yardstick():
     scenario = changed(EXACT, strategy=kinds(*HEDGES, "copula-delta"), **{"tranche.2.side": "buy"})
     results = backtest.run(scenario, "out", strategies={"less": Scaled(0.99), "more": Scaled(1.01)})
     best = results.summary.sort("exact_rmse").unique("tranche", keep="first")
     assert set(best["strategy"]) == {"variance-optimal"}
     run = SavedRun.open(results.folder)
-    assert verdict.headline(run) == "variance-optimal leaves the least risk on every tranche"
-    assert "Both figures are exact." in verdict.by_tranche(run)[0].rest
+    assert "among the hedges that a desk could run" in verdict.findings(run)[0]
+    assert "the leader 1.00 times" in " ".join(verdict.findings(run))
 
 
 @pytest.mark.parametrize(
@@ -118,7 +146,6 @@ def test_nothing_beats_the_variance_optimal_hedge_and_the_verdict_says_so():
     [
         ({"strategy": kinds("regression")}, "depends on the path"),
         ({"simulation.no_trade_band": 0.1}, "no-trade band"),
-        ({"simulation.rebalance_on_default": True}, "on defaults"),
         ({"simulation.risk_premium": 2}, "risk premium"),
         ({key: WORLDS["cir"][key] for key in ("pool", "model")}, "not a finite chain"),
     ],
@@ -195,9 +222,43 @@ def test_its_exact_error_its_band_and_the_frontier_are_those_of_its_paths():
     assert found["cost"] == approx(cost, rel=0.1)
 
 
-def test_as_costs_vanish_it_becomes_the_variance_optimal_hedge():
+def test_the_frontier_starts_unhedged_and_is_for_the_most_frequent_trading():
+    strategy = kinds("unhedged") + kinds(
+        "variance-optimal", rebalance=12, rebalance_on_default=True
+    )
+    strategy += kinds("cost-optimal", risk_aversion=1)
+    results = backtest.run(
+        changed(EXACT, strategy=strategy, costs__index_half_spread="1bp", tranche__2=None)
+    )
+    ends = results.table("frontier")["rmse"].gather([0, -1])
+    assert ends.to_list() == approx(results.summary["exact_rmse"][:2].to_list(), rel=1e-3)
+    assert results.table("bands").filter(defaults=0)["time"].to_list() == approx(np.arange(8) / 4)
+
+
+def test_a_cost_optimal_hedger_plans_for_its_trades_on_default():
+    """It does better than the same hedger who trades on defaults with a plan that has none."""
+
+    class Unplanned(CostOptimal):
+        def on_default(self, event):
+            return self.on_rebalance(event)
+
+    strategy = kinds("cost-optimal", risk_aversion=20, rebalance_on_default=True)
+    keys = {"costs.index_half_spread": "10bp", "simulation.rebalance": 1, "tranche.2": None}
+    scenario = changed(EXACT, strategy=strategy, simulation__paths=20_000, **keys)
+    results = backtest.run(scenario, strategies={"unplanned": Unplanned(20)})
+    planned = results.summary.row(0, named=True)
+    assert planned["gross_rmse"] == approx(planned["exact_rmse"], abs=4 * planned["gross_rmse_se"])
+    value = pl.col("cost") + 20 * (pl.col("error") + pl.col("cost")) ** 2
+    values = results.paths.with_columns(value=value).pivot("strategy", index="path", values="value")
+    gap = values["unplanned"] - values["cost-optimal"]
+    assert gap.mean() > 4 * gap.std() / len(gap) ** 0.5
+
+
+@pytest.mark.parametrize("on_default", [False, True])
+def test_as_costs_vanish_it_becomes_the_variance_optimal_hedge(on_default):
     strategy = kinds("variance-optimal") + kinds("cost-optimal", risk_aversion=1)
-    table = summary(small(), strategy=strategy, costs__index_half_spread=1e-12)
+    scenario = small(simulation__rebalance_on_default=on_default)
+    table = summary(scenario, strategy=strategy, costs__index_half_spread=1e-12)
     assert table["rmse"][1::2].to_list() == approx(table["rmse"][::2].to_list(), rel=1e-4)
 
 

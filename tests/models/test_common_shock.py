@@ -109,11 +109,31 @@ def test_simulated_losses_match_the_recursion(keys, importance):
     ids=["fixed", "independent", "correlated"],
 )
 def test_every_strategy_is_unbiased(keys):
-    """With correlated factors the marks are approximate, but the error at maturity is not."""
     every = kinds("spread-delta", "vod", "risk-minimizing", "two-maturity", instruments="names")
     every += [*kinds("unhedged", "regression"), {"kind": "risk-minimizing", "name": "index"}]
     market = {"rate": 0.04}
     assert_unbiased(summary(five(NESTED, strategy=every, market=market, **UNEQUAL, **keys)))
+
+
+def test_marks_under_correlated_factors_are_martingales():
+    """So a gain has no mean at a horizon, and tells nothing of the gain after it."""
+    data = {
+        "market": {"rate": 0.05},
+        "pool": {"size": 8, "spread": 0.05},
+        "model": {"kind": "common-shock", "volatility": 0.5, "correlation": 0.9},
+        "simulation": {"paths": 20_000, "rebalance": 1},
+        "tranche": [
+            {"attach": low, "detach": high, "maturity": 3} for low, high in ((0, 0.1), (0.2, 0.4))
+        ],
+        "strategy": kinds("unhedged"),
+    }
+    early = backtest.run(changed(data, simulation__horizon=1))
+    assert_unbiased(early.summary)
+    assert early.summary["predicted_rmse"].count() == early.summary["risk_waiting"].count() == 0
+    before = early.paths["error"].to_numpy().reshape(2, -1)
+    after = backtest.run(changed(data)).paths["error"].to_numpy().reshape(2, -1) - before
+    for product in (after, after * before, after * (before < 0)):
+        assert (np.abs(product.mean(axis=1)) < 4 * product.std(axis=1) / 20_000**0.5).all()
 
 
 def test_copula_strategies_hedge_with_name_deltas():

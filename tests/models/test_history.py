@@ -208,6 +208,23 @@ def test_windows_skip_a_tranche_that_is_gone_and_are_per_unit_of_what_is_left():
         assert windows.paths.filter(path=2)[column].to_numpy() == approx(4 * quarter)
 
 
+def test_a_book_in_a_window_holds_what_is_left_of_each_tranche_in_full():
+    tranches = [{"attach": 0, "detach": top, "coupon": 0.05} for top in (0.16, 0.24)]
+    keys = {"strategy": HEDGES[:2], "tranche": tranches, "model__window": 7 / 365}
+    keys["model__events"] = [{"name": "A", "date": DAYS[7], "recovery": 0.4}]  # a loss of 12%
+    keys["book"] = [{"name": "book", "holds": {"0-16%": 1, "0-24%": -2}}]
+    paths = backtest.run(history(made_up()[0], **keys)).paths
+    errors = paths.pivot("tranche", index=["strategy", "path"], values="error")
+    assert errors["book"].to_list() == approx((errors["0-16%"] - 2 * errors["0-24%"]).to_list())
+
+
+def test_a_horizon_counts_from_the_start_of_each_window():
+    names, keys = made_up()[0], {"strategy": HEDGES[:2], "model__window_step": 14 / 365}
+    cut = backtest.run(history(names, model__window=14 / 365, simulation__horizon=7 / 365, **keys))
+    short = backtest.run(history(names, model__window=7 / 365, **keys))
+    assert cut.paths["error"].to_list() == short.paths.filter(pl.col("path") < 3)["error"].to_list()
+
+
 def test_a_run_of_bad_prints_is_reported_by_name_and_can_be_held_back():
     names, keys = made_up()[0], {"strategy": HEDGES[:1]}
     names[[20, 21, 22], "A"] = 10.0

@@ -138,8 +138,8 @@ def test_the_error_at_a_horizon_is_the_tracking_error_then():
 
 
 def test_the_farthest_tail_is_the_worst_thousandth():
-    results = backtest.run(small(simulation__paths=4000, simulation__horizon=1))
+    results = backtest.run(small(simulation__paths=40_000, simulation__horizon=1))
     losses = -results.paths.filter(tranche="0-10%", strategy="unhedged")["error"].sort()
     found = row(results.summary, "0-10%", "unhedged")
-    assert found["es_999"] == approx(losses[:4].mean())
-    assert losses[4] <= found["var_999"] <= losses[3]
+    assert found["es_999"] == approx(losses[:40].mean())
+    assert losses[40] <= found["var_999"] <= losses[39]

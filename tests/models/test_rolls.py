@@ -214,6 +214,36 @@ def test_after_a_roll_the_held_series_copies_the_new_ones_moves_and_not_its_leve
     assert daily(both)[1][:, 1:] == approx(own[:, 1:], abs=1e-9)
 
 
+def test_after_a_roll_the_held_correlations_move_by_as_much_as_the_new_series_do():
+    """The last date of its own has the new series too, so the first move is copied as well."""
+    header = "Date,Series,Index,0-3 base corr\n"
+    new = "2014-09-22,23,60,40%\n2014-09-23,23,60,43%\n2014-09-24,23,60,42%\n"
+    own = "2014-09-22,22,60,30%\n"
+    copied = daily(header + own + new)[1]
+    quoted = daily(header + own + "2014-09-23,22,60,33%\n2014-09-24,22,60,32%\n")[1]
+    assert copied[0, 1] > 0.01
+    assert copied[0, 1:] == approx(quoted[0, 1:], abs=2e-5)
+
+
+def test_what_no_correlation_explains_runs_off_with_the_contracts_life():
+    """No correlation gives 95 points, so the excess over the copula's price is carried."""
+    first = "Date,Series,Index,0-3 upfront\n2014-09-22,22,60,95%\n2014-09-22,23,60,30%\n"
+    unfitted = backtest.run(history(first + "2015-03-02,23,60,30%\n", EQUITY, market__rate=0))
+    excess = (
+        0.95
+        - backtest.price(
+            history(
+                "Date,Series,Index\n2014-09-22,22,60\n",
+                EQUITY,
+                market__rate=0,
+                model__correlation=0,
+            )
+        )["upfront"][0]
+    )
+    gone = (date(2015, 3, 2) - date(2014, 9, 22)) / (date(2019, 6, 20) - date(2014, 9, 22))
+    assert unfitted.table("explain")["residual"][1] == approx(excess * gone, rel=1e-3)
+
+
 def test_a_rolled_hedge_pays_both_ways_and_bears_the_basis():
     quotes = "Date,Series,Bid,Ask\n2014-09-19,22,59,61\n2014-09-22,22,59,61\n2014-09-22,23,68,72\n"
     quotes += "2014-09-23,22,59,61\n2014-09-23,23,78,82\n"

@@ -29,6 +29,7 @@ def results(tmp_path_factory):
     hedges = zip(("vod", "unhedged", "spread-delta"), HOSTILE, strict=True)
     strategies = [{"kind": kind, "name": name} for kind, name in hedges]
     scenario = small(title=HOSTILE[0], strategy=strategies, tranche__1__name="$a^$")
+    scenario = scenario.set({"simulation.paths": 4000, "model.lambda0": 3})
     return backtest.run(scenario, tmp_path_factory.mktemp("run"))
 
 
@@ -41,17 +42,15 @@ def test_the_tables_of_the_page_hold_the_saved_figures(results):
     first = results.summary.row(0, named=True)
     best = results.summary.filter(tranche=first["tranche"]).sort("rmse")["strategy"][0]
     pair = results.table("pairs").filter(tranche=first["tranche"], strategy=best).row(0, named=True)
-    for figures, columns in (
-        (first, "downside_rms var_95 es_95 var_99 es_99 var_999 es_999 worst"),
-        (first, "mean_spread mean_default mean_carry"),
-        (pair, "rmse_difference low_95 high_95"),
-    ):
-        assert " ".join(cells.percent(figures[name]) for name in columns.split()) in page
+    for name in ("downside_rms", "var_95", "worst", "mean_spread", "mean_default", "mean_carry"):
+        assert f" {cells.percent(first[name])} " in page
+    figures = (cells.percent(pair[name]) for name in ("rmse_difference", "low_95", "high_95"))
+    assert " ".join(figures) in page
     compared = page.partition("Is the gap beyond noise?")[2].partition("Tails")[0]
     assert (
         len(re.findall(r"\.\d+%", compared)) == 3 * 2 * 2
     )  # each tranche's best against the two others
-    assert "ES 95% VaR 99% ES 99% VaR 99.9% ES 99.9% worst effective paths expected" in page
+    assert "ES 95% VaR 99% ES 99% worst effective paths expected paths needed" in page
 
 
 def test_the_figures_draw_the_saved_figures_in_percent(results):
@@ -62,7 +61,7 @@ def test_the_figures_draw_the_saved_figures_in_percent(results):
     assert dots.get_ydata() == approx(100 * first["rmse"].to_numpy())
     assert predicted.get_ydata() == approx(100 * first["predicted_rmse"].to_numpy())
     bar = figures["comparison"].axes[0].collections[0].get_segments()[0]
-    assert bar[1, 1] - bar[0, 1] == approx(2 * 196.6 * first["rmse_se"][0], rel=1e-3)
+    assert bar[1, 1] - bar[0, 1] == approx(2 * 196.06 * first["rmse_se"][0], rel=1e-3)
     ends = [np.asarray(line.get_ydata())[-1] for line in figures["tracking_error"].axes[0].lines]
     assert ends == approx(100 * rows["rmse"].to_numpy())
     points = np.array([line.get_xydata()[0] for line in figures["cost_and_risk"].axes[0].lines])
@@ -95,12 +94,9 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):
     page = (results.folder / "report.html").read_text("utf-8")
     best = results.summary.filter(tranche="10-30%").sort("rmse").row(0, named=True)
     top = page[: page.index("<main>")]
-    assert f"leaves an RMS error of {100 * best['rmse']:.3g}" in top
-    for tranche, strategy, rest in verdict.by_tranche(
-        SavedRun.open(results.folder)
-    ):  # held by test_verdict.py
-        assert re.search(re.escape(tranche) + ",? " + re.escape(f"{strategy} {rest}"), text_of(top))
-    assert top.partition("<details>")[0].count("leaves an RMS error") == 1
+    assert f"{100 * best['rmse']:.3g}" in top
+    for finding in verdict.findings(SavedRun.open(results.folder)):  # held by test_verdict.py
+        assert finding in text_of(top)
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
     for name in results.figures():
         assert (results.folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")

@@ -27,7 +27,7 @@ def test_every_table_opens_and_the_scenario_still_gives_it():
 
 def test_it_is_drawn_and_compared_with_another(cli):
     assert cli("report", "old").status == 0
-    assert "leaves an RMS error of" in Path("old/report.html").read_text("utf-8")
+    assert "the least risk, an RMS error" in Path("old/report.html").read_text("utf-8")
     shutil.copytree(SAVED, "other")
     assert cli("report", "old", "other", "--out", "both").status == 0
     assert "old against other" in Path("both/report.html").read_text("utf-8")

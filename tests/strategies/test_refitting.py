@@ -10,7 +10,7 @@ from pytest import approx
 from quote_sets import SETS
 
 import backtest
-from backtest.reports import terminal
+from backtest.models.refitting.chains import ChainFitter
 
 LOCAL = {"kind": "local-intensity"}
 MODELS = {
@@ -152,15 +152,98 @@ def test_nine_days_of_real_names_and_tranches():
     assert min(misses, key=misses.get) == "local-intensity"
 
 
-def test_the_study_of_model_risk_names_the_least_worst_case(capsys):
-    worlds = [WORLDS["common-shock"]["model"], WORLDS["gaussian-copula"]["model"]]
-    strategy = kinds("unhedged", "copula-delta", "copula-vod")
-    scenario = changed(WORLDS["common-shock"], strategy=strategy)
-    table = backtest.sweep(scenario, {"model": worlds}, out="study")
-    saved = pl.read_csv("study/model_risk.csv")
-    worst = table.group_by("tranche", "strategy", maintain_order=True).agg(pl.max("rmse"))
-    assert saved["worst_rmse"].to_list() == approx(worst["rmse"].to_list())
-    best = worst.filter(tranche="0-10%").sort("rmse")["strategy"][0]
-    terminal.sweep(table)
-    assert f"0-10%: {best} has the least worst case" in capsys.readouterr().out
-    assert Path("study/figures/model-risk.png").exists()
+@pytest.mark.parametrize("model", [LOCAL, {"kind": "contagion"}])
+def test_a_hedger_sees_the_quotes_alone_whatever_world_gives_them(model):
+    """The two worlds meet the same upfront, and disagree on the annuity behind it."""
+    scenario = changed(SETS["Hull, 2008"], strategy=kinds("vod", model=model))
+    in_a_chain, in_a_copula = (
+        backtest.hedge(changed(scenario, model=world))["ratio"].to_list()
+        for world in (LOCAL | {"calibrate": True}, {"kind": "gaussian-copula"})
+    )
+    assert in_a_copula == approx(in_a_chain, rel=0.02)
+
+
+class Recording:
+    """A fitter that keeps the prices that it is handed."""
+
+    def __init__(self, monkeypatch, fitter):
+        self.prices = []
+        fit = fitter.fit
+
+        def spy(fitter, quotes):
+            self.prices += quotes.prices(0)
+            return fit(fitter, quotes)
+
+        monkeypatch.setattr(fitter, "fit", spy)
+
+
+@pytest.mark.parametrize("spreads", ["par", "quoted"])
+def test_on_history_each_quote_reaches_the_fit_in_the_files_own_form(monkeypatch, spreads):
+    seen = Recording(monkeypatch, ChainFitter)
+    Path("quotes.csv").write_text("Date,Index,0-3 upfront,3-7 spread\n2014-08-04,60,30%,250\n")
+    quotes = {"file": "quotes.csv", "unit": "bp", "upfront_coupon": "500bp", "spreads": spreads}
+    data = {
+        "pool": {"size": 100},
+        "model": {"kind": "history", "quotes": quotes},
+        "tranche": [
+            {"attach": 0, "detach": 0.03},
+            {"attach": 0.03, "detach": 0.07, "coupon": 0.01},
+        ],
+        "strategy": kinds("vod", model=LOCAL),
+    }
+    Path("quotes.csv").write_text(Path("quotes.csv").read_text() + "2014-08-05,60,30%,250\n")
+    scenario = backtest.Scenario(data)
+    backtest.hedge(scenario)
+    index = (0.006, 0) if spreads == "par" else (0.01, backtest.price(scenario)["upfront"][-1])
+    forms = [(price.tranche.coupon, price.upfront) for price in seen.prices]
+    assert np.array(forms) == approx(np.array([(0.05, 0.3), (0.025, 0), index]), abs=1e-6)
+
+
+def test_common_shocks_are_fitted_to_an_upfront_at_its_coupon():
+    """One group can meet the upfront exactly, as the world's own calibration does."""
+    tranche = [{"attach": 0, "detach": 0.1, "maturity": 3, "coupon": 0.05, "upfront": 0.45}]
+    model = {"kind": "common-shock", "groups": [{"riskiest": 6}]}
+    scenario = changed(
+        WORLDS["gaussian-copula"], tranche=tranche, model={"kind": "gaussian-copula"}
+    )
+    scenario = changed(scenario, pool__spread=0.06)
+    own = backtest.hedge(changed(scenario, strategy=kinds("vod", model=model)))
+    informed = changed(scenario, strategy=kinds("vod"), model=model | {"calibrate": True})
+    assert own["ratio"][0] == approx(backtest.hedge(informed)["ratio"][0], rel=0.002)
+
+
+def test_a_path_keeps_its_own_fit_until_the_next():
+    """On a date of fitting, it hedges as one that fits at every date does."""
+    strategy = [
+        {"kind": "vod", "name": refit, "model": LOCAL, "refit": refit}
+        for refit in ("always", "yearly")
+    ]
+    keys = {"simulation.paths": 12, "simulation.trace": list(range(12)), "model.lambda0": 3}
+    stories = backtest.run(small(strategy=strategy, **keys)).table("stories").filter(time=1)
+    always, yearly = stories.partition_by("strategy")
+    assert always["position"].n_unique() > 6
+    assert yearly["position"].to_list() == approx(always["position"].to_list())
+
+
+def test_spreads_beyond_a_hedgers_factor_count_as_a_fallback():
+    believed = {"factor_levels": [0.01, 0.02, 0.022], "factor_jump_rate": 0}
+    script = [{"time": 1.1, "spread_factor": 1.3}]
+    scenario = small(
+        strategy=kinds("vod", model=believed), script=script, simulation={"rebalance": 4}
+    )
+    assert summary(scenario)["fallbacks"].to_list() == [3, 3]  # at 1.25, 1.5 and 1.75
+
+
+def test_a_hedger_with_its_own_model_plans_to_the_horizon():
+    """Over one short period, a hedge is not worth its cost."""
+    strategy = kinds("cost-optimal", name="informed", risk_aversion=0.2)
+    strategy += kinds(
+        "cost-optimal", risk_aversion=0.2, model=small().to_dict()["model"], refit="always"
+    )
+    scenario = small(strategy=strategy, costs__index_half_spread="10bp", tranche=FOUR)
+    ratios = [
+        backtest.hedge(changed(scenario, simulation__horizon=horizon))["ratio"][:2].to_list()
+        for horizon in (0.25, 2)
+    ]
+    assert [own for _, own in ratios] == approx([informed for informed, _ in ratios], abs=0.1)
+    assert ratios[0][1] < ratios[1][1] - 1

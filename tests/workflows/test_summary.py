@@ -12,7 +12,7 @@ from scipy import stats
 import backtest
 from backtest.store.run import SavedRun
 
-PATHS = 100
+PATHS = 2500
 HEDGES = [*kinds("vod", "unhedged"), {"kind": "spread-delta", "max_position": 4}]
 
 
@@ -21,7 +21,8 @@ def results(request, tmp_path_factory):
     simulation = {"paths": PATHS, "seed": 3, "rebalance": 4, "sampling": request.param}
     scenario = small(
         strategy=HEDGES,
-        simulation=simulation | {"trace": list(range(PATHS))},
+        simulation=simulation,
+        model__lambda0=3,
         market__rate=0.04,
         costs__index_half_spread="3bp",
         tranche__1__notional=250,
@@ -85,7 +86,16 @@ def test_summary(results):
             wanted[f"mean_{cause}"] = mean(own[cause])
             wanted[f"share_{cause}"] = mean(own[cause] * error) / square
         for name, level in (("95", 0.95), ("99", 0.99), ("999", 0.999)):
-            wanted[f"var_{name}"], wanted[f"es_{name}"] = tail(error, weight, level)
+            figures = zip((f"var_{name}", f"es_{name}"), tail(error, weight, level), strict=True)
+            wanted |= {column: figure for column, figure in figures if found[column] is not None}
+        assert found["var_95"] is not None
+        assert found["var_999"] is None or np.ptp(weight) > 0
+        wanted |= {"ranked_rmse": wanted["rmse"], "ranked_rmse_se": wanted["rmse_se"]}
+        wanted["ranked_low"] = wanted["rmse"] - stats.t.ppf(0.975, PATHS - 1) * wanted["rmse_se"]
+        losses = error**2 * (error < 0)
+        wanted["downside_rms_se"] = standard_error(losses, weight) / (2 * wanted["downside_rms"])
+        wanted["fallback_rms"] = np.sqrt(mean(own["fallback_pnl"] ** 2))
+        wanted |= {"is_yardstick": False, "yardstick_ratio": None, "yardstick_ratio_se": None}
         gross = (error + own["cost"]) ** 2
         wanted["gross_rmse"] = np.sqrt(mean(gross))
         wanted["gross_rmse_se"] = standard_error(gross, weight) / (2 * wanted["gross_rmse"])
@@ -95,9 +105,10 @@ def test_summary(results):
         wanted["risk_spread"] = 1 - wanted["risk_default"] - wanted["risk_waiting"]
         wanted |= dict.fromkeys(("exact_rmse", "exact_bound", "drawdown"))
         assert {name: found[name] for name in wanted} == approx(wanted)
-        # These are held by test_contagion.py, test_cautions.py and test_exact.py.
-        elsewhere = {"predicted_rmse", "expected_paths"}
-        assert found.keys() - wanted == {"tranche", "strategy", *elsewhere}
+        # These are held by test_contagion.py, test_cautions.py and test_statistics.py.
+        elsewhere = {"predicted_rmse", "expected_paths", "ranked_high", "paths_for_tails"}
+        unchecked = {name for name in found.keys() - wanted if not name.startswith(("var_", "es_"))}
+        assert unchecked == {"tranche", "strategy", *elsewhere}
     assert row(results.summary, "0-10%", "spread-delta")["fallback_share"] > 0.1
 
 
@@ -157,7 +168,12 @@ def test_distribution(results):
         assert bins["probability"].to_numpy() == approx(counts / own["weight"].sum())
 
 
-def test_dates_and_the_worst_paths(results):
+@pytest.mark.parametrize("sampling", ["plain", "importance"])
+def test_dates_and_the_worst_paths(sampling):
+    simulation = {"paths": 100, "rebalance": 4, "sampling": sampling, "trace": list(range(100))}
+    results = backtest.run(
+        small(strategy=HEDGES, simulation=simulation, costs__index_half_spread="3bp")
+    )
     keys = ["tranche", "strategy", "time"]
     weights = results.paths.select("path", "weight").unique()
     stories = results.table("stories").join(weights, on="path")

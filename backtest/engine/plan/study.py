@@ -33,6 +33,7 @@ class Hedger:
     band: float = 0.0
     max_position: float | None = None
     belief: Belief | None = None
+    is_yardstick: bool = False  # optimal by construction, as it knows the world's own model
 
     @property
     def keeps_fits(self) -> bool:

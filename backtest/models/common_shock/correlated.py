@@ -218,7 +218,7 @@ def _bare(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
 
 
 def _regressed(targets: Array, features: Array) -> Array:
-    """Of `targets` (2, paths) on `features` (features, paths), with a slight ridge: (2, features)."""
+    """Of `targets` (2, paths) on `features` (features, paths), with a ridge: (2, features)."""
     moments = np.einsum("fp,gp->fg", features, features)
     ridge = (_RIDGE * moments[0, 0] + 1e-300) * np.eye(len(features))
     return np.linalg.solve(moments + ridge, np.einsum("fp,lp->fl", features, targets)).T

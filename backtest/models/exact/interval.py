@@ -83,8 +83,10 @@ class Interval:
         times = self.times.ravel()
         first, second = np.triu_indices(len(model.layers))
         by_pair = _covariance(
-            _Steps(self._lengths, model.by_level, self._local.reshape(len(times), -1)),
-            _Gains(model.values(times), model.payment, model.settlement(times), first, second),
+            _Scheme(self._lengths, model.by_level, self._local.reshape(len(times), -1)),
+            _LayerValues(
+                model.values(times), model.payment, model.settlement(times), first, second
+            ),
             dense(at_end[:, :, first, second]),
             is_killed,
         )
@@ -138,13 +140,13 @@ def _matures(model: Tabulated, time: float) -> bool:
     return any(abs(layer.maturity - time) < SAME_TIME for layer in model.layers)
 
 
-class _Steps(NamedTuple):
+class _Scheme(NamedTuple):
     lengths: Array  # (steps,)
     by_level: ByLevel
     local: Array  # (stages, counts)
 
 
-class _Gains(NamedTuple):
+class _LayerValues(NamedTuple):
     values: Array  # (stages, counts, levels, layers)
     payment: Array  # (counts, layers)
     settlement: Array  # (stages, layers)
@@ -203,7 +205,7 @@ def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> N
 
 
 @kernel
-def _covariance(steps: _Steps, gains: _Gains, at_end: Array, is_killed: bool) -> Array:
+def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: bool) -> Array:
     """(stages, counts, levels, pairs); unless it `is_killed`, the last stage alone."""
     lengths, by_level, local = steps
     values, payment, settlement, first, second = gains

@@ -153,7 +153,7 @@ class _Decision(NamedTuple):
 
 @kernel
 def _solve_with_decisions(to_go: Array, defaults: Array, moves: float, decision: _Decision) -> None:
-    """One implicit stage, from the top count down. `defaults` (counts, levels) are expected in it."""
+    """One implicit stage, from the top count down. `defaults` is length × rate."""
     moments, cost, aversion, grid, band = decision
     counts, levels = defaults.shape
     inverse = np.empty(levels)

@@ -19,6 +19,7 @@ from backtest.models.contagion.misfit import Misfit
 from backtest.models.local_intensity.surface import LocalIntensity, hat_functions
 from backtest.models.marquardt import Linearised, minimise
 
+CLOSE_ENOUGH = 0.005
 _COUNT_KNOTS = 12
 _EARLY = 0.6  # of the first maturity: the time of a knot between now and then
 _ROUGHNESS = 3e-3  # the relative error that is as bad as a bend of one in log intensity
@@ -117,17 +118,18 @@ class _SurfaceSearch:
         return Fitted(surface, self.misfit.relative(stages.now[0, self.factor.start]))
 
 
-def fit(misfit: Misfit, factor: Factor, evenly_within: float | None = None) -> Fitted:
-    """If some error is above `evenly_within`, the worst is made as small as it can be.
+def fit(misfit: Misfit, factor: Factor, evens_out: bool) -> Fitted:
+    """While some error is above `CLOSE_ENOUGH`, the roughness counts less and less.
 
-    For that the roughness counts less and less, and the worst quotes more (Lawson's method).
+    If it `evens_out`, the worst quotes then count more (Lawson's method), which makes the worst
+    error as small as it can be. That is slow, and is of use only on quotes that no model meets.
     """
     search = _SurfaceSearch(misfit, factor)
     penalty = _penalty(len(search.times), len(search.counts))
     logs = minimise(search.linearised, search.first_guess(), penalty)
     best = latest = search.result(logs)
-    for round_ in range(0 if evenly_within is None else 8):
-        if np.abs(best.errors).max() <= (evenly_within or 0.0):
+    for round_ in range(8 if evens_out else 2):
+        if np.abs(best.errors).max() <= CLOSE_ENOUGH:
             break
         if round_ < 2:
             penalty = penalty / 10

@@ -162,7 +162,7 @@ class LocalIntensityFitter(ChainFitter):
         return len(self.factor.levels)
 
     def search(self, misfit: Misfit) -> Refit:
-        surface, errors = fit(misfit, self.factor)
+        surface, errors = fit(misfit, self.factor, evens_out=False)
         return Refit(AtLevel(surface, self.factor.start), float(np.abs(errors).max()))
 
 

@@ -7,6 +7,7 @@ from backtest.errors import InputError
 from backtest.models.contagion.chain import Factor
 from backtest.models.contagion.world import ChainWorld
 from backtest.models.quotes import TrancheQuote
+from backtest.pricing.curves import TODAY, pool_legs
 from backtest.scenario.model_schema import FactorKeys
 from backtest.scenario.worlds.common import Built, Context
 
@@ -33,10 +34,14 @@ def check_pool(model: FactorKeys, context: Context) -> None:
 def index_quotes(context: Context) -> list[TrancheQuote]:
     """At each tenor of the pool's spreads, if it has any."""
     names = context.names
+    severity = 1 - names.pool.recoveries
     quotes = []
     for tenor in names.tenors:
         label = "index" if len(names.tenors) == 1 else f"index {tenor:g}y"
-        spread = float(names.spreads(context.conventions, tenor)[0])
+        by_name = names.each_curve.legs(context.conventions, tenor, TODAY, severity)
+        is_alike = names.curves is not None and len(names.curves.hazard) == 1
+        legs = by_name if is_alike else pool_legs(by_name, names.pool.weights[:, None])
+        spread = float(legs.par_spread[0, 0])
         quotes.append(TrancheQuote(Tranche(0.0, 1.0, tenor, name=label), spread, False))
     return quotes
 

@@ -45,7 +45,7 @@ def build(model: LocalIntensityKeys, context: Context) -> Built:
     quotes = context.targets() + index
     survivors = Survivors.at_start(pool)
     misfit = Misfit(conventions, survivors, todays_prices(conventions, survivors, quotes), MEDIUM)
-    surface = fit(misfit, factor_of(model), evenly_within=_FITS / 2).surface
+    surface = fit(misfit, factor_of(model), evens_out=True).surface
     world = ChainWorld(conventions, pool, surface)
     table = fit_table(quotes, world, notes=[])
     if (worst := float(np.abs(table["relative_error"].to_numpy()).max())) > _FITS:
