@@ -39,13 +39,12 @@ def worst_cases(sweep: pl.DataFrame, pairs: pl.DataFrame) -> pl.DataFrame:
 
 
 def _is_surely_less(leader: pl.DataFrame, rival: pl.DataFrame, pairs: pl.DataFrame) -> bool:
-    """Whether the leader's error in every world is beyond noise below the rival's worst.
+    """Whether the leader's error in every world is beyond noise below one of the rival's.
 
-    In the rival's worst world the two met the same paths. Elsewhere their intervals must not meet.
+    In one world the two met the same paths. Between worlds, their intervals must not meet.
     """
-    worst = rival.sort("rmse", descending=True).row(0, named=True)
 
-    def is_below(row: Row) -> bool:
+    def is_below(row: Row, worst: Row) -> bool:
         if row[KEY] == worst[KEY] and len(pairs):
             hedges = {"tranche": row["tranche"], "strategy": row["strategy"]}
             pair = pairs.filter(model=row[KEY], versus=worst["strategy"], **hedges)
@@ -55,7 +54,8 @@ def _is_surely_less(leader: pl.DataFrame, rival: pl.DataFrame, pairs: pl.DataFra
             return False
         return bool(row["ranked_high"] + LEVEL < worst["ranked_low"])
 
-    return all(map(is_below, leader.iter_rows(named=True)))
+    own = leader.to_dicts()
+    return any(all(is_below(row, worst) for row in own) for worst in rival.to_dicts())
 
 
 def shown(worst: pl.DataFrame) -> pl.DataFrame:
@@ -94,6 +94,7 @@ def findings(worst: pl.DataFrame) -> list[str]:
             f"{cells.percent(row['worst_rmse'])} of notional, in the {world} world."
         )
     return sentences + [
-        f"On {and_list(tranches)}, {names} tie: their worst cases are within noise of the least."
+        f"On {and_list(tranches)}, {names} tie: their worst cases are within noise of the least, "
+        "and only more paths can part them."
         for names, tranches in ties.items()
     ]

@@ -64,6 +64,8 @@ def test_the_exact_error_before_costs_sharpens_the_error_after_them():
     assert values.std() < sampled.std() / 4
     free = RankedError.controlled(plain(400), gross, 0 * cost, 1.0, 0.01)
     assert (free.value, free.standard_error, free.bounds) == (1.0, None, (0.99, 1.01))
+    other = RankedError.controlled(plain(400), gross, 0 * cost, 1.5, 0.02)
+    assert bounds_of_gap(free, other) == approx((-0.53, -0.47))
 
 
 @pytest.mark.parametrize(("expected", "high"), [(None, -0.2), (100, -0.2), (16, 0.2), (3, None)])
@@ -72,6 +74,7 @@ def test_a_leader_that_may_have_missed_its_rare_paths_is_not_called_better(expec
     leader = RankedError.sampled(plain(50), np.ones(50), expected)
     rival = RankedError.sampled(plain(50), np.full(50, 1.2))
     assert bounds_of_gap(leader, rival) == (approx(-0.2), approx(high, abs=1e-3))
+    assert bounds_of_gap(rival, leader).low == (None if high is None else approx(-high, abs=1e-3))
     assert leader.bounds.high == (None if high is None else approx(1.2 + high, abs=1e-3))
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import WORLDS, changed, kinds, small
+from matplotlib.figure import Figure
 from pytest import approx
 
 import backtest
-from backtest.reports import cells, sweeps
+from backtest.reports import cells, style, sweeps
 
 
 @pytest.fixture(scope="module")
@@ -75,3 +76,20 @@ def test_a_sweep_is_drawn_against_its_key_in_that_keys_unit():
     for measure, column in (("rmse", "ranked_rmse"), ("cost", "cost")):
         line = sweeps.against_key(cells.as_ranked(table), key, measure, "").axes[0].lines[1]
         assert line.get_xydata() == approx(np.column_stack([[1, 5], 100 * hedged[column]]))
+
+
+def test_an_interval_with_no_upper_end_runs_to_the_top():
+    rows = pl.DataFrame(
+        {"rmse": 0.02, "ranked_low": [0.01, 0.0, None], "ranked_high": [0.03, None, None]}
+    )
+    axes = Figure().add_subplot(ylim=(0.5, 9))
+    assert np.array(style.interval(rows, axes.yaxis)) == approx(np.array([[1, 0.5, 2], [3, 9, 2]]))
+
+
+def test_a_study_of_model_risk_shades_every_hedge_that_ties():
+    errors = {"one": [0.01, 0.02, 0.3], "two": [0.015, 0.01, 0.2], "worst_rmse": [0.015, 0.02, 0.3]}
+    flags = {"least": [True, False, False], "best_set": [True, True, False]}
+    table = pl.DataFrame({"tranche": "0-3%", "strategy": ["a", "b", "c"]} | errors | flags)
+    axes = sweeps.worst_cases(table).axes[0]
+    assert [list(line.get_xdata()) for line in axes.lines[1:]] == [[1, 2, 30], [1.5, 1, 20]]
+    assert [band.get_y() for band in axes.patches] == approx([-0.4, 0.6])

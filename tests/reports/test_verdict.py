@@ -64,6 +64,13 @@ def test_the_lead_and_its_evidence(rows, keys, finding, headline):
     assert verdict.headline(run) == headline
 
 
+@pytest.mark.parametrize(("low", "headline"), [(0.01, "a leaves"), (-0.01, "b and a tie")])
+def test_an_earlier_release_may_list_a_pair_the_other_way_round(low, headline):
+    pair = {"tranche": "0-3%", "strategy": "b", "versus": "a", "low_95": low, "high_95": 0.05}
+    run = results([B, A], tables={"pairs": pl.DataFrame(pair)})
+    assert verdict.headline(run).startswith(headline)
+
+
 def test_a_winner_must_beat_every_rival_and_not_the_next_alone():
     run = results([A, B, C], high={"a": 0.0, "b": -0.01, "c": 0.01})
     assert verdict.headline(run) == "a and c tie for the least risk"
@@ -167,6 +174,11 @@ def test_on_history_the_source_is_the_part_that_moves_with_the_pnl():
     run = results([A | {"daily_pnl_rms": 0.01}], paths=1, tables={"explain": explain})
     assert verdict.findings(run)[1].startswith(  # (9 + 12) / (9 + 16)
         "On 0-3%, 84% of the leader's variance from date to date comes from moves in correlation; "
+    )
+    run.loaded["explain"] = explain.with_columns(correlation=0.0, cost=-0.75 * pl.col("pnl"))
+    assert (
+        "75% of the leader's variance from date to date comes from the cost"
+        in verdict.findings(run)[1]
     )
 
 

@@ -7,7 +7,7 @@ from helpers import changed, kinds, small
 from pytest import approx
 
 import backtest
-from backtest.workflows.cautions import _contradictions
+from backtest.workflows.cautions import _contradictions, _fallbacks
 
 RARE = {
     "pool": {"size": 2},
@@ -96,3 +96,10 @@ def test_only_a_thin_sample_may_fall_short_of_the_exact_error(sampled, paths, wa
     row |= {"rmse": sampled, "gross_rmse": sampled, "gross_rmse_se": 0.001}
     row |= {"effective_paths": paths, "expected_paths": paths}
     assert bool(_contradictions(pl.DataFrame([row]))) == warned
+
+
+@pytest.mark.parametrize(("on_fallbacks", "warned"), [(0.06, True), (0.04, False)])
+def test_fallbacks_whose_pnl_is_cancelled_are_judged_by_their_own_rms(on_fallbacks, warned):
+    row = {"tranche": "0-3%", "strategy": "vod", "rmse": 0.1, "fallback_rms": on_fallbacks}
+    table = pl.DataFrame([row]).with_columns(fallback_share=pl.lit(None, pl.Float64))
+    assert [note.endswith(" of vod on 0-3%.") for note in _fallbacks(table)] == [True] * warned

@@ -104,6 +104,7 @@ def test_thin_tails_are_empty_beside_exact_errors_and_the_run_says_what_cures_it
     assert results.summary["var_95"].count() == 2
     (note,) = (note for note in results.warnings if "Tail figures" in note)
     assert "ES 99%" in note
+    assert results.summary["paths_for_tails"].min() >= 20 / 0.001
     assert 'paths or more for them all, or simulation.sampling = "importance"' in note
     cured = backtest.run(
         changed(scenario, simulation__paths=8000, simulation__sampling="importance")
@@ -136,8 +137,9 @@ def test_no_variance_is_removed_from_a_tranche_that_has_none():
 def test_only_an_optimal_hedge_with_the_worlds_own_model_is_a_yardstick():
     strategy = kinds("vod", "variance-optimal")
     strategy += kinds("variance-optimal", name="own", model={"lambda1": 0})
+    strategy += kinds("variance-optimal", name="yearly", rebalance=1)
     table = summary(small(strategy=strategy, tranche__2=None, simulation__exact=True))
-    assert table["is_yardstick"].to_list() == [False, True, False]
+    assert table["is_yardstick"].to_list() == [False, True, False, True]
     ratios = table["exact_rmse"] / table["exact_rmse"][1]
     assert table["yardstick_ratio"].to_list() == approx(ratios.to_list())
 
