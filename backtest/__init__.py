@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from backtest.api import calibrate, hedge, inspect, price, risk, run, sweep
+    from backtest.api import calibrate, hedge, inspect, price, risk, run, simulate, sweep
     from backtest.contracts.instruments import Cds, Tranche
     from backtest.contracts.pool import Pool
     from backtest.engine.view.ahead import Ahead
@@ -25,14 +25,16 @@ if TYPE_CHECKING:
     from backtest.engine.view.market import Market
     from backtest.engine.view.strategy import Strategy, Target
     from backtest.errors import BacktestWarning, InputError, StrategyError
+    from backtest.models.custom.protocol import CustomWorld, LossLaw, Shock, WorldPaths, WorldState
     from backtest.models.shocks import Kind
     from backtest.reports.results import Results
     from backtest.scenario.public import Scenario, load
     from backtest.workflows.inspection import Inspection
+    from backtest.workflows.simulating import Simulated
 
 # Imported on first use, so that the command line answers before numba and polars have loaded.
 _MODULES = {
-    "api": "calibrate hedge inspect price risk run sweep",
+    "api": "calibrate hedge inspect price risk run simulate sweep",
     "contracts.instruments": "Cds Tranche",
     "contracts.pool": "Pool",
     "engine.view.ahead": "Ahead",
@@ -42,10 +44,12 @@ _MODULES = {
     "engine.view.market": "Market",
     "engine.view.strategy": "Strategy Target",
     "errors": "BacktestWarning InputError StrategyError",
+    "models.custom.protocol": "CustomWorld LossLaw Shock WorldPaths WorldState",
     "models.shocks": "Kind",
     "reports.results": "Results",
     "scenario.public": "Scenario load",
     "workflows.inspection": "Inspection",
+    "workflows.simulating": "Simulated",
 }
 
 __all__ = [
@@ -54,12 +58,14 @@ __all__ = [
     "Cds",
     "CopulaView",
     "Coupon",
+    "CustomWorld",
     "Default",
     "Event",
     "Exposures",
     "InputError",
     "Inspection",
     "Kind",
+    "LossLaw",
     "Market",
     "Maturity",
     "Pool",
@@ -67,12 +73,16 @@ __all__ = [
     "Results",
     "Scenario",
     "Sensitivity",
+    "Shock",
+    "Simulated",
     "SpreadMove",
     "Start",
     "Strategy",
     "StrategyError",
     "Target",
     "Tranche",
+    "WorldPaths",
+    "WorldState",
     "calibrate",
     "hedge",
     "inspect",
@@ -80,6 +90,7 @@ __all__ = [
     "price",
     "risk",
     "run",
+    "simulate",
     "sweep",
 ]
 

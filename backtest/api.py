@@ -14,6 +14,7 @@ from typing import Any
 
 import polars as pl
 
+from backtest.accounting.own_statistics import OwnStatistic
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import BacktestWarning
 from backtest.reports.progress import in_notebook
@@ -21,8 +22,18 @@ from backtest.reports.results import Results
 from backtest.scenario.public import Scenario, Source, document_of
 from backtest.scenario.setup import Setup
 from backtest.store.folder import Destination
-from backtest.workflows import calibration, inspection, quoting, risks, running, sweeping
+from backtest.workflows import (
+    calibration,
+    inspection,
+    quoting,
+    risks,
+    running,
+    simulating,
+    sweeping,
+)
 from backtest.workflows.inspection import Inspection
+from backtest.workflows.requests import Request
+from backtest.workflows.simulating import Simulated
 
 Folder = str | os.PathLike[str] | None
 
@@ -40,19 +51,23 @@ def run(
     scheduler: str | None = None,
     overwrite: bool = False,
     restart: bool = False,
+    statistics: Mapping[str, OwnStatistic] | None = None,
 ) -> Results:
     """Backtest every strategy on every tranche and book.
 
     With `out`, the tables, figures and report are saved there; without, the tables last as long as
     the result. `strategies` are run under their keys, on the terms of any `[[strategy]]` whose
-    kind is that key.
+    kind is that key. `statistics` are functions of one hedge's rows of the table `paths`, and each
+    becomes a column of the summary.
     """
     folder = Path(tempfile.mkdtemp(prefix="backtest-") if out is None else out)
     try:
         where = Destination(folder, overwrite, restart)
         with in_notebook("Running") as tick:
-            document = document_of(scenario)
-            running.run(document, where, strategies or {}, scheduler, out is not None, tick)
+            request = Request(
+                where, strategies or {}, statistics or {}, scheduler, out is not None, tick
+            )
+            running.run(document_of(scenario), request)
         results = Results(folder)
     except BaseException:
         if out is None:
@@ -73,6 +88,7 @@ def sweep(
     scheduler: str | None = None,
     overwrite: bool = False,
     restart: bool = False,
+    statistics: Mapping[str, OwnStatistic] | None = None,
 ) -> pl.DataFrame:
     """The summary for each combination of the values of dotted keys: `grid`'s, or `[sweep]`'s."""
     with (
@@ -80,12 +96,19 @@ def sweep(
         in_notebook("Sweeping") as tick,
     ):
         where = Destination(Path(scratch if out is None else out), overwrite, restart)
-        document = document_of(scenario)
-        tables, notes = sweeping.sweep(
-            document, grid or {}, where, strategies or {}, scheduler, out is not None, tick
+        request = Request(
+            where, strategies or {}, statistics or {}, scheduler, out is not None, tick
         )
+        tables, notes = sweeping.sweep(document_of(scenario), grid or {}, request)
     _warn(notes)
     return tables["sweep"]
+
+
+def simulate(scenario: Source) -> Simulated:
+    """The paths that `run` would take, and each contract's gains on them, as arrays."""
+    simulated, notes = simulating.simulate(document_of(scenario))
+    _warn(notes)
+    return simulated
 
 
 def price(scenario: Source) -> pl.DataFrame:

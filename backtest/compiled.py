@@ -1,13 +1,10 @@
-"""How kernels are compiled, cached and spread over the cores."""
+"""How kernels are compiled and cached."""
 
 import hashlib
-import os
 import re
-import threading
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -17,9 +14,6 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-from backtest.machine import most_cores
-
-Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATIENCE = 60  # seconds to wait for another process's kernel, before compiling it here too
@@ -109,67 +103,3 @@ def inner(function: Function) -> Function:
     """
     options = {"error_model": "numpy", "fastmath": False, "_nrt": False}
     return register_jitable(**options)(function)
-
-
-_quota = cache(most_cores)
-
-
-def thread_count() -> int:
-    """The cores to use: all that a container allows, unless NUMBA_NUM_THREADS says fewer."""
-    return int(min(numba.config.NUMBA_NUM_THREADS, _quota()))  # type: ignore[attr-defined]
-
-
-_HELPER = "kernel"
-
-
-@cache
-def _helpers(process: int) -> ThreadPoolExecutor:
-    """One pool per process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix=_HELPER)
-
-
-def _free_threads() -> int:
-    """A helper works alone, or all of them might come to wait for one another."""
-    return 1 if threading.current_thread().name.startswith(_HELPER) else thread_count()
-
-
-_TURN = threading.RLock()
-
-
-def taking_turns() -> AbstractContextManager[bool]:
-    """For a stretch of many tiny calls, at each of which two threads would pass the GIL to and fro.
-
-    They get on faster if one goes through its stretch while the other is in a long kernel.
-    """
-    return _TURN
-
-
-@contextmanager
-def _out_of_turn() -> Iterator[None]:
-    try:
-        _TURN.release()
-    except RuntimeError:  # it was not this thread's turn
-        yield
-        return
-    try:
-        yield
-    finally:
-        _TURN.acquire()
-
-
-def across_cores(function: Callable[[int, int], None], tasks: int, least: int) -> None:
-    """Call `function(first, stride)` so that threads share the tasks, at `least` so many each."""
-    stride = min(_free_threads(), max(tasks // least, 1))
-    pool = _helpers(os.getpid())
-    with _out_of_turn() if tasks >= least else nullcontext():
-        others = [pool.submit(function, first, stride) for first in range(1, stride)]
-        function(0, stride)
-        for other in others:
-            other.result()
-
-
-def map_across_cores(function: Callable[[int], Result], places: range) -> list[Result]:
-    """For work that spends its time in kernels."""
-    if len(places) < 2 or _free_threads() < 2:
-        return list(map(function, places))
-    return list(_helpers(os.getpid()).map(function, places))

@@ -206,6 +206,11 @@ def caption(summary: pl.DataFrame) -> str:
     )
 
 
+def own_statistics(summary: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    columns = (name + ending for name in names for ending in ("", "_se"))
+    return summary.select("tranche", "strategy", *columns)
+
+
 def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
     """The summary's main columns. One path has a P&L, and no distribution."""
     paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]

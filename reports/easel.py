@@ -20,13 +20,13 @@ from backtest.machine import free_memory, most_cores
 if TYPE_CHECKING:
     from backtest.store.run import SavedRun
 
-_MOST_EASELS = 4
-_ROOM_PER_EASEL = 2**30  # which leaves most of it for the run
+_MOST_WORKERS = 4
+_BYTES_PER_WORKER = 2**30  # which leaves most of it for the run
 
 Files = list[tuple[str, bytes]]
 
 
-class _Easel:
+class _FigureWorker:
     def __init__(self) -> None:
         words = [sys.executable, "-P", "-m", __name__]
         pipe = subprocess.PIPE
@@ -44,10 +44,10 @@ class _Easel:
         return None
 
 
-class Easels:
+class FigurePool:
     def __init__(self, count: int) -> None:
-        self._started: list[_Easel] = []
-        self._idle = SimpleQueue[_Easel]()
+        self._started: list[_FigureWorker] = []
+        self._idle = SimpleQueue[_FigureWorker]()
         self._is_closed = False
         self._starting = threading.Lock()
         self._needs_traces = Future[dict[str, bool] | None]()  # by the name of each figure
@@ -58,7 +58,7 @@ class Easels:
     def _start_next(self, left: int) -> None:
         """One after another, which leaves a core to the command's own start."""
 
-        def await_ready(easel: _Easel) -> None:
+        def await_ready(easel: _FigureWorker) -> None:
             figures = easel.answer()
             if not self._needs_traces.done():
                 self._needs_traces.set_result(figures)
@@ -67,7 +67,7 @@ class Easels:
 
         with self._starting:
             if left and not self._is_closed:
-                self._started.append(_Easel())
+                self._started.append(_FigureWorker())
                 self._waiters.submit(await_ready, self._started[-1])
 
     def _draw(self, run: "SavedRun", name: str) -> Files | None:
@@ -104,14 +104,14 @@ class Easels:
 
 
 @contextmanager
-def easels() -> Iterator[Easels | None]:
+def easels() -> Iterator[FigurePool | None]:
     """None where there is no second core, or little memory."""
     cores = min(most_cores(), int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
-    count = int(min(cores, _MOST_EASELS, free_memory() // _ROOM_PER_EASEL))
+    count = int(min(cores, _MOST_WORKERS, free_memory() // _BYTES_PER_WORKER))
     if cores < 2 or count < 1:
         yield None
         return
-    started = Easels(count)
+    started = FigurePool(count)
     try:
         yield started
     finally:

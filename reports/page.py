@@ -11,14 +11,14 @@ from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.store.run import SavedRun
 
 from . import cells, explain, verdict
-from .easel import Easels
+from .easel import FigurePool
 from .html import Section, render
 
 _TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99")
 _TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths", "paths_for_tails")
 
 
-def files(run: SavedRun, easels: Easels | None = None) -> Iterator[tuple[str, bytes]]:
+def files(run: SavedRun, easels: FigurePool | None = None) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
     drawn = None if easels is None else easels.finish(run)
     if drawn is None:
@@ -76,6 +76,10 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         )
     table = cells.comparison(summary)
     yield Section("Risk left", text, drawn("comparison"), table, folded=many and len(summary) > 12)
+    if about["statistics"]:
+        yield Section(
+            "Your own statistics", table=cells.own_statistics(summary, about["statistics"])
+        )
     if many and (pairs := saved("pairs")) is not None:
         best = pl.DataFrame(about["stories"]).drop("path")
         pairs = pairs.join(best, on=["tranche", "strategy"], maintain_order="left")

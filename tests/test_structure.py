@@ -10,6 +10,7 @@ from pytest import approx
 
 import backtest
 from backtest.abilities import Abilities
+from backtest.inputs.values import installed
 from backtest.models.paths import Draw, constant_factor
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import Valuation
@@ -18,9 +19,8 @@ from backtest.pricing.curves import Curves
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs
 from backtest.scenario.model_schema import ModelKeys
-from backtest.scenario.strategies import installed
+from backtest.scenario.world_kinds import WORLDS, WorldKind
 from backtest.scenario.worlds.common import Built
-from backtest.scenario.worlds.registry import WORLDS, WorldKind
 
 
 class OneName(World):
@@ -72,7 +72,9 @@ def test_one_registry_entry_adds_a_world_in_which_every_strategy_runs(monkeypatc
             "model": {"kind": "one-name", "hazard": 0.3},
             "simulation": {"paths": 500, "rebalance": 4},
             "tranche": [{"attach": 0, "detach": 0.8, "maturity": 2}],
-            "strategy": kinds(*(each for each in installed() if "optimal" not in each)),
+            "strategy": kinds(
+                *(each for each in installed("backtest.strategies") if "optimal" not in each)
+            ),
         }
     )
     found = backtest.run(scenario, "out").summary

@@ -17,6 +17,7 @@ from backtest.arrays import AnyArray, Array, Ints, quotient
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import SAME_TIME
+from backtest.models.capabilities import CopulaMarks
 from backtest.models.single_names import NameValues
 from backtest.models.states import States
 from backtest.models.world import World
@@ -38,7 +39,7 @@ class Driver(IntEnum):
     RECOVERY = 7
 
 
-class Passage(NamedTuple):
+class PathStep(NamedTuple):
     """One path from one date to the next."""
 
     ledger: Ledger
@@ -47,26 +48,26 @@ class Passage(NamedTuple):
     gains: Array  # by the ledger's causes: (3, contracts)
 
 
-def explain(passages: Sequence[Passage]) -> Array:
-    """Of passages under one ledger, which are revalued together: (drivers, contracts, passages).
+def explain(steps: Sequence[PathStep]) -> Array:
+    """Of steps under one ledger, which are revalued together: (drivers, contracts, steps).
 
     The drivers fall short of a gain by what a quote is off the copula's price.
     """
-    ledger = passages[0].ledger
-    spread, default, carry = np.stack([each.gains for each in passages], axis=-1)
+    ledger = steps[0].ledger
+    spread, default, carry = np.stack([each.gains for each in steps], axis=-1)
     found = np.zeros((len(Driver), *carry.shape))
     found[Driver.CARRY] = carry
-    for place, passage in enumerate(passages):
-        if passage.start.pattern[0] != passage.end.pattern[0]:
-            surprise = _recovery_surprise(passage)
+    for place, step in enumerate(steps):
+        if step.start.pattern[0] != step.end.pattern[0]:
+            surprise = _recovery_surprise(step)
             found[Driver.RECOVERY, :, place] = surprise
             found[Driver.DEFAULTS, :, place] = default[:, place] - surprise
-    times = np.concatenate([each.end.time for each in passages])
-    has_moved = np.array([(each.start.factor != each.end.factor).any() for each in passages])
+    times = np.concatenate([each.end.time for each in steps])
+    has_moved = np.array([(each.start.factor != each.end.factor).any() for each in steps])
     for (maturity, since), rows, contracts in _by_terms(ledger.contracts):
         places = np.flatnonzero(has_moved & (times < maturity - SAME_TIME))
         if len(places):
-            moved = [passages[each] for each in places.tolist()]
+            moved = [steps[each] for each in places.tolist()]
             changes = _Revaluation(ledger.world, contracts, since, moved).by_driver()
             found[:, rows[:, None], places] += ledger.discount(times[places]) * changes
     # An index with quotes of its own is worth what its names are, and its basis.
@@ -89,41 +90,41 @@ def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints,
 
 
 class _MarkInputs(NamedTuple):
-    """What marks some contracts, with a state for each passage."""
+    """What marks some contracts, with a state for each step."""
 
     names: Curves
-    scale: Array  # (passages,): of the names' hazards, to fit the index
-    ends: Array  # (2, tranches, passages): the correlations at attachment and at detachment
+    scale: Array  # (steps,): of the names' hazards, to fit the index
+    ends: Array  # (2, tranches, steps): the correlations at attachment and at detachment
 
     def times(self, multiple: Array | float) -> "_MarkInputs":
         return self._replace(names=self.names.with_hazard(self.names.hazard * multiple))
 
 
 class _Revaluation:
-    """Contracts of one maturity, all tranches or all CDS, revalued at the passages' ends.
+    """Contracts of one maturity, all tranches or all CDS, revalued at the steps' ends.
 
-    The names that default in a passage are still alive here.
+    The names that default in a step are still alive here.
     """
 
     def __init__(
-        self, world: World, contracts: Contracts, since: float, passages: Sequence[Passage]
+        self, world: World, contracts: Contracts, since: float, steps: Sequence[PathStep]
     ) -> None:
         self._world = world
         self._contracts = contracts
         self._maturity = contracts.all[0].maturity
         self._since = since
-        self._passages = passages
+        self._steps = steps
         self._states = States(
-            time=np.concatenate([each.end.time for each in passages]),
-            factor=np.concatenate([each.start.factor for each in passages], axis=1),
-            credit=passages[0].start.credit,
-            pattern=np.concatenate([each.start.pattern for each in passages]),
+            time=np.concatenate([each.end.time for each in steps]),
+            factor=np.concatenate([each.start.factor for each in steps], axis=1),
+            credit=steps[0].start.credit,
+            pattern=np.concatenate([each.start.pattern for each in steps]),
         )
 
     def by_driver(self) -> Array:
-        """(drivers, contracts, passages)."""
-        old = self._market([each.start.factor for each in self._passages])
-        new = self._market([each.end.factor for each in self._passages])
+        """(drivers, contracts, steps)."""
+        old = self._market([each.start.factor for each in self._steps])
+        new = self._market([each.end.factor for each in self._steps])
         was = self._mean_spread(old.names)
         multiple = np.where(was > 0, quotient(self._mean_spread(new.names), was), 1.0)
         start = self._values(old)
@@ -153,10 +154,9 @@ class _Revaluation:
         names = []
         scales = []
         ends = np.empty((2, len(tranches), len(factors)))
-        for place, (passage, factor) in enumerate(zip(self._passages, factors, strict=True)):
-            state = replace(passage.start, time=passage.end.time, factor=factor)
-            marks = self._world.copula_inputs(state, self._maturity, self._since)
-            assert marks is not None
+        for place, (step, factor) in enumerate(zip(self._steps, factors, strict=True)):
+            state = replace(step.start, time=step.end.time, factor=factor)
+            marks = self._world.must(CopulaMarks).copula_inputs(state, self._maturity, self._since)
             names.append(marks.names)
             scales.append(marks.scale)
             if tranches:
@@ -173,7 +173,7 @@ class _Revaluation:
         return pool_legs(self._name_legs(curves), held).par_spread[0]
 
     def _values(self, market: _MarkInputs) -> Array:
-        """(contracts, passages). Single names are not scaled to the index."""
+        """(contracts, steps). Single names are not scaled to the index."""
         contracts = self._contracts
         scaled = market.times(market.scale).names
         if contracts.tranches:
@@ -191,9 +191,9 @@ class _Revaluation:
         return values
 
 
-def _recovery_surprise(passage: Passage) -> Array:
+def _recovery_surprise(step: PathStep) -> Array:
     """What the step's defaults gained, over what they would have at the assumed recoveries."""
-    ledger, start, end, _ = passage
+    ledger, start, end, _ = step
     world = ledger.world
     contracts = ledger.contracts
     paid = end.credit.pool

@@ -42,10 +42,11 @@ def run(
         from backtest.reports import cells, terminal
         from backtest.store.folder import Destination
         from backtest.workflows import running
+        from backtest.workflows.requests import Request
 
         with compiling_together(scenario):
             where = Destination(folder, overwrite, restart)
-            results = running.run(scenario, where, {}, scheduler, tick=tick, easels=helpers)
+            results = running.run(scenario, Request(where, scheduler=scheduler, tick=tick), helpers)
     output.show(results.summary, shown, lambda: terminal.comparison(results), cells.comparison)
     output.warn(results.warnings)
     output.tell(f"Report: {folder / 'report.html'}")
@@ -82,9 +83,12 @@ def sweep(
         from backtest.reports import terminal
         from backtest.store.folder import Destination
         from backtest.workflows import sweeping
+        from backtest.workflows.requests import Request
 
         where = Destination(folder, overwrite, restart)
-        tables, notes = sweeping.sweep(scenario, grid, where, {}, scheduler, tick=tick)
+        tables, notes = sweeping.sweep(
+            scenario, grid, Request(where, scheduler=scheduler, tick=tick)
+        )
     output.show(tables["sweep"], shown, lambda: terminal.sweep(tables), terminal.of_sweep)
     output.warn(notes)
     output.tell(f"Table and figures: {folder}")

@@ -17,12 +17,12 @@ from numba.core import event
 
 import backtest
 from backtest.cli.output import tell
-from backtest.compiled import thread_count
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
 from backtest.machine import free_memory
+from backtest.parallel import thread_count
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.curves import Curves

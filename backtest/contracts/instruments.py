@@ -29,6 +29,7 @@ class Tranche:
     notional: float = 1.0
     funded: bool = False
     name: str = ""
+    portfolio: str = ""  # one of `Pool.portfolios`; by default the pool itself
 
     @property
     def width(self) -> float:
@@ -67,6 +68,7 @@ class Cds:
     maturity: float
     coupon: float = 0.0
     since: float = 0.0  # when a rolled index was entered, which tells its series
+    portfolio: str = ""  # whose index it is
 
     @property
     def is_single_name(self) -> bool:
@@ -106,6 +108,14 @@ class Contracts:
         rows: dict[float, list[int]] = {}
         for row, tranche in enumerate(self.tranches):
             rows.setdefault(tranche.maturity, []).append(row)
+        return rows
+
+    @cached_property
+    def ladders(self) -> dict[tuple[str, float], list[int]]:
+        """The rows of the tranches that share a portfolio and a maturity."""
+        rows: dict[tuple[str, float], list[int]] = {}
+        for row, tranche in enumerate(self.tranches):
+            rows.setdefault((tranche.portfolio, tranche.maturity), []).append(row)
         return rows
 
     @cached_property
@@ -149,8 +159,9 @@ class Contracts:
                     loss[row] += credit.extra_loss[contract.reference]
             else:
                 layer = contract if isinstance(contract, Tranche) else _WHOLE_POOL
-                loss[row] = layer.loss(credit.loss)
-                outstanding[row] = layer.outstanding(credit.loss, credit.recovered)
+                borne = credit.of(contract.portfolio)
+                loss[row] = layer.loss(borne.loss)
+                outstanding[row] = layer.outstanding(borne.loss, borne.recovered)
         return loss, outstanding
 
 

@@ -1,6 +1,7 @@
-"""The reference pool, and who in it has defaulted."""
+"""Names, the portfolios that are weights on them, and who has defaulted."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,11 +11,21 @@ from backtest.arrays import Array, Bools, Ints
 
 
 @dataclass(frozen=True, eq=False)
+class Portfolio:
+    """Shares of it as it was launched: `weights` is (names,), with zero for a name outside it."""
+
+    weights: Array
+    past_loss: float = 0.0
+    past_recovered: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Pool:
     """The `names`, with their `weights` and `recoveries`, each (names,).
 
     Weights are shares of the pool as it was launched. A seasoned pool lists its survivors alone,
-    and the rest of it is `past_loss` and `past_recovered`.
+    and the rest of it is `past_loss` and `past_recovered`. Any other `portfolios` are weights on
+    the same names, so a name that only they hold has a weight of zero here.
     """
 
     names: tuple[str, ...]
@@ -22,6 +33,18 @@ class Pool:
     recoveries: Array
     past_loss: float = 0.0
     past_recovered: float = 0.0
+    portfolios: Mapping[str, Portfolio] = field(default_factory=dict)
+
+    def of(self, portfolio: str) -> "Pool":
+        """The same names with the weights of one of its `portfolios`. With "", the pool itself."""
+        return self._by_portfolio[portfolio] if portfolio else self
+
+    @cached_property
+    def _by_portfolio(self) -> "dict[str, Pool]":
+        return {
+            name: Pool(self.names, recoveries=self.recoveries, **vars(portfolio))
+            for name, portfolio in self.portfolios.items()
+        }
 
     @classmethod
     def equal(cls, size: int, recovery: float) -> Self:
@@ -66,6 +89,14 @@ class CreditStates:
     def by_count(cls, pool: Pool) -> Self:
         """Pattern k has the first k names dead, which is enough where names are exchangeable."""
         return cls(pool, np.arange(pool.size)[:, None] >= np.arange(pool.size + 1))
+
+    def of(self, portfolio: str) -> "CreditStates":
+        """The same defaults, as one of the pool's portfolios bears them."""
+        return self._by_portfolio[portfolio] if portfolio else self
+
+    @cached_property
+    def _by_portfolio(self) -> "dict[str, CreditStates]":
+        return {name: replace(self, pool=self.pool.of(name)) for name in self.pool.portfolios}
 
     @cached_property
     def defaults(self) -> Ints:

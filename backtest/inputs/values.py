@@ -7,11 +7,15 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime
 from decimal import Decimal
-from typing import Annotated, Any
+from functools import cache
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, model_validator
 
 from backtest.limits import MOST_DATES, MOST_YEARS
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
 
 UNITS = {"bp": 1e4, "percent": 100.0, "decimal": 1.0}
 """How many of each make one."""
@@ -52,6 +56,20 @@ def listed(items: Sequence[object], most: int = 6) -> str:
     """The first few items, for a message."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more
+
+
+def file_of(kind: str) -> tuple[str, str] | None:
+    """The file and the class in `"file.py:Class"`."""
+    file, _, name = kind.rpartition(":")
+    return (file, name) if file.casefold().endswith(".py") else None
+
+
+@cache
+def installed(group: str) -> "dict[str, EntryPoint]":
+    """The entry points of one group, by name."""
+    from importlib import metadata  # slow to import
+
+    return {plain(entry.name): entry for entry in metadata.entry_points(group=group)}
 
 
 def tenor_years(text: str) -> float | None:

@@ -17,10 +17,10 @@ from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
+from backtest.models.capabilities import CopulaInputs, CopulaMarks, CorrelationShifts, Steerable
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.models.world import CopulaInputs, World
 from backtest.pricing.copula.basket import Basket, Copula, Correlations
 from backtest.pricing.copula.sampling import Dependence
 from backtest.pricing.copula.skew import Surface
@@ -29,7 +29,7 @@ from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs
 
 
-class CopulaWorld(World):
+class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
     def __init__(
         self,
         conventions: Conventions,
@@ -88,17 +88,18 @@ class CopulaWorld(World):
     def todays_surface(self, maturity: float) -> Surface:
         return self.surface
 
-    def basket(self, states: States, maturity: float) -> Basket:
+    def basket(self, states: States, maturity: float, portfolio: str = "") -> Basket:
         curves = self.quoted_curves(states, maturity)
-        return Basket.at(self.conventions, self.pool, curves, maturity, states, self.copula)
+        pool = self.pool.of(portfolio)
+        return Basket.at(
+            self.conventions, pool, curves, maturity, states.of(portfolio), self.copula
+        )
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         legs = np.empty((2, len(contracts.tranches), len(states)))
-        for maturity, rows in contracts.tranches_by_maturity.items():
-            basket, tranches = (
-                self.basket(states, maturity),
-                [contracts.tranches[row] for row in rows],
-            )
+        for (portfolio, maturity), rows in contracts.ladders.items():
+            basket = self.basket(states, maturity, portfolio)
+            tranches = [contracts.tranches[row] for row in rows]
             found = basket.legs(tranches, self._correlations(states, basket, tranches))
             legs[:, rows] = found.protection, found.annuity
         curves, severity = self.quoted_curves(states, 0.0), 1 - self.pool.recoveries

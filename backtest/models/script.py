@@ -10,9 +10,9 @@ from backtest.arrays import AnyArray, Array
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
+from backtest.models.capabilities import CorrelationShifts, Steerable
 from backtest.models.paths import Draw
 from backtest.models.states import States
-from backtest.models.world import World
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Act:
     name_factors: Mapping[int, float] = field(default_factory=dict)  # beside the `spread_factor`
     correlation_shift: float = 0.0
 
-    def moved(self, world: World, before: States, maturity: float) -> States:
+    def moved(self, world: Steerable, before: States, maturity: float) -> States:
         after = before
         if self.spread_factor != 1 or self.name_factors:
             quotes = self.spread_factor * world.factor_quotes(world, before, maturity)
@@ -38,7 +38,11 @@ class Act:
                 raise InputError("name_factors: no intensities give these spreads")
             after = replace(before, factor=inferred.factor)
         if self.correlation_shift:
-            after = world.with_correlation_shift(after, self.correlation_shift)
+            if (copula := world.can(CorrelationShifts)) is None:
+                raise InputError(
+                    "correlation_shift: only a copula world has a correlation to shift"
+                )
+            after = copula.with_correlation_shift(after, self.correlation_shift)
         return after
 
 
@@ -52,7 +56,7 @@ class Script:
     reached: tuple[float, ...]  # the multiple of the index spread that each act achieved
 
     @classmethod
-    def play(cls, world: World, acts: Sequence[Act], maturity: float) -> Self:
+    def play(cls, world: Steerable, acts: Sequence[Act], maturity: float) -> Self:
         alive = np.ones((world.pool.size, 1), dtype=bool)
         factors, deaths, reached = [world.start], [], []
         for place, act in enumerate(acts):

@@ -41,8 +41,12 @@ class NameValues:
         which = self.contracts.cds_maturities[1]
         out = live[which, names]
         for place in np.flatnonzero(names < 0):
-            out[place] = np.einsum("n,ns->s", self.pool.weights, live[which[place]])
+            out[place] = np.einsum("n,ns->s", self._weights(place), live[which[place]])
         return out
+
+    def _weights(self, place: int | np.integer) -> Array:
+        """Of the portfolio that one of the CDS is on."""
+        return self.pool.of(self.contracts.cds[place].portfolio).weights
 
     def cds_legs(self, legs: Sequence[Legs] | None = None) -> Legs:
         legs = self.legs if legs is None else legs
@@ -66,8 +70,8 @@ class NameValues:
         rows += [self._of_single_names(move, coupons) for move in moves]
         if extra is not None:
             rows += [rows[0] + each[names, None] * self.alive[names] for each in extra]
-        held = self.pool.weights[:, None] * self.alive
         for place in np.flatnonzero(names < 0):
+            held = self._weights(place)[:, None] * self.alive
             maturity = contracts.cds_maturities[1][place]
             on_default = held * (severity - self.legs[maturity].upfront(coupons[place]))
             rows.append(on_default)

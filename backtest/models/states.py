@@ -39,6 +39,10 @@ class States:
             self, time=time, factor=pick(self.factor, states), pattern=self.pattern[states]
         )
 
+    def of(self, portfolio: str) -> Self:
+        """With the losses of one of the pool's portfolios."""
+        return replace(self, credit=self.credit.of(portfolio)) if portfolio else self
+
     @cached_property
     def alive(self) -> Bools:
         return pick(self.credit.alive, self.pattern)

@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from backtest.errors import InputError, StrategyError
 from backtest.inputs import toml
 from backtest.inputs.text import beside, decode, read_bytes
-from backtest.inputs.values import nearest, plain
+from backtest.inputs.values import file_of, nearest, plain
 from backtest.limits import MOST_FILES, MOST_SCENARIO_BYTES
 from backtest.scenario.overrides import assign
 from backtest.scenario.schema import FORMAT_VERSION, Spec
@@ -43,21 +43,16 @@ def explain(error: ValidationError, within: str = "") -> str:
     return f"{key.lstrip('.')}: {cause}" if key else cause
 
 
-def file_of(kind: str) -> tuple[str, str] | None:
-    """The file and the class in `"file.py:Class"`."""
-    file, _, name = kind.rpartition(":")
-    return (file, name) if file.casefold().endswith(".py") else None
-
-
 def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
     """Those that name files of quotes."""
     return [table for table in (data["pool"], data["model"].get("quotes", {})) if "file" in table]
 
 
-def _own_strategies(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
-    """Each strategy that is in a file, with that file and its class."""
-    named = ((each, file_of(str(each["kind"]).strip())) for each in data.get("strategy", ()))
-    return [(strategy, *found) for strategy, found in named if found is not None]
+def _users_code(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
+    """Each table whose kind is in a file, with that file and the name within it."""
+    tables = [data["model"], *data.get("strategy", ()), *data.get("statistic", ())]
+    named = ((table, file_of(str(table["kind"]).strip())) for table in tables)
+    return [(table, *where) for table, where in named if where is not None]
 
 
 class Document:
@@ -112,7 +107,7 @@ class Document:
     def files(self) -> list[Path]:
         """All that the scenario reads."""
         written = [table["file"] for table in _market_tables(self._data)]
-        own = [self.path(file) for _, file, _ in _own_strategies(self._data)]
+        own = [self.path(file) for _, file, _ in _users_code(self._data)]
         return [path.resolve() for path in (*chain(*map(self.paths, written)), *own)]
 
     def portable(self, data: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -127,8 +122,8 @@ class Document:
         for table in _market_tables(data):
             files = [seen_from_there(path) for path in self.paths(table["file"])]
             table["file"] = files[0] if len(files) == 1 else files
-        for strategy, file, name in _own_strategies(data):
-            strategy["kind"] = f"{seen_from_there(self.path(file))}:{name}"
+        for table, file, name in _users_code(data):
+            table["kind"] = f"{seen_from_there(self.path(file))}:{name}"
         return {"format_version": FORMAT_VERSION} | data
 
     @contextmanager

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from backtest.engine.plan.study import Hedger, Reference
+from backtest.abilities import Abilities
+from backtest.engine.plan.study import Hedger, Reference, TradingRules
 from backtest.engine.view.beliefs import FixedBelief, Refitting
 from backtest.engine.view.mandate import Belief
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.values import FREQUENCIES, plain
 from backtest.limits import MOST_DATES
+from backtest.models.capabilities import Recorded
 from backtest.models.world import World
 from backtest.scenario import strategies
 from backtest.scenario.document import Document
 from backtest.scenario.names import widest_first
 from backtest.scenario.schema import Spec, StrategyKeys
 from backtest.scenario.setup import Setup
-from backtest.scenario.worlds.registry import WORLDS
+from backtest.scenario.world_kinds import WORLDS
 from backtest.strategies.cost_optimal import CostOptimal
 from backtest.strategies.variance_optimal import VarianceOptimal
 
@@ -51,7 +54,7 @@ class Strategies:
     def hedgers(self, setup: Setup, world: World, horizon: float) -> tuple[Hedger, ...]:
         """In `world`, which is the setup's or a window on it."""
         return tuple(
-            _hedger(setup, world, horizon, f"strategy[{place}]", label, keys, strategy)
+            _hedger(setup, world, horizon, _Entry(f"strategy[{place}]", label, keys, strategy))
             for place, (label, keys, strategy) in enumerate(
                 zip(self.labels, self.specs, self.made, strict=True), 1
             )
@@ -62,15 +65,19 @@ def refits(spec: Spec, keys: StrategyKeys) -> bool:
     """Whether its model is fitted to the quotes, and is not the world's with some keys changed."""
     kind = plain(str((keys.model or {}).get("kind", spec.model.kind)))
     is_free_form = keys.model is not None and "kind" in keys.model and not spec.world.inherits_keys
-    return kind != spec.model.kind or keys.refit is not None or is_free_form
+    return kind != plain(spec.model.kind) or keys.refit is not None or is_free_form
 
 
-def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
-    if strategy.needs_shocks and not spec.world.abilities.has_shocks and not refits(spec, keys):
+def _check_model(spec: Spec, abilities: Abilities, keys: StrategyKeys, strategy: Strategy) -> None:
+    if strategy.needs_shocks and not abilities.has_shocks and not refits(spec, keys):
         raise InputError(
             f"{keys.kind} needs a model of spread moves and defaults, and the {spec.model.kind} "
             'world has quotes only; give it one, as in model = { kind = "local-intensity" }'
         )
+
+
+def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
+    _check_model(spec, spec.world.abilities, keys, strategy)
     believed = WORLDS.get(plain(str((keys.model or {}).get("kind"))), spec.world)
     if strategy.needs_chain and not believed.abilities.is_chain:
         raise InputError(
@@ -126,15 +133,21 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
     return Refitting(fitter, quoted_upfront, math.inf if keys.refit is None else keys.refit)
 
 
-def _hedger(
-    setup: Setup,
-    world: World,
-    horizon: float,
-    key: str,
-    label: str,
-    keys: StrategyKeys,
-    strategy: Strategy,
-) -> Hedger:
+class _Entry(NamedTuple):
+    """One `[[strategy]]`."""
+
+    key: str  # as messages name it
+    label: str
+    keys: StrategyKeys
+    strategy: Strategy
+
+
+def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger:
+    key, label, keys, strategy = entry
+    try:
+        _check_model(setup.spec, setup.abilities, keys, strategy)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
     simulation = setup.spec.simulation
     references: list[Reference] = ["index"] if "index" in keys.cds else []
     if "names" in keys.cds:
@@ -142,7 +155,7 @@ def _hedger(
     tenors = keys.tenors
     if tenors is None and (count := strategy.maturities or 1) > 1:
         tenors = tuple((horizon * np.linspace(_SHORT_MATURITY, 1, count)).round(9).tolist())
-    if keys.roll and not len(setup.world.rolls()):
+    if keys.roll and not len(setup.world.must(Recorded).rolls()):
         setup.notes.append(
             f"The quotes show no new series, so {label} never rolls; see model.quotes.series."
         )
@@ -157,8 +170,10 @@ def _hedger(
         rolls=keys.roll,
         per_year=keys.rebalance or simulation.rebalance or usual,
         on_default=simulation.rebalance_on_default if on_default is None else on_default,
-        band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,
-        max_position=keys.max_position,
+        rules=TradingRules(
+            band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,
+            max_position=keys.max_position,
+        ),
         belief=_belief(setup, world, keys, key),
         is_yardstick=type(strategy) in (VarianceOptimal, CostOptimal) and keys.model is None,
     )

@@ -21,7 +21,7 @@ from backtest.inputs.values import (
     number,
     whole,
 )
-from backtest.tables.keys import QuotesKeys
+from backtest.market.files.keys import QuotesKeys
 
 Intensities = Annotated[PerName, PlainValidator(each(values.intensity))]
 Reversion = Annotated[PerName, PlainValidator(each(number(0, 20)))]
@@ -34,6 +34,19 @@ NameCount = Annotated[int, PlainValidator(whole(1, limits.MOST_NAMES))]
 class ModelKeys(Keys):
     kind: Annotated[str, PlainValidator(values.plain)]
     calibrate: bool = False
+
+
+class CustomKeys(ModelKeys):
+    """Of a user's world. The `options` go to its class."""
+
+    kind: Label
+    options: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.calibrate:
+            raise ValueError("a world of your own takes its parameters from options, unfitted")
+        return self
 
 
 class FactorKeys(ModelKeys):

@@ -11,13 +11,14 @@ from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
 from backtest.inputs.values import PerName, listed, nearest, tidy
+from backtest.market.data import MarketData
+from backtest.market.files.names import read_names
+from backtest.market.files.table import open_tables
+from backtest.market.name_spreads import NameSpreads, name_spreads, warn_of_scale
 from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
 from backtest.scenario import schema
 from backtest.scenario.document import Document
-from backtest.scenario.name_quotes import NameSpreads, name_spreads
 from backtest.scenario.seasoning import dead_count, dead_names, seasoned
-from backtest.tables.names import NameFile, read_names
-from backtest.tables.table import open_tables
 
 
 def per_name(value: PerName, size: int, key: str) -> Array:
@@ -87,7 +88,7 @@ def listed_names(spec: schema.PoolKeys) -> Names:
     )
 
 
-def open_names(scenario: Document, notes: list[str]) -> NameFile:
+def open_names(scenario: Document, notes: list[str]) -> MarketData:
     spec = scenario.spec.pool
     assert spec.file is not None
     paths = scenario.paths(spec.file)
@@ -97,7 +98,7 @@ def open_names(scenario: Document, notes: list[str]) -> NameFile:
 
 
 def filed_names(
-    spec: schema.PoolKeys, file: NameFile, traits: dict[str, Array], kept: Bools, notes: list[str]
+    spec: schema.PoolKeys, file: MarketData, traits: dict[str, Array], kept: Bools, notes: list[str]
 ) -> Names:
     """The `kept` names of a file, with their `traits` on one date."""
     everyone = np.array(file.names, dtype=object)
@@ -132,7 +133,7 @@ def _todays_quotes(
     scenario: Document, conventions: Conventions, notes: list[str]
 ) -> tuple[Names, tuple[float, ...], NameSpreads]:
     spec, file = scenario.spec.pool, open_names(scenario, notes)
-    dates = file.dates or []
+    dates = file.dates
     span = f"{len(dates)} date(s), from {dates[0]} to {dates[-1]}" if dates else ""
     if spec.date is None and len(dates) > 1:
         raise InputError(f"{spec.file} holds {span}; choose one with pool.date")
@@ -153,14 +154,6 @@ def last_used(spec: schema.Spec, horizon: float) -> float:
     """The longest maturity of any contract, given that hedges which expire early are replaced."""
     tenors = [tenor for each in spec.strategy for tenor in each.tenors or ()]
     return max([horizon, *(tenor if tenor >= horizon else horizon + tenor for tenor in tenors)])
-
-
-def warn_of_scale(scale: float, what: str, notes: list[str]) -> None:
-    if not 0.7 <= scale <= 1.4:
-        notes.append(
-            f"The names must be scaled by {scale:.3g} to meet {what}. A gap so wide usually means "
-            "a wrong unit or convention on one of the two."
-        )
 
 
 def build_names(

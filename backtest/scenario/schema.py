@@ -23,10 +23,10 @@ from backtest.inputs.values import (
     number,
     whole,
 )
+from backtest.market.files.keys import TableKeys
 from backtest.scenario.event_schema import ActKeys, StressKeys
 from backtest.scenario.model_schema import Intensities, ModelKeys, NameCount
-from backtest.scenario.worlds.registry import WORLDS, WorldKind, parse_model
-from backtest.tables.keys import TableKeys
+from backtest.scenario.world_kinds import CUSTOM, WorldKind, kind_of, parse_model
 
 FORMAT_VERSION = 1
 
@@ -278,6 +278,17 @@ class CostsKeys(Keys):
         return QUOTED in (self.index_half_spread, self.name_half_spread, *by_tranche)
 
 
+class StatisticKeys(Keys):
+    kind: Label
+    name: Label | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if values.file_of(self.kind) is None:
+            raise ValueError(f'kind {self.kind!r} is not known; write it as "file.py:function"')
+        return self
+
+
 class Spec(Keys):
     format_version: Annotated[int, PlainValidator(whole(1, FORMAT_VERSION))] = FORMAT_VERSION
     title: str | None = None
@@ -289,13 +300,14 @@ class Spec(Keys):
     tranche: Annotated[list[TrancheKeys], Field(min_length=1, max_length=limits.MOST_TRANCHES)]
     book: Annotated[list[BookKeys], Field(max_length=limits.MOST_BOOKS)] = []
     strategy: Annotated[list[StrategyKeys], Field(max_length=limits.MOST_STRATEGIES)] = []
+    statistic: list[StatisticKeys] = []
     script: list[ActKeys] = []
     stress: list[StressKeys] = []
     sweep: dict[str, Any] = {}
 
     @property
     def world(self) -> WorldKind:
-        return WORLDS[self.model.kind]
+        return kind_of(self.model.kind)
 
     @property
     def labels(self) -> list[str]:
@@ -323,6 +335,8 @@ class Spec(Keys):
             self.refuse(f"to {kind}", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
+        if self.world is CUSTOM:
+            self.simulation.refuse("to a world of your own", "risk_premium", within="simulation.")
         if self.costs.are_quoted and not can.is_recorded:
             raise ValueError('costs: only a history has bids and asks for "quoted"')
         for place, strategy in enumerate(self.strategy, 1) if not can.is_recorded else ():

@@ -10,16 +10,19 @@ from typing import Any
 import polars as pl
 from pydantic import ValidationError
 
+from backtest.abilities import Abilities
 from backtest.contracts.book import Book, Holding
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import nearest, plain
+from backtest.models.capabilities import Steerable
 from backtest.models.refitting.fitter import Fitter
 from backtest.models.world import World
 from backtest.scenario.document import Document, explain
 from backtest.scenario.schema import Spec
+from backtest.scenario.world_kinds import WORLDS, parse_model
+from backtest.scenario.worlds.builders import builder_of
 from backtest.scenario.worlds.common import Built, Context, struck
-from backtest.scenario.worlds.registry import WORLDS, parse_model
 
 
 @contextmanager
@@ -41,7 +44,7 @@ class Setup:
 
     @classmethod
     def of(cls, scenario: Document) -> "Setup":
-        kind = scenario.spec.world
+        kind = builder_of(scenario.spec.model)
         with scenario.blamed():
             context = kind.context(scenario)
             return cls(scenario, context, kind.build(scenario.spec.model, context))
@@ -55,6 +58,10 @@ class Setup:
         return self.built.world
 
     @property
+    def abilities(self) -> Abilities:
+        return self.built.abilities or self.spec.world.abilities
+
+    @property
     def notes(self) -> list[str]:
         return self.context.notes
 
@@ -64,7 +71,7 @@ class Setup:
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """All that building the world found, such as its fit and the faults in its data."""
-        more = self.spec.world.tables
+        more = builder_of(self.spec.model).tables
         return self.built.tables | ({} if more is None else more(self.built, self.context))
 
     @cached_property
@@ -91,21 +98,22 @@ class Setup:
         model = self.scenario.to_dict()["model"] | self.built.fitted | {"calibrate": None}
         return {key: value for key, value in model.items() if value is not None}
 
-    def believed(self, changes: dict[str, Any], key: str) -> World:
+    def believed(self, changes: dict[str, Any], key: str) -> Steerable:
         """This world's model with some of its parameters changed."""
         with _under(key):
             model = parse_model(self.fitted_model | changes)
-            return self.spec.world.build(model, replace(self.context, notes=[])).world
+            built = builder_of(model).build(model, replace(self.context, notes=[]))
+            return built.world.must(Steerable)
 
     def fitter(self, keys: dict[str, Any], world: World, key: str) -> Fitter:
         """A model to be fitted to the quotes of `world`, which is this one or a window on it."""
         with _under(key):
-            able = [name for name, each in WORLDS.items() if each.fitter is not None]
+            able = [name for name, kind in WORLDS.items() if kind.can_be_refitted]
             kind = str(keys["kind"])
             if plain(kind) not in able:
                 raise InputError(f"a hedger cannot fit the kind {kind!r}; {nearest(kind, able)}")
             model = parse_model(keys | {"calibrate": True})
-            make = WORLDS[model.kind].fitter
+            make = builder_of(model).fitter
             assert make is not None
             return make(model, world, self.context)
 

@@ -10,6 +10,7 @@ from backtest.contracts.instruments import Contracts, Tranche
 from backtest.engine.plan.study import Costs, Study
 from backtest.errors import InputError
 from backtest.inputs.values import plain
+from backtest.models.capabilities import Steerable
 from backtest.models.paths import Sampling
 from backtest.models.script import Act, Script
 from backtest.models.shocks import Kind
@@ -44,7 +45,7 @@ def _script(setup: Setup) -> Script | None:
         acts.append(Act(each.time, each.spread_factor, chosen, by_name, each.correlation_shift))
     if not acts:
         return None
-    script = Script.play(setup.world, acts, horizon)
+    script = Script.play(setup.world.must(Steerable), acts, horizon)
     for act, reached in zip(acts, script.reached, strict=True):
         if abs(reached / act.spread_factor - 1) > 0.01 and not act.name_factors:
             setup.notes.append(
@@ -110,7 +111,7 @@ def _live_windows(windows: Sequence[Study], notes: list[str]) -> list[Study]:
 def studies(setup: Setup, strategies: Strategies) -> Studies:
     spec = setup.spec
     simulation = spec.simulation
-    abilities = spec.world.abilities
+    abilities = setup.abilities
 
     def study(world: World, tranches: tuple[Tranche, ...]) -> Study:
         lone = (Book.lone(place, tranche) for place, tranche in enumerate(tranches))

@@ -23,7 +23,9 @@ class SavedRun:
         if about["kind"] != "run":
             raise InputError(f"{folder} holds the output of {about['kind']}, not of a run")
         # What the first release did not yet write.
-        return cls(folder, {"recorded": about["model"] == "history", "books": []} | about)
+        return cls(
+            folder, {"recorded": about["model"] == "history", "books": [], "statistics": []} | about
+        )
 
     @property
     def title(self) -> str:

@@ -8,16 +8,16 @@ import numpy as np
 import polars as pl
 
 from backtest.arrays import Array
-from backtest.compiled import map_across_cores
 from backtest.engine.plan.passes import plan
 from backtest.engine.plan.study import Hedger, Study
 from backtest.engine.step import exact
 from backtest.engine.step.part import Hedge
 from backtest.engine.view.ahead import dates_for, kept_policy
 from backtest.engine.view.strategy import Strategy
-from backtest.models.contagion.world import ChainWorld
+from backtest.models.chain_world import ChainWorld
 from backtest.models.exact.policy import Planner, Policy
 from backtest.models.exact.tabulated import Tabulated, as_layer
+from backtest.parallel import map_across_cores
 from backtest.strategies.cost_optimal import CostOptimal
 
 _AVERSIONS = (2.5, 6, 20, 80, 500, 1e5)  # in units of the one at which hedging starts to pay
@@ -68,7 +68,7 @@ def policy_variances(study: Study) -> dict[Hedge, float]:
     for place, problem, policy in _policies(study):
         hedger = study.hedgers[place]
         is_free = exact.obstacle(study, replace(hedger, strategy=Strategy())) is None
-        if is_free and hedger.max_position is None:
+        if is_free and hedger.rules.max_position is None:
             found[Hedge(problem.book, place)] = problem.totals(policy)[1]
     return found
 

@@ -17,6 +17,7 @@ import backtest
 from backtest.engine.step.chunks import Simulation, Tick
 from backtest.engine.step.part import Part
 from backtest.errors import InputError
+from backtest.models.custom.world import AdaptedWorld
 from backtest.store.formats import versions
 from backtest.workflows.jobs import Finished, Job
 
@@ -30,7 +31,7 @@ _RESUME = "run it again to resume"
 def release() -> str:
     """The version, and a digest that tells two builds of one version apart."""
     package = Path(backtest.__file__).parent
-    folders = ("accounting", "contracts", "engine", "models", "pricing")
+    folders = ("accounting", "contracts", "engine", "market", "models", "pricing")
     files = sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
     digest = sha256(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
     return f"{versions()['tranche-backtest']} ({digest.hexdigest()[:8]})"
@@ -75,16 +76,21 @@ def _is_users(module: str) -> bool:
 
 
 def _packed(simulation: Simulation) -> bytes:
-    """Users' strategies travel as code, since workers may not have their files."""
+    """Users' strategies and worlds travel as code, since workers may not have their files."""
     import cloudpickle
 
-    for hedger in simulation.study.hedgers:
-        for name in filter(_is_users, {each.__module__ for each in type(hedger.strategy).__mro__}):
+    made: list[object] = [hedger.strategy for hedger in simulation.study.hedgers]
+    if adapted := simulation.study.world.can(AdaptedWorld):
+        made.append(adapted.own)
+    for instance in made:
+        for name in filter(_is_users, {base.__module__ for base in type(instance).__mro__}):
             cloudpickle.register_pickle_by_value(sys.modules[name])
     try:
         return cloudpickle.dumps(simulation)
     except Exception as error:
-        raise InputError(f"a strategy cannot be sent to the workers: {error}") from error
+        raise InputError(
+            f"a strategy or the world cannot be sent to the workers: {error}"
+        ) from error
 
 
 def _connect(scheduler: str) -> Any:

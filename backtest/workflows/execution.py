@@ -4,9 +4,9 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent import futures
 
-from backtest.compiled import thread_count
 from backtest.engine.step.chunks import Tick
 from backtest.machine import free_memory, keep_freed_memory
+from backtest.parallel import thread_count, workers
 from backtest.workflows.cluster import on_dask
 from backtest.workflows.jobs import Finished, Job
 
@@ -35,7 +35,7 @@ def _on_threads(jobs: Iterator[Job], tick: Tick) -> Finished:
             future.result()
             yield running.pop(future)
 
-    with futures.ThreadPoolExecutor(thread_count(), thread_name_prefix="chunk") as pool:
+    with workers("chunk") as pool:
         try:
             budget = None
             for job in jobs:

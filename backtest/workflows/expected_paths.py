@@ -19,12 +19,12 @@ import numpy as np
 
 from backtest.accounting.hedge_error import error
 from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE, Sample
-from backtest.compiled import thread_count
 from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Study
 from backtest.engine.step.chunks import Simulation, Tick, quiet
 from backtest.engine.view.beliefs import Refitting
 from backtest.errors import StrategyError
+from backtest.parallel import thread_count, workers
 
 _MOST_PILOT_PATHS = 2000
 _PILOT_SHARE = 1 / 8  # of the run's paths
@@ -52,7 +52,7 @@ def piloting(study: Study, notes: list[str]) -> Iterator[Callable[[], ByHedge]]:
         notes.extend(own_notes)
         return found
 
-    with futures.ThreadPoolExecutor(1, thread_name_prefix="pilot") as pool:
+    with workers("pilot", 1) as pool:
         try:
             pilot = pool.submit(expected_paths, study, own_notes, tick)
             yield result
@@ -104,6 +104,7 @@ def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
         study,
         hedgers=tuple(study.hedgers[place] for place in places),
         paths=count,
+        purpose="pilot",
         sampling=replace(study.sampling, seed=_PILOT_SEEDS + study.sampling.seed, importance=True),
     )
     part = Simulation(pilot).run(np.arange(count), tick)

@@ -40,8 +40,11 @@ def _content(strategy: Strategy) -> Iterator[bytes]:
                 yield _pickled(member)
 
 
-def fingerprint(scenarios: list[Document], passed: Mapping[str, Strategy]) -> str:
-    digest = hashlib.sha256()
+def fingerprint(
+    scenarios: list[Document], passed: Mapping[str, Strategy], statistics: object = None
+) -> str:
+    """`statistics` matter where summaries are kept, as they are between the cells of a sweep."""
+    digest = hashlib.sha256(_pickled(statistics) if statistics else b"")
     digest.update(repr(([each.to_dict() for each in scenarios], formats.versions())).encode())
     with scenarios[0].blamed():
         for path in dict.fromkeys(path for each in scenarios for path in each.files):

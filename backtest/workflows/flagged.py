@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 
 from backtest.inputs.values import listed
-from backtest.models.history.cleaning import HELD_BACK
+from backtest.market.cleaning import HELD_BACK
 from backtest.workflows.parts import Parts
 
 _ANY = "any"

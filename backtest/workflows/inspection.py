@@ -13,13 +13,13 @@ from pydantic import ValidationError
 
 from backtest.contracts import calendar
 from backtest.errors import InputError
-from backtest.models.history.cleaning import Cleaner, Rules
+from backtest.market.cleaning import QUALITY, Cleaner, Rules
+from backtest.market.data import CONTRACT, TRAITS
+from backtest.market.files.keys import QuotesKeys, TableKeys
+from backtest.market.files.names import read_names
+from backtest.market.files.table import Table, open_tables
+from backtest.market.files.tranches import describe, looks_like_quotes, read_quotes
 from backtest.scenario.document import explain
-from backtest.scenario.worlds.history import QUALITY
-from backtest.tables.keys import QuotesKeys, TableKeys
-from backtest.tables.names import read_names
-from backtest.tables.table import Table, open_tables
-from backtest.tables.tranches import CONTRACT, describe, looks_like_quotes, read_quotes
 
 _SECTIONS = {"names": "pool", "quotes": "model.quotes"}
 
@@ -55,21 +55,16 @@ def _open(path: Path, holds: str, keys: Mapping[str, Any], notes: list[str]) -> 
 def _values(tables: list[Table]) -> tuple[str, pl.DataFrame]:
     """The layout, and each quote's contract, kind, date and level."""
     if isinstance(keys := tables[0].keys, QuotesKeys):
-        layout, quotes = read_quotes(tables, keys)
+        data = read_quotes(tables, keys)
+        quotes = data.quotes
         labels = [describe(row) for row in quotes.select(list(CONTRACT)).to_dicts()]
         level = pl.when(kind="price").then(1 - pl.col("level")).otherwise("level")
-        return layout, quotes.select("kind", "date", contract=pl.Series(labels), level=level)
-    file = read_names(tables)
-    quoted = np.nonzero(~np.isnan(file.levels))
-    day, name, pillar = quoted
-    labels = [f"{file.names[n]} {file.tenors[p]:g}y" for n, p in zip(name, pillar, strict=True)]
-    columns = {
-        "contract": labels,
-        "kind": np.where(file.is_upfront[quoted], "upfront", "spread"),
-        "date": pl.Series(file.dates or [None], dtype=pl.Date).gather(day),
-        "level": file.levels[quoted],
-    }
-    return file.layout, pl.DataFrame(columns)
+        return data.layout, quotes.select("kind", "date", contract=pl.Series(labels), level=level)
+    data = read_names(tables)
+    quotes = data.quotes.filter(~pl.col("kind").is_in(TRAITS))
+    quotes = quotes.sort("date", pl.col("name").cast(pl.Enum(data.names)), "tenor")
+    labels = [f"{name} {tenor:g}y" for name, tenor in quotes.select("name", "tenor").rows()]
+    return data.layout, quotes.select("kind", "date", "level", contract=pl.Series(labels))
 
 
 def _faults(values: pl.DataFrame, days: list[date]) -> pl.DataFrame:
@@ -84,9 +79,7 @@ def _faults(values: pl.DataFrame, days: list[date]) -> pl.DataFrame:
         levels[places] = rows["level"].to_numpy()
         wanted = (np.arange(len(days)) >= places.min()) & (np.arange(len(days)) <= places.max())
         cleaner.clean(contract, levels, wanted, positive=kind == "spread")
-    return pl.DataFrame(cleaner.findings, schema=QUALITY, orient="row").sort(
-        "start", maintain_order=True
-    )
+    return cleaner.table()
 
 
 def _toml(

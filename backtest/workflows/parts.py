@@ -3,6 +3,7 @@
 import bisect
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -52,7 +53,7 @@ class Parts:
         """The memory that it takes to sum up one tranche."""
         return 8 * self.count * (4 * len(self.study.hedgers) + 30)
 
-    def check_room(self, remote: bool) -> None:
+    def check_resources(self, remote: bool) -> None:
         strategies, simulation = len(self.study.hedgers), self.simulations[0]
         needed = max(self.summary_bytes, 0 if remote else simulation.likely_chunk_bytes)
         if self.setup.spec.simulation.exact:
@@ -126,7 +127,7 @@ class Parts:
     def outcomes(self, tranche: str, strategy: str) -> pl.DataFrame:
         chosen = (pl.col("tranche") == tranche) & (pl.col("strategy") == strategy)
         rows = pl.scan_parquet(self.files, glob=False).filter(chosen)
-        found = rows.drop("tranche", "strategy", "pool_loss").collect()
+        found = rows.drop("tranche", "strategy").collect()
         return found if found["path"].is_sorted() else found.sort("path")
 
     def sample(self, tranche: str, strategy: str) -> tuple[Sample, dict[str, Array]]:
@@ -173,9 +174,12 @@ class Parts:
             for number in sorted(set(numbers)):
                 place = bisect.bisect_right(firsts, number) - 1
                 chosen.setdefault(place, []).append(number - firsts[place])
-            runs = (
-                self.simulations[at].run(np.array(each), traced=True) for at, each in chosen.items()
-            )
+            runs = []
+            for place, paths in chosen.items():
+                again = Simulation(
+                    replace(self.studies.each[place], purpose="trace"), firsts[place]
+                )
+                runs.append(again.run(np.array(paths), traced=True))
             logs = [part.logs for part in runs if part.logs is not None]
             tables = Logs(*map(pl.concat, zip(*logs, strict=True)))._asdict()
         return {name: self.labelled(each) for name, each in tables.items() if each.width}

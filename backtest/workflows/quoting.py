@@ -22,7 +22,7 @@ from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import studies
-from backtest.scenario.worlds.common import Columns, MarketQuote, struck
+from backtest.scenario.worlds.common import Columns, struck
 from backtest.workflows.parts import with_dates
 
 Row = dict[str, Any]
@@ -60,24 +60,13 @@ def prices(setup: Setup) -> pl.DataFrame:
     rows.append(_quote(world, index, world.value(Contracts(cds=(index,)), world.today()).legs))
     numbers = dict.fromkeys([*_QUOTES, *extra, "coupon"], pl.Float64)
     schema = {"instrument": pl.String, **numbers}
-    for row, quote in zip([*rows[: len(tranches)], rows[-1]], _market_quotes(setup), strict=True):
+    quotes = setup.built.market_quotes or [*context.quotes, None]
+    for row, quote in zip([*rows[: len(tranches)], rows[-1]], quotes, strict=True):
         if quote is not None:
-            row.update(zip(_AS_QUOTED, quote, strict=True))
+            coupon = quote.contract.coupon if quote.is_upfront else None
+            row.update(zip(_AS_QUOTED, (quote.convention, quote.value, coupon), strict=True))
             schema |= _AS_QUOTED
     return pl.DataFrame(rows, schema=schema)
-
-
-def _market_quotes(setup: Setup) -> Sequence[MarketQuote | None]:
-    """Of each tranche, then of the index."""
-    if setup.built.market_quotes is not None:
-        return setup.built.market_quotes
-    found: list[MarketQuote | None] = []
-    for quote in setup.context.quotes:
-        if quote is not None and quote.is_upfront:
-            found.append(MarketQuote("upfront", quote.level, quote.tranche.coupon))
-        else:
-            found.append(None if quote is None else MarketQuote("spread", quote.level, None))
-    return [*found, None]
 
 
 def _upfront(world: World, contract: Tranche | Cds, legs: Legs) -> float:

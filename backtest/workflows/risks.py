@@ -13,7 +13,7 @@ import polars as pl
 from backtest.contracts.book import Book
 from backtest.contracts.instruments import Contracts
 from backtest.errors import InputError
-from backtest.models.world import Pillars
+from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.implied import gaps
 from backtest.pricing.copula.search import HIGHEST
@@ -43,15 +43,19 @@ def _by_maturity(setup: Setup) -> Iterator[_OneMaturity]:
     world = setup.world
     today = world.today()
     names = setup.context.names
+    record = world.can(Recorded)
     for maturity, rows in Contracts(setup.tranches).tranches_by_maturity.items():
         tranches = tuple(setup.tranches[row] for row in rows)
         curves = names.curves or world.quoted_curves(today, maturity)
         tenors = names.tenors or (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
-        pillars = world.todays_pillars(maturity) or Pillars(tenors, tenors)
+        pillars = Pillars(tenors, tenors) if record is None else record.todays_pillars(maturity)
         copies = world.pool.size // len(curves.hazard)
         curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
         basket = Basket.at(world.conventions, world.pool, curves, maturity, today, world.copula)
-        surface = world.todays_surface(maturity) or _implied_surface(setup, basket, rows)
+        if marks := world.can(CopulaMarks):
+            surface = marks.todays_surface(maturity)
+        else:
+            surface = _implied_surface(setup, basket, rows)
         correlations = surface.correlations(basket, tranches)
         market = Sensitivities(
             basket, tranches, correlations, pillars.maturities, world.coupons_for
@@ -62,7 +66,7 @@ def _by_maturity(setup: Setup) -> Iterator[_OneMaturity]:
 def _implied_surface(setup: Setup, basket: Basket, rows: list[int]) -> Surface:
     """Base correlations from the market's quotes if they form a ladder, or from the model's."""
     quotes = [quote for row in rows if (quote := setup.context.quotes[row])]
-    if quotes and not gaps([quote.tranche for quote in quotes]):
+    if quotes and not gaps([quote.contract for quote in quotes]):
         source = "quotes"
         surface = Surface({basket.maturity: base_skew(basket, quotes, setup.notes)})
     else:

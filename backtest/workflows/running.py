@@ -7,17 +7,16 @@ from typing import Any
 
 import polars as pl
 
-from backtest.engine.step.chunks import Tick, quiet
-from backtest.engine.view.strategy import Strategy
 from backtest.inputs.values import plain
 from backtest.reports import page
-from backtest.reports.easel import Easels
+from backtest.reports.easel import FigurePool
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
 from backtest.scenario.setup import Setup
+from backtest.scenario.statistics import own_statistics
 from backtest.store import formats
-from backtest.store.folder import Destination, staged
+from backtest.store.folder import staged
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.store.run import SavedRun
 from backtest.workflows import quoting
@@ -30,36 +29,32 @@ from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.flagged import flagged_pnl, large_effects
 from backtest.workflows.netting import netting_table
 from backtest.workflows.parts import Parts
+from backtest.workflows.requests import Request
 from backtest.workflows.summary import summarise
 
 _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RESOLVED)
 _ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged")
 
 
-def run(
-    scenario: Document,
-    destination: Destination,
-    passed: Mapping[str, Strategy],
-    scheduler: str | None = None,
-    draw: bool = True,
-    tick: Tick = quiet,
-    easels: Easels | None = None,
-) -> SavedRun:
-    strategies, mark = Strategies(scenario, passed), fingerprint([scenario], passed)
+def run(scenario: Document, request: Request, easels: FigurePool | None = None) -> SavedRun:
+    destination = request.destination
+    strategies = Strategies(scenario, request.strategies)
+    statistics = own_statistics(scenario, request.statistics)
+    mark = fingerprint([scenario], request.strategies)
     setup = Setup.of(scenario)
     work = destination.folder / ".partial"
     parts = Parts(setup, strategies, work / "out" / "paths.parquet", work / "work")
     resolved = formats.as_toml(setup.resolved(destination.folder), "The scenario as it ran.")
     with staged(destination, _ALWAYS, mark) as stage:
         with scenario.blamed():
-            parts.check_room(remote=scheduler is not None)
+            parts.check_resources(remote=request.scheduler is not None)
         positions = quoting.position_table(parts.study)
         with piloting(parts.study, setup.notes) as expected_paths:
-            with closing(execute(parts.jobs(), scheduler, tick)) as finished:
+            with closing(execute(parts.jobs(), request.scheduler, request.tick)) as finished:
                 for _ in finished:
                     pass
             dates = date_table(parts)
-            summary = summarise(parts, dates, expected_paths())
+            summary = summarise(parts, dates, expected_paths(), statistics)
         tables = {name: summary.table(name) for name in summary.rows}
         tables |= {"dates": dates, "positions": positions} | setup.tables()
         tables["refits"] = parts.refits()
@@ -75,14 +70,14 @@ def run(
         stage.write_tables(tables, _ALSO_AS_CSV)
         stage.write(RESOLVED, resolved)
         about = manifest("run", scenario.title, notes) | _describe(parts, destination.folder)
-        about |= {"stories": summary.worst, "files": _files(tables)}
+        about |= {"stories": summary.worst, "statistics": list(statistics), "files": _files(tables)}
         if easels is not None:
             easels.begin(SavedRun(stage.out, about), has_traces=False)
         traced = [each["path"] for each in summary.worst] + scenario.spec.simulation.trace
         traces = parts.traces(traced)
         stage.write_tables(traces, ())
         about = about | {"files": _files(tables | traces)}
-        if draw:
+        if request.draw:
             for name, content in page.files(SavedRun(stage.out, about), easels):
                 stage.write(name, content)
         stage.commit(about)
@@ -118,7 +113,7 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
                 "references": len(hedger.references),
                 "rebalance": hedger.per_year,
                 "rebalance_on_default": hedger.on_default,
-                "no_trade_band": hedger.band,
+                "no_trade_band": hedger.rules.band,
             }
             for hedger, each in zip(study.hedgers, parts.strategies.specs, strict=True)
         ],

@@ -1,8 +1,7 @@
 """The tables that sum up a run's paths."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from backtest.accounting.measures import STATISTICS, Outcome
+from backtest.accounting.own_statistics import OwnStatistic, own_columns
 from backtest.accounting.ranking import (
     RankedError,
     bounds_of_gap,
@@ -20,16 +20,16 @@ from backtest.accounting.ranking import (
 )
 from backtest.accounting.statistics import NEGLIGIBLE, Sample
 from backtest.arrays import Array
-from backtest.compiled import thread_count
 from backtest.inputs.values import plain
 from backtest.machine import free_memory
+from backtest.parallel import workers
 from backtest.workflows.expected_paths import ByHedge, paths_that_reach
 from backtest.workflows.parts import Parts
 
 _MOST_PAIRED = 12  # strategies compared each with each; more are compared with the leaders alone
 _BINS = 200
 _MOST_RATIO = 1000  # to a yardstick; beyond it, the yardstick leaves all but nothing
-_ROOM = 2**29  # bytes for tranches that are summed up side by side
+_SUMMARY_BYTES = 2**29  # bytes for tranches that are summed up side by side
 
 Row = dict[str, Any]
 
@@ -50,16 +50,21 @@ class Summary:
         self.rows.setdefault(name, []).extend(labels | row for row in rows)
 
 
-def summarise(parts: Parts, dates: pl.DataFrame, expected: ByHedge) -> Summary:
+def summarise(
+    parts: Parts, dates: pl.DataFrame, expected: ByHedge, statistics: Mapping[str, OwnStatistic]
+) -> Summary:
     """Each thread has one tranche's errors in memory at a time."""
     summary = Summary()
-    threads = min(thread_count(), max(min(_ROOM, free_memory()) // parts.summary_bytes, 1))
+    threads = max(min(_SUMMARY_BYTES, free_memory()) // parts.summary_bytes, 1)
     one_tranche = partial(_summarise, parts, dates, expected, paths_that_reach(parts.study))
-    with ThreadPoolExecutor(threads) as pool:
+    with workers("summary", threads) as pool:
         for each in pool.map(one_tranche, range(len(parts.tranches))):
             summary.worst += each.worst
             for name, rows in each.rows.items():
                 summary.rows.setdefault(name, []).extend(rows)
+    for row in summary.rows["summary"] if statistics else ():  # users' code keeps to one thread
+        paths = parts.outcomes(row["tranche"], row["strategy"])
+        row |= own_columns(statistics, paths, are_independent=len(parts.simulations) == 1)
     return summary
 
 

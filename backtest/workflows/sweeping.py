@@ -10,8 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from backtest.engine.step.chunks import Tick, quiet
-from backtest.engine.view.strategy import Strategy
+from backtest.accounting.own_statistics import OwnStatistic
 from backtest.errors import InputError
 from backtest.inputs import values
 from backtest.limits import MOST_SWEEP_CELLS
@@ -19,10 +18,11 @@ from backtest.reports import model_risk, sweeps
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
+from backtest.scenario.statistics import own_statistics
 from backtest.scenario.worlds.chains import index_quotes
 from backtest.scenario.worlds.common import fit_table
 from backtest.store import formats
-from backtest.store.folder import Destination, Stage, staged, write_whole
+from backtest.store.folder import Stage, staged, write_whole
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
@@ -31,6 +31,7 @@ from backtest.workflows.expected_paths import expected_paths
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.jobs import Job
 from backtest.workflows.parts import Parts
+from backtest.workflows.requests import Request
 from backtest.workflows.summary import summarise
 
 Grid = Mapping[str, Sequence[Any]]
@@ -65,13 +66,7 @@ def _column(key: str, options: list[Any]) -> list[Any]:
 
 
 def sweep(
-    scenario: Document,
-    grid: Grid,
-    destination: Destination,
-    passed: Mapping[str, Strategy],
-    scheduler: str | None = None,
-    draw: bool = True,
-    tick: Tick = quiet,
+    scenario: Document, grid: Grid, request: Request
 ) -> tuple[dict[str, pl.DataFrame], list[str]]:
     """The tables, of which `sweep` is always one, and the warnings."""
     with scenario.blamed():
@@ -82,12 +77,16 @@ def sweep(
             raise InputError(f"sweep: {count:,} cells are over the limit of {MOST_SWEEP_CELLS:,}")
     settings = [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
     cells = [scenario.set(setting) for setting in settings]
-    by_cell = [Strategies(cell, passed) for cell in cells]
+    destination = request.destination
+    by_cell = [Strategies(cell, request.strategies) for cell in cells]
+    statistics = [own_statistics(cell, request.statistics) for cell in cells]
     with staged(
-        destination, ("sweep.csv", "sweep.parquet", RESOLVED), fingerprint(cells, passed)
+        destination,
+        ("sweep.csv", "sweep.parquet", RESOLVED),
+        fingerprint(cells, request.strategies, request.statistics),
     ) as stage:
         is_of_worlds = list(axes) == [model_risk.KEY]
-        _run_cells(cells, by_cell, stage, scheduler, tick, with_fits=is_of_worlds)
+        _run_cells(cells, by_cell, statistics, stage, request, with_fits=is_of_worlds)
         tables = {name: _joined(stage, name, axes) for name in ("sweep", "pairs", "fit")}
         warnings = tables["sweep"]["warnings"]
         notes = warnings.explode().drop_nulls().unique(maintain_order=True).to_list()
@@ -100,7 +99,7 @@ def sweep(
         stage.write_tables(tables, ("sweep", "model_risk", "fit"))
         data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
         stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
-        for name, content in figures if draw else ():
+        for name, content in figures if request.draw else ():
             stage.write(name, content)
         stage.commit(manifest("sweep", scenario.title, notes) | {"keys": list(axes)})
     return tables, notes
@@ -134,9 +133,9 @@ def _fit(setup: Setup) -> pl.DataFrame:
 def _run_cells(
     cells: list[Document],
     by_cell: list[Strategies],
+    statistics: list[dict[str, OwnStatistic]],
     stage: Stage,
-    scheduler: str | None,
-    tick: Tick,
+    request: Request,
     with_fits: bool,
 ) -> None:
     """All cells' chunks form one queue. A finished cell keeps its summary, pairs and fit alone."""
@@ -147,7 +146,7 @@ def _run_cells(
     def finish(number: int) -> None:
         parts = open_cells.pop(number)
         expected = expected_paths(parts.study, parts.setup.notes)
-        summarised = summarise(parts, date_table(parts), expected)
+        summarised = summarise(parts, date_table(parts), expected, statistics[number])
         summary = summarised.table("summary")
         fit = _fit(parts.setup) if with_fits else pl.DataFrame()
         for name, table in {"pairs": summarised.table("pairs"), "fit": fit}.items():
@@ -164,13 +163,13 @@ def _run_cells(
             open_cells[number] = parts = Parts(
                 Setup.of(cells[number]), by_cell[number], folder, folder
             )
-            parts.check_room(remote=scheduler is not None)
+            parts.check_resources(remote=request.scheduler is not None)
             waiting.update(queued := dict.fromkeys(parts.jobs(1 / len(left)), number))
             yield from queued
             if not queued:
                 finish(number)
 
-    with closing(execute(jobs(), scheduler, tick)) as finished:
+    with closing(execute(jobs(), request.scheduler, request.tick)) as finished:
         for job in finished:
             if (number := waiting.pop(job)) not in waiting.values():
                 finish(number)

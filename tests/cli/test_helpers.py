@@ -26,7 +26,7 @@ def run():
 
 @pytest.fixture
 def easels():
-    started = easel.Easels(1)
+    started = easel.FigurePool(1)
     yield started
     started.close()
 
@@ -38,7 +38,7 @@ def test_another_process_draws_the_same_pictures(run, easels):
 
 
 def test_the_command_draws_for_itself_if_its_helpers_die(cli, saved, monkeypatch):
-    start = easel._Easel.__init__
+    start = easel._FigureWorker.__init__
     killed = []
 
     def short_lived(self):
@@ -46,7 +46,7 @@ def test_the_command_draws_for_itself_if_its_helpers_die(cli, saved, monkeypatch
         self.process.kill()
         killed.append(self)
 
-    monkeypatch.setattr(easel._Easel, "__init__", short_lived)
+    monkeypatch.setattr(easel._FigureWorker, "__init__", short_lived)
     monkeypatch.setattr(easel, "most_cores", lambda: 2)
     monkeypatch.setattr(easel, "free_memory", lambda: 2**31)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "2")

@@ -4,7 +4,7 @@ import pytest
 from helpers import changed, kinds, small
 
 import backtest
-from backtest.models.contagion.world import ChainWorld
+from backtest.models.chain_world import ChainWorld
 
 FIRST = kinds("risk-minimizing", "copula-delta")
 OTHERS = [

@@ -14,8 +14,8 @@ from quote_sets import ITRAXX, SETS, quoted, tranches
 from scipy.stats import binom
 
 import backtest
-from backtest.models.contagion.adjoint import COARSE, ChainPricer, Survivors
-from backtest.models.contagion.chain import ByLevel
+from backtest.models.chain.adjoint import COARSE, ChainPricer, Survivors
+from backtest.models.chain.backward import ByLevel
 
 FACTOR = {"factor_levels": [1, 2, 3], "factor_start": 2, "factor_jump_rate": 2}
 HERBERTSSON = {

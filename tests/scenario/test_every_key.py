@@ -10,8 +10,8 @@ from helpers import ROOT, changed, kinds, small
 
 import backtest
 from backtest.inputs.values import Keys
+from backtest.market.files.keys import QuotesKeys
 from backtest.scenario import model_schema, schema
-from backtest.tables.keys import QuotesKeys
 
 FILES = {
     "names.csv": "Name,3Y,5Y\nA,200,250\nB,100,120\nC,50,80\n",

@@ -16,10 +16,10 @@ from pytest import approx
 
 import backtest
 from backtest import InputError
-from backtest.tables.keys import QuotesKeys, TableKeys
-from backtest.tables.names import read_names
-from backtest.tables.table import open_tables
-from backtest.tables.tranches import read_quotes
+from backtest.market.files.keys import QuotesKeys, TableKeys
+from backtest.market.files.names import read_names
+from backtest.market.files.table import open_tables
+from backtest.market.files.tranches import read_quotes
 
 ONE_FOLDER = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=150)
 

@@ -12,7 +12,7 @@ import pytest
 from helpers import changed, small
 
 import backtest
-from backtest.models.contagion.world import ChainWorld
+from backtest.models.chain_world import ChainWorld
 from backtest.scenario.public import document_of
 from backtest.store import folder
 from backtest.store.folder import Destination

@@ -199,7 +199,7 @@ def test_csv_is_utf_8_on_any_console(saved):
 def test_work_spread_from_within_spread_work_is_all_done():
     """In a process of its own, since threads that wait for one another would never end."""
     code = """
-from backtest.compiled import across_cores, map_across_cores, taking_turns
+from backtest.parallel import across_cores, map_across_cores, taking_turns
 def outer(place):
     done = []
     with taking_turns():

@@ -11,10 +11,11 @@ import numpy as np
 from backtest.arrays import Array, Bools
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.study import Hedger, Study
+from backtest.models.capabilities import Recorded
 from backtest.models.world import World
 
 
-class Rung(NamedTuple):
+class HeldCds(NamedTuple):
     """The CDS maturities that are held from a time on."""
 
     since: float
@@ -22,24 +23,25 @@ class Rung(NamedTuple):
     rolled: float = 0.0  # when they were last all rolled into a new series
 
 
-Ladder = list[Rung]
+CdsSchedule = list[HeldCds]
 
 _ON_THE_RUN = (5.0,)
 
 
-def ladder(world: World, hedger: Hedger, start: float, maturity: float) -> Ladder:
+def cds_schedule(world: World, hedger: Hedger, start: float, maturity: float) -> CdsSchedule:
     """The CDS that a hedger holds in turn, from `start` until a tranche's `maturity`."""
-    of_index = world.has_index_rolls and "index" in hedger.references
+    record = world.can(Recorded)
+    of_index = record is not None and record.has_index_rolls and "index" in hedger.references
     maturity_after = partial(world.conventions.maturity_after, of_index=of_index)
-    if not hedger.rolls:
+    if record is None or not hedger.rolls:
         if hedger.tenors is None:
-            return [Rung(start, (maturity,))]
+            return [HeldCds(start, (maturity,))]
         return _replacing(maturity_after, hedger.tenors, start, maturity)
-    rolls = [start, *(time for time in world.rolls().tolist() if start < time < maturity)]
+    rolls = [start, *(time for time in record.rolls().tolist() if start < time < maturity)]
     return [
-        rung._replace(rolled=since)
+        held._replace(rolled=since)
         for since, until in pairwise([*rolls, maturity])
-        for rung in _replacing(maturity_after, hedger.tenors or _ON_THE_RUN, since, until)
+        for held in _replacing(maturity_after, hedger.tenors or _ON_THE_RUN, since, until)
     ]
 
 
@@ -48,22 +50,22 @@ def _replacing(
     tenors: tuple[float, ...],
     start: float,
     end: float,
-) -> Ladder:
+) -> CdsSchedule:
     """Replace each CDS that expires before the `end` by one of the same tenor.
 
     A replacement that would mature with another is lengthened by a year at a time, since two
     contracts of one maturity hedge one risk only.
     """
     held = [maturity_after(start, tenor) for tenor in tenors]
-    rungs = [Rung(start, tuple(held))]
+    in_turn = [HeldCds(start, tuple(held))]
     while (expiry := min(held)) < end - SAME_TIME:
         place = held.index(expiry)
         tenor = tenors[place]
         while np.isclose(held, maturity_after(expiry, tenor), 0, SAME_TIME).any():
             tenor += 1
         held[place] = maturity_after(expiry, tenor)
-        rungs.append(Rung(expiry, tuple(held)))
-    return rungs
+        in_turn.append(HeldCds(expiry, tuple(held)))
+    return in_turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +85,15 @@ class Clock:
         return min(int(np.searchsorted(self.dates, time - SAME_TIME)), len(self.dates) - 1)
 
     @classmethod
-    def of(cls, study: Study, hedger: Hedger, ladders: Mapping[float, Ladder]) -> "Clock":
-        """For the maturities that key `ladders`. The end of any contract forces a trade."""
+    def of(cls, study: Study, hedger: Hedger, schedules: Mapping[float, CdsSchedule]) -> "Clock":
+        """For the maturities that key `schedules`. The end of any contract forces a trade."""
         world = study.world
-        end = min(max(ladders), study.end)
-        forced = [rung.since for rungs in ladders.values() for rung in rungs] + list(ladders)
+        end = min(max(schedules), study.end)
+        forced = [held.since for in_turn in schedules.values() for held in in_turn] + list(
+            schedules
+        )
         forced += [study.tranches[place].maturity for place in hedger.tranches]
-        coupons = {each: world.conventions.schedule(each).coupon_times for each in ladders}
+        coupons = {each: world.conventions.schedule(each).coupon_times for each in schedules}
         scripted = np.empty(0) if study.script is None else study.script.times
         events = np.concatenate([forced, *coupons.values(), scripted])
         dates, scheduled = world.trading_dates(hedger.per_year, events, end)

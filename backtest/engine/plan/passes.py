@@ -13,12 +13,12 @@ import numpy as np
 from backtest.arrays import Array
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.schedule import SAME_TIME
-from backtest.engine.plan.clock import Clock, Ladder, ladder
+from backtest.engine.plan.clock import CdsSchedule, Clock, cds_schedule
 from backtest.engine.plan.study import Hedger, Study
 from backtest.engine.view.mandate import Mandate
 from backtest.pricing.least_squares.hedge import Limits
 
-Ladders = dict[float, Ladder]
+CdsSchedules = dict[float, CdsSchedule]
 """By the maturity of the tranches that they hedge."""
 
 
@@ -56,7 +56,7 @@ class _Hedgers(NamedTuple):
     dates: bytes
     maturities: tuple[float, ...]  # of the tranches that they trade, beyond the books'
     follow_paths: bool
-    have_bands: bool
+    rules_remember: bool
 
 
 def plan(study: Study) -> list[Pass]:
@@ -72,16 +72,18 @@ def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
     world = study.world
     start = float(world.today().time[0])
     clocks: dict[_Hedgers, Clock] = {}
-    groups: dict[_Hedgers, dict[int, Ladders]] = {}
+    groups: dict[_Hedgers, dict[int, CdsSchedules]] = {}
     for place, hedger in enumerate(study.hedgers):
-        ladders = {
-            maturity: ladder(world, hedger, start, maturity) for maturity in common.maturities
+        schedules = {
+            maturity: cds_schedule(world, hedger, start, maturity) for maturity in common.maturities
         }
-        clock = Clock.of(study, hedger, ladders)
-        others = {study.tranches[each].maturity for each in hedger.tranches} - set(ladders)
-        key = _Hedgers(clock.key, tuple(sorted(others)), hedger.follows_paths, hedger.band > 0)
+        clock = Clock.of(study, hedger, schedules)
+        others = {study.tranches[each].maturity for each in hedger.tranches} - set(schedules)
+        key = _Hedgers(
+            clock.key, tuple(sorted(others)), hedger.follows_paths, hedger.rules.memory is not None
+        )
         clocks.setdefault(key, clock)
-        groups.setdefault(key, {})[place] = ladders
+        groups.setdefault(key, {})[place] = schedules
 
     for key, hedgers in groups.items():
         # A maturity's tranches are valued all together, since base correlation needs the ladder.
@@ -101,21 +103,25 @@ def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
             tranches=tuple(tranches),
             sold=sold,
             is_netted=common.is_netted,
-            remembers=key.follow_paths or key.have_bands,
+            remembers=key.follow_paths or key.rules_remember,
             clock=clocks[key],
             periods=_periods(study, common, tranches, clocks[key], hedgers),
         )
 
 
 def _periods(
-    study: Study, common: _Books, tranches: list[int], clock: Clock, hedgers: dict[int, Ladders]
+    study: Study,
+    common: _Books,
+    tranches: list[int],
+    clock: Clock,
+    hedgers: dict[int, CdsSchedules],
 ) -> dict[int, Period]:
-    changes = [r.since for each in hedgers.values() for rungs in each.values() for r in rungs]
+    changes = [r.since for each in hedgers.values() for in_turn in each.values() for r in in_turn]
     dates = sorted({clock.date_of(time) for time in [*changes, *common.maturities]})
     first_cds = {
-        (place, maturity): _struck(study, study.hedgers[place], rungs)
-        for place, ladders in hedgers.items()
-        for maturity, rungs in ladders.items()
+        (place, maturity): _struck(study, study.hedgers[place], in_turn)
+        for place, schedules in hedgers.items()
+        for maturity, in_turn in schedules.items()
     }
     periods = {}
     for date in dates[:-1]:  # the last is the end
@@ -146,6 +152,7 @@ def _periods(
                 per_year=hedger.per_year,
                 on_default=hedger.on_default,
                 horizon=study.end,
+                purpose=study.purpose,
                 half_spreads=tuple(study.costs.of(contracts.all[row]) for row in traded),
             )
         periods[date] = Period(contracts, tuple(mandates.values()))
@@ -154,21 +161,21 @@ def _periods(
 
 def _limits(hedger: Hedger, is_netted: bool) -> Limits:
     """In a book, `max_position` applies to the net position, and not to its parts."""
-    if hedger.max_position is None:
+    if hedger.rules.max_position is None:
         return Limits()
-    return Limits(math.inf if is_netted else hedger.max_position, hedger.max_position)
+    return Limits(math.inf if is_netted else hedger.rules.max_position, hedger.rules.max_position)
 
 
-def _struck(study: Study, hedger: Hedger, rungs: Ladder) -> list[Cds]:
+def _struck(study: Study, hedger: Hedger, in_turn: CdsSchedule) -> list[Cds]:
     """The first contracts, with the coupons that their replacements keep."""
-    cds = [Cds(each, maturity) for each in hedger.references for maturity in rungs[0].maturities]
+    cds = [Cds(each, maturity) for each in hedger.references for maturity in in_turn[0].maturities]
     coupons = study.world.cds_coupons(cds).tolist() if cds else []
     return [replace(each, coupon=coupon) for each, coupon in zip(cds, coupons, strict=True)]
 
 
-def _replaced(first: list[Cds], rungs: Ladder, time: float) -> list[Cds]:
+def _replaced(first: list[Cds], in_turn: CdsSchedule, time: float) -> list[Cds]:
     """What has become of the `first` contracts by `time`."""
-    _, maturities, rolled = [rung for rung in rungs if rung.since <= time][-1]
+    _, maturities, rolled = [held for held in in_turn if held.since <= time][-1]
     return [
         replace(each, maturity=maturities[place % len(maturities)], since=rolled)
         for place, each in enumerate(first)

@@ -9,13 +9,26 @@ from backtest.abilities import Abilities
 from backtest.contracts.book import Book
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.view.beliefs import Refitting
-from backtest.engine.view.mandate import Belief
+from backtest.engine.view.mandate import Belief, Purpose
 from backtest.engine.view.strategy import Strategy, follows_paths
 from backtest.models.paths import Sampling
 from backtest.models.script import Script
 from backtest.models.world import World
 
 Reference = int | Literal["index", "names"]
+
+
+@dataclass(frozen=True)
+class TradingRules:
+    """What stands between a strategy's answer and a trade; `engine/step/rules.py` applies them."""
+
+    band: float = 0.0
+    max_position: float | None = None
+
+    @property
+    def memory(self) -> str | None:
+        """The rule, if any, that makes a position depend on the path and not on the state alone."""
+        return "a no-trade band" if self.band > 0 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +43,7 @@ class Hedger:
     rolls: bool = False  # its index into each new series
     per_year: float = 52.0
     on_default: bool = False
-    band: float = 0.0
-    max_position: float | None = None
+    rules: TradingRules = field(default_factory=TradingRules)
     belief: Belief | None = None
     is_yardstick: bool = False  # optimal by construction, as it knows the world's own model
 
@@ -73,6 +85,7 @@ class Study:
     costs: Costs = field(default_factory=Costs)
     script: Script | None = None
     end: float = math.inf  # when all is closed at market value, if before it matures
+    purpose: Purpose = "run"
 
     @property
     def horizon(self) -> float:

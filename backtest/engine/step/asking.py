@@ -73,8 +73,8 @@ def _checked(answer: Answer, query: Query, shape: tuple[int, int, int]) -> Order
         raise StrategyError("it answered with NaN, or with an infinite or absurd position")
     if not query.mandate.allows_all:
         position = position * query.mandate.allowed
-    if (believed := query.believed()) is not None:
-        query.note_fallback(believed.unfitted)
+    if (model_view := query.model_view()) is not None:
+        query.note_fallback(model_view.unfitted)
     if not query.fallbacks:
         return Order(position)
     fallback = np.zeros(shape[::2], dtype=bool)

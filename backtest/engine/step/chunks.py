@@ -47,7 +47,7 @@ class Simulation:
         return plan(self.study)
 
     @cached_property
-    def _opening_gap(self) -> Array:
+    def opening_gap(self) -> Array:
         """What each tranche's first mark exceeds its fair price by: (tranches, 1)."""
         world = self.study.world
         contracts = Contracts(self.study.tranches)
@@ -109,12 +109,12 @@ class Simulation:
             books = list(each.books)
             maturity = study.maturities(study.books[books[0]])[-1]
             found = []
-            for batch in self._batches(each, chosen):
-                paths = self._draw(each.clock.dates, chosen[batch])
+            for batch in self._slices(each.clock.dates, chosen, each.remembers):
+                paths = self.draw(each.clock.dates, chosen[batch])
                 explains = study.abilities.marks_by_copula
                 trace = Trace(each, self.first + paths.number, explains) if traced else None
                 walk = Walk(study, each, paths, misses, trace)
-                gap = self._opening_gap[list(each.tranches)]
+                gap = self.opening_gap[list(each.tranches)]
                 found.append(walk.run(partial(tick, len(paths) / work), gap))
                 weight[batch] = paths.weight
                 at_maturity = paths.pattern_at(maturity)
@@ -142,15 +142,20 @@ class Simulation:
         )
         return part.per_unit([book.unit for book in study.books])
 
-    def _batches(self, plan: Pass, chosen: PathIndex) -> Iterator[slice]:
+    def batches(self, dates: Array) -> list[PathIndex]:
+        """All the paths, in batches that fit in memory."""
+        chosen = np.arange(self.study.paths)
+        return [chosen[batch] for batch in self._slices(dates, chosen, go_singly=False)]
+
+    def _slices(self, dates: Array, chosen: PathIndex, go_singly: bool) -> Iterator[slice]:
         world = self.study.world
-        size = _BATCH_BYTES // (len(plan.clock.dates) * world.start.nbytes)
-        size = min(size, _UNSHARED_BATCH if plan.remembers else world.chunk)
+        size = _BATCH_BYTES // (len(dates) * world.start.nbytes)
+        size = min(size, _UNSHARED_BATCH if go_singly else world.chunk)
         block_starts = np.flatnonzero(np.diff(chosen // world.block, prepend=-1))
         edges = [*block_starts[:: max(size // world.block, 1)], len(chosen)]
         return (slice(start, stop) for start, stop in pairwise(edges))
 
-    def _draw(self, dates: Array, chosen: PathIndex) -> Paths:
+    def draw(self, dates: Array, chosen: PathIndex) -> Paths:
         """Whole blocks are drawn, so a path is the same whichever others are chosen."""
         study = self.study
         world = study.world

@@ -11,7 +11,7 @@ next, and the strategy is asked between the dates too.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from backtest.engine.step.dispatch import Targets
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.part import Hedge
 from backtest.engine.step.trader import Trader, net_exposure
-from backtest.models.contagion.world import ChainWorld
+from backtest.models.chain_world import ChainWorld
 from backtest.models.exact.interval import Interval, check_size, segments
 from backtest.models.exact.spells import Spells, spells
 from backtest.models.exact.tabulated import as_layer
@@ -50,7 +50,7 @@ def obstacle(study: Study, hedger: Hedger) -> str | None:
         "a script is one path": study.script is not None,
         "gains drift under a risk premium": study.sampling.risk_premium != 1,
         "the position depends on the path": hedger.follows_paths,
-        "a no-trade band makes the position depend on the path": hedger.band > 0,
+        f"{hedger.rules.memory} makes the position depend on the path": hedger.rules.memory,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
@@ -63,9 +63,10 @@ def solvable(study: Study) -> Iterator[tuple[Study, Pass, list[int]]]:
             for place, hedger in enumerate(study.hedgers)
             if obstacle(study, hedger) is None and hedger.on_default == on_default
         ]
-        some = replace(study, hedgers=tuple(study.hedgers[place] for place in places))
+        hedgers = tuple(study.hedgers[place] for place in places)
+        some = replace(study, hedgers=hedgers, purpose="exact")
         for each in plan(some) if places else ():
-            shape = cast(ChainWorld, study.world).tabulated(()).shape
+            shape = study.world.must(ChainWorld).tabulated(()).shape
             most_contracts = max(len(period.contracts) for period in each.periods.values())
             check_size(
                 shape, each.clock.dates, math.comb(most_contracts + 1, 2), "simulation.exact"
@@ -96,7 +97,7 @@ class _Solver:
     def __init__(self, study: Study, plan: Pass) -> None:
         self._study = study
         self._plan = plan
-        self._world = cast(ChainWorld, study.world)
+        self._world = study.world.must(ChainWorld)
         self._credit = CreditStates.by_count(self._world.pool)
         self._traders = [
             Trader(study.hedgers[hedger], place, plan, cohorts=1)

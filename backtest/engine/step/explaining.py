@@ -6,14 +6,14 @@ from itertools import groupby, islice
 import numpy as np
 import polars as pl
 
-from backtest.accounting.explain import Driver, Passage, explain
+from backtest.accounting.explain import Driver, PathStep, explain
 from backtest.arrays import Array
-from backtest.compiled import map_across_cores
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader, net_exposure
+from backtest.parallel import map_across_cores
 
 DRIVERS = tuple(each.name.lower() for each in Driver)
-_PASSAGES_PER_BATCH = 64
+_STEPS_PER_BATCH = 64
 
 
 class Explainer:
@@ -21,7 +21,7 @@ class Explainer:
 
     def __init__(self, sold: Array) -> None:
         self._sold = sold
-        self._passages: list[Passage] = []
+        self._steps: list[PathStep] = []
         self._exposures: list[Array] = []  # of each step: (traders, books, contracts, paths)
 
     def note(self, start: Marks, end: Marks, gains: Array, traders: Sequence[Trader]) -> None:
@@ -30,13 +30,13 @@ class Explainer:
         self._exposures.append(net_exposure(self._sold, gains.shape[1], held))
         for path in range(gains.shape[2]):
             first, last = (each.states.at(each.state_of.places[[path]]) for each in (start, end))
-            self._passages.append(Passage(start.ledger, first, last, gains[:, :, path]))
+            self._steps.append(PathStep(start.ledger, first, last, gains[:, :, path]))
 
     def table(self, stories: pl.DataFrame) -> pl.DataFrame:
         """`stories` has a row per date, trader, book and path, in that order."""
         batches = []
-        for _, same_ledger in groupby(self._passages, lambda each: each.ledger):
-            while batch := list(islice(same_ledger, _PASSAGES_PER_BATCH)):
+        for _, same_ledger in groupby(self._steps, lambda each: each.ledger):
+            while batch := list(islice(same_ledger, _STEPS_PER_BATCH)):
                 batches.append(batch)
         explained = map_across_cores(lambda place: explain(batches[place]), range(len(batches)))
         by_contract = (each for batch in explained for each in np.moveaxis(batch, -1, 0))

@@ -7,6 +7,7 @@ from backtest.accounting.ledger import Ledger
 from backtest.arrays import Array, column
 from backtest.engine.plan.study import Costs
 from backtest.engine.view.snapshot import Snapshot
+from backtest.models.capabilities import Recorded
 from backtest.models.states import States
 
 
@@ -40,7 +41,6 @@ class Marks:
         cost = fixed * discount * annuity
         for row, half_spread in enumerate(half_spreads):
             if isinstance(half_spread, str):
-                cost[row] = discount * self.ledger.world.quoted_cost(
-                    contracts[row], self.states, annuity[row]
-                )
+                record = self.ledger.world.must(Recorded)
+                cost[row] = discount * record.quoted_cost(contracts[row], self.states, annuity[row])
         return Prices(notional, cost)

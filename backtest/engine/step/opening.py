@@ -1,6 +1,7 @@
 """The positions that strategies take on the first date."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Opening(NamedTuple):
 
 def opening_positions(study: Study) -> Iterator[Opening]:
     today = study.world.today()
-    for each in plan(study):
+    for each in plan(replace(study, purpose="opening")):
         traders = [
             Trader(study.hedgers[hedger], place, each, cohorts=1)
             for place, hedger in enumerate(each.hedgers)

@@ -16,6 +16,7 @@ from backtest.engine.plan.passes import Pass
 from backtest.engine.plan.study import Hedger
 from backtest.engine.step.asking import Order, ask, own_copy
 from backtest.engine.step.marks import Marks
+from backtest.engine.step.rules import ruled
 from backtest.engine.step.trading import Trades, execute
 from backtest.engine.view.beliefs import KeptFits, Refitting
 from backtest.engine.view.events import Coupon, Event, Maturity, Rebalance, Start
@@ -121,7 +122,7 @@ class Trader:
             if event != "default":
                 self._note_miss(maturity, query, marks.state_of)
             answers[maturity] = answer
-        return self._limited(self._netted(answers))
+        return self._ruled(self._netted(answers))
 
     def answer(
         self, kind: type[Event], trades: Trades, maturities: Collection[float], *details: Bools
@@ -147,20 +148,20 @@ class Trader:
         if not answers:
             return None
         if not self._plan.is_netted:
-            return self._limited(self._netted(answers))
+            return self._ruled(self._netted(answers))
         for maturity, answer in answers.items():
             self._sleeves[maturity].wanted[..., paths.places] = answer.position
         return self.standing_order(paths, answers)
 
     def _note_miss(self, maturity: float, query: Query, state_of_move: Lookup) -> None:
-        believed = query.believed()
-        if believed is not None and believed.miss is not None:
-            self.misses[maturity] = state_of_move.take(believed.miss)
+        model_view = query.model_view()
+        if model_view is not None and model_view.miss is not None:
+            self.misses[maturity] = state_of_move.take(model_view.miss)
 
     def standing_order(self, paths: Lookup, fresh: Mapping[float, Order]) -> Order:
         """The net of the `fresh` answers, and of the other sleeves' last ones."""
         last = {m: Order(paths.take(sleeve.wanted)) for m, sleeve in self._sleeves.items()}
-        return self._limited(self._netted(last | dict(fresh)))
+        return self._ruled(self._netted(last | dict(fresh)))
 
     def _netted(self, answers: Mapping[float, Order]) -> Order:
         first = next(iter(answers.values()))
@@ -179,13 +180,8 @@ class Trader:
                 fallback |= (multiple != 0) @ answer.fallback
         return Order(position, fallback)
 
-    def _limited(self, order: Order) -> Order:
-        """Scale all legs down together where one is above `max_position`."""
-        if self.hedger.max_position is None:
-            return order
-        excess = np.abs(order.position).max(axis=1) / self.hedger.max_position
-        fallback = excess > 1 if order.fallback is None else order.fallback | (excess > 1)
-        return Order(order.position / np.maximum(excess, 1.0)[:, None], fallback)
+    def _ruled(self, order: Order) -> Order:
+        return ruled(order, self.hedger.rules)
 
     def trade(self, order: Order, trades: Trades, entries: Array) -> Array:
         """Gives what was bought: (books, instruments, trades)."""
@@ -199,7 +195,9 @@ class Trader:
             self.fell_back[:, moves] = flags
         elif self.fell_back is not None:
             self.fell_back[:, moves] = False
-        return execute(self.held, order.position, self.rows, self.hedger.band, trades, entries)
+        return execute(
+            self.held, order.position, self.rows, self.hedger.rules.band, trades, entries
+        )
 
 
 def net_exposure(sold: Array, contracts: int, positions: Mapping[Trader, Array]) -> Array:

@@ -6,8 +6,9 @@ import numpy as np
 
 from backtest.accounting.hedge_error import Item
 from backtest.arrays import Array, ContractIndex, Lookup, MoveIndex, StateIndex
-from backtest.compiled import inner, kernel
+from backtest.compiled import kernel
 from backtest.engine.step.marks import Marks, Prices
+from backtest.engine.step.rules import after_trade
 
 
 class Trades(NamedTuple):
@@ -48,12 +49,6 @@ def execute(
     )
 
 
-@inner
-def _after_trade(wanted: float, held: float, notional: float, band: float) -> float:
-    wanted = wanted if notional > 0 else 0.0
-    return wanted if abs(wanted - held) > band * abs(wanted) else held
-
-
 @kernel
 def _execute(
     held: Array,
@@ -81,7 +76,7 @@ def _execute(
             price = prices.cost[row]
             if in_line:
                 for move in range(len(sizes)):
-                    after = _after_trade(wanted[move], position[move], notional[move], band)
+                    after = after_trade(wanted[move], position[move], notional[move], band)
                     sizes[move] = after - position[move]
                     position[move] = after
                 for move in range(len(sizes)):
@@ -92,7 +87,7 @@ def _execute(
                 mover = np.uint32(moves[trade])
                 state = np.uint32(priced[trade])
                 goal = wanted[np.uint32(asked[trade])]
-                after = _after_trade(goal, position[mover], notional[state], band)
+                after = after_trade(goal, position[mover], notional[state], band)
                 sizes[trade] = after - position[mover]
                 position[mover] = after
                 paid[mover] += abs(sizes[trade]) * price[state]

@@ -17,7 +17,6 @@ from backtest.accounting.accounts import PathAccounts, SharedAccounts, Totals
 from backtest.accounting.hedge_error import Holdings, Item
 from backtest.accounting.ledger import Ledger, Moves
 from backtest.arrays import Array, Lookup, MoveIndex, identity, pick
-from backtest.compiled import taking_turns
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.passes import Pass, Period
 from backtest.engine.plan.study import Study
@@ -30,6 +29,7 @@ from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
 from backtest.models.paths import Defaults, Paths
 from backtest.models.states import States, levels
+from backtest.parallel import taking_turns
 
 
 class _Step(NamedTuple):

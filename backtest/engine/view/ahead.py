@@ -1,7 +1,6 @@
 """What a finite chain tells of the time until the next trade, and of all the trades after it."""
 
 import math
-import threading
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,22 +12,23 @@ from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Mandate
 from backtest.engine.view.query import Query
 from backtest.errors import StrategyError
+from backtest.models.capabilities import Recorded
 from backtest.models.exact.interval import Interval, check_size, segments
 from backtest.models.exact.policy import Planner, Policy
 from backtest.models.exact.spells import ByTime, covariances_back
-from backtest.models.exact.tabulated import Placed, Tabulated, as_layer
+from backtest.models.exact.tabulated import ChainStates, Tabulated, as_layer
+from backtest.parallel import SolvedOnce
 
 _RIDGE = 1e-9  # of each instrument's own variance, which settles a tie between two
 _NO_RISK = 1e-22  # a variance that is rounding
 _INSTANT = 1e-5  # years before a date, at which the best position is as near its limit as matters
 _NEAR_DATES, _FAR_DATES = 8, 24  # that a refitted model plans for
-_PLANNING = threading.Lock()  # so that two chunks do not solve for the same policy
 
 
 class _Some(NamedTuple):
     """States that are in one chain, and in one interval between its `dates`."""
 
-    chain: Placed
+    chain: ChainStates
     dates: Array
     interval: int
     states: Ints
@@ -42,7 +42,7 @@ class Ahead:
     For any other, a state between two dates has the answer that it had on the first.
     """
 
-    def __init__(self, query: Query, chains: Sequence[Placed]) -> None:
+    def __init__(self, query: Query, chains: Sequence[ChainStates]) -> None:
         self._query = query
         self._mandate = query.mandate
         self._chains = chains
@@ -112,7 +112,8 @@ class Ahead:
         if not isinstance(given, str):
             return np.full(self._count, given)
         annuity = snapshot.legs.annuity[self._mandate.instrument_rows[0]]
-        cost = snapshot.world.quoted_cost(self._mandate.instruments[0], snapshot.states, annuity)
+        record = snapshot.world.must(Recorded)
+        cost = record.quoted_cost(self._mandate.instruments[0], snapshot.states, annuity)
         return np.divide(cost, annuity, out=np.zeros(self._count), where=annuity > 0)
 
 
@@ -125,15 +126,15 @@ def dates_for(model: Tabulated, dates: Array) -> Array:
 def kept_policy(
     model: Tabulated, dates: Array, on_default: bool, aversion: float, half_spread: float
 ) -> Policy:
-    with _PLANNING:
-        return _policy(model, dates.tobytes(), on_default, aversion, half_spread)
+    def solve() -> Policy:
+        return Planner(model, dates, on_default).policy(aversion, half_spread)
+
+    return _policies(model).get((dates.tobytes(), on_default, aversion, half_spread), solve)
 
 
 @lru_cache(maxsize=64)
-def _policy(
-    model: Tabulated, dates: bytes, on_default: bool, aversion: float, half_spread: float
-) -> Policy:
-    return Planner(model, np.frombuffer(dates), on_default).policy(aversion, half_spread)
+def _policies(model: Tabulated) -> SolvedOnce[tuple[bytes, bool, float, float], Policy]:
+    return SolvedOnce()
 
 
 def _nominal_dates(mandate: Mandate, now: float) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 from backtest.arrays import PathIndex
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
-from backtest.engine.view.mandate import Believed, Mandate
+from backtest.engine.view.mandate import Mandate, ModelView
 from backtest.engine.view.snapshot import Snapshot
-from backtest.models.exact.tabulated import Placed
-from backtest.models.refitting.fitter import Fitter, Refit, Screen
-from backtest.models.world import World
+from backtest.models.capabilities import FiniteChain, Recorded, Steerable
+from backtest.models.exact.tabulated import ChainStates
+from backtest.models.refitting.fitter import Fitter, QuotedMarket, Refit
 
 FAILED_FIT = 0.05
 """A fit that misses a quote by more than this share still hedges, and counts as a fallback."""
@@ -24,14 +24,16 @@ FAILED_FIT = 0.05
 class FixedBelief:
     """A model with given parameters, at the factor that gives the quoted spreads."""
 
-    model: World
+    model: Steerable
 
-    def read(self, snapshot: Snapshot, mandate: Mandate) -> Believed:
+    def read(self, snapshot: Snapshot, mandate: Mandate) -> ModelView:
         quotes = self.model.factor_quotes(snapshot.world, snapshot.states, mandate.maturity)
         states, matched = self.model.infer(snapshot.states, mandate.maturity, quotes)
         shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
         assert shocks is not None
-        return Believed(shocks, ~matched, chains=partial(self.model.chains, states))
+        if (chain := self.model.can(FiniteChain)) is None:
+            return ModelView(shocks, ~matched)
+        return ModelView(shocks, ~matched, chains=partial(chain.chains, states))
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,12 @@ class Refitting:
     quoted_upfront: frozenset[str]  # the labels of the tranches that trade at a fixed coupon
     per_year: float = math.inf
 
-    def read(self, snapshot: Snapshot, mandate: Mandate) -> Believed:
-        screen = screen_of(snapshot, mandate, self.quoted_upfront)
-        fits = self.fitter.fit(screen)
+    def read(self, snapshot: Snapshot, mandate: Mandate) -> ModelView:
+        quoted = quoted_market(snapshot, mandate, self.quoted_upfront)
+        fits = self.fitter.fit(quoted)
         miss = np.array([each.miss for each in fits])
-        shocks = self.fitter.shocks(screen, snapshot.contracts, fits)
-        return Believed(shocks, miss > FAILED_FIT, miss, partial(self.fitter.chains, screen, fits))
+        shocks = self.fitter.shocks(quoted, snapshot.contracts, fits)
+        return ModelView(shocks, miss > FAILED_FIT, miss, partial(self.fitter.chains, quoted, fits))
 
 
 class KeptFits:
@@ -69,9 +71,9 @@ class KeptFits:
         paths: PathIndex,
         states: PathIndex,
         may_refit: bool,
-    ) -> Believed:
+    ) -> ModelView:
         """With a state for each of the `paths`, which are in these `states` of the snapshot."""
-        screen = screen_of(snapshot, mandate, self._quoted_upfront)
+        quoted = quoted_market(snapshot, mandate, self._quoted_upfront)
         now = float(snapshot.states.time[0])
         if not self._fits:
             self._start = now
@@ -79,17 +81,17 @@ class KeptFits:
         is_fresh = may_refit and period > self._period
         if is_fresh:
             self._period = period
-            self._fits = self._fitter.fit(screen)
+            self._fits = self._fitter.fit(quoted)
             self._fit_of_path[paths] = states
         pairs, pair_of_path = np.unique(
             [self._fit_of_path[paths], states], axis=1, return_inverse=True
         )
         fits: Sequence[Refit] = [self._fits[each] for each in pairs[0]]
-        by_pair = replace(screen, states=screen.states.at(pairs[1]))
+        by_pair = replace(quoted, states=quoted.states.at(pairs[1]))
         found = self._fitter.shocks(by_pair, snapshot.contracts, fits)
         miss = np.array([each.miss for each in fits])[pair_of_path]
 
-        def chains() -> list[Placed] | None:
+        def chains() -> list[ChainStates] | None:
             placed = self._fitter.chains(by_pair, fits)
             if placed is None:
                 return None
@@ -99,12 +101,15 @@ class KeptFits:
             ]
 
         shocks = found.at(pair_of_path)
-        return Believed(shocks, miss > FAILED_FIT, miss if is_fresh else None, chains)
+        return ModelView(shocks, miss > FAILED_FIT, miss if is_fresh else None, chains)
 
 
-def screen_of(snapshot: Snapshot, mandate: Mandate, quoted_upfront: frozenset[str]) -> Screen:
+def quoted_market(
+    snapshot: Snapshot, mandate: Mandate, quoted_upfront: frozenset[str]
+) -> QuotedMarket:
     """The tranches and the index, at the mandate's maturity and at those of what it trades."""
     world = snapshot.world
+    record = world.can(Recorded)
     states = snapshot.states
     traded = [
         each for each in mandate.instruments if not (isinstance(each, Cds) and each.is_single_name)
@@ -119,23 +124,27 @@ def screen_of(snapshot: Snapshot, mandate: Mandate, quoted_upfront: frozenset[st
             tranche = snapshot.contracts.tranches[row]
             coupon = tranche.coupon if tranche.label in quoted_upfront else None
             slices.setdefault(Tranche(tranche.attach, tranche.detach, maturity), coupon)
-        slices |= world.quoted_tranches(states, maturity)
+        if record is not None:
+            slices |= record.quoted_tranches(states, maturity)
     slices = {tranche: coupon for tranche, coupon in slices.items() if tranche.width < 1}
     indices = {maturity: Cds("index", maturity) for maturity in with_tranches}
     indices |= {
         e.maturity: Cds("index", e.maturity, since=e.since) for e in traded if isinstance(e, Cds)
     }
-    quoted = Contracts(tuple(slices), tuple(indices.values()))
-    legs = world.value(quoted, states).legs
-    is_live = quoted.maturities > states.time + SAME_TIME
+    listed = Contracts(tuple(slices), tuple(indices.values()))
+    legs = world.value(listed, states).legs
+    is_live = listed.maturities > states.time + SAME_TIME
     needs_hedge = snapshot.is_live[mandate.tranche_rows].any(axis=0)
     is_live = is_live & needs_hedge
     whole = tuple(Tranche(0.0, 1.0, maturity) for maturity in indices)
-    index_coupons = (world.index_upfront_coupon(index, states) for index in quoted.cds)
-    return Screen(
+    index_coupons = (
+        None if record is None else record.index_upfront_coupon(index, states)
+        for index in listed.cds
+    )
+    return QuotedMarket(
         world=world,
         states=states,
-        tranches=quoted.tranches + whole,
+        tranches=listed.tranches + whole,
         protection=legs.protection,
         annuity=legs.annuity * is_live,
         upfront_coupons=(*slices.values(), *index_coupons),

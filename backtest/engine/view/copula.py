@@ -10,6 +10,7 @@ from backtest.contracts.instruments import Cds, Contracts
 from backtest.engine.view.query import Query
 from backtest.engine.view.snapshot import Snapshot
 from backtest.errors import StrategyError
+from backtest.models.capabilities import Recorded
 from backtest.pricing.copula.basket import Basket, Correlations, Risks
 from backtest.pricing.copula.hedges import Instrument, Move, RiskyTranches, RolledIndex, match
 from backtest.pricing.copula.implied import gaps, implied_correlations
@@ -77,10 +78,13 @@ class CopulaView:
         self._unfitted = ~own.fitted
         count = len(own.fitted)
         self._ends = np.stack([own.correlations.attach[:count], own.correlations.detach[:count]])
+        record = query.snapshot.world.can(Recorded)
         self._instruments: list[Instrument] = []
         for row, each in zip(mandate.instrument_rows, mandate.instruments, strict=True):
             if isinstance(each, Cds):
-                curves = query.snapshot.world.rolled_curves(each, query.snapshot.states)
+                curves = (
+                    None if record is None else record.rolled_curves(each, query.snapshot.states)
+                )
                 self._instruments.append(each if curves is None else RolledIndex(each, curves))
                 continue
             other = self._of_maturity(each.maturity)

@@ -3,31 +3,33 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, read_only
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.engine.view.snapshot import Snapshot
-from backtest.models.exact.tabulated import Placed
+from backtest.models.exact.tabulated import ChainStates
 from backtest.models.shocks import Shocks
 from backtest.pricing.least_squares.hedge import Limits
 
+Purpose = Literal["run", "opening", "pilot", "trace", "exact"]
 
-class Believed(NamedTuple):
+
+class ModelView(NamedTuple):
     """The shocks of a hedger's own model. The rest is (states,)."""
 
     shocks: Shocks
     unfitted: Bools  # where it misses the quotes
     miss: Array | None = None  # by how much, if it was fitted to them just now
-    chains: Callable[[], Sequence[Placed] | None] = lambda: None
+    chains: Callable[[], Sequence[ChainStates] | None] = lambda: None
 
 
 class Belief(Hashable, Protocol):
     """A model of a hedger's own, which sees the world's quotes and nothing else."""
 
-    def read(self, snapshot: Snapshot, mandate: "Mandate") -> Believed: ...
+    def read(self, snapshot: Snapshot, mandate: "Mandate") -> ModelView: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Mandate:
     on_default: bool  # whether it also trades at each default
     horizon: float  # when all is closed, if that is known from the start
     half_spreads: tuple[float | str, ...]  # of the instruments, or the word for a quoted one
+    purpose: Purpose
 
     @cached_property
     def tranches(self) -> tuple[Tranche, ...]:

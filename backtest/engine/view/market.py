@@ -10,6 +10,7 @@ from backtest.engine.view.copula import CopulaView, Correlation
 from backtest.engine.view.exposures import Exposures
 from backtest.engine.view.query import Query
 from backtest.errors import StrategyError
+from backtest.models.capabilities import FiniteChain
 from backtest.pricing.least_squares.hedge import hedge_broadly
 
 
@@ -31,6 +32,15 @@ class Market:
     def shape(self) -> tuple[int, int, int]:
         """Of a position: (tranches, instruments, states)."""
         return len(self.tranches), len(self.instruments), len(self)
+
+    @property
+    def purpose(self) -> str:
+        """Why the strategy is asked: `"run"` for the run's own paths, each of which comes once.
+
+        The others are `"opening"`, for today's table of positions; `"pilot"`, for rarer paths that
+        check the run; `"trace"`, for a few of its paths again; and `"exact"`, for a chain's states.
+        """
+        return self._mandate.purpose
 
     @property
     def pool(self) -> Pool:
@@ -108,8 +118,8 @@ class Market:
     @property
     def shocks(self) -> Exposures:
         """The model's view of what can happen next. Set `needs_shocks` to use it."""
-        believed = self._query.believed()
-        shocks = self._snapshot.shocks if believed is None else believed.shocks
+        model_view = self._query.model_view()
+        shocks = self._snapshot.shocks if model_view is None else model_view.shocks
         if shocks is None:
             raise StrategyError("this world has quotes only, and no model of its shocks")
         return Exposures(self._query, shocks)
@@ -117,9 +127,13 @@ class Market:
     @property
     def ahead(self) -> Ahead:
         """The best hedges for the hedger's own dates. Set `needs_chain` to use it."""
-        believed = self._query.believed()
+        model_view = self._query.model_view()
         snapshot = self._snapshot
-        chains = snapshot.world.chains(snapshot.states) if believed is None else believed.chains()
+        if model_view is not None:
+            chains = model_view.chains()
+        else:
+            chain = snapshot.world.can(FiniteChain)
+            chains = None if chain is None else chain.chains(snapshot.states)
         if chains is None:
             raise StrategyError("only a contagion or local-intensity model can look ahead")
         return Ahead(self._query, chains)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from backtest.arrays import AnyArray, Bools, Lookup, read_only
-from backtest.engine.view.mandate import Believed, Mandate
+from backtest.engine.view.mandate import Mandate, ModelView
 from backtest.engine.view.snapshot import Snapshot
 
 
@@ -12,7 +12,7 @@ class Query:
     snapshot: Snapshot
     mandate: Mandate
     states: Lookup  # those of the snapshot that the strategy is asked about
-    kept: Believed | None = None  # from fits that the paths carry with them
+    kept: ModelView | None = None  # from fits that the paths carry with them
     fallbacks: list[Bools] = field(default_factory=list)  # each (tranches or 1, states asked)
 
     def show(self, values: AnyArray) -> AnyArray:
@@ -24,7 +24,7 @@ class Query:
         if where.any():
             self.fallbacks.append(self.states.take(where))
 
-    def believed(self) -> Believed | None:
+    def model_view(self) -> ModelView | None:
         """By the hedger's own model, if it has one."""
         mandate = self.mandate
         belief = mandate.belief

@@ -9,8 +9,9 @@ from scipy.optimize import minimize_scalar
 from backtest.arrays import Array
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
+from backtest.market.quote import Quote
 from backtest.models.cir.world import CirWorld
-from backtest.models.quotes import TrancheQuote, relative_errors
+from backtest.models.quote_errors import relative_errors
 from backtest.models.square_root import SquareRoot
 
 
@@ -28,11 +29,11 @@ def fit_correlation(
     pool: Pool,
     process: SquareRoot,
     horizon: float,
-    quotes: Sequence[TrancheQuote],
+    quotes: Sequence[Quote],
 ) -> SquareRoot:
     def misfit(correlation: float) -> float:
         world = CirWorld(conventions, pool, replace(process, correlation=correlation), horizon)
-        legs = world.opening_legs([quote.tranche for quote in quotes])
+        legs = world.opening_legs([quote.contract for quote in quotes])
         return float(np.square(relative_errors(quotes, legs)).sum())
 
     best = minimize_scalar(misfit, bounds=(-1, 1), options={"xatol": 1e-4})

@@ -6,6 +6,7 @@ from backtest.arrays import Array, dense
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
+from backtest.models.capabilities import Steerable
 from backtest.models.cir import recipes
 from backtest.models.cir.joint import NO_EXCESS, Excess, JointSurvival
 from backtest.models.cir.recipes import BOTH, CERTAIN, DEFERRED, FIRST, SECOND, SHOCKS, Recipe
@@ -14,7 +15,6 @@ from backtest.models.paths import Block, Draw
 from backtest.models.shocks import Shocks
 from backtest.models.square_root import SquareRoot, brownian_steps
 from backtest.models.states import States, Valuation
-from backtest.models.world import World
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, time_grid
 
@@ -22,7 +22,7 @@ _BOOSTS = (1.0, 2.0, 4.0)
 _LEAST_INTENSITY = 1e-6  # at zero every rate vanishes, and a hedge is the limit from above
 
 
-class CirWorld(World):
+class CirWorld(Steerable):
     block = 500
     chunk = 12_500
 

@@ -10,10 +10,11 @@ from scipy.optimize import minimize, minimize_scalar
 from backtest.arrays import Array, Ints
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.market.quote import Quote
 from backtest.models.common_shock.intensities import Intensities, membership
 from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.world import CommonShockWorld
-from backtest.models.quotes import TrancheQuote, relative_errors
+from backtest.models.quote_errors import relative_errors
 from backtest.models.single_names import Groups
 from backtest.pricing.curves import Curves, nearest_curves
 
@@ -38,7 +39,7 @@ class Fit:
     pool: Pool
     total: Curves
     groups: Groups
-    targets: Sequence[TrancheQuote]
+    targets: Sequence[Quote]
     bound: Ints
     exact: int = 0
     recoveries: tuple[float | None, ...] = ()  # of the groups
@@ -50,7 +51,7 @@ class Fit:
     @cached_property
     def _pieces(self) -> int:
         """Those that the quotes can tell anything about."""
-        last = max(target.tranche.maturity for target in self.targets)
+        last = max(target.contract.maturity for target in self.targets)
         return int(np.searchsorted(self.total.steps, last - SAME_TIME)) + 1
 
     @cached_property
@@ -75,7 +76,7 @@ class Fit:
     def errors(self, shared: Array) -> Array:
         split = Intensities.splitting(self.total, self.groups, shared, self.shortfalls)
         world = CommonShockWorld(self.conventions, self.pool, split)
-        return relative_errors(self.targets, world.opening_legs([t.tranche for t in self.targets]))
+        return relative_errors(self.targets, world.opening_legs([t.contract for t in self.targets]))
 
     @cached_property
     def _allowance(self) -> Array:

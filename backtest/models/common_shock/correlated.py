@@ -12,7 +12,6 @@ holds none of the noise of the defaults themselves, so a small pilot is enough.
 
 import itertools
 import math
-import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -21,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, quotient
-from backtest.compiled import map_across_cores
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
@@ -30,6 +28,7 @@ from backtest.models.common_shock.tranches import value_tranches
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.paths import Block, Paths, Sampling
 from backtest.models.states import States, Valuation
+from backtest.parallel import SolvedOnce, map_across_cores
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 
@@ -41,7 +40,6 @@ _STEPS = 32  # from the start to maturity, at each of which the pilot is valued
 _BUMP = 0.03  # the square root of the years of diffusion that stand for its derivative
 _POWERS = [powers for powers in itertools.product(range(4), repeat=4) if sum(powers) <= 3]
 _RIDGE = 1e-6
-_FITTING = threading.Lock()  # so that two chunks do not run the same pilot
 
 
 class Corrections(NamedTuple):
@@ -71,7 +69,7 @@ class CorrelatedShockWorld(CommonShockWorld):
         self._factors = factors
         self._independent = CommonShockWorld(conventions, pool, intensities, factors)
         self._estimates: dict[tuple[Tranche, ...], Estimate] = {}
-        self._corrections: dict[tuple[Tranche, ...], Corrections] = {}
+        self._corrections = SolvedOnce[tuple[Tranche, ...], Corrections]()
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         independent = self._independent.value(contracts, states, shocks)
@@ -112,10 +110,7 @@ class CorrelatedShockWorld(CommonShockWorld):
         return np.array(features)
 
     def _fitted(self, tranches: tuple[Tranche, ...]) -> Corrections:
-        with _FITTING:
-            if tranches not in self._corrections:
-                self._corrections[tranches] = self._fit(tranches)
-        return self._corrections[tranches]
+        return self._corrections.get(tranches, lambda: self._fit(tranches))
 
     def _fit(self, tranches: tuple[Tranche, ...]) -> Corrections:
         maturity = tranches[0].maturity

@@ -88,7 +88,7 @@ def expect(problem: Problem, recursion: Recursion, by_term: Array, effects: Arra
     amounts = problem.amounts[recursion.names]
     shape = outcomes(amounts, amounts)
     points = min(int(problem.strikes[1].max()) + 1, int(shape.reach[-1]))
-    room = _Scratch(
+    work = _Scratch(
         upper=upper_share(amounts),
         shape=shape,
         chance=vectors(len(amounts), 3),
@@ -97,12 +97,12 @@ def expect(problem: Problem, recursion: Recursion, by_term: Array, effects: Arra
         given=vectors(len(amounts), 3),
         result=vectors(),
     )
-    _expect(problem, recursion, room, by_term, effects)
+    _expect(problem, recursion, work, by_term, effects)
 
 
 @kernel
 def _expect(
-    problem: Problem, recursion: Recursion, room: _Scratch, by_term: Array, effects: Array
+    problem: Problem, recursion: Recursion, work: _Scratch, by_term: Array, effects: Array
 ) -> None:
     _, layers, nodes, states = by_term.shape
     for start in range(0, states, _TILE):
@@ -115,15 +115,15 @@ def _expect(
             lanes = _Lanes(node, start + pair - node * width, count, first, start, width)
             points = 0
             for layer in range(layers):
-                points = max(points, _points(problem, lanes, room, layer))
-            _set_chances(problem, recursion, lanes, room)
+                points = max(points, _points(problem, lanes, work, layer))
+            _set_chances(problem, recursion, lanes, work)
             if states > 1 or first == last_block:  # a lone state's last node reaches farthest
-                limit_reach(room.chance, room.shape, len(recursion.names), points, False)
-            _sweep_forward(problem, recursion, lanes, room, by_term)
+                limit_reach(work.chance, work.shape, len(recursion.names), points, False)
+            _sweep_forward(problem, recursion, lanes, work, by_term)
             for layer in range(layers if len(effects) else 0):
                 if greatest_lane(gather(problem.strikes[1, layer], lanes.state)) > 0:
-                    _sweep_back(problem, recursion, lanes, room, layer)
-                    _add_effects(problem, recursion, lanes, room, layer, effects)
+                    _sweep_back(problem, recursion, lanes, work, layer)
+                    _add_effects(problem, recursion, lanes, work, layer, effects)
 
 
 @inner
@@ -141,13 +141,13 @@ def _first_names(table: Array, lanes: _Lanes) -> Vector:
 
 
 @inner
-def _points(problem: Problem, lanes: _Lanes, room: _Scratch, layer: int) -> int:
+def _points(problem: Problem, lanes: _Lanes, work: _Scratch, layer: int) -> int:
     highest = greatest_lane(gather(problem.strikes[1, layer], lanes.state))
-    return min(int(highest) + 1, room.payoff.shape[1])
+    return min(int(highest) + 1, work.payoff.shape[1])
 
 
 @inner
-def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Scratch) -> None:
+def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, work: _Scratch) -> None:
     """Of each name's default by its own shock."""
     survival = problem.survival
     start = _first_names(survival, lanes)
@@ -155,9 +155,9 @@ def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, room: _S
         name = recursion.names[place]
         lives = gather(survival, start + name * survival.shape[2])
         fails = (1 - lives) * gather(problem.alive[name], lanes.state)
-        store(room.chance, (place, 0), 1 - fails)
-        store(room.chance, (place, 1), (1 - room.upper[place]) * fails)
-        store(room.chance, (place, 2), room.upper[place] * fails)
+        store(work.chance, (place, 0), 1 - fails)
+        store(work.chance, (place, 1), (1 - work.upper[place]) * fails)
+        store(work.chance, (place, 2), work.upper[place] * fails)
 
 
 @inner
@@ -176,35 +176,35 @@ def _put_spread(low: Vector, high: Vector, point: int) -> Vector:
 
 @inner
 def _sweep_forward(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Scratch, by_term: Array
+    problem: Problem, recursion: Recursion, lanes: _Lanes, work: _Scratch, by_term: Array
 ) -> None:
     """Add the names, and read off each term's layers on the way."""
-    store(room.density, (0, 0), 1.0)
+    store(work.density, (0, 0), 1.0)
     for link in range(len(recursion.terms)):
         term = recursion.terms[link]
         stop = recursion.stops[link]
         first = recursion.stops[link - 1] if link else 0
-        add_names(room.density, room.chance, room.shape, first, stop)
-        reached = layer_before(room.density, stop)
+        add_names(work.density, work.chance, work.shape, first, stop)
+        reached = layer_before(work.density, stop)
         for layer in range(by_term.shape[1]):
             low, high = _strikes(problem, lanes, term, layer)
             expected = gather(problem.strikes[1, layer], lanes.state)
             expected -= gather(problem.strikes[0, layer], lanes.state)
-            for point in range(min(room.shape.reach[stop], int(greatest_lane(high)) + 1)):
-                expected -= _put_spread(low, high, point) * load(room.density, (reached, point))
-            store(room.result, 0, expected)
+            for point in range(min(work.shape.reach[stop], int(greatest_lane(high)) + 1)):
+                expected -= _put_spread(low, high, point) * load(work.density, (reached, point))
+            store(work.result, 0, expected)
             for lane in range(lanes.filled):
                 node, state = divmod(lanes.first + lane, lanes.width)
-                by_term[term, layer, node, lanes.start + state] = room.result[lane]
+                by_term[term, layer, node, lanes.start + state] = work.result[lane]
 
 
 @inner
 def _sweep_back(
-    problem: Problem, recursion: Recursion, lanes: _Lanes, room: _Scratch, layer: int
+    problem: Problem, recursion: Recursion, lanes: _Lanes, work: _Scratch, layer: int
 ) -> None:
     """Fill `given` with the layer's value given each name's outcome, up to a constant."""
-    payoff = room.payoff
-    points = _points(problem, lanes, room, layer)
+    payoff = work.payoff
+    points = _points(problem, lanes, work, layer)
     for point in range(points):
         store(payoff, (0, point), 0.0)
         store(payoff, (1, point), 0.0)
@@ -214,11 +214,11 @@ def _sweep_back(
         stop = recursion.stops[link]
         value = weight * _at(problem.odds[term], lanes)  # of a unit of the layer, in this term
         low, high = _strikes(problem, lanes, term, layer)
-        for point in range(min(points, room.shape.reach[stop])):
+        for point in range(min(points, work.shape.reach[stop])):
             so_far = load(payoff, (stop & 1, point))
             store(payoff, (stop & 1, point), so_far - value * _put_spread(low, high, point))
         first = recursion.stops[link - 1] if link else 0
-        remove_names(room.density, room.chance, room.shape, first, stop, payoff, points, room.given)
+        remove_names(work.density, work.chance, work.shape, first, stop, payoff, points, work.given)
 
 
 @inner
@@ -238,7 +238,7 @@ def _add_effects(
     problem: Problem,
     recursion: Recursion,
     lanes: _Lanes,
-    room: _Scratch,
+    work: _Scratch,
     layer: int,
     effects: Array,
 ) -> None:
@@ -247,14 +247,14 @@ def _add_effects(
     responses = problem.responses
     for place in range(len(recursion.names)):
         name = recursion.names[place]
-        on_default = load(room.given, (place, 1))
-        if room.shape.width[place] > 1:
-            on_default += room.upper[place] * (load(room.given, (place, 2)) - on_default)
-        change = on_default - load(room.given, (place, 0))
-        change *= load(room.chance, (place, 0)) * gather(problem.alive[name], lanes.state)
-        _add_by_state(effects[JUMP, layer, name], lanes, within, change, room.result)
+        on_default = load(work.given, (place, 1))
+        if work.shape.width[place] > 1:
+            on_default += work.upper[place] * (load(work.given, (place, 2)) - on_default)
+        change = on_default - load(work.given, (place, 0))
+        change *= load(work.chance, (place, 0)) * gather(problem.alive[name], lanes.state)
+        _add_by_state(effects[JUMP, layer, name], lanes, within, change, work.result)
         for move in range(len(responses)):
             start = _first_names(responses[move], lanes)
             response = gather(responses[move], start + name * responses.shape[3])
             into = effects[1 + move, layer, name]
-            _add_by_state(into, lanes, within, change * response, room.result)
+            _add_by_state(into, lanes, within, change * response, work.result)

@@ -15,6 +15,7 @@ from backtest.arrays import AnyArray, Array, quotient
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
+from backtest.models.capabilities import Steerable
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.terms import terms_of
 from backtest.models.common_shock.tranches import Outlook, value_tranches
@@ -23,7 +24,6 @@ from backtest.models.shocks import Shocks
 from backtest.models.single_names import NameValues, SpreadShock
 from backtest.models.square_root import brownian_steps
 from backtest.models.states import States, Valuation
-from backtest.models.world import World
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, integrate, time_grid
@@ -31,7 +31,7 @@ from backtest.pricing.legs import Legs, integrate, time_grid
 _BOOSTS = (1.0, 3.0, 10.0)
 
 
-class CommonShockWorld(World):
+class CommonShockWorld(Steerable):
     def __init__(
         self,
         conventions: Conventions,
@@ -159,10 +159,11 @@ class CommonShockWorld(World):
         rates = self._rates(states) if shocks else np.empty((0, len(states)))
         legs = np.empty((2, len(contracts.tranches), len(states)))
         gains = np.empty((len(rates), *legs.shape[1:]))
-        for end, rows in contracts.tranches_by_maturity.items():
+        for (portfolio, end), rows in contracts.ladders.items():
+            pool = self.pool.of(portfolio)
             tranches = [contracts.tranches[row] for row in rows]
             found, gains[:, rows] = value_tranches(
-                self.pool, self.terms, tranches, states, outlooks[end], shocks
+                pool, self.terms, tranches, states.of(portfolio), outlooks[end], shocks
             )
             legs[:, rows] = found.protection, found.annuity
         by_name = [self._name_legs(outlooks[end], shocks) for end in cds_ends]
@@ -192,7 +193,7 @@ class CommonShockWorld(World):
         contracts = Contracts(tranches)
         today = self.conventions.curve.discount(states.time)
         delay = contracts.settlement(self.conventions, states.time) / today
-        lost = np.array([each.loss(states.loss) for each in tranches])
+        lost = np.array([tranche.loss(states.of(tranche.portfolio).loss) for tranche in tranches])
         by_pattern = states.credit.extra_loss
         so_far = 0.0 if by_pattern is None else by_pattern[:, states.pattern]
         gains = []

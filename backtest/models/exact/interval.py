@@ -16,8 +16,8 @@ from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
 from backtest.limits import MOST_EXACT_WORK
-from backtest.models.contagion.adjoint import transposed_step
-from backtest.models.contagion.chain import (
+from backtest.models.chain.adjoint import transposed_step
+from backtest.models.chain.backward import (
     SECOND_STAGE,
     STAGE,
     ByLevel,
@@ -50,6 +50,7 @@ class Interval:
         self._model = model
         matures = _matures(model, end)
         fineness = Fineness(longest, 1e-4, 0.2) if matures else Fineness(longest, longest, 1.0)
+        self._key = (float(start), float(end), fineness)
         remaining, self.times = time_steps(np.array([start, end]), fineness)
         self._lengths = np.diff(remaining)
         self._local = model.chain.local(model.shares_dead, self.times[:, :, None])
@@ -68,8 +69,13 @@ class Interval:
 
     def covariance(self) -> Array:
         """Of the layers' gains, from each state: (counts, levels, layers, layers)."""
-        layers = len(self._model.layers)
-        return self._covariances(np.zeros((*self._model.shape, layers, layers)), False)[-1]
+        model = self._model
+
+        def sweep() -> Array:
+            at_end = np.zeros((*model.shape, len(model.layers), len(model.layers)))
+            return self._covariances(at_end, is_killed=False)[-1]
+
+        return model.covariances.get(self._key, model.layers, sweep)
 
     def covariances_until_default(self, at_end: Array) -> Array:
         """Up to the next default, from each stage: (steps, 2, counts, levels, layers, layers).

@@ -17,7 +17,7 @@ import numpy as np
 
 from backtest.arrays import Array, Ints, dense
 from backtest.compiled import kernel
-from backtest.models.contagion.chain import SECOND_STAGE
+from backtest.models.chain.backward import SECOND_STAGE
 from backtest.models.exact.interval import Interval, check_size, solve_count
 from backtest.models.exact.spells import ByTime, covariances_back
 from backtest.models.exact.tabulated import Tabulated

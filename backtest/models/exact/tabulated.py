@@ -1,7 +1,7 @@
 """Slices of a pool, valued in every state of a chain at every time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -11,10 +11,12 @@ from backtest.arrays import Array, Ints, dense
 from backtest.compiled import kernel
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import Conventions
-from backtest.models.contagion.adjoint import COARSE, ChainPricer, Survivors
-from backtest.models.contagion.chain import ByLevel, Chain, ValueTable
+from backtest.models.chain.adjoint import COARSE, ChainPricer, Survivors
+from backtest.models.chain.backward import ByLevel, Chain, ValueTable
 
 Layers = tuple[Tranche, ...]
+
+_MOST_KEPT_BYTES = 128 * 2**20
 
 
 def as_layer(contract: Cds | Tranche) -> Tranche:
@@ -22,6 +24,34 @@ def as_layer(contract: Cds | Tranche) -> Tranche:
     if isinstance(contract, Tranche):
         return contract
     return Tranche(0.0, 1.0, contract.maturity, contract.coupon)
+
+
+class Covariances:
+    """Of pairs of layers over intervals, as solved so far on one chain.
+
+    Exact errors, variance-optimal hedges and cost-optimal policies all read these, so each
+    interval is swept once. A pair's figures do not depend on what it was solved with.
+    """
+
+    def __init__(self) -> None:
+        self._by_interval: dict[Hashable, list[tuple[Layers, Array]]] = {}
+        self._bytes = 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """They are quicker to solve again than to send to a worker."""
+        return type(self), ()
+
+    def get(self, interval: Hashable, layers: Layers, sweep: Callable[[], Array]) -> Array:
+        """(counts, levels, layers, layers)."""
+        for solved, covariance in self._by_interval.get(interval, ()):
+            if set(layers) <= set(solved):
+                rows = np.array([solved.index(layer) for layer in layers])
+                return dense(covariance[:, :, rows[:, None], rows])
+        covariance = dense(sweep())
+        if self._bytes + covariance.nbytes <= _MOST_KEPT_BYTES:
+            self._bytes += covariance.nbytes
+            self._by_interval.setdefault(interval, []).append((layers, covariance))
+        return covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +65,7 @@ class Tabulated:
     payment: Array  # on the next default: (counts, layers)
     tables: Sequence[ValueTable]  # of each layer: its protection leg, and its annuity
     ends: Sequence[float]  # from which each table counts back
+    covariances: Covariances = field(default_factory=Covariances)
 
     @classmethod
     def of_survivors(
@@ -86,7 +117,7 @@ class Tabulated:
         return out[0, :, :, 0]
 
 
-class Placed(NamedTuple):
+class ChainStates(NamedTuple):
     """A chain, and where in it some of a batch's `states` are. The arrays broadcast together."""
 
     tabulate: Callable[[Layers], Tabulated]

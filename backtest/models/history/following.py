@@ -14,8 +14,8 @@ import numpy as np
 from backtest.arrays import Array
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
-from backtest.models.history.quotes import Marking, fit
-from backtest.models.history.record import IndexQuote, Record, SeriesDay, TrancheQuotes
+from backtest.market.record import Ladder, Pillar, Record, SeriesDay
+from backtest.models.history.marking import Marking, fit
 from backtest.models.states import States
 from backtest.pricing.copula.basket import Basket, Copula
 from backtest.pricing.copula.search import HIGHEST
@@ -59,7 +59,7 @@ class Indexed(NamedTuple):
 
     curve: Curves
     series: int  # whose quotes it rests on
-    quote: IndexQuote  # of that series, at the nearest maturity
+    pillar: Pillar  # of that series, at the nearest maturity
     is_copied: bool  # whether it only copies that series' moves
 
 
@@ -74,7 +74,7 @@ class Marked(NamedTuple):
     borrowed: Skew | None = None  # the source's own correlations, if it copies their moves
 
 
-def _nearest(quotes: SeriesDay, maturity: float) -> IndexQuote:
+def _nearest(quotes: SeriesDay, maturity: float) -> Pillar:
     return min(quotes.index, key=lambda each: abs(each.maturity - maturity))
 
 
@@ -172,7 +172,7 @@ class Follower:
             return 1.0
         if row not in self._scales:
             now = float(self._times[row])
-            maturity = entered.quote.maturity if entered.quote.maturity > now else self._maturity
+            maturity = entered.pillar.maturity if entered.pillar.maturity > now else self._maturity
             weights = replay.pool.weights * replay.on(row).alive[:, 0]
             self._scales[row] = 1.0
             if weights.any() and maturity > now:
@@ -234,7 +234,7 @@ class Follower:
             return None
         return self._fit(row - 1, series, end, before.ladders[end]).skew
 
-    def _fit(self, row: int, series: int, end: float | None, quotes: TrancheQuotes) -> Marking:
+    def _fit(self, row: int, series: int, end: float | None, quotes: Ladder) -> Marking:
         """Correlations for a series' quotes. Another series has lost none of its names."""
         replay = self._replay
         maturity = end or self._maturity
@@ -247,9 +247,9 @@ class Follower:
             copula = Copula(recovery_floor=replay.copula.recovery_floor)
             intact = Basket.today(replay.conventions, fresh, own.curve, maturity, copula)
             basket = replace(intact, now=states.time)
-        if quotes.reference is not None:
-            basket = replace(basket, curves=self._at_reference(basket, row, own, quotes.reference))
-        return fit(basket, quotes.quotes, replay.correlation)
+        if reference := next((quote.reference for quote in quotes if quote.reference), None):
+            basket = replace(basket, curves=self._at_reference(basket, row, own, reference))
+        return fit(basket, quotes, replay.correlation)
 
     def _at_reference(
         self, basket: Basket, row: int, series: SeriesDay, reference: float

@@ -11,12 +11,14 @@ from backtest.arrays import Array
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
+from backtest.market.quote import Quote
+from backtest.market.record import Ladder
+from backtest.models.capabilities import CopulaInputs, CopulaMarks, Pillars, Recorded
 from backtest.models.history.following import Follower, Replay
-from backtest.models.history.quotes import Quote
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.models.world import CopulaInputs, Pillars, World
+from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.curves import Curves
@@ -26,7 +28,7 @@ from backtest.pricing.upfronts import standard_coupon
 _DAILY = 252
 
 
-class HistoryWorld(World):
+class HistoryWorld(World, CopulaMarks, Recorded):
     block = chunk = 1
 
     def __init__(self, replay: Replay, cds_coupon: float | None) -> None:
@@ -89,7 +91,7 @@ class HistoryWorld(World):
                 tenors, tuple(self.conventions.maturity_after(now, each) for each in tenors)
             )
         quotes = self.record.days[row].series[index.series].index
-        quotes = quotes if len(index.curve.steps) else [index.quote]
+        quotes = quotes if len(index.curve.steps) else [index.pillar]
         return Pillars(
             tuple(each.tenor for each in quotes), tuple(each.maturity for each in quotes)
         )
@@ -180,32 +182,32 @@ class HistoryWorld(World):
         found = NameValues(contracts, self.pool, state.alive, [by_name]).cds_legs()
         return np.stack([found.protection, found.annuity])
 
-    def tranche_quote(self, tranche: Tranche, row: int) -> Quote | None:
-        """The quote that it rests on, be that of its own series and maturity or not."""
-        source = self.follower(tranche.maturity).marked(row).source
-        if source is None or source[0] not in self.record.days[row].series:
-            return None
-        ladder = self.record.days[row].series[source[0]].ladders.get(source[1])
-        quotes: Sequence[Quote] = () if ladder is None else ladder.quotes
-        return next((each for each in quotes if each[:2] == (tranche.attach, tranche.detach)), None)
-
-    def quoted_tranches(self, states: States, maturity: float) -> dict[Tranche, float | None]:
-        row = int(states.factor[0].min())
+    def _ladder(self, maturity: float, row: int) -> Ladder:
+        """The quotes that marks rest on, be those of their own series and maturity or not."""
         source = self.follower(maturity).marked(row).source
         if source is None or source[0] not in self.record.days[row].series:
-            return {}
-        ladder = self.record.days[row].series[source[0]].ladders.get(source[1])
+            return ()
+        return self.record.days[row].series[source[0]].ladders.get(source[1], ())
+
+    def tranche_quote(self, tranche: Tranche, row: int) -> Quote | None:
+        strikes = (tranche.attach, tranche.detach)
+        ladder = self._ladder(tranche.maturity, row)
+        return next((quote for quote in ladder if quote.strikes == strikes), None)
+
+    def quoted_tranches(self, states: States, maturity: float) -> dict[Tranche, float | None]:
         return {
-            Tranche(quote.attach, quote.detach, maturity): (
-                quote.coupon if quote.kind == "upfront" else None
-            )
-            for quote in (() if ladder is None else ladder.quotes)
+            Tranche(*quote.strikes, maturity): quote.contract.coupon if quote.is_upfront else None
+            for quote in self._ladder(maturity, int(states.factor[0].min()))
         }
 
     def index_upfront_coupon(self, index: Cds, states: States) -> float | None:
         """A quoted spread stands for an upfront, as a price does."""
         indexed = self.follower(index.maturity, index.since).index(int(states.factor[0].min()))
-        return None if indexed is None or indexed.quote.is_par else indexed.quote.coupon
+        return (
+            None
+            if indexed is None or indexed.pillar.is_par
+            else indexed.pillar.quote.contract.coupon
+        )
 
     def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
         cost = np.zeros(len(states))
@@ -217,9 +219,9 @@ class HistoryWorld(World):
                 what = contract.label
                 if (
                     quote := self.tranche_quote(contract, row)
-                ) and quote.kind != "base_correlation":
+                ) and quote.convention != "base_correlation":
                     half_spread = quote.half_spread
-                    if quote.kind == "upfront":
+                    if quote.is_upfront:
                         per_half_spread = contract.outstanding(states.loss, states.recovered)[place]
             elif isinstance(contract.reference, int):
                 what = self.pool.names[contract.reference]
@@ -231,7 +233,7 @@ class HistoryWorld(World):
             else:
                 what = "the index"
                 if index := self.follower(contract.maturity, contract.since).index(row):
-                    half_spread = index.quote.half_spread
+                    half_spread = index.pillar.half_spread
             if math.isnan(half_spread):
                 day = self.conventions.date_of(self.record.times[row])
                 raise InputError(

@@ -14,8 +14,9 @@ from scipy.optimize import linprog
 
 from backtest.arrays import Array
 from backtest.contracts.schedule import Conventions
-from backtest.models.contagion.adjoint import Survivors
-from backtest.models.quotes import LEAST_UPFRONT, TrancheQuote
+from backtest.market.quote import Quote
+from backtest.models.chain.adjoint import Survivors
+from backtest.models.quote_errors import LEAST_UPFRONT
 
 _ROUNDS = 3
 
@@ -28,10 +29,10 @@ class LeastMiss(NamedTuple):
 
 
 def _legs(
-    conventions: Conventions, survivors: Survivors, quote: TrancheQuote, dates: Array
+    conventions: Conventions, survivors: Survivors, quote: Quote, dates: Array
 ) -> tuple[Array, Array, float]:
     """The protection and the annuity per unit of each chance (dates × counts,), and with none."""
-    tranche = quote.tranche
+    tranche = quote.contract
     edges = np.append(survivors.time, dates)
     loss, outstanding = survivors.exposure(tranche)
     discount = conventions.curve.discount((edges[1:] + edges[:-1]) / 2) * (
@@ -44,11 +45,11 @@ def _legs(
 
 
 def least_miss(
-    conventions: Conventions, survivors: Survivors, quotes: Sequence[TrancheQuote]
+    conventions: Conventions, survivors: Survivors, quotes: Sequence[Quote]
 ) -> LeastMiss:
     dates = np.unique(
         np.concatenate(
-            [conventions.schedule(each.tranche.maturity).edges for each in quotes]
+            [conventions.schedule(each.contract.maturity).edges for each in quotes]
         ).round(9)
     )
     dates = dates[dates > survivors.time]

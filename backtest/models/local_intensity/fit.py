@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.models.contagion.adjoint import Stages
-from backtest.models.contagion.chain import ByLevel, Factor
-from backtest.models.contagion.misfit import Misfit
+from backtest.models.chain.adjoint import Stages
+from backtest.models.chain.backward import ByLevel, Factor
+from backtest.models.chain.misfit import Misfit
 from backtest.models.local_intensity.surface import LocalIntensity, hat_functions
 from backtest.models.marquardt import Linearised, minimise
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.arrays import Array, Ints
-from backtest.models.contagion.chain import Factor
+from backtest.models.chain.backward import Factor
 
 
 def between(knots: Array, points: Array) -> tuple[Ints, Ints, Array]:

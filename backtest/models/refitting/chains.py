@@ -1,33 +1,27 @@
-"""The local-intensity and contagion models as a hedger's own. Both take the survivors as equal."""
+"""A chain on the default count as a hedger's own model. It takes the survivors as equal."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.compiled import map_across_cores
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME, Conventions
-from backtest.models.contagion.adjoint import COARSE, ChainPricer, Survivors
-from backtest.models.contagion.calibration import LOG_BOUNDS, PARAMETERS
-from backtest.models.contagion.chain import ByLevel, Chain, Contagion, Factor
-from backtest.models.contagion.misfit import Misfit, Price
-from backtest.models.contagion.world import factor_moves
-from backtest.models.exact.tabulated import Placed, Tabulated, as_layer
+from backtest.models.chain.adjoint import COARSE, ChainPricer, Survivors
+from backtest.models.chain.backward import ByLevel, Chain, Factor
+from backtest.models.chain.misfit import FitTarget, Misfit
+from backtest.models.chain_world import factor_moves
+from backtest.models.exact.tabulated import ChainStates, Tabulated, as_layer
 from backtest.models.local_intensity.fit import fit
-from backtest.models.marquardt import Linearised, minimise
-from backtest.models.refitting.fitter import Refit, Screen
+from backtest.models.refitting.fitter import QuotedMarket, Refit
 from backtest.models.shocks import Kind, Pattern, Shocks
+from backtest.parallel import map_across_cores
 
 _BUMP = 1e-4
-_STARTS = ((0.1, 30.0), (0.5, 10.0), (2.0, 3.0))  # λ₁ and λ₂
-_THRESHOLDS = (0.2, 1.0, 2.0)  # as multiples of the index's hazard
-_NEAR_ENOUGH = 1e-3  # a miss as small as the error of the long time steps
-_PULL = 1e-3  # towards the start, which settles what the quotes leave open
 
 
 class AtLevel(NamedTuple):
@@ -47,27 +41,27 @@ class ChainFitter(ABC):
     @abstractmethod
     def search(self, misfit: Misfit) -> Refit: ...
 
-    def fit(self, screen: Screen) -> list[Refit]:
+    def fit(self, quoted: QuotedMarket) -> list[Refit]:
         def one(state: int) -> Refit:
-            prices = screen.prices(state)
+            prices = quoted.prices(state)
             if not prices:
                 return Refit(None, 0.0)
-            survivors = Survivors.of(screen.world.pool, screen.states, state)
-            return _fitted(self, screen.world.conventions, survivors, prices)
+            survivors = Survivors.of(quoted.world.pool, quoted.states, state)
+            return _fitted(self, quoted.world.conventions, survivors, prices)
 
-        return map_across_cores(one, range(len(screen.states)))
+        return map_across_cores(one, range(len(quoted.states)))
 
-    def chains(self, screen: Screen, fits: Sequence[Refit]) -> list[Placed]:
+    def chains(self, quoted: QuotedMarket, fits: Sequence[Refit]) -> list[ChainStates]:
         found = []
         for state, (model, _) in enumerate(fits):
             if model is not None:
-                survivors = Survivors.of(screen.world.pool, screen.states, state)
-                conventions = screen.world.conventions
+                survivors = Survivors.of(quoted.world.pool, quoted.states, state)
+                conventions = quoted.world.conventions
                 tabulate = partial(Tabulated.of_survivors, model.chain, conventions, survivors)
-                found.append(Placed(tabulate, True, *np.array([[state], [0], [model.level]])))
+                found.append(ChainStates(tabulate, True, *np.array([[state], [0], [model.level]])))
         return found
 
-    def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
+    def shocks(self, quoted: QuotedMarket, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         kinds = 2 if self.levels == 1 else 3
         rate = np.zeros((kinds, len(fits)))
         gains = np.zeros((kinds, len(contracts), len(fits)))
@@ -75,11 +69,11 @@ class ChainFitter(ABC):
         def one(state: int) -> None:
             if fits[state].parameters is None:
                 return
-            survivors = Survivors.of(screen.world.pool, screen.states, state)
+            survivors = Survivors.of(quoted.world.pool, quoted.states, state)
             for maturity, (rows, layers) in _by_maturity(contracts).items():
                 if survivors.alive and survivors.time < maturity - SAME_TIME:
                     found = _shocks(
-                        screen.world.conventions, survivors, layers, fits[state].parameters
+                        quoted.world.conventions, survivors, layers, fits[state].parameters
                     )
                     rate[:, state], gains[:, rows, state] = found
 
@@ -96,7 +90,10 @@ class ChainFitter(ABC):
 
 @lru_cache(maxsize=20_000)
 def _fitted(
-    fitter: ChainFitter, conventions: Conventions, survivors: Survivors, prices: tuple[Price, ...]
+    fitter: ChainFitter,
+    conventions: Conventions,
+    survivors: Survivors,
+    prices: tuple[FitTarget, ...],
 ) -> Refit:
     """Chunks and hedgers that meet the same state share its fit."""
     return fitter.search(Misfit(conventions, survivors, prices, COARSE))
@@ -164,98 +161,3 @@ class LocalIntensityFitter(ChainFitter):
     def search(self, misfit: Misfit) -> Refit:
         surface, errors = fit(misfit, self.factor, evens_out=False)
         return Refit(AtLevel(surface, self.factor.start), float(np.abs(errors).max()))
-
-
-@dataclass(frozen=True)
-class ContagionFitter(ChainFitter):
-    """Its threshold runs from the start, and all defaults since then count against it."""
-
-    start: Contagion
-    is_given: bool  # whether the start is the user's; the factor's level is then inferred with it
-    fits_threshold: bool
-
-    @property
-    def levels(self) -> int:
-        return len(self.start.factor.levels)
-
-    def _starts(self, hazard: float) -> list[Contagion]:
-        start = self.start
-        chains = [start]
-        if not self.is_given:
-            lambda0 = 0.8 * hazard / (start.factor.levels[start.factor.start] or 1.0)
-            chains = [
-                replace(start, lambda0=lambda0, lambda1=one, lambda2=two) for one, two in _STARTS
-            ]
-        if self.fits_threshold and not start.threshold_hazard:
-            return [
-                replace(each, threshold_hazard=share * hazard)
-                for each in chains
-                for share in _THRESHOLDS
-            ]
-        return chains
-
-    def search(self, misfit: Misfit) -> Refit:
-        """From the best start. A level is kept if no neighbour's fit is better."""
-        starts = self._starts(misfit.index_hazard)
-        residuals = [misfit.residuals(_values(misfit, each))[0] for each in starts]
-        costs = np.square(residuals).sum(axis=2)
-        levels = list(range(self.levels)) if self.is_given else [self.start.factor.start]
-        best, place = divmod(int(costs[:, levels].argmin()), len(levels))
-        level = levels[place]
-        found = self._fit_at(misfit, starts[best], level)
-        for way in (1, -1):
-            while found.miss > _NEAR_ENOUGH and level + way in levels:
-                neighbour = self._fit_at(misfit, starts[best], level + way)
-                if neighbour.miss >= found.miss:
-                    break
-                found = neighbour
-                level += way
-        return found
-
-    def _fit_at(self, misfit: Misfit, start: Contagion, level: int) -> Refit:
-        pricer = misfit.pricer
-        shares = misfit.survivors.shares_dead
-        times = pricer.times[:, :, None]
-        names = PARAMETERS[: 4 if self.fits_threshold else 3]
-        low, high = LOG_BOUNDS[:, : len(names)]
-
-        def chain_at(logs: Array) -> Contagion:
-            values = np.exp(np.clip(logs, low, high)).tolist()
-            return replace(start, **dict(zip(names, values, strict=True)))
-
-        def linearised(logs: Array) -> Linearised:
-            chain = chain_at(logs)
-            by_level = ByLevel.of(chain)
-            local = chain.local(shares, times)
-            stages = pricer.stages(by_level, local)
-            residuals, per_value = misfit.residuals(stages.now[0, level])
-
-            def jacobian() -> Array:
-                slopes = pricer.slopes(by_level, local, stages, level, np.ones_like(local))
-                by_log = _local_slopes(chain, shares, times, local)[: len(names) - 1]
-                by_rate = slopes.local.reshape(local.size, -1)
-                of_values = np.vstack([slopes.base, by_log.reshape(len(by_log), -1) @ by_rate])
-                of_values = of_values[:, : len(residuals)]
-                return (of_values * per_value).T * ((low < logs) & (logs < high))
-
-            return Linearised(residuals, jacobian)
-
-        first = np.log([max(getattr(start, name), 1e-300) for name in names])
-        first = np.clip(first, low + 1, high - 0.1)
-        chain = chain_at(minimise(linearised, first, _PULL**2 * np.eye(len(names)), first))
-        errors = misfit.relative(_values(misfit, chain)[level])
-        return Refit(AtLevel(chain, level), float(np.abs(errors).max()))
-
-
-def _values(misfit: Misfit, chain: Chain) -> Array:
-    """(levels, quotes)."""
-    local = chain.local(misfit.survivors.shares_dead, misfit.pricer.times[:, :, None])
-    return misfit.pricer.stages(ByLevel.of(chain), local).now[0]
-
-
-def _local_slopes(chain: Contagion, shares: Array, times: Array, local: Array) -> Array:
-    """The derivatives of `local` in the logarithms of λ₁, λ₂ and the threshold's hazard."""
-    excess = chain.excess(shares, times)
-    per_excess = (chain.lambda1 + chain.lambda2 * local) * (excess > 0)
-    decay = chain.threshold_hazard * times
-    return np.stack([local, per_excess * excess - local, -per_excess * decay * np.exp(-decay)])

@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backtest.arrays import Array, quotient
-from backtest.compiled import map_across_cores
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.schedule import Conventions
+from backtest.models.chain.misfit import QuoteErrors
 from backtest.models.common_shock.intensities import Intensities, membership
 from backtest.models.common_shock.world import CommonShockWorld
-from backtest.models.contagion.misfit import QuoteErrors
 from backtest.models.marquardt import Linearised, minimise
-from backtest.models.refitting.fitter import Refit, Screen
+from backtest.models.refitting.fitter import QuotedMarket, Refit
 from backtest.models.shocks import Shocks
 from backtest.models.single_names import Groups
 from backtest.models.states import States
+from backtest.parallel import map_across_cores
 from backtest.pricing.curves import Curves
 
 _BUMP = 1e-5
@@ -35,10 +35,10 @@ class CommonShockFitter:
     tells_names_apart = True
 
     def _model(
-        self, screen: Screen, curves: Curves, states: States, logs: Array
+        self, quoted: QuotedMarket, curves: Curves, states: States, logs: Array
     ) -> tuple[CommonShockWorld, States]:
         """With intensities of its own in each state. `logs` is (groups, states)."""
-        world = screen.world
+        world = quoted.world
         members = membership(self.groups, world.pool.size)
         total = np.broadcast_to(
             curves.hazard, (world.pool.size, curves.hazard.shape[1], len(states))
@@ -51,31 +51,31 @@ class CommonShockFitter:
         model = CommonShockWorld(world.conventions, world.pool, intensities)
         return model, replace(states, factor=np.ones((1, len(states))))
 
-    def _curves(self, screen: Screen, states: States) -> Curves:
-        return screen.world.quoted_curves(states, screen.tranches[0].maturity)
+    def _curves(self, quoted: QuotedMarket, states: States) -> Curves:
+        return quoted.world.quoted_curves(states, quoted.tranches[0].maturity)
 
-    def fit(self, screen: Screen) -> list[Refit]:
-        curves = self._curves(screen, screen.states)
-        hazard = np.broadcast_to(curves.hazard, (*curves.hazard.shape[:2], len(screen.states)))
+    def fit(self, quoted: QuotedMarket) -> list[Refit]:
+        curves = self._curves(quoted, quoted.states)
+        hazard = np.broadcast_to(curves.hazard, (*curves.hazard.shape[:2], len(quoted.states)))
 
         def one(state: int) -> Refit:
-            return self._search(screen, curves.with_hazard(hazard[:, :, [state]]), state)
+            return self._search(quoted, curves.with_hazard(hazard[:, :, [state]]), state)
 
-        return map_across_cores(one, range(len(screen.states)))
+        return map_across_cores(one, range(len(quoted.states)))
 
-    def _search(self, screen: Screen, curves: Curves, state: int) -> Refit:
-        prices = screen.prices(state)
+    def _search(self, quoted: QuotedMarket, curves: Curves, state: int) -> Refit:
+        prices = quoted.prices(state)
         if not prices:
             return Refit(None, 0.0)
-        here = screen.states.at(np.array([state]))
+        here = quoted.states.at(np.array([state]))
         contracts = Contracts(tuple(price.tranche for price in prices))
-        riskless_annuities = _riskless_annuities(screen.world.conventions, contracts, here)
+        riskless_annuities = _riskless_annuities(quoted.world.conventions, contracts, here)
         errors = QuoteErrors(prices, riskless_annuities)
 
         def values(logs: Array) -> Array:
             """At the quotes' coupons: (trials, quotes), from (groups, trials)."""
             trials = here.at(np.zeros(logs.shape[1], np.int64))
-            model, states = self._model(screen, curves, trials, logs)
+            model, states = self._model(quoted, curves, trials, logs)
             return model.value(contracts, states).legs.upfront(contracts.coupons).T
 
         def linearised(logs: Array) -> Linearised:
@@ -87,16 +87,16 @@ class CommonShockFitter:
         logs = minimise(linearised, first, _PULL**2 * np.eye(len(first)), first)
         return Refit(logs, float(np.abs(errors.relative(values(logs[:, None]))).max()))
 
-    def chains(self, screen: Screen, fits: Sequence[Refit]) -> None:
+    def chains(self, quoted: QuotedMarket, fits: Sequence[Refit]) -> None:
         return None
 
-    def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
+    def shocks(self, quoted: QuotedMarket, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         nothing = np.full(len(self.groups), -np.inf)
         logs = np.stack(
             [nothing if each.parameters is None else each.parameters for each in fits], axis=1
         )
         model, states = self._model(
-            screen, self._curves(screen, screen.states), screen.states, logs
+            quoted, self._curves(quoted, quoted.states), quoted.states, logs
         )
         shocks = model.value(contracts, states, shocks=True).shocks
         assert shocks is not None

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple, Protocol
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Contracts, Tranche
-from backtest.models.contagion.misfit import Price
-from backtest.models.exact.tabulated import Placed
+from backtest.market.quote import Quote
+from backtest.models.chain.misfit import FitTarget
+from backtest.models.exact.tabulated import ChainStates
 from backtest.models.shocks import Shocks
 from backtest.models.states import States
 from backtest.models.world import World
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
+class QuotedMarket:
     """All that a fit may see, in a batch of states: past defaults, and what is quoted.
 
     The index is among the `tranches`, as the one from 0 to 100%. The world is there for its pool,
@@ -28,7 +29,7 @@ class Screen:
     annuity: Array  # zero for one that is gone
     upfront_coupons: tuple[float | None, ...]  # of each that is quoted so; None for a par spread
 
-    def prices(self, state: int) -> tuple[Price, ...]:
+    def prices(self, state: int) -> tuple[FitTarget, ...]:
         """The live quotes of one state, each in the form in which the market gives it.
 
         Only that form is free of the model behind the marks: another would bring in its annuity.
@@ -39,13 +40,14 @@ class Screen:
             annuity = float(self.annuity[row, state])
             if annuity <= 0:
                 continue
+            tranche = replace(self.tranches[row], coupon=coupon or 0.0)
             if coupon is None:
-                coupon = _rounded(protection / annuity)
-                upfront = 0.0
+                quote = Quote(tranche, "spread", _rounded(protection / annuity))
             else:
+                left = tranche.outstanding(self.states.loss, self.states.recovered)[state].item()
                 upfront = _rounded(protection - coupon * annuity)
-            tranche = replace(self.tranches[row], coupon=coupon)
-            prices.append(Price(tranche, upfront, scale=_rounded(protection)))
+                quote = Quote(tranche, "upfront", upfront / left, left)
+            prices.append(FitTarget(quote, scale=_rounded(protection)))
         return tuple(prices)
 
 
@@ -66,10 +68,10 @@ class Fitter(Hashable, Protocol):
 
     tells_names_apart: bool
 
-    def fit(self, screen: Screen) -> list[Refit]: ...
+    def fit(self, quoted: QuotedMarket) -> list[Refit]: ...
 
-    def shocks(self, screen: Screen, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
+    def shocks(self, quoted: QuotedMarket, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         """Of the `contracts`, in each state by its own fit, which may be from an earlier date."""
 
-    def chains(self, screen: Screen, fits: Sequence[Refit]) -> Sequence[Placed] | None:
+    def chains(self, quoted: QuotedMarket, fits: Sequence[Refit]) -> Sequence[ChainStates] | None:
         """Each state's fit as a finite chain, if it is one."""

@@ -3,7 +3,7 @@
 Any tranche is the difference of two of these. Its loss is the pool's further loss capped at the
 strike less past losses; its amortisation is what recoveries exceed 1 − K by.
 
-A pool of equal names brings `tables`, and one of unequal names a `room`. The other is None, and
+A pool of equal names brings `tables`, and one of unequal names a `work`. The other is None, and
 numba compiles nothing for it; nor for `slopes` that are None.
 """
 
@@ -14,7 +14,7 @@ from backtest.compiled import inner, kernel
 from backtest.pricing.copula import factor
 from backtest.pricing.copula.amounts import JUMP, LOST, PROBABILITY, RECOVERED, RECOVERY, Amounts
 from backtest.pricing.copula.binomial import expected_counts
-from backtest.pricing.copula.conditional import RiskRoom, Room
+from backtest.pricing.copula.conditional import RiskWorkspace, Workspace
 
 PROTECTION, DEFERRED, WRITTEN_DOWN = range(3)
 """A base tranche's three legs: its losses as they come, its losses at maturity, and the premium
@@ -134,8 +134,8 @@ def _add_unequal(
     case: Case,
     cap: float,
     correlation: float,
-    room: Room,
-    risk_room: RiskRoom | None,
+    work: Workspace,
+    risk_work: RiskWorkspace | None,
     legs: Array,
     slopes: Slopes | None,
 ) -> None:
@@ -144,8 +144,8 @@ def _add_unequal(
     sign = 1.0 if side == LOST else -1.0
     alive = inputs.copies[state]
     amounts = inputs.amounts[side]
-    nodes = factor.set_correlation(room, inputs.loading, alive, correlation)
-    effects = room.terms[:0]
+    nodes = factor.set_correlation(work, inputs.loading, alive, correlation)
+    effects = work.terms[:0]
     if slopes is not None:
         effects = slopes.effects
         for row in range(len(alive)):
@@ -157,7 +157,7 @@ def _add_unequal(
         if weights[PROTECTION] or weights[DEFERRED] or weights[WRITTEN_DOWN]:
             thresholds = inputs.threshold[state, :, node]
             expected = factor.expected_capped(
-                thresholds, alive, amounts, cap, nodes, room, risk_room, effects
+                thresholds, alive, amounts, cap, nodes, work, risk_work, effects
             )
             _enter(inputs, case, node, sign * expected, legs)
             if slopes is not None:
@@ -168,8 +168,8 @@ def _add_unequal(
 def fill_legs(
     inputs: Inputs,
     tables: tuple[Array, Array] | None,
-    room: Room | None,
-    risk_room: RiskRoom | None,
+    work: Workspace | None,
+    risk_work: RiskWorkspace | None,
     place: int,
     state: int,
     strike: float,
@@ -197,8 +197,8 @@ def fill_legs(
             continue
         if tables is not None:
             _add_equal(inputs, case, cap, correlation, tables, legs, slopes)
-        if room is not None:
-            _add_unequal(inputs, case, cap, correlation, room, risk_room, legs, slopes)
+        if work is not None:
+            _add_unequal(inputs, case, cap, correlation, work, risk_work, legs, slopes)
 
 
 @kernel
@@ -207,8 +207,8 @@ def fill_all(
     stride: int,
     inputs: Inputs,
     tables: tuple[Array, Array] | None,
-    room: Room | None,
-    risk_room: RiskRoom | None,
+    work: Workspace | None,
+    risk_work: RiskWorkspace | None,
     strikes: Array,
     correlations: Array,
     legs: Array,
@@ -220,4 +220,4 @@ def fill_all(
         strike = strikes[place]
         correlation = correlations[place, state]
         into = legs[place, state]
-        fill_legs(inputs, tables, room, risk_room, place, state, strike, correlation, into, slopes)
+        fill_legs(inputs, tables, work, risk_work, place, state, strike, correlation, into, slopes)

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from backtest.arrays import Array, Bools, column, dense, quotient
-from backtest.compiled import across_cores
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
+from backtest.parallel import across_cores
 from backtest.pricing.copula import base_tranche, factor
 from backtest.pricing.copula.amounts import LOST, amounts_of
 from backtest.pricing.copula.base_tranche import DEFERRED, WRITTEN_DOWN, Inputs, Slopes
 from backtest.pricing.copula.binomial import table_store
-from backtest.pricing.copula.conditional import RiskRoom, Room, rooms
+from backtest.pricing.copula.conditional import RiskWorkspace, Workspace, workspaces
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.legs import Legs, TimeGrid, time_grid
 from backtest.pricing.vectors import LANES
@@ -70,7 +70,7 @@ class Risks:
     recovery: Array | None  # (tranches, rows, states): derivative in recovery, hazard held
 
 
-class Standing(Protocol):
+class PoolStates(Protocol):
     """When a batch of states is, and what has been lost by then."""
 
     @property
@@ -120,7 +120,7 @@ class Basket:
         pool: Pool,
         curves: Curves,
         maturity: float,
-        states: Standing,
+        states: PoolStates,
         copula: Copula,
     ) -> "Basket":
         past = (states.alive, states.loss, states.recovered)
@@ -168,7 +168,7 @@ class Basket:
 
     def workspace(
         self, strikes: Array, for_risks: bool = False
-    ) -> tuple[tuple[Array, Array] | None, Room | None, RiskRoom | None]:
+    ) -> tuple[tuple[Array, Array] | None, Workspace | None, RiskWorkspace | None]:
         """What this thread's kernel needs to value these `strikes`."""
         inputs = self.inputs
         if self.has_equal_names:
@@ -180,7 +180,7 @@ class Basket:
         caps = levels / inputs.units[:, None, None]
         points = int(caps.max(initial=0.0, where=caps < most[:, None])) + 2
         is_random = self.copula.recovery_floor is not None
-        return None, *rooms(inputs.amounts, points, is_random, for_risks)
+        return None, *workspaces(inputs.amounts, points, is_random, for_risks)
 
     @property
     def valuations_per_thread(self) -> int:
@@ -268,8 +268,8 @@ class Basket:
 
         def fill(first: int, stride: int) -> None:
             slopes = Slopes(spans, np.empty((effects, rows)), risks) if effects else None
-            room = self.workspace(strikes, effects > 0)
-            base_tranche.fill_all(first, stride, inputs, *room, strikes, correlations, legs, slopes)
+            work = self.workspace(strikes, effects > 0)
+            base_tranche.fill_all(first, stride, inputs, *work, strikes, correlations, legs, slopes)
 
         across_cores(fill, correlations.size, self.valuations_per_thread)
         return legs, risks
@@ -290,10 +290,10 @@ class Basket:
         alive = dense(self.alive[:, 0])
         amounts = inputs.amounts[LOST]
         points = int(alive @ (amounts["low"] + amounts["width"] - 1)) + 1
-        room, _ = rooms(inputs.amounts, points, self.copula.recovery_floor is not None, False)
+        work, _ = workspaces(inputs.amounts, points, self.copula.recovery_floor is not None, False)
         thresholds = dense(inputs.threshold[0, :, -1], (2, self.pool.size))
         probability = np.zeros(points)
         factor.distribution(
-            thresholds, inputs.loading, alive, amounts, float(correlation), room, probability
+            thresholds, inputs.loading, alive, amounts, float(correlation), work, probability
         )
         return np.arange(points, dtype=float) * inputs.units[LOST], probability

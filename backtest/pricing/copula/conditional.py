@@ -38,7 +38,7 @@ THROUGH_P, THROUGH_Q, ON_JUMP, UNDER_CAP = range(4)
 that it defaults and the sum stays under the cap."""
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """What one thread works in."""
 
     terms: Array  # (names, 3); a dead name's centre is −∞
@@ -49,7 +49,7 @@ class Room(NamedTuple):
     is_random: bool  # whether recovery is
 
 
-class RiskRoom(NamedTuple):
+class RiskWorkspace(NamedTuple):
     """What it needs for risks as well."""
 
     figures: Array  # (places, 4, lanes): p, its density, a random amount, and q's density
@@ -58,14 +58,14 @@ class RiskRoom(NamedTuple):
     sums: Array  # (names, 4, lanes)
 
 
-def rooms(
+def workspaces(
     amounts: Amounts, points: int, is_random: bool, for_risks: bool
-) -> tuple[Room, RiskRoom | None]:
+) -> tuple[Workspace, RiskWorkspace | None]:
     """For `amounts` (sides, names), and sums that are capped within so many `points`."""
     names = amounts.shape[1]
     slots = int(amounts["width"].max()) + 1
     name_at, low, width, reach = np.empty((4, names + 1), np.int64)
-    room = Room(
+    work = Workspace(
         terms=np.empty((names, 3)),
         name_at=name_at,
         shape=Outcomes(low, width, reach),
@@ -74,8 +74,8 @@ def rooms(
         is_random=is_random,
     )
     if not for_risks:
-        return room, None
-    return room, RiskRoom(
+        return work, None
+    return work, RiskWorkspace(
         figures=vectors(names, 4),
         payoff=vectors(2, points),
         given=vectors(names, slots),
@@ -85,16 +85,16 @@ def rooms(
 
 @inner
 def condition_on(
-    factor: Vector, amounts: Amounts, room: Room, risk_room: RiskRoom | None
+    factor: Vector, amounts: Amounts, work: Workspace, risk_work: RiskWorkspace | None
 ) -> tuple[int, Vector]:
     """Give places to the names. Gives their number, and their mean sum if recovery is fixed.
 
     Those that are safe at these values of the factor are left out, unless risks are wanted.
     """
-    terms, name_at, shape, chance, _, is_random = room
+    terms, name_at, shape, chance, _, is_random = work
     best = greatest_lane(factor)
     worst = -greatest_lane(0 - factor)
-    least_centre = -EDGE if risk_room is None else -np.inf
+    least_centre = -EDGE if risk_work is None else -np.inf
     mean = in_every_lane(0.0)
     place = np.uint64(0)  # unsigned, which spares numba a check for negative indices
     for name in range(len(terms)):
@@ -109,18 +109,18 @@ def condition_on(
         p, density = cdf_and_pdf(centre - slope * factor)
         mean += p * amount.usual
         store(chance, (place, 0), 1 - p)
-        if risk_room is not None:
-            store(risk_room.figures, (place, _P), p)
-            store(risk_room.figures, (place, _P_DENSITY), density)
+        if risk_work is not None:
+            store(risk_work.figures, (place, _P), p)
+            store(risk_work.figures, (place, _P_DENSITY), density)
         if is_random:
             q, density = cdf_and_pdf(terms[name, Q_CENTRE] - slope * factor)
             size = amount.base + amount.swing * lesser(q / p, 1.0)
             for slot in range(1, amount.width + 1):
                 gap = size - (amount.low + slot - 1)
                 store(chance, (place, slot), p * greater(1 - greater(gap, 0 - gap), 0.0))
-            if risk_room is not None:
-                store(risk_room.figures, (place, _SIZE), size)
-                store(risk_room.figures, (place, _Q_DENSITY), density)
+            if risk_work is not None:
+                store(risk_work.figures, (place, _SIZE), size)
+                store(risk_work.figures, (place, _Q_DENSITY), density)
         elif amount.width == 1:
             store(chance, (place, 1), p)
         else:
@@ -147,11 +147,11 @@ def _on_default(given: Array, place: int, size: float, width: int) -> Vector:
 
 @inner
 def _add_random_recovery(
-    amounts: Amounts, room: Room, risk_room: RiskRoom, place: int, weight: Vector
+    amounts: Amounts, work: Workspace, risk_work: RiskWorkspace, place: int, weight: Vector
 ) -> None:
     """The amount differs from lane to lane, and with it the lattice points on either side."""
-    figures, _, given, sums = risk_room
-    name = room.name_at[place]
+    figures, _, given, sums = risk_work
+    name = work.name_at[place]
     amount = amounts[name]
     size = load(figures, (place, _SIZE))
     below = greater(lesser(floor(size - amount.low), amount.width - 2), 0.0)
@@ -170,35 +170,35 @@ def _add_random_recovery(
 @inner
 def add_effects(
     amounts: Amounts,
-    room: Room,
-    risk_room: RiskRoom,
+    work: Workspace,
+    risk_work: RiskWorkspace,
     places: int,
     cap: float,
     weight: Vector,
     for_recovery: bool,
 ) -> None:
-    """Sweep back through the recursion in `room`, and add each lane's `weight` to the sums."""
-    figures, payoff, given, sums = risk_room
+    """Sweep back through the recursion in `work`, and add each lane's `weight` to the sums."""
+    figures, payoff, given, sums = risk_work
     points = int(cap + 1e-9) + 1
-    for sweep in range(2 if for_recovery and not room.is_random else 1):
+    for sweep in range(2 if for_recovery and not work.is_random else 1):
         # The second is for a larger amount, which counts only while the sum stays under the cap.
         for point in range(points):
             value = cap - point if sweep == 0 else (1.0 if point < cap - 1e-9 else 0.5)
             store(payoff, (0, point), value)
             store(payoff, (1, point), value)
-        remove_names(room.density, room.chance, room.shape, 0, places, payoff, points, given)
+        remove_names(work.density, work.chance, work.shape, 0, places, payoff, points, given)
         for place in range(places):
-            name = room.name_at[place]
+            name = work.name_at[place]
             amount = amounts[name]
             # A default now pays the usual amount, in place of any that might have come.
-            size = amount.usual - amount.low if room.is_random else amount.upper
+            size = amount.usual - amount.low if work.is_random else amount.upper
             change = weight * _on_default(given, place, size, amount.width)
             p = load(figures, (place, _P))
             if sweep == 1:
                 _add(sums, name, UNDER_CAP, p * (change + weight * load(given, (place, 0))))
-            elif room.is_random:
+            elif work.is_random:
                 _add(sums, name, ON_JUMP, change)
-                _add_random_recovery(amounts, room, risk_room, place, weight)
+                _add_random_recovery(amounts, work, risk_work, place, weight)
             else:
                 _add(sums, name, ON_JUMP, change * (1 - p))
                 _add(sums, name, THROUGH_P, change * load(figures, (place, _P_DENSITY)))
@@ -206,12 +206,12 @@ def add_effects(
 
 @inner
 def add_uncapped_effects(
-    amounts: Amounts, room: Room, risk_room: RiskRoom, places: int, weight: Vector
+    amounts: Amounts, work: Workspace, risk_work: RiskWorkspace, places: int, weight: Vector
 ) -> None:
     """The same where the cap is out of reach, so that a default takes its amount off the put."""
-    figures, _, _, sums = risk_room
+    figures, _, _, sums = risk_work
     for place in range(places):
-        name = room.name_at[place]
+        name = work.name_at[place]
         p = load(figures, (place, _P))
         change = weight * -amounts[name].usual
         _add(sums, name, UNDER_CAP, weight * p)

@@ -22,8 +22,8 @@ from backtest.pricing.copula.conditional import (
     THROUGH_P,
     THROUGH_Q,
     UNDER_CAP,
-    RiskRoom,
-    Room,
+    RiskWorkspace,
+    Workspace,
     add_effects,
     add_uncapped_effects,
     condition_on,
@@ -76,14 +76,16 @@ def _weight_from(nodes: FactorNodes, bottom: int) -> float:
 
 
 @inner
-def set_correlation(room: Room, loading: Array, alive: Array, correlation: float) -> FactorNodes:
+def set_correlation(
+    work: Workspace, loading: Array, alive: Array, correlation: float
+) -> FactorNodes:
     """Set each name's slope, and choose the nodes. `alive` (names,) is one or zero."""
     root = math.sqrt(correlation)
     steepest = names = 0.0
     for name in range(len(loading)):
         own = loading[name] * root
-        room.terms[name, SLOPE] = own / math.sqrt(1 - own * own)
-        steepest = max(steepest, alive[name] * abs(room.terms[name, SLOPE]))
+        work.terms[name, SLOPE] = own / math.sqrt(1 - own * own)
+        steepest = max(steepest, alive[name] * abs(work.terms[name, SLOPE]))
         names += alive[name]
     step = 1 / math.sqrt(1 / 0.7**2 + steepest**2 * max(names, 9.0) / 1.5**2)
     last = int(_REACH / step) + 1
@@ -91,12 +93,14 @@ def set_correlation(room: Room, loading: Array, alive: Array, correlation: float
 
 
 @inner
-def _set_date(room: Room, thresholds: Array, alive: Array, nodes: FactorNodes) -> tuple[int, bool]:
+def _set_date(
+    work: Workspace, thresholds: Array, alive: Array, nodes: FactorNodes
+) -> tuple[int, bool]:
     """Set each name's centres, from `thresholds` (2, names) for p and q.
 
     Gives the highest node at which any may default, and whether all fare better higher up.
     """
-    terms = room.terms
+    terms = work.terms
     highest = -np.inf
     is_rising = True
     for name in range(len(terms)):
@@ -114,12 +118,12 @@ def _set_date(room: Room, thresholds: Array, alive: Array, nodes: FactorNodes) -
 
 
 @inner
-def _recur(room: Room, places: int, points: int) -> tuple[int, int]:
-    """Gives the layer of `room.density` that has the sum's distribution, and how far it reaches."""
-    limit_reach(room.chance, room.shape, places, points, points <= _FEW_POINTS)
-    store(room.density, (0, 0), 1.0)
-    add_names(room.density, room.chance, room.shape, 0, places)
-    return layer_before(room.density, places), room.shape.reach[places]
+def _recur(work: Workspace, places: int, points: int) -> tuple[int, int]:
+    """Gives the layer of `work.density` that has the sum's distribution, and how far it reaches."""
+    limit_reach(work.chance, work.shape, places, points, points <= _FEW_POINTS)
+    store(work.density, (0, 0), 1.0)
+    add_names(work.density, work.chance, work.shape, 0, places)
+    return layer_before(work.density, places), work.shape.reach[places]
 
 
 @inner
@@ -129,46 +133,46 @@ def expected_capped(
     amounts: Amounts,
     cap: float,
     nodes: FactorNodes,
-    room: Room,
-    risk_room: RiskRoom | None,
+    work: Workspace,
+    risk_work: RiskWorkspace | None,
     effects: Array,
 ) -> float:
     """E[min(sum of amounts, cap)] at one date, for a cap between zero and the most it can be.
 
-    That is the cap less a put on the sum. With a `risk_room`, `effects` (2 or 3, names) is filled.
+    That is the cap less a put on the sum. With a `risk_work`, `effects` (2 or 3, names) is filled.
     """
-    highest, is_rising = _set_date(room, thresholds, alive, nodes)
+    highest, is_rising = _set_date(work, thresholds, alive, nodes)
     none_default = _weight_from(nodes, highest + 1)
-    if risk_room is not None:
+    if risk_work is not None:
         for name in range(len(alive)):
-            for which in range(risk_room.sums.shape[1]):
-                store(risk_room.sums, (name, which), 0.0)
+            for which in range(risk_work.sums.shape[1]):
+                store(risk_work.sums, (name, which), 0.0)
     largest = 1
     for name in range(len(alive)):
         largest = max(largest, amounts[name].low + amounts[name].width - 1)
     weighted_put = in_every_lane(0.0)
     for top in range(highest, -nodes.last - 1, -LANES):
         factor, weight = _block(nodes, top, -nodes.last)
-        places, mean = condition_on(factor, amounts, room, risk_room)
+        places, mean = condition_on(factor, amounts, work, risk_work)
         # Where the cap stays out of reach even after a default, the put needs only the mean.
-        if not room.is_random and is_negligible(cap / largest - 1, greatest_lane(mean) / largest):
+        if not work.is_random and is_negligible(cap / largest - 1, greatest_lane(mean) / largest):
             weighted_put += weight * (cap - mean)
-            if risk_room is not None:
-                add_uncapped_effects(amounts, room, risk_room, places, weight)
+            if risk_work is not None:
+                add_uncapped_effects(amounts, work, risk_work, places, weight)
             continue
-        layer, reach = _recur(room, places, int(cap + 1e-9) + 1)
+        layer, reach = _recur(work, places, int(cap + 1e-9) + 1)
         put = in_every_lane(0.0)
         within = in_every_lane(0.0)
         for point in range(reach):
-            put += (cap - point) * load(room.density, (layer, point))
-            within += load(room.density, (layer, point))
+            put += (cap - point) * load(work.density, (layer, point))
+            within += load(work.density, (layer, point))
         weighted_put += weight * put
-        if risk_room is not None:
-            add_effects(amounts, room, risk_room, places, cap, weight, len(effects) > RECOVERY)
-        if is_rising and not room.is_random and -greatest_lane(0 - within) < _SURELY_CAPPED:
+        if risk_work is not None:
+            add_effects(amounts, work, risk_work, places, cap, weight, len(effects) > RECOVERY)
+        if is_rising and not work.is_random and -greatest_lane(0 - within) < _SURELY_CAPPED:
             break
-    if risk_room is not None:
-        _fill_effects(thresholds, amounts, cap, none_default, room.terms, risk_room.sums, effects)
+    if risk_work is not None:
+        _fill_effects(thresholds, amounts, cap, none_default, work.terms, risk_work.sums, effects)
     return cap - none_default * cap - sum_of_lanes(weighted_put)
 
 
@@ -207,15 +211,15 @@ def distribution(
     alive: Array,
     amounts: Amounts,
     correlation: float,
-    room: Room,
+    work: Workspace,
     out: Array,
 ) -> None:
     """Add the probability of each lattice point at one date to `out`."""
-    nodes = set_correlation(room, loading, alive, correlation)
-    _set_date(room, thresholds, alive, nodes)
+    nodes = set_correlation(work, loading, alive, correlation)
+    _set_date(work, thresholds, alive, nodes)
     for top in range(nodes.last, -nodes.last - 1, -LANES):
         factor, weight = _block(nodes, top, -nodes.last)
-        places, _ = condition_on(factor, amounts, room, None)
-        layer, reach = _recur(room, places, len(out))
+        places, _ = condition_on(factor, amounts, work, None)
+        layer, reach = _recur(work, places, len(out))
         for point in range(reach):
-            out[point] += sum_of_lanes(weight * load(room.density, (layer, point)))
+            out[point] += sum_of_lanes(weight * load(work.density, (layer, point)))

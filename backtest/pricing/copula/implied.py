@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, column
-from backtest.compiled import across_cores, kernel
+from backtest.compiled import kernel
 from backtest.contracts.instruments import Tranche
+from backtest.parallel import across_cores
 from backtest.pricing import roots
 from backtest.pricing.copula import search
 from backtest.pricing.copula.base_tranche import Inputs, fill_legs
 from backtest.pricing.copula.basket import Basket, Correlations
-from backtest.pricing.copula.conditional import Room
+from backtest.pricing.copula.conditional import Workspace
 
 _FIRST_TRY = 0.3
 _USUAL_TRIALS = 8
@@ -37,7 +38,7 @@ def _solve(
     stride: int,
     inputs: Inputs,
     tables: tuple[Array, Array] | None,
-    room: Room | None,
+    work: Workspace | None,
     equations: _Mispricings,
     scan: Array,
     found: tuple[Array, Array, Bools],
@@ -64,7 +65,7 @@ def _solve(
             while now.stage < search.FITTED and now.tried < roots.MAX_STEPS:
                 for end in range(0 if is_compound or now.tried == 0 else 1, 2):
                     strike = equations.strikes[row, end]
-                    fill_legs(inputs, tables, room, None, 0, state, strike, now.trial, legs, None)
+                    fill_legs(inputs, tables, work, None, 0, state, strike, now.trial, legs, None)
                     values[end] = 0.0
                     for leg in range(len(legs)):
                         values[end] += equations.weights[row, leg] * legs[leg]
@@ -121,8 +122,8 @@ def _implied(
     equations = _equations(basket, tranches, upfronts, len(scan) > 0)
 
     def solve(first: int, stride: int) -> None:
-        tables, room, _ = basket.workspace(equations.strikes.ravel())
-        _solve(first, stride, basket.inputs, tables, room, equations, scan, found)
+        tables, work, _ = basket.workspace(equations.strikes.ravel())
+        _solve(first, stride, basket.inputs, tables, work, equations, scan, found)
 
     valuations = _USUAL_TRIALS * len(tranches)
     across_cores(solve, basket.states, math.ceil(basket.valuations_per_thread / valuations))

@@ -33,7 +33,7 @@ _GOLDEN = 0.382
 _NARROWEST_HUMP = 2e-3
 
 
-class Hump(NamedTuple):
+class PeakBracket(NamedTuple):
     """The correlation with the least miss so far, between two with more."""
 
     low: float
@@ -47,12 +47,12 @@ class Search(NamedTuple):
     trial: float
     tried: int  # how many correlations before this one
     bracket: roots.Bracket  # while walking, its first pair is the last trial and its miss
-    hump: Hump
+    hump: PeakBracket
 
 
 @inner
 def begin(stage: int, trial: float) -> Search:
-    return Search(stage, trial, 0, (trial, 0.0, trial, 0.0), Hump(0.0, 0.0, 0.0, 0.0))
+    return Search(stage, trial, 0, (trial, 0.0, trial, 0.0), PeakBracket(0.0, 0.0, 0.0, 0.0))
 
 
 @inner
@@ -106,7 +106,7 @@ def _scan(search: Search, miss: float, points: Array, misses: Array) -> Search:
         return _next(search, MISSED, points[nearest])
     before = points[nearest - 1]
     after = points[nearest + 1]
-    hump = Hump(min(before, after), points[nearest], max(before, after), misses[nearest])
+    hump = PeakBracket(min(before, after), points[nearest], max(before, after), misses[nearest])
     return Search(CLIMBING, hump.best, place + 1, search.bracket, hump)
 
 
@@ -129,7 +129,7 @@ def _climb(search: Search, miss: float, points: Array, misses: Array) -> Search:
     if high - low < _NARROWEST_HUMP:
         return _next(search, MISSED, best)
     wider_side = high - best if high - best > best - low else low - best
-    hump = Hump(low, best, high, least_miss)
+    hump = PeakBracket(low, best, high, least_miss)
     return Search(CLIMBING, best + _GOLDEN * wider_side, search.tried + 1, search.bracket, hump)
 
 

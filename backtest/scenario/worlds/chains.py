@@ -4,9 +4,9 @@ import polars as pl
 
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
-from backtest.models.contagion.chain import Factor
-from backtest.models.contagion.world import ChainWorld
-from backtest.models.quotes import TrancheQuote
+from backtest.market.quote import Quote
+from backtest.models.chain.backward import Factor
+from backtest.models.chain_world import ChainWorld
 from backtest.pricing.curves import TODAY, pool_legs
 from backtest.scenario.model_schema import FactorKeys
 from backtest.scenario.worlds.common import Built, Context
@@ -31,7 +31,7 @@ def check_pool(model: FactorKeys, context: Context) -> None:
         )
 
 
-def index_quotes(context: Context) -> list[TrancheQuote]:
+def index_quotes(context: Context) -> list[Quote]:
     """At each tenor of the pool's spreads, if it has any."""
     names = context.names
     severity = 1 - names.pool.recoveries
@@ -42,11 +42,10 @@ def index_quotes(context: Context) -> list[TrancheQuote]:
         is_alike = names.curves is not None and len(names.curves.hazard) == 1
         legs = by_name if is_alike else pool_legs(by_name, names.pool.weights[:, None])
         spread = float(legs.par_spread[0, 0])
-        quotes.append(TrancheQuote(Tranche(0.0, 1.0, tenor, name=label), spread, False))
+        quotes.append(Quote(Tranche(0.0, 1.0, tenor, name=label), "spread", spread))
     return quotes
 
 
 def loss_table(built: Built, context: Context) -> pl.DataFrame:
-    assert isinstance(built.world, ChainWorld)
-    loss, probability = built.world.loss_distribution(context.horizon)
+    loss, probability = built.world.must(ChainWorld).loss_distribution(context.horizon)
     return pl.DataFrame({"loss": loss, "probability": probability})

@@ -3,17 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from backtest.abilities import Abilities
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
-from backtest.models.quotes import TrancheQuote, model_quotes, relative_errors
+from backtest.market.quote import Quote
+from backtest.models.quote_errors import model_quotes, relative_errors
 from backtest.models.world import World
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
@@ -31,26 +34,27 @@ class Context:
     names: Names
     tranches: tuple[Tranche, ...]  # a coupon left to the model is still zero
     notes: list[str]
+    folder: Path  # in which the scenario's paths start
 
     @property
     def horizon(self) -> float:
         return max(tranche.maturity for tranche in self.tranches)
 
     @property
-    def quotes(self) -> list[TrancheQuote | None]:
-        levels = [
-            spec.spread if spec.upfront is None else spec.upfront for spec in self.spec.tranche
-        ]
-        return [
-            None
-            if level is None
-            else TrancheQuote(
-                tranche, level, spec.upfront is not None, outstanding(tranche, self.names.pool)
-            )
-            for tranche, level, spec in zip(self.tranches, levels, self.spec.tranche, strict=True)
-        ]
+    def quotes(self) -> list[Quote | None]:
+        """Of each tranche, as the scenario gives it."""
+        quotes: list[Quote | None] = []
+        for tranche, keys in zip(self.tranches, self.spec.tranche, strict=True):
+            left = outstanding(tranche, self.names.pool)
+            if keys.upfront is not None:
+                quotes.append(Quote(tranche, "upfront", keys.upfront, left))
+            elif keys.spread is not None:
+                quotes.append(Quote(tranche, "spread", keys.spread, left))
+            else:
+                quotes.append(None)
+        return quotes
 
-    def targets(self) -> list[TrancheQuote]:
+    def targets(self) -> list[Quote]:
         if not (found := [quote for quote in self.quotes if quote]):
             raise InputError("calibration needs a tranche with a quoted upfront or spread")
         return found
@@ -61,14 +65,6 @@ class Context:
 
 
 Columns = dict[str, list[float | None]]
-
-
-class MarketQuote(NamedTuple):
-    """As the market has it: an upfront is per unit outstanding, and a price per unit of par."""
-
-    kind: str
-    level: float
-    coupon: float | None  # that goes with an upfront or a price
 
 
 class Windows(NamedTuple):
@@ -85,9 +81,10 @@ class Built:
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     price: Estimate | Legs | None = None  # today's, where another method than the marks' was chosen
     price_columns: Callable[[Sequence[Tranche], Legs], Columns] | None = None  # a value per tranche
-    market_quotes: Sequence[MarketQuote | None] | None = None  # per tranche, then the index's
+    market_quotes: Sequence[Quote | None] | None = None  # per tranche, then the index's
     windows: Callable[[], Windows] | None = None
     days: Sequence[date] = ()  # of a recorded world
+    abilities: Abilities | None = None  # where they are not those of its kind
 
 
 def conventions_of(market: schema.MarketKeys) -> Conventions:
@@ -107,7 +104,7 @@ def todays_context(scenario: Document) -> Context:
     for place, tranche in enumerate(tranches, 1):
         if outstanding(tranche, names.pool) == 0:
             raise InputError(f"tranche[{place}]: pool.defaulted leaves nothing of {tranche.label}")
-    return Context(spec, conventions, names, tranches, notes)
+    return Context(spec, conventions, names, tranches, notes, scenario.folder)
 
 
 def outstanding(tranche: Tranche, pool: Pool) -> float:
@@ -135,13 +132,13 @@ def struck(
 
 
 def fit_table(
-    targets: Sequence[TrancheQuote], world: World, notes: list[str], advice: str = ""
+    targets: Sequence[Quote], world: World, notes: list[str], advice: str = ""
 ) -> pl.DataFrame:
-    legs = world.opening_legs([target.tranche for target in targets])
+    legs = world.opening_legs([target.contract for target in targets])
     table = pl.DataFrame(
         {
-            "instrument": [target.tranche.label for target in targets],
-            "quote": ["upfront" if target.is_upfront else "spread" for target in targets],
+            "instrument": [target.contract.label for target in targets],
+            "quote": [target.convention for target in targets],
             "market": [target.level for target in targets],
             "model": model_quotes(targets, legs),
             "relative_error": relative_errors(targets, legs),

@@ -11,6 +11,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.limits import MOST_OVERLAPPING_GROUPS
+from backtest.models.capabilities import Recorded
 from backtest.models.common_shock.calibration import Fit, repricing, search_recovery, search_sizes
 from backtest.models.common_shock.correlated import CorrelatedShockWorld
 from backtest.models.common_shock.dynamics import dynamics
@@ -81,10 +82,9 @@ def build(model: CommonShockKeys, context: Context) -> Built:
     return Built(world, fitted, tables, price)
 
 
-def more_tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+def tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
     """The loss distribution after a calibration, and the moves that any factors give."""
-    world = built.world
-    assert isinstance(world, CommonShockWorld)
+    world = built.world.must(CommonShockWorld)
     tables = {}
     if "fit" in built.tables:
         loss, probability = world.loss_distribution(context.horizon)
@@ -112,7 +112,9 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
         ranking = ranking[::-1]
     if model.groups:
         return CommonShockFitter(_groups(model, context, ranking))
-    quoted = (*context.tranches, *world.quoted_tranches(world.today(), context.horizon))
+    quoted = list(context.tranches)
+    if record := world.can(Recorded):
+        quoted += record.quoted_tranches(world.today(), context.horizon)
     tops = sorted({each.detach for each in quoted if each.attach > pool.past_loss})
     reached = pool.past_loss + np.cumsum(pool.losses[ranking])
     sizes = {min(int(np.searchsorted(reached, top - 1e-12)) + 1, pool.size) for top in tops}

@@ -4,11 +4,11 @@ from typing import Any
 
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
-from backtest.models.contagion.calibration import calibrate
-from backtest.models.contagion.chain import Contagion
-from backtest.models.contagion.world import ChainWorld
-from backtest.models.quotes import TrancheQuote
-from backtest.models.refitting.chains import ContagionFitter
+from backtest.market.quote import Quote
+from backtest.models.chain.backward import Contagion
+from backtest.models.chain_world import ChainWorld
+from backtest.models.contagion import calibrate
+from backtest.models.refitting.contagion import ContagionFitter
 from backtest.models.world import World
 from backtest.scenario.model_schema import ContagionKeys
 from backtest.scenario.worlds.chains import check_pool, factor_of, index_quotes
@@ -37,7 +37,7 @@ def build(model: ContagionKeys, context: Context) -> Built:
     targets = context.targets()
     if not index:
         context.notes.append("Took model.threshold_spread as the index's quote; see pool.spread.")
-        index = [TrancheQuote(Tranche(0.0, 1.0, context.horizon, name="index"), threshold, False)]
+        index = [Quote(Tranche(0.0, 1.0, context.horizon, name="index"), "spread", threshold)]
     if not index[-1].level:
         raise InputError("calibration needs the index's quote, as pool.spread")
     targets += index

@@ -11,8 +11,8 @@ from backtest.arrays import Array
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import listed
+from backtest.market.quote import Quote
 from backtest.models.copula import CopulaWorld
-from backtest.models.quotes import TrancheQuote
 from backtest.pricing.copula.basket import Basket, Copula, Correlations
 from backtest.pricing.copula.implied import compound_roots, gaps, implied_correlations
 from backtest.pricing.copula.large_pool import large_pool_legs
@@ -117,28 +117,28 @@ def _dependence(model: model_schema.CopulaKeys, names: Names, correlation: float
     return Dependence(matrix, model.degrees)
 
 
-def _implied(basket: Basket, targets: Sequence[TrancheQuote], compound: bool) -> Correlations:
+def _implied(basket: Basket, targets: Sequence[Quote], compound: bool) -> Correlations:
     upfronts, coupons = zip(*(target.as_upfront for target in targets), strict=True)
-    tranches = [replace(t.tranche, coupon=c) for t, c in zip(targets, coupons, strict=True)]
+    tranches = [replace(t.contract, coupon=c) for t, c in zip(targets, coupons, strict=True)]
     return implied_correlations(basket, tranches, np.array(upfronts)[:, None], compound)
 
 
 def _warn_unfitted(
-    targets: Sequence[TrancheQuote], found: Correlations, kind: str, notes: list[str]
+    targets: Sequence[Quote], found: Correlations, kind: str, notes: list[str]
 ) -> None:
     for row in np.flatnonzero(~found.fitted[:, 0]).tolist():
         notes.append(
-            f"No {kind} correlation gives the quote of {targets[row].tranche.label}; it is marked "
+            f"No {kind} correlation gives the quote of {targets[row].contract.label}; it is marked "
             f"at {found.detach[row, 0]:.3f}, which comes nearest."
         )
 
 
-def base_skew(basket: Basket, targets: Sequence[TrancheQuote], notes: list[str]) -> Skew:
+def base_skew(basket: Basket, targets: Sequence[Quote], notes: list[str]) -> Skew:
     found = _implied(basket, targets, compound=False)
     _warn_unfitted(targets, found, "base", notes)
     at_strike: dict[float, float] = {}
     for target, correlation in zip(targets, found.detach[:, 0].tolist(), strict=True):
-        at_strike.setdefault(target.tranche.detach, correlation)
+        at_strike.setdefault(target.contract.detach, correlation)
     return Skew(*zip(*sorted(at_strike.items()), strict=True))
 
 
@@ -165,12 +165,12 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
                 f"No {maturity:g}y quotes: took the nearest maturity's correlations."
             )
             continue
-        missing = gaps([target.tranche for target in targets])
+        missing = gaps([target.contract for target in targets])
         if compound:
             found = _implied(basket(maturity), targets, compound=True)
             _warn_unfitted(targets, found, "compound", context.notes)
             for target, correlation in zip(targets, found.detach[:, 0].tolist(), strict=True):
-                own[target.tranche.attach, target.tranche.detach, maturity] = correlation
+                own[target.contract.attach, target.contract.detach, maturity] = correlation
             flat = Skew((1.0,), (float(found.detach[0, 0]),))
             skews[maturity] = flat if missing else base_skew(basket(maturity), targets, [])
         elif missing:
@@ -195,7 +195,7 @@ def surface_of_prices(
     """Base correlations for ladders with no gaps, from each tranche's upfront at its coupon."""
     skews = {}
     for maturity, rows in Contracts(tuple(tranches)).tranches_by_maturity.items():
-        targets = [TrancheQuote(tranches[row], float(upfronts[row]), True) for row in rows]
+        targets = [Quote(tranches[row], "upfront", float(upfronts[row])) for row in rows]
         skews[maturity] = base_skew(basket(maturity), targets, notes)
     return Surface(skews)
 

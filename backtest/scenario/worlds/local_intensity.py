@@ -7,12 +7,12 @@ import polars as pl
 
 from backtest.errors import InputError
 from backtest.inputs.values import listed
-from backtest.models.contagion.adjoint import MEDIUM, Survivors
-from backtest.models.contagion.misfit import Misfit, todays_prices
-from backtest.models.contagion.world import ChainWorld
+from backtest.market.quote import Quote
+from backtest.models.chain.adjoint import MEDIUM, Survivors
+from backtest.models.chain.misfit import Misfit, todays_prices
+from backtest.models.chain_world import ChainWorld
 from backtest.models.local_intensity.fit import fit
 from backtest.models.local_intensity.surface import LocalIntensity
-from backtest.models.quotes import TrancheQuote
 from backtest.models.refitting.chains import LocalIntensityFitter
 from backtest.models.world import World
 from backtest.scenario.model_schema import LocalIntensityKeys
@@ -60,7 +60,7 @@ def build(model: LocalIntensityKeys, context: Context) -> Built:
 
 
 def _why_it_misses(
-    context: Context, survivors: Survivors, quotes: Sequence[TrancheQuote], worst: float
+    context: Context, survivors: Survivors, quotes: Sequence[Quote], worst: float
 ) -> str:
     from backtest.models.local_intensity.feasibility import least_miss  # slow to import
 
@@ -70,7 +70,7 @@ def _why_it_misses(
             f"The fit misses a quote by {worst:.1%}, although some model meets them all. No smooth "
             "intensity was found that does; the quotes may be near to admitting none."
         )
-    labels = listed([quotes[place].tranche.label for place in least.conflicting], 20)
+    labels = listed([quotes[place].contract.label for place in least.conflicting], 20)
     recovery = context.names.pool.recoveries[0]
     return (
         f"These quotes admit no model with {recovery:.0%} recovery: every one misses at least "
@@ -78,10 +78,9 @@ def _why_it_misses(
     )
 
 
-def shape(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+def tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
     """The intensity, at the factor's start, and the loss distribution that it implies."""
-    assert isinstance(built.world, ChainWorld)
-    chain = built.world.chain
+    chain = built.world.must(ChainWorld).chain
     assert isinstance(chain, LocalIntensity)
     times = np.repeat(chain.times, chain.size)
     defaults = np.tile(np.arange(chain.size), len(chain.times))

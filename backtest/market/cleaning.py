@@ -1,0 +1,119 @@
+"""Dated quotes, and the rules that make every date usable.
+
+Each rule looks only backwards, so no later quote can change an earlier mark.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.arrays import Array, Bools
+
+_LONG_GAP = 5  # calendar days
+HELD_BACK = "held back until confirmed"
+
+
+class Finding(NamedTuple):
+    """One row of the data-quality table."""
+
+    fault: str
+    series: str
+    start: date
+    end: date
+    dates: int
+    treatment: str
+
+
+QUALITY = dict(
+    zip(Finding._fields, (pl.String, pl.String, pl.Date, pl.Date, pl.Int64, pl.String), strict=True)
+)
+
+
+@dataclass(frozen=True)
+class Rules:
+    stale_after: int = 10  # unchanged quotes
+    spike_ratio: float = 2.0  # to the day before, up or down
+    hold_spikes: bool = False
+    confirm_after: int = 1  # further quotes
+
+
+def runs(flags: Bools) -> Iterator[tuple[int, int]]:
+    """The first and last place of each run of true flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return ((start, stop - 1) for start, stop in edges.tolist())
+
+
+def carried(values: Array) -> Array:
+    """Each NaN replaced by the last number before it, if there is one."""
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
+    return values[latest]
+
+
+class Cleaner:
+    """Applies the rules to series on `days`, and lists what it finds from place `first` on."""
+
+    def __init__(self, days: list[date], first: int, rules: Rules) -> None:
+        self.days, self.first, self.rules = days, first, rules
+        self.findings: list[Finding] = []
+        steps = np.diff([day.toordinal() for day in days], prepend=days[0].toordinal())
+        for place in np.flatnonzero(steps[first + 1 :] > _LONG_GAP) + first + 1:
+            span = (days[place - 1], days[place], 0)
+            self.findings.append(Finding("no dates", "all", *span, "taken as one step"))
+        weekend = np.array([day.weekday() > 4 for day in days])
+        self.report("weekend date", "all", weekend, "used as it is")
+
+    def report(self, fault: str, series: str, flags: Bools, treatment: str) -> None:
+        for start, end in runs(flags & (np.arange(len(flags)) >= self.first)):
+            span = (self.days[start], self.days[end], end - start + 1)
+            self.findings.append(Finding(fault, series, *span, treatment))
+
+    def table(self) -> pl.DataFrame:
+        """The findings, in order of their first dates."""
+        findings = pl.DataFrame(self.findings, schema=QUALITY, orient="row")
+        return findings.sort("start", maintain_order=True)
+
+    def clean(self, series: str, values: Array, wanted: Bools, positive: bool = True) -> Array:
+        """`wanted` is where a quote should be there: while its name lives."""
+        values, rules = values.copy(), self.rules
+        if positive:
+            self.report("not positive", series, wanted & (values <= 0), "taken as missing")
+            values[values <= 0] = np.nan
+        missing, filled = np.isnan(values), carried(values)
+        before = np.append(np.nan, filled[:-1])
+        if positive:
+            spike = (values > rules.spike_ratio * before) | (values * rules.spike_ratio < before)
+            if rules.hold_spikes:
+                filled, spike = self._hold(values)
+            treatment = HELD_BACK if rules.hold_spikes else "used as it is"
+            self.report("spike", series, wanted & spike, treatment)
+        gone = np.logical_and.accumulate((missing | ~wanted)[::-1])[::-1] & wanted[-1]
+        absent = wanted & missing & ~np.isnan(filled)
+        self.report("gap", series, absent & ~gone, "last quote carried forward")
+        self.report("vanished", series, absent & gone, "last quote carried forward")
+        stale = np.zeros(len(values), dtype=bool)
+        for start, end in runs(wanted & (values == before)):
+            stale[start : end + 1] = end - start + 1 >= rules.stale_after
+        self.report("stale", series, stale, "used as it is")
+        return filled
+
+    def _hold(self, values: Array) -> tuple[Array, Bools]:
+        """Take a jump only once so many further quotes in a row are also far from the old level."""
+        accepted = values.copy()
+        held = np.zeros(len(values), dtype=bool)
+        level = np.nan
+        far_in_a_row = 0
+        for place, value in enumerate(values.tolist()):
+            if not np.isnan(value):
+                is_far = max(value / level, level / value) > self.rules.spike_ratio
+                held[place] = is_far and far_in_a_row < self.rules.confirm_after
+                if held[place]:
+                    far_in_a_row += 1
+                else:
+                    far_in_a_row = 0
+                    level = value
+            accepted[place] = level
+        return accepted, held

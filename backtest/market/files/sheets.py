@@ -1,0 +1,168 @@
+"""One sheet of a workbook as rows of text, with each cell as the spreadsheet shows it."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from datetime import date, datetime
+from typing import Any
+
+import polars as pl
+
+from backtest.errors import InputError
+from backtest.inputs.values import nearest, tidy
+from backtest.limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
+from backtest.market.files.keys import TableKeys
+
+Rows = list[list[str]]
+
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_CELL = re.compile(rb"<(?:\w+:)?c[ >]")
+_LITERAL = re.compile(r'"[^"]*"|\\.|\[[^]]*\]')  # of a number format
+_UNIT = re.compile(r'"\s*(bps?|%)\s*"|\\(%)', re.IGNORECASE)
+_PIECE = 2**22  # bytes unpacked at a time
+
+
+def check_size(cells: int) -> None:
+    if cells > MOST_TABLE_CELLS:
+        raise InputError(f"it unpacks to more than the limit of {MOST_TABLE_CELLS:,} cells")
+
+
+def read_sheet(content: bytes, keys: TableKeys, section: str) -> Rows:
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return _other_format(content, keys, section)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if not any(name.endswith("workbook.xml") for name in archive.namelist()):
+            return _other_format(content, keys, section)
+        for member in archive.infolist():
+            if "worksheets/" not in member.filename and member.file_size > MOST_TABLE_BYTES:
+                raise InputError(f"it unpacks to over the limit of {MOST_TABLE_BYTES // 2**20} MB")
+        import openpyxl  # slow to import
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that it drops
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            titles = [sheet.title for sheet in book.worksheets]
+            sheet: Any = book[_chosen(titles, lambda title: _has_data(book[title]), keys, section)]
+            merged = _survey(archive, sheet._worksheet_path)
+            return _unmerged(_rows(sheet), merged)
+
+
+def _chosen(
+    titles: Sequence[str], has_data: Callable[[str], bool], keys: TableKeys, section: str
+) -> str:
+    if keys.sheet is not None:
+        found = [title for title in titles if title.casefold() == keys.sheet.casefold()]
+        if not found:
+            raise InputError(f"no sheet {keys.sheet!r}; {nearest(keys.sheet, titles)}")
+        return found[0]
+    found = [title for title in titles if len(titles) == 1 or has_data(title)]
+    if len(found) != 1:
+        raise InputError(f"it has {len(found)} sheets with data {found}; set {section}.sheet")
+    return found[0]
+
+
+def _has_data(sheet: Any) -> bool:
+    sheet.reset_dimensions()
+    return any(cell is not None for row in sheet.iter_rows(values_only=True) for cell in row)
+
+
+def _survey(archive: zipfile.ZipFile, member: str) -> list[str]:
+    """Judge the sheet's size without keeping it. Gives its merged ranges, such as "A1:C1"."""
+    merged: dict[bytes, None] = {}
+    cells = unpacked = 0
+    tail = b""
+    with archive.open(member) as file:
+        while piece := file.read(_PIECE):
+            cells += len(_CELL.findall(piece))
+            unpacked += len(piece)
+            check_size(max(cells, unpacked // 100))
+            merged |= dict.fromkeys(_MERGED.findall(tail + piece))
+            tail = piece[-100:]
+    return [each.decode() for each in merged]
+
+
+def _rows(sheet: Any) -> Rows:
+    """A sheet's stated size may be wrong, or huge for one far cell. Rows end with their values."""
+    sheet.reset_dimensions()
+    rows = []
+    cells = 0
+    for row in sheet.iter_rows():
+        cells += len(row)
+        check_size(cells)
+        texts = [_shown(cell) for cell in row]
+        while texts and not texts[-1]:
+            texts.pop()
+        rows.append(texts)
+    return rows
+
+
+def _shown(cell: Any) -> str:
+    """To full precision, with the unit that its format shows."""
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, date):
+        return (value.date() if isinstance(value, datetime) else value).isoformat()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return tidy(str(value))
+    style = cell.number_format or ""
+    if "%" in style and "%" in _LITERAL.sub("", style):
+        return f"{100 * value:.15g}%"
+    unit = _UNIT.search(style)
+    return repr(value) + ("" if unit is None else unit[1] or unit[2])
+
+
+def _ranges(merged: list[str]) -> Iterator[tuple[range, range]]:
+    from openpyxl.utils import range_boundaries
+
+    for each in merged:
+        left, top, right, bottom = (edge or 1 for edge in range_boundaries(each))
+        yield range(top - 1, bottom), range(left - 1, right)
+
+
+def _unmerged(rows: Rows, merged: list[str]) -> Rows:
+    """A merged value shows in all its cells. A title, alone in its row, stays one cell."""
+    cells = 0
+    for down, across in _ranges(merged):
+        top = rows[down.start] if down.start < len(rows) else []
+        if across.start >= len(top) or (len(down) == 1 and sum(map(bool, top)) == 1):
+            continue
+        value = top[across.start]
+        cells += len(down) * across.stop
+        check_size(cells)
+        for row in rows[down.start : down.stop]:
+            row += [""] * (across.stop - len(row))
+            row[across.start : across.stop] = [value] * len(across)
+    return rows
+
+
+def _other_format(content: bytes, keys: TableKeys, section: str) -> Rows:
+    """xls, xlsb or ods, of which only the values can be had, and not how they show."""
+    import fastexcel
+
+    book = fastexcel.read_excel(content)
+    title = _chosen(
+        book.sheet_names,
+        lambda each: book.load_sheet(each, header_row=None).height > 0,
+        keys,
+        section,
+    )
+
+    def cells(kind: Any) -> Iterator[tuple[str, ...]]:
+        frame = book.load_sheet(title, header_row=None, skip_rows=0, dtypes=kind).to_polars()
+        return frame.select(pl.all().cast(pl.String).fill_null("")).iter_rows()
+
+    # Numbers read as text are rounded, so fractions are taken from the second reading.
+    return [
+        [
+            exact if exact and _is_fraction(text) else tidy(text)
+            for text, exact in zip(*pair, strict=True)
+        ]
+        for pair in zip(cells("string"), cells("float"), strict=True)
+    ]
+
+
+def _is_fraction(cell: str) -> bool:
+    return "." in cell and cell.lstrip("-").replace(".", "", 1).isdigit()

@@ -1,0 +1,340 @@
+"""A market file's header and columns. Whatever is skipped, left out or inferred is noted."""
+
+import re
+from collections.abc import Hashable, Sequence
+from datetime import date
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.arrays import Array
+from backtest.errors import InputError
+from backtest.inputs.values import UNITS, listed, nearest, tenor_years, tidy
+from backtest.market.files import parsing
+from backtest.market.files.cells import read_cells
+from backtest.market.files.headings import UNIT_IN_HEADER, Heading, heading, word
+from backtest.market.files.keys import TableKeys
+from backtest.market.files.layout import DATE_WORDS, Rectangle, rectangles
+
+_NO_HEADER = re.compile(r"|unnamed\d*|column\d+|no|row|id")
+_ERROR_CELL = re.compile(r"#(REF!|NAME\?|VALUE!|DIV/0!|NUM!|NULL!|SPILL!|N/A)")
+
+
+class Reading(NamedTuple):
+    """A file, the keys of the scenario's `section` for it, and where to note what is inferred."""
+
+    path: Path
+    keys: TableKeys
+    section: str
+    notes: list[str]
+
+
+def open_tables(path: Path, keys: TableKeys, section: str, notes: list[str]) -> list["Table"]:
+    """The file's table, with any beside it that have their own dates for further series."""
+    said: list[str] = []
+    rows, separator = read_cells(path, keys, section, notes)
+    try:
+        first, *beside = rectangles(rows, bool(separator), said.append)
+    except ValueError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    found = [first]
+    for each in beside:
+        seen = {word(header) for table in found for header in table.headers[1:]}
+        is_dated = word(each.headers[0]) in DATE_WORDS and word(first.headers[0]) in DATE_WORDS
+        if is_dated and seen.isdisjoint(map(word, each.headers[1:])):
+            found.append(each)
+        else:
+            said.append(f"left out a second table alongside, headed {listed(each.headers)}")
+    return [Table(Reading(path, keys, section, notes), each, separator, said) for each in found]
+
+
+class Table:
+    """`cells` holds a tuple per column, and `rows` each row's number in the file."""
+
+    def __init__(self, reading: Reading, found: Rectangle, separator: str, said: list[str]) -> None:
+        path, keys, section, notes = reading
+        self.path = path
+        self.keys = keys
+        self.section = section
+        self.headers = found.headers
+        self.units: dict[str, str] = {}  # by header, as they were read
+        self.inferred: dict[str, str | float] = {}  # the keys that would say what was assumed
+        self._separator = separator
+        self._notes = notes
+        self._said: list[str] = []
+        self._roles = dict(keys.columns or ())  # those not yet asked for
+        for text in said:
+            self.note(text)
+        self._ignored = {self.column(name, "ignore_columns") for name in keys.ignore_columns or ()}
+        self.used = set(self._ignored)
+        body = list(zip(found.numbers, found.rows, strict=True))
+        for name, wanted in keys.where or ():
+            place = self.column(name, "where")
+            self.used.add(place)
+            kept = [(n, row) for n, row in body if row[place].casefold() == tidy(wanted).casefold()]
+            if not kept:
+                hint = nearest(wanted, (row[place] for _, row in body))
+                raise self.error(f"no row has {name} = {wanted!r}; {hint}")
+            body = kept
+        if not body:
+            raise self.error("it has a header and no rows")
+        self.rows = [number for number, _ in body]
+        self.cells = list(zip(*(row for _, row in body), strict=True))
+
+    def error(self, text: str) -> InputError:
+        """With what was skipped or inferred on the way, which is often the true cause."""
+        so_far = f" (before this, it {'; '.join(self._said)})" if self._said else ""
+        return InputError(f"{self.path.name}: {text}{so_far}")
+
+    def note(self, text: str) -> None:
+        self._said.append(text.split("; ")[0])
+        self._notes.append(f"{self.path.name}: {text}.")
+
+    def sources(self, rows: pl.Series) -> pl.Series:
+        """Where these of its rows were read, as in "quotes.csv, row 7"."""
+        return f"{self.path.name}, row " + pl.Series(self.rows).gather(rows).cast(pl.String)
+
+    @cached_property
+    def headings(self) -> list[Heading]:
+        return [heading(header) for header in self.headers]
+
+    def leave_out_unheaded(self) -> None:
+        """Row numbers, and remarks with no header. Call it once dates and names have been found."""
+        for column in self.unused:
+            header = self.headers[column]
+            if _NO_HEADER.fullmatch(word(header)) and self.is_row_numbers(column):
+                self.note(f"left out column {column + 1}, which numbers the rows")
+            elif not header or word(header).startswith("unnamed"):
+                self.note(f"left out column {column + 1}, which has no header")
+            else:
+                continue
+            self.used.add(column)
+
+    def is_row_numbers(self, column: int) -> bool:
+        cells = self.cells[column]
+        return all(map(str.isdecimal, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
+
+    def part_of(self, column: int, kept: Sequence[bool]) -> int:
+        """A further column, with just the `kept` cells of this one."""
+        cells = zip(self.cells[column], kept, strict=True)
+        self.cells.append(tuple(cell if is_kept else "" for cell, is_kept in cells))
+        self.headers = [*self.headers, self.headers[column]]
+        self.used |= {column, len(self.headers) - 1}
+        return len(self.headers) - 1
+
+    def texts(self, column: int) -> tuple[str, ...]:
+        for cell in dict.fromkeys(self.cells[column]):
+            if _ERROR_CELL.fullmatch(cell):
+                raise self.bad_cell(column, cell, "is a spreadsheet's error; mend it")
+        return self.cells[column]
+
+    def bad_cell(self, column: int, cell: str, what: str) -> InputError:
+        row = self.rows[self.cells[column].index(cell)]
+        return self.error(f"row {row}, column {self.headers[column]!r}: {cell!r} {what}")
+
+    def column(self, name: str, key: str) -> int:
+        for same in (str.casefold, word):
+            for place, header in enumerate(self.headers):
+                if same(header) == same(tidy(name)):
+                    return place
+        hint = nearest(name, self.headers)
+        raise self.error(f"{self.section}.{key} names no column {name!r}; {hint}")
+
+    @property
+    def unused(self) -> list[int]:
+        return [place for place in range(len(self.headers)) if place not in self.used]
+
+    def find(self, role: str, *words: str) -> int | None:
+        """The column that the scenario names for this role, or the first with one of `words`."""
+        if named := dict(self.keys.columns or ()).get(role):
+            self._roles.pop(role, None)
+            self.used.add(place := self.column(named, "columns"))
+            return place
+        for wanted in words:
+            places = [c for c, header in enumerate(self.headers) if word(header) == wanted]
+            places = [place for place in places if place not in self._ignored]
+            if len(places) > 1:
+                raise self.error(f"{len(places)} columns are headed {self.headers[places[0]]!r}")
+            if places:
+                self.used.add(places[0])
+                return places[0]
+        return None
+
+    def finish(self) -> None:
+        for role in self._roles:
+            raise self.error(f"{self.section}.columns.{role} does not apply to a file laid out so")
+        if self.unused:
+            self.note(f"did not use the column(s) {listed([self.headers[c] for c in self.unused])}")
+
+    @cached_property
+    def _decimal(self) -> str:
+        if self.keys.decimal is not None:
+            return self.keys.decimal
+        cells = (
+            cell for c, each in enumerate(self.cells) if c not in self._ignored for cell in each
+        )
+        sure, unsure = parsing.decimal_marks(dict.fromkeys(cells))
+        if len(sure) == 1:
+            return next(iter(sure))
+        doubt = unsure.get(",") or (unsure.get(".") if self._separator == ";" else None)
+        if sure or doubt:
+            shown = " and ".join(map(repr, sure.values())) or repr(doubt)
+            hint = f'set {self.section}.decimal = "." or ","'
+            raise self.error(f"cannot tell the decimal mark from {shown}; {hint}")
+        return "."
+
+    def numbers(self, columns: Sequence[int]) -> tuple[Array, Array]:
+        """Values as written (rows, columns), and how many of each one's own unit make one.
+
+        Both are NaN where there is none.
+        """
+        out = np.empty((len(columns), len(self.rows), 2))
+        for place, column in enumerate(columns):
+            self.used.add(column)
+            found = UNIT_IN_HEADER.search(self.headers[column])
+            stated = None if not found else "bp" if found[1][0] in "bB" else "percent"
+            known = {}
+            for cell in dict.fromkeys(self.cells[column]):
+                digits, unit = parsing.split_number(cell) or ("", None)
+                value = parsing.to_float(digits, self._decimal) if digits else None
+                if value is None and not parsing.is_missing(cell):
+                    what = "a spreadsheet's error" if _ERROR_CELL.match(cell) else "not a number"
+                    hint = f"is {what}; mend it, or see {self.section}.ignore_columns"
+                    raise self.bad_cell(column, cell, hint)
+                known[cell] = (
+                    np.nan if value is None else value,
+                    UNITS.get(unit or stated or "", np.nan),
+                )
+            out[place] = [known[cell] for cell in self.cells[column]]
+        return out[:, :, 0].T, out[:, :, 1].T
+
+    def rates(self, columns: Sequence[int], unit: str | None, key: str = "unit") -> Array:
+        """Spreads, or with another `key` upfronts, as decimals."""
+        values, scale = self.numbers(columns)
+        bare = np.isnan(scale) & ~np.isnan(values)
+        if unit is not None and not bare.any() and (scale[~np.isnan(values)] != UNITS[unit]).any():
+            raise self.error(f"its own units contradict {self.section}.{key} = {unit!r}")
+        if unit is None and bare.any():
+            size = np.abs(values[bare])
+            typical = float(np.median(size))
+            if key == "unit":
+                unit = "bp" if typical > 20 else "decimal" if typical < 0.03 else None
+            elif size.max() > 1:
+                unit = "percent" if size.max() <= 100 else "bp"
+            if unit is None:
+                raise self.error(
+                    f"values near {typical:g} could be in more than one unit; "
+                    f'set {self.section}.{key} = "bp", "percent" or "decimal"'
+                )
+            self.inferred[key] = unit
+            like_prices = key == "unit" and 80 < size.min() <= size.max() < 125
+            hint = ', which may also be "price"' if like_prices else ""
+            self.note(
+                f"took values near {typical:g} to be in {unit}; see {self.section}.{key}{hint}"
+            )
+        names = {size: name for name, size in UNITS.items()}
+        for column, own in zip(columns, scale.T, strict=True):
+            stated = own[~np.isnan(own)]
+            self.units[self.headers[column]] = (
+                names[stated[0]] if len(stated) else unit or "decimal"
+            )
+        values = values / np.where(bare, UNITS[unit or "decimal"], scale)
+        for row, place in zip(*np.nonzero(np.abs(values) > 10), strict=True):
+            cell = self.cells[columns[place]][row]
+            hint = f"would be over 1000%; check {self.section}.{key}"
+            raise self.bad_cell(columns[place], cell, hint)
+        return values
+
+    def prices(self, columns: Sequence[int]) -> Array:
+        """Prices per 100, as the upfronts that they stand for: (rows, columns)."""
+        values, _ = self.numbers(columns)
+        for row, place in zip(*np.nonzero((values < 0) | (values > 200)), strict=True):
+            raise self.bad_cell(
+                columns[place], self.cells[columns[place]][row], "is no price per 100"
+            )
+        if len(columns) and 0 < np.nanmax(values, initial=0.0) < 2:
+            raise self.error(f"the column {self.headers[columns[0]]!r} must hold prices per 100")
+        self.units |= {self.headers[column]: "price" for column in columns}
+        return 1 - values / 100
+
+    def shares(self, column: int, what: str, below: float = 1.0) -> Array:
+        """Fractions from zero up to `below`; a column that passes one is in percent."""
+        values, scale = (each[:, 0] for each in self.numbers([column]))
+        bare = values[np.isnan(scale) & ~np.isnan(values)]
+        in_percent = bool((bare > 1).any())
+        out = values / np.where(np.isnan(scale), 100.0 if in_percent else 1.0, scale)
+        bad = (out < 0) | (out > below)
+        if what == "a recovery" and in_percent:
+            bad |= np.isnan(scale) & (values > 0) & (values < 1)
+        for row in np.flatnonzero(bad):
+            setting = f'{self.section}.ignore_columns = ["{self.headers[column]}"]'
+            hint = f"to leave the column out, set {setting}"
+            if in_percent and 0 < values[row] < 1:
+                hint = f"values up to {bare.max():g} put the column in percent; {hint}"
+            raise self.bad_cell(column, self.cells[column][row], f"is not {what}; {hint}")
+        if in_percent:
+            self.note(f"took the column {self.headers[column]!r} to be in percent")
+        return out
+
+    def tenors(self, column: int) -> Array:
+        known = {}
+        for cell in dict.fromkeys(self.cells[column]):
+            text = cell.replace(",", ".")
+            known[cell] = tenor_years(text) or tenor_years(text + "y")
+            if not known[cell]:
+                raise self.bad_cell(column, cell, 'is not a tenor like "5Y" or "6M"')
+        return np.array([known[cell] for cell in self.cells[column]])
+
+    def dates(self) -> list[date] | None:
+        """From the column headed as a date, or else a first column that holds dates."""
+        column = self.find("date", *DATE_WORDS)
+        first = int(len(self.headers) > 1 and not self.headers[0] and self.is_row_numbers(0))
+        for place in (0, first):
+            if column is None and place in self.unused and parsing.readings(self.cells[place][0]):
+                column = place
+        return None if column is None else self.dates_in(column)
+
+    def dates_in(self, column: int) -> list[date]:
+        self.used.add(column)
+        cells = dict.fromkeys(self.cells[column])
+        options = {cell: parsing.readings(cell) or parsing.serial_date(cell) for cell in cells}
+        orders = [self.keys.date_order] if self.keys.date_order else ["day-first", "month-first"]
+        for cell, found in options.items():
+            if "any" not in found and not (orders := [each for each in orders if each in found]):
+                what = "has its day and month in another order" if found else "is not a date"
+                raise self.bad_cell(column, cell, what)
+        for cell, found in options.items():
+            if len({found.get(order) for order in orders}) > 1:
+                hint = f'set {self.section}.date_order = "day-first" or "month-first"'
+                raise self.bad_cell(column, cell, f"could have its day or its month first; {hint}")
+        known = {cell: found.get("any") or found[orders[0]] for cell, found in options.items()}
+        return [known[cell] for cell in self.cells[column]]
+
+    def settle(self, keys: Sequence[tuple[Hashable, ...]], rows: Sequence[int]) -> list[int]:
+        """The entries to keep, one for each of `keys`. `rows` is the row that each came from."""
+        kept: dict[tuple[Hashable, ...], int] = {}
+        for entry, key in enumerate(keys):
+            if key in kept and self.keys.duplicates is None:
+                raise self._duplicate(key[0], rows[kept[key]], rows[entry])
+            if key not in kept or self.keys.duplicates == "last":
+                kept[key] = entry
+        if len(kept) < len(keys):
+            self.note(f"kept the {self.keys.duplicates} of {len(keys) - len(kept)} duplicate(s)")
+        return list(kept.values())
+
+    def _duplicate(self, what: Hashable, first: int, second: int) -> InputError:
+        hint = f'set {self.section}.duplicates = "first" or "last"'
+        for column in self.unused:
+            cell = self.cells[column][first]
+            if cell != self.cells[column][second] and not parsing.split_number(cell):
+                where = f'{{ "{self.headers[column]}" = "{cell}" }}'
+                hint = f"choose with {self.section}.where = {where}, or {hint}"
+                break
+        place = (
+            "two columns" if first == second else f"rows {self.rows[first]} and {self.rows[second]}"
+        )
+        return self.error(f"{what} is quoted twice, in {place}; {hint}")

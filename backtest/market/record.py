@@ -1,0 +1,58 @@
+"""What was quoted on each date, series by series."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from backtest.arrays import Array
+from backtest.contracts.pool import Pool
+from backtest.market.quote import Quote
+from backtest.pricing.curves import Curves
+
+
+class Pillar(NamedTuple):
+    """One maturity of an index's curve: its quote, and the spread that this stands for."""
+
+    quote: Quote
+    tenor: float  # what it goes by
+    spread: float
+    is_par: bool  # whether that is a par spread, and does not stand for an upfront
+    half_spread: float  # as a spread; NaN if there is none
+    own_curve: Curves | None = None  # a flat one, where no curve through all maturities meets it
+
+    @property
+    def maturity(self) -> float:
+        return self.quote.contract.maturity
+
+
+Ladder = Sequence[Quote]
+"""The tranches of one series and maturity."""
+
+
+@dataclass(eq=False)
+class SeriesDay:
+    """One series on one date."""
+
+    index: Sequence[Pillar] = ()
+    curve: Curves | None = None  # through the index's quotes
+    ladders: dict[float | None, Ladder] = field(default_factory=dict)  # by maturity; None for any
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """One date's market. Series go by a number that rises from each to the next."""
+
+    names: Curves | None  # where the pool has quotes of its own
+    name_half_spreads: Array | None  # (names, tenors)
+    series: Mapping[int, SeriesDay]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    times: Array
+    days: Sequence[Day]
+    default_times: Array  # (names,): inf for a survivor
+    realised: Pool  # with the recoveries that were paid
+    name_tenors: tuple[float, ...]
+    held_series: int | None  # if the scenario says which
+    is_held_throughout: bool  # whether the index's quotes are taken to be of whatever is held

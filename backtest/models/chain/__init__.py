@@ -1,0 +1,1 @@
+"""Markov chains on the number of defaults, of which contagion and local intensity are two."""

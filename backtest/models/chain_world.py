@@ -1,0 +1,173 @@
+"""A chain on the default count as a world: values from tables, and three shocks at most."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, Ints
+from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.pool import CreditStates, Pool
+from backtest.contracts.schedule import Conventions
+from backtest.models.capabilities import FiniteChain, Steerable
+from backtest.models.chain import simulation
+from backtest.models.chain.backward import Chain, Factor, ValueTable, expectation, look_up, solve
+from backtest.models.exact.tabulated import ChainStates, Covariances, Layers, Tabulated
+from backtest.models.paths import Block, Draw
+from backtest.models.shocks import Kind, Pattern, Shocks
+from backtest.models.states import States, Valuation
+from backtest.parallel import SolvedOnce
+from backtest.pricing.legs import Legs
+
+
+@lru_cache(maxsize=64)
+def _pattern(shocks: int, cds: int) -> Pattern:
+    entries = [(shock, each, shock * cds + each) for shock in range(shocks) for each in range(cds)]
+    return Pattern.of(list(Kind)[:shocks], entries)
+
+
+def factor_moves(factor: Factor, level: Ints) -> list[tuple[Ints, Array]]:
+    """The level reached and the rate of each spread shock: up (down from the top), then down."""
+    top = len(factor.levels) - 1
+    if top == 0:
+        return []
+    inside = (level > 0) & (level < top)
+    return [
+        (level + np.where(level < top, 1, -1), np.full(len(level), factor.jump_rate)),
+        (level - inside, factor.jump_rate * inside),
+    ]
+
+
+class ChainWorld(Steerable, FiniteChain):
+    exchangeable = is_tabulated = True
+    block = 1000
+    chunk = 125_000
+
+    def __init__(self, conventions: Conventions, pool: Pool, chain: Chain) -> None:
+        super().__init__(conventions, pool, np.array([[chain.factor.start]], dtype=np.int16))
+        self.chain = chain
+        self._tables = SolvedOnce[Tranche, ValueTable]()
+        self._payments = SolvedOnce[Contracts, Array]()
+        self._tabulated = SolvedOnce[Layers, Tabulated]()
+        self._covariances = Covariances()
+
+    def draw(self, block: Block, dates: Array) -> Draw:
+        return simulation.draw(self.chain, self.pool.size, block, dates)
+
+    def _table(self, layer: Tranche) -> ValueTable:
+        contracts = Contracts((layer,))
+        return self._tables.get(
+            layer, lambda: solve(self.chain, self.conventions, self.pool, contracts, keep=True)
+        )
+
+    def _legs(self, contracts: Contracts, time: Array, defaults: Ints, level: Ints) -> Legs:
+        values = np.empty((2, len(contracts), len(defaults)))
+        for row, layer in enumerate(_layers(contracts)):
+            values[:, row] = look_up(self._table(layer), layer.maturity - time, defaults, level)
+        return Legs(*values / self.conventions.curve.discount(time))
+
+    def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
+        time, defaults, level = states.time, states.defaults, states.factor[0].astype(np.int64)
+        if not shocks:
+            return Valuation(self._legs(contracts, time, defaults, level))
+        chain = self.chain
+        size = self.pool.size
+        own_rate = chain.base_rates[level] + chain.scales[level] * chain.local(
+            defaults / size, time
+        )
+        rate = [(size - defaults) * own_rate]
+        next_states = [(defaults, level), (np.minimum(defaults + 1, size), level)]
+        for moved, jump_rate in factor_moves(chain.factor, level):
+            next_states.append((defaults, moved))
+            rate.append(jump_rate)
+        times = time if len(time) == 1 else np.tile(time, len(next_states))
+        legs = self._legs(contracts, times, *np.concatenate(next_states, axis=1))
+        value = (
+            legs.upfront(contracts.coupons)
+            .reshape(len(contracts), -1, len(level))
+            .transpose(1, 0, 2)
+        )
+        gains = value[1:] - value[0]
+        delay = contracts.settlement(self.conventions, time) / self.conventions.curve.discount(time)
+        gains[0] += self._next_payment(contracts)[:, defaults] * delay
+        count = len(contracts.tranches)
+        return Valuation(
+            Legs(legs.protection[:, : len(level)], legs.annuity[:, : len(level)]),
+            Shocks(
+                rate=np.array(rate, dtype=float),
+                tranche=np.ascontiguousarray(gains[:, :count]),
+                cds=np.ascontiguousarray(gains[:, count:]).reshape(-1, len(level)),
+                pattern=_pattern(len(gains), len(contracts.cds)),
+            ),
+        )
+
+    def chains(self, states: States) -> list[ChainStates]:
+        level = states.factor[0].astype(np.int64)
+        return [ChainStates(self.tabulated, False, np.arange(len(states)), states.defaults, level)]
+
+    def tabulated(self, layers: Layers) -> Tabulated:
+        """The same object for the same `layers`, so that what is solved on it can be kept."""
+        return self._tabulated.get(layers, lambda: self._tabulate(layers))
+
+    def _tabulate(self, layers: Layers) -> Tabulated:
+        contracts = Contracts(layers)
+        return Tabulated(
+            chain=self.chain,
+            conventions=self.conventions,
+            layers=layers,
+            shares_dead=np.linspace(0.0, 1.0, self.pool.size + 1),
+            payment=np.ascontiguousarray(self._next_payment(contracts).T),
+            tables=[self._table(layer) for layer in _layers(contracts)],
+            ends=[layer.maturity for layer in layers],
+            covariances=self._covariances,
+        )
+
+    def _next_payment(self, contracts: Contracts) -> Array:
+        def payments() -> Array:
+            loss, _ = contracts.exposure(CreditStates.by_count(self.pool))
+            return np.diff(loss, append=loss[:, -1:])
+
+        return self._payments.get(contracts, payments)
+
+    def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
+        """Today's legs without keeping a table, which is all that a calibration needs."""
+        out = np.empty((2, len(tranches), 1))
+        for rows in Contracts(tuple(tranches)).tranches_by_maturity.values():
+            contracts = Contracts(tuple(tranches[row] for row in rows))
+            table = solve(self.chain, self.conventions, self.pool, contracts, keep=False)
+            out[:, rows, 0] = table.values[0, 0, self.chain.factor.start].reshape(2, -1)
+        return Legs(*out)
+
+    def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
+        """The pool's loss at each number of defaults, and its chance at `maturity`."""
+        counts = self.pool.size + 1
+        chances = np.empty(counts)
+        for some in np.array_split(np.arange(counts), -(-counts // 128)):
+            payoff = (np.arange(counts)[:, None] == some).astype(float)
+
+            def once(remaining: Array, legs: int = len(some)) -> Array:
+                return np.ones((*remaining.shape, legs))
+
+            table = expectation(self.chain, payoff, once, maturity, 1.0, keep=False)
+            chances[some] = table.values[0, 0, self.chain.factor.start]
+        # The scheme leaves a few chances of −1e-12.
+        return CreditStates.by_count(self.pool).loss, np.maximum(chances, 0.0)
+
+    def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
+        """The level whose index spread is nearest; it matches if the quote is among the levels'."""
+        levels = np.arange(len(self.chain.factor.levels), dtype=np.int16)
+        trials = (replace(states, factor=np.full((1, len(states)), level)) for level in levels)
+        misses = np.array([self.index_spread(trial, maturity) for trial in trials]) - spreads
+        slack = 1e-9 * spreads[0]
+        among = (misses.min(axis=0) <= slack) & (misses.max(axis=0) >= -slack)
+        return replace(states, factor=levels[np.abs(misses).argmin(axis=0)][None]), among
+
+
+@lru_cache(maxsize=256)
+def _layers(contracts: Contracts) -> list[Tranche]:
+    """Each contract as a bare slice of the pool; the index is the slice from 0 to 100%."""
+    tranches = [
+        Tranche(t.attach, t.detach, t.maturity, funded=t.funded) for t in contracts.tranches
+    ]
+    return tranches + [Tranche(0.0, 1.0, cds.maturity) for cds in contracts.cds]

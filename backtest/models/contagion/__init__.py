@@ -1,1 +1,0 @@
-"""Frey and Backhaus's world: a Markov chain with spread and contagion risk."""

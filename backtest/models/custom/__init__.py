@@ -1,0 +1,1 @@
+"""Worlds that users write: what they write, and how the engine sees it."""

@@ -1,0 +1,107 @@
+"""Saying how far a history's marks rest on quotes of the contracts held."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.schedule import SAME_TIME
+from backtest.errors import InputError
+from backtest.market.cleaning import Cleaner
+from backtest.market.name_spreads import warn_of_scale
+from backtest.market.quote import Quote
+from backtest.market.timeline import Timeline
+from backtest.models.history.world import HistoryWorld
+
+_UNQUOTED = "series not quoted"
+_NO_FIT = "no correlation fits"
+
+
+def _findings(
+    world: HistoryWorld, tranches: Sequence[Tranche], row: int
+) -> Iterator[tuple[str, str, str]]:
+    """Each fault of one date, with its series and its treatment."""
+    follower = world.follower(tranches[0].maturity)
+    if (index := follower.index(row)) is not None and index.is_copied:
+        yield _UNQUOTED, "index", "its last curve, moved in proportion to the newest series'"
+    marked = follower.marked(row)
+    for label in marked.marking.unfitted:
+        yield _NO_FIT, label, "marked to its quote; risks at the nearest miss"
+    for tranche in tranches if marked.source is not None else ():
+        if marked.borrowed is not None:
+            yield _UNQUOTED, tranche.label, "its last correlations, moved with the newest series'"
+        elif not marked.is_own:
+            yield "other maturity", tranche.label, "marked at that one's correlations"
+        elif world.tranche_quote(tranche, row) is None:
+            yield "not quoted", tranche.label, "marked by the copula"
+
+
+def _check_implied(world: HistoryWorld, cleaner: Cleaner) -> None:
+    """With no correlation given, every set of quotes must imply one."""
+    for row, day in enumerate(world.record.days):
+        ladders = [each for series in day.series.values() for each in series.ladders.values()]
+        implies = (
+            any(
+                quote.contract.attach == 0 or quote.convention == "base_correlation"
+                for quote in ladder
+            )
+            for ladder in ladders
+        )
+        if not all(implies) or (row == 0 and not ladders):
+            raise InputError(
+                f"on {cleaner.days[cleaner.first + row]} no tranche from 0% has been quoted, "
+                "so no correlation is implied; set model.correlation, or a later model.start"
+            )
+
+
+def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeline) -> None:
+    notes = timeline.notes
+    cleaner = timeline.cleaner
+    correlation = world.replay.correlation
+    if not any(series.ladders for day in world.record.days for series in day.series.values()):
+        if correlation is None:
+            raise InputError("history with no tranche quotes needs model.correlation for its marks")
+        notes.append(
+            "There are no tranche quotes: tranches are marked by the Gaussian copula at "
+            f"correlation {correlation:g}. These marks are modelled, not observed, which "
+            "flatters the copula hedge."
+        )
+    elif correlation is None:
+        _check_implied(world, cleaner)
+
+    times = timeline.times
+    cleaner.report("roll", "index", np.isin(times, world.rolls()), "no P&L")
+    for maturity, places in Contracts(held).tranches_by_maturity.items():
+        tranches = [held[place] for place in places]
+        rows = np.flatnonzero(world.record.times < maturity - SAME_TIME).tolist()
+        furthest = max(
+            map(world.follower(maturity).scale, rows), key=lambda each: abs(np.log(each))
+        )
+        warn_of_scale(furthest, "the quoted index", notes)
+        flags: dict[tuple[str, str, str], list[int]] = {}
+        for row in rows:
+            for finding in _findings(world, tranches, row):
+                flags.setdefault(finding, []).append(cleaner.first + row)
+        for (fault, series, treatment), where in flags.items():
+            cleaner.report(fault, series, np.isin(np.arange(len(times)), where), treatment)
+            if fault != _NO_FIT:
+                notes.append(
+                    f"On {len(where)} date(s) the held {series} has no quote of its own. Its marks "
+                    "there are modelled, which flatters the copula hedge."
+                )
+
+
+def market_quotes(world: HistoryWorld, tranches: Sequence[Tranche]) -> list[Quote | None]:
+    """The first date's quote of each tranche, then of the index; None where it has none."""
+    row = int(world.start[0, 0])
+    quotes = [
+        world.tranche_quote(tranche, row)
+        if world.follower(tranche.maturity).marked(row).is_own
+        else None
+        for tranche in tranches
+    ]
+    horizon = max(tranche.maturity for tranche in tranches)
+    index = world.follower(horizon).index(row)
+    if index is None or abs(index.pillar.maturity - horizon) > SAME_TIME:
+        return [*quotes, None]
+    return [*quotes, index.pillar.quote]

@@ -1,0 +1,25 @@
+"""How far a model is from the quotes that it is fitted to."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.market.quote import Quote
+from backtest.pricing.legs import Legs
+
+LEAST_UPFRONT = 0.01  # an upfront near zero is no scale for a relative error
+
+
+def model_quotes(targets: Sequence[Quote], legs: Legs) -> Array:
+    """The model's quote for each target, in the target's own terms."""
+    coupons = np.array([[target.contract.coupon] for target in targets])
+    upfront = [target.is_upfront for target in targets]
+    outstanding = [target.outstanding for target in targets]
+    return np.where(upfront, legs.upfront(coupons)[:, 0] / outstanding, legs.par_spread[:, 0])
+
+
+def relative_errors(targets: Sequence[Quote], legs: Legs) -> Array:
+    levels = np.array([target.level for target in targets])
+    least = np.array([LEAST_UPFRONT * target.is_upfront for target in targets])
+    return (model_quotes(targets, legs) - levels) / np.maximum(np.abs(levels), least)

@@ -1,0 +1,77 @@
+"""Every kind of world: its keys, and what it can do. Checking a scenario needs no more."""
+
+from dataclasses import dataclass, replace
+
+from backtest.abilities import Abilities
+from backtest.inputs.values import choice, file_of, installed, plain
+from backtest.scenario import model_schema
+from backtest.scenario.model_schema import ModelKeys
+
+ENTRY_POINTS = "backtest.worlds"
+
+
+@dataclass(frozen=True)
+class WorldKind:
+    keys: type[ModelKeys]  # its [model] table
+    abilities: Abilities
+    module: str  # of `scenario.worlds`, which builds it
+    can_be_refitted: bool = False  # whether a hedger can have one as its own model
+    inherits_keys: bool = True  # whether a hedger who names this kind here starts from the world's
+    caution: str | None = None  # for the reader of any run in it
+
+
+_DYNAMIC = Abilities(has_shocks=True, has_importance_sampling=True)
+_CHAIN = replace(_DYNAMIC, is_chain=True)
+_COPULA = WorldKind(
+    model_schema.CopulaKeys,
+    Abilities(has_loadings=True, marks_by_copula=True),
+    "copula",
+    caution="Marks follow market practice: survivors keep their curves whatever defaults. They are "
+    "not martingales in a copula world, so mean errors need not be zero.",
+)
+
+WORLDS: dict[str, WorldKind] = {
+    "contagion": WorldKind(model_schema.ContagionKeys, _CHAIN, "contagion", can_be_refitted=True),
+    "local-intensity": WorldKind(
+        model_schema.LocalIntensityKeys,
+        _CHAIN,
+        "local_intensity",
+        can_be_refitted=True,
+        inherits_keys=False,
+    ),
+    "common-shock": WorldKind(
+        model_schema.CommonShockKeys, _DYNAMIC, "common_shock", can_be_refitted=True
+    ),
+    "cir": WorldKind(model_schema.CirKeys, _DYNAMIC, "cir"),
+    "gaussian-copula": _COPULA,
+    "student-copula": _COPULA,
+    "history": WorldKind(
+        model_schema.HistoryKeys,
+        Abilities(has_loadings=True, marks_by_copula=True, is_recorded=True),
+        "history",
+    ),
+}
+
+CUSTOM = WorldKind(model_schema.CustomKeys, Abilities(has_shocks=True), "custom")
+"""A user's. Whether it really has shocks is known only once its class is loaded."""
+
+
+def kind_of(name: object) -> WorldKind:
+    """Raises ValueError if no such kind is known."""
+    if isinstance(name, str) and plain(name) not in WORLDS:
+        if file_of(name.strip()) is not None or plain(name) in installed(ENTRY_POINTS):
+            return CUSTOM
+        if ".py" in name:
+            raise ValueError(f'{name!r} is not known; write it as "file.py:Class"')
+        choice(*WORLDS, *installed(ENTRY_POINTS))(name)
+    return WORLDS[choice(*WORLDS)(name)]
+
+
+def parse_model(data: object) -> ModelKeys:
+    if not isinstance(data, dict) or "kind" not in data:
+        raise ValueError("needs a kind: one of " + ", ".join(WORLDS))
+    try:
+        kind = kind_of(data["kind"])
+    except ValueError as error:
+        raise ValueError(f"kind {error}") from None
+    return kind.keys.model_validate(data)

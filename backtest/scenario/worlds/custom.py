@@ -1,0 +1,26 @@
+"""Building a world that a user wrote."""
+
+import inspect
+
+from backtest.abilities import Abilities
+from backtest.errors import InputError
+from backtest.models.custom.protocol import CustomWorld
+from backtest.models.custom.world import AdaptedWorld
+from backtest.scenario import users_code
+from backtest.scenario.model_schema import CustomKeys
+from backtest.scenario.world_kinds import ENTRY_POINTS
+from backtest.scenario.worlds.common import Built, Context
+
+
+def build(model: CustomKeys, context: Context) -> Built:
+    for key in context.spec.pool.given("spread", "hazard", "index_spread", "file"):
+        context.notes.append(f"The world makes its own spreads, and does not read pool.{key}'s.")
+    try:
+        own = users_code.find(context.folder, model.kind, ENTRY_POINTS)
+        if not (inspect.isclass(own) and issubclass(own, CustomWorld)):
+            raise InputError(f"{model.kind} is not a subclass of backtest.CustomWorld")
+        made = users_code.construct(own, model.kind, model.options)
+    except InputError as error:
+        raise InputError(f"model: {error}") from error.__cause__
+    world = AdaptedWorld(context.conventions, context.names.pool, made)
+    return Built(world, abilities=Abilities(has_shocks=world.has_true_shocks))
