@@ -52,8 +52,8 @@ class _KeyedOnAllKernels(FunctionCache):
 
         Callers are claimed before their callees, so no two processes wait for each other.
         """
-        if (found := super().load_overload(signature, context)) is not None:
-            return found
+        if (cached := super().load_overload(signature, context)) is not None:
+            return cached
         with suppress(TimeoutError):
             self._claim.enter_context(self._file_lock(self._impl.filename_base, _PATIENCE))
         return super().load_overload(signature, context)

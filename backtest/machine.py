@@ -29,7 +29,7 @@ def _groups(controller: str) -> Iterator[Path]:
     own = {name: line[-1] for line in lines if len(line) == 3 for name in line[1].split(",")}
     for name in ("", controller):
         inside = Path(own.get(name, "/").lstrip("/"))
-        yield from (_ROOT / "sys/fs/cgroup" / name / each for each in (inside, *inside.parents))
+        yield from (_ROOT / "sys/fs/cgroup" / name / folder for folder in (inside, *inside.parents))
 
 
 def free_memory() -> int:

@@ -73,14 +73,14 @@ _STYLE_OF_UNIT: dict[Unit, Style] = {
 }
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
 _STYLE_OF["parts_turnover"] = _STYLE_OF["yardstick_ratio"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
-_STYLE_OF |= {each.column: _STYLE_OF_UNIT[each.unit] for each in STATISTICS}
+_STYLE_OF |= {statistic.column: _STYLE_OF_UNIT[statistic.unit] for statistic in STATISTICS}
 _STYLE_OF_QUOTE: dict[str, Style] = {
     "spread": _bp,
     "upfront": _points,
     "price": lambda value: f"{100 * value:.3f}",
     "base_correlation": _fixed,
 }
-_HEADINGS = {each.column: each.heading for each in STATISTICS} | {
+_HEADINGS = {statistic.column: statistic.heading for statistic in STATISTICS} | {
     "rmse_difference": "RMS difference",
     "parts_rmse": "parts: RMS error",
     "parts_cost": "parts: cost",

@@ -66,7 +66,7 @@ def dots(table: pl.DataFrame, series: str) -> Figure:
     foot = style.logarithmic(axes.yaxis, 100 * shown.to_numpy(), 4)
     for place, (label, look) in enumerate(legend.items()):
         rows = table.filter(pl.col(series) == label)
-        x = np.array([tranches.index(each) for each in rows["tranche"]]) + 0.75 * (
+        x = np.array([tranches.index(label) for label in rows["tranche"]]) + 0.75 * (
             (place + 0.5) / len(legend) - 0.5
         )
         y = 100 * rows["rmse"].to_numpy()
@@ -150,25 +150,25 @@ def attribution(run: SavedRun) -> Figure:
         prefix, causes = "risk", SOURCES
         table = table.filter(pl.col("risk_default").is_not_null().any().over("strategy"))
     labels = table["strategy"].unique(maintain_order=True).to_list()
-    causes = tuple(each for each in causes if table[f"{prefix}_{each}"].abs().sum()) or causes
+    causes = tuple(cause for cause in causes if table[f"{prefix}_{cause}"].abs().sum()) or causes
     colours = dict(zip(_CAUSES, style.COLOURS, strict=False)) | {"waiting": style.COLOURS[4]}
-    legend: dict[str, Look] = {each: {"color": colours[each], "linewidth": 6} for each in causes}
+    legend: dict[str, Look] = {cause: {"color": colours[cause], "linewidth": 6} for cause in causes}
     if single:
         legend["total"] = {"color": style.INK, "marker": "D", "linestyle": ""}
     across = f"P&L by cause, {_OF_NOTIONAL}" if single else "Share of the mean square error, %"
     figure, axes = style.rows_of(run.tranches, labels, across, legend, columns=5)
-    for tranche, each in zip(run.tranches, axes, strict=True):
+    for tranche, axis in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche)
         ends = np.zeros((2, len(labels)))
         for cause in causes:
             size = 100 * rows[f"{prefix}_{cause}"].fill_null(0).to_numpy()
             start = np.where(size < 0, ends[0], ends[1])
-            each.hlines(
+            axis.hlines(
                 range(len(labels)), start, start + size, color=legend[cause]["color"], linewidth=11
             )
             ends += [np.minimum(size, 0), np.maximum(size, 0)]
         if single:
-            each.plot(100 * rows["mean"], range(len(labels)), **legend["total"])
+            axis.plot(100 * rows["mean"], range(len(labels)), **legend["total"])
     return figure
 
 
@@ -237,11 +237,11 @@ def ratios_by_name(run: SavedRun) -> Figure | None:
     }
     up = "Today's hedge ratio"
     figure, axes = style.panels(run.tranches, "The name's spread, bp", up, legend)
-    for tranche, each in zip(run.tranches, axes, strict=True):
-        foot = style.logarithmic(each.xaxis, 1e4 * table["spread"])
+    for tranche, axis in zip(run.tranches, axes, strict=True):
+        foot = style.logarithmic(axis.xaxis, 1e4 * table["spread"])
         for label, look in legend.items():
             rows = table.filter(tranche=tranche, strategy=label)
-            each.plot(
+            axis.plot(
                 np.maximum(1e4 * rows["spread"], foot),
                 rows["ratio"],
                 markersize=3.5,
@@ -263,12 +263,12 @@ def error_by_names(run: SavedRun) -> Figure | None:
     legend["predicted if continuous"] = {"color": style.INK, "linestyle": "--", "linewidth": 1}
     across, up = "Number of riskiest names in the hedge", f"{cells.measure(table)}, {_OF_NOTIONAL}"
     figure, axes = style.panels(run.tranches, across, up, legend)
-    for tranche, each in zip(run.tranches, axes, strict=True):
+    for tranche, axis in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche).sort("references")
         for column, look in zip(("rmse", "predicted_rmse"), legend.values(), strict=True):
-            each.plot(rows["references"], 100 * rows[column], clip_on=False, **look)
-        each.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
-        each.set_ylim(bottom=0)
+            axis.plot(rows["references"], 100 * rows[column], clip_on=False, **look)
+        axis.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        axis.set_ylim(bottom=0)
     return figure
 
 

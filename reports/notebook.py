@@ -14,7 +14,7 @@ def html(run: SavedRun) -> str:
     grid = cells.grid(cells.comparison(run.summary))
 
     def row(tag: str, texts: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(each)}</{tag}>" for each in texts) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     rows = row("th", grid.headings) + "".join(row("td", each) for each in grid.rows)
     findings = "".join(f"<li>{escape(finding)}</li>" for finding in verdict.findings(run))

@@ -11,23 +11,27 @@ from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.store.run import SavedRun
 
 from . import cells, explain, verdict
-from .easel import FigurePool
+from .figure_pool import FigurePool
 from .html import Section, render
 
 _TAILS: tuple[str, ...] = ("downside_rms", "var_95", "es_95", "var_99", "es_99")
 _TAILS += ("var_999", "es_999", "worst", "effective_paths", "expected_paths", "paths_for_tails")
 
 
-def files(run: SavedRun, easels: FigurePool | None = None) -> Iterator[tuple[str, bytes]]:
+def files(run: SavedRun, drawers: FigurePool | None = None) -> Iterator[tuple[str, bytes]]:
     """Every figure as PNG and PDF, then the page."""
-    drawn = None if easels is None else easels.finish(run)
+    drawn = None if drawers is None else drawers.finish(run)
     if drawn is None:
         from . import figures  # matplotlib is slow to import
 
         drawn = figures.rendered(run, figures.NAMES)
     yield from drawn
     images = {Path(file).stem: content for file, content in drawn if file.endswith(".png")}
-    sections = [each for each in _sections(run, images) if each.images or each.grid or each.code]
+    sections = [
+        section
+        for section in _sections(run, images)
+        if section.images or section.grid or section.code
+    ]
     yield (
         "report.html",
         render(
@@ -122,7 +126,7 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
             "continuously. Waiting between trades is the rest; it is negative where a stale "
             "position happens to do better, or where the paths fall short of the model.",
             drawn("attribution"),
-            columns(*(f"risk_{each}" for each in SOURCES)),
+            columns(*(f"risk_{source}" for source in SOURCES)),
             folded=len(summary) > 12,
         )
     yield Section(

@@ -42,8 +42,8 @@ def story(run: SavedRun) -> Figure:
         position.step(rows[clock][:-1], rows["position"][:-1], where="post", linewidth=1.1, **look)
         gains.plot(rows[clock], 100 * rows["error"], **look)
     gains.plot(market[clock], 100 * market["tranche_gains"], **alone)
-    for each in axes:
-        each.set_xlim(market[clock][0], market[clock][-1])
+    for axis in axes:
+        axis.set_xlim(market[clock][0], market[clock][-1])
         if clock == "date":
-            style.calendar(each.xaxis)
+            style.calendar(axis.xaxis)
     return figure

@@ -114,11 +114,11 @@ def short(label: str, most: int = 26) -> str:
 def looks(labels: Sequence[str]) -> dict[str, Look]:
     """A colour and a marker for each series."""
     hedged = [label for label in labels if label != "unhedged"]
-    found: dict[str, Look] = {"unhedged": {"color": _GREY, "marker": "o"}}
+    looks: dict[str, Look] = {"unhedged": {"color": _GREY, "marker": "o"}}
     for place, label in enumerate(hedged):
         marker = _MARKERS[(place + place // len(COLOURS)) % len(_MARKERS)]
-        found[label] = {"color": COLOURS[place % len(COLOURS)], "marker": marker}
-    return {label: found[label] for label in labels}
+        looks[label] = {"color": COLOURS[place % len(COLOURS)], "marker": marker}
+    return {label: looks[label] for label in labels}
 
 
 def panels(

@@ -15,7 +15,7 @@ _MOST_FIGURES = 12
 @style.styled
 def against_key(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figure:
     tranches, labels = (
-        table[each].unique(maintain_order=True).to_list() for each in ("tranche", "strategy")
+        table[key].unique(maintain_order=True).to_list() for key in ("tranche", "strategy")
     )
     values, legend = table[key].unique(maintain_order=True), style.looks(labels)
     across, x = key, pl.col(key).replace_strict(values, range(len(values)))
@@ -44,7 +44,7 @@ def against_key(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figu
                 )
         if not numeric:
             style.categories(
-                axes.xaxis, [style.short(str(each), 36 // len(values) + 4) for each in values]
+                axes.xaxis, [style.short(str(value), 36 // len(values) + 4) for value in values]
             )
         elif 0 < 20 * table["_x"][0] < table["_x"][-1]:
             style.logarithmic(axes.xaxis, table["_x"])

@@ -162,7 +162,7 @@ def _setting(values: pl.Series) -> pl.Series:
     if not values.dtype.is_numeric():
         return values.cast(pl.String)
     scale, unit = cells.key_unit(values.name)
-    return pl.Series(values.name, [f"{scale * each:.10g} {unit}".strip() for each in values])
+    return pl.Series(values.name, [f"{scale * value:.10g} {unit}".strip() for value in values])
 
 
 def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None:
@@ -179,7 +179,7 @@ def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None
 
 def _short(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_short(each)}" for key, each in value.items()) + " }"
+        return "{ " + ", ".join(f"{key} = {_short(entry)}" for key, entry in value.items()) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(_short, value)) + "]"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

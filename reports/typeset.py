@@ -8,7 +8,7 @@ from backtest.inputs.printing import printable
 
 from . import cells
 
-_LATEX = {each: "\\" + each for each in "&%$#_{}"} | {
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -26,10 +26,10 @@ def markdown(table: pl.DataFrame) -> str:
     grid = cells.grid(table)
 
     def line(texts: list[str]) -> str:
-        escaped = (re.sub(r"[\\|*_`<\[]", r"\\\g<0>", printable(each)) for each in texts)
+        escaped = (re.sub(r"[\\|*_`<\[]", r"\\\g<0>", printable(text)) for text in texts)
         return "| " + " | ".join(escaped) + " |\n"
 
-    rule = "|" + "".join("--:|" if each else ":--|" for each in grid.numeric) + "\n"
+    rule = "|" + "".join("--:|" if is_number else ":--|" for is_number in grid.numeric) + "\n"
     return line(grid.headings) + rule + "".join(map(line, grid.rows))
 
 
@@ -38,9 +38,9 @@ def latex(table: pl.DataFrame) -> str:
     grid = cells.grid(table)
 
     def line(texts: list[str]) -> str:
-        escaped = (printable(each).translate(str.maketrans(_LATEX)) for each in texts)
-        return " & ".join(re.sub(r"^-(?=\d)", "$-$", each) for each in escaped) + r" \\"
+        escaped = (printable(text).translate(str.maketrans(_LATEX)) for text in texts)
+        return " & ".join(re.sub(r"^-(?=\d)", "$-$", row) for row in escaped) + r" \\"
 
-    alignment = "".join("r" if each else "l" for each in grid.numeric)
+    alignment = "".join("r" if is_number else "l" for is_number in grid.numeric)
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", line(grid.headings), r"\hline"]
     return "\n".join([*lines, *map(line, grid.rows), r"\hline", r"\end{tabular}", ""])

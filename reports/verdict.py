@@ -248,6 +248,6 @@ def setting(run: SavedRun) -> str:
         parts.append("importance sampling")
     if about["seed"] is not None:
         parts.append(f"seed {about['seed']}")
-    if len(rates := {each["rebalance"] for each in about["strategies"]}) == 1:
+    if len(rates := {entry["rebalance"] for entry in about["strategies"]}) == 1:
         parts.append(_rebalancing(run, rates.pop()))
     return ", ".join(parts)

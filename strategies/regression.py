@@ -29,8 +29,10 @@ class Regression(Strategy):
     def on_start(self, event: Start) -> Target:
         market = event.market
         tranches, instruments, paths = market.shape
-        names = np.array([getattr(each, "reference", None) for each in market.instruments], object)
-        is_name = np.array([isinstance(each, int) for each in names])
+        names = np.array(
+            [getattr(instrument, "reference", None) for instrument in market.instruments], object
+        )
+        is_name = np.array([isinstance(name, int) for name in names])
         # Each row is a portfolio to regress on. The first name's row holds all the names.
         self._portfolios = np.eye(instruments)
         if is_name.any():

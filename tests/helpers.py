@@ -1,5 +1,6 @@
 """What many tests need."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -114,3 +115,15 @@ WORLDS = {
         "tranche": _TRANCHES,
     },
 }
+
+
+_PAGE = (ROOT / "docs/extending.md").read_text("utf-8")
+_FILES = dict(re.findall(r"^```\w+ file=(\S+)\n(.*?)^```", _PAGE, re.MULTILINE | re.DOTALL))
+
+
+def crisis(old="", new="", **keys):
+    """The manual's own world, with one piece of its text replaced."""
+    assert old in _FILES["crisis.py"]
+    Path("crisis.py").write_text(_FILES["crisis.py"].replace(old, new, 1))
+    Path("crisis.toml").write_text(_FILES["crisis.toml"])
+    return changed("crisis.toml", **keys)

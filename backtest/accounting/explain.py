@@ -54,27 +54,27 @@ def explain(steps: Sequence[PathStep]) -> Array:
     The drivers fall short of a gain by what a quote is off the copula's price.
     """
     ledger = steps[0].ledger
-    spread, default, carry = np.stack([each.gains for each in steps], axis=-1)
-    found = np.zeros((len(Driver), *carry.shape))
-    found[Driver.CARRY] = carry
+    spread, default, carry = np.stack([step.gains for step in steps], axis=-1)
+    by_driver = np.zeros((len(Driver), *carry.shape))
+    by_driver[Driver.CARRY] = carry
     for place, step in enumerate(steps):
         if step.start.pattern[0] != step.end.pattern[0]:
             surprise = _recovery_surprise(step)
-            found[Driver.RECOVERY, :, place] = surprise
-            found[Driver.DEFAULTS, :, place] = default[:, place] - surprise
-    times = np.concatenate([each.end.time for each in steps])
-    has_moved = np.array([(each.start.factor != each.end.factor).any() for each in steps])
+            by_driver[Driver.RECOVERY, :, place] = surprise
+            by_driver[Driver.DEFAULTS, :, place] = default[:, place] - surprise
+    times = np.concatenate([step.end.time for step in steps])
+    has_moved = np.array([(step.start.factor != step.end.factor).any() for step in steps])
     for (maturity, since), rows, contracts in _by_terms(ledger.contracts):
         places = np.flatnonzero(has_moved & (times < maturity - SAME_TIME))
         if len(places):
-            moved = [steps[each] for each in places.tolist()]
+            moved = [steps[place] for place in places.tolist()]
             changes = _Revaluation(ledger.world, contracts, since, moved).by_driver()
-            found[:, rows[:, None], places] += ledger.discount(times[places]) * changes
+            by_driver[:, rows[:, None], places] += ledger.discount(times[places]) * changes
     # An index with quotes of its own is worth what its names are, and its basis.
     indices = len(ledger.contracts.tranches) + np.flatnonzero(ledger.contracts.name_of_cds < 0)
-    so_far = found[Driver.INDEX_MOVE : Driver.BASIS + 1, indices].sum(axis=0)
-    found[Driver.BASIS, indices] += (spread[indices] - so_far) * has_moved
-    return found
+    so_far = by_driver[Driver.INDEX_MOVE : Driver.BASIS + 1, indices].sum(axis=0)
+    by_driver[Driver.BASIS, indices] += (spread[indices] - so_far) * has_moved
+    return by_driver
 
 
 def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints, Contracts]]:
@@ -115,16 +115,16 @@ class _Revaluation:
         self._since = since
         self._steps = steps
         self._states = States(
-            time=np.concatenate([each.end.time for each in steps]),
-            factor=np.concatenate([each.start.factor for each in steps], axis=1),
+            time=np.concatenate([step.end.time for step in steps]),
+            factor=np.concatenate([step.start.factor for step in steps], axis=1),
             credit=steps[0].start.credit,
-            pattern=np.concatenate([each.start.pattern for each in steps]),
+            pattern=np.concatenate([step.start.pattern for step in steps]),
         )
 
     def by_driver(self) -> Array:
         """(drivers, contracts, steps)."""
-        old = self._market([each.start.factor for each in self._steps])
-        new = self._market([each.end.factor for each in self._steps])
+        old = self._market([step.start.factor for step in self._steps])
+        new = self._market([step.end.factor for step in self._steps])
         was = self._mean_spread(old.names)
         multiple = np.where(was > 0, quotient(self._mean_spread(new.names), was), 1.0)
         start = self._values(old)
@@ -134,14 +134,14 @@ class _Revaluation:
         rebased = dispersed
         if not np.array_equal(old.scale, new.scale):
             rebased = self._values(new._replace(ends=old.ends))
-        found = np.zeros((len(Driver), *start.shape))
-        found[Driver.INDEX_MOVE] = first_order
-        found[Driver.CONVEXITY] = in_proportion - start - first_order
-        found[Driver.DISPERSION] = dispersed - in_proportion
-        found[Driver.BASIS] = rebased - dispersed
+        parts = np.zeros((len(Driver), *start.shape))
+        parts[Driver.INDEX_MOVE] = first_order
+        parts[Driver.CONVEXITY] = in_proportion - start - first_order
+        parts[Driver.DISPERSION] = dispersed - in_proportion
+        parts[Driver.BASIS] = rebased - dispersed
         if not np.array_equal(old.ends, new.ends):
-            found[Driver.CORRELATION] = self._values(new) - rebased
-        return found
+            parts[Driver.CORRELATION] = self._values(new) - rebased
+        return parts
 
     def _basket(self, curves: Curves, states: States) -> Basket:
         world = self._world
@@ -160,8 +160,8 @@ class _Revaluation:
             names.append(marks.names)
             scales.append(marks.scale)
             if tranches:
-                found = marks.correlations(self._basket(marks.names, state), tranches)
-                ends[:, :, place] = found.attach[:, 0], found.detach[:, 0]
+                implied = marks.correlations(self._basket(marks.names, state), tranches)
+                ends[:, :, place] = implied.attach[:, 0], implied.detach[:, 0]
         return _MarkInputs(Curves.side_by_side(names), np.array(scales), ends)
 
     def _name_legs(self, curves: Curves) -> Legs:

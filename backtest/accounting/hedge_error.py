@@ -80,25 +80,25 @@ def enter_gains(
             size = sold[0]
             for move in range(len(into)):
                 into[move] += held[move] * on_hedge[move] - size * on_tranche[move]
-            for each in range(1, len(instruments)):
-                held = bought[book, each]
-                on_hedge = gains[cause, instruments[each]]
+            for leg in range(1, len(instruments)):
+                held = bought[book, leg]
+                on_hedge = gains[cause, instruments[leg]]
                 for move in range(len(into)):
                     into[move] += held[move] * on_hedge[move]
-            for each in range(1, len(rows)):
-                on_tranche = gains[cause, rows[each]]
-                size = sold[each]
+            for holding in range(1, len(rows)):
+                on_tranche = gains[cause, rows[holding]]
+                size = sold[holding]
                 for move in range(len(into)):
                     into[move] -= size * on_tranche[move]
 
         into = entries[Item.DEFAULT.value, book]
         jumps = gains[Item.DEFAULT.value]
-        for each, row in enumerate(rows):
+        for leg, row in enumerate(rows):
             for move in hit:
-                into[move] -= sold[each] * jumps[row, move]
-        for each, row in enumerate(instruments):
+                into[move] -= sold[leg] * jumps[row, move]
+        for instrument, row in enumerate(instruments):
             for move in hit:
-                into[move] += bought[book, each, move] * jumps[row, move]
+                into[move] += bought[book, instrument, move] * jumps[row, move]
 
 
 def enter_lots(entries: Array, gains: Array, bought: Array, move_of_event: MoveIndex) -> None:

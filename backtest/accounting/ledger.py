@@ -68,7 +68,9 @@ class Ledger:
     def _premium(self, time: Array) -> Array:
         """c F(t) of each contract: (contracts, times)."""
         distinct, which = self._maturities
-        clocks = [self.world.conventions.premium_clock(float(each), time) for each in distinct]
+        clocks = [
+            self.world.conventions.premium_clock(float(maturity), time) for maturity in distinct
+        ]
         return self._unit * self.contracts.coupons * np.array(clocks)[which]
 
     def worth(self, states: States, legs: Legs) -> Array:

@@ -18,7 +18,7 @@ from backtest.cli.options import (
     results_folder,
     scenario_from,
 )
-from backtest.reports.easel import easels
+from backtest.reports.figure_pool import drawing_aside
 from backtest.reports.progress import progress
 
 
@@ -37,7 +37,7 @@ def run(
     resumes when it is started again.
     """
     scenario, folder = scenario_from(source, settings), results_folder(out, source)
-    with progress("Running") as tick, easels() as helpers:
+    with progress("Running") as tick, drawing_aside() as helpers:
         from backtest.cli.warming import compiling_together
         from backtest.reports import cells, terminal
         from backtest.store.folder import Destination
@@ -58,7 +58,9 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     key, values = parse_setting(text)
     if isinstance(values, list):
         return key, values
-    return key, [parse_setting(f"{key}={each}")[1] for each in text.partition("=")[2].split(",")]
+    return key, [
+        parse_setting(f"{key}={option}")[1] for option in text.partition("=")[2].split(",")
+    ]
 
 
 def sweep(

@@ -87,7 +87,7 @@ _EXERCISES: dict[str, Callable[[], None]] = {
 def _needed_later(scenario: Document) -> list[str]:
     """The last first, so that helpers and run meet in the middle."""
     spec = scenario.spec
-    has_copula = any("copula" in each.kind for each in spec.strategy)
+    has_copula = any("copula" in keys.kind for keys in spec.strategy)
     abilities = spec.world.abilities
     pool = spec.pool
     has_names = pool.file is not None or isinstance(pool.hazard or pool.spread, list)

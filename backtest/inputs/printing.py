@@ -3,4 +3,4 @@
 
 def printable(text: str) -> str:
     """On one line, and with no control character that a terminal would obey."""
-    return "".join(each if each.isprintable() else " " for each in text)
+    return "".join(character if character.isprintable() else " " for character in text)

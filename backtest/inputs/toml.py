@@ -13,7 +13,7 @@ _LONG_KEY = re.compile(
 
 def parse(text: str) -> dict[str, Any]:
     """The parser's time and memory go with the square of a key's parts, so those are limited."""
-    if found := _LONG_KEY.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+    if match := _LONG_KEY.search(text):
+        line = text.count("\n", 0, match.start()) + 1
         raise ValueError(f"a key has over {MOST_KEY_PARTS} parts (at line {line})")
     return tomllib.loads(text)

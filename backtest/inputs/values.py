@@ -45,7 +45,7 @@ def tidy(text: str) -> str:
 
 def nearest(word: str, known: Iterable[str]) -> str:
     """A hint to append to a message about an unknown `word`."""
-    by_plain = {plain(each): each for each in known}
+    by_plain = {plain(option): option for option in known}
     if close := difflib.get_close_matches(plain(word), by_plain, n=1, cutoff=0.6):
         return f"did you mean {by_plain[close[0]]!r}?"
     options = list(by_plain.values())
@@ -73,12 +73,12 @@ def installed(group: str) -> "dict[str, EntryPoint]":
 
 
 def tenor_years(text: str) -> float | None:
-    found = _TENOR.fullmatch(text.strip().casefold())
-    return None if found is None else float(found[1]) / (12 if found[2][0] == "m" else 1)
+    match = _TENOR.fullmatch(text.strip().casefold())
+    return None if match is None else float(match[1]) / (12 if match[2][0] == "m" else 1)
 
 
 def number(low: float, high: float, open_low: bool = False) -> Check:
-    def check(value: Any) -> float:
+    def check(value: object) -> float:
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise ValueError(f"{value!r} is not a number")
         if isinstance(value, float) and not math.isfinite(value):
@@ -93,10 +93,11 @@ def number(low: float, high: float, open_low: bool = False) -> Check:
 
 
 def whole(low: int, high: int) -> Check:
-    def check(value: Any) -> int:
-        if number(low, high)(value) % 1:
+    def check(value: object) -> int:
+        size: float = number(low, high)(value)
+        if size % 1:
             raise ValueError(f"{value} is not a whole number")
-        return int(value)
+        return value if isinstance(value, int) else int(size)
 
     return check
 
@@ -104,15 +105,15 @@ def whole(low: int, high: int) -> Check:
 def quantity(low: float, high: float, bare_below: float = math.inf, hint: str = "%") -> Check:
     """A decimal, or text such as "36bp" or "3%". A large bare number has lost its unit."""
 
-    def check(value: Any) -> float:
+    def check(value: object) -> float:
         bare = True
         if isinstance(value, str):
-            found = _QUANTITY.fullmatch(value.strip().casefold().replace("−", "-"))
-            if found is None:
+            match = _QUANTITY.fullmatch(value.strip().casefold().replace("−", "-"))
+            if match is None:
                 raise ValueError(f'{value!r} is not a decimal, or a value like "36bp" or "3%"')
-            bare = not found[2]
-            exponent = 0 if bare else -4 if found[2][0] == "b" else -2
-            value = float(Decimal(found[1]).scaleb(exponent))  # so "3%" is exactly 0.03
+            bare = not match[2]
+            exponent = 0 if bare else -4 if match[2][0] == "b" else -2
+            value = float(Decimal(match[1]).scaleb(exponent))  # so "3%" is exactly 0.03
         size = number(-1e300, 1e300)(value)
         if bare and (abs(size) >= bare_below or size > high):
             raise ValueError(
@@ -127,7 +128,7 @@ def quantity(low: float, high: float, bare_below: float = math.inf, hint: str = 
 def each(check: Check, alone: bool = True) -> Check:
     """A list of values, or if `alone` also a single one."""
 
-    def checked(value: Any) -> Any:
+    def checked(value: object) -> Any:
         if not isinstance(value, list | tuple):
             if not alone:
                 raise ValueError(f"must be a list, such as [{value!r}]")
@@ -140,7 +141,7 @@ def each(check: Check, alone: bool = True) -> Check:
 
 
 def choice(*words: str, otherwise: Check | None = None) -> Check:
-    def check(value: Any) -> Any:
+    def check(value: object) -> Any:
         if isinstance(value, str) and plain(value) in words:
             return plain(value)
         if otherwise is not None and not (isinstance(value, str) and value.strip()[:1].isalpha()):
@@ -150,40 +151,40 @@ def choice(*words: str, otherwise: Check | None = None) -> Check:
     return check
 
 
-def day(value: Any) -> date:
+def day(value: object) -> date:
     if isinstance(value, date):
         return value.date() if isinstance(value, datetime) else value
     try:
-        return date.fromisoformat(value.strip())
-    except (ValueError, AttributeError):
+        return date.fromisoformat(value.strip() if isinstance(value, str) else "")
+    except ValueError:
         raise ValueError(f"{value!r} is not a date like 2007-09-20") from None
 
 
-def years(value: Any) -> float:
+def years(value: object) -> float:
     if isinstance(value, str):
-        if (found := tenor_years(value)) is None:
+        if (years := tenor_years(value)) is None:
             raise ValueError(f'{value!r} is not a number of years, or a tenor like "5Y" or "6M"')
-        value = found
+        value = years
     return number(1e-4, MOST_YEARS)(value)
 
 
-def years_or_day(value: Any) -> float | date:
+def years_or_day(value: object) -> float | date:
     dated = isinstance(value, date) or (isinstance(value, str) and value.count("-") == 2)
     return day(value) if dated else years(value)
 
 
-def frequency(value: Any) -> float:
-    value = choice(*FREQUENCIES, otherwise=number(0.01, MOST_DATES))(value)
-    return FREQUENCIES.get(value, value)
+def frequency(value: object) -> float:
+    given = choice(*FREQUENCIES, otherwise=number(0.01, MOST_DATES))(value)
+    return float(FREQUENCIES.get(given) or given)
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int) or not str(value).strip():
         raise ValueError(f"{value!r} is not a name")
     return str(value).strip()
 
 
-def unit(value: Any, *others: str) -> str:
+def unit(value: object, *others: str) -> str:
     aliases = {"bps": "bp", "basis-points": "bp", "%": "percent", "points": "percent"}
     return choice(*UNITS, *others)(aliases.get(plain(str(value)), value))
 
@@ -191,7 +192,7 @@ def unit(value: Any, *others: str) -> str:
 def table(keys: Check, values: Check) -> Check:
     """A table, as pairs in the order of their keys."""
 
-    def check(value: Any) -> list[tuple[Any, Any]]:
+    def check(value: object) -> list[tuple[Any, Any]]:
         if not isinstance(value, dict) or not value:
             raise ValueError("must be a table, such as { key = value }")
         pairs = {keys(key): values(item) for key, item in value.items()}
@@ -229,7 +230,7 @@ class Keys(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, data: Any) -> Any:
+    def _known_keys(cls, data: object) -> Any:
         if not isinstance(data, dict):
             raise ValueError(f"must be a table of keys, not {type(data).__name__}")
         for key in data:

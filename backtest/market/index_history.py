@@ -59,7 +59,7 @@ def series_by_day(
     for contract in _contracts(quotes.filter(is_index), timeline):
         for row, pillar in _index_quotes(contract, keys, holder, timeline):
             series = days[row].setdefault(contract.launch, SeriesDay())
-            series.index = sorted([*series.index, pillar], key=lambda each: each.maturity)
+            series.index = sorted([*series.index, pillar], key=lambda pillar: pillar.maturity)
     _strip_index(days, holder, timeline)
 
     for contract in _contracts(_needed(quotes.filter(~is_index), holder, timeline), timeline):
@@ -140,29 +140,29 @@ def _strip_index(days: list[dict[int, SeriesDay]], holder: Holder, timeline: Tim
     for row, day in enumerate(days):
         now = timeline.times[row : row + 1]
         for series in day.values():
-            spreads = np.array([[each.spread for each in series.index]])
-            is_par = [each.is_par for each in series.index]
+            spreads = np.array([[pillar.spread for pillar in series.index]])
+            is_par = [pillar.is_par for pillar in series.index]
             coupons = np.where(
-                is_par, np.nan, [[each.quote.contract.coupon for each in series.index]]
+                is_par, np.nan, [[pillar.quote.contract.coupon for pillar in series.index]]
             )
-            maturities = [each.maturity for each in series.index]
+            maturities = [pillar.maturity for pillar in series.index]
             series.curve, status = nearest_curves(
                 timeline.conventions, severity, maturities, spreads, now.item(), coupons
             )
             failed[row] |= status.any()
             series.index = [
-                each._replace(
+                pillar._replace(
                     own_curve=flat_curves(
                         timeline.conventions,
-                        each.maturity,
+                        pillar.maturity,
                         now,
-                        np.array([[each.spread]]),
+                        np.array([[pillar.spread]]),
                         severity,
                     )
                 )
                 if missed
-                else each
-                for each, missed in zip(series.index, status[0], strict=True)
+                else pillar
+                for pillar, missed in zip(series.index, status[0], strict=True)
             ]
     treatment = (
         "the nearest curve with no negative hazard; a quoted contract is marked to its quote"
@@ -174,7 +174,7 @@ def _needed(quotes: pl.DataFrame, holder: Holder, timeline: Timeline) -> pl.Data
     """In each series, the maturities that come nearest to some tranche's."""
     if holder.reenters or quotes["maturity"].has_nulls():  # each window has its own
         return quotes
-    held = (timeline.conventions.date_of(each.maturity) for each in holder.tranches)
+    held = (timeline.conventions.date_of(tranche.maturity) for tranche in holder.tranches)
     gaps = [(pl.col("maturity") - day).abs() for day in held]
     return quotes.filter(pl.any_horizontal(gap == gap.min().over("launch") for gap in gaps))
 

@@ -21,8 +21,8 @@ def name_curves(
     pool = holder.pool
     cleaner = timeline.cleaner
     times = [conventions.time_of(day) for day in file.dates]
-    found = name_spreads(file, keys, conventions, pool, times)
-    spreads, coupons, half_spreads = (timeline.aligned(file.dates, each) for each in found)
+    quoted = name_spreads(file, keys, conventions, pool, times)
+    spreads, coupons, half_spreads = (timeline.aligned(file.dates, values) for values in quoted)
     coupons = np.where(np.isnan(spreads), np.nan, np.nan_to_num(coupons))
     for name, label in enumerate(pool.names):
         for pillar, tenor in enumerate(file.tenors):

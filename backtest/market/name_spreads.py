@@ -36,7 +36,7 @@ def name_spreads(
         return NameSpreads(spreads, np.full(spreads.shape, np.nan), half_spreads)
 
     stated = file.traits.get("coupon", np.full(spreads.shape[:2], np.nan))
-    stated = np.array([carried(each) for each in stated.T]).T[:, :, None]
+    stated = np.array([carried(column) for column in stated.T]).T[:, :, None]
     stated = np.where(np.isnan(stated), np.nan if keys.coupon is None else keys.coupon, stated)
     for _, name, _ in np.argwhere(file.is_upfront & ~(stated > 0))[:1]:
         raise InputError(

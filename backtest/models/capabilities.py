@@ -114,8 +114,8 @@ class Steerable(World):
             return replace(states, factor=factor), np.ones(len(states), dtype=bool)
 
         def miss(trial: Array) -> Array:
-            found = self.factor_quotes(self, replace(states, factor=trial), maturity) - spreads
-            return np.pad(found, ((0, len(trial) - len(found)), (0, 0)))
+            gaps = self.factor_quotes(self, replace(states, factor=trial), maturity) - spreads
+            return np.pad(gaps, ((0, len(trial) - len(gaps)), (0, 0)))
 
         at_factor = miss(factor)
         slope = (miss(factor + 1e-4) - at_factor) / 1e-4

@@ -23,7 +23,11 @@ from backtest.pricing.legs import Legs
 
 @lru_cache(maxsize=64)
 def _pattern(shocks: int, cds: int) -> Pattern:
-    entries = [(shock, each, shock * cds + each) for shock in range(shocks) for each in range(cds)]
+    entries = [
+        (shock, contract, shock * cds + contract)
+        for shock in range(shocks)
+        for contract in range(cds)
+    ]
     return Pattern.of(list(Kind)[:shocks], entries)
 
 

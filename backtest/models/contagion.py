@@ -76,4 +76,4 @@ def calibrate(
         return chain(best.x)
     # The misfit has several hollows in the threshold, so it is tried from below and from above.
     fits = [search([*np.exp(best.x), share * start.threshold_hazard]) for share in (0.2, 1.0, 2.0)]
-    return chain(min(fits, key=lambda each: each.cost).x)
+    return chain(min(fits, key=lambda fit: fit.cost).x)

@@ -66,7 +66,7 @@ class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
     def with_correlation_shift(self, states: States, shift: float) -> States:
         factor = states.factor.copy()
         factor[-1] += shift
-        curves = (each.correlations for each in self.surface.skews.values())
+        curves = (skew.correlations for skew in self.surface.skews.values())
         levels = np.concatenate([*curves, list(self.surface.compound.values())]) + factor[-1, 0]
         for level in levels[(levels < 0) | (levels >= 1)][:1]:
             raise InputError(f"correlation_shift takes a correlation to {level:.3g}")
@@ -75,11 +75,11 @@ class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
     def _correlations(
         self, states: States, basket: Basket, tranches: Sequence[Tranche]
     ) -> Correlations:
-        found = self.surface.correlations(basket, tranches)
+        implied = self.surface.correlations(basket, tranches)
         if not self._by_name:
-            return found
+            return implied
         shift = states.factor[-1]
-        return Correlations(found.attach + shift, found.detach + shift, found.fitted)
+        return Correlations(implied.attach + shift, implied.detach + shift, implied.fitted)
 
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
         curves = self.quoted_curves(state, maturity)
@@ -100,8 +100,8 @@ class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
         for (portfolio, maturity), rows in contracts.ladders.items():
             basket = self.basket(states, maturity, portfolio)
             tranches = [contracts.tranches[row] for row in rows]
-            found = basket.legs(tranches, self._correlations(states, basket, tranches))
-            legs[:, rows] = found.protection, found.annuity
+            priced = basket.legs(tranches, self._correlations(states, basket, tranches))
+            legs[:, rows] = priced.protection, priced.annuity
         curves, severity = self.quoted_curves(states, 0.0), 1 - self.pool.recoveries
         by_name = [
             curves.legs(self.conventions, maturity, states.time, severity)

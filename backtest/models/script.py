@@ -66,7 +66,9 @@ class Script:
                 after = act.moved(world, before, maturity)
             except InputError as error:
                 raise InputError(f"script[{place + 1}].{error}") from None
-            was, now = (float(world.index_spread(each, maturity)[0]) for each in (before, after))
+            was, now = (
+                float(world.index_spread(states, maturity)[0]) for states in (before, after)
+            )
             factors.append(after.factor)
             reached.append(now / was if was > 0 else act.spread_factor)
             spreads = np.where(alive, world.name_spreads(after, maturity), -1.0)[:, 0]

@@ -51,7 +51,9 @@ class Shocks:
     pattern: Pattern
 
     def at(self, states: Ints) -> "Shocks":
-        rate, tranche, cds = (pick(each, states) for each in (self.rate, self.tranche, self.cds))
+        rate, tranche, cds = (
+            pick(values, states) for values in (self.rate, self.tranche, self.cds)
+        )
         return Shocks(rate, tranche, cds, self.pattern)
 
     def gains(self, rows: Sequence[int]) -> Array:
@@ -99,14 +101,16 @@ def _split(pattern: Pattern, contracts: Contracts, instruments: tuple[int, ...])
     """Single names are narrow. So is the index, where it is the only reference."""
     first_cds = len(contracts.tranches)
     held = [contracts.all[row] for row in instruments]
-    references = [each.reference if isinstance(each, Cds) else None for each in held]
-    is_narrow = np.array([isinstance(each, int) for each in references])
+    references = [contract.reference if isinstance(contract, Cds) else None for contract in held]
+    is_narrow = np.array([isinstance(reference, int) for reference in references])
     if set(references) in ({"index"}, {"names"}):
         is_narrow[:] = True
     by_reference: dict[object, list[int]] = {}
     for place in np.flatnonzero(is_narrow).tolist():
         by_reference.setdefault(references[place], []).append(place)
-    narrow = np.array([place for each in by_reference.values() for place in each], dtype=np.int64)
+    narrow = np.array(
+        [place for places in by_reference.values() for place in places], dtype=np.int64
+    )
     broad = np.flatnonzero(~is_narrow)
     if not by_reference:
         return _Sets(None, narrow, broad)

@@ -50,8 +50,8 @@ class NameValues:
 
     def cds_legs(self, legs: Sequence[Legs] | None = None) -> Legs:
         legs = self.legs if legs is None else legs
-        protection = self._by_cds([each.protection for each in legs])
-        return Legs(protection, self._by_cds([each.annuity for each in legs]))
+        protection = self._by_cds([one.protection for one in legs])
+        return Legs(protection, self._by_cds([one.annuity for one in legs]))
 
     def gains(
         self, cds: Legs, groups: Groups, moves: Sequence[SpreadShock], extra: Array | None
@@ -69,7 +69,7 @@ class NameValues:
         rows = [severity[names] * self.alive[names] - cds.upfront(coupons)]
         rows += [self._of_single_names(move, coupons) for move in moves]
         if extra is not None:
-            rows += [rows[0] + each[names, None] * self.alive[names] for each in extra]
+            rows += [rows[0] + more[names, None] * self.alive[names] for more in extra]
         for place in np.flatnonzero(names < 0):
             held = self._weights(place)[:, None] * self.alive
             maturity = contracts.cds_maturities[1][place]
@@ -115,7 +115,7 @@ def _pattern(
             free += len(kinds)
             continue
         entries.append((name, cds, cds))
-        for number in (number for number, each in enumerate(members) if name in each):
+        for number in (number for number, member in enumerate(members) if name in member):
             entries.append(
                 (size + number, cds, has_extra * (1 + len(moved) + number) * count + cds)
             )

@@ -97,9 +97,9 @@ class SquareRoot:
         left = clock[step + 1, name] - when
         decay = -self.reversion[name, 0] * left
         elapsed = 1 - left / (clock[step + 1, name] - clock[step, name])
-        found = Jumps(step, name, path, elapsed, size * np.exp(decay), size * left * exprel(decay))
+        jumps = Jumps(step, name, path, elapsed, size * np.exp(decay), size * left * exprel(decay))
         order = np.argsort(step, kind="stable")
-        return Jumps(*(each[order] for each in found))  # type: ignore[arg-type]
+        return Jumps(*(each[order] for each in jumps))  # type: ignore[arg-type]
 
 
 class Jumps(NamedTuple):

@@ -47,8 +47,8 @@ class Curves:
         """From curves of one state each, which may step at different times or have one row."""
         if len(curves) == 1:
             return curves[0]
-        steps = np.unique(np.concatenate([each.steps for each in curves]))
-        hazards = np.broadcast_arrays(*(each.on_steps(steps).hazard for each in curves))
+        steps = np.unique(np.concatenate([curve.steps for curve in curves]))
+        hazards = np.broadcast_arrays(*(curve.on_steps(steps).hazard for curve in curves))
         return cls(steps, np.concatenate(hazards, axis=2))
 
     def time_in_pieces(self, now: Array, times: Array) -> Array:

@@ -15,6 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from backtest.arrays import Array
@@ -22,6 +24,7 @@ from backtest.arrays import Array
 LANES = 8
 
 Vector = Any
+Typed = tuple[Signature, Callable[..., ir.Value]] | None  # None for types that it does not take
 _Emit = Callable[..., ir.Value]
 """Takes LLVM's builder and some vectors."""
 
@@ -45,18 +48,18 @@ class _VectorType(types.Type):
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType) -> None:
+    def __init__(self, manager: object, kind: _VectorType) -> None:
         super().__init__(manager, kind, _DOUBLES)
 
 
 _VECTOR = _VectorType("Vector")
 
 
-def _lanes(builder: Any, vector: ir.Value) -> list[ir.Value]:
+def _lanes(builder: ir.IRBuilder, vector: ir.Value) -> list[ir.Value]:
     return [builder.extract_element(vector, cgutils.int32_t(lane)) for lane in range(LANES)]
 
 
-def _joined(builder: Any, numbers: list[ir.Value]) -> ir.Value:
+def _joined(builder: ir.IRBuilder, numbers: list[ir.Value]) -> ir.Value:
     vector = ir.Constant(_DOUBLES, ir.Undefined)
     for lane, number in enumerate(numbers):
         vector = builder.insert_element(vector, number, cgutils.int32_t(lane))
@@ -66,7 +69,9 @@ def _joined(builder: Any, numbers: list[ir.Value]) -> ir.Value:
 def _on_vectors(emit: _Emit) -> Callable[..., ir.Value]:
     """A number among the arguments stands in every lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         vectors = []
         for kind, value in zip(signature.args, values, strict=True):
             if kind == _VECTOR:
@@ -80,10 +85,10 @@ def _on_vectors(emit: _Emit) -> Callable[..., ir.Value]:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    def emit(builder: Any, left: ir.Value, right: ir.Value) -> ir.Value:
+    def emit(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
         return getattr(builder, instruction)(left, right)
 
-    def result(left: Any, right: Any) -> Any:
+    def result(left: types.Type, right: types.Type) -> Any:
         return _VECTOR if _VECTOR in (left, right) else None
 
     type_callable(function)(lambda context: result)
@@ -97,7 +102,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 
 def _llvm(name: str) -> _Emit:
-    def emit(builder: Any, *vectors: ir.Value) -> ir.Value:
+    def emit(builder: ir.IRBuilder, *vectors: ir.Value) -> ir.Value:
         kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
         return builder.call(function, vectors)
@@ -106,7 +111,7 @@ def _llvm(name: str) -> _Emit:
 
 
 def _choice(comparison: str) -> _Emit:
-    def emit(builder: Any, left: ir.Value, right: ir.Value) -> ir.Value:
+    def emit(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
         return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
 
     return emit
@@ -115,7 +120,7 @@ def _choice(comparison: str) -> _Emit:
 def _folded(combine: _Emit) -> _Emit:
     """In pairs, then pairs of pairs."""
 
-    def emit(builder: Any, vector: ir.Value) -> ir.Value:
+    def emit(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
         numbers = _lanes(builder, vector)
         while half := len(numbers) // 2:
             numbers = [combine(builder, numbers[at], numbers[at + half]) for at in range(half)]
@@ -125,33 +130,33 @@ def _folded(combine: _Emit) -> _Emit:
 
 
 @intrinsic
-def in_every_lane(typing: Any, number: Any) -> Any:
+def in_every_lane(typing: object, number: types.Type) -> Typed:
     return _VECTOR(number), _on_vectors(lambda builder, vector: vector)
 
 
 @intrinsic
-def lane_numbers(typing: Any) -> Any:
+def lane_numbers(typing: object) -> Typed:
     """0, 1, 2 and so on."""
     return _VECTOR(), _on_vectors(lambda builder: _DOUBLES([float(n) for n in range(LANES)]))
 
 
 @intrinsic
-def floor(typing: Any, vector: Any) -> Any:
+def floor(typing: object, vector: types.Type) -> Typed:
     return _VECTOR(vector), _on_vectors(_llvm("floor"))
 
 
 @intrinsic
-def fused(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+def fused(typing: object, left: types.Type, right: types.Type, addend: types.Type) -> Typed:
     """left × right + addend, in one instruction where the processor has it."""
     return _VECTOR(left, right, addend), _on_vectors(_llvm("fmuladd"))
 
 
 @intrinsic
-def power_of_two(typing: Any, exponent: Any) -> Any:
+def power_of_two(typing: object, exponent: types.Type) -> Typed:
     """For whole exponents from −1022 to 1023, which are written straight into a float's bits."""
     longs = ir.VectorType(ir.IntType(64), LANES)
 
-    def emit(builder: Any, vector: ir.Value) -> ir.Value:
+    def emit(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
         whole = builder.sext(builder.fptosi(vector, _WHOLES), longs)
         biased = builder.add(whole, longs([1023] * LANES))
         return builder.bitcast(builder.shl(biased, longs([52] * LANES)), _DOUBLES)
@@ -160,26 +165,28 @@ def power_of_two(typing: Any, exponent: Any) -> Any:
 
 
 @intrinsic
-def lesser(typing: Any, left: Any, right: Any) -> Any:
+def lesser(typing: object, left: types.Type, right: types.Type) -> Typed:
     return _VECTOR(left, right), _on_vectors(_choice("<"))
 
 
 @intrinsic
-def greater(typing: Any, left: Any, right: Any) -> Any:
+def greater(typing: object, left: types.Type, right: types.Type) -> Typed:
     return _VECTOR(left, right), _on_vectors(_choice(">"))
 
 
 @intrinsic
-def sum_of_lanes(typing: Any, vector: Any) -> Any:
+def sum_of_lanes(typing: object, vector: types.Type) -> Typed:
     return types.float64(vector), _on_vectors(_folded(ir.IRBuilder.fadd))
 
 
 @intrinsic
-def greatest_lane(typing: Any, vector: Any) -> Any:
+def greatest_lane(typing: object, vector: types.Type) -> Typed:
     return types.float64(vector), _on_vectors(_folded(_choice(">")))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+) -> ir.Value:
     kind, index_kind = signature.args[:2]
     if isinstance(index_kind, types.Tuple | types.UniTuple):
         given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind.types, strict=True))
@@ -192,30 +199,34 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> ir.Valu
     return builder.bitcast(first, _DOUBLES.as_pointer())
 
 
-def _places(builder: Any, vector: ir.Value) -> list[ir.Value]:
+def _places(builder: ir.IRBuilder, vector: ir.Value) -> list[ir.Value]:
     whole = builder.fptosi(vector, _WHOLES)
     return [builder.zext(each, ir.IntType(64)) for each in _lanes(builder, whole)]
 
 
-def _holds_vectors(array: Any) -> bool:
+def _holds_vectors(array: types.Type) -> bool:
     return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
+def load(typing: object, array: types.Type, index: types.Type) -> Typed:
     """Eight numbers along the last axis, from `index` or else from zero. None may be negative."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, values), align=8)
 
     return (_VECTOR(array, index), generate) if _holds_vectors(array) else None
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+def store(typing: object, array: types.Type, index: types.Type, value: types.Type) -> Typed:
     """`array[index] = value`, as in `load`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         as_vector = _on_vectors(lambda builder, vector: vector)
         vector = as_vector(context, builder, types.none(value), values[2:])
         builder.store(vector, _address(context, builder, signature, values), align=8)
@@ -225,10 +236,12 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, table: Any, places: Any) -> Any:
+def gather(typing: object, table: types.Type, places: types.Type) -> Typed:
     """Each lane's entry of `table`, read as if it were flat. The `places` are whole numbers."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         data = context.make_array(table)(context, builder, values[0]).data
         entries = [builder.load(builder.gep(data, [at])) for at in _places(builder, values[1])]
         return _joined(builder, entries)
@@ -237,17 +250,19 @@ def gather(typing: Any, table: Any, places: Any) -> Any:
 
 
 @intrinsic
-def gather_pairs(typing: Any, table: Any, rows: Any) -> Any:
+def gather_pairs(typing: object, table: types.Type, rows: types.Type) -> Typed:
     """Each lane's row of a `table` of two columns, as two vectors; quicker than two gathers."""
     both = types.UniTuple(_VECTOR, 2)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         data = context.make_array(table)(context, builder, values[0]).data
         data = builder.bitcast(data, ir.VectorType(ir.DoubleType(), 2).as_pointer())
         places = _places(builder, values[1])
         pairs = [builder.load(builder.gep(data, [at]), align=8) for at in places]
         columns = [
-            _joined(builder, [builder.extract_element(each, column) for each in pairs])
+            _joined(builder, [builder.extract_element(pair, column) for pair in pairs])
             for column in map(cgutils.int32_t, range(2))
         ]
         return context.make_tuple(builder, both, columns)

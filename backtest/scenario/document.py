@@ -88,20 +88,20 @@ class Document:
 
     def paths(self, written: str | list[str]) -> list[Path]:
         """The files that a key names: one, a list, or those that match patterns."""
-        found: list[Path] = []
-        for each in written if isinstance(written, list) else [written]:
-            path = self.path(str(each).strip())
-            if "\0" in str(each) or path.exists() or not re.search(r"[*?\[]", str(each)):
-                found.append(path)
+        paths: list[Path] = []
+        for entry in written if isinstance(written, list) else [written]:
+            path = self.path(str(entry).strip())
+            if "\0" in str(entry) or path.exists() or not re.search(r"[*?\[]", str(entry)):
+                paths.append(path)
                 continue
-            pattern = os.path.expanduser(str(each).strip().replace("\\", "/"))  # noqa: PTH111
+            pattern = os.path.expanduser(str(entry).strip().replace("\\", "/"))  # noqa: PTH111
             matches = glob.glob(pattern, root_dir=self.folder)  # noqa: PTH207 (it may be absolute)
             if not matches:
-                raise InputError(f"no file matches {each!r}")
-            found += [self.folder / match for match in sorted(matches)]
-        if len(found) > MOST_FILES:
-            raise InputError(f"{len(found):,} files are over the limit of {MOST_FILES:,}")
-        return list(dict.fromkeys(found))
+                raise InputError(f"no file matches {entry!r}")
+            paths += [self.folder / match for match in sorted(matches)]
+        if len(paths) > MOST_FILES:
+            raise InputError(f"{len(paths):,} files are over the limit of {MOST_FILES:,}")
+        return list(dict.fromkeys(paths))
 
     @property
     def files(self) -> list[Path]:
@@ -170,8 +170,8 @@ def read(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = Non
 
 
 def _toml_hint(text: str, error: Exception) -> str:
-    found = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    match = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(match[1]) - 1] if match else ""
     if "\\" in line:
         return "; write a Windows path in 'single quotes', or with forward slashes"
     if re.search("[“”‘’\xa0]", line):

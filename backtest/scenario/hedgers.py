@@ -33,21 +33,21 @@ class Strategies:
 
     def __init__(self, scenario: Document, passed: Mapping[str, Strategy]) -> None:
         spec = scenario.spec
-        named = {each.kind for each in spec.strategy}
+        named = {keys.kind for keys in spec.strategy}
         self.specs = [*spec.strategy, *(StrategyKeys(kind=k) for k in passed if k not in named)]
-        self.labels = [strategies.label_of(each, passed) for each in self.specs]
+        self.labels = [strategies.label_of(keys, passed) for keys in self.specs]
         self.made: list[Strategy] = []
         with scenario.blamed():
             if not self.specs:
                 raise InputError("there is no [[strategy]] to run")
-            for place, each in enumerate(self.specs):
+            for place, keys in enumerate(self.specs):
                 try:
                     if self.labels.index(self.labels[place]) < place:
                         raise InputError(
                             f"two are labelled {self.labels[place]!r}; give them names"
                         )
-                    self.made.append(strategies.make(scenario, each, passed))
-                    _check(spec, each, self.made[-1])
+                    self.made.append(strategies.make(scenario, keys, passed))
+                    _check(spec, keys, self.made[-1])
                 except InputError as error:
                     raise InputError(f"strategy[{place + 1}]: {error}") from error.__cause__
 

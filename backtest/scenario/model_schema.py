@@ -94,7 +94,7 @@ class ContagionKeys(FactorKeys):
 
 
 def _knots(most: float) -> Any:
-    def check(value: Any) -> list[float]:
+    def check(value: object) -> list[float]:
         knots = each(number(0, most), False)(value)
         if knots != sorted(set(knots)):
             raise ValueError("must rise from each to the next")
@@ -125,7 +125,7 @@ class LocalIntensityKeys(FactorKeys):
                 raise ValueError("give an intensity, or set calibrate = true")
             return self
         table = self.table
-        is_ragged = any(isinstance(each, list) for row in table for each in row)
+        is_ragged = any(isinstance(cell, list) for row in table for cell in row)
         if is_ragged or [len(row) for row in table] != [len(self.defaults)] * len(self.times):
             raise ValueError(
                 f"intensity needs a value for each of the {len(self.defaults)} defaults, in a list "
@@ -233,7 +233,7 @@ class CommonShockKeys(ModelKeys):
         return self
 
 
-def _correlation(value: Any) -> Any:
+def _correlation(value: object) -> Any:
     if isinstance(value, dict):
         return values.table(values.fraction, values.correlation)(value)
     return choice("base", "compound", otherwise=values.correlation)(value)

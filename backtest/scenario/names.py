@@ -33,10 +33,10 @@ def places(pool: Pool, names: Sequence[str], key: str) -> list[int]:
     for name in names:
         if name.casefold() not in known:
             raise InputError(f"{key}: the pool has no name {name!r}; {nearest(name, pool.names)}")
-    found = [known[name.casefold()] for name in names]
-    if len(set(found)) < len(found):
+    places = [known[name.casefold()] for name in names]
+    if len(set(places)) < len(places):
         raise InputError(f"{key}: a name is listed twice")
-    return found
+    return places
 
 
 def widest_first(spreads: Array) -> Ints:
@@ -142,9 +142,11 @@ def _todays_quotes(
     row = 0 if spec.date is None else dates.index(spec.date)
     quoted = ~np.isnan(file.levels[row])
     kept, pillars = quoted.any(axis=1), quoted.any(axis=0)
-    names = filed_names(spec, file, {t: each[row] for t, each in file.traits.items()}, kept, notes)
+    names = filed_names(
+        spec, file, {t: values[row] for t, values in file.traits.items()}, kept, notes
+    )
     found = name_spreads(file.only(kept).on(row), spec, conventions, names.pool, [0.0])
-    found = NameSpreads(*(each[0][:, pillars] for each in found))
+    found = NameSpreads(*(values[0][:, pillars] for values in found))
     if blanks := int(np.isnan(found.spreads).sum()):
         notes.append(f"{blanks} blank quote(s): those names' curves use their other tenors.")
     return names, tuple(np.array(file.tenors)[pillars].tolist()), found
@@ -152,7 +154,7 @@ def _todays_quotes(
 
 def last_used(spec: schema.Spec, horizon: float) -> float:
     """The longest maturity of any contract, given that hedges which expire early are replaced."""
-    tenors = [tenor for each in spec.strategy for tenor in each.tenors or ()]
+    tenors = [tenor for keys in spec.strategy for tenor in keys.tenors or ()]
     return max([horizon, *(tenor if tenor >= horizon else horizon + tenor for tenor in tenors)])
 
 
@@ -162,11 +164,11 @@ def build_names(
     spec = scenario.spec.pool
     tenors: tuple[float, ...] = (spec.tenor or horizon,)
     if spec.file is not None:
-        names, tenors, found = _todays_quotes(scenario, conventions, notes)
+        names, tenors, quoted = _todays_quotes(scenario, conventions, notes)
         left_out: list[str] = []
         until = last_used(scenario.spec, horizon)
         curves = bootstrap(
-            conventions, names.pool, tenors, found.spreads, found.coupons, until, left_out
+            conventions, names.pool, tenors, quoted.spreads, quoted.coupons, until, left_out
         )
         if left_out:
             notes.append(

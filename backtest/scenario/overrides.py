@@ -53,7 +53,7 @@ def _assign(node: Any, parts: list[str], value: Any, key: str) -> None:
             node[int(head) - 1] = value
     else:
         tables = [each for each in node if isinstance(each, dict)]
-        named = [each for each in tables if plain(_name(each)) == plain(head)] if rest else []
+        named = [table for table in tables if plain(_name(table)) == plain(head)] if rest else []
         if not tables:
             raise InputError(f"cannot set {key}: pick an entry of the list by its number")
         for each in named or tables:

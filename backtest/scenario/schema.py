@@ -38,7 +38,7 @@ def _tenor_key(key: str) -> float:
     return values.years(float(key) if str(key).replace(".", "", 1).isdigit() else key)
 
 
-def _pool_spread(value: Any) -> Any:
+def _pool_spread(value: object) -> Any:
     if isinstance(value, dict):
         return dict(values.table(_tenor_key, values.spread)(value))
     return each(values.spread)(value)
@@ -137,7 +137,7 @@ class TrancheKeys(Keys):
         return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
 
 
-def _holdings(value: Any) -> dict[str, float]:
+def _holdings(value: object) -> dict[str, float]:
     if not isinstance(value, dict) or not value:
         raise ValueError('a book must hold something, as in { "0-3%" = 1, "3-6%" = -4 }')
     holdings = {values.label(label): number(-1e6, 1e6)(size) for label, size in value.items()}
@@ -158,7 +158,7 @@ class BookKeys(Keys):
 CDS_WORDS = ("index", "names")
 
 
-def _instruments(value: Any) -> tuple[str, ...]:
+def _instruments(value: object) -> tuple[str, ...]:
     labels = each(values.label)(value if isinstance(value, list | tuple) else [value])
     labels = [values.plain(one) if values.plain(one) in CDS_WORDS else one for one in labels]
     if len(set(labels)) < len(labels):
@@ -166,7 +166,7 @@ def _instruments(value: Any) -> tuple[str, ...]:
     return tuple(labels)
 
 
-def _refit(value: Any) -> float:
+def _refit(value: object) -> float:
     """As times per year."""
     if isinstance(value, str) and values.plain(value) in ("always", "never"):
         return math.inf if values.plain(value) == "always" else 0.0
@@ -260,7 +260,7 @@ _half_spread = choice(QUOTED, otherwise=values.spread)
 HalfSpread = Annotated[float | str, PlainValidator(_half_spread)]
 
 
-def _by_tranche(value: Any) -> Any:
+def _by_tranche(value: object) -> Any:
     if isinstance(value, dict):
         return dict(values.table(values.label, _half_spread)(value))
     return _half_spread(value)

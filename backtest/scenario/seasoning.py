@@ -9,12 +9,12 @@ from backtest.scenario.schema import DefaultedKeys
 
 
 def dead_count(defaulted: Sequence[DefaultedKeys]) -> int:
-    return sum(each.count for each in defaulted)
+    return sum(keys.count for keys in defaulted)
 
 
 def dead_names(defaulted: Sequence[DefaultedKeys]) -> set[str]:
     """Without their case."""
-    names = [each.name.casefold() for each in defaulted if each.name is not None]
+    names = [keys.name.casefold() for keys in defaulted if keys.name is not None]
     if len(set(names)) < len(names):
         raise InputError("pool.defaulted: a name is listed twice")
     return set(names)
@@ -24,9 +24,9 @@ def seasoned(
     names: Sequence[str], notional: Array, recoveries: Array, defaulted: Sequence[DefaultedKeys]
 ) -> Pool:
     """The pool of these survivors. A dead name's notional is their mean, unless it is given."""
-    dead = [each.count * (each.notional or float(notional.mean())) for each in defaulted]
+    dead = [keys.count * (keys.notional or float(notional.mean())) for keys in defaulted]
     launched = notional.sum() + sum(dead)
-    recovered = sum(size * each.recovery for size, each in zip(dead, defaulted, strict=True))
+    recovered = sum(size * keys.recovery for size, keys in zip(dead, defaulted, strict=True))
     return Pool(
         names=tuple(names),
         weights=notional / launched,

@@ -15,18 +15,18 @@ ENTRY_POINTS = "backtest.strategies"
 def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
     given = spec.given("correlation", "correlation_slope", "window", "risk_aversion")
     options = {key: getattr(spec, key) for key in given} | spec.options
-    found = (
+    chosen = (
         passed[spec.kind]
         if spec.kind in passed
         else users_code.find(scenario.folder, spec.kind, ENTRY_POINTS)
     )
-    if isinstance(found, Strategy):
+    if isinstance(chosen, Strategy):
         for key in options:
             raise InputError(f"{key} does not apply to a strategy that is already made")
-        return found
-    if not (inspect.isclass(found) and issubclass(found, Strategy)):
+        return chosen
+    if not (inspect.isclass(chosen) and issubclass(chosen, Strategy)):
         raise InputError(f"{spec.kind} is not a subclass of backtest.Strategy")
-    return users_code.construct(found, spec.kind, options)
+    return users_code.construct(chosen, spec.kind, options)
 
 
 def label_of(spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> str:

@@ -32,17 +32,17 @@ class Studies(NamedTuple):
 
 def _script(setup: Setup) -> Script | None:
     specs, horizon, acts = setup.context.spec.script, setup.context.horizon, []
-    for place, each in enumerate(specs, 1):
-        if each.time >= horizon:
-            raise InputError(f"script[{place}].time: {each.time:g} is not before the last maturity")
-        if each.time > (setup.spec.simulation.horizon or horizon):
-            raise InputError(f"script[{place}].time: {each.time:g} is after simulation.horizon")
-        names = each.defaults
+    for place, keys in enumerate(specs, 1):
+        if keys.time >= horizon:
+            raise InputError(f"script[{place}].time: {keys.time:g} is not before the last maturity")
+        if keys.time > (setup.spec.simulation.horizon or horizon):
+            raise InputError(f"script[{place}].time: {keys.time:g} is after simulation.horizon")
+        names = keys.defaults
         key = f"script[{place}].defaults"
         chosen = names if isinstance(names, int) else tuple(places(setup.world.pool, names, key))
-        moved = places(setup.world.pool, list(each.name_factors), f"script[{place}].name_factors")
-        by_name = dict(zip(moved, each.name_factors.values(), strict=True))
-        acts.append(Act(each.time, each.spread_factor, chosen, by_name, each.correlation_shift))
+        moved = places(setup.world.pool, list(keys.name_factors), f"script[{place}].name_factors")
+        by_name = dict(zip(moved, keys.name_factors.values(), strict=True))
+        acts.append(Act(keys.time, keys.spread_factor, chosen, by_name, keys.correlation_shift))
     if not acts:
         return None
     script = Script.play(setup.world.must(Steerable), acts, horizon)
@@ -58,7 +58,7 @@ def _script(setup: Setup) -> Script | None:
 def _costs(spec: Spec) -> Costs:
     half = spec.costs.tranche_half_spread
     by_label = half if isinstance(half, dict) else dict.fromkeys(spec.labels, half)
-    traded = {label for each in spec.strategy for label in each.tranches}
+    traded = {label for keys in spec.strategy for label in keys.tranches}
     by_label = {label: value for label, value in by_label.items() if label in traded}
     return Costs(spec.costs.index_half_spread, spec.costs.name_half_spread, by_label)
 
@@ -82,10 +82,10 @@ def _note_idle_deltas(setup: Setup, strategies: Strategies) -> None:
 def _as_entered(study: Study) -> Study:
     """Results in a window are per unit of what is outstanding when it is entered."""
     today = study.world.today()
-    left = [each.outstanding(today.loss, today.recovered).item() for each in study.tranches]
+    left = [tranche.outstanding(today.loss, today.recovered).item() for tranche in study.tranches]
     books = [replace(book, unit=unit) for book, unit in zip(study.books, left, strict=False)]
     for book in study.books[len(left) :]:
-        if all(left[each.tranche] > 0 for each in book.holdings):
+        if all(left[holding.tranche] > 0 for holding in book.holdings):
             holdings = tuple(Holding(place, sold / left[place]) for place, sold in book.holdings)
             books.append(replace(book, holdings=holdings))
         else:
@@ -96,7 +96,7 @@ def _as_entered(study: Study) -> Study:
 def _live_windows(windows: Sequence[Study], notes: list[str]) -> list[Study]:
     """Nobody can enter a tranche that is gone, so such a window does not count for it."""
     for place, book in enumerate(windows[0].books):
-        count = sum(each.books[place].unit > 0 for each in windows)
+        count = sum(window.books[place].unit > 0 for window in windows)
         what = book.name if place < len(windows[0].tranches) else f"A holding of {book.name}"
         if count == 0:
             raise InputError(f"{what} is wiped out before the first window; remove it")
@@ -105,7 +105,7 @@ def _live_windows(windows: Sequence[Study], notes: list[str]) -> list[Study]:
                 f"{what} is wiped out before {len(windows) - count} of the {len(windows)} "
                 f"windows; its figures are from the other {count}."
             )
-    return [each for each in windows if any(book.unit > 0 for book in each.books)]
+    return [window for window in windows if any(book.unit > 0 for book in window.books)]
 
 
 def studies(setup: Setup, strategies: Strategies) -> Studies:
@@ -121,7 +121,7 @@ def studies(setup: Setup, strategies: Strategies) -> Studies:
             abilities=abilities,
             tranches=tranches,
             books=(*lone, *setup.books),
-            hedgers=strategies.hedgers(setup, world, max(each.maturity for each in tranches)),
+            hedgers=strategies.hedgers(setup, world, max(tranche.maturity for tranche in tranches)),
             paths=1 if abilities.is_recorded or spec.script else simulation.paths,
             sampling=Sampling(simulation.seed, simulation.risk_premium, is_weighted),
             costs=_costs(spec),
@@ -136,12 +136,12 @@ def studies(setup: Setup, strategies: Strategies) -> Studies:
             )
         _note_idle_deltas(setup, strategies)
         if setup.built.windows is None:
-            found = Studies([study(setup.world, setup.tranches)])
+            made = Studies([study(setup.world, setup.tranches)])
         else:
             windows = setup.built.windows()
             entered = [_as_entered(study(*window)) for window in windows.each]
-            found = Studies(_live_windows(entered, setup.notes), windows.fresh_share)
-        count = sum(each.paths for each in found.each)
+            made = Studies(_live_windows(entered, setup.notes), windows.fresh_share)
+        count = sum(window.paths for window in made.each)
         if max(simulation.trace, default=0) >= count:
             raise InputError(f"simulation.trace: paths are numbered 0 to {count - 1}")
-    return found
+    return made

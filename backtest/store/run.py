@@ -38,11 +38,11 @@ class SavedRun:
     @property
     def tranches(self) -> list[str]:
         """What the column `tranche` holds: the tranches' labels, then the books' names."""
-        return [each["label"] for each in self.about["tranches"] + self.about["books"]]
+        return [entry["label"] for entry in self.about["tranches"] + self.about["books"]]
 
     @property
     def strategies(self) -> list[str]:
-        return [each["label"] for each in self.about["strategies"]]
+        return [entry["label"] for entry in self.about["strategies"]]
 
     @property
     def tables(self) -> list[str]:
@@ -54,7 +54,7 @@ class SavedRun:
             raise InputError(f"this run has no table {name!r}; it has {', '.join(self.tables)}")
         if name not in self.loaded:
             files = [
-                each for each in self.about["files"] if each.split("/")[0] == f"{name}.parquet"
+                file for file in self.about["files"] if file.split("/")[0] == f"{name}.parquet"
             ]
             try:
                 self.loaded[name] = pl.read_parquet([self.folder / f for f in files], glob=False)

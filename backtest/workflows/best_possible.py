@@ -41,15 +41,15 @@ class _LoneHedge(NamedTuple):
 
 def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
     lone = replace(study, books=study.books[: len(study.tranches)], hedgers=(hedger,))
-    for each in plan(lone):
-        (mandate,) = each.periods[0].mandates[0].values()
+    for one_pass in plan(lone):
+        (mandate,) = one_pass.periods[0].mandates[0].values()
         instrument = as_layer(mandate.instruments[0])
         for row, tranche in enumerate(mandate.tranches):
             if instrument.maturity >= tranche.maturity and mandate.allowed[row].all():
                 model = cast(ChainWorld, study.world).tabulated((tranche, instrument))
                 dates = dates_for(model, mandate.dates)
                 half_spread = float(mandate.half_spreads[0])
-                yield _LoneHedge(each.books[row], model, dates, hedger.on_default, half_spread)
+                yield _LoneHedge(one_pass.books[row], model, dates, hedger.on_default, half_spread)
 
 
 def _policies(study: Study) -> Iterator[tuple[int, _LoneHedge, Policy]]:
@@ -64,13 +64,13 @@ def _policies(study: Study) -> Iterator[tuple[int, _LoneHedge, Policy]]:
 
 def policy_variances(study: Study) -> dict[Hedge, float]:
     """Where nothing keeps the hedger from following its policy."""
-    found = {}
+    variances = {}
     for place, problem, policy in _policies(study):
         hedger = study.hedgers[place]
         is_free = exact.obstacle(study, replace(hedger, strategy=Strategy())) is None
         if is_free and hedger.rules.max_position is None:
-            found[Hedge(problem.book, place)] = problem.totals(policy)[1]
-    return found
+            variances[Hedge(problem.book, place)] = problem.totals(policy)[1]
+    return variances
 
 
 def band_table(study: Study) -> pl.DataFrame:
@@ -114,5 +114,5 @@ def frontier_table(study: Study) -> pl.DataFrame:
             rows.append((name, float(aversion), cost, variance**0.5))
         return rows
 
-    rows = [row for each in map_across_cores(one, range(len(problems))) for row in each]
+    rows = [row for result in map_across_cores(one, range(len(problems))) for row in result]
     return pl.DataFrame(rows, ["tranche", "risk_aversion", "cost", "rmse"], orient="row")

@@ -71,7 +71,7 @@ def _is_users(module: str) -> bool:
     file = getattr(sys.modules.get(module), "__file__", None)
     if not file or module.split(".")[0] == "backtest":
         return False
-    libraries = (sysconfig.get_path(each) for each in ("stdlib", "purelib", "platlib"))
+    libraries = (sysconfig.get_path(folder) for folder in ("stdlib", "purelib", "platlib"))
     return "site-packages" not in file and not any(map(Path(file).is_relative_to, libraries))
 
 
@@ -161,8 +161,8 @@ def _run(client: Any, jobs: Iterator[Job], tick: Tick) -> Finished:
             return
         news.wait(_LOOK_SECONDS)
         news.clear()
-        done = [each for each in running if each.status not in ("pending", "lost")]
-        for future in sorted(done, key=lambda each: each.status != "finished"):
+        done = [future for future in running if future.status not in ("pending", "lost")]
+        for future in sorted(done, key=lambda future: future.status != "finished"):
             job = running.pop(future)
             job.save(future.result())
             tick(job.share)

@@ -48,9 +48,9 @@ def piloting(study: Study, notes: list[str]) -> Iterator[Callable[[], ByHedge]]:
             raise futures.CancelledError
 
     def result() -> ByHedge:
-        found = pilot.result()
+        counts = pilot.result()
         notes.extend(own_notes)
-        return found
+        return counts
 
     with workers("pilot", 1) as pool:
         try:
@@ -66,35 +66,37 @@ def expected_paths(study: Study, notes: list[str], tick: Tick = quiet) -> ByHedg
     has_pilot = study.paths > FEW_PATHS and not study.sampling.importance
     # Fitting a model in all the pilot's rare states would take longer than the run.
     hedgers = range(len(study.hedgers))
-    refitting = [each for each in hedgers if isinstance(study.hedgers[each].belief, Refitting)]
-    steered = [
-        each
-        for each in hedgers
-        if has_pilot and each not in refitting and study.abilities.has_importance_sampling
+    refitting = [
+        hedger for hedger in hedgers if isinstance(study.hedgers[hedger].belief, Refitting)
     ]
-    found = {
-        (book, each): count
+    steered = [
+        hedger
+        for hedger in hedgers
+        if has_pilot and hedger not in refitting and study.abilities.has_importance_sampling
+    ]
+    counts = {
+        (book, hedger): count
         for book, count in reaching.items()
-        for each in hedgers
-        if each not in steered
+        for hedger in hedgers
+        if hedger not in steered
     }
     for hedge, count in _piloted(study, steered, notes, tick).items():
-        found[hedge] = min(count, reaching.get(hedge[0], count))
-    return found
+        counts[hedge] = min(count, reaching.get(hedge[0], count))
+    return counts
 
 
 def _piloted(study: Study, places: Sequence[int], notes: list[str], tick: Tick) -> ByHedge:
     try:
         return _from_pilot(study, places, tick) if places else {}
     except StrategyError:
-        found: ByHedge = {}
+        counts: ByHedge = {}
     # A strategy that fails only on rarer paths than the run's must not cost the user the run.
     for place in places:
         try:
-            found |= _from_pilot(study, [place], tick)
+            counts |= _from_pilot(study, [place], tick)
         except StrategyError as failure:
             notes.append(f"A check on rarer paths than this run's was cut short: {failure}.")
-    return found
+    return counts
 
 
 def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
@@ -109,14 +111,14 @@ def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
     )
     part = Simulation(pilot).run(np.arange(count), tick)
     sample = Sample(part.weight, count)
-    found = {}
+    counts = {}
     for (tranche, hedger), totals in part.totals.items():
         squares = error(totals) ** 2
         mean_square = sample.mean(squares)
         if mean_square > NEGLIGIBLE**2:
             kurtosis = sample.mean(squares**2) / mean_square**2
-            found[tranche, places[hedger]] = study.paths / kurtosis
-    return found
+            counts[tranche, places[hedger]] = study.paths / kurtosis
+    return counts
 
 
 def paths_that_reach(study: Study) -> dict[int, float]:
@@ -135,9 +137,11 @@ def paths_that_reach(study: Study) -> dict[int, float]:
         bottom = max(tranche.attach, world.pool.past_loss)
         for top in (min(bottom + one_default, tranche.detach), tranche.detach):
             slices.append(Tranche(bottom, top, min(tranche.maturity, study.end), funded=True))
-    discount = world.conventions.curve.discount([[each.maturity] for each in slices])
+    discount = world.conventions.curve.discount([[layer.maturity] for layer in slices])
     by_tranche = (world.opening_legs(slices).protection / discount).reshape(-1, 2).max(axis=1)
-    chances = [max(by_tranche[each.tranche] for each in book.holdings) for book in study.books]
+    chances = [
+        max(by_tranche[holding.tranche] for holding in book.holdings) for book in study.books
+    ]
     return {
         place: study.paths * min(float(chance) / study.sampling.risk_premium, 1.0)
         for place, chance in enumerate(chances)

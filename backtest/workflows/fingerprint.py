@@ -26,13 +26,13 @@ def _pickled(value: object) -> bytes:
 def _content(strategy: Strategy) -> Iterator[bytes]:
     """Its attributes, and the code and constants of its classes."""
     yield _pickled(strategy.__getstate__())
-    for each in type(strategy).__mro__:
-        if each in Strategy.__mro__:
+    for base in type(strategy).__mro__:
+        if base in Strategy.__mro__:
             continue
-        yield each.__qualname__.encode()
+        yield base.__qualname__.encode()
         with suppress(OSError, TypeError):  # typed at a prompt, so it has no source
-            yield inspect.getsource(each).encode()
-        for name, member in vars(each).items():
+            yield inspect.getsource(base).encode()
+        for name, member in vars(base).items():
             if inspect.isfunction(member):
                 yield member.__code__.co_code
                 yield _pickled((member.__code__.co_consts, member.__code__.co_names))
@@ -45,9 +45,11 @@ def fingerprint(
 ) -> str:
     """`statistics` matter where summaries are kept, as they are between the cells of a sweep."""
     digest = hashlib.sha256(_pickled(statistics) if statistics else b"")
-    digest.update(repr(([each.to_dict() for each in scenarios], formats.versions())).encode())
+    digest.update(
+        repr(([scenario.to_dict() for scenario in scenarios], formats.versions())).encode()
+    )
     with scenarios[0].blamed():
-        for path in dict.fromkeys(path for each in scenarios for path in each.files):
+        for path in dict.fromkeys(path for scenario in scenarios for path in scenario.files):
             digest.update(read_bytes(path, MOST_TABLE_BYTES))
     for name, strategy in passed.items():
         digest.update(name.encode())

@@ -91,7 +91,7 @@ def _toml(
     text = f"[{table.section}]\n"
     for key, value in lines.items():
         if isinstance(value, dict):
-            pairs = ", ".join(tomli_w.dumps({name: each}).strip() for name, each in value.items())
+            pairs = ", ".join(tomli_w.dumps({name: entry}).strip() for name, entry in value.items())
             text += f"{key} = {{ {pairs} }}\n"
         else:
             text += tomli_w.dumps({key: value})

@@ -42,8 +42,14 @@ class Parts:
         self.studies = studies(setup, strategies)
         self.study = self.studies.each[0]
         self.count = sum(study.paths for study in self.studies.each)
-        self.simulations = [Simulation(each, first) for first, each in enumerate(self.studies.each)]
-        self.chunks = [(each, chunk) for each in self.simulations for chunk in range(each.chunks)]
+        self.simulations = [
+            Simulation(study, first) for first, study in enumerate(self.studies.each)
+        ]
+        self.chunks = [
+            (simulation, chunk)
+            for simulation in self.simulations
+            for chunk in range(simulation.chunks)
+        ]
         self.tranches = [book.name for book in self.study.books]
         is_given = self.study.script is not None or self.study.abilities.is_recorded
         self.is_one_story = self.count == 1 and is_given
@@ -79,8 +85,10 @@ class Parts:
 
     def jobs(self, share: float = 1.0) -> Iterator[Job]:
         sizes = {
-            number: min(each.chunk_size, each.study.paths - chunk * each.chunk_size)
-            for number, (each, chunk) in ((n, self.chunks[n]) for n in self.missing)
+            number: min(
+                simulation.chunk_size, simulation.study.paths - chunk * simulation.chunk_size
+            )
+            for number, (simulation, chunk) in ((n, self.chunks[n]) for n in self.missing)
         }
         total = sum(sizes.values())
         for number, size in sizes.items():
@@ -127,8 +135,8 @@ class Parts:
     def outcomes(self, tranche: str, strategy: str) -> pl.DataFrame:
         chosen = (pl.col("tranche") == tranche) & (pl.col("strategy") == strategy)
         rows = pl.scan_parquet(self.files, glob=False).filter(chosen)
-        found = rows.drop("tranche", "strategy").collect()
-        return found if found["path"].is_sorted() else found.sort("path")
+        paths = rows.drop("tranche", "strategy").collect()
+        return paths if paths["path"].is_sorted() else paths.sort("path")
 
     def sample(self, tranche: str, strategy: str) -> tuple[Sample, dict[str, Array]]:
         """The paths of one hedge, and their columns."""
@@ -169,7 +177,7 @@ class Parts:
             saved = {name: file for name, file in files.items() if file.exists()}
             tables = {name: pl.read_parquet(file, glob=False) for name, file in saved.items()}
         else:
-            firsts = [each.first for each in self.simulations]
+            firsts = [simulation.first for simulation in self.simulations]
             chosen: dict[int, list[int]] = {}
             for number in sorted(set(numbers)):
                 place = bisect.bisect_right(firsts, number) - 1
@@ -182,7 +190,7 @@ class Parts:
                 runs.append(again.run(np.array(paths), traced=True))
             logs = [part.logs for part in runs if part.logs is not None]
             tables = Logs(*map(pl.concat, zip(*logs, strict=True)))._asdict()
-        return {name: self.labelled(each) for name, each in tables.items() if each.width}
+        return {name: self.labelled(logged) for name, logged in tables.items() if logged.width}
 
     def labelled(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Put in order, give tranches and strategies their labels, and times their dates."""
@@ -200,7 +208,7 @@ def with_dates(frame: pl.DataFrame, conventions: Conventions, time: str, name: s
     if conventions.origin is None:
         return frame
     times = frame[time].unique().to_list()
-    dates = pl.Series([conventions.date_of(each) for each in times], dtype=pl.Date)
+    dates = pl.Series([conventions.date_of(time) for time in times], dtype=pl.Date)
     return frame.with_columns(
         pl.col(time).replace_strict(times, dates, return_dtype=pl.Date).alias(name)
     )

@@ -40,13 +40,13 @@ def prices(setup: Setup) -> pl.DataFrame:
     legs = world.opening_legs(context.tranches) if legs is None else legs
     tranches = struck(setup.spec.tranche, context.tranches, legs)
     by_tranche = [legs.rows(slice(place, place + 1)) for place in range(len(tranches))]
-    rows = [_quote(world, *each) for each in zip(tranches, by_tranche, strict=True)]
+    rows = [_quote(world, *pair) for pair in zip(tranches, by_tranche, strict=True)]
 
     extra: Columns = {}
     if setup.built.price_columns is not None:
         extra |= setup.built.price_columns(tranches, legs)
     if isinstance(chosen, Estimate):
-        error = chosen.upfront_error(np.array([each.coupon for each in tranches]))
+        error = chosen.upfront_error(np.array([tranche.coupon for tranche in tranches]))
         for name, errors in zip(_QUOTES, (chosen.spread_error, error, error), strict=True):
             pairs = zip(errors.tolist(), rows, strict=True)
             extra[f"{name}_se"] = [value if name in row else None for value, row in pairs]
@@ -116,7 +116,9 @@ def position_table(study: Study) -> pl.DataFrame:
             yield world.pool.names[contract.reference], ratio, names[contract.reference]
 
     rows = []
-    for opening in sorted(opening_positions(study), key=lambda each: (each.book, each.hedger)):
+    for opening in sorted(
+        opening_positions(study), key=lambda opening: (opening.book, opening.hedger)
+    ):
         book = study.books[opening.book]
         for contract, bought in opening.bought.items():
             for reference, ratio, spread in legs(contract, bought):

@@ -117,7 +117,9 @@ def _by_tranche(market: Sensitivities) -> pl.DataFrame:
             "hedge_notional": risks.hedge,
             "index_gamma": -(_BP**2) * risks.gamma,
             "correlation_delta": -_POINT * risks.correlation,
-            "attach_correlation": [each if tranche.attach else None for tranche, each in attach],
+            "attach_correlation": [
+                correlation if tranche.attach else None for tranche, correlation in attach
+            ],
             "detach_correlation": market.correlations.detach[:, 0],
         },
         schema_overrides={"attach_correlation": pl.Float64},
@@ -160,7 +162,7 @@ def _held(
     holdings share.
     """
     amounts = pl.exclude("tranche", *keys, *levels)
-    sizes = {each.label: each.sold * each.notional for each in setup.tranches}
+    sizes = {tranche.label: tranche.sold * tranche.notional for tranche in setup.tranches}
     frames = [table.with_columns(amounts * pl.col("tranche").replace_strict(sizes))]
     for book in setup.books:
         held = _sizes(book, setup)
@@ -182,7 +184,9 @@ def _sizes(book: Book, setup: Setup) -> dict[str, float]:
 
 def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
     """The skew, and the distribution of losses that it implies."""
-    quoted = [each.detach for each in market.tranches] if len(skew.strikes) == 1 else skew.strikes
+    quoted = (
+        [tranche.detach for tranche in market.tranches] if len(skew.strikes) == 1 else skew.strikes
+    )
     strikes = np.union1d(np.linspace(0.0, max(quoted), 101)[1:], quoted)
     curve = {
         "strike": strikes,
@@ -205,14 +209,14 @@ def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
 def risk_tables(setup: Setup) -> dict[str, pl.DataFrame]:
     with setup.scenario.blamed():
         maturities = list(_by_maturity(setup))
-        longest = max(maturities, key=lambda each: each.market.basket.maturity)
-        markets = [each.market for each in maturities]
+        longest = max(maturities, key=lambda one: one.market.basket.maturity)
+        markets = [maturity.market for maturity in maturities]
         names, tenors = zip(
-            *(_by_name(each.market, each.tenors) for each in maturities), strict=True
+            *(_by_name(maturity.market, maturity.tenors) for maturity in maturities), strict=True
         )
         stresses = [
             _held(
-                pl.concat(_stressed(each, stress, f"stress[{place}]") for each in markets),
+                pl.concat(_stressed(market, stress, f"stress[{place}]") for market in markets),
                 setup,
                 ["stress"],
             )

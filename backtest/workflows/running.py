@@ -9,7 +9,7 @@ import polars as pl
 
 from backtest.inputs.values import plain
 from backtest.reports import page
-from backtest.reports.easel import FigurePool
+from backtest.reports.figure_pool import FigurePool
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
@@ -36,7 +36,7 @@ _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RES
 _ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged")
 
 
-def run(scenario: Document, request: Request, easels: FigurePool | None = None) -> SavedRun:
+def run(scenario: Document, request: Request, drawers: FigurePool | None = None) -> SavedRun:
     destination = request.destination
     strategies = Strategies(scenario, request.strategies)
     statistics = own_statistics(scenario, request.statistics)
@@ -71,14 +71,14 @@ def run(scenario: Document, request: Request, easels: FigurePool | None = None) 
         stage.write(RESOLVED, resolved)
         about = manifest("run", scenario.title, notes) | _describe(parts, destination.folder)
         about |= {"stories": summary.worst, "statistics": list(statistics), "files": _files(tables)}
-        if easels is not None:
-            easels.begin(SavedRun(stage.out, about), has_traces=False)
-        traced = [each["path"] for each in summary.worst] + scenario.spec.simulation.trace
+        if drawers is not None:
+            drawers.begin(SavedRun(stage.out, about), has_traces=False)
+        traced = [story["path"] for story in summary.worst] + scenario.spec.simulation.trace
         traces = parts.traces(traced)
         stage.write_tables(traces, ())
         about = about | {"files": _files(tables | traces)}
         if request.draw:
-            for name, content in page.files(SavedRun(stage.out, about), easels):
+            for name, content in page.files(SavedRun(stage.out, about), drawers):
                 stage.write(name, content)
         stage.commit(about)
     return SavedRun.open(destination.folder)
@@ -101,20 +101,25 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
         "sampling": spec.simulation.sampling if is_random else None,
         "folder": folder.resolve().name,
         "tranches": [
-            {"label": each.label, "side": each.side, "coupon": each.coupon, "funded": each.funded}
-            for each in study.tranches
+            {
+                "label": tranche.label,
+                "side": tranche.side,
+                "coupon": tranche.coupon,
+                "funded": tranche.funded,
+            }
+            for tranche in study.tranches
         ],
         "books": [{"label": book.name, "holds": book.holds} for book in spec.book],
         "strategies": [
             {
                 "label": hedger.name,
-                "kind": plain(each.kind),
-                "instruments": ", ".join(each.instruments),
+                "kind": plain(keys.kind),
+                "instruments": ", ".join(keys.instruments),
                 "references": len(hedger.references),
                 "rebalance": hedger.per_year,
                 "rebalance_on_default": hedger.on_default,
                 "no_trade_band": hedger.rules.band,
             }
-            for hedger, each in zip(study.hedgers, parts.strategies.specs, strict=True)
+            for hedger, keys in zip(study.hedgers, parts.strategies.specs, strict=True)
         ],
     }

@@ -58,9 +58,9 @@ def summarise(
     threads = max(min(_SUMMARY_BYTES, free_memory()) // parts.summary_bytes, 1)
     one_tranche = partial(_summarise, parts, dates, expected, paths_that_reach(parts.study))
     with workers("summary", threads) as pool:
-        for each in pool.map(one_tranche, range(len(parts.tranches))):
-            summary.worst += each.worst
-            for name, rows in each.rows.items():
+        for part in pool.map(one_tranche, range(len(parts.tranches))):
+            summary.worst += part.worst
+            for name, rows in part.rows.items():
                 summary.rows.setdefault(name, []).extend(rows)
     for row in summary.rows["summary"] if statistics else ():  # users' code keeps to one thread
         paths = parts.outcomes(row["tranche"], row["strategy"])
@@ -173,13 +173,13 @@ def _mean_gap(sample: Sample, differences: Array) -> Row:
 
 def _histograms(sample: Sample, errors: list[Array]) -> Iterator[list[Row]]:
     """On common bins that widen away from zero, so a tight hedge and its tails both show."""
-    low = min(each.min() for each in errors)
-    high = max(each.max() for each in errors)
-    scale = max(min(sample.rms(each) for each in errors) / 2, (high - low) / 2000, NEGLIGIBLE)
+    low = min(error.min() for error in errors)
+    high = max(error.max() for error in errors)
+    scale = max(min(sample.rms(error) for error in errors) / 2, (high - low) / 2000, NEGLIGIBLE)
     span = (np.arcsinh(low / scale) - 1e-6, np.arcsinh(high / scale) + 1e-6)
     edges = (scale * np.sinh(np.linspace(*span, _BINS + 1))).tolist()
-    for each in errors:
-        place = (np.arcsinh(each / scale) - span[0]) * (_BINS / (span[1] - span[0]))
+    for error in errors:
+        place = (np.arcsinh(error / scale) - span[0]) * (_BINS / (span[1] - span[0]))
         chances = np.bincount(place.astype(np.int64), sample.share, _BINS).tolist()
         bins = zip(edges, edges[1:], chances, strict=False)
         yield [{"low": low, "high": high, "probability": chance} for low, high, chance in bins]

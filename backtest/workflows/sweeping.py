@@ -53,16 +53,16 @@ def _column(key: str, options: list[Any]) -> list[Any]:
 
     A table goes by its `kind`.
     """
-    if all(isinstance(each, int) for each in options):
+    if all(isinstance(option, int) for option in options):
         return options
-    if all(isinstance(each, Mapping) and "kind" in each for each in options):
-        kinds = [str(each["kind"]) for each in options]
+    if all(isinstance(option, Mapping) and "kind" in option for option in options):
+        kinds = [str(option["kind"]) for option in options]
         return [k if kinds.count(k) == 1 else f"{k} ({n})" for n, k in enumerate(kinds, 1)]
     parse = values.frequency if key.endswith("rebalance") else values.quantity(-1e300, 1e300)
     try:
-        return [parse(each) for each in options]
+        return [parse(option) for option in options]
     except ValueError:
-        return [str(each) for each in options]
+        return [str(option) for option in options]
 
 
 def sweep(

@@ -10,7 +10,7 @@ from helpers import WORLDS, changed, kinds, small
 import backtest
 from backtest.cli import warming
 from backtest.pricing.least_squares import by_name
-from backtest.reports import easel, figures
+from backtest.reports import figure_pool, figures
 from backtest.scenario.public import document_of
 from backtest.store.run import SavedRun
 
@@ -25,20 +25,20 @@ def run():
 
 
 @pytest.fixture
-def easels():
-    started = easel.FigurePool(1)
+def drawing_aside():
+    started = figure_pool.FigurePool(1)
     yield started
     started.close()
 
 
-def test_another_process_draws_the_same_pictures(run, easels):
+def test_another_process_draws_the_same_pictures(run, drawers):
     here = pictures(figures.rendered(run, figures.NAMES))
     assert "figures/story.png" in here
-    assert pictures(easels.finish(run)) == here
+    assert pictures(drawers.finish(run)) == here
 
 
 def test_the_command_draws_for_itself_if_its_helpers_die(cli, saved, monkeypatch):
-    start = easel._FigureWorker.__init__
+    start = figure_pool._FigureWorker.__init__
     killed = []
 
     def short_lived(self):
@@ -46,9 +46,9 @@ def test_the_command_draws_for_itself_if_its_helpers_die(cli, saved, monkeypatch
         self.process.kill()
         killed.append(self)
 
-    monkeypatch.setattr(easel._FigureWorker, "__init__", short_lived)
-    monkeypatch.setattr(easel, "most_cores", lambda: 2)
-    monkeypatch.setattr(easel, "free_memory", lambda: 2**31)
+    monkeypatch.setattr(figure_pool._FigureWorker, "__init__", short_lived)
+    monkeypatch.setattr(figure_pool, "most_cores", lambda: 2)
+    monkeypatch.setattr(figure_pool, "free_memory", lambda: 2**31)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
     assert cli("run", saved(small()), "--out", "out").status == 0
     assert killed

@@ -247,3 +247,14 @@ def test_a_hedger_with_its_own_model_plans_to_the_horizon():
     ]
     assert [own for _, own in ratios] == approx([informed for informed, _ in ratios], abs=0.1)
     assert ratios[0][1] < ratios[1][1] - 1
+
+
+def test_a_refitted_contagion_model_hedges_as_the_one_that_calibrate_gives():
+    calibrated = changed("itraxx", model__fit_threshold=None, strategy=kinds("vod"))
+    own = calibrated.to_dict()["model"]
+    own = {key: own[key] for key in own if key.startswith("factor")} | {"kind": "contagion"}
+    own["threshold_spread"] = calibrated.to_dict()["pool"]["spread"]
+    copula = {"kind": "gaussian-copula"}
+    refitted = changed(calibrated, model=copula, strategy=kinds("vod", model=own))
+    ratios = [backtest.hedge(scenario)["ratio"].to_list() for scenario in (calibrated, refitted)]
+    assert ratios[1] == approx(ratios[0], rel=0.01)

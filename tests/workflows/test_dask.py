@@ -9,7 +9,7 @@ from pathlib import Path
 import dask
 import pytest
 from distributed import Client, LocalCluster
-from helpers import kinds, small
+from helpers import crisis, kinds, small
 
 import backtest
 from backtest.engine.step.chunks import Simulation
@@ -63,6 +63,12 @@ def cluster(tmp_path_factory):
 def test_a_sweep_gives_the_same_table(cluster):
     grid = {"simulation.rebalance": [1, 2, 4]}
     assert backtest.sweep(small(), grid, scheduler=cluster[0]).equals(backtest.sweep(small(), grid))
+
+
+def test_a_users_world_travels_to_the_workers(cluster):
+    scenario = crisis(simulation={"paths": 100, "rebalance": 2})
+    there = backtest.run(scenario, scheduler=cluster[0])
+    assert there.summary.equals(backtest.run(scenario).summary)
 
 
 def test_a_worker_with_another_release_is_refused(cluster, cli, saved, monkeypatch):

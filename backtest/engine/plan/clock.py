@@ -93,7 +93,9 @@ class Clock:
             schedules
         )
         forced += [study.tranches[place].maturity for place in hedger.tranches]
-        coupons = {each: world.conventions.schedule(each).coupon_times for each in schedules}
+        coupons = {
+            schedule: world.conventions.schedule(schedule).coupon_times for schedule in schedules
+        }
         scripted = np.empty(0) if study.script is None else study.script.times
         events = np.concatenate([forced, *coupons.values(), scripted])
         dates, scheduled = world.trading_dates(hedger.per_year, events, end)

@@ -65,7 +65,7 @@ def plan(study: Study) -> list[Pass]:
         is_netted = place >= len(study.tranches)
         key = _Books(study.maturities(book), is_netted, may_offset=len(book.holdings) > 1)
         groups.setdefault(key, []).append(place)
-    return [each for key, books in groups.items() for each in _passes(study, key, books)]
+    return [one_pass for key, books in groups.items() for one_pass in _passes(study, key, books)]
 
 
 def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
@@ -78,7 +78,9 @@ def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
             maturity: cds_schedule(world, hedger, start, maturity) for maturity in common.maturities
         }
         clock = Clock.of(study, hedger, schedules)
-        others = {study.tranches[each].maturity for each in hedger.tranches} - set(schedules)
+        others = {study.tranches[traded_place].maturity for traded_place in hedger.tranches} - set(
+            schedules
+        )
         key = _Hedgers(
             clock.key, tuple(sorted(others)), hedger.follows_paths, hedger.rules.memory is not None
         )
@@ -116,7 +118,12 @@ def _periods(
     clock: Clock,
     hedgers: dict[int, CdsSchedules],
 ) -> dict[int, Period]:
-    changes = [r.since for each in hedgers.values() for in_turn in each.values() for r in in_turn]
+    changes = [
+        r.since
+        for by_maturity in hedgers.values()
+        for in_turn in by_maturity.values()
+        for r in in_turn
+    ]
     dates = sorted({clock.date_of(time) for time in [*changes, *common.maturities]})
     first_cds = {
         (place, maturity): _struck(study, study.hedgers[place], in_turn)
@@ -131,14 +138,14 @@ def _periods(
             for (place, maturity), cds in first_cds.items()
             if maturity > now
         }
-        all_cds = tuple(dict.fromkeys(each for cds in held.values() for each in cds))
+        all_cds = tuple(dict.fromkeys(contract for cds in held.values() for contract in cds))
         contracts = Contracts(tuple(study.tranches[place] for place in tranches), all_cds)
-        row_of_cds = {each: row for row, each in enumerate(all_cds, len(tranches))}
+        row_of_cds = {contract: row for row, contract in enumerate(all_cds, len(tranches))}
         mandates: dict[int, dict[float, Mandate]] = {place: {} for place in hedgers}
         for (place, maturity), cds in held.items():
             hedger = study.hedgers[place]
             hedged = contracts.tranches_by_maturity[maturity]
-            traded = [row_of_cds[each] for each in cds] + [
+            traded = [row_of_cds[contract] for contract in cds] + [
                 tranches.index(t) for t in hedger.tranches
             ]
             mandates[place][maturity] = Mandate(
@@ -168,15 +175,19 @@ def _limits(hedger: Hedger, is_netted: bool) -> Limits:
 
 def _struck(study: Study, hedger: Hedger, in_turn: CdsSchedule) -> list[Cds]:
     """The first contracts, with the coupons that their replacements keep."""
-    cds = [Cds(each, maturity) for each in hedger.references for maturity in in_turn[0].maturities]
+    cds = [
+        Cds(reference, maturity)
+        for reference in hedger.references
+        for maturity in in_turn[0].maturities
+    ]
     coupons = study.world.cds_coupons(cds).tolist() if cds else []
-    return [replace(each, coupon=coupon) for each, coupon in zip(cds, coupons, strict=True)]
+    return [replace(contract, coupon=coupon) for contract, coupon in zip(cds, coupons, strict=True)]
 
 
 def _replaced(first: list[Cds], in_turn: CdsSchedule, time: float) -> list[Cds]:
     """What has become of the `first` contracts by `time`."""
     _, maturities, rolled = [held for held in in_turn if held.since <= time][-1]
     return [
-        replace(each, maturity=maturities[place % len(maturities)], since=rolled)
-        for place, each in enumerate(first)
+        replace(contract, maturity=maturities[place % len(maturities)], since=rolled)
+        for place, contract in enumerate(first)
     ]

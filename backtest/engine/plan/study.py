@@ -93,7 +93,7 @@ class Study:
 
     def maturities(self, book: Book) -> tuple[float, ...]:
         """The distinct ones of its holdings, in order."""
-        return tuple(sorted({self.tranches[each.tranche].maturity for each in book.holdings}))
+        return tuple(sorted({self.tranches[holding.tranche].maturity for holding in book.holdings}))
 
     def predicts(self, hedger: Hedger) -> bool:
         """Whether the world's shocks can tell what continuous rebalancing would leave.

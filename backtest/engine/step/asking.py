@@ -78,8 +78,8 @@ def _checked(answer: Answer, query: Query, shape: tuple[int, int, int]) -> Order
     if not query.fallbacks:
         return Order(position)
     fallback = np.zeros(shape[::2], dtype=bool)
-    for each in query.fallbacks:
-        fallback |= each
+    for flags in query.fallbacks:
+        fallback |= flags
     return Order(position, fallback)
 
 

@@ -83,9 +83,11 @@ class Simulation:
         """With so many `copies` of the accounts in memory."""
         study = self.study
         paths = min(self.chunk_size, study.paths)
-        instruments = sum(len(each.references) + len(each.tranches) for each in study.hedgers)
+        instruments = sum(len(hedger.references) + len(hedger.tranches) for hedger in study.hedgers)
         numbers_per_book = copies * len(Item) * len(study.hedgers) + 6 * instruments
-        dates = max(52 * int(study.horizon), *(len(each.clock.dates) for each in self.passes))
+        dates = max(
+            52 * int(study.horizon), *(len(one_pass.clock.dates) for one_pass in self.passes)
+        )
         factors = 6 * study.world.start.nbytes * study.world.block * dates
         return 8 * paths * len(study.books) * numbers_per_book + max(factors, 2 * _BATCH_BYTES)
 
@@ -97,7 +99,7 @@ class Simulation:
     def run(self, chosen: PathIndex, tick: Tick = quiet, traced: bool = False) -> Part:
         """Run the `chosen` paths, given in increasing order."""
         study = self.study
-        work = len(chosen) * sum(len(each.clock.dates) for each in self.passes)
+        work = len(chosen) * sum(len(one_pass.clock.dates) for one_pass in self.passes)
         weight = np.empty(len(chosen))
         defaults = np.empty((len(study.books), len(chosen)), np.int64)
         pool_loss = np.empty(defaults.shape)
@@ -105,30 +107,30 @@ class Simulation:
         date_sums = []
         misses = Misses()
         logs = []
-        for each in self.passes:
-            books = list(each.books)
+        for one_pass in self.passes:
+            books = list(one_pass.books)
             maturity = study.maturities(study.books[books[0]])[-1]
-            found = []
-            for batch in self._slices(each.clock.dates, chosen, each.remembers):
-                paths = self.draw(each.clock.dates, chosen[batch])
+            totals_by_batch = []
+            for batch in self._slices(one_pass.clock.dates, chosen, one_pass.remembers):
+                paths = self.draw(one_pass.clock.dates, chosen[batch])
                 explains = study.abilities.marks_by_copula
-                trace = Trace(each, self.first + paths.number, explains) if traced else None
-                walk = Walk(study, each, paths, misses, trace)
-                gap = self.opening_gap[list(each.tranches)]
-                found.append(walk.run(partial(tick, len(paths) / work), gap))
+                trace = Trace(one_pass, self.first + paths.number, explains) if traced else None
+                walk = Walk(study, one_pass, paths, misses, trace)
+                gap = self.opening_gap[list(one_pass.tranches)]
+                totals_by_batch.append(walk.run(partial(tick, len(paths) / work), gap))
                 weight[batch] = paths.weight
                 at_maturity = paths.pattern_at(maturity)
                 defaults[books, batch] = paths.credit.defaults[at_maturity]
                 pool_loss[books, batch] = paths.credit.loss[at_maturity]
                 if trace is not None:
                     logs.append(trace.logs())
-            hedges = [Hedge(book, hedger) for hedger in each.hedgers for book in books]
-            by_path = found[0].by_path
-            if len(found) > 1:
-                by_path = np.concatenate([batch.by_path for batch in found], axis=-1)
+            hedges = [Hedge(book, hedger) for hedger in one_pass.hedgers for book in books]
+            by_path = totals_by_batch[0].by_path
+            if len(totals_by_batch) > 1:
+                by_path = np.concatenate([batch.by_path for batch in totals_by_batch], axis=-1)
             totals |= {hedge: by_path[:, place] for place, hedge in enumerate(hedges)}
-            by_date = np.sum([batch.by_date for batch in found], axis=0)
-            date_sums.append(_date_sums(hedges, each.clock.dates, by_date, float(weight.sum())))
+            by_date = np.sum([batch.by_date for batch in totals_by_batch], axis=0)
+            date_sums.append(_date_sums(hedges, one_pass.clock.dates, by_date, float(weight.sum())))
 
         part = Part(
             number=self.first + chosen,

@@ -38,18 +38,24 @@ class Dispatch:
     def __init__(self, traders: Sequence[Trader], trace: Trace | None) -> None:
         self._traders = traders
         self._trace = trace
-        self.followers = [each for each in traders if each.follows_paths]
+        self.followers = [trader for trader in traders if trader.follows_paths]
         self._watching_spreads = [
-            each for each in self.followers if overrides(each.hedger.strategy, "on_spread_move")
+            follower
+            for follower in self.followers
+            if overrides(follower.hedger.strategy, "on_spread_move")
         ]
         self.trading_on_default = [
-            each
-            for each in traders
-            if each.hedger.on_default or overrides(each.hedger.strategy, "on_default")
+            trader
+            for trader in traders
+            if trader.hedger.on_default or overrides(trader.hedger.strategy, "on_default")
         ]
 
     def targets(self, marks: Marks, event: str) -> Targets:
-        return {each: each.target(marks, event) for each in self._traders if not each.follows_paths}
+        return {
+            trader: trader.target(marks, event)
+            for trader in self._traders
+            if not trader.follows_paths
+        }
 
     def start(self, marks: Marks, entries: Array) -> Targets:
         return self._to_everyone(events.Start, marks, entries)
@@ -126,8 +132,8 @@ class Dispatch:
             # A path must hear of its first default before its second.
             path = defaults.path[chosen]
             turn = np.arange(len(path)) - np.searchsorted(path, path)
-            for each in range(turn.max() + 1):
-                now = chosen[turn == each]
+            for rank in range(turn.max() + 1):
+                now = chosen[turn == rank]
                 names = pick(alive, defaults.before[now]) & ~pick(alive, defaults.after[now])
                 states = Lookup(marks.state_of.places[now])
                 trades = _of_paths(events.Default, marks, Lookup(move_of_event[now]), states)

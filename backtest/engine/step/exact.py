@@ -65,23 +65,23 @@ def solvable(study: Study) -> Iterator[tuple[Study, Pass, list[int]]]:
         ]
         hedgers = tuple(study.hedgers[place] for place in places)
         some = replace(study, hedgers=hedgers, purpose="exact")
-        for each in plan(some) if places else ():
+        for one_pass in plan(some) if places else ():
             shape = study.world.must(ChainWorld).tabulated(()).shape
-            most_contracts = max(len(period.contracts) for period in each.periods.values())
+            most_contracts = max(len(period.contracts) for period in one_pass.periods.values())
             check_size(
-                shape, each.clock.dates, math.comb(most_contracts + 1, 2), "simulation.exact"
+                shape, one_pass.clock.dates, math.comb(most_contracts + 1, 2), "simulation.exact"
             )
-            yield some, each, [places[hedger] for hedger in each.hedgers]
+            yield some, one_pass, [places[hedger] for hedger in one_pass.hedgers]
 
 
 def solve(study: Study) -> dict[Hedge, Solved]:
-    found = {}
-    for some, each, places in solvable(study):
-        sums = _Solver(some, each).run()
+    solved = {}
+    for some, one_pass, places in solvable(study):
+        sums = _Solver(some, one_pass).run()
         for trader, hedger in enumerate(places):
-            for row, book in enumerate(each.books):
-                found[Hedge(book, hedger)] = Solved(*sums[:, :, trader, row].T)
-    return found
+            for row, book in enumerate(one_pass.books):
+                solved[Hedge(book, hedger)] = Solved(*sums[:, :, trader, row].T)
+    return solved
 
 
 class _Held(NamedTuple):

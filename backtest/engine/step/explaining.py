@@ -12,7 +12,7 @@ from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader, net_exposure
 from backtest.parallel import map_across_cores
 
-DRIVERS = tuple(each.name.lower() for each in Driver)
+DRIVERS = tuple(driver.name.lower() for driver in Driver)
 _STEPS_PER_BATCH = 64
 
 
@@ -29,17 +29,17 @@ class Explainer:
         held = {trader: trader.held for trader in traders}
         self._exposures.append(net_exposure(self._sold, gains.shape[1], held))
         for path in range(gains.shape[2]):
-            first, last = (each.states.at(each.state_of.places[[path]]) for each in (start, end))
+            first, last = (marks.states.at(marks.state_of.places[[path]]) for marks in (start, end))
             self._steps.append(PathStep(start.ledger, first, last, gains[:, :, path]))
 
     def table(self, stories: pl.DataFrame) -> pl.DataFrame:
         """`stories` has a row per date, trader, book and path, in that order."""
         batches = []
-        for _, same_ledger in groupby(self._steps, lambda each: each.ledger):
+        for _, same_ledger in groupby(self._steps, lambda step: step.ledger):
             while batch := list(islice(same_ledger, _STEPS_PER_BATCH)):
                 batches.append(batch)
         explained = map_across_cores(lambda place: explain(batches[place]), range(len(batches)))
-        by_contract = (each for batch in explained for each in np.moveaxis(batch, -1, 0))
+        by_contract = (of_step for batch in explained for of_step in np.moveaxis(batch, -1, 0))
         steps = []
         for exposure in self._exposures:
             by_path = np.stack([next(by_contract) for _ in range(exposure.shape[-1])], axis=-1)

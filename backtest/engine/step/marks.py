@@ -37,7 +37,9 @@ class Marks:
         half_spreads = list(map(self._costs.of, contracts))
         annuity = self.snapshot.legs.annuity
         discount = self.ledger.discount(self.states.time)
-        fixed = column(0.0 if isinstance(each, str) else each for each in half_spreads)
+        fixed = column(
+            0.0 if isinstance(half_spread, str) else half_spread for half_spread in half_spreads
+        )
         cost = fixed * discount * annuity
         for row, half_spread in enumerate(half_spreads):
             if isinstance(half_spread, str):

@@ -25,16 +25,16 @@ class Opening(NamedTuple):
 
 def opening_positions(study: Study) -> Iterator[Opening]:
     today = study.world.today()
-    for each in plan(replace(study, purpose="opening")):
+    for one_pass in plan(replace(study, purpose="opening")):
         traders = [
-            Trader(study.hedgers[hedger], place, each, cohorts=1)
-            for place, hedger in enumerate(each.hedgers)
+            Trader(study.hedgers[hedger], place, one_pass, cohorts=1)
+            for place, hedger in enumerate(one_pass.hedgers)
         ]
-        ledger = Ledger(study.world, each.periods[0].contracts, today.credit, today.time[0])
-        entries = np.zeros((len(Item), len(traders), len(each.books), 1))
+        ledger = Ledger(study.world, one_pass.periods[0].contracts, today.credit, today.time[0])
+        entries = np.zeros((len(Item), len(traders), len(one_pass.books), 1))
         Dispatch(traders, trace=None).start(Marks(ledger, study.costs, today), entries)
-        for hedger, trader in zip(each.hedgers, traders, strict=True):
-            for row, book in enumerate(each.books):
+        for hedger, trader in zip(one_pass.hedgers, traders, strict=True):
+            for row, book in enumerate(one_pass.books):
                 bought = dict(zip(trader.instruments, trader.held[row, :, 0].tolist(), strict=True))
                 fell_back = bool(entries[Item.FALLBACKS, trader.place, row, 0])
                 yield Opening(book, hedger, bought, fell_back)

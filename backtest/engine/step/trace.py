@@ -80,7 +80,9 @@ class Trace:
             index_spread=by_path(marks.snapshot.index_spread(self._maturity)),
             defaults=by_path(marks.states.defaults),
             pool_loss=by_path(marks.states.loss),
-            position=np.array([(each.held * notional[each.rows]).sum(axis=1) for each in traders]),
+            position=np.array(
+                [(trader.held * notional[trader.rows]).sum(axis=1) for trader in traders]
+            ),
             tranche_gains=self._book_gains,
             hedge_gains=total + cost - self._book_gains,
             cost=cost,

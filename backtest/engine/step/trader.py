@@ -79,15 +79,17 @@ class Trader:
 
     def leaving(self, mandates: Mapping[float, Mandate]) -> Bools:
         """Which of its instruments the next period's `mandates` no longer have."""
-        kept = {each for mandate in mandates.values() for each in mandate.instruments}
-        return np.array([each not in kept for each in self.instruments])
+        kept = {instrument for mandate in mandates.values() for instrument in mandate.instruments}
+        return np.array([instrument not in kept for instrument in self.instruments])
 
     def begin_period(self, mandates: Mapping[float, Mandate]) -> None:
         """Keep what is held of each contract that stays. A replacement starts from nothing."""
         before = dict(zip(self.instruments, self.held.transpose(1, 0, 2), strict=True))
         nothing = np.zeros(self.held.shape[::2])
         self._take_up(mandates)
-        self.held = np.stack([before.get(each, nothing) for each in self.instruments], axis=1)
+        self.held = np.stack(
+            [before.get(instrument, nothing) for instrument in self.instruments], axis=1
+        )
         self._sleeves = {maturity: self._sleeves[maturity] for maturity in mandates}
         for maturity, sleeve in self._sleeves.items():
             pairs = zip(sleeve.mandate.instruments, mandates[maturity].instruments, strict=True)

@@ -43,7 +43,7 @@ def execute(
         trades.moves.places,
         trades.priced.places,
         trades.asked.places,
-        all(each.is_identity for each in lookups),
+        all(lookup.is_identity for lookup in lookups),
         entries[Item.COST],
         entries[Item.TURNOVER],
     )
@@ -68,10 +68,10 @@ def _execute(
     for book in range(len(held)):
         paid = cost[book]
         turned = turnover[book]
-        for each, row in enumerate(instruments):
-            position = held[book, each]
-            wanted = target[book, each]
-            sizes = bought[book, each]
+        for instrument, row in enumerate(instruments):
+            position = held[book, instrument]
+            wanted = target[book, instrument]
+            sizes = bought[book, instrument]
             notional = prices.notional[row]
             price = prices.cost[row]
             if in_line:

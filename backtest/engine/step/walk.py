@@ -209,7 +209,11 @@ class Walk:
         return dispatch.targets(self._marks, "rebalance") if self._predicts else {}
 
     def _begin(self, period: Period, entries: Array) -> None:
-        matured = [each for each in self._traders[0].maturities if each not in period.mandates[0]]
+        matured = [
+            maturity
+            for maturity in self._traders[0].maturities
+            if maturity not in period.mandates[0]
+        ]
         self._dispatch.maturity(self._marks, matured)
         self._dispatch.change_period(period, self._marks, entries)
         self._ledger = replace(self._ledger, contracts=period.contracts)

@@ -119,7 +119,7 @@ class Ahead:
 
 def dates_for(model: Tabulated, dates: Array) -> Array:
     """Until the first of the model's layers matures."""
-    end = min(dates[-1], *(each.maturity for each in model.layers))
+    end = min(dates[-1], *(layer.maturity for layer in model.layers))
     return np.append(dates[dates < end - SAME_TIME], end)
 
 

@@ -47,7 +47,7 @@ class Refitting:
     def read(self, snapshot: Snapshot, mandate: Mandate) -> ModelView:
         quoted = quoted_market(snapshot, mandate, self.quoted_upfront)
         fits = self.fitter.fit(quoted)
-        miss = np.array([each.miss for each in fits])
+        miss = np.array([fit.miss for fit in fits])
         shocks = self.fitter.shocks(quoted, snapshot.contracts, fits)
         return ModelView(shocks, miss > FAILED_FIT, miss, partial(self.fitter.chains, quoted, fits))
 
@@ -86,21 +86,21 @@ class KeptFits:
         pairs, pair_of_path = np.unique(
             [self._fit_of_path[paths], states], axis=1, return_inverse=True
         )
-        fits: Sequence[Refit] = [self._fits[each] for each in pairs[0]]
+        fits: Sequence[Refit] = [self._fits[fit_place] for fit_place in pairs[0]]
         by_pair = replace(quoted, states=quoted.states.at(pairs[1]))
-        found = self._fitter.shocks(by_pair, snapshot.contracts, fits)
-        miss = np.array([each.miss for each in fits])[pair_of_path]
+        by_state = self._fitter.shocks(by_pair, snapshot.contracts, fits)
+        miss = np.array([fit.miss for fit in fits])[pair_of_path]
 
         def chains() -> list[ChainStates] | None:
             placed = self._fitter.chains(by_pair, fits)
             if placed is None:
                 return None
             return [
-                each._replace(states=np.flatnonzero(pair_of_path == each.states[0]))
-                for each in placed
+                chain._replace(states=np.flatnonzero(pair_of_path == chain.states[0]))
+                for chain in placed
             ]
 
-        shocks = found.at(pair_of_path)
+        shocks = by_state.at(pair_of_path)
         return ModelView(shocks, miss > FAILED_FIT, miss if is_fresh else None, chains)
 
 
@@ -112,11 +112,13 @@ def quoted_market(
     record = world.can(Recorded)
     states = snapshot.states
     traded = [
-        each for each in mandate.instruments if not (isinstance(each, Cds) and each.is_single_name)
+        instrument
+        for instrument in mandate.instruments
+        if not (isinstance(instrument, Cds) and instrument.is_single_name)
     ]
     with_tranches = [
         mandate.maturity,
-        *(each.maturity for each in traded if isinstance(each, Tranche)),
+        *(contract.maturity for contract in traded if isinstance(contract, Tranche)),
     ]
     slices: dict[Tranche, float | None] = {}  # with the coupon of each one's upfront
     for maturity in with_tranches:

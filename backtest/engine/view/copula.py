@@ -58,12 +58,14 @@ def _calibrate(snapshot: Snapshot, maturity: float, correlation: Correlation) ->
         if fillers:
             quoted = snapshot.world.value(Contracts(fillers), snapshot.states).legs.protection
             upfronts = np.concatenate([upfronts, quoted])
-        found = implied_correlations(
+        implied = implied_correlations(
             basket, tranches + fillers, upfronts, correlation == "compound"
         )
     else:
-        found = Correlations.flat(correlation, len(tranches), basket.states)
-    return _Calibrated(basket, basket.risks(tranches, found), found.fitted[: len(tranches)], found)
+        implied = Correlations.flat(correlation, len(tranches), basket.states)
+    return _Calibrated(
+        basket, basket.risks(tranches, implied), implied.fitted[: len(tranches)], implied
+    )
 
 
 class CopulaView:
@@ -80,15 +82,19 @@ class CopulaView:
         self._ends = np.stack([own.correlations.attach[:count], own.correlations.detach[:count]])
         record = query.snapshot.world.can(Recorded)
         self._instruments: list[Instrument] = []
-        for row, each in zip(mandate.instrument_rows, mandate.instruments, strict=True):
-            if isinstance(each, Cds):
+        for row, instrument in zip(mandate.instrument_rows, mandate.instruments, strict=True):
+            if isinstance(instrument, Cds):
                 curves = (
-                    None if record is None else record.rolled_curves(each, query.snapshot.states)
+                    None
+                    if record is None
+                    else record.rolled_curves(instrument, query.snapshot.states)
                 )
-                self._instruments.append(each if curves is None else RolledIndex(each, curves))
+                self._instruments.append(
+                    instrument if curves is None else RolledIndex(instrument, curves)
+                )
                 continue
-            other = self._of_maturity(each.maturity)
-            place = mandate.contracts.tranches_by_maturity[each.maturity].index(row)
+            other = self._of_maturity(instrument.maturity)
+            place = mandate.contracts.tranches_by_maturity[instrument.maturity].index(row)
             self._instruments.append(
                 RiskyTranches(other.basket, other.risks, slice(place, place + 1))
             )
@@ -126,10 +132,10 @@ class CopulaView:
         It is per unit of correlation gained per unit of the index spread's logarithm.
         """
         tranches = self._query.mandate.tranches
-        if any(isinstance(each, RiskyTranches) for each in self._instruments):
+        if any(isinstance(instrument, RiskyTranches) for instrument in self._instruments):
             raise StrategyError("a delta with a correlation slope hedges with CDS alone")
         basket, risks, rows = self._hedged
-        coupons = np.array([[each.coupon] for each in tranches])
+        coupons = np.array([[held.coupon] for held in tranches])
         ratios = []
         for end in range(2):
             bump = np.where(self._ends[end] < 0.5, _BUMP, -_BUMP)
@@ -145,9 +151,9 @@ class CopulaView:
     def _match(self, move: Move, hedged: RiskyTranches | None = None) -> Sensitivity:
         query = self._query
         tradable = query.mandate.tradable(query.snapshot)
-        found = match(
+        matched = match(
             move, hedged or self._hedged, self._instruments, tradable, query.mandate.limits
         )
-        query.note_fallback(found.damped)
+        query.note_fallback(matched.damped)
         take = query.states.take
-        return Sensitivity(take(found.tranche), take(found.instrument), take(found.ratio))
+        return Sensitivity(take(matched.tranche), take(matched.instrument), take(matched.ratio))

@@ -64,7 +64,7 @@ class Mandate:
     @cached_property
     def sold(self) -> Array:
         """(tranches, 1, 1)."""
-        return read_only(np.array([each.sold for each in self.tranches]).reshape(-1, 1, 1))
+        return read_only(np.array([tranche.sold for tranche in self.tranches]).reshape(-1, 1, 1))
 
     @cached_property
     def allowed(self) -> Bools:

@@ -110,7 +110,9 @@ class Market:
 
     def copula(self, correlation: Correlation = "base") -> CopulaView:
         """The Gaussian copula at `"base"` or `"compound"` implied correlations, or at a number."""
-        references = [each.reference for each in self.instruments if isinstance(each, Cds)]
+        references = [
+            instrument.reference for instrument in self.instruments if isinstance(instrument, Cds)
+        ]
         if len(set(references)) < len(references):
             raise StrategyError("the copula hedges with one maturity per reference")
         return CopulaView(self._query, correlation)
@@ -144,8 +146,8 @@ class Market:
         The gains are a protection buyer's, (cases, tranches, states) and (cases, instruments,
         states). The answer has the holder's sign, and is damped as the built-in hedges are.
         """
-        is_tranche = np.array([isinstance(each, Tranche) for each in self.instruments])
+        is_tranche = np.array([isinstance(instrument, Tranche) for instrument in self.instruments])
         limits = self._mandate.limits
-        found = hedge_broadly(tranche_gains, instrument_gains, self.tradable, is_tranche, limits)
-        self._query.fallbacks.append(found.damped)
-        return self.sold * found.position
+        hedge = hedge_broadly(tranche_gains, instrument_gains, self.tradable, is_tranche, limits)
+        self._query.fallbacks.append(hedge.damped)
+        return self.sold * hedge.position

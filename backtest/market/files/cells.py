@@ -38,7 +38,7 @@ def read_cells(path: Path, keys: TableKeys, section: str, notes: list[str]) -> t
     if guessed:
         notes.append(f"{path.name} is not UTF-8 and was read as {guessed}; see {section}.encoding.")
     try:
-        separator = max(_SEPARATORS, key=lambda each: _regularity(text[:200_000], each))
+        separator = max(_SEPARATORS, key=lambda candidate: _regularity(text[:200_000], candidate))
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         return [[tidy(cell) for cell in row] for row in reader], separator
     except csv.Error as error:

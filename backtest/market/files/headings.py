@@ -61,7 +61,7 @@ class Heading:
     @property
     def kind(self) -> str | None:
         """A "running spread" or a "reference spread" is named by its first word."""
-        others = [each for each in self.kinds if each != "spread"]
+        others = [kind for kind in self.kinds if kind != "spread"]
         return others[0] if others else "spread" if self.kinds else None
 
     @property
@@ -85,41 +85,43 @@ def heading(header: str) -> Heading:
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", without_unit(header)).casefold()
     text = re.sub(r"up[ -]front", "upfront", text.replace("_", " ").replace("–", "-"))
     maturity = None
-    if found := _MATURITY.search(text):
+    if match := _MATURITY.search(text):
         try:
-            iso = found[1] or f"20{found[3]}-{_MONTHS[found[2]]:02}-20"
+            iso = match[1] or f"20{match[3]}-{_MONTHS[match[2]]:02}-20"
             maturity = date.fromisoformat(iso)
-            text = text.replace(found[0], " ", 1)
+            text = text.replace(match[0], " ", 1)
         except ValueError:
             pass  # its digits stay among the numbers, where they are refused
-    tenors = tuple(years for each in _TENOR.findall(text) if (years := tenor_years(each)))
+    tenors = tuple(
+        years for tenor_text in _TENOR.findall(text) if (years := tenor_years(tenor_text))
+    )
     text = _TENOR.sub(" ", text)
     family = next(
-        (_FAMILIES[each] for each in re.findall("[a-z]+", text) if each in _FAMILIES), None
+        (_FAMILIES[token] for token in re.findall("[a-z]+", text) if token in _FAMILIES), None
     )
     series = version = None
-    if found := _VERSION.search(text):
-        version = int(found[1])
-        text = text.replace(found[0], " ", 1)
+    if match := _VERSION.search(text):
+        version = int(match[1])
+        text = text.replace(match[0], " ", 1)
     # In "CDX 0 3", the first number is a strike, since one would otherwise be left alone.
-    if (found := _SERIES.search(text)) and len(
-        _NUMBER.findall(text.replace(found[0], " ", 1))
+    if (match := _SERIES.search(text)) and len(
+        _NUMBER.findall(text.replace(match[0], " ", 1))
     ) != 1:
-        series = int(found[2])
-        text = text.replace(found[0], f" {found[1] or ''} ", 1)
+        series = int(match[2])
+        text = text.replace(match[0], f" {match[1] or ''} ", 1)
     numbers = tuple(map(float, _NUMBER.findall(text)))
     words = re.findall(r"[^\W\d]\w*", _NUMBER.sub(" ", text))
-    words = [part for each in words for part in _split(each) if part not in _FILLERS]
+    words = [part for word in words for part in _split(word) if part not in _FILLERS]
     return Heading(
-        kinds=tuple(dict.fromkeys(_KIND_OF[each] for each in words if each in _KIND_OF)),
-        side=next((_SIDE_OF[each] for each in words if each in _SIDE_OF), None),
+        kinds=tuple(dict.fromkeys(_KIND_OF[word] for word in words if word in _KIND_OF)),
+        side=next((_SIDE_OF[word] for word in words if word in _SIDE_OF), None),
         tenors=tenors,
         maturity=maturity,
         series=series,
         family=family,
         version=version,
         numbers=numbers,
-        words=tuple(each for each in words if each not in _KIND_OF and each not in _SIDE_OF),
+        words=tuple(word for word in words if word not in _KIND_OF and word not in _SIDE_OF),
     )
 
 

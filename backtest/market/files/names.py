@@ -42,10 +42,10 @@ def stated_tenor(table: Table) -> float:
     return table.keys.tenor or USUAL_TENOR
 
 
-def _kind(table: Table, found: Heading) -> str:
-    if table.keys.unit == "price" and found.kind in (None, "spread"):
+def _kind(table: Table, parts: Heading) -> str:
+    if table.keys.unit == "price" and parts.kind in (None, "spread"):
         return "price"
-    return found.kind or "spread"
+    return parts.kind or "spread"
 
 
 def _plain_fields(table: Table) -> Fields:
@@ -53,41 +53,41 @@ def _plain_fields(table: Table) -> Fields:
     fields: Fields = []
     for role in (*_FORMS, "bid", "ask"):
         if (column := table.find(role)) is not None:
-            found = table.headings[column]
+            parts = table.headings[column]
             kind = (
                 role
                 if role in _FORMS[1:]
-                else _kind(table, found if role != "spread" else Heading())
+                else _kind(table, parts if role != "spread" else Heading())
             )
             fields.append(
-                (_Field(None, found.tenor, kind), None if role in _FORMS else role, column)
+                (_Field(None, parts.tenor, kind), None if role in _FORMS else role, column)
             )
     if fields:
         return fields
     for column in table.unused:
-        found = table.headings[column]
+        parts = table.headings[column]
         is_bare = word(table.headers[column]) in ("cds", "quote")
-        if (found.is_field or is_bare) and found.kind in (None, *_FORMS):
-            fields.append((_Field(None, found.tenor, _kind(table, found)), found.side, column))
+        if (parts.is_field or is_bare) and parts.kind in (None, *_FORMS):
+            fields.append((_Field(None, parts.tenor, _kind(table, parts)), parts.side, column))
     if any(field.tenor for field, _, _ in fields):  # a column with none is then some other figure
-        return [each for each in fields if each[0].tenor]
+        return [field for field in fields if field[0].tenor]
     return fields
 
 
 def _named_field(table: Table, column: int) -> tuple[_Field, str | None, int]:
     """From a header like "IBM 5Y Bid", or Bloomberg's "IBM CDS USD SR 5Y D14 Corp"."""
     name = without_unit(table.headers[column])
-    found = re.fullmatch(
+    match = re.fullmatch(
         r"(.+?)((?:[\s_-]+(?:bid|ask|mid|spread|upfront|recovery|recovery rate|coupon))+)",
         name,
         re.IGNORECASE,
     )
-    what = Heading() if found is None else heading(found[2])
-    name = name if found is None else found[1]
-    found = re.fullmatch(r"(.+?)(?: CDS \w+ \w+)?[\s_-]+(\d+ ?[YyMm][a-zA-Z]*)(?: .*Corp)?", name)
-    tenor = None if found is None else tenor_years(found[2])
+    what = Heading() if match is None else heading(match[2])
+    name = name if match is None else match[1]
+    match = re.fullmatch(r"(.+?)(?: CDS \w+ \w+)?[\s_-]+(\d+ ?[YyMm][a-zA-Z]*)(?: .*Corp)?", name)
+    tenor = None if match is None else tenor_years(match[2])
     return (
-        _Field(found[1] if found and tenor else name, tenor, _kind(table, what)),
+        _Field(match[1] if match and tenor else name, tenor, _kind(table, what)),
         what.side,
         column,
     )
@@ -122,7 +122,9 @@ def _refuse_totals(table: Table, names: Sequence[str], columns: list[int]) -> No
     others = np.ma.masked_invalid(values[~marked])
     summaries = [others.sum(axis=0), others.mean(axis=0)] if len(others) > 1 else []
     for row in np.flatnonzero(marked).tolist():
-        if any(np.allclose(values[row], each.filled(np.nan), rtol=2e-3) for each in summaries):
+        if any(
+            np.allclose(values[row], summary.filled(np.nan), rtol=2e-3) for summary in summaries
+        ):
             raise table.error(
                 f"row {table.rows[row]}, {names[row]!r}, sums up the other rows; delete it, or "
                 "rename it if it is a name"
@@ -137,9 +139,9 @@ def _trait_fields(table: Table, needs_coupon: bool) -> Fields:
     }
     if needs_coupon:
         words["coupon"] = ("coupon", "running", "runningcoupon", "runningspread")
-    found = ((trait, table.find(trait, *headers)) for trait, headers in words.items())
+    columns = ((trait, table.find(trait, *headers)) for trait, headers in words.items())
     return [
-        (_Field(None, None, trait), None, column) for trait, column in found if column is not None
+        (_Field(None, None, trait), None, column) for trait, column in columns if column is not None
     ]
 
 
@@ -193,7 +195,7 @@ def _entries(table: Table) -> tuple[str, pl.DataFrame]:
         raise table.error(f"{table.section}.{key} does not apply: there is no date column")
     tenor_column = table.find("tenor", "tenor", "term")
     layout, names, fields = _layout(table, dates is not None)
-    quotes = [each for each in fields if each[0].kind in _FORMS]
+    quotes = [field for field in fields if field[0].kind in _FORMS]
     if not quotes:
         raise table.error("it has no column of spreads")
     tenors = None
@@ -271,7 +273,8 @@ def read_names(tables: Sequence[Table]) -> MarketData:
     twice = quotes.filter(pl.len().over("name", "date", "tenor", "kind") > 1)
     if len(twice) and first.keys.duplicates is None:
         files = [
-            tables[each].path.name for each in twice.filter(name=twice["name"][0])["file"].unique()
+            tables[place].path.name
+            for place in twice.filter(name=twice["name"][0])["file"].unique()
         ]
         raise first.error(
             f"{twice['name'][0]} is quoted in both {files[0]} and {files[1]}; "

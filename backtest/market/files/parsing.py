@@ -20,10 +20,10 @@ def split_number(cell: str) -> tuple[str, str | None] | None:
     if _PLAIN.fullmatch(cell):  # as nearly all are
         return cell, None
     text = re.sub(r"[\s'’]", "", cell.casefold().replace("−", "-"))
-    found = _NUMBER.fullmatch(re.sub(r"^\((\d.*)\)$", r"-\1", text))  # an accountant's minus
-    if found is None:
+    match = _NUMBER.fullmatch(re.sub(r"^\((\d.*)\)$", r"-\1", text))  # an accountant's minus
+    if match is None:
         return None
-    return found[1], {None: None, "%": "percent"}.get(found[2], "bp")
+    return match[1], {None: None, "%": "percent"}.get(match[2], "bp")
 
 
 def to_float(digits: str, decimal: str) -> float | None:
@@ -64,10 +64,10 @@ def readings(cell: str) -> dict[str, date]:
     text = _TIME.sub("", cell.casefold())
     if re.fullmatch(r"(19|20)\d{6}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    found = re.fullmatch(r"(\w+)[-/. ]+(\w+)[-/., ]+(\d{1,4})", text)
-    if found is None:
+    match = re.fullmatch(r"(\w+)[-/. ]+(\w+)[-/., ]+(\d{1,4})", text)
+    if match is None:
         return {}
-    first, second, last = found.groups()
+    first, second, last = match.groups()
     if len(first) == 4 and first.isdigit():
         orders = {"any": (first, second, last)}
     elif len(last) not in (2, 4):
@@ -77,13 +77,13 @@ def readings(cell: str) -> dict[str, date]:
     else:
         orders = {"day-first": (last, second, first), "month-first": (last, first, second)}
     dates = {order: _date(*parts) for order, parts in orders.items()}
-    return {order: each for order, each in dates.items() if each is not None}
+    return {order: reading for order, reading in dates.items() if reading is not None}
 
 
 def serial_date(cell: str) -> dict[str, date]:
     """As `readings`, for a spreadsheet's count of days. Only those from 1982 to 2063 are taken."""
-    found = re.fullmatch(r"([3-5]\d{4})(?:[.,]\d*)?", cell)
-    return {} if found is None else {"any": date(1899, 12, 30) + timedelta(days=int(found[1]))}
+    match = re.fullmatch(r"([3-5]\d{4})(?:[.,]\d*)?", cell)
+    return {} if match is None else {"any": date(1899, 12, 30) + timedelta(days=int(match[1]))}
 
 
 def _date(year: str, month: str, day: str) -> date | None:

@@ -53,14 +53,14 @@ def _chosen(
     titles: Sequence[str], has_data: Callable[[str], bool], keys: TableKeys, section: str
 ) -> str:
     if keys.sheet is not None:
-        found = [title for title in titles if title.casefold() == keys.sheet.casefold()]
-        if not found:
+        matching = [title for title in titles if title.casefold() == keys.sheet.casefold()]
+        if not matching:
             raise InputError(f"no sheet {keys.sheet!r}; {nearest(keys.sheet, titles)}")
-        return found[0]
-    found = [title for title in titles if len(titles) == 1 or has_data(title)]
-    if len(found) != 1:
-        raise InputError(f"it has {len(found)} sheets with data {found}; set {section}.sheet")
-    return found[0]
+        return matching[0]
+    matching = [title for title in titles if len(titles) == 1 or has_data(title)]
+    if len(matching) != 1:
+        raise InputError(f"it has {len(matching)} sheets with data {matching}; set {section}.sheet")
+    return matching[0]
 
 
 def _has_data(sheet: Any) -> bool:
@@ -80,7 +80,7 @@ def _survey(archive: zipfile.ZipFile, member: str) -> list[str]:
             check_size(max(cells, unpacked // 100))
             merged |= dict.fromkeys(_MERGED.findall(tail + piece))
             tail = piece[-100:]
-    return [each.decode() for each in merged]
+    return [cells.decode() for cells in merged]
 
 
 def _rows(sheet: Any) -> Rows:
@@ -117,8 +117,8 @@ def _shown(cell: Any) -> str:
 def _ranges(merged: list[str]) -> Iterator[tuple[range, range]]:
     from openpyxl.utils import range_boundaries
 
-    for each in merged:
-        left, top, right, bottom = (edge or 1 for edge in range_boundaries(each))
+    for cells in merged:
+        left, top, right, bottom = (edge or 1 for edge in range_boundaries(cells))
         yield range(top - 1, bottom), range(left - 1, right)
 
 
@@ -145,7 +145,7 @@ def _other_format(content: bytes, keys: TableKeys, section: str) -> Rows:
     book = fastexcel.read_excel(content)
     title = _chosen(
         book.sheet_names,
-        lambda each: book.load_sheet(each, header_row=None).height > 0,
+        lambda sheet: book.load_sheet(sheet, header_row=None).height > 0,
         keys,
         section,
     )

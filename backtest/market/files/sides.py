@@ -33,10 +33,14 @@ def in_decimals(table: Table, kind_of: Mapping[int, str]) -> dict[int, Array]:
     if not prices and keys.unit == "price":
         raise table.error(f'{table.section}.unit = "price" does not apply: no column can hold one')
     unit = None if keys.unit == "price" else keys.unit
-    found = dict(zip(spreads, table.rates(spreads, unit).T, strict=True))
-    found |= zip(upfronts, table.rates(upfronts, keys.upfront_unit, "upfront_unit").T, strict=True)
-    found |= zip(prices, table.prices(prices).T, strict=True)
-    return found | {c: table.shares(c, "a correlation", 0.999) for c in columns("base_correlation")}
+    by_column = dict(zip(spreads, table.rates(spreads, unit).T, strict=True))
+    by_column |= zip(
+        upfronts, table.rates(upfronts, keys.upfront_unit, "upfront_unit").T, strict=True
+    )
+    by_column |= zip(prices, table.prices(prices).T, strict=True)
+    return by_column | {
+        c: table.shares(c, "a correlation", 0.999) for c in columns("base_correlation")
+    }
 
 
 def by_side(

@@ -41,26 +41,30 @@ def open_tables(path: Path, keys: TableKeys, section: str, notes: list[str]) -> 
         first, *beside = rectangles(rows, bool(separator), said.append)
     except ValueError as error:
         raise InputError(f"{path.name}: {error}") from None
-    found = [first]
-    for each in beside:
-        seen = {word(header) for table in found for header in table.headers[1:]}
-        is_dated = word(each.headers[0]) in DATE_WORDS and word(first.headers[0]) in DATE_WORDS
-        if is_dated and seen.isdisjoint(map(word, each.headers[1:])):
-            found.append(each)
+    chosen = [first]
+    for other in beside:
+        seen = {word(header) for table in chosen for header in table.headers[1:]}
+        is_dated = word(other.headers[0]) in DATE_WORDS and word(first.headers[0]) in DATE_WORDS
+        if is_dated and seen.isdisjoint(map(word, other.headers[1:])):
+            chosen.append(other)
         else:
-            said.append(f"left out a second table alongside, headed {listed(each.headers)}")
-    return [Table(Reading(path, keys, section, notes), each, separator, said) for each in found]
+            said.append(f"left out a second table alongside, headed {listed(other.headers)}")
+    return [
+        Table(Reading(path, keys, section, notes), earlier, separator, said) for earlier in chosen
+    ]
 
 
 class Table:
     """`cells` holds a tuple per column, and `rows` each row's number in the file."""
 
-    def __init__(self, reading: Reading, found: Rectangle, separator: str, said: list[str]) -> None:
+    def __init__(
+        self, reading: Reading, rectangle: Rectangle, separator: str, said: list[str]
+    ) -> None:
         path, keys, section, notes = reading
         self.path = path
         self.keys = keys
         self.section = section
-        self.headers = found.headers
+        self.headers = rectangle.headers
         self.units: dict[str, str] = {}  # by header, as they were read
         self.inferred: dict[str, str | float] = {}  # the keys that would say what was assumed
         self._separator = separator
@@ -71,7 +75,7 @@ class Table:
             self.note(text)
         self._ignored = {self.column(name, "ignore_columns") for name in keys.ignore_columns or ()}
         self.used = set(self._ignored)
-        body = list(zip(found.numbers, found.rows, strict=True))
+        body = list(zip(rectangle.numbers, rectangle.rows, strict=True))
         for name, wanted in keys.where or ():
             place = self.column(name, "where")
             self.used.add(place)
@@ -175,7 +179,7 @@ class Table:
         if self.keys.decimal is not None:
             return self.keys.decimal
         cells = (
-            cell for c, each in enumerate(self.cells) if c not in self._ignored for cell in each
+            cell for c, cells in enumerate(self.cells) if c not in self._ignored for cell in cells
         )
         sure, unsure = parsing.decimal_marks(dict.fromkeys(cells))
         if len(sure) == 1:
@@ -195,8 +199,8 @@ class Table:
         out = np.empty((len(columns), len(self.rows), 2))
         for place, column in enumerate(columns):
             self.used.add(column)
-            found = UNIT_IN_HEADER.search(self.headers[column])
-            stated = None if not found else "bp" if found[1][0] in "bB" else "percent"
+            in_header = UNIT_IN_HEADER.search(self.headers[column])
+            stated = None if not in_header else "bp" if in_header[1][0] in "bB" else "percent"
             known = {}
             for cell in dict.fromkeys(self.cells[column]):
                 digits, unit = parsing.split_number(cell) or ("", None)
@@ -263,7 +267,7 @@ class Table:
 
     def shares(self, column: int, what: str, below: float = 1.0) -> Array:
         """Fractions from zero up to `below`; a column that passes one is in percent."""
-        values, scale = (each[:, 0] for each in self.numbers([column]))
+        values, scale = (parts[:, 0] for parts in self.numbers([column]))
         bare = values[np.isnan(scale) & ~np.isnan(values)]
         in_percent = bool((bare > 1).any())
         out = values / np.where(np.isnan(scale), 100.0 if in_percent else 1.0, scale)
@@ -303,15 +307,15 @@ class Table:
         cells = dict.fromkeys(self.cells[column])
         options = {cell: parsing.readings(cell) or parsing.serial_date(cell) for cell in cells}
         orders = [self.keys.date_order] if self.keys.date_order else ["day-first", "month-first"]
-        for cell, found in options.items():
-            if "any" not in found and not (orders := [each for each in orders if each in found]):
-                what = "has its day and month in another order" if found else "is not a date"
+        for cell, dates in options.items():
+            if "any" not in dates and not (orders := [order for order in orders if order in dates]):
+                what = "has its day and month in another order" if dates else "is not a date"
                 raise self.bad_cell(column, cell, what)
-        for cell, found in options.items():
-            if len({found.get(order) for order in orders}) > 1:
+        for cell, dates in options.items():
+            if len({dates.get(order) for order in orders}) > 1:
                 hint = f'set {self.section}.date_order = "day-first" or "month-first"'
                 raise self.bad_cell(column, cell, f"could have its day or its month first; {hint}")
-        known = {cell: found.get("any") or found[orders[0]] for cell, found in options.items()}
+        known = {cell: dates.get("any") or dates[orders[0]] for cell, dates in options.items()}
         return [known[cell] for cell in self.cells[column]]
 
     def settle(self, keys: Sequence[tuple[Hashable, ...]], rows: Sequence[int]) -> list[int]:

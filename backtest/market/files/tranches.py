@@ -44,23 +44,23 @@ def describe(row: dict[str, Any]) -> str:
     return " ".join(parts)
 
 
-def _strikes(found: Heading) -> tuple[float, float] | None:
-    if len(found.numbers) != 2 or not found.numbers[0] < found.numbers[1] <= 100:
+def _strikes(parts: Heading) -> tuple[float, float] | None:
+    if len(parts.numbers) != 2 or not parts.numbers[0] < parts.numbers[1] <= 100:
         return None
-    return round(found.numbers[0] / 100, 12), round(found.numbers[1] / 100, 12)
+    return round(parts.numbers[0] / 100, 12), round(parts.numbers[1] / 100, 12)
 
 
 def _whole_numbers(table: Table, column: int) -> tuple[list[int | None], list[str | None]]:
     """From cells like "42", "S42" or "CDX.NA.IG.42", with the family of indices if it is named."""
     known = {}
     for cell in dict.fromkeys(table.texts(column)):
-        found = heading(cell.replace(".", " ") if cell[:1].isalpha() else cell)
+        parts = heading(cell.replace(".", " ") if cell[:1].isalpha() else cell)
         numbers = [
-            each for each in (found.series, found.version, *found.numbers) if each is not None
+            number for number in (parts.series, parts.version, *parts.numbers) if number is not None
         ]
         if not parsing.is_missing(cell) and (len(numbers) != 1 or numbers[0] % 1):
             raise table.bad_cell(column, cell, "is not one whole number")
-        known[cell] = (int(numbers[0]) if numbers else None, found.family)
+        known[cell] = (int(numbers[0]) if numbers else None, parts.family)
     return [known[cell][0] for cell in table.cells[column]], [
         known[c][1] for c in table.cells[column]
     ]
@@ -86,13 +86,13 @@ def _row_strikes(table: Table) -> dict[str, list[Any]] | None:
     if column is None:
         return None
     known = {cell: heading(cell) for cell in dict.fromkeys(table.texts(column))}
-    for cell, found in known.items():
-        is_index = not found.numbers and "index" in found.words
-        if found.is_mixed or not (is_index or _strikes(found)):
+    for cell, parts in known.items():
+        is_index = not parts.numbers and "index" in parts.words
+        if parts.is_mixed or not (is_index or _strikes(parts)):
             raise table.bad_cell(column, cell, 'is not a tranche like "3-7%", nor the index')
     labels = [known[cell] for cell in table.cells[column]]
-    ends = [_strikes(each) or (None, None) for each in labels]
-    named = {key: [getattr(each, key) for each in labels] for key in list(CONTRACT)[:5]}
+    ends = [_strikes(label) or (None, None) for label in labels]
+    named = {key: [getattr(label, key) for label in labels] for key in list(CONTRACT)[:5]}
     return named | {"attach": [low for low, _ in ends], "detach": [high for _, high in ends]}
 
 
@@ -128,21 +128,21 @@ def _columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[tuple[_Column
     has_tranches = by_row or any(_strikes(table.headings[column]) for column in table.unused)
     columns = []
     for column in sorted([*named, *table.unused]):
-        found = table.headings[column]
+        parts = table.headings[column]
         role = named.get(column)
         if role is not None:
-            kind = found.kind if role in ("index", "bid", "ask") else role
+            kind = parts.kind if role in ("index", "bid", "ask") else role
             side = role if role in ("bid", "ask") else None
             is_index = role == "index" or not by_row
             columns.append(
-                (_Column(Heading(tenors=found.tenors[:1]), is_index, kind), side, column)
+                (_Column(Heading(tenors=parts.tenors[:1]), is_index, kind), side, column)
             )
             continue
-        names_index = bool(_INDEX_WORDS.intersection(found.words)) and not found.numbers
-        is_quote = found.kinds or found.side or found.tenors or names_index
-        if len(found.numbers) > 1 or (found.numbers and found.kinds):
-            has_kind = found.kind in (*FORMS, "coupon") or (found.kind is None and keys.quoted_as)
-            if not _strikes(found) or found.is_mixed or not has_kind:
+        names_index = bool(_INDEX_WORDS.intersection(parts.words)) and not parts.numbers
+        is_quote = parts.kinds or parts.side or parts.tenors or names_index
+        if len(parts.numbers) > 1 or (parts.numbers and parts.kinds):
+            has_kind = parts.kind in (*FORMS, "coupon") or (parts.kind is None and keys.quoted_as)
+            if not _strikes(parts) or parts.is_mixed or not has_kind:
                 raise table.error(
                     f"the column {table.headers[column]!r} must name two strikes, at most one "
                     "tenor, and one of spread, upfront, price or correlation; see "
@@ -150,26 +150,26 @@ def _columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[tuple[_Column
                 )
         elif (
             not is_quote
-            or found.numbers
-            or set(found.words) - _INDEX_WORDS
-            or found.kind == "recovery"
+            or parts.numbers
+            or set(parts.words) - _INDEX_WORDS
+            or parts.kind == "recovery"
         ):
             continue
-        elif found.is_mixed:
+        elif parts.is_mixed:
             raise table.error(
                 f"the column {table.headers[column]!r} names two tenors, or two forms of quote"
             )
-        elif has_tranches and not by_row and not names_index and found.kind != "reference":
+        elif has_tranches and not by_row and not names_index and parts.kind != "reference":
             continue  # it is not clear whose this is
-        is_index = not found.numbers and (names_index or not by_row)
+        is_index = not parts.numbers and (names_index or not by_row)
         what = _Column(
             replace(
-                found, side=None, kinds=(), words=(), family=found.family if found.series else None
+                parts, side=None, kinds=(), words=(), family=parts.family if parts.series else None
             ),
             is_index,
-            found.kind,
+            parts.kind,
         )
-        columns.append((what, found.side, column))
+        columns.append((what, parts.side, column))
     chosen = {
         (what.is_index, what.kind or "spread")
         for what, side, c in columns
@@ -194,7 +194,7 @@ def _unnamed_kinds(table: Table, keys: QuotesKeys, rows: pl.DataFrame, column: i
     if keys.quoted_as is not None or keys.unit == "price":
         stated = pl.when(is_index & (keys.unit != "price")).then(pl.lit("spread"))
         return rows.select(stated.otherwise(pl.lit(keys.quoted_as or "price"))).to_series()
-    values, scale = (each[:, 0] for each in table.numbers([column]))
+    values, scale = (parts[:, 0] for parts in table.numbers([column]))
     rows = rows.with_columns(value=np.where(scale == 1e4, np.inf, values))
     ladder = rows.filter(~is_index, pl.col("value").is_not_nan()).sort("attach")
     equity = ladder.filter(attach=0)["value"]
@@ -234,7 +234,7 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
             kind_by_row[column] = _unnamed_kinds(table, keys, rows, column)
         named.append((what, side, column))
     # A column that holds several forms becomes one column for each.
-    for what, side, column in [each for each in named if each[2] in kind_by_row]:
+    for what, side, column in [entry for entry in named if entry[2] in kind_by_row]:
         named.remove((what, side, column))
         for kind in kind_by_row[column].unique().sort():
             part = table.part_of(column, (kind_by_row[column] == kind).to_list())
@@ -261,11 +261,11 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
     return "a row per tranche" if by_row else "a column per contract", found
 
 
-def _with_terms(table: Table, found: pl.DataFrame) -> pl.DataFrame:
+def _with_terms(table: Table, values: pl.DataFrame) -> pl.DataFrame:
     """Put each coupon and reference beside the quotes of its row that it belongs to."""
-    quotes = found.filter(pl.col("kind").is_in(FORMS))
+    quotes = values.filter(pl.col("kind").is_in(FORMS))
     for term, on in (("coupon", ["row", "attach", "detach"]), ("reference", ["row"])):
-        given = found.filter(kind=term)
+        given = values.filter(kind=term)
         on += [key for key in ("tenor", "series") if given[key].count()]
         given = given.select(*on, pl.col("level").alias(term))
         if given.select(on).is_duplicated().any():
@@ -277,8 +277,8 @@ def _with_terms(table: Table, found: pl.DataFrame) -> pl.DataFrame:
 
 
 def _read(table: Table, keys: QuotesKeys) -> MarketData:
-    layout, found = _values(table, keys)
-    quotes = _with_terms(table, found).sort("row", maintain_order=True)
+    layout, values = _values(table, keys)
+    quotes = _with_terms(table, values).sort("row", maintain_order=True)
     if keys.tenor is not None:
         quotes = quotes.with_columns(pl.col("tenor").fill_null(keys.tenor)).filter(tenor=keys.tenor)
     if keys.version is not None:
@@ -311,7 +311,7 @@ def _read(table: Table, keys: QuotesKeys) -> MarketData:
 def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
     """Where a series has several versions on one date, the latest is kept."""
     files = [_read(table, keys) for table in tables]
-    quotes = pl.concat(each.quotes for each in files)
+    quotes = pl.concat(file.quotes for file in files)
     identity = ["date", *CONTRACT, "kind"]
     twice = quotes.filter(pl.struct(identity).is_duplicated())
     if len(twice) and keys.duplicates is None:
@@ -338,13 +338,15 @@ def looks_like_quotes(table: Table) -> bool:
     words = set(map(word, table.headers))
     if words & {"tranche", "attach", "attachment", "series"}:
         return True
-    if any(_strikes(each) and each.kinds for each in table.headings):
+    if any(_strikes(heading) and heading.kinds for heading in table.headings):
         return True
     others = [
-        each for each in table.headings if not each.is_field and not _INDEX_WORDS & set(each.words)
+        heading
+        for heading in table.headings
+        if not heading.is_field and not _INDEX_WORDS & set(heading.words)
     ]
     names_index = any(
-        _INDEX_WORDS & set(heading(each).words) for each in (*table.headers, table.path.stem)
+        _INDEX_WORDS & set(heading(title).words) for title in (*table.headers, table.path.stem)
     )
-    has_fields = any(each.is_field for each in table.headings)
+    has_fields = any(heading.is_field for heading in table.headings)
     return names_index and not words & set(NAME_WORDS) and (has_fields or len(others) <= 2)

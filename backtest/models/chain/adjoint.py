@@ -92,17 +92,17 @@ def _steps(
     conventions: Conventions, now: float, terms: tuple[tuple[float, bool], ...], fineness: Fineness
 ) -> _Steps:
     """`terms` has each tranche's maturity, and whether it is funded."""
-    maturities, funded = (np.array(each) for each in zip(*terms, strict=True))
-    edges = np.unique(
-        np.concatenate([conventions.schedule(each).edges for each in set(maturities)])
-    )
+    maturities, funded = (np.array(column) for column in zip(*terms, strict=True))
+    edges = np.unique(np.concatenate([conventions.schedule(end).edges for end in set(maturities)]))
     edges = np.append(now, edges[edges > now + SAME_TIME])
     remaining, times = time_steps(edges[np.diff(edges, append=np.inf) > SAME_TIME], fineness)
     ends = edges[-1] - remaining
     today = conventions.curve.discount(now)
     is_running = (ends[:-1, None] <= maturities + SAME_TIME)[:, None]
     discount = conventions.curve.discount(np.where(funded, maturities, times[:, :, None]))
-    clocks = np.stack([conventions.premium_clock(each, ends) for each in maturities], axis=1)
+    clocks = np.stack(
+        [conventions.premium_clock(maturity, ends) for maturity in maturities], axis=1
+    )
     lengths = np.diff(remaining)
     premium = -np.diff(clocks, axis=0) / lengths[:, None]
     return _Steps(lengths, times, discount * is_running / today, premium / today)
@@ -141,14 +141,14 @@ class ChainPricer:
         tranches: Sequence[Tranche],
         fineness: Fineness,
     ) -> None:
-        terms = tuple((each.maturity, each.funded) for each in tranches)
+        terms = tuple((tranche.maturity, tranche.funded) for tranche in tranches)
         self._steps = _steps(conventions, survivors.time, terms, fineness)
         self.times = self._steps.times
-        loss, outstanding = np.array([survivors.exposure(each) for each in tranches]).transpose(
-            1, 2, 0
-        )
+        loss, outstanding = np.array(
+            [survivors.exposure(tranche) for tranche in tranches]
+        ).transpose(1, 2, 0)
         self.payment = dense(np.diff(loss, axis=0, append=loss[-1:]))  # on the next default
-        self._coupon = dense(outstanding * [each.coupon for each in tranches])
+        self._coupon = dense(outstanding * [tranche.coupon for tranche in tranches])
         self.riskless_annuity = outstanding[0] * np.einsum(
             "s,sl->l", self._steps.lengths, self._steps.premium
         )

@@ -96,7 +96,7 @@ class Misfit(QuoteErrors):
     @property
     def index_hazard(self) -> float:
         """A first guess at each name's intensity, from the widest tranche."""
-        place = int(np.argmax([each.tranche.width for each in self.prices]))
+        place = int(np.argmax([target.tranche.width for target in self.prices]))
         tranche = self.prices[place].tranche
         survivors = self.survivors
         most = survivors.alive * survivors.loss_per_default / tranche.width

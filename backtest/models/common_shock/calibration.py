@@ -62,7 +62,7 @@ class Fit:
             usage = self.shortfalls.usage * _MARGIN
         kinds, kind = np.unique(usage.T[self.bound], axis=0, return_inverse=True)
         hazard = self.total.hazard[self.bound, :, 0]
-        room = [hazard[kind.ravel() == each].min(axis=0) for each in range(len(kinds))]
+        room = [hazard[kind.ravel() == row].min(axis=0) for row in range(len(kinds))]
         return kinds, np.reshape(room, (len(kinds), hazard.shape[1]))
 
     def shared(self, point: Array) -> Array:
@@ -88,8 +88,8 @@ class Fit:
         Errors have a kink where a freed name's own intensity runs out, so one starts beyond that.
         """
         beyond = [2.0 * len(self.groups)] if len(self.bound) < self.pool.size else []
-        found = [self._search(share) for share in (*_STARTS, *beyond)]
-        return min(found, key=lambda each: each[1])
+        fits = [self._search(share) for share in (*_STARTS, *beyond)]
+        return min(fits, key=lambda trial: trial[1])
 
     def _search(self, share: float) -> tuple[Array, float]:
         kinds, room = self._limits
@@ -155,13 +155,15 @@ def search_recovery(fit: Fit, free: Sequence[int]) -> Fit:
 
     def with_recovery(recovery: float) -> Fit:
         given = enumerate(fit.recoveries)
-        return replace(fit, recoveries=tuple(recovery if g in free else each for g, each in given))
+        return replace(
+            fit, recoveries=tuple(recovery if g in free else value for g, value in given)
+        )
 
     @cache
     def score(recovery: float) -> float:
         return with_recovery(recovery)._search(_STARTS[0])[1]
 
-    most = min(float(fit.pool.recoveries[list(fit.groups[each])].min()) for each in free)
+    most = min(float(fit.pool.recoveries[list(fit.groups[group])].min()) for group in free)
     inside = minimize_scalar(score, bounds=(0.0, most), options={"xatol": 0.01, "maxiter": 8}).x
     return with_recovery(min((float(inside), 0.0, most), key=score))
 

@@ -23,10 +23,11 @@ class Shortfalls(NamedTuple):
 
     @classmethod
     def of(cls, pool: Pool, members: Array, recoveries: Sequence[float | None]) -> Self | None:
-        if all(each is None for each in recoveries):
+        if all(recovery is None for recovery in recoveries):
             return None
         paid = [
-            pool.recoveries if each is None else np.full(pool.size, each) for each in recoveries
+            pool.recoveries if recovery is None else np.full(pool.size, recovery)
+            for recovery in recoveries
         ]
         extra = members * (pool.recoveries - np.array(paid))
         return cls(extra, members + extra / (1 - pool.recoveries))

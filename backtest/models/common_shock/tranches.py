@@ -45,7 +45,10 @@ class Outlook(NamedTuple):
 @lru_cache(maxsize=16)
 def _sides(pool: Pool) -> list[tuple[Array, float]]:
     """What each default adds to the losses and to the recoveries, and the lattice unit of each."""
-    return [(each, lattice_unit(each)) for each in (pool.losses, pool.weights * pool.recoveries)]
+    return [
+        (amounts, lattice_unit(amounts))
+        for amounts in (pool.losses, pool.weights * pool.recoveries)
+    ]
 
 
 def value_tranches(
@@ -68,7 +71,7 @@ def value_tranches(
         some = states if size >= len(states) else states.at(np.arange(len(states))[chosen])
         parts.append(_value(pool, terms, tranches, some, outlook.part(chosen), shocks))
     protection, annuity, gains = (
-        np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+        np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
     )
     return Legs(protection, annuity), gains
 
@@ -82,10 +85,10 @@ def _value(
     shocks: bool,
 ) -> tuple[Array, Array, Array]:
     grid, count = outlook.grid, len(states)
-    ends = np.array([[each.attach, each.detach] for each in tranches]).T[:, :, None]
-    width, coupon = ends[1] - ends[0], np.array([[[each.coupon]] for each in tranches])
-    left = np.array([each.outstanding(states.loss, states.recovered) for each in tranches])
-    on_loss = np.array([grid.settlement(each.funded) for each in tranches]) / width[:, None]
+    ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T[:, :, None]
+    width, coupon = ends[1] - ends[0], np.array([[[tranche.coupon]] for tranche in tranches])
+    left = np.array([tranche.outstanding(states.loss, states.recovered) for tranche in tranches])
+    on_loss = np.array([grid.settlement(tranche.funded) for tranche in tranches]) / width[:, None]
     on_notional = grid.annuity / width[:, None]
     odds = terms.probabilities(-np.expm1(-outlook.group_hazard.transpose(1, 0, 2)))
     protection, annuity = np.zeros(left.shape), left * grid.annuity.sum(axis=0)

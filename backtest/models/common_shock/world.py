@@ -131,11 +131,11 @@ class CommonShockWorld(Steerable):
         if outlook.shortfalls is not None:
             extra = outlook.shortfalls.of_names(survival, outlook.group_hazard)
             protection = protection + integrate(grid.protection, extra)
-        found = [Legs(protection, integrate(grid.annuity, survival))]
+        by_move = [Legs(protection, integrate(grid.annuity, survival))]
         for response in outlook.own_moves if shocks else ():
             lost = survival * response
             protection = severity * integrate(grid.protection, lost)
-            found.append(Legs(protection, -integrate(grid.annuity, lost)))
+            by_move.append(Legs(protection, -integrate(grid.annuity, lost)))
         if shocks and self._groups_move:
             responses = np.concatenate(outlook.group_moves.transpose(0, 2, 1, 3))
             weights = np.stack([grid.protection, -grid.annuity])[:, None] * responses
@@ -149,8 +149,8 @@ class CommonShockWorld(Steerable):
                     lost
                     + np.tile(outlook.shortfalls.extra, (len(outlook.group_moves), 1))[..., None]
                 )
-            found += map(Legs, lost * sums[0], sums[1])
-        return found
+            by_move += map(Legs, lost * sums[0], sums[1])
+        return by_move
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         cds_ends = contracts.cds_maturities[0]
@@ -162,17 +162,19 @@ class CommonShockWorld(Steerable):
         for (portfolio, end), rows in contracts.ladders.items():
             pool = self.pool.of(portfolio)
             tranches = [contracts.tranches[row] for row in rows]
-            found, gains[:, rows] = value_tranches(
+            priced, gains[:, rows] = value_tranches(
                 pool, self.terms, tranches, states.of(portfolio), outlooks[end], shocks
             )
-            legs[:, rows] = found.protection, found.annuity
+            legs[:, rows] = priced.protection, priced.annuity
         by_name = [self._name_legs(outlooks[end], shocks) for end in cds_ends]
-        names = NameValues(contracts, self.pool, states.alive, [each[0] for each in by_name])
+        names = NameValues(
+            contracts, self.pool, states.alive, [legs_by_move[0] for legs_by_move in by_name]
+        )
         cds = names.cds_legs()
         if not shocks:
             return Valuation(Legs.stack(Legs(*legs), cds))
         moves = [
-            SpreadShock(group, [each[place] for each in by_name])
+            SpreadShock(group, [legs_by_move[place] for legs_by_move in by_name])
             for place, group in enumerate(self._moved, 1)
         ]
         shortfalls = self.intensities.shortfalls

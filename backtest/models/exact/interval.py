@@ -217,9 +217,9 @@ def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: b
     values, payment, settlement, first, second = gains
     stages, counts, levels, layers = values.shape
     kept = np.empty((stages if is_killed else 1, counts, levels, len(first)))
-    found = np.zeros((2, counts, levels, len(first)))  # at each stage of a step
-    early = found[0].ravel()
-    late = found[1].ravel()
+    at_stage = np.zeros((2, counts, levels, len(first)))  # at each stage of a step
+    early = at_stage[0].ravel()
+    late = at_stage[1].ravel()
     _combine(late, 0.0, at_end.ravel(), 1.0, early, 0.0)
     nothing = np.zeros((counts, len(first)))
     after_default = np.zeros((levels, len(first)))
@@ -236,7 +236,7 @@ def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: b
         else:
             for place in range(len(late)):
                 late[place] += SECOND_STAGE * (early[place] - late[place])
-        into = found[stage % 2]
+        into = at_stage[stage % 2]
         value = values[stage]
         moves = length * by_level.jump_rate
         for count in range(counts - 1):

@@ -79,9 +79,9 @@ class Planner:
         """The unhedged variance, and the aversion at which it weighs as much as buying a hedge."""
         model = self._model
         moments = np.zeros((*model.shape, 4))
-        for interval, each in zip(self._intervals[::-1], self._moments[::-1], strict=True):
+        for interval, moment in zip(self._intervals[::-1], self._moments[::-1], strict=True):
             interval.expect(moments)
-            moments += each.reshape(moments.shape)
+            moments += moment.reshape(moments.shape)
         start = model.chain.factor.start
         alone, _, _, own = np.maximum(moments[0, start], _NO_RISK).tolist()
         cost = half_spread * model.annuity(1, self.dates[0])[0, start] * (alone / own) ** 0.5

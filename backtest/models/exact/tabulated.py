@@ -72,14 +72,14 @@ class Tabulated:
         cls, chain: Chain, conventions: Conventions, survivors: Survivors, layers: Layers
     ) -> Self:
         """From their time on, and by the number of further defaults."""
-        at_coupons = [replace(each, coupon=coupon) for coupon in (0.0, 1.0) for each in layers]
+        at_coupons = [replace(layer, coupon=coupon) for coupon in (0.0, 1.0) for layer in layers]
         pricer = ChainPricer(conventions, survivors, at_coupons, COARSE)
         local = chain.local(survivors.shares_dead, pricer.times[:, :, None])
         values = pricer.stages(ByLevel.of(chain), local).by_step
         values = values * conventions.curve.discount(survivors.time)
         protection, net = np.split(np.concatenate([0 * values[:1], values]), 2, axis=-1)
         legs = np.stack([protection, protection - net], axis=-1)
-        end = max(each.maturity for each in layers)
+        end = max(layer.maturity for layer in layers)
         remaining = np.append(0.0, end - pricer.times[:, 1])
         tables = [ValueTable(remaining, dense(legs[:, :, :, row])) for row in range(len(layers))]
         payment = dense(pricer.payment[:, : len(layers)])

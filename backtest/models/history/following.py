@@ -75,11 +75,11 @@ class Marked(NamedTuple):
 
 
 def _nearest(quotes: SeriesDay, maturity: float) -> Pillar:
-    return min(quotes.index, key=lambda each: abs(each.maturity - maturity))
+    return min(quotes.index, key=lambda pillar: abs(pillar.maturity - maturity))
 
 
 def _pillars(quotes: SeriesDay | None) -> list[float]:
-    return [] if quotes is None else [each.maturity for each in quotes.index]
+    return [] if quotes is None else [pillar.maturity for pillar in quotes.index]
 
 
 class Follower:
@@ -106,10 +106,10 @@ class Follower:
             return self._replay.record.held_series
         return max(
             series,
-            key=lambda each: (
-                any(map(self._is_own, series[each].ladders)),
-                any(map(self._is_own, _pillars(series[each]))),
-                each,
+            key=lambda launch: (
+                any(map(self._is_own, series[launch].ladders)),
+                any(map(self._is_own, _pillars(series[launch]))),
+                launch,
             ),
             default=None,
         )
@@ -123,7 +123,7 @@ class Follower:
 
     def index(self, row: int) -> Indexed | None:
         """None if the record has no index."""
-        if not any(each.index for each in self._days[self._first].series.values()):
+        if not any(quoted.index for quoted in self._days[self._first].series.values()):
             return None
         while len(self._indexed) <= row - self._first:
             self._indexed.append(self._next_index(self._first + len(self._indexed)))
@@ -132,7 +132,7 @@ class Follower:
     def _next_index(self, row: int) -> Indexed:
         day = self._days[row].series
         last = self._indexed[-1] if self._indexed else None
-        candidates = [each for each in day if day[each].index]
+        candidates = [launch for launch in day if day[launch].index]
         if not candidates:  # all that was quoted has matured
             assert last is not None
             return last._replace(is_copied=True)
@@ -196,7 +196,7 @@ class Follower:
     def _next_marked(self, row: int) -> Marked:
         day = self._days[row].series
         last = self._marked[-1] if self._marked else None
-        candidates = [each for each in day if day[each].ladders]
+        candidates = [launch for launch in day if day[launch].ladders]
         if not candidates or self._times[row] >= self._maturity:
             if last is not None:
                 return last._replace(is_own=False)
@@ -204,29 +204,29 @@ class Follower:
             return Marked(Marking(Skew((1.0,), (self._replay.correlation,)), {}), None, False)
         series = self._source(candidates)
         end = min(
-            day[series].ladders, key=lambda each: abs((each or self._maturity) - self._maturity)
+            day[series].ladders, key=lambda ends: abs((ends or self._maturity) - self._maturity)
         )
         source = (series, end)
-        found = self._fit(row, series, end, day[series].ladders[end])
+        fitted = self._fit(row, series, end, day[series].ladders[end])
         if series == self.series and self._is_own(end):
-            return Marked(found, source, True)
+            return Marked(fitted, source, True)
         if last is None or last.source is None or (last.source == source and last.borrowed is None):
-            return Marked(replace(found, residuals={}), source, False)
+            return Marked(replace(fitted, residuals={}), source, False)
 
         start = last.marking
         borrowed = last.borrowed if last.source == source else self._skew_before(row, series, end)
         if borrowed is None:
-            borrowed = found.skew
+            borrowed = fitted.skew
             if last.is_own:  # its last quotes stand
                 quotes = self._days[row - 1].series[last.source[0]].ladders[last.source[1]]
                 start = self._fit(row, *last.source, quotes)
         strikes = np.array(start.skew.strikes)
-        moved = np.array(start.skew.correlations) + found.skew.at(strikes) - borrowed.at(strikes)
+        moved = np.array(start.skew.correlations) + fitted.skew.at(strikes) - borrowed.at(strikes)
         skew = Skew(start.skew.strikes, tuple(np.clip(moved, 0.0, HIGHEST).tolist()))
         # What the correlations leave of a quote runs off with the contract's life.
         life = (self._maturity - self._times[row]) / (self._maturity - self._times[row - 1])
         residuals = {ends: float(gap * life) for ends, gap in start.residuals.items()}
-        return Marked(Marking(skew, residuals), source, False, found.skew)
+        return Marked(Marking(skew, residuals), source, False, fitted.skew)
 
     def _skew_before(self, row: int, series: int, end: float | None) -> Skew | None:
         before = self._days[row - 1].series.get(series)

@@ -43,11 +43,13 @@ def fit(basket: Basket, quotes: Sequence[Quote], fallback: float | None) -> Mark
         tranches.append(tranche)
     ladder, unfitted = unbroken(tranches), []
     if ladder and not given:
-        found = implied_correlations(basket, [tranches[r] for r in ladder], upfronts[ladder], False)
+        implied = implied_correlations(
+            basket, [tranches[r] for r in ladder], upfronts[ladder], False
+        )
         for place, row in enumerate(ladder):
             if tranches[row].outstanding(basket.loss, basket.recovered)[0] > 0 or not given:
-                given[tranches[row].detach] = float(found.detach[place, 0])
-            unfitted += [] if found.fitted[place, 0] else [tranches[row].label]
+                given[tranches[row].detach] = float(implied.detach[place, 0])
+            unfitted += [] if implied.fitted[place, 0] else [tranches[row].label]
     if not given:
         assert fallback is not None
         given = {1.0: fallback}

@@ -39,7 +39,7 @@ def _findings(
 def _check_implied(world: HistoryWorld, cleaner: Cleaner) -> None:
     """With no correlation given, every set of quotes must imply one."""
     for row, day in enumerate(world.record.days):
-        ladders = [each for series in day.series.values() for each in series.ladders.values()]
+        ladders = [ladder for series in day.series.values() for ladder in series.ladders.values()]
         implies = (
             any(
                 quote.contract.attach == 0 or quote.convention == "base_correlation"
@@ -75,7 +75,7 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
         tranches = [held[place] for place in places]
         rows = np.flatnonzero(world.record.times < maturity - SAME_TIME).tolist()
         furthest = max(
-            map(world.follower(maturity).scale, rows), key=lambda each: abs(np.log(each))
+            map(world.follower(maturity).scale, rows), key=lambda scale: abs(np.log(scale))
         )
         warn_of_scale(furthest, "the quoted index", notes)
         flags: dict[tuple[str, str, str], list[int]] = {}

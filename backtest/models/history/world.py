@@ -88,12 +88,12 @@ class HistoryWorld(World, CopulaMarks, Recorded):
             tenors = self.record.name_tenors
             now = float(self._times[0])
             return Pillars(
-                tenors, tuple(self.conventions.maturity_after(now, each) for each in tenors)
+                tenors, tuple(self.conventions.maturity_after(now, tenor) for tenor in tenors)
             )
         quotes = self.record.days[row].series[index.series].index
         quotes = quotes if len(index.curve.steps) else [index.pillar]
         return Pillars(
-            tuple(each.tenor for each in quotes), tuple(each.maturity for each in quotes)
+            tuple(quote.tenor for quote in quotes), tuple(quote.maturity for quote in quotes)
         )
 
     def draw(self, block: Block, dates: Array) -> Draw:
@@ -136,9 +136,9 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         singly = [states] if len(states) == 1 else map(states.at, np.arange(len(states))[:, None])
         legs = [
             np.concatenate(
-                [self._tranche_legs(contracts, each), self._cds_legs(contracts, each)], axis=1
+                [self._tranche_legs(contracts, state), self._cds_legs(contracts, state)], axis=1
             )
-            for each in singly
+            for state in singly
         ]
         return Valuation(Legs(*np.concatenate(legs, axis=-1)))
 
@@ -153,9 +153,9 @@ class HistoryWorld(World, CopulaMarks, Recorded):
                 basket = Basket.at(
                     self.conventions, self.pool, curves, maturity, state, self.copula
                 )
-                found = basket.legs(tranches, marking.skew.at_own_strikes(tranches))
-                residual = marking.residual(tranches) * (found.annuity > 0)
-                legs[:, rows] = found.protection + residual, found.annuity
+                priced = basket.legs(tranches, marking.skew.at_own_strikes(tranches))
+                residual = marking.residual(tranches) * (priced.annuity > 0)
+                legs[:, rows] = priced.protection + residual, priced.annuity
         return legs
 
     def _cds_legs(self, contracts: Contracts, state: States) -> Array:
@@ -171,16 +171,16 @@ class HistoryWorld(World, CopulaMarks, Recorded):
                     some, state, follower.names(row), 1 - self.pool.recoveries
                 )
             if index is not None:
-                found = self._by_cds(some, state, index.curve, np.array([self.pool.severity]))
-                legs[:, places[is_whole]] = found[:, is_whole]
+                of_index = self._by_cds(some, state, index.curve, np.array([self.pool.severity]))
+                legs[:, places[is_whole]] = of_index[:, is_whole]
         return legs
 
     def _by_cds(
         self, contracts: Contracts, state: States, curves: Curves, severity: Array
     ) -> Array:
         by_name = curves.legs(self.conventions, contracts.cds[0].maturity, state.time, severity)
-        found = NameValues(contracts, self.pool, state.alive, [by_name]).cds_legs()
-        return np.stack([found.protection, found.annuity])
+        by_cds = NameValues(contracts, self.pool, state.alive, [by_name]).cds_legs()
+        return np.stack([by_cds.protection, by_cds.annuity])
 
     def _ladder(self, maturity: float, row: int) -> Ladder:
         """The quotes that marks rest on, be those of their own series and maturity or not."""
@@ -228,7 +228,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
                 if (by_tenor := self.record.days[row].name_half_spreads) is not None:
                     life = contract.maturity - self.record.times[row]
                     nearest = np.abs(np.array(self.record.name_tenors) - life).argsort()
-                    quoted = (each for each in by_tenor[contract.reference, nearest] if each >= 0)
+                    quoted = (half for half in by_tenor[contract.reference, nearest] if half >= 0)
                     half_spread = next(quoted, math.nan)
             else:
                 what = "the index"

@@ -49,14 +49,14 @@ def least_miss(
 ) -> LeastMiss:
     dates = np.unique(
         np.concatenate(
-            [conventions.schedule(each.contract.maturity).edges for each in quotes]
+            [conventions.schedule(quote.contract.maturity).edges for quote in quotes]
         ).round(9)
     )
     dates = dates[dates > survivors.time]
     protection, annuity, riskless = map(
         np.array, zip(*(_legs(conventions, survivors, q, dates) for q in quotes), strict=True)
     )
-    upfronts, coupons = np.array([each.as_upfront for each in quotes]).T
+    upfronts, coupons = np.array([quote.as_upfront for quote in quotes]).T
     value = protection - coupons[:, None] * annuity
     target = upfronts + coupons * riskless
 
@@ -71,22 +71,22 @@ def least_miss(
         ]
     )
     order = sparse.hstack([order, np.zeros((order.shape[0], 1))])
-    is_upfront = [each.is_upfront for each in quotes]
-    upfront_scale = [max(abs(each.level), LEAST_UPFRONT) * each.outstanding for each in quotes]
+    is_upfront = [quote.is_upfront for quote in quotes]
+    upfront_scale = [max(abs(quote.level), LEAST_UPFRONT) * quote.outstanding for quote in quotes]
     # A spread's relative error is over the model's annuity, which each round takes from the last.
     annuities = riskless
     for _ in range(_ROUNDS):
         scale = np.where(is_upfront, upfront_scale, coupons * annuities)
         scaled = value / scale[:, None]
         misses = np.column_stack([np.vstack([scaled, -scaled]), -np.ones(2 * len(quotes))])
-        found = linprog(
+        solution = linprog(
             np.append(np.zeros(value.shape[1]), 1.0),
             A_ub=sparse.vstack([misses, order]),
             b_ub=np.concatenate([target / scale, -target / scale, np.zeros(order.shape[0])]),
             bounds=[(0, 1)] * value.shape[1] + [(0, None)],
         )
-        if found.fun < 1e-9:
+        if solution.fun < 1e-9:
             return LeastMiss(0.0, [])
-        annuities = np.maximum(riskless + annuity @ found.x[:-1], 0.01 * riskless)
-    binding = np.abs(found.ineqlin.marginals[: 2 * len(quotes)]).reshape(2, -1).sum(axis=0)
-    return LeastMiss(float(found.fun), np.flatnonzero(binding > 1e-6).tolist())
+        annuities = np.maximum(riskless + annuity @ solution.x[:-1], 0.01 * riskless)
+    binding = np.abs(solution.ineqlin.marginals[: 2 * len(quotes)]).reshape(2, -1).sum(axis=0)
+    return LeastMiss(float(solution.fun), np.flatnonzero(binding > 1e-6).tolist())

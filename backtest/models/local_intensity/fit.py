@@ -67,7 +67,7 @@ class _SurfaceSearch:
         survivors = self.misfit.survivors
         self.counts = _count_knots(survivors.alive)
         self.times = _time_knots(
-            survivors.time, [each.tranche.maturity for each in self.misfit.prices]
+            survivors.time, [target.tranche.maturity for target in self.misfit.prices]
         )
         self._by_count = hat_functions(self.counts, np.arange(survivors.alive + 1.0))
         self._by_time = hat_functions(self.times, self.misfit.pricer.times.ravel())
@@ -138,5 +138,5 @@ def fit(misfit: Misfit, factor: Factor, evens_out: bool) -> Fitted:
             search.emphasis /= search.emphasis.max()
         logs = minimise(search.linearised, logs, penalty)
         latest = search.result(logs)
-        best = min(best, latest, key=lambda each: np.abs(each.errors).max())
+        best = min(best, latest, key=lambda surface: np.abs(surface.errors).max())
     return best

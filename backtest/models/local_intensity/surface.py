@@ -48,8 +48,8 @@ class LocalIntensity:
         table = np.log(self.intensity) if self.is_logarithmic else np.array(self.intensity)
         fewer, more, by_count = between(np.array(self.defaults), share_dead * self.size)
         earlier, later, by_time = between(np.array(self.times), time)
-        found = (1 - by_time) * (
+        level = (1 - by_time) * (
             (1 - by_count) * table[earlier, fewer] + by_count * table[earlier, more]
         )
-        found += by_time * ((1 - by_count) * table[later, fewer] + by_count * table[later, more])
-        return np.exp(found) if self.is_logarithmic else found
+        level += by_time * ((1 - by_count) * table[later, fewer] + by_count * table[later, more])
+        return np.exp(level) if self.is_logarithmic else level

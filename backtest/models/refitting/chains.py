@@ -52,14 +52,14 @@ class ChainFitter(ABC):
         return map_across_cores(one, range(len(quoted.states)))
 
     def chains(self, quoted: QuotedMarket, fits: Sequence[Refit]) -> list[ChainStates]:
-        found = []
+        chains = []
         for state, (model, _) in enumerate(fits):
             if model is not None:
                 survivors = Survivors.of(quoted.world.pool, quoted.states, state)
                 conventions = quoted.world.conventions
                 tabulate = partial(Tabulated.of_survivors, model.chain, conventions, survivors)
-                found.append(ChainStates(tabulate, True, *np.array([[state], [0], [model.level]])))
-        return found
+                chains.append(ChainStates(tabulate, True, *np.array([[state], [0], [model.level]])))
+        return chains
 
     def shocks(self, quoted: QuotedMarket, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         kinds = 2 if self.levels == 1 else 3
@@ -72,10 +72,10 @@ class ChainFitter(ABC):
             survivors = Survivors.of(quoted.world.pool, quoted.states, state)
             for maturity, (rows, layers) in _by_maturity(contracts).items():
                 if survivors.alive and survivors.time < maturity - SAME_TIME:
-                    found = _shocks(
+                    by_shock = _shocks(
                         quoted.world.conventions, survivors, layers, fits[state].parameters
                     )
-                    rate[:, state], gains[:, rows, state] = found
+                    rate[:, state], gains[:, rows, state] = by_shock
 
         map_across_cores(one, range(len(fits)))
         count = len(contracts.tranches)
@@ -101,20 +101,24 @@ def _fitted(
 
 @lru_cache(maxsize=64)
 def _pattern(kinds: int, cds: int) -> Pattern:
-    entries = [(shock, each, shock * cds + each) for shock in range(kinds) for each in range(cds)]
+    entries = [
+        (shock, contract, shock * cds + contract)
+        for shock in range(kinds)
+        for contract in range(cds)
+    ]
     return Pattern.of(list(Kind)[:kinds], entries)
 
 
 @lru_cache(maxsize=64)
 def _by_maturity(contracts: Contracts) -> dict[float, tuple[list[int], list[Tranche]]]:
     """The rows of all but single names, and those contracts as slices of the pool."""
-    found: dict[float, tuple[list[int], list[Tranche]]] = {}
-    for row, each in enumerate(contracts.all):
-        if not (isinstance(each, Cds) and each.is_single_name):
-            rows, layers = found.setdefault(each.maturity, ([], []))
+    by_maturity: dict[float, tuple[list[int], list[Tranche]]] = {}
+    for row, contract in enumerate(contracts.all):
+        if not (isinstance(contract, Cds) and contract.is_single_name):
+            rows, layers = by_maturity.setdefault(contract.maturity, ([], []))
             rows.append(row)
-            layers.append(as_layer(each))
-    return found
+            layers.append(as_layer(contract))
+    return by_maturity
 
 
 def _shocks(

@@ -93,7 +93,7 @@ class CommonShockFitter:
     def shocks(self, quoted: QuotedMarket, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
         nothing = np.full(len(self.groups), -np.inf)
         logs = np.stack(
-            [nothing if each.parameters is None else each.parameters for each in fits], axis=1
+            [nothing if fit.parameters is None else fit.parameters for fit in fits], axis=1
         )
         model, states = self._model(
             quoted, self._curves(quoted, quoted.states), quoted.states, logs

@@ -44,8 +44,8 @@ class ContagionFitter(ChainFitter):
             ]
         if self.fits_threshold and not start.threshold_hazard:
             return [
-                replace(each, threshold_hazard=share * hazard)
-                for each in chains
+                replace(chain, threshold_hazard=share * hazard)
+                for chain in chains
                 for share in _THRESHOLDS
             ]
         return chains

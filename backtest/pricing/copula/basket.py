@@ -190,13 +190,15 @@ class Basket:
 
     def leg_weights(self, tranches: Sequence[Tranche]) -> Array:
         """What each of a base tranche's legs adds to these tranches' upfronts: (tranches, legs)."""
-        weights = [[not each.funded, each.funded, each.coupon] for each in tranches]
-        return np.array(weights, dtype=float) / column(each.width for each in tranches)
+        weights = [[not tranche.funded, tranche.funded, tranche.coupon] for tranche in tranches]
+        return np.array(weights, dtype=float) / column(tranche.width for tranche in tranches)
 
     def riskless_annuity(self, tranches: Sequence[Tranche]) -> tuple[Array, Bools]:
         """Their annuities with no more defaults, and which are still live: (tranches, states)."""
-        left = np.array([1 - each.loss(self.loss) for each in tranches])
-        live = np.array([each.outstanding(self.loss, self.recovered) for each in tranches]) > 0
+        left = np.array([1 - tranche.loss(self.loss) for tranche in tranches])
+        live = (
+            np.array([tranche.outstanding(self.loss, self.recovered) for tranche in tranches]) > 0
+        )
         return left * self.inputs.weights[:, :, WRITTEN_DOWN].sum(axis=1), live
 
     def index_elasticity(self, rows: int) -> Array:
@@ -217,13 +219,13 @@ class Basket:
         Recovery risk needs a curve for each name, even where they are all the same.
         """
         assert not (recovery and self.has_equal_names)
-        legs, found = self._value(tranches, correlations, effects=3 if recovery else 2)
+        legs, effects = self._value(tranches, correlations, effects=3 if recovery else 2)
         pieces = self.curves.hazard.shape[1]
         return Risks(
             legs=legs,
-            hazard=found[:, :, :pieces],
-            jump=found[:, :, pieces],
-            recovery=found[:, :, -1] if recovery else None,
+            hazard=effects[:, :, :pieces],
+            jump=effects[:, :, pieces],
+            recovery=effects[:, :, -1] if recovery else None,
         )
 
     def _value(
@@ -240,14 +242,14 @@ class Basket:
             lower.append(places.setdefault((tranche.attach, attach.tobytes()), len(places)))
             upper.append(places.setdefault((tranche.detach, detach.tobytes()), len(places)))
         strikes = np.array([strike for strike, _ in places], dtype=float)
-        at_strikes = np.array([np.frombuffer(each) for _, each in places])
+        at_strikes = np.array([np.frombuffer(end) for _, end in places])
         bases, base_risks = self._bases(self.inputs, strikes, at_strikes, effects)
 
         riskless, live = self.riskless_annuity(tranches)
         weights = self.leg_weights(tranches)[:, None] * live[:, :, None]
         slices = bases[upper] - bases[lower]
         protection = (weights * slices)[:, :, :WRITTEN_DOWN].sum(axis=2)
-        written_down = slices[:, :, WRITTEN_DOWN] / column(each.width for each in tranches)
+        written_down = slices[:, :, WRITTEN_DOWN] / column(tranche.width for tranche in tranches)
         legs = Legs(protection, (riskless - written_down) * live)
         if not effects:
             return legs, base_risks

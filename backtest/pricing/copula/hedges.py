@@ -118,9 +118,9 @@ def match(
     """
     basket = hedged.basket
     singles = {
-        place: each
-        for place, each in enumerate(instruments)
-        if isinstance(each, Cds) and each.is_single_name
+        place: instrument
+        for place, instrument in enumerate(instruments)
+        if isinstance(instrument, Cds) and instrument.is_single_name
     }
     broad = [place for place in range(len(instruments)) if place not in singles]
     names = np.array([each.reference for each in singles.values()], dtype=np.int64)

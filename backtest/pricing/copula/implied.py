@@ -97,7 +97,7 @@ def _most_loss(basket: Basket) -> Array:
 def _equations(
     basket: Basket, tranches: Sequence[Tranche], upfronts: Array, compound: bool
 ) -> _Mispricings:
-    strikes = np.array([[each.attach, each.detach] for each in tranches], dtype=float)
+    strikes = np.array([[tranche.attach, tranche.detach] for tranche in tranches], dtype=float)
     order = np.argsort(strikes[:, 1], kind="stable")
     ending_at = {tranches[row].detach: row for row in order[::-1].tolist()} | {0.0: -1}
     riskless, is_solvable = basket.riskless_annuity(tranches)
@@ -106,10 +106,10 @@ def _equations(
     is_solvable &= is_reached | (compound & (strikes[:, :1] > 0))
     return _Mispricings(
         order=order,
-        below=np.array([-1 if compound else ending_at[each.attach] for each in tranches]),
+        below=np.array([-1 if compound else ending_at[tranche.attach] for tranche in tranches]),
         strikes=strikes,
         weights=basket.leg_weights(tranches),
-        offset=-column(each.coupon for each in tranches) * riskless - upfronts,
+        offset=-column(tranche.coupon for tranche in tranches) * riskless - upfronts,
         is_solvable=is_solvable,
     )
 
@@ -148,7 +148,7 @@ def compound_roots(basket: Basket, tranche: Tranche, upfront: float) -> list[flo
     def misses(*correlations: float) -> list[float]:
         copies = [tranche] * len(correlations)
         legs = basket.legs(copies, Correlations.flat(column(correlations), len(copies)))
-        return [float(each) for each in legs.upfront(tranche.coupon)[:, 0] - upfront]
+        return [float(miss) for miss in legs.upfront(tranche.coupon)[:, 0] - upfront]
 
     at_lowest, at_highest = misses(0.0, search.HIGHEST)
     if abs(at_highest - at_lowest) < 1e-9:  # the tranche does not depend on correlation

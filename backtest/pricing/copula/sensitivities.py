@@ -112,9 +112,9 @@ class Sensitivities:
         basket = self.basket
         bump = _INDEX_BUMP * (basket.curves.hazard + 1e-9)
         curves = [self._shifted(-bump), basket.curves, self._shifted(bump)]
-        values = np.array([self.value(replace(basket, curves=each)) for each in curves])
+        values = np.array([self.value(replace(basket, curves=curve)) for curve in curves])
         weights = basket.pool.weights[:, None] * basket.alive
-        index = [pool_legs(self.name_legs(each), weights) for each in curves]
+        index = [pool_legs(self.name_legs(curve), weights) for curve in curves]
         spreads = np.array([each.par_spread.item() for each in index])
         slopes = np.diff(values, axis=0) / np.diff(spreads)[:, None]
         coupon = self.coupons_for(spreads[1:2])
@@ -151,6 +151,8 @@ class Sensitivities:
             loss=np.round(before.loss + pool.losses[dies].sum(), 13),
             recovered=np.round(before.recovered + (pool.weights * pool.recoveries)[dies].sum(), 13),
         )
-        lost = np.array([each.loss(after.loss) - each.loss(before.loss) for each in self.tranches])
+        lost = np.array(
+            [tranche.loss(after.loss) - tranche.loss(before.loss) for tranche in self.tranches]
+        )
         paid = lost * Contracts(self.tranches).settlement(before.conventions, TODAY)
         return self.value(after, correlation_shift) + paid[:, 0] - self.value(before)

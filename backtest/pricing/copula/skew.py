@@ -29,8 +29,8 @@ class Skew:
     def at(self, strike: Array | float) -> Array:
         if len(self.strikes) == 1:
             return np.full(np.shape(strike), self.correlations[0], dtype=float)
-        found = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
-        return np.maximum(found, 0.0)  # the cubic may round a correlation of zero to −1e-16
+        value = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
+        return np.maximum(value, 0.0)  # the cubic may round a correlation of zero to −1e-16
 
     def at_own_strikes(self, tranches: Sequence[Tranche]) -> Correlations:
         ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
@@ -62,7 +62,7 @@ class Surface:
     is_refitted: bool = False  # on each date, so that it is read at the contracts' own strikes
 
     def skew(self, maturity: float) -> Skew:
-        return self.skews[min(self.skews, key=lambda each: abs(each - maturity))]
+        return self.skews[min(self.skews, key=lambda end: abs(end - maturity))]
 
     def correlations(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
         skew = self.skew(basket.maturity)

@@ -85,11 +85,11 @@ def solve(
         _add_shocks(equations, layout, chosen, weight, targets, gains, start, stop)
         _solve_blocks(equations, weight, damping, start)
         _couple(equations)
-        for each in range(instruments):
+        for leg in range(instruments):
             for target in range(count):
-                found = equations.sides[each // size, target, each % size]
-                _copy(position[target, each, start:stop], found)
-            _copy(variance[each, start:stop], equations.variance[each])
+                solved = equations.sides[leg // size, target, leg % size]
+                _copy(position[target, leg, start:stop], solved)
+            _copy(variance[leg, start:stop], equations.variance[leg])
     return position, variance
 
 
@@ -125,14 +125,14 @@ def _add_shocks(
             for target in range(count):
                 multiply(misses[target, rank], root, targets[shock, target, start:stop])
         for entry in range(layout.starts[shock], layout.starts[shock + 1]):
-            each = layout.instrument[entry]
-            reference, maturity = divmod(each, size)
+            leg = layout.instrument[entry]
+            reference, maturity = divmod(leg, size)
             gain = gains[layout.rows[entry], start:stop]
             multiply(weighted, rate, gain)
-            add_product(variance[each], 1.0, weighted, gain)
+            add_product(variance[leg], 1.0, weighted, gain)
             if is_shared:
-                multiply(shared[rank, each], root, gain)
-                _copy(sides[reference, count + rank, maturity], shared[rank, each])
+                multiply(shared[rank, leg], root, gain)
+                _copy(sides[reference, count + rank, maturity], shared[rank, leg])
                 continue
             for other in range(layout.starts[shock], entry + 1):
                 into = blocks[reference, maturity, layout.instrument[other] % size]
@@ -154,8 +154,8 @@ def _solve_blocks(equations: _Equations, weight: Array, damping: float, start: i
         rate = weight[shock, start:]
         for lane in range(lanes):
             ridge[lane] = max(ridge[lane], ROUNDING * rate[lane])
-    for each in range(references * size):
-        own = equations.variance[each]
+    for leg in range(references * size):
+        own = equations.variance[leg]
         for lane in range(lanes):
             ridge[lane] = max(ridge[lane], RIDGE * own[lane])
     for reference in range(references):
@@ -177,17 +177,17 @@ def _couple(equations: _Equations) -> None:
     for row in range(rank):
         for lane in range(lanes):
             coupling[row, row, lane] = 1.0
-        for each in range(instruments):
-            reference, maturity = divmod(each, size)
+        for leg in range(instruments):
+            reference, maturity = divmod(leg, size)
             for other in range(row + 1):
                 response = sides[reference, count + other, maturity]
-                add_product(coupling[row, other], 1.0, shared[row, each], response)
+                add_product(coupling[row, other], 1.0, shared[row, leg], response)
             for target in range(count):
                 alone = sides[reference, target, maturity]
-                add_product(misses[target, row], -1.0, shared[row, each], alone)
+                add_product(misses[target, row], -1.0, shared[row, leg], alone)
     solve_positive(coupling, misses)
-    for each in range(instruments):
-        reference, maturity = divmod(each, size)
+    for leg in range(instruments):
+        reference, maturity = divmod(leg, size)
         for target in range(count):
             for row in range(rank):
                 response = sides[reference, count + row, maturity]
@@ -268,9 +268,9 @@ def is_levered(
             gain = targets[shock, target]
             for state in range(states):
                 alone[state] += rate[state] * gain[state] * gain[state]
-        for each in range(instruments):
-            own = variance[each]
-            held = position[target, each]
+        for leg in range(instruments):
+            own = variance[leg]
+            held = position[target, leg]
             for state in range(states):
                 legs[state] += own[state] * held[state] * held[state]
                 largest[state] = max(largest[state], abs(held[state]))

@@ -55,9 +55,9 @@ class Context:
         return quotes
 
     def targets(self) -> list[Quote]:
-        if not (found := [quote for quote in self.quotes if quote]):
+        if not (quoted := [quote for quote in self.quotes if quote]):
             raise InputError("calibration needs a tranche with a quoted upfront or spread")
-        return found
+        return quoted
 
     @property
     def pricing_rng(self) -> np.random.Generator:
@@ -99,8 +99,8 @@ def todays_context(scenario: Document) -> Context:
     spec = scenario.spec
     notes = list(scenario.notes)
     conventions = conventions_of(spec.market)
-    tranches = tuple(terms(each, float(each.maturity)) for each in spec.tranche)  # type: ignore[arg-type]
-    names = build_names(scenario, conventions, max(each.maturity for each in tranches), notes)
+    tranches = tuple(terms(keys, float(keys.maturity)) for keys in spec.tranche)  # type: ignore[arg-type]
+    names = build_names(scenario, conventions, max(tranche.maturity for tranche in tranches), notes)
     for place, tranche in enumerate(tranches, 1):
         if outstanding(tranche, names.pool) == 0:
             raise InputError(f"tranche[{place}]: pool.defaulted leaves nothing of {tranche.label}")

@@ -55,7 +55,7 @@ def build(model: CommonShockKeys, context: Context) -> Built:
         else:
             steps = np.array(model.steps or names.each_curve.steps)
             shared = _shared(model, steps).on_steps(total.steps).hazard[:, :, 0]
-        recoveries = [each.get("recovery") for each in fitted.get("groups", ())]
+        recoveries = [group.get("recovery") for group in fitted.get("groups", ())]
         shortfalls = _shortfalls(context, groups, recoveries or _recoveries(model))
         intensities = Intensities.splitting(total, groups, shared, shortfalls)
         needed = total
@@ -90,10 +90,10 @@ def tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
         loss, probability = world.loss_distribution(context.horizon)
         tables["losses"] = pl.DataFrame({"loss": loss, "probability": probability})
     if world.factors is not None and world.has_true_shocks:
-        detach = min(each.detach for each in context.tranches)
-        found = dynamics(world, Tranche(0.0, detach, context.horizon))
+        detach = min(tranche.detach for tranche in context.tranches)
+        moves = dynamics(world, Tranche(0.0, detach, context.horizon))
         tables["dynamics"] = pl.DataFrame(
-            [found._asdict()], dict.fromkeys(found._fields, pl.Float64)
+            [moves._asdict()], dict.fromkeys(moves._fields, pl.Float64)
         )
     return tables
 
@@ -102,7 +102,7 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
     """Without groups, one takes the riskiest names through each tranche above the equity."""
     for key in sorted(model.model_fields_set - {"kind", "calibrate", "groups"}):
         raise InputError(f"{key} does not apply to a hedger's model, which takes groups alone")
-    if model.groups_move or any(each.recovery is not None for each in model.groups):
+    if model.groups_move or any(group.recovery is not None for group in model.groups):
         raise InputError("groups: those of a hedger's model take no volatility, jumps or recovery")
     pool = world.pool
     ranking = widest_first(
@@ -115,7 +115,7 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
     quoted = list(context.tranches)
     if record := world.can(Recorded):
         quoted += record.quoted_tranches(world.today(), context.horizon)
-    tops = sorted({each.detach for each in quoted if each.attach > pool.past_loss})
+    tops = sorted({tranche.detach for tranche in quoted if tranche.attach > pool.past_loss})
     reached = pool.past_loss + np.cumsum(pool.losses[ranking])
     sizes = {min(int(np.searchsorted(reached, top - 1e-12)) + 1, pool.size) for top in tops}
     return CommonShockFitter(
@@ -125,20 +125,20 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
 
 def _recoveries(model: CommonShockKeys) -> tuple[float | None, ...]:
     """Those that are given."""
-    return tuple(None if each.recovery == "fit" else each.recovery for each in model.groups)
+    return tuple(None if group.recovery == "fit" else group.recovery for group in model.groups)
 
 
 def _shortfalls(
     context: Context, groups: Groups, recoveries: Sequence[float | None]
 ) -> Shortfalls | None:
     pool = context.names.pool
-    found = Shortfalls.of(pool, membership(groups, pool.size), recoveries)
-    for group, name in np.argwhere(found.extra < 0)[:1] if found is not None else ():
+    shortfalls = Shortfalls.of(pool, membership(groups, pool.size), recoveries)
+    for group, name in np.argwhere(shortfalls.extra < 0)[:1] if shortfalls is not None else ():
         raise InputError(
             f"model.groups[{group + 1}].recovery: {recoveries[group]:.0%} is above the "
             f"{pool.recoveries[name]:.0%} that {pool.names[name]} recovers on its own"
         )
-    return found
+    return shortfalls
 
 
 def _by_piece(value: float | list[float], steps: Array, key: str) -> Array:
@@ -154,7 +154,9 @@ def _own_curves(model: CommonShockKeys, size: int) -> Curves:
     given, steps = model.own_intensity, np.array(model.steps or [])
     given = given if isinstance(given, list) else [given] * size
     per_name([0.0] * len(given), size, "model.own_intensity")
-    rates = [_by_piece(each, steps, f"model.own_intensity[{n}]") for n, each in enumerate(given, 1)]
+    rates = [
+        _by_piece(group, steps, f"model.own_intensity[{n}]") for n, group in enumerate(given, 1)
+    ]
     return Curves(steps, np.array(rates)[:, :, None])
 
 
@@ -197,7 +199,7 @@ def _calibrate(
     fit = Fit(
         context.conventions, pool, total, groups, targets, bound, model.exact_quotes, recoveries
     )
-    if free := [place for place, each in enumerate(model.groups) if each.recovery == "fit"]:
+    if free := [place for place, group in enumerate(model.groups) if group.recovery == "fit"]:
         fit = search_recovery(fit, free)
     fit = search_sizes(fit, ranking) if model.search_sizes else fit
     shared = fit.solve()[0]

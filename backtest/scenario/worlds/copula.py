@@ -82,7 +82,7 @@ def _correlation_columns(
     base: list[float | None] = []
     roots = []
     for place, (tranche, quote) in enumerate(zip(tranches, context.quotes, strict=True)):
-        ladder = [each for each in tranches if each.maturity == tranche.maturity]
+        ladder = [held for held in tranches if held.maturity == tranche.maturity]
         skew = world.surface.skew(tranche.maturity)
         base.append(
             None if world.surface.compound and gaps(ladder) else float(skew.at(tranche.detach))
@@ -93,12 +93,14 @@ def _correlation_columns(
             upfront, coupon = quote.as_upfront
         basket = world.basket(world.today(), tranche.maturity)
         roots.append(compound_roots(basket, replace(tranche, coupon=coupon), upfront))
-    if none := [each.label for each, found in zip(tranches, roots, strict=True) if not found]:
+    if none := [
+        own_roots.label for own_roots, root in zip(tranches, roots, strict=True) if not root
+    ]:
         context.notes.append(f"No single compound correlation gives the price of {listed(none)}.")
     return {
         "base_correlation": base,
-        "compound_correlation": [found[0] if found else None for found in roots],
-        "compound_correlation_high": [found[-1] if len(found) > 1 else None for found in roots],
+        "compound_correlation": [root[0] if root else None for root in roots],
+        "compound_correlation_high": [root[-1] if len(root) > 1 else None for root in roots],
     }
 
 
@@ -124,20 +126,20 @@ def _implied(basket: Basket, targets: Sequence[Quote], compound: bool) -> Correl
 
 
 def _warn_unfitted(
-    targets: Sequence[Quote], found: Correlations, kind: str, notes: list[str]
+    targets: Sequence[Quote], implied: Correlations, kind: str, notes: list[str]
 ) -> None:
-    for row in np.flatnonzero(~found.fitted[:, 0]).tolist():
+    for row in np.flatnonzero(~implied.fitted[:, 0]).tolist():
         notes.append(
             f"No {kind} correlation gives the quote of {targets[row].contract.label}; it is marked "
-            f"at {found.detach[row, 0]:.3f}, which comes nearest."
+            f"at {implied.detach[row, 0]:.3f}, which comes nearest."
         )
 
 
 def base_skew(basket: Basket, targets: Sequence[Quote], notes: list[str]) -> Skew:
-    found = _implied(basket, targets, compound=False)
-    _warn_unfitted(targets, found, "base", notes)
+    implied = _implied(basket, targets, compound=False)
+    _warn_unfitted(targets, implied, "base", notes)
     at_strike: dict[float, float] = {}
-    for target, correlation in zip(targets, found.detach[:, 0].tolist(), strict=True):
+    for target, correlation in zip(targets, implied.detach[:, 0].tolist(), strict=True):
         at_strike.setdefault(target.contract.detach, correlation)
     return Skew(*zip(*sorted(at_strike.items()), strict=True))
 
@@ -167,11 +169,11 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
             continue
         missing = gaps([target.contract for target in targets])
         if compound:
-            found = _implied(basket(maturity), targets, compound=True)
-            _warn_unfitted(targets, found, "compound", context.notes)
-            for target, correlation in zip(targets, found.detach[:, 0].tolist(), strict=True):
+            implied = _implied(basket(maturity), targets, compound=True)
+            _warn_unfitted(targets, implied, "compound", context.notes)
+            for target, correlation in zip(targets, implied.detach[:, 0].tolist(), strict=True):
                 own[target.contract.attach, target.contract.detach, maturity] = correlation
-            flat = Skew((1.0,), (float(found.detach[0, 0]),))
+            flat = Skew((1.0,), (float(implied.detach[0, 0]),))
             skews[maturity] = flat if missing else base_skew(basket(maturity), targets, [])
         elif missing:
             raise InputError(
@@ -215,10 +217,13 @@ def _from_method(
     else:
         market = (context.conventions, names.pool, names.each_curve)
         dependence = _dependence(model, names, model.correlation)
-        found = monte_carlo_legs(
+        estimate = monte_carlo_legs(
             *market, dependence, tranches, model.pricing_paths, context.pricing_rng
         )
-        legs, price = found.legs, Estimate(found.legs.rows(slice(count)), found.covariance[:count])
+        legs, price = (
+            estimate.legs,
+            Estimate(estimate.legs.rows(slice(count)), estimate.covariance[:count]),
+        )
         if model.degrees is None and model.correlation_matrix is None:
             return Surface({context.horizon: Skew((1.0,), (model.correlation,))}), price
     tranches = (

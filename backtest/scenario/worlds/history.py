@@ -61,9 +61,9 @@ def _calendar(model: HistoryKeys, days: list[date], notes: list[str]) -> Cleaner
     days = days[: bisect_right(days, model.end or days[-1])]
     if len(days) <= first:
         raise InputError(f"model.start to model.end holds no date; {span}")
-    for key, asked, found in (("start", model.start, days[first]), ("end", model.end, days[-1])):
-        if asked not in (None, found):
-            notes.append(f"There are no quotes on model.{key}, {asked}; took {found}.")
+    for key, asked, taken in (("start", model.start, days[first]), ("end", model.end, days[-1])):
+        if asked not in (None, taken):
+            notes.append(f"There are no quotes on model.{key}, {asked}; took {taken}.")
     rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold", model.confirm_after)
     return Cleaner(days, first, rules)
 
@@ -129,8 +129,8 @@ def build(model: HistoryKeys, context: DatedContext) -> Built:
     quality = cleaner.table()
     if len(quality):
         counts = quality["fault"].value_counts().sort("fault").iter_rows()
-        found = ", ".join(f"{fault} ({count})" for fault, count in counts)
-        context.notes.append(f"The data has faults, each listed in the table 'quality': {found}.")
+        faults = ", ".join(f"{fault} ({count})" for fault, count in counts)
+        context.notes.append(f"The data has faults, each listed in the table 'quality': {faults}.")
     return Built(
         world,
         tables={"quality": quality},
@@ -151,26 +151,28 @@ def _pool(
     known = bisect_right(file.dates, start)
     is_quoted = ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
     quoted = {name.casefold() for name, flag in zip(file.names, is_quoted, strict=True) if flag}
-    past = [each for each in events if each.date <= start and each.name.casefold() not in quoted]
+    past = [
+        event for event in events if event.date <= start and event.name.casefold() not in quoted
+    ]
     if past:
         notes.append(
-            f"Took {listed([each.name for each in past])} to have left the pool before the start."
+            f"Took {listed([event.name for event in past])} to have left the pool before the start."
         )
-        dead = [DefaultedKeys(name=each.name, recovery=each.recovery) for each in past]
+        dead = [DefaultedKeys(name=event.name, recovery=event.recovery) for event in past]
         keys = keys.model_copy(update={"defaulted": [*keys.defaulted, *dead]})
-        gone = {each.name.casefold() for each in past}
+        gone = {event.name.casefold() for event in past}
         is_listed = np.array([name.casefold() not in gone for name in file.names])
         file = file.only(is_listed)
         is_quoted = is_quoted[is_listed]
     traits = {
-        trait: np.array([carried(np.append(np.nan, each[:known]))[-1] for each in values.T])
+        trait: np.array([carried(np.append(np.nan, column[:known]))[-1] for column in values.T])
         for trait, values in file.traits.items()
     }
     at_start = np.arange(len(cleaner.days)) == cleaner.first
     for name in np.array(file.names)[~is_quoted]:
         cleaner.report("not yet quoted", str(name), at_start, "left out of the pool")
     names = filed_names(keys, file, traits, is_quoted, notes)
-    return names, file.only(is_quoted), [each for each in events if each not in past]
+    return names, file.only(is_quoted), [event for event in events if event not in past]
 
 
 def _defaults(events: list[CreditEvent], pool: Pool, conventions: Conventions) -> CreditEvents:

@@ -38,7 +38,7 @@ def build(model: LocalIntensityKeys, context: Context) -> Built:
         return Built(ChainWorld(conventions, pool, surface))
 
     index = index_quotes(context)
-    if not index or not all(each.level for each in index):
+    if not index or not all(quote.level for quote in index):
         raise InputError("calibration needs the index's quote, as pool.spread")
     if model.intensity is not None:
         context.notes.append("Calibration replaces the given intensity.")

@@ -32,7 +32,7 @@ def factors_of(
 
     def by_row(key: str) -> Array:
         own = per_name(getattr(model, key) or 0.0, size, f"model.{key}")
-        return np.append(own, [getattr(each, key, own[0]) or 0.0 for each in groups])[:, None]
+        return np.append(own, [getattr(group, key, own[0]) or 0.0 for group in groups])[:, None]
 
     reversion = by_row("reversion")
     rest = (by_row("volatility"), model.correlation, by_row("jump_rate"), by_row("jump_mean"))

@@ -53,23 +53,25 @@ def _per_name(scenario: Document) -> dict[str, Array]:
 def _with_rounding(name: str) -> tuple[dict[str, Array], dict[str, Array]]:
     """The ratios, and how far half a unit in each parameter's last digit can move them."""
     scenario = read(f"contagion-{name}")
-    found = _per_name(scenario)
-    reach = {strategy: np.zeros(len(_WIDTHS)) for strategy in found}
+    ratios = _per_name(scenario)
+    reach = {strategy: np.zeros(len(_WIDTHS)) for strategy in ratios}
     for key in ("lambda0", "lambda1", "lambda2"):
         value = scenario.to_dict()["model"][key]
         half_unit = 0.5 * 10.0 ** int(Decimal(str(value)).as_tuple().exponent)
         for strategy, moved in _per_name(scenario.set({f"model.{key}": value + half_unit})).items():
-            reach[strategy] += np.abs(moved - found[strategy])
-    return found, reach
+            reach[strategy] += np.abs(moved - ratios[strategy])
+    return ratios, reach
 
 
 def _contagion(
     table: str, row: str, name: str, strategy: str, published: Sequence[float]
 ) -> Iterator[Row]:
-    found, reach = _with_rounding(name)
+    ratios, reach = _with_rounding(name)
     count = len(published)
     reasons = [Reason(_ROUNDED, size) for size in reach[strategy][:count]]
-    return compare(table, row, _TRANCHES[:count], published, found[strategy][:count], 1e-3, reasons)
+    return compare(
+        table, row, _TRANCHES[:count], published, ratios[strategy][:count], 1e-3, reasons
+    )
 
 
 def rows() -> Iterator[Row]:

@@ -76,10 +76,10 @@ def _setup(years: float, **model: float) -> tuple[CirWorld, Contracts]:
 def _prices(years: float, correlation: float) -> Array:
     """Both tranches' prices, their slopes in the first intensity, and a bond's price."""
     world, contracts = _setup(years, correlation=correlation)
-    found = world.value(contracts, world.today(), shocks=True)
-    assert found.shocks is not None
-    prices = world.conventions.curve.discount(years) - found.legs.protection[:, 0]
-    return np.array([*prices, *-found.shocks.tranche[2, :, 0], prices.mean()])
+    valuation = world.value(contracts, world.today(), shocks=True)
+    assert valuation.shocks is not None
+    prices = world.conventions.curve.discount(years) - valuation.legs.protection[:, 0]
+    return np.array([*prices, *-valuation.shocks.tranche[2, :, 0], prices.mean()])
 
 
 def _hedges(years: float, correlation: float) -> Array:
@@ -108,22 +108,26 @@ def rows() -> Iterator[Row]:
     for number, rho in ((3, 0.8), (4, 0.0)):
         name = f"{number}: hedge ratios, correlation {rho:g}"
         yield from _table(name, _HEDGES[rho], [_hedges(years, rho) for years in _YEARS])
-    found = [_setup(years, correlation=0.8)[0].default_correlation(years) for years in _YEARS]
+    correlations = [
+        _setup(years, correlation=0.8)[0].default_correlation(years) for years in _YEARS
+    ]
     published = (0.0115, 0.0336, 0.0643, 0.0961)
     yield from compare(
         "5: default correlation",
         "by maturity",
         _COLUMNS,
         published,
-        found,
+        correlations,
         2e-4,
         _NOISY_CORRELATION,
     )
     for key, figures in _SIXTH_TABLE.items():
-        found = [_setup(10.0, **{key: value})[0].default_correlation(10.0) for value in figures]
+        correlations = [
+            _setup(10.0, **{key: value})[0].default_correlation(10.0) for value in figures
+        ]
         name, columns = "6: default correlation at 10 years", [f"{value:g}" for value in figures]
         yield from compare(
-            name, key, columns, list(figures.values()), found, 2e-4, _NOISY_CORRELATION
+            name, key, columns, list(figures.values()), correlations, 2e-4, _NOISY_CORRELATION
         )
 
 

@@ -29,5 +29,7 @@ def reproduce(paper: str | None, names: Path | None, notes: list[str]) -> pl.Dat
             raise InputError(f"cousin {_NEEDS_NAMES}")
         notes.append(f"Left out cousin, which {_NEEDS_NAMES}.")
         chosen.remove("cousin")
-    rows = [(each, *row[:3], float(row[3]), *row[4:]) for each in chosen for row in sources[each]()]
+    rows = [
+        (paper, *row[:3], float(row[3]), *row[4:]) for paper in chosen for row in sources[paper]()
+    ]
     return pl.DataFrame(rows, schema=["paper", *Row._fields], orient="row")

@@ -52,17 +52,17 @@ class FigurePool:
         self._starting = threading.Lock()
         self._needs_traces = Future[dict[str, bool] | None]()  # by the name of each figure
         self._drawings: dict[str, Future[Files | None]] = {}
-        self._waiters = ThreadPoolExecutor(count + 1, thread_name_prefix="easel")
+        self._waiters = ThreadPoolExecutor(count + 1, thread_name_prefix="worker")
         self._start_next(count)
 
     def _start_next(self, left: int) -> None:
         """One after another, which leaves a core to the command's own start."""
 
-        def await_ready(easel: _FigureWorker) -> None:
-            figures = easel.answer()
+        def await_ready(worker: _FigureWorker) -> None:
+            figures = worker.answer()
             if not self._needs_traces.done():
                 self._needs_traces.set_result(figures)
-            self._idle.put(easel)
+            self._idle.put(worker)
             self._start_next(left - 1)
 
         with self._starting:
@@ -71,11 +71,11 @@ class FigurePool:
                 self._waiters.submit(await_ready, self._started[-1])
 
     def _draw(self, run: "SavedRun", name: str) -> Files | None:
-        easel = self._idle.get()
+        worker = self._idle.get()
         try:
-            files: Files | None = easel.answer((run.folder.resolve(), run.about, name))
+            files: Files | None = worker.answer((run.folder.resolve(), run.about, name))
         finally:
-            self._idle.put(easel)
+            self._idle.put(worker)
         return files
 
     def begin(self, run: "SavedRun", has_traces: bool) -> None:
@@ -87,7 +87,7 @@ class FigurePool:
     def finish(self, run: "SavedRun") -> Files | None:
         """None if any failed. Drawing the figures here then shows why."""
         self.begin(run, has_traces=True)
-        drawn = [each.result() for each in self._drawings.values()]
+        drawn = [drawing.result() for drawing in self._drawings.values()]
         if not drawn or None in drawn:
             return None
         return [file for files in drawn for file in files or ()]
@@ -95,16 +95,16 @@ class FigurePool:
     def close(self) -> None:
         with self._starting:
             self._is_closed = True
-        for easel in self._started:
-            easel.process.kill()
+        for worker in self._started:
+            worker.process.kill()
         self._waiters.shutdown()
-        for easel in self._started:
+        for worker in self._started:
             with suppress(BrokenPipeError):
-                easel.process.communicate()
+                worker.process.communicate()
 
 
 @contextmanager
-def easels() -> Iterator[FigurePool | None]:
+def drawing_aside() -> Iterator[FigurePool | None]:
     """None where there is no second core, or little memory."""
     cores = min(most_cores(), int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
     count = int(min(cores, _MOST_WORKERS, free_memory() // _BYTES_PER_WORKER))
