@@ -15,7 +15,7 @@ _RANKED = ("ranked_rmse", "ranked_rmse_se", "ranked_low", "ranked_high")
 
 LEAST_NEEDED = (
     *("predicted_rmse", "exact_rmse", "mean", "fallbacks", "variance_removed"),
-    *("drawdown", "es_99", "yardstick_ratio", "cost"),
+    *("periods", "drawdown", "es_99", "yardstick_ratio", "cost"),
 )
 """The order in which a narrow terminal drops the columns of a `comparison`."""
 
@@ -79,6 +79,7 @@ _STYLE_OF_QUOTE: dict[str, Style] = {
     "upfront": _points,
     "price": lambda value: f"{100 * value:.3f}",
     "base_correlation": _fixed,
+    "rate": _points,
 }
 _HEADINGS = {statistic.column: statistic.heading for statistic in STATISTICS} | {
     "rmse_difference": "RMS difference",
@@ -215,7 +216,7 @@ def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
     """The summary's main columns. One path has a P&L, and no distribution."""
     paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]
     if summary["paths"].max() == 1 and not has_exact(summary):
-        columns = ["P&L", "daily_pnl_rms", "drawdown"]
+        columns = ["P&L", "daily_pnl_rms", "periods", "drawdown"]
         summary = as_pnl(summary, "mean")
     else:
         columns = ["rmse", "yardstick_ratio", *["exact_rmse"] * ("cost" in paid)]

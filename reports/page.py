@@ -147,7 +147,8 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
             "P&L explained" + " on the worst path" * many,
             "The market is revalued in turn for all names moving in proportion (index move, and "
             "convexity), for their own moves (dispersion), for the index against them (basis), and "
-            "for correlation. Recovery is what defaults paid against what was assumed.",
+            "for correlation. Recovery is what defaults paid against what was assumed, and any "
+            "change in that assumption.",
             drawn("waterfall"),
             explain.shown(run),
             folded=len(summary) > 12,

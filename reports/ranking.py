@@ -24,6 +24,7 @@ class Lead(Enum):
     WITHIN_NOISE = auto()
     TOO_FEW_PATHS = auto()
     ONE_PATH = auto()
+    UNQUOTED = auto()  # a history with no two dates on which the tranche was really quoted
 
 
 class Ranking(NamedTuple):
@@ -73,6 +74,8 @@ def _yardsticks(run: SavedRun, rows: pl.DataFrame) -> list[bool]:
 
 def _lead(run: SavedRun, ranked: list[Row]) -> tuple[list[str], Lead]:
     leader, *rivals = ranked
+    if leader.get("periods") == 0:
+        return _names(leader, rivals), Lead.UNQUOTED
     if not rivals:
         return [leader["strategy"]], Lead.ALONE
     level = [rival for rival in rivals if rival["rmse"] - leader["rmse"] < LEVEL]

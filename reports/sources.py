@@ -19,6 +19,7 @@ _ON_HISTORY = {
     "defaults": ("defaults", _NAMES),
     "basis": ("the basis between the index and its names", ""),
     "recovery": ("recoveries that were not as assumed", ""),
+    "rates": ("moves in interest rates", ""),
     "cost": ("the cost of trading", "a wider no_trade_band would cut it"),
 }
 
@@ -32,7 +33,7 @@ class MainSource(NamedTuple):
 
 def main_source(run: SavedRun, row: Row) -> MainSource | None:
     """None for a strategy that never trades, or where no one source has half of the variance."""
-    if not row["turnover"] or is_thin(row):
+    if row.get("periods") == 0 or not row["turnover"] or is_thin(row):
         return None
     if row["daily_pnl_rms"] is not None:
         candidates = _on_history(run, row)
@@ -75,8 +76,15 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
     if "explain" not in run.tables or not row["daily_pnl_rms"]:
         return []
     steps = run.table("explain").filter(tranche=row["tranche"], strategy=row["strategy"])
+    parts = [part for part in _ON_HISTORY if part in steps.columns]
     steps = steps.with_columns(-pl.col("cost"))
-    shares = steps.select(pl.col(*_ON_HISTORY).dot("pnl") / pl.col("pnl").dot("pnl"))
+    dates = run.dates.filter(tranche=row["tranche"], strategy=row["strategy"])
+    if "is_quoted" in dates.columns:  # each period runs from one real quote to the next
+        period = dates["is_quoted"].cum_sum().shift(fill_value=0)
+        is_whole = pl.col("period").is_between(1, dates["is_quoted"].sum() - 1)
+        steps = steps.with_columns(period=period).filter(is_whole)
+        steps = steps.group_by("period", maintain_order=True).agg(pl.col(*parts, "pnl").sum())
+    shares = steps.select(pl.col(*parts).dot("pnl") / pl.col("pnl").dot("pnl"))
     candidates = [
         MainSource(*_ON_HISTORY[part], "variance from date to date", share)
         for part, share in shares.row(0, named=True).items()

@@ -126,7 +126,7 @@ def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) ->
 def comparison(run: SavedRun) -> None:
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
     show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
-    if names := run.about["statistics"]:
+    if names := run.about.get("statistics"):
         show(cells.own_statistics(run.summary, names), "Your own statistics")
     _say(verdict.findings(run))
 

@@ -24,6 +24,8 @@ _LOSS_MEASURES = {"downside_rms": "downside RMS", "es_99": "ES 99%"}
 _CLEARLY_LESS = 0.8  # as a share of the other's
 _LONG_WEEKEND = 4  # days
 
+_UNDECIDED = (Lead.TOO_FEW_PATHS, Lead.UNQUOTED)
+
 # Of one tranche, and of several.
 _EVIDENCE = {
     Lead.EXACT: ("both figures are exact", "it and the next are solved for exactly"),
@@ -81,7 +83,7 @@ def _sentence(run: SavedRun, by_tranche: dict[str, Claim]) -> str:
 def _of_tranche(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     """The most telling first."""
     yield _lead(run, ranking)
-    if ranking.lead is Lead.TOO_FEW_PATHS:
+    if ranking.lead in _UNDECIDED:
         return
     yield from _against_the_best(run, ranking)
     yield from _source(run, ranking.leader)
@@ -94,6 +96,8 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
     measure = _measure(run, ranking.rows)
     spans = (Span(leader["rmse"]),)
     names = and_list(sorted(ranking.best_set, key=run.strategies.index))
+    if ranking.lead is Lead.UNQUOTED:
+        return Claim(0, ("no two dates have real quotes, so no hedge can be judged",))
     if ranking.lead is Lead.ALONE:
         return Claim(0, (f"{names} leaves {measure} of ", " of notional"), spans)
     if ranking.lead is Lead.TOO_FEW_PATHS:
@@ -183,9 +187,10 @@ def headline(run: SavedRun) -> str:
     by_tranche = rankings(run)
     if len(run.strategies) == 1 or by_tranche[0].lead is Lead.ALONE:
         return f"What {by_tranche[0].leader['strategy']} leaves"
-    decided = [ranking for ranking in by_tranche if ranking.lead is not Lead.TOO_FEW_PATHS]
+    decided = [ranking for ranking in by_tranche if ranking.lead not in _UNDECIDED]
     if not decided:
-        return f"Too few {_draws(run)} to rank the hedges"
+        evidence = _draws(run) if run.about["paths"] > 1 else "quotes"
+        return f"Too few {evidence} to rank the hedges"
     best_sets = Counter(frozenset(ranking.best_set) for ranking in decided)
     (names, wins), *others = best_sets.most_common()
     if others and others[0][1] == wins:
@@ -208,11 +213,20 @@ def headline(run: SavedRun) -> str:
 def _measure(run: SavedRun, rows: list[Row]) -> str:
     """What the figure that ranks the strategies is called."""
     if rows[0]["daily_pnl_rms"] is not None:
+        if _is_sparse(run, rows[0]):
+            return f"an RMS P&L, over the {rows[0]['periods']:,} periods between real quotes,"
         is_daily = _days_between_dates(run) < _LONG_WEEKEND
         return "an RMS daily P&L" if is_daily else "an RMS date-to-date P&L"
     if rows[0]["paths"] == 1 and rows[0]["exact_rmse"] is None:
         return "an absolute P&L"
     return "an RMS error after costs" if run.summary["cost"].sum() > 0 else "an RMS error"
+
+
+def _is_sparse(run: SavedRun, row: Row) -> bool:
+    """Whether some of its dates had no real quote. An earlier release did not say."""
+    if "is_quoted" not in run.dates.columns:
+        return False
+    return not run.dates.filter(tranche=row["tranche"])["is_quoted"].all()
 
 
 def _days_between_dates(run: SavedRun) -> float:

@@ -23,7 +23,8 @@ class AdjustedDelta(Strategy):
     """Each strike's slope is the regression of its correlation's moves on the log index spread's.
 
     It looks back over `window` periods, and skips those with a default or with no correlation that
-    fits. Until five count, it holds the plain delta, which is a fallback.
+    fits. Until five count, it holds the plain delta, which is a fallback. On a history with sparse
+    quotes, a period runs from one real quote of the tranche to the next.
     """
 
     maturities = 1
@@ -33,13 +34,13 @@ class AdjustedDelta(Strategy):
             raise ValueError("a correlation that is given never moves; imply it")
         self.correlation = correlation
         self.window = window
-        self._last: _Seen | None = None
-        self._periods = 0
 
     def on_start(self, event: Event) -> Target:
         tranches, _, paths = event.market.shape
         self._of_index = np.zeros((self.window, tranches, paths))  # zero where a period is skipped
         self._of_correlations = np.zeros((self.window, 2, tranches, paths))
+        self._last: dict[int, _Seen] = {}  # by tranche, when it was last quoted
+        self._periods = [0] * tranches
         return self.on_rebalance(event)
 
     def on_rebalance(self, event: Event) -> Target:
@@ -47,13 +48,15 @@ class AdjustedDelta(Strategy):
         copula = market.copula(self.correlation)
         log_spread = np.log(np.maximum(market.index_spread, 1e-12))
         now = _Seen(copula.correlations, copula.unfitted, log_spread, market.defaults)
-        if (last := self._last) is not None:
-            counts = ~(now.unfitted | last.unfitted) & (now.defaults == last.defaults)
-            slot = self._periods % self.window
-            self._of_index[slot] = counts * (now.log_spread - last.log_spread)
-            self._of_correlations[slot] = now.correlations - last.correlations
-            self._periods += 1
-        self._last = now
+        is_quoted = market.is_quoted[:, 0]
+        for row in np.flatnonzero(is_quoted).tolist():
+            if (last := self._last.get(row)) is not None:
+                counts = ~(now.unfitted | last.unfitted)[row] & (now.defaults == last.defaults)
+                slot = self._periods[row] % self.window
+                self._of_index[slot, row] = counts * (now.log_spread - last.log_spread)
+                self._of_correlations[slot, :, row] = (now.correlations - last.correlations)[:, row]
+                self._periods[row] += 1
+            self._last[row] = now
 
         is_known = (self._of_index != 0).sum(axis=0) >= _FEWEST
         together = np.einsum("wetp,wtp->etp", self._of_correlations, self._of_index)

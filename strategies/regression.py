@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import quotient
+from backtest.arrays import Array, quotient
 from backtest.engine.view.events import Rebalance, Start
 from backtest.engine.view.strategy import Strategy, Target
 
@@ -15,6 +15,8 @@ class Regression(Strategy):
     A period runs from one rebalancing to the next. With single names, the index is those names in
     the pool's proportions. Until five periods have passed, or while the index has not moved, it
     holds nothing, which counts as a fallback.
+
+    On a history with sparse quotes, a period runs from one real quote of the tranche to the next.
 
     With several kinds of instrument it is a multiple regression on them all.
     """
@@ -42,27 +44,51 @@ class Regression(Strategy):
         self._is_simple = is_name.all() or names.tolist() in (["index"], ["names"])
         if self._is_simple:
             self._portfolios = self._portfolios[:1]
-        self._last = np.zeros((tranches + len(self._portfolios), paths))
-        self._gains = np.zeros((self.window, *self._last.shape))  # the tranches come first
-        self._periods = 0
+        self._samples = [_Sample(self.window, quoted) for quoted in market.is_quoted[:, 0]]
         return Target(0.0, np.ones((tranches, paths), dtype=bool))
 
     def on_rebalance(self, event: Rebalance) -> Target:
         market = event.market
-        count = len(market.tranches)
         on_portfolios = np.einsum("ri,ip->rp", self._portfolios, event.cds_gains)
-        so_far = np.vstack([event.tranche_gains, on_portfolios])
-        self._gains[self._periods % self.window] = so_far - self._last
-        self._last = so_far
-        self._periods += 1
-
-        gains = self._gains[: self._periods]
-        hedges = gains[:, count:] - gains[:, count:].mean(axis=0)
-        variance = np.einsum("wrp,wrp->p", hedges, hedges) / len(gains)
-        usable = (variance > 1e-20) & (self._periods >= _FEWEST)
-        if self._is_simple:
-            covariance = np.einsum("wtp,wp->tp", gains[:, :count], hedges[:, 0]) / len(gains)
-            beta = market.sold * quotient(covariance, variance * usable)[:, None]
-        else:
-            beta = market.match(gains[:, :count] - gains[:, :count].mean(axis=0), hedges * usable)
+        beta = np.zeros((len(self._samples), *on_portfolios.shape))
+        usable = np.zeros(market.shape[::2], dtype=bool)
+        is_quoted = market.is_quoted[:, 0]
+        for row, sample in enumerate(self._samples):
+            if is_quoted[row]:
+                sample.add(np.vstack([event.tranche_gains[row], on_portfolios]))
+            if len(gains := sample.gains) < _FEWEST:
+                continue
+            hedges = gains[:, 1:] - gains[:, 1:].mean(axis=0)
+            variance = np.einsum("wrp,wrp->p", hedges, hedges) / len(gains)
+            usable[row] = variance > 1e-20
+            if self._is_simple:
+                covariance = np.einsum("wp,wp->p", gains[:, 0], hedges[:, 0]) / len(gains)
+                beta[row] = market.sold[row] * quotient(covariance, variance * usable[row])
+            else:
+                targets = np.zeros((len(gains), *usable.shape))
+                targets[:, row] = gains[:, 0] - gains[:, 0].mean(axis=0)
+                beta[row] = market.match(targets, hedges * usable[row])[row]
         return Target(np.einsum("trp,ri->tip", beta, self._portfolios), ~usable)
+
+
+class _Sample:
+    """The latest periods' gains on one tranche, and then on each portfolio."""
+
+    def __init__(self, window: int, starts_quoted: bool) -> None:
+        self._window = window
+        self._last: Array | float | None = 0.0 if starts_quoted else None
+        self._gains = np.empty(0)
+        self._periods = 0
+
+    @property
+    def gains(self) -> Array:
+        """(periods, 1 + portfolios, paths)."""
+        return self._gains[: self._periods]
+
+    def add(self, so_far: Array) -> None:
+        if self._last is not None:
+            if not self._periods:
+                self._gains = np.zeros((self._window, *so_far.shape))
+            self._gains[self._periods % self._window] = so_far - self._last
+            self._periods += 1
+        self._last = so_far

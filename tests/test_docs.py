@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import made_up_reports
 import pytest
 from helpers import ROOT
 
@@ -19,6 +20,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
 def test_examples(page, cli, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
+    made_up_reports.six_weeks()  # in the place of those that a reader would download
     for language, action, name, text in blocks(page):
         if action:
             with Path(name).open("a", encoding="utf-8") as file:
@@ -39,4 +41,6 @@ def test_links(page):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.is_file()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text(
+            "utf-8"
+        ).lower().replace("'", "")

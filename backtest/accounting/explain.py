@@ -1,11 +1,12 @@
 """Why each contract gained what it did, in a world that marks by the copula.
 
 The ledger has already parted a step's gain into carry, spreads and defaults. Here the spreads' part
-is split by revaluing in turn: for all names moving in proportion, as far as their mean did; for
-their own new curves; for the index's new basis to them; and for the new correlations.
+is split by revaluing in turn: for any new interest rates and recoveries, at the old spreads; for all
+names moving in proportion, as far as their mean did; for their own new curves; for the index's new
+basis to them; and for the new correlations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from backtest.arrays import AnyArray, Array, Ints, quotient
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import SAME_TIME
+from backtest.market.timeline import Assumptions
 from backtest.models.capabilities import CopulaMarks
 from backtest.models.single_names import NameValues
 from backtest.models.states import States
@@ -37,6 +39,7 @@ class Driver(IntEnum):
     BASIS = 5
     DEFAULTS = 6
     RECOVERY = 7
+    RATES = 8
 
 
 class PathStep(NamedTuple):
@@ -48,8 +51,14 @@ class PathStep(NamedTuple):
     gains: Array  # by the ledger's causes: (3, contracts)
 
 
+def alike(step: PathStep) -> Hashable:
+    """Steps with one ledger, the same rates and the same recoveries can be revalued together."""
+    world = step.ledger.world
+    return step.ledger, world.assumptions(step.start), world.assumptions(step.end)
+
+
 def explain(steps: Sequence[PathStep]) -> Array:
-    """Of steps under one ledger, which are revalued together: (drivers, contracts, steps).
+    """Of steps that are `alike`, which are revalued together: (drivers, contracts, steps).
 
     The drivers fall short of a gain by what a quote is off the copula's price.
     """
@@ -72,7 +81,7 @@ def explain(steps: Sequence[PathStep]) -> Array:
             by_driver[:, rows[:, None], places] += ledger.discount(times[places]) * changes
     # An index with quotes of its own is worth what its names are, and its basis.
     indices = len(ledger.contracts.tranches) + np.flatnonzero(ledger.contracts.name_of_cds < 0)
-    so_far = by_driver[Driver.INDEX_MOVE : Driver.BASIS + 1, indices].sum(axis=0)
+    so_far = by_driver[Driver.INDEX_MOVE :, indices].sum(axis=0) - default[indices]
     by_driver[Driver.BASIS, indices] += (spread[indices] - so_far) * has_moved
     return by_driver
 
@@ -114,6 +123,7 @@ class _Revaluation:
         self._maturity = contracts.all[0].maturity
         self._since = since
         self._steps = steps
+        self._assumptions = world.assumptions(steps[0].end)
         self._states = States(
             time=np.concatenate([step.end.time for step in steps]),
             factor=np.concatenate([step.start.factor for step in steps], axis=1),
@@ -125,6 +135,15 @@ class _Revaluation:
         """(drivers, contracts, steps)."""
         old = self._market([step.start.factor for step in self._steps])
         new = self._market([step.end.factor for step in self._steps])
+        parts = np.zeros((len(Driver), len(self._contracts), len(self._steps)))
+        before = self._world.assumptions(self._steps[0].start)
+        if before != self._assumptions:
+            at_old = self._values(old, before)
+            new_rates = self._assumptions._replace(pool=before.pool)
+            at_new_rates = self._values(self._at_same_spreads(old, before, new_rates), new_rates)
+            old = self._at_same_spreads(old, before, self._assumptions)
+            parts[Driver.RATES] = at_new_rates - at_old
+            parts[Driver.RECOVERY] = self._values(old) - at_new_rates
         was = self._mean_spread(old.names)
         multiple = np.where(was > 0, quotient(self._mean_spread(new.names), was), 1.0)
         start = self._values(old)
@@ -134,7 +153,6 @@ class _Revaluation:
         rebased = dispersed
         if not np.array_equal(old.scale, new.scale):
             rebased = self._values(new._replace(ends=old.ends))
-        parts = np.zeros((len(Driver), *start.shape))
         parts[Driver.INDEX_MOVE] = first_order
         parts[Driver.CONVEXITY] = in_proportion - start - first_order
         parts[Driver.DISPERSION] = dispersed - in_proportion
@@ -143,11 +161,18 @@ class _Revaluation:
             parts[Driver.CORRELATION] = self._values(new) - rebased
         return parts
 
-    def _basket(self, curves: Curves, states: States) -> Basket:
-        world = self._world
-        return Basket.at(
-            world.conventions, world.pool, curves, self._maturity, states, world.copula
-        )
+    def _at_same_spreads(
+        self, market: _MarkInputs, before: Assumptions, after: Assumptions
+    ) -> _MarkInputs:
+        """With the hazards that give each name's old spread. A spread is nearly linear in them."""
+        wanted = self._name_legs(market.names, before).par_spread
+        for _ in range(3):
+            spreads = self._name_legs(market.names, after).par_spread
+            market = market.times(np.where(spreads > 0, quotient(wanted, spreads), 1.0)[:, None])
+        return market
+
+    def _basket(self, curves: Curves, states: States, assumptions: Assumptions) -> Basket:
+        return Basket.at(*assumptions, curves, self._maturity, states, self._world.copula)
 
     def _market(self, factors: Sequence[AnyArray]) -> _MarkInputs:
         tranches = self._contracts.tranches
@@ -160,32 +185,37 @@ class _Revaluation:
             names.append(marks.names)
             scales.append(marks.scale)
             if tranches:
-                implied = marks.correlations(self._basket(marks.names, state), tranches)
+                implied = marks.correlations(
+                    self._basket(marks.names, state, self._assumptions), tranches
+                )
                 ends[:, :, place] = implied.attach[:, 0], implied.detach[:, 0]
         return _MarkInputs(Curves.side_by_side(names), np.array(scales), ends)
 
-    def _name_legs(self, curves: Curves) -> Legs:
-        severity = 1 - self._world.pool.recoveries
-        return curves.legs(self._world.conventions, self._maturity, self._states.time, severity)
+    def _name_legs(self, curves: Curves, assumptions: Assumptions) -> Legs:
+        severity = 1 - assumptions.pool.recoveries
+        return curves.legs(assumptions.conventions, self._maturity, self._states.time, severity)
 
     def _mean_spread(self, curves: Curves) -> Array:
         held = self._world.pool.weights[:, None] * self._states.alive
-        return pool_legs(self._name_legs(curves), held).par_spread[0]
+        return pool_legs(self._name_legs(curves, self._assumptions), held).par_spread[0]
 
-    def _values(self, market: _MarkInputs) -> Array:
+    def _values(self, market: _MarkInputs, assumptions: Assumptions | None = None) -> Array:
         """(contracts, steps). Single names are not scaled to the index."""
+        assumptions = assumptions or self._assumptions
         contracts = self._contracts
         scaled = market.times(market.scale).names
         if contracts.tranches:
             attach, detach = market.ends
             correlations = Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
-            legs = self._basket(scaled, self._states).legs(contracts.tranches, correlations)
+            legs = self._basket(scaled, self._states, assumptions).legs(
+                contracts.tranches, correlations
+            )
             return legs.upfront(contracts.coupons)
         values = np.empty((len(contracts), len(self._states)))
         is_single = contracts.name_of_cds >= 0
         for curves, chosen in ((market.names, is_single), (scaled, ~is_single)):
             if chosen.any():
-                by_name = [self._name_legs(curves)]
+                by_name = [self._name_legs(curves, assumptions)]
                 found = NameValues(contracts, self._world.pool, self._states.alive, by_name)
                 values[chosen] = found.cds_legs().upfront(contracts.coupons)[chosen]
         return values
@@ -197,7 +227,8 @@ def _recovery_surprise(step: PathStep) -> Array:
     world = ledger.world
     contracts = ledger.contracts
     paid = end.credit.pool
-    recoveries = np.where(start.alive[:, 0], world.pool.recoveries, paid.recoveries)
+    assumed = world.assumptions(start).pool
+    recoveries = np.where(start.alive[:, 0], assumed.recoveries, paid.recoveries)
     if np.array_equal(recoveries[~end.alive[:, 0]], paid.recoveries[~end.alive[:, 0]]):
         return np.zeros(len(contracts))
     worths = []

@@ -12,7 +12,7 @@ import numpy as np
 from backtest.accounting.ranking import RankedError
 from backtest.accounting.statistics import NEGLIGIBLE, Sample
 from backtest.accounting.tails import FEWEST_IN_TAIL, LEVELS, Tail, TailFigure, tails
-from backtest.arrays import Array
+from backtest.arrays import Array, Bools
 
 CAUSES = ("spread", "default", "carry")
 SOURCES = ("spread", "default", "waiting")
@@ -46,6 +46,7 @@ class Outcome:
     expected_paths: float | None
     reaching_paths: float | None  # on which the tranche should have met a loss
     pnl_by_date: Array | None  # cumulative, where the run is one path of history
+    is_quoted: Bools | None = None  # on which of those dates the marks are real quotes
 
     @property
     def error(self) -> Array:
@@ -60,10 +61,17 @@ class Outcome:
         return self.error + self.by_path["cost"]
 
     @cached_property
+    def periods(self) -> Array | None:
+        """The P&L between quoted dates. A carried mark is no evidence for a hedge."""
+        if self.pnl_by_date is None or self.is_quoted is None:
+            return None
+        return np.diff(self.pnl_by_date[self.is_quoted])
+
+    @cached_property
     def ranked(self) -> RankedError:
-        """One history is ranked by its P&L from date to date."""
-        if self.pnl_by_date is not None:
-            mean_square = np.mean(np.diff(self.pnl_by_date) ** 2, keepdims=True)
+        """One history is ranked by its P&L from each quoted date to the next."""
+        if self.periods is not None and len(self.periods):
+            mean_square = np.mean(self.periods**2, keepdims=True)
             return RankedError(self.sample, mean_square)
         controlled = None
         if (exact := self.at_end["exact_rmse"]) is not None:
@@ -148,7 +156,11 @@ def _paths_for_tails(outcome: Outcome) -> float | None:
 
 
 def _rms_between_dates(outcome: Outcome) -> float | None:
-    return None if outcome.pnl_by_date is None else outcome.ranked.value
+    return outcome.ranked.value if _periods(outcome) else None
+
+
+def _periods(outcome: Outcome) -> int | None:
+    return None if outcome.periods is None else len(outcome.periods)
 
 
 def _drawdown(outcome: Outcome) -> float | None:
@@ -251,5 +263,6 @@ STATISTICS = (
         "RMS on fallbacks",
         lambda o: o.sample.rms(o.by_path["fallback_pnl"]),
     ),
+    Statistic("periods", Unit.COUNT, "periods", _periods),
 )
 """In the order of the table's columns. A standard error is printed with its figure."""

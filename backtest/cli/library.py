@@ -45,9 +45,15 @@ def examples(
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A file of names, or of index and tranche quotes.")],
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="Of names, of index and tranche quotes, or of rates."
+        ),
+    ],
     holds: Annotated[
-        str | None, typer.Option(metavar="names|quotes", help="By default its headers decide.")
+        str | None,
+        typer.Option(metavar="names|quotes|rates", help="By default its headers decide."),
     ] = None,
     settings: Settings = None,
     shown: Shown = Format.TABLE,
@@ -62,18 +68,24 @@ def inspect(
 
     keys: dict[str, object] = {}
     for key, value in map(parse_setting, settings or ()):
-        assign(keys, key.removeprefix("pool.").removeprefix("model.quotes."), value)
-    found = inspection.inspect(file, holds, keys)
-    about = f"{found.holds}, {found.layout}"
+        assign(
+            keys,
+            key.removeprefix("pool.").removeprefix("model.quotes.").removeprefix("market."),
+            value,
+        )
+    reading = inspection.inspect(files, holds, keys)
+    about = f"{reading.holds}, {reading.layout}"
+
+    name = Path(files[0]).name if len(files) == 1 else f"{len(files):,} files"
 
     def for_people() -> None:
         terminal.market_file(
-            file.name, about, found.units, found.dates, found.contracts, found.faults
+            name, about, reading.units, reading.dates, reading.contracts, reading.faults
         )
-        print(f"For a scenario:\n\n{found.toml}", end="")
+        print(f"For a scenario:\n\n{reading.toml}", end="")
 
-    output.show(found.contracts, shown, for_people)
-    output.warn(found.notes)
+    output.show(reading.contracts, shown, for_people)
+    output.warn(reading.notes)
 
 
 def reproduce(

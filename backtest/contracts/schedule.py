@@ -44,6 +44,7 @@ class Conventions:
     curve: DiscountCurve
     continuous: bool = False
     origin: date | None = None
+    late_rolls: tuple[tuple[date, date], ...] = ()  # when a series of the index was due, and came
 
     def time_of(self, day: date) -> float:
         assert self.origin is not None
@@ -61,7 +62,10 @@ class Conventions:
         if self.origin is None:
             return round(start + tenor, 12)
         if of_index:
-            roll = calendar.index_roll(self.date_of(start))
+            day = self.date_of(start)
+            roll = calendar.index_roll(day)
+            if day < dict(self.late_rolls).get(roll, roll):
+                roll = calendar.add_months(roll, -6)
             if (maturity := self.time_of(calendar.maturity_from(roll, tenor))) > start:
                 return maturity
         return self.time_of(calendar.standard_maturity(self.date_of(start), tenor))

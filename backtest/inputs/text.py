@@ -1,9 +1,13 @@
 """Reading a user's file as text, however it was saved."""
 
 import codecs
+import glob
+import os
+import re
 from pathlib import Path
 
 from backtest.errors import InputError
+from backtest.limits import MOST_FILES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -66,3 +70,21 @@ def beside(folder: Path, written: str) -> Path:
     """A path from a scenario, which may have been written on Windows."""
     path = folder / Path(written).expanduser() if "\0" not in written else folder / written
     return path if "\\" not in written or path.exists() else folder / written.replace("\\", "/")
+
+
+def matching(folder: Path, written: str | list[str]) -> list[Path]:
+    """The files that a key names: one, a list, or those that match patterns."""
+    paths: list[Path] = []
+    for entry in written if isinstance(written, list) else [written]:
+        path = beside(folder, str(entry).strip())
+        if "\0" in str(entry) or path.exists() or not re.search(r"[*?\[]", str(entry)):
+            paths.append(path)
+            continue
+        pattern = os.path.expanduser(str(entry).strip().replace("\\", "/"))  # noqa: PTH111
+        matches = glob.glob(pattern, root_dir=folder)  # noqa: PTH207 (it may be absolute)
+        if not matches:
+            raise InputError(f"no file matches {entry!r}")
+        paths += [folder / match for match in sorted(matches)]
+    if len(paths) > MOST_FILES:
+        raise InputError(f"{len(paths):,} files are over the limit of {MOST_FILES:,}")
+    return list(dict.fromkeys(paths))

@@ -14,6 +14,8 @@ import polars as pl
 from backtest.arrays import Array, Bools
 
 _LONG_GAP = 5  # calendar days
+LEFT_OUT = "left out of the curve"
+CORRELATIONS_CARRIED = "last correlations carried forward"
 HELD_BACK = "held back until confirmed"
 
 
@@ -76,9 +78,21 @@ class Cleaner:
         findings = pl.DataFrame(self.findings, schema=QUALITY, orient="row")
         return findings.sort("start", maintain_order=True)
 
-    def clean(self, series: str, values: Array, wanted: Bools, positive: bool = True) -> Array:
-        """`wanted` is where a quote should be there: while its name lives."""
-        values, rules = values.copy(), self.rules
+    def clean(
+        self,
+        series: str,
+        values: Array,
+        wanted: Bools,
+        positive: bool = True,
+        is_used: Bools | None = None,
+        carrying: str = "last quote carried forward",
+    ) -> Array:
+        """`wanted` is where a quote should be there: while its name lives.
+
+        Where one of a curve's tenors is stale beside fresher ones, it `is_used` no more.
+        """
+        values = values.copy()
+        rules = self.rules
         if positive:
             self.report("not positive", series, wanted & (values <= 0), "taken as missing")
             values[values <= 0] = np.nan
@@ -92,13 +106,15 @@ class Cleaner:
             self.report("spike", series, wanted & spike, treatment)
         gone = np.logical_and.accumulate((missing | ~wanted)[::-1])[::-1] & wanted[-1]
         absent = wanted & missing & ~np.isnan(filled)
-        self.report("gap", series, absent & ~gone, "last quote carried forward")
-        self.report("vanished", series, absent & gone, "last quote carried forward")
+        is_used = np.ones(len(values), dtype=bool) if is_used is None else is_used
+        for fault, flags in (("gap", absent & ~gone), ("vanished", absent & gone)):
+            self.report(fault, series, flags & is_used, carrying)
+            self.report(fault, series, flags & ~is_used, LEFT_OUT)
         stale = np.zeros(len(values), dtype=bool)
         for start, end in runs(wanted & (values == before)):
             stale[start : end + 1] = end - start + 1 >= rules.stale_after
         self.report("stale", series, stale, "used as it is")
-        return filled
+        return np.where(is_used, filled, np.nan)
 
     def _hold(self, values: Array) -> tuple[Array, Bools]:
         """Take a jump only once so many further quotes in a row are also far from the old level."""

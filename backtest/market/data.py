@@ -33,6 +33,9 @@ COLUMNS = {
     "coupon": pl.Float64,
     "usual_coupon": pl.Float64,  # to assume, where even the form of a quote had to be inferred
     "reference": pl.Float64,  # the index spread at which it was struck
+    "reference_is_price": pl.Boolean,  # in which case it is held as its upfront
+    "factor": pl.Float64,  # the share of the index that its version has left
+    "is_inferred": pl.Boolean,  # whether its strikes were told from its price
     "source": pl.String,  # the file and the row
 }
 

@@ -1,39 +1,34 @@
 """Assembling each date's market from the quotes of names, of the index and of tranches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from backtest.arrays import Array
-from backtest.contracts.pool import Pool
-from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
+from backtest.market.cleaning import Cleaner, carried
 from backtest.market.data import MarketData
 from backtest.market.files.keys import QuotesKeys, TableKeys
-from backtest.market.index_history import series_by_day
 from backtest.market.name_history import name_curves
+from backtest.market.rate_history import conventions_by_date, money_account
+from backtest.market.reading import DTCC
 from backtest.market.record import Day, Record, SeriesDay
 from backtest.market.series import Identified, identify
-from backtest.market.timeline import Holder, Timeline
-
-
-class CreditEvents(NamedTuple):
-    times: Array  # (names,): inf for a survivor
-    realised: Pool  # with the recoveries that were paid
+from backtest.market.series_history import series_by_day
+from backtest.market.timeline import Assumptions, Holder, Timeline
 
 
 @dataclass(frozen=True)
 class MarketFiles:
-    """What was read, with the keys that say how to take it. One of the two may be absent."""
+    """What was read, with the keys that say how to take it. There are names, or an index."""
 
     names: MarketData | None
     name_keys: TableKeys
     index: MarketData | None  # with its tranches
     index_keys: QuotesKeys | None
+    rates: MarketData | None
 
     @property
     def has_index(self) -> bool:
@@ -45,41 +40,66 @@ class MarketFiles:
         return sorted({day for data in files for day in data.dates})
 
 
-def assemble(
-    files: MarketFiles,
-    holder: Holder,
-    timeline: Timeline,
-    events: CreditEvents,
-    stated_maturities: Sequence[date],
-) -> Record:
+def timeline_of(
+    files: MarketFiles, first: Assumptions, cleaner: Cleaner, notes: list[str]
+) -> Timeline:
+    """`first` has what holds wherever the files give no rates or recoveries by date."""
+    conventions = conventions_by_date(files.rates, first.conventions, cleaner)
+    recoveries = np.tile(first.pool.recoveries, (len(cleaner.days), 1))
+    if files.names is not None and "recovery" in files.names.traits:
+        dates = pl.Series(files.names.dates).to_numpy()
+        latest = np.searchsorted(dates, pl.Series(cleaner.days).to_numpy(), side="right") - 1
+        stated = np.array([carried(own) for own in files.names.traits["recovery"].T]).T[latest]
+        recoveries = np.where(np.isnan(stated) | (latest < 0)[:, None], recoveries, stated)
+    by_date: list[Assumptions] = []
+    for own_conventions, own_recoveries in zip(conventions, recoveries, strict=True):
+        last = by_date[-1] if by_date else first
+        if not np.array_equal(own_recoveries, last.pool.recoveries):
+            last = last._replace(pool=replace(last.pool, recoveries=own_recoveries))
+        if own_conventions is not last.conventions:
+            last = last._replace(conventions=own_conventions)
+        by_date.append(last)
+    return Timeline(cleaner, by_date, notes)
+
+
+def identified(
+    files: MarketFiles, cleaner: Cleaner, stated_maturities: Sequence[date], notes: list[str]
+) -> Identified:
     """`stated_maturities` are those of the tranches that were given as dates."""
+    if files.index is None or files.index_keys is None:
+        return Identified(pl.DataFrame())
+    days = cleaner.days[cleaner.first :]
+    if files.index.quotes["date"].has_nulls():
+        notes.append(f"Took the undated quotes to be of {days[0]}; see model.quotes.date.")
+    quotes = files.index.quotes.with_columns(pl.col("date").fill_null(days[0]))
+    if files.index.layout == DTCC and files.index_keys.tenor is None:
+        # Longer maturities trade too seldom to follow, and their series is only a guess.
+        quotes = quotes.filter((pl.col("tenor") == 5) | pl.col("maturity").is_in(stated_maturities))
+    return identify(quotes, files.index_keys, stated_maturities, days, notes)
+
+
+def assemble(files: MarketFiles, index: Identified, holder: Holder, timeline: Timeline) -> Record:
     first = timeline.cleaner.first
-    days = timeline.cleaner.days[first:]
-    series: list[dict[int, SeriesDay]] = [{} for _ in days]
-    identified = Identified(pl.DataFrame())
-    if files.index is not None and files.index_keys is not None:
-        quotes = files.index.quotes
-        if quotes["date"].has_nulls():
-            timeline.notes.append(
-                f"Took the undated quotes to be of {days[0]}; see model.quotes.date."
-            )
-        quotes = quotes.with_columns(pl.col("date").fill_null(days[0]))
-        identified = identify(quotes, files.index_keys, stated_maturities, days, timeline.notes)
-        series = series_by_day(identified.quotes, files.index_keys, holder, timeline)
+    times = timeline.times[first:]
+    series: list[dict[int, SeriesDay]] = [{} for _ in times]
+    if files.index_keys is not None:
+        series = series_by_day(index.quotes, files.index_keys, holder, timeline)
         if files.has_index and not any(quoted.index for quoted in series[0].values()):
             raise InputError("model.quotes has no index spread by the first date; see model.start")
 
-    by_day = [Day(None, None, quoted) for quoted in series]
+    assumptions = timeline.assumptions[first:]
+    by_day = [Day(None, None, *parts) for parts in zip(series, assumptions, strict=True)]
     if files.names is not None:
-        alive = np.greater(events.times, timeline.times[:, None] + SAME_TIME)
-        curves, half_spreads = name_curves(files.names, files.name_keys, holder, timeline, alive)
-        by_day = [Day(*parts) for parts in zip(curves, half_spreads, series, strict=True)]
+        names = name_curves(files.names, files.name_keys, holder, timeline)
+        by_day = [Day(*parts) for parts in zip(*names, series, assumptions, strict=True)]
+    curve = money_account([own.conventions.curve for own in assumptions], times.tolist())
     return Record(
-        times=timeline.times[first:],
+        times=times,
         days=by_day,
-        default_times=events.times,
-        realised=events.realised,
+        default_times=holder.events.times,
+        realised=holder.events.realised,
         name_tenors=() if files.names is None else files.names.tenors,
-        held_series=identified.held_series,
-        is_held_throughout=identified.is_held_throughout,
+        held_series=index.held_series,
+        conventions=replace(timeline.conventions, curve=curve),
+        is_held_throughout=index.is_held_throughout,
     )

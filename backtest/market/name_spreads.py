@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.pool import Pool
-from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
 from backtest.market.cleaning import carried
 from backtest.market.data import MarketData
 from backtest.market.files.keys import TableKeys
+from backtest.market.timeline import Assumptions
 from backtest.pricing.upfronts import quoted_spread, standard_coupon
 
 
@@ -24,9 +23,9 @@ class NameSpreads(NamedTuple):
 
 
 def name_spreads(
-    file: MarketData, keys: TableKeys, conventions: Conventions, pool: Pool, times: Sequence[float]
+    file: MarketData, keys: TableKeys, times: Sequence[float], assumptions: Sequence[Assumptions]
 ) -> NameSpreads:
-    """`times` are those of the file's dates, and `pool` has its names."""
+    """The `times` and the `assumptions` are those of the file's dates, up to any end."""
     spreads = file.levels.copy()
     half_spreads = file.half_spreads.copy()
     is_quoted = file.is_upfront | (keys.spreads == "quoted")
@@ -40,12 +39,13 @@ def name_spreads(
     stated = np.where(np.isnan(stated), np.nan if keys.coupon is None else keys.coupon, stated)
     for _, name, _ in np.argwhere(file.is_upfront & ~(stated > 0))[:1]:
         raise InputError(
-            f"the upfront of {pool.names[name]} needs its running coupon; add a Coupon column, or "
+            f"the upfront of {file.names[name]} needs its running coupon; add a Coupon column, or "
             "set pool.coupon"
         )
     coupons = np.where(np.isnan(stated), standard_coupon(spreads), stated)
 
-    for row, pillar in np.argwhere(file.is_upfront.any(axis=1)):
+    for row, pillar in np.argwhere(file.is_upfront[: len(times)].any(axis=1)):
+        conventions, pool = assumptions[row]
         now = max(times[row], 0.0)  # one from before the start is only ever carried forward
         maturity = conventions.maturity_after(now, file.tenors[pillar])
         is_upfront = file.is_upfront[row, :, pillar]

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from backtest.arrays import Array
 from backtest.contracts.pool import Pool
+from backtest.contracts.schedule import Conventions
 from backtest.market.quote import Quote
+from backtest.market.timeline import Assumptions
 from backtest.pricing.curves import Curves
 
 
@@ -45,6 +48,7 @@ class Day:
     names: Curves | None  # where the pool has quotes of its own
     name_half_spreads: Array | None  # (names, tenors)
     series: Mapping[int, SeriesDay]
+    assumptions: Assumptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,4 +59,9 @@ class Record:
     realised: Pool  # with the recoveries that were paid
     name_tenors: tuple[float, ...]
     held_series: int | None  # if the scenario says which
+    conventions: Conventions  # whose curve is the money account, by which gains are discounted
     is_held_throughout: bool  # whether the index's quotes are taken to be of whatever is held
+
+    @cached_property
+    def has_tranches(self) -> bool:
+        return any(series.ladders for day in self.days for series in day.series.values())

@@ -6,19 +6,18 @@ and tranche quotes with none to be of whatever is held.
 """
 
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, timedelta
 from typing import NamedTuple
 
 import polars as pl
 
-from backtest.contracts import calendar
 from backtest.errors import InputError
+from backtest.market import families
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.names import USUAL_TENOR
 
 _KEY = "model.quotes"
-_SEPTEMBER_2007 = date(2007, 9, 20)
-_SERIES_OF_SEPTEMBER_2007 = {"cdx": 9, "itraxx": 8}
+_LATEST_ROLL = timedelta(days=22)  # after its date, by when a series that has not come is overdue
 
 
 class Identified(NamedTuple):
@@ -27,35 +26,21 @@ class Identified(NamedTuple):
     quotes: pl.DataFrame
     held_series: int | None = None
     is_held_throughout: bool = False
-
-
-def _count(day: date) -> int:
-    """Of the series that is on the run on `day`."""
-    roll = calendar.index_roll(day)
-    return 2 * roll.year + (roll.month == 9)
-
-
-def _maturity(launch: int, tenor: float) -> date:
-    return calendar.maturity_from(date(launch // 2, 9 if launch % 2 else 3, 20), tenor)
-
-
-def _launch(maturity: date, tenor: float) -> int:
-    months = 12 * maturity.year + maturity.month - 3 * max(round(4 * tenor), 1) - 3
-    return (months - 3) // 6
+    late_rolls: tuple[tuple[date, date], ...] = ()  # as `Conventions` has them
 
 
 def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[str]) -> int:
     """What to add to a series' number for its launch, judged by the first date alone."""
-    known = {
-        name: _count(_SEPTEMBER_2007) - number for name, number in _SERIES_OF_SEPTEMBER_2007.items()
-    }
-    if len(named := quotes["family"].drop_nulls()):
-        return known[named[0]]
+    if (family := quotes["family"][0]) is not None:
+        return families.series_offset(family)
+    known = map(families.series_offset, (families.CDX, families.ITRAXX))
     first = quotes.filter(pl.col("date") == pl.col("date").min())
     newest = max(first["series"])
-    on_the_run = _count(first["date"][0]) - newest
-    for offset in (on_the_run, *known.values()):
-        maturities = {_maturity(s + offset, t) for s, t in first.select("series", "tenor").rows()}
+    on_the_run = families.usual_launch(first["date"][0]) - newest
+    for offset in (on_the_run, *known):
+        maturities = {
+            families.maturity_of(s + offset, t) for s, t in first.select("series", "tenor").rows()
+        }
         if offset <= on_the_run and maturities.intersection(held):
             return offset
     notes.append(
@@ -65,8 +50,8 @@ def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[str])
     return on_the_run
 
 
-def _warn_of_roll(days: Sequence[date], assumed: str, notes: list[str]) -> None:
-    if _count(days[-1]) > _count(days[0]):
+def _warn_of_roll(days: Sequence[date], family: str | None, assumed: str, notes: list[str]) -> None:
+    if families.on_the_run(days[-1], family) > families.on_the_run(days[0], family):
         notes.append(
             f"The quotes name no series, and the index rolls between {days[0]} and {days[-1]}. "
             f"They are taken to be {assumed}. "
@@ -82,6 +67,7 @@ def identify(
     notes: list[str],
 ) -> Identified:
     """`held` has the tranches' dated maturities, and `days` the dates of the run."""
+    family = quotes["family"][0]
     has_series = quotes["series"].count() > 0
     has_maturities = quotes["maturity"].count() > 0
     if isinstance(keys.series, str) and (has_series or has_maturities or keys.maturity):
@@ -112,8 +98,13 @@ def identify(
     )
     if is_one_contract and is_held:
         if keys.series is None and not has_series:
-            _warn_of_roll(days, "of the contracts held", notes)
-        return Identified(quotes.with_columns(launch=pl.lit(0, pl.Int64)), None, True)
+            _warn_of_roll(days, family, "of the contracts held", notes)
+        if keys.tranche_roll_lag is not None:
+            raise InputError(
+                f"{_KEY}.tranche_roll_lag does not apply to the quotes of one contract"
+            )
+        quotes = quotes.with_columns(launch=pl.lit(0, pl.Int64))
+        return Identified(quotes, None, True, _late_rolls(days, family, {}))
 
     if quotes["tenor"].has_nulls() and not (has_maturities or keys.maturity):
         notes.append(f"Some quotes name no tenor, so took 5 years; see {_KEY}.tenor.")
@@ -125,22 +116,79 @@ def identify(
             offset = _series_offset(quotes, held, notes)
         else:
             first = quotes.filter(pl.col("date") == pl.col("date").min())
-            offset = _launch(keys.maturity, rows[0][2]) - (chosen or max(first["series"]))
+            offset = families.launch_of(keys.maturity, rows[0][2]) - (
+                chosen or max(first["series"])
+            )
 
     def launch(day: date, series: int | None, tenor: float, maturity: date | None) -> int:
         if series is not None:
             return series + offset
         if maturity := maturity or keys.maturity:
-            return _launch(maturity, tenor)
-        return _count(days[0] if keys.series == "held" else day)
+            return families.launch_of(maturity, tenor)
+        return families.on_the_run(days[0] if keys.series == "held" else day, family)
 
     launches = [launch(*row) for row in rows]
     stated = None if quotes["series"].n_unique() > 1 else keys.maturity
     maturities = [
-        row[3] or stated or _maturity(count, row[2])
+        row[3] or stated or families.maturity_of(count, row[2])
         for row, count in zip(rows, launches, strict=True)
     ]
     if not (has_series or has_maturities or keys.given("series", "maturity")):
-        _warn_of_roll(days, "on the run", notes)
+        _warn_of_roll(days, family, "on the run", notes)
     quotes = quotes.with_columns(launch=pl.Series(launches), maturity=pl.Series(maturities))
-    return Identified(quotes, None if chosen is None else chosen + offset)
+    # A file with both series and maturities may number its series from anywhere.
+    by_maturity = [
+        families.launch_of(end, row[2]) for end, row in zip(maturities, rows, strict=True)
+    ]
+    quotes = quotes.with_columns(half_year=pl.Series(by_maturity))
+    index = quotes.filter(pl.col("attach").is_null())
+    first_quoted = dict(index.group_by("half_year").agg(pl.col("date").min()).rows())
+    late_rolls = _late_rolls(days, family, first_quoted if has_series or has_maturities else {})
+    quotes = _with_tranche_rolls(quotes, keys, days, notes)
+    return Identified(quotes, None if chosen is None else chosen + offset, False, late_rolls)
+
+
+def _late_rolls(
+    days: Sequence[date], family: str | None, first_quoted: dict[int, date]
+) -> tuple[tuple[date, date], ...]:
+    """By the data, where that names its series and has the one before; and else by the calendar."""
+    rolls = []
+    for launch in range(families.usual_launch(days[0]), families.usual_launch(days[-1]) + 1):
+        due = families.usual_roll(launch)
+        came = families.roll_date(launch, family)
+        if launch - 1 in first_quoted or first_quoted.get(launch, came) < came:
+            came = min(first_quoted.get(launch, date.max), due + _LATEST_ROLL)
+        if came > due:
+            rolls.append((due, came))
+    return tuple(rolls)
+
+
+def _with_tranche_rolls(
+    quotes: pl.DataFrame, keys: QuotesKeys, days: Sequence[date], notes: list[str]
+) -> pl.DataFrame:
+    """Tranches may roll after their index, and be filed meanwhile under its new series."""
+    is_tranche = pl.col("attach").is_not_null()
+    family = quotes["family"][0]
+    if keys.tranche_roll_lag is None:
+        firsts = quotes.group_by("launch", is_tranche).agg(pl.col("date").min())
+        together = firsts.filter(pl.struct("launch", "date").is_duplicated())["date"]
+        rolled = together.filter(together.is_between(days[0], days[-1], "right")).unique().sort()
+        if len(rolled) and not quotes["is_inferred"].any():
+            notes.append(
+                f"Took the tranches to roll with the index, first on {rolled[0]}. They often roll "
+                f"about a week later, and that roll would show as P&L; set {_KEY}.tranche_roll_lag "
+                "to the days between, or to 0."
+            )
+        return quotes
+    if not quotes["attach"].count():
+        raise InputError(f"{_KEY}.tranche_roll_lag does not apply: no tranche is quoted")
+    lag = timedelta(days=keys.tranche_roll_lag)
+    rolls = pl.Series([families.roll_date(count, family) + lag for count in quotes["half_year"]])
+    is_early = is_tranche & (pl.col("date") < rolls) & bool(lag)
+    step = is_early.cast(pl.Int64)
+    return quotes.with_columns(
+        pl.col("launch", "series", "half_year") - step,
+        maturity=pl.when(is_early)
+        .then(pl.col("maturity").dt.offset_by("-6mo"))
+        .otherwise("maturity"),
+    )

@@ -4,24 +4,42 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from backtest.arrays import Array
+from backtest.arrays import Array, Bools
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.market.cleaning import Cleaner
 
 
+class CreditEvents(NamedTuple):
+    times: Array  # (names,): inf for a survivor
+    realised: Pool  # with the recoveries that were paid
+
+
+class Assumptions(NamedTuple):
+    """What a date's prices take as given: its discount curve, and its names' recoveries."""
+
+    conventions: Conventions
+    pool: Pool
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """All the dates up to the end, those before the start included."""
 
-    conventions: Conventions
     cleaner: Cleaner
+    assumptions: Sequence[Assumptions]  # of each date; the same object while nothing changes
     notes: list[str]
+
+    @property
+    def conventions(self) -> Conventions:
+        """Of the first date of the run."""
+        return self.assumptions[self.cleaner.first].conventions
 
     @cached_property
     def times(self) -> Array:
@@ -30,6 +48,10 @@ class Timeline:
     @cached_property
     def _row_of(self) -> dict[date, int]:
         return {day: row for row, day in enumerate(self.cleaner.days)}
+
+    def rows(self, dates: Sequence[date]) -> list[int | None]:
+        """None for a date after the end."""
+        return [self._row_of.get(day) for day in dates]
 
     def aligned(self, dates: Sequence[date], values: Array) -> Array:
         """From a row for each of `dates` to a row for each of all, with NaN between."""
@@ -44,13 +66,24 @@ class Timeline:
         return self.aligned(quotes["date"].to_list(), values)
 
 
+class QuotedContract(NamedTuple):
+    """An index or a tranche of one series and maturity, and its quotes."""
+
+    launch: int
+    maturity: float | None
+    label: str
+    quotes: pl.DataFrame
+    is_current: Bools  # (dates,): whether a quote should be there
+    series_quoted: Array  # (dates,): the last row on which any contract of its kind and series was
+
+
 @dataclass(frozen=True, eq=False)
 class Holder:
     """What is known of the contracts held, which settles whatever their quotes leave unsaid."""
 
-    pool: Pool
     tranches: Sequence[Tranche]
     coupons: Mapping[tuple[float, float], float | None]  # as they were stated, by strikes
+    events: CreditEvents
     index_coupon: float | None
     last_maturity: float  # of any contract, hedges included
     reenters: bool  # whether the tranches are entered anew in each window

@@ -68,6 +68,10 @@ class Recorded(ABC):
         """The times at which a new series of the index is first quoted."""
 
     @abstractmethod
+    def quoted_on(self, tranche: Tranche, times: Array) -> Bools:
+        """On which of its dates a tranche's mark is evidence, and was not carried: (times,)."""
+
+    @abstractmethod
     def todays_pillars(self, maturity: float) -> Pillars:
         """Those of today's `quoted_curves`."""
 

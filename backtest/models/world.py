@@ -12,6 +12,7 @@ from backtest.arrays import AnyArray, Array
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
+from backtest.market.timeline import Assumptions
 from backtest.models.paths import Block, Draw
 from backtest.models.states import States, Valuation
 from backtest.pricing.copula.basket import Copula
@@ -74,6 +75,13 @@ class World(ABC):
         """The same, where the scenario's checks have made sure of it."""
         assert isinstance(self, capability)
         return self
+
+    def assumptions(self, states: States) -> Assumptions:
+        """The discount curve and the recoveries that price in these states.
+
+        They are the world's own, unless it replays a market in which they change.
+        """
+        return Assumptions(self.conventions, self.pool)
 
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """The dates to stop on up to `end`, and the times at which rebalancing is due.

@@ -40,6 +40,21 @@ def settlement_upfront(
     return (legs.upfront(coupon) - coupon * accrued) / discount + coupon * accrued
 
 
+def quoted_upfront(
+    conventions: Conventions,
+    maturity: float,
+    now: Array,
+    spread: Array,
+    coupon: Array,
+    severity: Array,
+) -> Array:
+    """The inverse of `quoted_spread`."""
+    accrued, discount = _settlement(conventions, maturity, now)
+    flat = flat_curves(conventions, maturity, now, spread, severity)
+    value = flat.legs(conventions, maturity, now, severity).upfront(coupon)
+    return (value - coupon * accrued) / discount + coupon * accrued
+
+
 def quoted_spread(
     conventions: Conventions,
     maturity: float,

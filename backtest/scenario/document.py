@@ -1,7 +1,6 @@
 """A checked scenario, from a file, a bundled name or a dictionary."""
 
 import copy
-import glob
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -15,9 +14,9 @@ from pydantic import ValidationError
 
 from backtest.errors import InputError, StrategyError
 from backtest.inputs import toml
-from backtest.inputs.text import beside, decode, read_bytes
+from backtest.inputs.text import beside, decode, matching, read_bytes
 from backtest.inputs.values import file_of, nearest, plain
-from backtest.limits import MOST_FILES, MOST_SCENARIO_BYTES
+from backtest.limits import MOST_SCENARIO_BYTES
 from backtest.scenario.overrides import assign
 from backtest.scenario.schema import FORMAT_VERSION, Spec
 
@@ -45,7 +44,8 @@ def explain(error: ValidationError, within: str = "") -> str:
 
 def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
     """Those that name files of quotes."""
-    return [table for table in (data["pool"], data["model"].get("quotes", {})) if "file" in table]
+    tables = (data.get("market", {}), data["pool"], data["model"].get("quotes", {}))
+    return [table for table in tables if "file" in table]
 
 
 def _users_code(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
@@ -87,21 +87,7 @@ class Document:
         return beside(self.folder, written)
 
     def paths(self, written: str | list[str]) -> list[Path]:
-        """The files that a key names: one, a list, or those that match patterns."""
-        paths: list[Path] = []
-        for entry in written if isinstance(written, list) else [written]:
-            path = self.path(str(entry).strip())
-            if "\0" in str(entry) or path.exists() or not re.search(r"[*?\[]", str(entry)):
-                paths.append(path)
-                continue
-            pattern = os.path.expanduser(str(entry).strip().replace("\\", "/"))  # noqa: PTH111
-            matches = glob.glob(pattern, root_dir=self.folder)  # noqa: PTH207 (it may be absolute)
-            if not matches:
-                raise InputError(f"no file matches {entry!r}")
-            paths += [self.folder / match for match in sorted(matches)]
-        if len(paths) > MOST_FILES:
-            raise InputError(f"{len(paths):,} files are over the limit of {MOST_FILES:,}")
-        return list(dict.fromkeys(paths))
+        return matching(self.folder, written)
 
     @property
     def files(self) -> list[Path]:

@@ -15,6 +15,7 @@ from backtest.market.data import MarketData
 from backtest.market.files.names import read_names
 from backtest.market.files.table import open_tables
 from backtest.market.name_spreads import NameSpreads, name_spreads, warn_of_scale
+from backtest.market.timeline import Assumptions
 from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
 from backtest.scenario import schema
 from backtest.scenario.document import Document
@@ -145,7 +146,9 @@ def _todays_quotes(
     names = filed_names(
         spec, file, {t: values[row] for t, values in file.traits.items()}, kept, notes
     )
-    found = name_spreads(file.only(kept).on(row), spec, conventions, names.pool, [0.0])
+    found = name_spreads(
+        file.only(kept).on(row), spec, [0.0], [Assumptions(conventions, names.pool)]
+    )
     found = NameSpreads(*(values[0][:, pillars] for values in found))
     if blanks := int(np.isnan(found.spreads).sum()):
         notes.append(f"{blanks} blank quote(s): those names' curves use their other tenors.")

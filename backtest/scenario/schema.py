@@ -44,14 +44,20 @@ def _pool_spread(value: object) -> Any:
     return each(values.spread)(value)
 
 
-class MarketKeys(Keys):
+class MarketKeys(TableKeys):
     rate: Annotated[float, PlainValidator(values.rate)] = 0.0
     zero_rates: Annotated[list, PlainValidator(values.table(_tenor_key, values.rate))] | None = None
     premium: Annotated[str, PlainValidator(choice("quarterly", "continuous"))] = "quarterly"
+    currency: Label | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.at_most_one("rate", "zero_rates")
+        self.at_most_one("rate", "zero_rates", "file")
+        self.refuse("to interest rates", "upfront_unit", "spreads", "coupon", "tenor")
+        if self.unit == "price":
+            raise ValueError('unit = "price" does not apply to interest rates')
+        if self.file is None:
+            self.refuse("without a file", *sorted(TableKeys.model_fields))
         return self
 
 
@@ -332,6 +338,7 @@ class Spec(Keys):
             self.pool.refuse(
                 f"to {kind}", "spread", "hazard", "index_spread", "date", within="pool."
             )
+            self.market.refuse(f"to {kind}", "date", within="market.")
             self.refuse(f"to {kind}", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
@@ -351,6 +358,11 @@ class Spec(Keys):
             if can.is_recorded:
                 reason = f"to {kind}, whose quotes come from model.quotes"
                 tranche.refuse(reason, "upfront", "spread", within=f"tranche[{place}].")
+                if tranche.funded and self.market.file is not None:
+                    raise ValueError(
+                        f"tranche[{place}].funded: a note's own rate risk is not marked, so it "
+                        "needs market.rate or market.zero_rates, and not market.file"
+                    )
             elif isinstance(tranche.maturity, date):
                 raise ValueError(f"tranche[{place}].maturity: only history has dates; give years")
 

@@ -3,7 +3,9 @@
 import numpy as np
 import polars as pl
 
+from backtest.engine.plan.study import Study
 from backtest.engine.step import exact
+from backtest.models.capabilities import Recorded
 from backtest.workflows.best_possible import policy_variances
 from backtest.workflows.parts import Parts
 
@@ -58,8 +60,21 @@ def date_table(parts: Parts) -> pl.DataFrame:
         exact_rmse=variance.sqrt(),
         exact_bound=(variance + pl.col("left_out")).sqrt() - variance.sqrt(),
     )
+    if parts.count == 1 and parts.study.abilities.is_recorded:
+        table = table.with_columns(is_quoted=_is_quoted(parts.study, table))
     table = parts.labelled(table)
     return table.drop("date") if len(parts.simulations) > 1 else table
+
+
+def _is_quoted(study: Study, table: pl.DataFrame) -> pl.Series:
+    """For each row, whether all that its book holds was really quoted on that date."""
+    record = study.world.must(Recorded)
+    times, place = np.unique(table["time"].to_numpy(), return_inverse=True)
+    by_tranche = np.array([record.quoted_on(tranche, times) for tranche in study.tranches])
+    by_book = np.array(
+        [by_tranche[[held.tranche for held in book.holdings]].all(axis=0) for book in study.books]
+    )
+    return pl.Series(by_book[table["tranche"].to_numpy(), place])
 
 
 def _solved(parts: Parts, table: pl.DataFrame) -> list[tuple[float | None, ...]]:

@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 
 from backtest.inputs.values import listed
-from backtest.market.cleaning import HELD_BACK
+from backtest.market.cleaning import CORRELATIONS_CARRIED, HELD_BACK, LEFT_OUT
 from backtest.workflows.parts import Parts
 
 _ANY = "any"
@@ -21,6 +21,8 @@ def _affected_dates(quality: pl.DataFrame, days: list[date]) -> pl.DataFrame:
     for finding in quality.iter_rows(named=True):
         fault = finding["fault"]
         if fault not in _MOVE_THE_MARKS + _FREEZE_THE_MARKS:
+            continue
+        if finding["treatment"] in (CORRELATIONS_CARRIED, LEFT_OUT):  # nothing was frozen
             continue
         after = place[finding["end"]] + 1
         is_frozen = fault in _FREEZE_THE_MARKS or finding["treatment"] == HELD_BACK

@@ -1,6 +1,7 @@
 """`inspect`: how a market file will be read."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -13,22 +14,28 @@ from pydantic import ValidationError
 
 from backtest.contracts import calendar
 from backtest.errors import InputError
+from backtest.inputs.text import matching
+from backtest.market import families
 from backtest.market.cleaning import QUALITY, Cleaner, Rules
-from backtest.market.data import CONTRACT, TRAITS
+from backtest.market.data import CONTRACT, TRAITS, MarketData
+from backtest.market.dtcc.reports import is_report
 from backtest.market.files.keys import QuotesKeys, TableKeys
 from backtest.market.files.names import read_names
+from backtest.market.files.rates import read_rates
 from backtest.market.files.table import Table, open_tables
 from backtest.market.files.tranches import describe, looks_like_quotes, read_quotes
+from backtest.market.reading import DTCC, one_index, read_dtcc
 from backtest.scenario.document import explain
 
-_SECTIONS = {"names": "pool", "quotes": "model.quotes"}
+_SECTIONS = {"names": "pool", "quotes": "model.quotes", "rates": "market"}
+_RATE_FILES = re.compile("rate|zero|ois|sofr|yield", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Inspection:
     """How a market file is read.
 
-    `holds` is "names" or "quotes", and `units` goes by header. `contracts` has a row for each
+    `holds` is "names", "quotes" or "rates", and `units` goes by header. `contracts` has a row for each
     thing quoted, `faults` is as a run's table `quality`, and `toml` goes into a scenario.
     """
 
@@ -42,29 +49,32 @@ class Inspection:
     toml: str
 
 
-def _open(path: Path, holds: str, keys: Mapping[str, Any], notes: list[str]) -> list[Table]:
+def _checked(file: str, holds: str, keys: Mapping[str, Any]) -> TableKeys:
     try:
-        checked = (TableKeys if holds == "names" else QuotesKeys).model_validate(
-            {"file": str(path), **keys}
-        )
+        kind = QuotesKeys if holds == "quotes" else TableKeys
+        return kind.model_validate({"file": file, **keys})
     except ValidationError as error:
         raise InputError(explain(error, _SECTIONS[holds])) from None
-    return open_tables(path, checked, _SECTIONS[holds], notes)
 
 
-def _values(tables: list[Table]) -> tuple[str, pl.DataFrame]:
-    """The layout, and each quote's contract, kind, date and level."""
-    if isinstance(keys := tables[0].keys, QuotesKeys):
-        data = read_quotes(tables, keys)
-        quotes = data.quotes
-        labels = [describe(row) for row in quotes.select(list(CONTRACT)).to_dicts()]
-        level = pl.when(kind="price").then(1 - pl.col("level")).otherwise("level")
-        return data.layout, quotes.select("kind", "date", contract=pl.Series(labels), level=level)
-    data = read_names(tables)
+def _values(data: MarketData) -> pl.DataFrame:
+    """Each quote's contract, kind, date and level."""
     quotes = data.quotes.filter(~pl.col("kind").is_in(TRAITS))
-    quotes = quotes.sort("date", pl.col("name").cast(pl.Enum(data.names)), "tenor")
-    labels = [f"{name} {tenor:g}y" for name, tenor in quotes.select("name", "tenor").rows()]
-    return data.layout, quotes.select("kind", "date", "level", contract=pl.Series(labels))
+    if data.names:
+        quotes = quotes.sort("date", pl.col("name").cast(pl.Enum(data.names)), "tenor")
+        labels = [f"{name} {tenor:g}y" for name, tenor in quotes.select("name", "tenor").rows()]
+    elif "rate" in quotes["kind"]:
+        labels = [f"{tenor:g}y" for tenor in quotes["tenor"]]
+    else:
+        if data.layout == DTCC:  # whose contracts are known by their maturities
+            quotes = quotes.sort("family", "maturity", "attach", "date").with_columns(tenor=None)
+        has_several = len(families.distinct(quotes["family"].drop_nulls())) > 1
+        labels = [
+            f"{row['family']} " * (has_several and bool(row["family"])) + describe(row)
+            for row in quotes.select(list(CONTRACT)).to_dicts()
+        ]
+    level = pl.when(kind="price").then(1 - pl.col("level")).otherwise("level")
+    return quotes.select("kind", "date", contract=pl.Series(labels, dtype=pl.String), level=level)
 
 
 def _faults(values: pl.DataFrame, days: list[date]) -> pl.DataFrame:
@@ -82,44 +92,67 @@ def _faults(values: pl.DataFrame, days: list[date]) -> pl.DataFrame:
     return cleaner.table()
 
 
-def _toml(
-    tables: list[Table], values: pl.DataFrame, days: list[date], keys: Mapping[str, Any]
-) -> str:
-    """The keys given, and those that pin what was inferred."""
-    table = tables[0]
-    lines = {"file": table.path.as_posix(), **table.inferred, **keys}
-    text = f"[{table.section}]\n"
+def _toml(holds: str, lines: Mapping[str, Any], data: MarketData) -> str:
+    """`lines` has the keys given, and those that pin what was inferred."""
+    text = f"[{_SECTIONS[holds]}]\n"
     for key, value in lines.items():
         if isinstance(value, dict):
             pairs = ", ".join(tomli_w.dumps({name: entry}).strip() for name, entry in value.items())
             text += f"{key} = {{ {pairs} }}\n"
         else:
             text += tomli_w.dumps({key: value})
-    if table.section == "pool":
+    days = data.dates
+    if holds != "quotes":
         return text + (f"# date = {days[-1]}  # outside history\n" if len(days) > 1 else "")
+    if len(named := families.distinct(data.quotes["family"].drop_nulls())) > 1:
+        text += f'index = "{named[-1] if families.IG not in named else families.IG}"'
+        text += f"  # one of {', '.join(named)}\n"
     crosses_roll = len(days) > 1 and calendar.index_roll(days[-1]) > days[0]
-    if (
-        crosses_roll
-        and "series" not in keys
-        and not values["contract"].str.contains("series").any()
-    ):
+    is_named = data.quotes["series"].count() or data.quotes["maturity"].count()
+    if crosses_roll and "series" not in lines and not is_named:
         text += '# series = "on-the-run"  # or "held": the dates cross a roll\n'
     return text
 
 
-def inspect(path: Path, holds: str | None, keys: Mapping[str, Any]) -> Inspection:
+def _holds(path: Path, keys: Mapping[str, Any]) -> str:
+    common = {key: value for key, value in keys.items() if key in TableKeys.model_fields}
+    if len(common) < len(keys) or is_report(path):
+        return "quotes"
+    table = open_tables(path, _checked(str(path), "names", common), "pool", [])[0]
+    if looks_like_quotes(table):
+        return "quotes"
+    is_by_tenor = all(parts.tenors and not parts.words for parts in table.headings[1:])
+    is_of_rates = is_by_tenor and _RATE_FILES.search(path.stem) and table.dates() is not None
+    return "rates" if is_of_rates else "names"
+
+
+def _read(
+    paths: list[Path], holds: str, keys: TableKeys, notes: list[str]
+) -> tuple[MarketData, list[Table]]:
+    tables: list[Table] = []
+    if isinstance(keys, QuotesKeys) and any(map(is_report, paths)):
+        data = read_dtcc(paths, keys, notes)
+    else:
+        tables = [t for path in paths for t in open_tables(path, keys, _SECTIONS[holds], notes)]
+        if not isinstance(keys, QuotesKeys):
+            return (read_names if holds == "names" else read_rates)(tables), tables
+        data = read_quotes(tables, keys)
+    return (data if keys.index is None else one_index(data, keys)), tables
+
+
+def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) -> Inspection:
+    """The `files` may be patterns."""
     if holds not in (None, *_SECTIONS):
-        raise InputError(f'holds must be "names" or "quotes", not {holds!r}')
-    if holds is None:
-        common = {key: value for key, value in keys.items() if key in TableKeys.model_fields}
-        is_quotes = len(common) < len(keys) or looks_like_quotes(
-            _open(path, "names", common, [])[0]
-        )
-        holds = "quotes" if is_quotes else "names"
+        raise InputError(f'holds must be "names", "quotes" or "rates", not {holds!r}')
+    paths = matching(Path(), list(files))
+    holds = holds or _holds(paths[0], keys)
     notes: list[str] = []
-    tables = _open(path, holds, keys, notes)
-    layout, values = _values(tables)
+    data, tables = _read(paths, holds, _checked(files[0], holds, keys), notes)
+    values = _values(data)
     days = values["date"].drop_nulls().unique().sort().to_list()
+    written = [Path(file).as_posix() for file in files]
+    inferred = tables[0].inferred if tables else {}
+    lines = {"file": written if len(written) > 1 else written[0], **inferred, **keys}
     contracts = values.group_by("contract", quoted_as="kind", maintain_order=True).agg(
         quotes=pl.len().cast(pl.Int64),
         first=pl.col("date").min(),
@@ -129,11 +162,11 @@ def inspect(path: Path, holds: str | None, keys: Mapping[str, Any]) -> Inspectio
     )
     return Inspection(
         holds=holds,
-        layout=layout,
+        layout=data.layout,
         units={header: unit for table in tables for header, unit in table.units.items()},
         dates=days,
         contracts=contracts,
         faults=_faults(values, days),
         notes=list(dict.fromkeys(notes)),
-        toml=_toml(tables, values, days, keys),
+        toml=_toml(holds, lines, data),
     )

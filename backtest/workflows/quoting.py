@@ -70,7 +70,8 @@ def prices(setup: Setup) -> pl.DataFrame:
 
 
 def _upfront(world: World, contract: Tranche | Cds, legs: Legs) -> float:
-    return settlement_upfront(world.conventions, contract.maturity, legs, contract.coupon).item()
+    conventions = world.assumptions(world.today()).conventions
+    return settlement_upfront(conventions, contract.maturity, legs, contract.coupon).item()
 
 
 def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> Row:

@@ -51,7 +51,7 @@ def _by_maturity(setup: Setup) -> Iterator[_OneMaturity]:
         pillars = Pillars(tenors, tenors) if record is None else record.todays_pillars(maturity)
         copies = world.pool.size // len(curves.hazard)
         curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
-        basket = Basket.at(world.conventions, world.pool, curves, maturity, today, world.copula)
+        basket = Basket.at(*world.assumptions(today), curves, maturity, today, world.copula)
         if marks := world.can(CopulaMarks):
             surface = marks.todays_surface(maturity)
         else:

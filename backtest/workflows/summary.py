@@ -101,6 +101,7 @@ def _summarise(
             expected_paths=expected.get((place, hedger)),
             reaching_paths=reaching.get(place),
             pnl_by_date=by_date["mean"].to_numpy() if is_one_history else None,
+            is_quoted=by_date["is_quoted"].to_numpy() if is_one_history else None,
         )
         errors.append(outcome.error)
         ranked.append(outcome.ranked)

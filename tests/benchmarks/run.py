@@ -60,6 +60,12 @@ def example():
     line("best-hedge: first run, compiling", cold.seconds, "s", most=90)
 
 
+def dtcc():
+    if SHARED.exists():
+        files = SHARED.parent / "market/dtcc/*.zip"
+        line("ten daily files, read", best_time(partial(backtest.inspect, files)), "s", most=3)
+
+
 def startup():
     line("--help", command("--help").seconds, "s", most=0.5)
     wrong = command("run", "itraxx", *settings(pool__sprad=1), status=2)
@@ -190,6 +196,7 @@ ALL = (
     common_shock,
     moving_groups,
     history,
+    dtcc,
     growth,
     own_strategy,
     importance,

@@ -111,7 +111,8 @@ def ten_years():
     ]
     rows = []
     for day in days:
-        launch = 2 * day.year + (day >= date(day.year, 9, 20)) - (day < date(day.year, 3, 20))
+        autumn = date(2014, 10, 6) if day.year == 2014 else date(day.year, 9, 20)
+        launch = 2 * day.year + (day >= autumn) - (day < date(day.year, 3, 20))
         for tenor in (3, 5, 10):
             maturity = date(launch // 2 + tenor, 12 if launch % 2 else 6, 20)
             row = {"Date": day, "Series": launch - 4006, "Tenor": tenor, "Maturity": maturity}
@@ -286,16 +287,16 @@ def test_names_and_tranches_may_cost_their_quoted_bid_and_ask():
 
 
 def test_a_file_with_no_series_says_what_was_assumed_and_a_key_settles_it():
-    quotes = "Date,Index,0-3 upfront\n2014-09-19,60,30%\n2014-09-22,70,36%\n"
+    quotes = "Date,Index,0-3 upfront\n2013-09-19,60,30%\n2013-09-23,70,36%\n"
     found = {}
     for name, keys in {
         "bare": {},
         "tenor": {"tenor": 5},
         "held": {"tenor": 5, "series": "held"},
-        "dated": {"maturity": date(2019, 6, 20)},
+        "dated": {"maturity": date(2018, 6, 20)},
         "rolling": {"series": "on-the-run"},
     }.items():
-        results = backtest.run(history(quotes, EQUITY, keys))
+        results = backtest.run(history(quotes, EQUITY | {"maturity": date(2018, 6, 20)}, keys))
         is_warned = any("set model.quotes.series" in note for note in results.warnings)
         found[name] = (round(results.summary["mean"][0], 2), is_warned)
     assert found == {

@@ -327,6 +327,8 @@ def test_no_key_is_left_untried():
         "format_version",
         "sweep",
         "roll",
+        "statistic",
+        "currency",
         *QuotesKeys.model_fields,
     }  # see test_tables, test_rolls
     assert schema_keys() - tried - elsewhere == set()

@@ -105,7 +105,7 @@ def test_typed_files_keep_their_dates_and_digits(write):
     days, buffer = [date(2020, 1, 2), date(2020, 1, 3)], io.BytesIO()
     getattr(pl.DataFrame({"Day": days, "A": [0.00123456789012, None], "B": 0.02}), write)(buffer)
     found = read(buffer.getvalue())
-    assert (found.dates, found.names) == (days, ("A", "B"))
+    assert (found.dates, found.names) == (tuple(days), ("A", "B"))
     assert found.levels.ravel() == approx(
         [0.00123456789012, 0.02, np.nan, 0.02], 1e-13, nan_ok=True
     )

@@ -250,7 +250,7 @@ def test_a_hedger_with_its_own_model_plans_to_the_horizon():
 
 
 def test_a_refitted_contagion_model_hedges_as_the_one_that_calibrate_gives():
-    calibrated = changed("itraxx", model__fit_threshold=None, strategy=kinds("vod"))
+    calibrated = changed("itraxx", strategy=kinds("vod"))
     own = calibrated.to_dict()["model"]
     own = {key: own[key] for key in own if key.startswith("factor")} | {"kind": "contagion"}
     own["threshold_spread"] = calibrated.to_dict()["pool"]["spread"]

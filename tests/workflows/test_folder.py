@@ -19,11 +19,14 @@ from backtest.store.folder import Destination
 from backtest.workflows import running
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.parts import Parts
+from backtest.workflows.requests import Request
 
 
 def run(scenario, tick=lambda share: None, **flags):
     """Into `out`, without the figures."""
-    running.run(document_of(scenario), Destination(Path("out"), **flags), {}, draw=False, tick=tick)
+    running.run(
+        document_of(scenario), Request(Destination(Path("out"), **flags), draw=False, tick=tick)
+    )
     return backtest.Results("out")
 
 

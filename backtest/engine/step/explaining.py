@@ -6,7 +6,7 @@ from itertools import groupby, islice
 import numpy as np
 import polars as pl
 
-from backtest.accounting.explain import Driver, PathStep, explain
+from backtest.accounting.explain import Driver, PathStep, alike, explain
 from backtest.arrays import Array
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader, net_exposure
@@ -35,8 +35,8 @@ class Explainer:
     def table(self, stories: pl.DataFrame) -> pl.DataFrame:
         """`stories` has a row per date, trader, book and path, in that order."""
         batches = []
-        for _, same_ledger in groupby(self._steps, lambda step: step.ledger):
-            while batch := list(islice(same_ledger, _STEPS_PER_BATCH)):
+        for _, together in groupby(self._steps, alike):
+            while batch := list(islice(together, _STEPS_PER_BATCH)):
                 batches.append(batch)
         explained = map_across_cores(lambda place: explain(batches[place]), range(len(batches)))
         by_contract = (of_step for batch in explained for of_step in np.moveaxis(batch, -1, 0))

@@ -45,7 +45,8 @@ class _Calibrated(NamedTuple):
 def _basket(snapshot: Snapshot, maturity: float) -> Basket:
     world = snapshot.world
     curves = world.quoted_curves(snapshot.states, maturity)
-    return Basket.at(world.conventions, world.pool, curves, maturity, snapshot.states, world.copula)
+    conventions, pool = world.assumptions(snapshot.states)
+    return Basket.at(conventions, pool, curves, maturity, snapshot.states, world.copula)
 
 
 def _calibrate(snapshot: Snapshot, maturity: float, correlation: Correlation) -> _Calibrated:

@@ -10,7 +10,7 @@ from backtest.engine.view.copula import CopulaView, Correlation
 from backtest.engine.view.exposures import Exposures
 from backtest.engine.view.query import Query
 from backtest.errors import StrategyError
-from backtest.models.capabilities import FiniteChain
+from backtest.models.capabilities import FiniteChain, Recorded
 from backtest.pricing.least_squares.hedge import hedge_broadly
 
 
@@ -45,7 +45,7 @@ class Market:
     @property
     def pool(self) -> Pool:
         """The names, with their weights and recoveries."""
-        return self._snapshot.world.pool
+        return self._snapshot.world.assumptions(self._snapshot.states).pool
 
     @property
     def tranches(self) -> tuple[Tranche, ...]:
@@ -102,6 +102,14 @@ class Market:
     def tranche_values(self) -> Array:
         """Upfronts at the tranches' coupons: (tranches, states)."""
         return self._query.show(self._snapshot.upfronts[self._mandate.tranche_rows])
+
+    @property
+    def is_quoted(self) -> Bools:
+        """False on a history's dates on which a tranche's mark was carried: (tranches, states)."""
+        record = self._snapshot.world.can(Recorded)
+        if record is None:
+            return np.broadcast_to(True, self.shape[::2])
+        return np.array([record.quoted_on(tranche, self.time) for tranche in self.tranches])
 
     @property
     def cds_values(self) -> Array:

@@ -1,7 +1,9 @@
-"""A CSV, TSV, xlsx or Parquet file as rows of text."""
+"""A CSV, TSV, xlsx or Parquet file, zipped or not, as rows of text."""
 
 import csv
 import io
+import zipfile
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -12,35 +14,71 @@ from backtest.inputs.text import decode, read_bytes
 from backtest.inputs.values import tidy
 from backtest.limits import MOST_TABLE_BYTES
 from backtest.market.files.keys import TableKeys
-from backtest.market.files.sheets import Rows, check_size, read_sheet
+from backtest.market.files.sheets import Cells, Rows, check_size, read_sheet
 
 _SEPARATORS = "\t;,|"
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".ods")
+_WORKBOOK_PARTS = ("[Content_Types].xml", "mimetype")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_cells(path: Path, keys: TableKeys, section: str, notes: list[str]) -> tuple[Rows, str]:
-    """The rows, and the separator; that is empty where cells have types of their own."""
+def unpacked(path: Path) -> bytes:
+    """A file's content, or that of the one file in it if it is a zip and no workbook."""
     content = read_bytes(path, MOST_TABLE_BYTES)
-    spreadsheet, parquet = content.startswith(_SPREADSHEETS), content.startswith(b"PAR1")
+    if not content.startswith(b"PK") or path.suffix.casefold() in _WORKBOOKS:
+        return content
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = [
+                member
+                for member in archive.infolist()
+                if not (member.is_dir() or member.filename.startswith("__MACOSX/"))
+            ]
+            if any(member.filename in _WORKBOOK_PARTS for member in members):
+                return content
+            if len(members) != 1:
+                raise InputError(f"{path.name} holds {len(members)} files; a zip must hold one")
+            if members[0].file_size > MOST_TABLE_BYTES:  # no more than this size is ever read
+                limit = MOST_TABLE_BYTES // 2**20
+                raise InputError(f"{path.name} unpacks to over the limit of {limit} MB")
+            with archive.open(members[0]) as member:
+                return member.read(MOST_TABLE_BYTES)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        if not content.startswith(_SPREADSHEETS[0]):
+            return content  # text that happens to begin so
+        raise InputError(
+            f"cannot read {path.name}: the zip is damaged or locked: {error}"
+        ) from None
+
+
+def read_cells(path: Path, keys: TableKeys, section: str, notes: list[str]) -> Cells:
+    content = unpacked(path)
+    spreadsheet = content.startswith(_SPREADSHEETS)
+    parquet = content.startswith(b"PAR1")
     if keys.sheet is not None and not spreadsheet:
         raise InputError(f"{section}.sheet does not apply: {path.name} is not a spreadsheet")
     if spreadsheet or parquet:
         if keys.encoding is not None:
             raise InputError(f"{section}.encoding does not apply: {path.name} is not text")
         try:
-            return (read_sheet(content, keys, section) if spreadsheet else _parquet(content)), ""
+            cells = read_sheet(content, keys, section) if spreadsheet else Cells(_parquet(content))
         except InputError as error:
             raise InputError(f"{path.name}: {error}") from None
         except Exception as error:  # each library has errors of its own for a damaged file
             cause = (str(error) or type(error).__name__).splitlines()[0]
             raise InputError(f"cannot read {path.name}: {cause}") from None
+        if cells.sheet is not None:
+            notes.append(f"{path.name}: took the sheet {cells.sheet!r}; see {section}.sheet.")
+        return cells
     text, guessed = decode(content, path, keys.encoding)
     if guessed:
         notes.append(f"{path.name} is not UTF-8 and was read as {guessed}; see {section}.encoding.")
     try:
         separator = max(_SEPARATORS, key=lambda candidate: _regularity(text[:200_000], candidate))
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        return [[tidy(cell) for cell in row] for row in reader], separator
+        return Cells([[tidy(cell) for cell in row] for row in reader], separator)
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table: {error}") from None
 

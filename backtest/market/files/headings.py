@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from backtest.inputs.values import tenor_years
+from backtest.market.families import family_in
 
 UNIT_IN_HEADER = re.compile(
     r"[\s_(\[]+(?:in )?(bps?|%|pct|percent|pts|points)[)\]]?$", re.IGNORECASE
@@ -23,13 +24,12 @@ _SIDES = {"mid": "mid", "bid": "bid", "ask": "ask offer", "last": "last close"}
 _KIND_OF = {word: kind for kind, words in _KINDS.items() for word in words.split()}
 _SIDE_OF = {word: side for side, words in _SIDES.items() for word in words.split()}
 _FILLERS = ("par", "cds", "px", "quote", "quoted", "level", "rate", "base")
-_FAMILIES = {"cdx": "cdx", "ig": "cdx", "hy": "cdx", "itraxx": "itraxx", "main": "itraxx"}
 
 _MONTHS = {"mar": 3, "jun": 6, "sep": 9, "dec": 12}
 _MATURITY = re.compile(r"\b(\d{4}-\d\d-\d\d)\b|\b(mar|jun|sep|dec)[a-z]*[ -]?(?:20)?(\d\d)\b")
 _TENOR = re.compile(r"(?<![\d.])(\d+(?:\.\d+)?[ -]?(?:y|yrs?|years?|m|mo|mths?|months?))(?![a-z])")
 _SERIES = re.compile(
-    r"\b(?:s|series|(ig|hy|cdx|itraxx|main))[ .]?(\d+)(?![\d.]* ?(?:%|-|to))(?![\d.])"
+    r"\b(?:s|series|(ig|hy|em|cdx|itraxx|main|europe|crossover|xover))[ .]?(\d+)(?![\d.]* ?(?:%|-|to))(?![\d.])"
 )
 _VERSION = re.compile(r"\b(?:v|version) ?(\d+)\b")
 _NUMBER = re.compile(r"(?<![a-z\d])\d+(?:\.\d+)?")
@@ -82,8 +82,9 @@ class Heading:
 
 
 def heading(header: str) -> Heading:
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", without_unit(header)).casefold()
+    text = re.sub(r"(?<=[a-z])(?!Traxx)(?=[A-Z][a-z])", " ", without_unit(header)).casefold()
     text = re.sub(r"up[ -]front", "upfront", text.replace("_", " ").replace("–", "-"))
+    text = re.sub(r"composite ?(?=price|spread|upfront)", "", text)
     maturity = None
     if match := _MATURITY.search(text):
         try:
@@ -96,9 +97,7 @@ def heading(header: str) -> Heading:
         years for tenor_text in _TENOR.findall(text) if (years := tenor_years(tenor_text))
     )
     text = _TENOR.sub(" ", text)
-    family = next(
-        (_FAMILIES[token] for token in re.findall("[a-z]+", text) if token in _FAMILIES), None
-    )
+    family = family_in(text)
     series = version = None
     if match := _VERSION.search(text):
         version = int(match[1])

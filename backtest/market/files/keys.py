@@ -6,10 +6,12 @@ from pydantic import PlainValidator
 
 from backtest.inputs import values
 from backtest.inputs.values import Day, Keys, Label, Labels, Spread, Unit, Years, choice
+from backtest.market.families import family_named
 
 ROLES = (
     *("date", "name", "tenor", "maturity", "series", "version", "tranche", "attach", "detach"),
     *("spread", "upfront", "price", "bid", "ask", "coupon", "index", "reference"),
+    "factor",
     *("recovery", "notional", "loading"),
 )
 ASSUMED_SERIES = ("held", "on-the-run")
@@ -44,3 +46,5 @@ class QuotesKeys(TableKeys):
     ] = None
     version: Annotated[int, PlainValidator(values.whole(1, 999))] | None = None
     maturity: Day | None = None
+    index: Annotated[str, PlainValidator(family_named)] | None = None
+    tranche_roll_lag: Annotated[int, PlainValidator(values.whole(0, 60))] | None = None

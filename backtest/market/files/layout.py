@@ -1,7 +1,15 @@
-"""Finding the tables among a file's rows: below titles, above footnotes, and side by side."""
+"""Finding the tables among a file's rows, by five rules.
 
-from collections.abc import Callable, Iterator
-from itertools import groupby
+1. The header is the first nearly full row above values. Titles come before it, and footnotes last.
+2. Rows beside it that hold no value belong to it. A label spans the blank cells to its right.
+3. A further column of dates, or a block beyond an empty column, starts another table.
+4. A column is known by its cells: dates are dates and strikes are tranches, whatever is above them.
+5. Headers that are themselves values, as dates or bare tenors are, say so of their columns.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from backtest.inputs.values import listed
@@ -16,7 +24,14 @@ NAME_WORDS = (
 )
 TOTAL_WORDS = ("total", "totals", "grandtotal", "sum", "average", "avg", "mean")
 _KEY_WORDS = {*DATE_WORDS, *NAME_WORDS, "tenor", "tranche", "attach", "detach", "index"}
+_ROW_WORDS = {*NAME_WORDS, "tranche", "attach"}
+_MAIN_WORDS = {*DATE_WORDS, *_ROW_WORDS}
+_CORNER_WORDS = {"", "unnamed", *NAME_WORDS}
+_LABEL_WORDS = ("code", "currency", "ccy", "redcode", "isin", "field", "id")
 _SEARCHED = 50  # rows
+_LONGEST_TENOR = 30
+
+Note = Callable[[str], None]
 
 
 class Rectangle(NamedTuple):
@@ -24,109 +39,253 @@ class Rectangle(NamedTuple):
     numbers: list[int]  # of its rows in the file, from 1
     rows: Rows
 
+    def column(self, place: int) -> list[str]:
+        """The distinct cells that are filled."""
+        return list(dict.fromkeys(row[place] for row in self.rows if row[place]))
+
+    def only(self, columns: Sequence[int]) -> "Rectangle":
+        """These columns, and the rows that have anything in them."""
+        cut = ([row[column] for column in columns] for row in self.rows)
+        kept = [(number, row) for number, row in zip(self.numbers, cut, strict=True) if any(row)]
+        headers = [self.headers[column] for column in columns]
+        return Rectangle(headers, [number for number, _ in kept], [row for _, row in kept])
+
 
 def _is_value(cell: str) -> bool:
     return bool(parsing.split_number(cell) or parsing.readings(cell))
 
 
+def _is_known(cell: str) -> bool:
+    """Whether it is a unit, or a field such as Bid or 5Y."""
+    return bool(UNIT_IN_HEADER.search(f" {cell}")) or heading(cell).is_field
+
+
+def _is_date_word(cell: str) -> bool:
+    """Also with the number that pandas adds to a repeated header."""
+    return word(cell).rstrip("0123456789") in DATE_WORDS
+
+
+def _are_dates(cells: Sequence[str]) -> bool:
+    return bool(cells) and all(map(parsing.readings, cells))
+
+
+def _first_block(rows: Rows) -> Rows:
+    """Up to an empty column, since whatever lies beyond it has its own width."""
+    used = {place for row in rows for place, cell in enumerate(row) if cell}
+    gaps = (place + 1 for place in sorted(used) if place - 1 in used and place + 1 not in used)
+    end = next(gaps, None)
+    block = [row[:end] for row in rows]
+    return block if any(_is_value(cell) for row in block[1:] for cell in row) else rows
+
+
 def _header_row(rows: Rows) -> int | None:
-    """The first row above values that holds no date, and is nearly full or plainly a header."""
     filled = [sum(map(bool, row)) for row in rows[:_SEARCHED]]
     counts = sorted(count for count in filled if count)
     typical = counts[len(counts) * 3 // 4] if counts else 0
     for place, row in enumerate(rows[:_SEARCHED]):
-        if filled[place] < 2 or any(map(parsing.readings, row)):
+        below = next((rows[at] for at in range(place + 1, len(filled)) if filled[at]), None)
+        if any(map(parsing.readings, row)):
+            if _is_across(row, below):
+                return place
             continue
-        below = next((at for at in range(place + 1, len(filled)) if filled[at]), None)
-        if filled[place] < typical - 1:
-            known = sum(word(cell) in _KEY_WORDS or heading(cell).is_field for cell in row)
-            dated = below is not None and any(
-                word(cell) in DATE_WORDS and parsing.readings(value)
-                for cell, value in zip(row, rows[below], strict=False)
-            )
-            if known < 2 and not dated:
-                continue
-        if below is None or filled[below] <= filled[place] or any(map(_is_value, rows[below])):
+        if filled[place] < 2:
+            continue
+        if below is None:
+            return place
+        if filled[place] < typical - 1 and not _labels(row, below):
+            continue
+        if sum(map(bool, below)) <= filled[place] or any(map(_is_value, below)):
             return place
     return None
 
 
+def _is_across(row: list[str], below: list[str] | None) -> bool:
+    """Whether a row with dates in it heads a list of names or tranches."""
+    if below is None or any(map(parsing.readings, below)) or _is_value(row[0]):
+        return False
+    is_headed = all(map(bool, row[1 : len(below)])) and len(row) >= len(below)
+    return is_headed and any(parsing.split_number(cell) for cell in below[1:])
+
+
+def _labels(row: list[str], below: list[str]) -> bool:
+    """Whether a short row is plainly a header, and no title."""
+    known = sum(word(cell) in _KEY_WORDS or heading(cell).is_field for cell in row)
+    pairs = list(zip(row, below, strict=False))
+    is_dated = any(_is_date_word(cell) and parsing.readings(value) for cell, value in pairs)
+    heads_figure = any(heading(cell).is_field and _is_value(value) for cell, value in pairs)
+    return known > 1 or is_dated or heads_figure
+
+
+def _repeats(row: list[str]) -> bool:
+    """Whether a field comes twice, so that something else must tell those columns apart."""
+    fields = [word(cell) for cell in row if heading(cell).is_field]
+    return len(set(fields)) < len(fields)
+
+
+def _stacked(upper: list[str], lower: list[str]) -> list[str]:
+    """Two rows of a header as one. A key, such as Date, stands whatever is above it."""
+    width = max(len(upper), len(lower))
+    spans = _repeats(lower)
+    label = ""
+    headers = []
+    for above, below in zip(_padded(upper, width), _padded(lower, width), strict=True):
+        label = above or (label if spans and below else "")
+        is_key = _is_date_word(below) or word(below) in _KEY_WORDS
+        if (is_key and (spans or not above)) or not label:
+            headers.append(below)
+        else:
+            headers.append(f"{label} {below}" if _is_known(below) and below != label else label)
+    return headers
+
+
 def _continues_header(headers: list[str], row: list[str]) -> bool:
     """Whether a row holds only units, or fields such as bid and ask, and no quote."""
-    cells = [cell for cell, above in zip(row, headers, strict=False) if cell and cell != above]
-    is_unit = [bool(UNIT_IN_HEADER.search(f" {cell}")) for cell in cells]
+    pairs = zip(row, _padded(headers, len(row)), strict=True)
+    cells = [cell for cell, above in pairs if cell and cell != above]
+    cells = [cell for cell in cells if not (_is_date_word(cell) or word(cell) in _KEY_WORDS)]
     if any(map(_is_value, cells)):
         return False
-    return any(is_unit) or (len(cells) > 1 and all(heading(cell).is_field for cell in cells))
+    has_unit = any(UNIT_IN_HEADER.search(f" {cell}") for cell in cells)
+    return has_unit or (len(cells) > 1 and all(heading(cell).is_field for cell in cells))
 
 
-def _joined(above: str, below: str) -> str:
-    is_known = UNIT_IN_HEADER.search(f" {below}") or heading(below).is_field
-    return f"{above} {below}".strip() if is_known and below != above else above
-
-
-def _side_by_side(table: Rectangle) -> Iterator[Rectangle]:
-    """Beyond an empty column, a header that comes again, or a column of names, starts a table."""
-    width = len(table.headers)
-    is_empty = [
-        not table.headers[c] and not any(row[c] for row in table.rows) for c in range(width)
-    ]
-    blocks = [list(run) for empty, run in groupby(range(width), is_empty.__getitem__) if not empty]
-    groups = blocks[:1]
-    for block in blocks[1:]:
-        seen = {word(table.headers[column]) for column in groups[-1]} - {""}
-        first = word(table.headers[block[0]])
-        if len(block) > 1 and (first in seen or first in (*DATE_WORDS, *NAME_WORDS)):
-            groups.append(block)
-        else:
-            groups[-1] = groups[-1] + block
-    for columns in groups:
-        cut = ([row[column] for column in columns] for row in table.rows)
-        kept = [(number, row) for number, row in zip(table.numbers, cut, strict=True) if any(row)]
-        yield Rectangle(
-            [table.headers[c] for c in columns], [n for n, _ in kept], [r for _, r in kept]
-        )
-
-
-def rectangles(rows: Rows, is_text: bool, note: Callable[[str], None]) -> list[Rectangle]:
-    """Raises ValueError with the cause if there is no table."""
-    top = _header_row(rows)
+def _headed(rows: Rows, note: Note) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The header, and the rows below it with their numbers."""
+    top = _header_row(_first_block(rows[:_SEARCHED]))
     if top is None:
         raise ValueError("found no header row with at least two columns")
-    if titles := sum(any(row) for row in rows[:top]):
-        note(f"skipped {titles} title row(s) above the header")
     headers = rows[top]
+    first = top
+    while first and _repeats(headers) and sum(map(bool, rows[first - 1])) > 1:
+        first -= 1
+        headers = _stacked(rows[first], headers)
+        note(f"took row {first + 1} as part of the header")
+    if titles := sum(any(row) for row in rows[:first]):
+        note(f"skipped {titles} title row(s) above the header")
     body = [(number, row) for number, row in enumerate(rows[top + 1 :], top + 2) if any(row)]
-    while body and _continues_header(headers, body[0][1]):
-        number, row = body.pop(0)
-        width = max(len(headers), len(row))
-        pairs = zip(_padded(headers, width), _padded(row, width), strict=True)
-        headers = [_joined(above, below) for above, below in pairs]
-        note(f"took row {number} as part of the header")
-    if len(body) > 1 and not body[0][1][0] and not any(map(_is_value, body[0][1])):
-        number, row = body.pop(0)
-        note(
-            f"skipped row {number}, which holds no value, or known unit: "
-            f"{listed([c for c in row if c])}"
-        )
+    is_dated = any(parsing.readings(row[0]) for _, row in body[:_SEARCHED])
+    while body:
+        number, row = body[0]
+        if _continues_header(headers, row):
+            headers = _stacked(headers, row)
+            note(f"took row {number} as part of the header")
+        elif len(body) > 1 and (is_dated or not row[0]) and _is_labels(row):
+            labels = listed([cell for cell in row if cell])
+            note(f"skipped row {number}, which holds no value, or known unit: {labels}")
+        else:
+            break
+        body.pop(0)
     if again := [number for number, row in body if row == rows[top]]:
         note(f"skipped the header where it comes again, first in row {again[0]}")
         body = [(number, row) for number, row in body if row != rows[top]]
+    return headers, body
+
+
+def _is_labels(row: list[str]) -> bool:
+    """Such as a vendor's codes, which may be numbers, beside the word for them."""
+    if row[0] and word(row[0]) in _LABEL_WORDS:
+        return True
+    return not any(map(_is_value, row))
+
+
+def rectangles(rows: Rows, is_text: bool, note: Note) -> list[Rectangle]:
+    """The main table first. Raises ValueError with the cause if there is none."""
+    headers, body = _headed(rows, note)
     while len(body) > 1 and _is_footnote(body[-1][1], body[0][1]):
         number, row = body.pop()
         note(f"skipped row {number} as a footnote: {row[0][:40]!r}")
-
+    width = len(headers)
     for number, row in body if is_text else ():
-        if any(row[len(headers) :]):
+        if len(row) > width and row[width] and row[width - 1]:
             raise ValueError(
                 f"row {number} has more cells than the header; "
                 "a number with a comma in it needs quotes"
             )
-    if any(any(row[len(headers) :]) for _, row in body):
+    if any(any(row[width:]) for _, row in body):
         note("left out the cells to the right of the last header")
-    width = len(headers)
     whole = Rectangle(headers, [n for n, _ in body], [_padded(row, width) for _, row in body])
-    return list(_side_by_side(whole))
+    tables = [_labelled(whole.only(columns), note) for columns in _side_by_side(whole)]
+    return sorted(tables, key=lambda table: not _MAIN_WORDS.intersection(map(word, table.headers)))
+
+
+def _side_by_side(table: Rectangle) -> Iterator[list[int]]:
+    """The columns of each table."""
+    is_used = [
+        bool(header) or any(row[place] for row in table.rows)
+        for place, header in enumerate(table.headers)
+    ]
+    group: list[int] = []
+    for place in (place for place, used in enumerate(is_used) if used):
+        if group and _starts_table(table, group, place, is_used):
+            yield group
+            group = []
+        group.append(place)
+    yield group
+
+
+def _starts_table(table: Rectangle, group: list[int], place: int, is_used: list[bool]) -> bool:
+    if place + 1 == len(is_used) or not is_used[place + 1]:
+        return False  # one column is no table
+    header = table.headers[place]
+    is_dated = len(group) > 1 and _is_date_word(table.headers[group[0]] or "date")
+    first_word = word(table.headers[group[0]]).rstrip("0123456789")
+    is_alike = word(header).rstrip("0123456789") in ("", "unnamed", first_word)
+    if is_dated and is_alike and _are_dates(table.column(place)[:_SEARCHED]):
+        return True
+    if is_used[place - 1]:
+        return False
+    seen = {word(table.headers[column]) for column in group} - {""}
+    is_longer = any(row[place] and not any(row[column] for column in group) for row in table.rows)
+    return is_longer or word(header) in {"", *seen, *DATE_WORDS, *NAME_WORDS}
+
+
+def _labelled(table: Rectangle, note: Note) -> Rectangle:
+    """With headers that say what the columns hold, by the last two rules."""
+    headers = list(table.headers)
+    first = table.column(0)[:_SEARCHED] if headers else []
+    if (
+        _are_dates(first) and not _is_date_word(headers[0]) and word(headers[0]) in _CORNER_WORDS
+    ) or (first and _is_date_word(headers[0]) and word(headers[0]) not in DATE_WORDS):
+        headers[0] = "Date"
+    elif any(map(_is_strikes, first)) and all(_is_strikes(c) or _is_index(c) for c in first):
+        headers[0] = headers[0] if "tranche" in map(word, headers) else "Tranche"
+    bare = [float(header) for header in headers if re.fullmatch(r"\d+(\.\d+)?", header)]
+    are_tenors = len(bare) > 1 and bare[0] > 0 and bare[-1] <= _LONGEST_TENOR
+    is_by_date = any(map(_is_date_word, headers)) and not _ROW_WORDS.intersection(
+        map(word, headers)
+    )
+    if are_tenors and not is_by_date and all(low < high for low, high in pairwise(bare)):
+        note("took the numbers in the header for tenors in years")
+        headers = [re.sub(r"^(\d+(\.\d+)?)$", r"\1Y", header) for header in headers]
+    return _with_dates_down(table._replace(headers=headers), note)
+
+
+def _is_strikes(cell: str) -> bool:
+    parts = heading(cell)
+    is_labelled = not parsing.readings(cell) and len(parts.numbers) == 2 and "-" in cell
+    return is_labelled and parts.numbers[0] < parts.numbers[1] <= 100
+
+
+def _is_index(cell: str) -> bool:
+    parts = heading(cell.replace(".", " "))
+    return "index" in parts.words or parts.family is not None
+
+
+def _with_dates_down(table: Rectangle, note: Note) -> Rectangle:
+    """Dates in the header become a column. One with nothing below it dates the whole table."""
+    dated = [place for place, header in enumerate(table.headers) if parsing.readings(header)]
+    if not dated:
+        return table
+    others = [place for place in range(len(table.headers)) if place not in dated]
+    headers = ["Date", *(table.headers[place] or "Name" * (place == 0) for place in others)]
+    is_stamp = len(dated) == 1 and not table.column(dated[0])
+    note("took the date in the header for the quotes'" if is_stamp else "took a column per date")
+    rows = [
+        [table.headers[day], *(row[place] for place in others), *[row[day]] * (not is_stamp)]
+        for day in dated
+        for row in table.rows
+    ]
+    return Rectangle(headers + ["Quote"] * (not is_stamp), table.numbers * len(dated), rows)
 
 
 def _padded(row: list[str], width: int) -> list[str]:
@@ -135,6 +294,8 @@ def _padded(row: list[str], width: int) -> list[str]:
 
 def _is_footnote(row: list[str], first: list[str]) -> bool:
     """A total below dates, or a remark as in "Source: …". A name with no quotes is neither."""
+    if not row[0]:
+        return False
     if parsing.readings(first[0]) and not parsing.readings(row[0]):
         return word(row[0]) in TOTAL_WORDS or not (any(row[1:]) or _is_value(row[0]))
     is_remark = ":" in row[0] or row[0].startswith(("*", "#", "©")) or row[0].count(" ") > 5

@@ -13,13 +13,14 @@ from backtest.market.data import TRAITS, MarketData
 from backtest.market.files import parsing
 from backtest.market.files.headings import Heading, heading, without_unit, word
 from backtest.market.files.layout import NAME_WORDS, TOTAL_WORDS
-from backtest.market.files.sides import by_side, in_decimals
+from backtest.market.files.sides import are_spreads_headed_as_prices, by_side, in_decimals
 from backtest.market.files.table import Table
 
 USUAL_TENOR = 5.0
 
 _POOL_WORDS = ("index", "average", "avg", "mean", "median", "sum")  # never a company's column
 _FORMS = ("spread", "upfront", "price")
+_DATASTREAM = re.compile(r"(?: SNR| SEN)?(?: [A-Z]{2}(?:14)?)? (\d+ ?[YM])(?: \S+)? - CDS PREM\.?")
 _MOST_QUOTES = 100_000_000
 
 
@@ -76,9 +77,10 @@ def _plain_fields(table: Table) -> Fields:
 
 def _named_field(table: Table, column: int) -> tuple[_Field, str | None, int]:
     """From a header like "IBM 5Y Bid", or Bloomberg's "IBM CDS USD SR 5Y D14 Corp"."""
-    name = without_unit(table.headers[column])
+    name = _DATASTREAM.sub(r" \1", without_unit(table.headers[column]))
     match = re.fullmatch(
-        r"(.+?)((?:[\s_-]+(?:bid|ask|mid|spread|upfront|recovery|recovery rate|coupon))+)",
+        r"(.+?)((?:[\s_-]+(?:px_)?(?:bid|ask|mid|spread|upfront|recovery|recovery rate|coupon)"
+        r"|[\s_-]+(?:px_last|(?:last|bid|ask|mid) price))+)",
         name,
         re.IGNORECASE,
     )
@@ -195,6 +197,11 @@ def _entries(table: Table) -> tuple[str, pl.DataFrame]:
         raise table.error(f"{table.section}.{key} does not apply: there is no date column")
     tenor_column = table.find("tenor", "tenor", "term")
     layout, names, fields = _layout(table, dates is not None)
+    if are_spreads_headed_as_prices(table, [field.kind for field, _, _ in fields]):
+        fields = [
+            (field._replace(kind="spread") if field.kind == "price" else field, side, column)
+            for field, side, column in fields
+        ]
     quotes = [field for field in fields if field[0].kind in _FORMS]
     if not quotes:
         raise table.error("it has no column of spreads")

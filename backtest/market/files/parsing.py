@@ -80,10 +80,10 @@ def readings(cell: str) -> dict[str, date]:
     return {order: reading for order, reading in dates.items() if reading is not None}
 
 
-def serial_date(cell: str) -> dict[str, date]:
-    """As `readings`, for a spreadsheet's count of days. Only those from 1982 to 2063 are taken."""
+def serial_date(cell: str, day_zero: date) -> dict[str, date]:
+    """As `readings`, for a spreadsheet's count of days. Only 30,000 to 59,999 are taken."""
     match = re.fullmatch(r"([3-5]\d{4})(?:[.,]\d*)?", cell)
-    return {} if match is None else {"any": date(1899, 12, 30) + timedelta(days=int(match[1]))}
+    return {} if match is None else {"any": day_zero + timedelta(days=int(match[1]))}
 
 
 def _date(year: str, month: str, day: str) -> date | None:

@@ -6,21 +6,32 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date, datetime
-from typing import Any
+from itertools import islice
+from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
 from backtest.errors import InputError
 from backtest.inputs.values import nearest, tidy
 from backtest.limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
+from backtest.market.files import parsing
 from backtest.market.files.keys import TableKeys
 
 Rows = list[list[str]]
 
+
+class Cells(NamedTuple):
+    rows: Rows
+    separator: str = ""  # empty where cells have types of their own
+    day_zero: date = date(1899, 12, 30)  # from which bare numbers count dates
+    sheet: str | None = None  # the one that was taken, if others were passed over
+
+
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _CELL = re.compile(rb"<(?:\w+:)?c[ >]")
-_LITERAL = re.compile(r'"[^"]*"|\\.|\[[^]]*\]')  # of a number format
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*\]')  # of a number format
 _UNIT = re.compile(r'"\s*(bps?|%)\s*"|\\(%)', re.IGNORECASE)
+_SEARCHED = 200  # rows, for a sign of a table
 _PIECE = 2**22  # bytes unpacked at a time
 
 
@@ -29,7 +40,7 @@ def check_size(cells: int) -> None:
         raise InputError(f"it unpacks to more than the limit of {MOST_TABLE_CELLS:,} cells")
 
 
-def read_sheet(content: bytes, keys: TableKeys, section: str) -> Rows:
+def read_sheet(content: bytes, keys: TableKeys, section: str) -> Cells:
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return _other_format(content, keys, section)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -44,28 +55,39 @@ def read_sheet(content: bytes, keys: TableKeys, section: str) -> Rows:
             warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that it drops
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             titles = [sheet.title for sheet in book.worksheets]
-            sheet: Any = book[_chosen(titles, lambda title: _has_data(book[title]), keys, section)]
+            title, is_one_of_several = _chosen(titles, lambda name: _top(book[name]), keys, section)
+            sheet: Any = book[title]
             merged = _survey(archive, sheet._worksheet_path)
-            return _unmerged(_rows(sheet), merged)
+            rows = _unmerged(_rows(sheet), merged)
+            return Cells(rows, "", book.epoch.date(), title if is_one_of_several else None)
 
 
 def _chosen(
-    titles: Sequence[str], has_data: Callable[[str], bool], keys: TableKeys, section: str
-) -> str:
+    titles: Sequence[str], top_of: Callable[[str], Rows], keys: TableKeys, section: str
+) -> tuple[str, bool]:
+    """The one sheet that holds a table, and whether others hold anything, such as a read-me."""
     if keys.sheet is not None:
         matching = [title for title in titles if title.casefold() == keys.sheet.casefold()]
         if not matching:
             raise InputError(f"no sheet {keys.sheet!r}; {nearest(keys.sheet, titles)}")
-        return matching[0]
-    matching = [title for title in titles if len(titles) == 1 or has_data(title)]
-    if len(matching) != 1:
-        raise InputError(f"it has {len(matching)} sheets with data {matching}; set {section}.sheet")
-    return matching[0]
+        return matching[0], False
+    if len(titles) == 1:
+        return titles[0], False
+    tops = {title: top_of(title) for title in titles}
+    filled = [title for title, rows in tops.items() if any(map(any, rows))]
+    tables = [title for title in filled if any(map(_has_figures, tops[title]))] or filled
+    if len(tables) != 1:
+        raise InputError(f"it has {len(tables)} sheets with data {tables}; set {section}.sheet")
+    return tables[0], len(filled) > 1
 
 
-def _has_data(sheet: Any) -> bool:
+def _has_figures(row: list[str]) -> bool:
+    return sum(map(bool, row)) > 1 and any(map(parsing.split_number, row))
+
+
+def _top(sheet: Any) -> Rows:
     sheet.reset_dimensions()
-    return any(cell is not None for row in sheet.iter_rows(values_only=True) for cell in row)
+    return [list(map(_shown, row)) for row in islice(sheet.iter_rows(), _SEARCHED)]
 
 
 def _survey(archive: zipfile.ZipFile, member: str) -> list[str]:
@@ -138,30 +160,28 @@ def _unmerged(rows: Rows, merged: list[str]) -> Rows:
     return rows
 
 
-def _other_format(content: bytes, keys: TableKeys, section: str) -> Rows:
+def _other_format(content: bytes, keys: TableKeys, section: str) -> Cells:
     """xls, xlsb or ods, of which only the values can be had, and not how they show."""
     import fastexcel
 
     book = fastexcel.read_excel(content)
-    title = _chosen(
-        book.sheet_names,
-        lambda sheet: book.load_sheet(sheet, header_row=None).height > 0,
-        keys,
-        section,
-    )
 
-    def cells(kind: Any) -> Iterator[tuple[str, ...]]:
+    def cells(title: str, kind: Literal["string", "float"]) -> Rows:
         frame = book.load_sheet(title, header_row=None, skip_rows=0, dtypes=kind).to_polars()
-        return frame.select(pl.all().cast(pl.String).fill_null("")).iter_rows()
+        return list(map(list, frame.select(pl.all().cast(pl.String).fill_null("")).iter_rows()))
 
+    title, is_one_of_several = _chosen(
+        book.sheet_names, lambda name: cells(name, "string"), keys, section
+    )
     # Numbers read as text are rounded, so fractions are taken from the second reading.
-    return [
+    rows = [
         [
             exact if exact and _is_fraction(text) else tidy(text)
             for text, exact in zip(*pair, strict=True)
         ]
-        for pair in zip(cells("string"), cells("float"), strict=True)
+        for pair in zip(cells(title, "string"), cells(title, "float"), strict=True)
     ]
+    return Cells(rows, sheet=title if is_one_of_several else None)
 
 
 def _is_fraction(cell: str) -> bool:

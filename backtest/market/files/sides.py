@@ -1,6 +1,6 @@
 """From the columns of bids, asks and mids of one thing to its quote."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +18,15 @@ class Quoted(NamedTuple):
     half_spread: Array
 
 
+def are_spreads_headed_as_prices(table: Table, kinds: Collection[str | None]) -> bool:
+    """Vendors head any last quote "Price". A stated unit that nothing else takes says otherwise."""
+    has_spreads = bool({None, "spread", "coupon", "reference"}.intersection(kinds))
+    if table.keys.unit in (None, "price") or has_spreads or "price" not in kinds:
+        return False
+    table.note(f"took its prices for spreads, since {table.section}.unit is {table.keys.unit!r}")
+    return True
+
+
 def in_decimals(table: Table, kind_of: Mapping[int, str]) -> dict[int, Array]:
     """By column. All spreads share a unit, as do all upfronts. Prices become upfronts."""
     keys = table.keys
@@ -27,7 +36,7 @@ def in_decimals(table: Table, kind_of: Mapping[int, str]) -> dict[int, Array]:
 
     spreads = columns("spread", "coupon", "reference")
     upfronts = columns("upfront")
-    prices = columns("price")
+    prices = columns("price", "reference_price")
     if not upfronts and keys.upfront_unit is not None:
         raise table.error(f"{table.section}.upfront_unit does not apply: there are no upfronts")
     if not prices and keys.unit == "price":

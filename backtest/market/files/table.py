@@ -19,6 +19,7 @@ from backtest.market.files.cells import read_cells
 from backtest.market.files.headings import UNIT_IN_HEADER, Heading, heading, word
 from backtest.market.files.keys import TableKeys
 from backtest.market.files.layout import DATE_WORDS, Rectangle, rectangles
+from backtest.market.files.sheets import Cells
 
 _NO_HEADER = re.compile(r"|unnamed\d*|column\d+|no|row|id")
 _ERROR_CELL = re.compile(r"#(REF!|NAME\?|VALUE!|DIV/0!|NUM!|NULL!|SPILL!|N/A)")
@@ -36,9 +37,9 @@ class Reading(NamedTuple):
 def open_tables(path: Path, keys: TableKeys, section: str, notes: list[str]) -> list["Table"]:
     """The file's table, with any beside it that have their own dates for further series."""
     said: list[str] = []
-    rows, separator = read_cells(path, keys, section, notes)
+    cells = read_cells(path, keys, section, notes)
     try:
-        first, *beside = rectangles(rows, bool(separator), said.append)
+        first, *beside = rectangles(cells.rows, bool(cells.separator), said.append)
     except ValueError as error:
         raise InputError(f"{path.name}: {error}") from None
     chosen = [first]
@@ -48,17 +49,16 @@ def open_tables(path: Path, keys: TableKeys, section: str, notes: list[str]) -> 
         if is_dated and seen.isdisjoint(map(word, other.headers[1:])):
             chosen.append(other)
         else:
-            said.append(f"left out a second table alongside, headed {listed(other.headers)}")
-    return [
-        Table(Reading(path, keys, section, notes), earlier, separator, said) for earlier in chosen
-    ]
+            named = listed(other.headers) if any(other.headers) else "by nothing"
+            said.append(f"left out a second table alongside, headed {named}")
+    return [Table(Reading(path, keys, section, notes), earlier, cells, said) for earlier in chosen]
 
 
 class Table:
     """`cells` holds a tuple per column, and `rows` each row's number in the file."""
 
     def __init__(
-        self, reading: Reading, rectangle: Rectangle, separator: str, said: list[str]
+        self, reading: Reading, rectangle: Rectangle, cells: Cells, said: list[str]
     ) -> None:
         path, keys, section, notes = reading
         self.path = path
@@ -67,7 +67,8 @@ class Table:
         self.headers = rectangle.headers
         self.units: dict[str, str] = {}  # by header, as they were read
         self.inferred: dict[str, str | float] = {}  # the keys that would say what was assumed
-        self._separator = separator
+        self._separator = cells.separator
+        self._day_zero = cells.day_zero
         self._notes = notes
         self._said: list[str] = []
         self._roles = dict(keys.columns or ())  # those not yet asked for
@@ -221,7 +222,11 @@ class Table:
         values, scale = self.numbers(columns)
         bare = np.isnan(scale) & ~np.isnan(values)
         if unit is not None and not bare.any() and (scale[~np.isnan(values)] != UNITS[unit]).any():
-            raise self.error(f"its own units contradict {self.section}.{key} = {unit!r}")
+            if len(np.unique(scale[~np.isnan(values)])) > 1 or self._cells_have_units(columns):
+                raise self.error(f"its own units contradict {self.section}.{key} = {unit!r}")
+            self.note(f"took {self.section}.{key} = {unit!r} over the unit in the header")
+            bare = ~np.isnan(values)
+            scale = np.full(scale.shape, np.nan)
         if unit is None and bare.any():
             size = np.abs(values[bare])
             typical = float(np.median(size))
@@ -252,6 +257,10 @@ class Table:
             hint = f"would be over 1000%; check {self.section}.{key}"
             raise self.bad_cell(columns[place], cell, hint)
         return values
+
+    def _cells_have_units(self, columns: Sequence[int]) -> bool:
+        cells = {cell for column in columns for cell in self.cells[column]}
+        return any((parsing.split_number(cell) or ("", None))[1] for cell in cells)
 
     def prices(self, columns: Sequence[int]) -> Array:
         """Prices per 100, as the upfronts that they stand for: (rows, columns)."""
@@ -305,7 +314,10 @@ class Table:
     def dates_in(self, column: int) -> list[date]:
         self.used.add(column)
         cells = dict.fromkeys(self.cells[column])
-        options = {cell: parsing.readings(cell) or parsing.serial_date(cell) for cell in cells}
+        options = {
+            cell: parsing.readings(cell) or parsing.serial_date(cell, self._day_zero)
+            for cell in cells
+        }
         orders = [self.keys.date_order] if self.keys.date_order else ["day-first", "month-first"]
         for cell, dates in options.items():
             if "any" not in dates and not (orders := [order for order in orders if order in dates]):

@@ -6,52 +6,20 @@ series do: hazards in proportion, and correlations by as much. On a date when th
 new there is no move to copy, and the contract's last quotes stand. Every step looks backwards only.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array
-from backtest.contracts.pool import CreditStates, Pool
-from backtest.contracts.schedule import SAME_TIME, Conventions
-from backtest.market.record import Ladder, Pillar, Record, SeriesDay
-from backtest.models.history.marking import Marking, fit
-from backtest.models.states import States
-from backtest.pricing.copula.basket import Basket, Copula
+from backtest.contracts.schedule import SAME_TIME
+from backtest.market.record import Pillar, SeriesDay
+from backtest.models.history.ladders import LadderMarks
+from backtest.models.history.marking import Marking
+from backtest.models.history.replay import Replay
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.skew import Skew
 from backtest.pricing.curves import Curves, index_scale
-
-
-@dataclass(frozen=True, eq=False)
-class Replay:
-    """A record, and how its tranches are marked."""
-
-    conventions: Conventions
-    pool: Pool
-    record: Record
-    copula: Copula
-    correlation: float | None  # where no tranche is quoted
-    scales_names: bool  # to the index, for the copula
-
-    def on(self, row: int) -> States:
-        record = self.record
-        time = record.times[row : row + 1]
-        credit = CreditStates(record.realised, record.default_times[:, None] > time + SAME_TIME)
-        return States(time, np.full((1, 1), row, dtype=np.int32), credit, np.zeros(1, np.int64))
-
-    def par_spread(self, index: Curves, maturity: float, row: int) -> float:
-        now = self.record.times[row : row + 1]
-        legs = index.legs(self.conventions, maturity, now, np.array([self.pool.severity]))
-        return legs.par_spread.item()
-
-    def names_like(self, index: Curves) -> Curves:
-        """Names that all have the index's spreads."""
-        if self.pool.is_uniform:
-            return index
-        return index.with_hazard(
-            index.hazard * self.pool.severity / (1 - self.pool.recoveries)[:, None, None]
-        )
 
 
 class Indexed(NamedTuple):
@@ -95,6 +63,7 @@ class Follower:
         self._indexed: list[Indexed] = []
         self._marked: list[Marked] = []
         self._scales: dict[int, float] = {}
+        self._ladders: dict[tuple[int, float | None], LadderMarks] = {}
 
     def _is_own(self, maturity: float | None) -> bool:
         return maturity is None or abs(maturity - self._maturity) < SAME_TIME
@@ -137,22 +106,42 @@ class Follower:
             assert last is not None
             return last._replace(is_copied=True)
         series = self._source(candidates)
-        quotes = day[series]
-        assert quotes.curve is not None
-        quote = _nearest(quotes, self._maturity)
-        is_own = series == self.series and self._is_own(quote.maturity)
+        pillar = _nearest(day[series], self._maturity)
+        curve = day[series].curve
+        assert curve is not None
+        is_own = series == self.series and self._is_own(pillar.maturity)
         if is_own or self._replay.record.is_held_throughout:
-            return Indexed(quote.own_curve or quotes.curve, series, quote, False)
-        before = self._days[row - 1].series.get(series)
-        is_unbroken = _pillars(before) == _pillars(quotes)
-        if last is None or (is_unbroken and last.series == series and not last.is_copied):
-            return Indexed(quotes.curve, series, quote, False)
-        move = 1.0
-        if is_unbroken and before is not None and before.curve is not None:
+            return Indexed(pillar.own_curve or curve, series, pillar, False)
+        if last is None:
+            return Indexed(curve, series, pillar, False)
+        is_unbroken = _pillars(self._days[row - 1].series.get(series)) == _pillars(day[series])
+        if is_unbroken and last.series == series and not last.is_copied:
+            return Indexed(curve, series, pillar, False)
+        moves = (self._move(row, launch) for launch in (series, max(candidates)))
+        move = next((move for move in moves if move is not None), 1.0)
+        # At the same spread, a new recovery means a new hazard.
+        was, now = (self._days[at].assumptions.pool.severity for at in (row - 1, row))
+        return Indexed(
+            last.curve.with_hazard(last.curve.hazard * move * (was / now)), series, pillar, True
+        )
+
+    def _move(self, row: int, series: int) -> float | None:
+        """By what multiple a series' spreads have moved since the date before, if that is known."""
+        today = self._days[row].series[series]
+        before = self._days[row - 1].series.get(series, SeriesDay())
+        if _pillars(before) == _pillars(today) and before.curve and today.curve:
             span = (self._times[row : row + 1], np.array([[self._maturity]]))
-            was = before.curve.cumulative(*span).item()
-            move = quotes.curve.cumulative(*span).item() / was if was > 0 else 1.0
-        return Indexed(last.curve.with_hazard(last.curve.hazard * move), series, quote, True)
+            was, now = (
+                curve.cumulative(*span).item() * self._days[at].assumptions.pool.severity
+                for curve, at in ((before.curve, row - 1), (today.curve, row))
+            )
+            return now / was if was > 0 else None
+        earlier = {pillar.maturity: pillar.spread for pillar in before.index}
+        common = [pillar for pillar in today.index if pillar.maturity in earlier]
+        if not common:
+            return None
+        nearest = _nearest(SeriesDay(common), self._maturity)
+        return nearest.spread / earlier[nearest.maturity]
 
     def names(self, row: int) -> Curves:
         """As single names are marked."""
@@ -160,7 +149,7 @@ class Follower:
             return own
         index = self.index(row)
         assert index is not None
-        return self._replay.names_like(index.curve)
+        return self._replay.names_like(index.curve, row)
 
     def scale(self, row: int) -> float:
         """What the copula multiplies the names' hazards by, to meet the index."""
@@ -173,13 +162,14 @@ class Follower:
         if row not in self._scales:
             now = float(self._times[row])
             maturity = entered.pillar.maturity if entered.pillar.maturity > now else self._maturity
-            weights = replay.pool.weights * replay.on(row).alive[:, 0]
+            conventions, pool = self._days[row].assumptions
+            weights = pool.weights * replay.on(row).alive[:, 0]
             self._scales[row] = 1.0
             if weights.any() and maturity > now:
                 spread = replay.par_spread(index.curve, maturity, row)
-                severity = 1 - replay.pool.recoveries
+                severity = 1 - pool.recoveries
                 self._scales[row] = index_scale(
-                    replay.conventions, names, severity, weights, maturity, spread, now
+                    conventions, names, severity, weights, maturity, spread, now
                 )
         return self._scales[row]
 
@@ -193,77 +183,79 @@ class Follower:
             self._marked.append(self._next_marked(self._first + len(self._marked)))
         return self._marked[row - self._first]
 
+    def is_quoted(self, strikes: tuple[float, float], row: int) -> bool:
+        """Whether a tranche's mark is evidence. It all is in a record with no tranche quotes."""
+        if not self._replay.record.has_tranches:
+            return True
+        marked = self.marked(row)
+        if marked.source is None:
+            return False
+        quotes = self.ladder(*marked.source).quotes(row)
+        fresh = [quote.strikes for quote in quotes if self._replay.is_fresh(quote, row)]
+        if strikes in self._own_strikes:
+            return marked.is_own and strikes in fresh
+        return bool(fresh)
+
+    @cached_property
+    def _own_strikes(self) -> set[tuple[float, float]]:
+        """Of the tranches that are ever quoted in this series and maturity."""
+        return {
+            quote.strikes
+            for day in self._days[self._first :]
+            if self.series is not None and self.series in day.series
+            for end, ladder in day.series[self.series].ladders.items()
+            if self._is_own(end)
+            for quote in ladder
+        }
+
+    def ladder(self, series: int, end: float | None) -> LadderMarks:
+        if (series, end) not in self._ladders:
+            self._ladders[series, end] = LadderMarks(
+                replay=self._replay,
+                series=series,
+                end=end,
+                maturity=end or self._maturity,
+                held_curves=self.basket_curves,
+                is_index_copied=self._is_index_copied,
+                is_held=series == self.series,
+                first=self._first,
+            )
+        return self._ladders[series, end]
+
+    def _is_index_copied(self, row: int) -> bool:
+        index = self.index(row)
+        return index is not None and index.is_copied
+
     def _next_marked(self, row: int) -> Marked:
-        day = self._days[row].series
         last = self._marked[-1] if self._marked else None
-        candidates = [launch for launch in day if day[launch].ladders]
-        if not candidates or self._times[row] >= self._maturity:
+        usable = {
+            launch: ends
+            for launch, quoted in self._days[row].series.items()
+            if (ends := [end for end in quoted.ladders if self.ladder(launch, end).quotes(row)])
+        }
+        if not usable or self._times[row] >= self._maturity:
             if last is not None:
                 return last._replace(is_own=False)
-            assert self._replay.correlation is not None
+            if self._replay.correlation is None:
+                raise self._replay.no_correlation(row)
             return Marked(Marking(Skew((1.0,), (self._replay.correlation,)), {}), None, False)
-        series = self._source(candidates)
-        end = min(
-            day[series].ladders, key=lambda ends: abs((ends or self._maturity) - self._maturity)
-        )
+        series = self._source(list(usable))
+        end = min(usable[series], key=lambda end: abs((end or self._maturity) - self._maturity))
         source = (series, end)
-        fitted = self._fit(row, series, end, day[series].ladders[end])
+        fitted = self.ladder(*source).on(row)
+        assert fitted is not None
         if series == self.series and self._is_own(end):
             return Marked(fitted, source, True)
         if last is None or last.source is None or (last.source == source and last.borrowed is None):
             return Marked(replace(fitted, residuals={}), source, False)
 
         start = last.marking
-        borrowed = last.borrowed if last.source == source else self._skew_before(row, series, end)
-        if borrowed is None:
-            borrowed = fitted.skew
-            if last.is_own:  # its last quotes stand
-                quotes = self._days[row - 1].series[last.source[0]].ladders[last.source[1]]
-                start = self._fit(row, *last.source, quotes)
+        before = self.ladder(*source).on(row - 1)
+        if before is None and last.is_own:
+            start = self.ladder(*last.source).standing(row)
         strikes = np.array(start.skew.strikes)
-        moved = np.array(start.skew.correlations) + fitted.skew.at(strikes) - borrowed.at(strikes)
-        skew = Skew(start.skew.strikes, tuple(np.clip(moved, 0.0, HIGHEST).tolist()))
-        # What the correlations leave of a quote runs off with the contract's life.
+        change = fitted.skew.at(strikes) - (before or fitted).skew.at(strikes)
+        moved = np.clip(np.array(start.skew.correlations) + change, 0.0, HIGHEST)
         life = (self._maturity - self._times[row]) / (self._maturity - self._times[row - 1])
-        residuals = {ends: float(gap * life) for ends, gap in start.residuals.items()}
-        return Marked(Marking(skew, residuals), source, False, fitted.skew)
-
-    def _skew_before(self, row: int, series: int, end: float | None) -> Skew | None:
-        before = self._days[row - 1].series.get(series)
-        if before is None or end not in before.ladders:
-            return None
-        return self._fit(row - 1, series, end, before.ladders[end]).skew
-
-    def _fit(self, row: int, series: int, end: float | None, quotes: Ladder) -> Marking:
-        """Correlations for a series' quotes. Another series has lost none of its names."""
-        replay = self._replay
-        maturity = end or self._maturity
-        states = replay.on(row)
-        own = self._days[row].series.get(series, SeriesDay())
-        curves = self.basket_curves(row)
-        basket = Basket.at(replay.conventions, replay.pool, curves, maturity, states, replay.copula)
-        if series != self.series and own.curve is not None:
-            fresh = Pool.equal(replay.pool.size, 1 - replay.pool.severity)
-            copula = Copula(recovery_floor=replay.copula.recovery_floor)
-            intact = Basket.today(replay.conventions, fresh, own.curve, maturity, copula)
-            basket = replace(intact, now=states.time)
-        if reference := next((quote.reference for quote in quotes if quote.reference), None):
-            basket = replace(basket, curves=self._at_reference(basket, row, own, reference))
-        return fit(basket, quotes, replay.correlation)
-
-    def _at_reference(
-        self, basket: Basket, row: int, series: SeriesDay, reference: float
-    ) -> Curves:
-        """The basket's curves, moved from the index's close to the spread that quotes stand at."""
-        severity = 1 - basket.pool.recoveries
-        weights: Array = basket.pool.weights * basket.alive[:, 0]
-        now = float(self._times[row])
-        wanted = reference
-        if series.index:
-            legs = basket.curves.legs(basket.conventions, basket.maturity, basket.now, severity)
-            par = (weights * legs.protection[:, 0]).sum() / (weights * legs.annuity[:, 0]).sum()
-            wanted *= par / _nearest(series, basket.maturity).spread
-        scale = index_scale(
-            basket.conventions, basket.curves, severity, weights, basket.maturity, wanted, now
-        )
-        return basket.curves.with_hazard(basket.curves.hazard * scale)
+        marking = Marking(Skew(start.skew.strikes, tuple(moved.tolist())), start.residuals)
+        return Marked(marking.aged(float(life)), source, False, fitted.skew)

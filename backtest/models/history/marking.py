@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,44 +26,88 @@ class Marking:
     def residual(self, tranches: Sequence[Tranche]) -> Array:
         return np.array([[self.residuals.get((t.attach, t.detach), 0.0)] for t in tranches])
 
+    def aged(self, life_left: float) -> "Marking":
+        """What the correlations leave of a quote runs off with the contract's life."""
+        residuals = {ends: gap * life_left for ends, gap in self.residuals.items()}
+        return replace(self, residuals=residuals)
 
-def fit(basket: Basket, quotes: Sequence[Quote], fallback: float | None) -> Marking:
-    """Bootstrap the unbroken ladder from zero. Quotes off it are met by their residuals alone."""
+    def upfronts(self, basket: Basket, tranches: Sequence[Tranche]) -> Array:
+        """At their coupons, per unit of initial notional: (tranches, 1)."""
+        legs = basket.legs(tranches, self.skew.at_own_strikes(tranches))
+        coupons = np.array([[tranche.coupon] for tranche in tranches])
+        return legs.upfront(coupons) + self.residual(tranches) * (legs.annuity > 0)
+
+
+def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: float | None) -> Marking:
+    """Bootstrap the unbroken ladder from zero. Quotes off it are met by their residuals alone.
+
+    Each quote has the basket that it was struck against.
+    """
     given = {
         quote.contract.detach: quote.level
         for quote in quotes
         if quote.convention == "base_correlation"
     }
-    priced = [quote for quote in quotes if quote.convention != "base_correlation"]
-    priced.sort(key=lambda quote: quote.strikes)
-    tranches = []
-    upfronts = np.zeros((len(priced), 1))
-    for row, quote in enumerate(priced):
-        upfront, coupon = quote.as_upfront
-        tranche = replace(quote.contract, maturity=basket.maturity, coupon=coupon)
-        upfronts[row] = upfront * tranche.outstanding(basket.loss, basket.recovered)
-        tranches.append(tranche)
-    ladder, unfitted = unbroken(tranches), []
-    if ladder and not given:
-        implied = implied_correlations(
-            basket, [tranches[r] for r in ladder], upfronts[ladder], False
-        )
-        for place, row in enumerate(ladder):
-            if tranches[row].outstanding(basket.loss, basket.recovered)[0] > 0 or not given:
-                given[tranches[row].detach] = float(implied.detach[place, 0])
-            unfitted += [] if implied.fitted[place, 0] else [tranches[row].label]
+    priced = sorted(
+        (
+            _Priced.of(*pair)
+            for pair in zip(baskets, quotes, strict=True)
+            if pair[1].convention != "base_correlation"
+        ),
+        key=lambda quote: (quote.tranche.attach, quote.tranche.detach),
+    )
+    unfitted: list[str] = []
+    if not given:
+        ladder = [priced[row] for row in unbroken([quote.tranche for quote in priced])]
+        given, unfitted = _bootstrapped(ladder)
     if not given:
         assert fallback is not None
         given = {1.0: fallback}
-    skew = Skew(*zip(*sorted(given.items()), strict=True))
+    bare = Marking(Skew(*zip(*sorted(given.items()), strict=True)), {})
     residuals = {}
-    if tranches:
-        legs = basket.legs(tranches, skew.at_own_strikes(tranches))
-        left = upfronts - legs.upfront(np.array([[tranche.coupon] for tranche in tranches]))
-        residuals = {
-            quote.strikes: gap for quote, gap in zip(priced, left[:, 0].tolist(), strict=True)
-        }
-    return Marking(skew, residuals, tuple(unfitted))
+    for basket, alike in groupby(priced, key=lambda quote: quote.basket):
+        _, tranches, upfronts = zip(*alike, strict=True)
+        gaps = np.array(upfronts) - bare.upfronts(basket, tranches)[:, 0]
+        for tranche, gap in zip(tranches, gaps.tolist(), strict=True):
+            residuals[tranche.attach, tranche.detach] = gap
+    return Marking(bare.skew, residuals, tuple(unfitted))
+
+
+class _Priced(NamedTuple):
+    basket: Basket
+    tranche: Tranche
+    upfront: float  # at the tranche's coupon, per unit of its initial notional
+
+    @classmethod
+    def of(cls, basket: Basket, quote: Quote) -> "_Priced":
+        upfront, coupon = quote.as_upfront
+        tranche = replace(quote.contract, maturity=basket.maturity, coupon=coupon)
+        return cls(basket, tranche, upfront * _left(basket, tranche))
+
+
+def _left(basket: Basket, tranche: Tranche) -> float:
+    return tranche.outstanding(basket.loss, basket.recovered).item()
+
+
+def _bootstrapped(ladder: Sequence[_Priced]) -> tuple[dict[float, float], list[str]]:
+    """The correlation at each detachment, and the tranches that none fits."""
+    correlations: dict[float, float] = {}
+    unfitted = []
+    for basket, alike in groupby(ladder, key=lambda quote: quote.basket):
+        quotes = list(alike)
+        below = []
+        if attach := quotes[0].tranche.attach:  # all below it, as one tranche on this basket
+            base = Tranche(0.0, attach, basket.maturity)
+            known = Marking(Skew(*zip(*sorted(correlations.items()), strict=True)), {})
+            below = [_Priced(basket, base, known.upfronts(basket, [base]).item())]
+        _, tranches, upfronts = zip(*below, *quotes, strict=True)
+        implied = implied_correlations(basket, tranches, np.array(upfronts)[:, None], False)
+        for place, tranche in list(enumerate(tranches))[len(below) :]:
+            if _left(basket, tranche) > 0 or not correlations:
+                correlations[tranche.detach] = float(implied.detach[place, 0])
+            if not implied.fitted[place, 0]:
+                unfitted.append(tranche.label)
+    return correlations, unfitted
 
 
 def unbroken(tranches: Sequence[Tranche]) -> list[int]:

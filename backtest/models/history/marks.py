@@ -7,7 +7,6 @@ import numpy as np
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
-from backtest.market.cleaning import Cleaner
 from backtest.market.name_spreads import warn_of_scale
 from backtest.market.quote import Quote
 from backtest.market.timeline import Timeline
@@ -36,29 +35,11 @@ def _findings(
             yield "not quoted", tranche.label, "marked by the copula"
 
 
-def _check_implied(world: HistoryWorld, cleaner: Cleaner) -> None:
-    """With no correlation given, every set of quotes must imply one."""
-    for row, day in enumerate(world.record.days):
-        ladders = [ladder for series in day.series.values() for ladder in series.ladders.values()]
-        implies = (
-            any(
-                quote.contract.attach == 0 or quote.convention == "base_correlation"
-                for quote in ladder
-            )
-            for ladder in ladders
-        )
-        if not all(implies) or (row == 0 and not ladders):
-            raise InputError(
-                f"on {cleaner.days[cleaner.first + row]} no tranche from 0% has been quoted, "
-                "so no correlation is implied; set model.correlation, or a later model.start"
-            )
-
-
 def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeline) -> None:
     notes = timeline.notes
     cleaner = timeline.cleaner
     correlation = world.replay.correlation
-    if not any(series.ladders for day in world.record.days for series in day.series.values()):
+    if not world.record.has_tranches:
         if correlation is None:
             raise InputError("history with no tranche quotes needs model.correlation for its marks")
         notes.append(
@@ -66,8 +47,6 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
             f"correlation {correlation:g}. These marks are modelled, not observed, which "
             "flatters the copula hedge."
         )
-    elif correlation is None:
-        _check_implied(world, cleaner)
 
     times = timeline.times
     cleaner.report("roll", "index", np.isin(times, world.rolls()), "no P&L")

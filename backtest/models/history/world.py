@@ -7,14 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from backtest.arrays import Array
+from backtest.arrays import Array, Bools
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
 from backtest.market.quote import Quote
 from backtest.market.record import Ladder
+from backtest.market.timeline import Assumptions
 from backtest.models.capabilities import CopulaInputs, CopulaMarks, Pillars, Recorded
-from backtest.models.history.following import Follower, Replay
+from backtest.models.history.following import Follower
+from backtest.models.history.replay import Replay
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
@@ -32,7 +34,8 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     block = chunk = 1
 
     def __init__(self, replay: Replay, cds_coupon: float | None) -> None:
-        super().__init__(replay.conventions, replay.pool, np.zeros((1, 1), dtype=np.int32))
+        pool = replay.record.days[0].assumptions.pool
+        super().__init__(replay.record.conventions, pool, np.zeros((1, 1), dtype=np.int32))
         self.replay = replay
         self.record = replay.record
         self.copula = replay.copula
@@ -47,6 +50,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         world = copy.copy(self)
         world.start = np.full((1, 1), first, dtype=np.int32)
         world._times = self.record.times[first : last + 1]
+        world.pool = self.record.days[first].assumptions.pool
         world._followers = {}
         return world
 
@@ -61,6 +65,18 @@ class HistoryWorld(World, CopulaMarks, Recorded):
 
     def today(self) -> States:
         return self.replay.on(int(self.start[0, 0]))
+
+    def assumptions(self, states: States) -> Assumptions:
+        return self.record.days[int(states.factor[0].min())].assumptions
+
+    def quoted_on(self, tranche: Tranche, times: Array) -> Bools:
+        """Where it has a quote of that very date. If it never has, its neighbours' stand in."""
+        rows = np.searchsorted(self.record.times, times + SAME_TIME) - 1
+        follower = self.follower(tranche.maturity)
+        strikes = (tranche.attach, tranche.detach)
+        flags = [follower.is_quoted(strikes, row) for row in rows.tolist()]
+        # At its maturity, a tranche's value needs no quote.
+        return np.array(flags, dtype=bool) | (times >= tranche.maturity - SAME_TIME)
 
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Its own dates, up to the first on or after `end`."""
@@ -150,9 +166,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
                 tranches = [contracts.tranches[row] for row in rows]
                 marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
                 curves = self.quoted_curves(state, maturity)
-                basket = Basket.at(
-                    self.conventions, self.pool, curves, maturity, state, self.copula
-                )
+                basket = Basket.at(*self.assumptions(state), curves, maturity, state, self.copula)
                 priced = basket.legs(tranches, marking.skew.at_own_strikes(tranches))
                 residual = marking.residual(tranches) * (priced.annuity > 0)
                 legs[:, rows] = priced.protection + residual, priced.annuity
@@ -161,6 +175,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     def _cds_legs(self, contracts: Contracts, state: States) -> Array:
         """(2, cds, 1)."""
         row = int(state.factor[0, 0])
+        pool = self.assumptions(state).pool
         legs = np.zeros((2, len(contracts.cds), 1))
         for (maturity, since), places, some in contracts.cds_by_entry:
             follower = self.follower(maturity, since)
@@ -168,17 +183,18 @@ class HistoryWorld(World, CopulaMarks, Recorded):
             index = follower.index(row) if is_whole.any() else None
             if index is None or not is_whole.all():
                 legs[:, places] = self._by_cds(
-                    some, state, follower.names(row), 1 - self.pool.recoveries
+                    some, state, follower.names(row), 1 - pool.recoveries
                 )
             if index is not None:
-                of_index = self._by_cds(some, state, index.curve, np.array([self.pool.severity]))
+                of_index = self._by_cds(some, state, index.curve, np.array([pool.severity]))
                 legs[:, places[is_whole]] = of_index[:, is_whole]
         return legs
 
     def _by_cds(
         self, contracts: Contracts, state: States, curves: Curves, severity: Array
     ) -> Array:
-        by_name = curves.legs(self.conventions, contracts.cds[0].maturity, state.time, severity)
+        conventions = self.assumptions(state).conventions
+        by_name = curves.legs(conventions, contracts.cds[0].maturity, state.time, severity)
         by_cds = NameValues(contracts, self.pool, state.alive, [by_name]).cds_legs()
         return np.stack([by_cds.protection, by_cds.annuity])
 

@@ -46,8 +46,8 @@ class ChainFitter(ABC):
             prices = quoted.prices(state)
             if not prices:
                 return Refit(None, 0.0)
-            survivors = Survivors.of(quoted.world.pool, quoted.states, state)
-            return _fitted(self, quoted.world.conventions, survivors, prices)
+            survivors = Survivors.of(quoted.pool, quoted.states, state)
+            return _fitted(self, quoted.conventions, survivors, prices)
 
         return map_across_cores(one, range(len(quoted.states)))
 
@@ -55,8 +55,8 @@ class ChainFitter(ABC):
         chains = []
         for state, (model, _) in enumerate(fits):
             if model is not None:
-                survivors = Survivors.of(quoted.world.pool, quoted.states, state)
-                conventions = quoted.world.conventions
+                survivors = Survivors.of(quoted.pool, quoted.states, state)
+                conventions = quoted.conventions
                 tabulate = partial(Tabulated.of_survivors, model.chain, conventions, survivors)
                 chains.append(ChainStates(tabulate, True, *np.array([[state], [0], [model.level]])))
         return chains
@@ -69,11 +69,11 @@ class ChainFitter(ABC):
         def one(state: int) -> None:
             if fits[state].parameters is None:
                 return
-            survivors = Survivors.of(quoted.world.pool, quoted.states, state)
+            survivors = Survivors.of(quoted.pool, quoted.states, state)
             for maturity, (rows, layers) in _by_maturity(contracts).items():
                 if survivors.alive and survivors.time < maturity - SAME_TIME:
                     by_shock = _shocks(
-                        quoted.world.conventions, survivors, layers, fits[state].parameters
+                        quoted.conventions, survivors, layers, fits[state].parameters
                     )
                     rate[:, state], gains[:, rows, state] = by_shock
 

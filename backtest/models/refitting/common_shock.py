@@ -38,17 +38,16 @@ class CommonShockFitter:
         self, quoted: QuotedMarket, curves: Curves, states: States, logs: Array
     ) -> tuple[CommonShockWorld, States]:
         """With intensities of its own in each state. `logs` is (groups, states)."""
-        world = quoted.world
-        members = membership(self.groups, world.pool.size)
+        members = membership(self.groups, quoted.pool.size)
         total = np.broadcast_to(
-            curves.hazard, (world.pool.size, curves.hazard.shape[1], len(states))
+            curves.hazard, (quoted.pool.size, curves.hazard.shape[1], len(states))
         )
         summed = np.einsum("gn,nps->gps", members, total * states.alive[:, None])
         mean = quotient(summed, np.einsum("gn,ns->gs", members, states.alive)[:, None])
         shared = np.exp(logs)[:, None] * mean
         own = np.maximum(total - np.einsum("gn,gps->nps", members, shared), 0.0)
         intensities = Intensities(curves.with_hazard(own), self.groups, curves.with_hazard(shared))
-        model = CommonShockWorld(world.conventions, world.pool, intensities)
+        model = CommonShockWorld(quoted.conventions, quoted.pool, intensities)
         return model, replace(states, factor=np.ones((1, len(states))))
 
     def _curves(self, quoted: QuotedMarket, states: States) -> Curves:
@@ -69,7 +68,7 @@ class CommonShockFitter:
             return Refit(None, 0.0)
         here = quoted.states.at(np.array([state]))
         contracts = Contracts(tuple(price.tranche for price in prices))
-        riskless_annuities = _riskless_annuities(quoted.world.conventions, contracts, here)
+        riskless_annuities = _riskless_annuities(quoted.conventions, contracts, here)
         errors = QuoteErrors(prices, riskless_annuities)
 
         def values(logs: Array) -> Array:

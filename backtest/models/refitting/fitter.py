@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.pool import Pool
+from backtest.contracts.schedule import Conventions
 from backtest.market.quote import Quote
 from backtest.models.chain.misfit import FitTarget
 from backtest.models.exact.tabulated import ChainStates
@@ -18,8 +20,8 @@ from backtest.models.world import World
 class QuotedMarket:
     """All that a fit may see, in a batch of states: past defaults, and what is quoted.
 
-    The index is among the `tranches`, as the one from 0 to 100%. The world is there for its pool,
-    its conventions and its names' quoted curves.
+    The index is among the `tranches`, as the one from 0 to 100%. The world is there for its rates,
+    its recoveries and its names' quoted curves.
     """
 
     world: World
@@ -28,6 +30,14 @@ class QuotedMarket:
     protection: Array  # (tranches, states)
     annuity: Array  # zero for one that is gone
     upfront_coupons: tuple[float | None, ...]  # of each that is quoted so; None for a par spread
+
+    @property
+    def conventions(self) -> Conventions:
+        return self.world.assumptions(self.states).conventions
+
+    @property
+    def pool(self) -> Pool:
+        return self.world.assumptions(self.states).pool
 
     def prices(self, state: int) -> tuple[FitTarget, ...]:
         """The live quotes of one state, each in the form in which the market gives it.

@@ -15,7 +15,11 @@ from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
+from backtest.market.data import MarketData
+from backtest.market.files.rates import read_rates
+from backtest.market.files.table import open_tables
 from backtest.market.quote import Quote
+from backtest.market.rate_history import zero_curve
 from backtest.models.quote_errors import model_quotes, relative_errors
 from backtest.models.world import World
 from backtest.pricing.estimates import Estimate
@@ -94,11 +98,34 @@ def conventions_of(market: schema.MarketKeys) -> Conventions:
     return Conventions(curve, continuous=market.premium == "continuous")
 
 
+def open_rates(scenario: Document, notes: list[str]) -> MarketData | None:
+    keys = scenario.spec.market
+    if keys.file is None:
+        return None
+    paths = scenario.paths(keys.file)
+    return read_rates(
+        [table for path in paths for table in open_tables(path, keys, "market", notes)]
+    )
+
+
+def _todays_curve(rates: MarketData, day: date | None) -> DiscountCurve:
+    span = f"{len(rates.dates)} date(s), from {rates.dates[0]} to {rates.dates[-1]}"
+    if day is None and len(rates.dates) > 1:
+        raise InputError(f"market.file holds {span}; choose one with market.date")
+    todays = rates.quotes.filter(date=day or rates.dates[0])
+    if todays.is_empty():
+        raise InputError(f"market.file has no rates on {day or rates.dates[0]}; it holds {span}")
+    return zero_curve(todays)
+
+
 def todays_context(scenario: Document) -> Context:
     """For a world that starts from one day's quotes, and counts time in years."""
     spec = scenario.spec
     notes = list(scenario.notes)
     conventions = conventions_of(spec.market)
+    if (rates := open_rates(scenario, notes)) is not None:
+        curve = _todays_curve(rates, spec.market.date or spec.pool.date)
+        conventions = replace(conventions, curve=curve)
     tranches = tuple(terms(keys, float(keys.maturity)) for keys in spec.tranche)  # type: ignore[arg-type]
     names = build_names(scenario, conventions, max(tranche.maturity for tranche in tranches), notes)
     for place, tranche in enumerate(tranches, 1):

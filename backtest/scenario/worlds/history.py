@@ -13,19 +13,18 @@ from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.market.cleaning import Cleaner, Rules, carried
 from backtest.market.data import MarketData
-from backtest.market.files.table import open_tables
-from backtest.market.files.tranches import read_quotes
-from backtest.market.history import CreditEvents, MarketFiles, assemble
+from backtest.market.history import MarketFiles, assemble, identified, timeline_of
+from backtest.market.reading import read_index
 from backtest.market.record import Record
-from backtest.market.timeline import Holder, Timeline
-from backtest.models.history.following import Replay
+from backtest.market.timeline import Assumptions, CreditEvents, Holder, Timeline
 from backtest.models.history.marks import check_marks, market_quotes
+from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent, HistoryKeys
 from backtest.scenario.names import Names, filed_names, last_used, listed_names, open_names, places
 from backtest.scenario.schema import DefaultedKeys, PoolKeys
-from backtest.scenario.worlds.common import Built, Context, conventions_of, terms
+from backtest.scenario.worlds.common import Built, Context, conventions_of, open_rates, terms
 from backtest.scenario.worlds.copula import copula_of
 from backtest.scenario.worlds.windows import maturity_on, rolling_windows
 
@@ -40,12 +39,7 @@ def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[str]) -> Ma
     keys = model.quotes
     if keys is None:
         return None
-    tables = [
-        t
-        for path in scenario.paths(keys.file)
-        for t in open_tables(path, keys, "model.quotes", notes)
-    ]
-    data = read_quotes(tables, keys)
+    data = read_index(scenario.paths(keys.file), keys, notes)
     if not data.quotes["attach"].has_nulls():
         for key in keys.given("spreads", "coupon"):
             raise InputError(f"model.quotes.{key} does not apply: the index is not quoted")
@@ -78,6 +72,7 @@ def context(scenario: Document) -> DatedContext:
         name_keys=spec.pool,
         index=_open_quotes(scenario, model, notes),
         index_keys=model.quotes,
+        rates=open_rates(scenario, notes),
     )
     if files.names is None and not files.has_index:
         raise InputError("history needs dated spreads: a pool.file, or an index in model.quotes")
@@ -85,29 +80,31 @@ def context(scenario: Document) -> DatedContext:
         raise InputError(f"{spec.pool.file} has no column of dates, which a history needs")
 
     cleaner = _calendar(model, files.dates, notes)
-    conventions = replace(conventions_of(spec.market), origin=cleaner.days[cleaner.first])
+    stated = [keys.maturity for keys in spec.tranche if isinstance(keys.maturity, date)]
+    index = identified(files, cleaner, stated, notes)
+    origin = cleaner.days[cleaner.first]
+    conventions = replace(conventions_of(spec.market), origin=origin, late_rolls=index.late_rolls)
     events = model.events
     if files.names is None:
         names = listed_names(spec.pool)
     else:
         names, quoted, events = _pool(spec.pool, files.names, events, cleaner, notes)
         files = replace(files, names=quoted)
-    defaults = _defaults(events, names.pool, conventions)
     tranches = tuple(
         terms(keys, maturity_on(conventions, keys.maturity, 0.0, model.quotes is not None, place))
         for place, keys in enumerate(spec.tranche)
     )
     holder = Holder(
-        pool=names.pool,
         tranches=tranches,
+        events=_defaults(events, names.pool, conventions),
         coupons={(keys.attach, keys.detach): keys.coupon for keys in reversed(spec.tranche)},
         index_coupon=model.cds_coupon,
         last_maturity=last_used(spec, max(tranche.maturity for tranche in tranches)),
         reenters=model.window is not None,
     )
-    timeline = Timeline(conventions, cleaner, notes)
-    stated = [keys.maturity for keys in spec.tranche if isinstance(keys.maturity, date)]
-    record = assemble(files, holder, timeline, defaults, stated)
+    timeline = timeline_of(files, Assumptions(conventions, names.pool), cleaner, notes)
+    record = assemble(files, index, holder, timeline)
+    conventions = timeline.conventions
     return DatedContext(
         spec, conventions, names, tranches, notes, scenario.folder, record, timeline
     )
@@ -115,9 +112,9 @@ def context(scenario: Document) -> DatedContext:
 
 def build(model: HistoryKeys, context: DatedContext) -> Built:
     cleaner = context.timeline.cleaner
+    for assumptions in context.timeline.assumptions:  # each date's recoveries must allow the floor
+        copula_of(replace(context.names, pool=assumptions.pool), model.recovery_floor)
     replay = Replay(
-        conventions=context.conventions,
-        pool=context.names.pool,
         record=context.record,
         copula=copula_of(context.names, model.recovery_floor),
         correlation=model.correlation,

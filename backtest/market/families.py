@@ -1,0 +1,98 @@
+"""The families of indices: what they are called, how they number their series, and when they roll."""
+
+import re
+from collections.abc import Iterable
+from datetime import date
+
+from backtest.contracts import calendar
+
+IG = "CDX.NA.IG"
+HY = "CDX.NA.HY"
+EM = "CDX.EM"
+MAIN = "iTraxx Europe"
+CROSSOVER = "iTraxx Europe Crossover"
+FAMILIES = (IG, HY, EM, MAIN, CROSSOVER)
+CDX = "CDX"  # these two say no more than the maker
+ITRAXX = "iTraxx"
+
+_BY_WORD = {  # the most telling first
+    "hy": HY,
+    "em": EM,
+    "crossover": CROSSOVER,
+    "xover": CROSSOVER,
+    "ig": IG,
+    "main": MAIN,
+    "europe": MAIN,
+    "cdx": CDX,
+    "itraxx": ITRAXX,
+    "itrx": ITRAXX,
+}
+WORDS = {*_BY_WORD, "index", "na", "markit", "eur"}
+"""Those of which an index's label is made."""
+
+_SERIES_OF_SEPTEMBER_2007 = {IG: 9, HY: 9, CDX: 9, EM: 8, MAIN: 8, CROSSOVER: 8, ITRAXX: 8}
+_HY_ROLL_DAY = 27
+_OCTOBER_2014 = {HY: date(2014, 10, 9), None: date(2014, 10, 6)}  # for ISDA's new definitions
+
+
+def family_in(text: str) -> str | None:
+    words = re.findall("[a-z]+", text.casefold())
+    family = next((family for word, family in _BY_WORD.items() if word in words), None)
+    return ITRAXX if "itraxx" in words and family in (IG, HY, EM) else family
+
+
+def family_named(value: object) -> str:
+    """One of `FAMILIES`, from a scenario's key."""
+    words = set(re.findall("[a-z]+", str(value).casefold()))
+    family = family_in(str(value))
+    if family not in FAMILIES or words - WORDS:
+        raise ValueError(f"{value!r} is not known; choose from {', '.join(FAMILIES)}")
+    return family
+
+
+def distinct(families: Iterable[str]) -> list[str]:
+    """Without a maker's bare name where one of its families is named too."""
+    named = sorted(set(families))
+    return [
+        family
+        for family in named
+        if family in FAMILIES
+        or not any(other.startswith(family) for other in set(named) - {family})
+    ]
+
+
+def usual_launch(day: date) -> int:
+    """A count of half years that stands for the series launched on the latest 20th of a roll."""
+    roll = calendar.index_roll(day)
+    return 2 * roll.year + (roll.month == 9)
+
+
+def usual_roll(launch: int) -> date:
+    return date(launch // 2, 9 if launch % 2 else 3, 20)
+
+
+def roll_date(launch: int, family: str | None) -> date:
+    usual = usual_roll(launch)
+    if usual == date(2014, 9, 20):
+        return _OCTOBER_2014.get(family, _OCTOBER_2014[None])
+    return usual.replace(day=_HY_ROLL_DAY) if family == HY else usual
+
+
+def on_the_run(day: date, family: str | None) -> int:
+    """The launch of the newest series on `day`."""
+    launch = usual_launch(day)
+    return launch - (day < roll_date(launch, family))
+
+
+def series_offset(family: str) -> int:
+    """What to add to a series' number for its launch."""
+    return usual_launch(date(2007, 9, 20)) - _SERIES_OF_SEPTEMBER_2007[family]
+
+
+def maturity_of(launch: int, tenor: float) -> date:
+    return calendar.maturity_from(usual_roll(launch), tenor)
+
+
+def launch_of(maturity: date, tenor: float) -> int:
+    months = 12 * maturity.year + maturity.month - 3 * max(round(4 * tenor), 1) - 3
+    return (months - 3) // 6

@@ -1,0 +1,154 @@
+"""What each column of a file of index and tranche quotes holds."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.market import families
+from backtest.market.files.contracts import strikes_of
+from backtest.market.files.headings import Heading, word
+from backtest.market.files.keys import QuotesKeys
+from backtest.market.files.sides import are_spreads_headed_as_prices
+from backtest.market.files.table import Table
+
+FORMS = ("upfront", "price", "spread", "base_correlation")
+"""In the order of preference for a tranche."""
+
+_BARE = ("quote", "level")
+_NEAR_PRICE = 0.04  # of par: a reference this close to the index's price is a price too
+
+
+class QuoteColumn(NamedTuple):
+    """What a column holds. Whatever it does not say of the contract is the row's."""
+
+    parts: Heading  # without its side
+    is_index: bool
+    kind: str | None
+
+
+SidedColumn = tuple[QuoteColumn, str | None, int]
+"""With its side of the market, and its place in the table."""
+
+
+def quote_columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[SidedColumn]:
+    """Each column of quotes, with its side of the market."""
+    roles = ("index", "spread", "upfront", "price", "bid", "ask", "coupon", "reference")
+    named = {column: role for role in roles if (column := table.find(role)) is not None}
+    table.leave_out_unheaded()
+    has_tranches = by_row or any(strikes_of(table.headings[column]) for column in table.unused)
+    columns = []
+    for column in sorted([*named, *table.unused]):
+        parts = table.headings[column]
+        role = named.get(column)
+        if role is not None:
+            kind = parts.kind if role in ("index", "bid", "ask") else role
+            side = role if role in ("bid", "ask") else None
+            is_index = role == "index" or not by_row
+            columns.append(
+                (QuoteColumn(Heading(tenors=parts.tenors[:1]), is_index, kind), side, column)
+            )
+            continue
+        names_index = bool(families.WORDS.intersection(parts.words)) and not parts.numbers
+        is_bare = word(table.headers[column]) in _BARE
+        is_quote = parts.kinds or parts.side or parts.tenors or names_index or is_bare
+        if len(parts.numbers) > 1 or (parts.numbers and parts.kinds):
+            has_kind = parts.kind in (*FORMS, "coupon") or (parts.kind is None and keys.quoted_as)
+            if not strikes_of(parts) or parts.is_mixed or not has_kind:
+                raise table.error(
+                    f"the column {table.headers[column]!r} must name two strikes, at most one "
+                    "tenor, and one of spread, upfront, price or correlation; see "
+                    f"{table.section}.quoted_as and {table.section}.ignore_columns"
+                )
+        elif (
+            not is_quote
+            or parts.numbers
+            or set(parts.words) - families.WORDS
+            or parts.kind == "recovery"
+        ):
+            continue
+        elif parts.is_mixed:
+            raise table.error(
+                f"the column {table.headers[column]!r} names two tenors, or two forms of quote"
+            )
+        elif has_tranches and not by_row and not names_index and "reference" not in parts.kinds:
+            continue  # it is not clear whose this is
+        is_index = not parts.numbers and (names_index or not by_row)
+        what = QuoteColumn(
+            replace(parts, side=None, kinds=(), words=()),
+            is_index,
+            "reference_price" if {"reference", "price"} <= set(parts.kinds) else parts.kind,
+        )
+        columns.append((what, parts.side, column))
+    chosen = {
+        (what.is_index, what.kind or "spread")
+        for what, side, c in columns
+        if c in named and side is None
+    }
+    return [
+        (what, side, column)
+        for what, side, column in columns
+        if column in named
+        or side in ("bid", "ask")
+        or (what.is_index, what.kind or "spread") not in chosen
+    ]
+
+
+def unnamed_kinds(table: Table, keys: QuotesKeys, rows: pl.DataFrame, column: int) -> pl.Series:
+    """For each row, the form of a tranche's quote in a column that names none.
+
+    An equity quote of up to 100 is in points upfront. So are the others if they fall from it with
+    seniority, as upfronts at one coupon must.
+    """
+    is_index = pl.col("attach").is_null()
+    if keys.quoted_as is not None or keys.unit == "price":
+        stated = pl.when(is_index & (keys.unit != "price")).then(pl.lit("spread"))
+        return rows.select(stated.otherwise(pl.lit(keys.quoted_as or "price"))).to_series()
+    values, scale = (parts[:, 0] for parts in table.numbers([column]))
+    rows = rows.with_columns(value=np.where(scale == 1e4, np.inf, values))
+    ladder = rows.filter(~is_index, pl.col("value").is_not_nan()).sort("attach")
+    equity = ladder.filter(attach=0)["value"]
+    in_points = len(equity) > 0 and (equity <= 100).all()
+    rises = ladder.select((pl.col("value").diff().over("date", "tenor", "series") > 0).any()).item()
+    is_upfront = pl.lit(in_points) & ~is_index & ((pl.col("attach") == 0) | (not rises))
+    said = "spreads" if not in_points else "an equity upfront and spreads" if rises else "upfronts"
+    table.note(
+        f"took the column {table.headers[column]!r} to hold {said}; see {table.section}.quoted_as"
+    )
+    return rows.select(
+        pl.when(is_upfront).then(pl.lit("upfront")).otherwise(pl.lit("spread"))
+    ).to_series()
+
+
+def with_units_settled(table: Table, columns: list[SidedColumn]) -> list[SidedColumn]:
+    """Where a price is headed as something else, or something else as a price."""
+    is_of_index = all(what.is_index for what, _, _ in columns if what.kind == "price")
+    if is_of_index and are_spreads_headed_as_prices(table, [what.kind for what, _, _ in columns]):
+        return [
+            (what._replace(kind="spread") if what.kind == "price" else what, side, column)
+            for what, side, column in columns
+        ]
+    return [
+        (what._replace(kind="reference_price"), side, column)
+        if what.kind == "reference" and _is_price(table, column, columns)
+        else (what, side, column)
+        for what, side, column in columns
+    ]
+
+
+def _is_price(table: Table, reference: int, columns: list[SidedColumn]) -> bool:
+    """A bare reference level is in the index's own terms."""
+    levels, own_unit = table.numbers([reference])
+    prices = [column for what, _, column in columns if what.kind == "price" and what.is_index]
+    is_bare = np.isnan(own_unit).all() and "spread" not in table.headings[reference].kinds
+    if not (prices and is_bare) or np.isnan(levels).all():
+        return False
+    gap = np.nanmedian(levels) - np.nanmedian(table.numbers(prices)[0])
+    if abs(gap) / 100 < _NEAR_PRICE:
+        table.note(
+            f"took the column {table.headers[reference]!r} for prices, as the index's are; if it "
+            'holds spreads, head it "Ref (bp)"'
+        )
+        return True
+    return False
