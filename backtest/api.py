@@ -3,6 +3,7 @@
 What the command line prints as warnings is raised here as `BacktestWarning`.
 """
 
+import datetime
 import os
 import shutil
 import tempfile
@@ -24,6 +25,7 @@ from backtest.scenario.setup import Setup
 from backtest.store.folder import Destination
 from backtest.workflows import (
     calibration,
+    hedging,
     inspection,
     quoting,
     risks,
@@ -35,6 +37,7 @@ from backtest.workflows.inspection import Inspection
 from backtest.workflows.requests import Request
 from backtest.workflows.simulating import Simulated
 
+Day = datetime.date | str | None
 Folder = str | os.PathLike[str] | None
 
 
@@ -111,17 +114,22 @@ def simulate(scenario: Source) -> Simulated:
     return simulated
 
 
-def price(scenario: Source) -> pl.DataFrame:
-    """Today's price of each tranche and book, then of the index."""
+def price(scenario: Source, *, date: Day = None) -> pl.DataFrame:
+    """Today's price of each tranche and book, then of the index.
+
+    On history, today is the `date`, which may be "latest". By default it is the first.
+    """
     setup = Setup.of(document_of(scenario))
-    table = quoting.prices(setup)
+    table = quoting.prices(setup, date)
     _warn(setup.notes)
     return table
 
 
-def hedge(scenario: Source, *, strategies: Mapping[str, Strategy] | None = None) -> pl.DataFrame:
-    """Today's positions."""
-    table, notes = quoting.hedges(document_of(scenario), strategies or {})
+def hedge(
+    scenario: Source, *, strategies: Mapping[str, Strategy] | None = None, date: Day = None
+) -> pl.DataFrame:
+    """Today's positions. On history, those of the `date`, with what is held and what to trade."""
+    table, notes = hedging.hedges(document_of(scenario), strategies or {}, date)
     _warn(notes)
     return table
 
@@ -134,10 +142,10 @@ def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
     return Scenario(setup.resolved(source.folder), source.folder, source.name), setup.fit
 
 
-def risk(scenario: Source) -> dict[str, pl.DataFrame]:
+def risk(scenario: Source, *, date: Day = None) -> dict[str, pl.DataFrame]:
     """Copula risks, as the tables `names`, `tenors`, `tranches`, `stress`, `skew` and `losses`."""
     setup = Setup.of(document_of(scenario))
-    tables = risks.risk_tables(setup)
+    tables = risks.risk_tables(setup, date)
     _warn(setup.notes)
     return tables
 

@@ -128,9 +128,10 @@ def _cell(row: dict[str, Any], column: str) -> str:
 
 
 def _is_numeric(column: pl.Series) -> bool:
-    """Numbers, or percentages that are already text."""
+    """Numbers, or percentages and amounts that are already text."""
     if column.dtype == pl.String:
-        return column.str.contains(r"^-?[\d,.]+%$").all()
+        is_label = column.name.strip() in ("tranche", "strategy", "reference", "name", "instrument")
+        return not is_label and column.str.contains(r"^(-?[\d,.]+%?( ± [\d,.]+)?)?$").all()
     return column.dtype.is_numeric()
 
 
@@ -140,7 +141,7 @@ def grid(table: pl.DataFrame) -> Grid:
     return Grid(
         columns,
         [
-            _HEADINGS.get(column, column if "." in column else column.replace("_", " "))
+            _HEADINGS.get(column, column if "." in column else column.replace("_", " ").strip())
             for column in columns
         ],
         [_is_numeric(table[column]) for column in columns],

@@ -10,7 +10,7 @@ from backtest.accounting.measures import SOURCES
 from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.store.run import SavedRun
 
-from . import cells, explain, verdict
+from . import cells, explain, money, verdict
 from .figure_pool import FigurePool
 from .html import Section, render
 
@@ -60,6 +60,8 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         both = (name + ending for name in kept for ending in ("", "_se"))
         return summary.select("tranche", "strategy", *(name for name in both if name in summary))
 
+    if money.with_notional(run):
+        yield from _in_money(run)
     text = (
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
         "tranche's initial notional" + (", or of one unit of a book." if about["books"] else ".")
@@ -202,3 +204,19 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         code=f"backtest run {shlex.quote(about['folder'] + '/resolved.toml')} --out again",
         items=[f"Made with {versions}; format version {about['format_version']}."],
     )
+
+
+def _in_money(run: SavedRun) -> Iterator[Section]:
+    unit = money.caption(run.about.get("currency"))
+    text = f"All amounts are {unit}, discounted to the first date, and net of costs."
+    yield Section("In money", text, table=money.headline(run))
+    if "by_month" not in run.tables:
+        return
+    months = money.by_month(run)
+    yield Section("P&L by month", table=months, folded=len(months) > 12)
+    contracts = money.by_contract(run)
+    text = "Each contract's gains, less what it cost to trade. They sum to the P&L."
+    yield Section("P&L by contract", text, table=contracts, folded=len(contracts) > 12)
+    positions = money.last_positions(run)
+    text = "Before the run closes its hedges. Protection sold is negative."
+    yield Section("Positions on the last date", text, table=positions, folded=len(positions) > 12)

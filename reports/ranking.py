@@ -48,11 +48,13 @@ def is_thin(row: Row) -> bool:
 
 
 def rankings(run: SavedRun) -> list[Ranking]:
-    kinds = [strategy["kind"] for strategy in run.about["strategies"]]
+    kind_of = {strategy["label"]: strategy["kind"] for strategy in run.about["strategies"]}
     table = as_ranked(run.summary)
     by_tranche = []
     for tranche in run.tranches:
-        rows = table.filter(tranche=tranche).with_columns(kind=pl.Series(kinds))
+        rows = table.filter(tranche=tranche)
+        kinds = [kind_of[label] for label in rows["strategy"]]
+        rows = rows.with_columns(kind=pl.Series(kinds))
         is_yardstick = _yardsticks(run, rows)
         rows = rows.with_columns(is_ranked=pl.Series(contenders(kinds, is_yardstick)))
         rows = rows.sort("rmse", maintain_order=True)

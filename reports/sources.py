@@ -78,8 +78,8 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
     steps = run.table("explain").filter(tranche=row["tranche"], strategy=row["strategy"])
     parts = [part for part in _ON_HISTORY if part in steps.columns]
     steps = steps.with_columns(-pl.col("cost"))
-    dates = run.dates.filter(tranche=row["tranche"], strategy=row["strategy"])
-    if "is_quoted" in dates.columns:  # each period runs from one real quote to the next
+    if "is_quoted" in run.dates.columns:  # each period runs from one real quote to the next
+        dates = run.dates.filter(tranche=row["tranche"], strategy=row["strategy"])
         period = dates["is_quoted"].cum_sum().shift(fill_value=0)
         is_whole = pl.col("period").is_between(1, dates["is_quoted"].sum() - 1)
         steps = steps.with_columns(period=period).filter(is_whole)

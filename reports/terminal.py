@@ -18,7 +18,7 @@ from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
-from . import cells, model_risk, verdict
+from . import cells, model_risk, money, verdict
 
 _LARGEST = 5  # names shown for each tranche
 _MOST_CONTRACTS = 20
@@ -124,6 +124,8 @@ def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) ->
 
 
 def comparison(run: SavedRun) -> None:
+    if "notional" in run.summary.columns and money.with_notional(run):
+        show(money.headline(run), run.title, money.caption(run.about.get("currency")))
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
     show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
     if names := run.about.get("statistics"):
@@ -165,6 +167,21 @@ def _setting(values: pl.Series) -> pl.Series:
     return pl.Series(values.name, [f"{scale * value:.10g} {unit}".strip() for value in values])
 
 
+def hedges(table: pl.DataFrame, title: str, currency: str | None) -> None:
+    """On history, the trade list comes before the detail that a narrow terminal would drop."""
+    if "trade" not in table.columns:
+        show(table.drop("fallback"), title)
+        return
+    amounts = ("notional", "held", "trade", "trade_cost")
+    in_money = (table["notional"] != table["ratio"]).any() or (table["held"].abs() > 1000).any()
+    table = money.as_amounts(table, *amounts) if in_money else table
+    terms = ("tranche", "strategy", "reference", pl.col("maturity_date").alias("matures"))
+    table = table.select(
+        *terms, "ratio", pl.col("notional").alias("target"), *amounts[1:], "spread"
+    )
+    show(table, title, f"protection bought, {money.caption(currency)}", ("spread", "ratio"))
+
+
 def calibration(tables: dict[str, pl.DataFrame], fitted: dict[str, Any]) -> None:
     if "fit" in tables:
         show(tables["fit"], "Model against market")
@@ -185,12 +202,12 @@ def _short(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def risk(tables: dict[str, pl.DataFrame], only: str | None) -> None:
+def risk(tables: dict[str, pl.DataFrame], only: str | None, title: str) -> None:
     caption = "gains to the tranche's holder, in the units of its notional"
     if only is not None:
-        show(tables[only], only.capitalize(), caption)
+        show(tables[only], title.replace("Tranches", only.capitalize()), caption)
         return
-    show(tables["tranches"], "Tranches", caption)
+    show(tables["tranches"].drop("date", strict=False), title, caption)
     if len(tables["stress"]):
         show(tables["stress"], "Stress tests")
     rank = pl.col("spread_delta").abs().rank("ordinal", descending=True).over("tranche")

@@ -16,6 +16,7 @@ from backtest.accounting.ranking import LEVEL
 from backtest.store.run import SavedRun
 
 from .cells import figure, percent
+from .money import amount
 from .ranking import Lead, Ranking, Row, gap_at_most, is_thin, rankings
 from .sources import main_source
 
@@ -58,11 +59,20 @@ def and_list(names: Sequence[str]) -> str:
 
 def findings(run: SavedRun) -> list[str]:
     groups: dict[tuple[int, tuple[str, ...]], dict[str, Claim]] = {}
-    for ranking in rankings(run):
+    # Books with a notional are what their holder asks about, so they come first.
+    for ranking in sorted(rankings(run), key=lambda ranking: not _has_notional(ranking.leader)):
         for finding in itertools.islice(_of_tranche(run, ranking), _MOST_SENTENCES):
             groups.setdefault(finding[:2], {})[ranking.tranche] = finding
     by_topic = sorted(groups.items(), key=lambda item: item[0][0])
     return [_sentence(run, by_tranche) for _, by_tranche in by_topic]
+
+
+def _has_notional(row: Row) -> bool:
+    return bool(row.get("notional", 1) != 1)
+
+
+def _in_money(run: SavedRun, row: Row) -> str:
+    return amount(row["rmse"] * row["notional"], run.about.get("currency"))
 
 
 def _sentence(run: SavedRun, by_tranche: dict[str, Claim]) -> str:
@@ -98,6 +108,11 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
     names = and_list(sorted(ranking.best_set, key=run.strategies.index))
     if ranking.lead is Lead.UNQUOTED:
         return Claim(0, ("no two dates have real quotes, so no hedge can be judged",))
+    if ranking.lead is Lead.ALONE and _has_notional(leader):
+        share = percent(leader["rmse"])
+        return Claim(
+            0, (f"{names} leaves {measure} of {_in_money(run, leader)} ({share} of notional)",)
+        )
     if ranking.lead is Lead.ALONE:
         return Claim(0, (f"{names} leaves {measure} of ", " of notional"), spans)
     if ranking.lead is Lead.TOO_FEW_PATHS:
@@ -107,10 +122,16 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
     rest = " of notional"
     if len(ranking.best_set) == 1:
         second = ranking.rows[1]
-        rest += f" against {percent(second['rmse'])} for {second['strategy']}"
+        size = _in_money(run, second) if _has_notional(second) else percent(second["rmse"])
+        rest += ")" * _has_notional(leader) + f" against {size} for {second['strategy']}"
+    else:
+        rest += ")" * _has_notional(leader)
     if reversal := _reversal([leader], ranking.rows):
         of_one += f", but {reversal}"
         of_several += f", but {reversal}"
+    if _has_notional(leader):
+        money = f"{_in_money(run, leader)} ({percent(leader['rmse'])}"
+        return Claim(0, (f"{opening}{money}{rest}; {of_one}",))
     alone = f"{opening}{percent(leader['rmse'])}{rest}; {of_one}"
     return Claim(0, (opening, f" of notional; {of_several}"), spans, alone)
 

@@ -44,7 +44,7 @@ class Regression(Strategy):
         self._is_simple = is_name.all() or names.tolist() in (["index"], ["names"])
         if self._is_simple:
             self._portfolios = self._portfolios[:1]
-        self._samples = [_Sample(self.window, quoted) for quoted in market.is_quoted[:, 0]]
+        self._samples = [_Periods(self.window, quoted) for quoted in market.is_quoted[:, 0]]
         return Target(0.0, np.ones((tranches, paths), dtype=bool))
 
     def on_rebalance(self, event: Rebalance) -> Target:
@@ -71,7 +71,7 @@ class Regression(Strategy):
         return Target(np.einsum("trp,ri->tip", beta, self._portfolios), ~usable)
 
 
-class _Sample:
+class _Periods:
     """The latest periods' gains on one tranche, and then on each portfolio."""
 
     def __init__(self, window: int, starts_quoted: bool) -> None:

@@ -42,7 +42,11 @@ class Independent(backtest.CustomWorld):
 
 
 def test_the_manuals_world_gives_martingales_and_every_strategy_hedges_in_it():
-    names = [name for name in values.installed("backtest.strategies") if "optimal" not in name]
+    names = [
+        name
+        for name in values.installed("backtest.strategies")
+        if "optimal" not in name and name != "recorded"
+    ]
     on_default = {"kind": "vod", "name": "at once", "rebalance_on_default": True}
     scenario = crisis(strategy=[*kinds(*names), on_default], simulation__rebalance=4)
     summary = backtest.run(scenario).summary

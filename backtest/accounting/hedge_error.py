@@ -49,7 +49,7 @@ class Holdings(NamedTuple):
     @classmethod
     def of(cls, sold: Array) -> Self:
         """From the protection that each book has sold on each tranche: (books, tranches)."""
-        most = int((sold != 0).sum(axis=1).max())
+        most = max(int((sold != 0).sum(axis=1).max()), 1)
         rows = np.argsort(sold == 0, axis=1, kind="stable")[:, :most].copy()
         return cls(rows, np.take_along_axis(sold, rows, axis=1))
 

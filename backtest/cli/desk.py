@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,6 +18,9 @@ from backtest.cli.options import (
     scenario_from,
 )
 
+if TYPE_CHECKING:
+    import polars as pl
+
 
 class RiskTable(StrEnum):
     NAMES = "names"
@@ -26,26 +29,54 @@ class RiskTable(StrEnum):
     STRESS = "stress"
 
 
-def price(source: Source, settings: Settings = None, shown: Shown = Format.TABLE) -> None:
+Day = Annotated[
+    str | None,
+    typer.Option(
+        "--date", metavar="DATE", help="On history: a date, or latest. By default the first."
+    ),
+]
+
+
+def _dated(title: str, table: "pl.DataFrame", asked: str | None) -> str:
+    """The title with the table's date, if it has one."""
+    if "date" not in table.columns:
+        return title
+    if asked is None:
+        output.tell(
+            f"This is for the first date, {table['date'][0]}; --date latest gives the last."
+        )
+    return f"{title}, on {table['date'][0]}"
+
+
+def price(
+    source: Source, day: Day = None, settings: Settings = None, shown: Shown = Format.TABLE
+) -> None:
     """Today's price of each tranche, and of the index."""
     scenario = scenario_from(source, settings)
     from backtest.reports import terminal
     from backtest.scenario.setup import Setup
     from backtest.workflows.quoting import prices
 
-    table = prices(setup := Setup.of(scenario))
-    output.show(table, shown, lambda: terminal.show(table, scenario.title))
+    table = prices(setup := Setup.of(scenario), day)
+    title = _dated(scenario.title, table, day)
+    output.show(table, shown, lambda: terminal.show(table.drop("date", strict=False), title))
     output.warn(setup.notes)
 
 
-def hedge(source: Source, settings: Settings = None, shown: Shown = Format.TABLE) -> None:
-    """Today's hedge: CDS protection bought per unit of tranche notional."""
+def hedge(
+    source: Source, day: Day = None, settings: Settings = None, shown: Shown = Format.TABLE
+) -> None:
+    """Today's hedge: CDS protection bought per unit of tranche notional.
+
+    On history it also gives what is held, and the trade to make, in money.
+    """
     scenario = scenario_from(source, settings)
     from backtest.reports import terminal
-    from backtest.workflows.quoting import hedges
+    from backtest.workflows.hedging import hedges
 
-    table, notes = hedges(scenario, {})
-    output.show(table, shown, lambda: terminal.show(table.drop("fallback"), scenario.title))
+    table, notes = hedges(scenario, {}, day)
+    title = _dated(scenario.title, table, day)
+    output.show(table, shown, lambda: terminal.hedges(table, title, scenario.spec.market.currency))
     output.warn(notes)
 
 
@@ -81,6 +112,7 @@ def risk(
             case_sensitive=False, help="Print this table whole; csv and json print names."
         ),
     ] = None,
+    day: Day = None,
     out: Out = None,
     settings: Settings = None,
     shown: Shown = Format.TABLE,
@@ -97,9 +129,10 @@ def risk(
     from backtest.store.folder import Destination
     from backtest.workflows import risks, saving
 
-    tables = risks.risk_tables(setup := Setup.of(scenario))
+    tables = risks.risk_tables(setup := Setup.of(scenario), day)
+    title = _dated("Tranches", tables["tranches"], day)
     files = market_figures.risk_files(tables)
     saving.save(Destination(folder, overwrite), "risk", scenario.title, setup.notes, tables, files)
-    output.show(tables[table or "names"], shown, lambda: terminal.risk(tables, table))
+    output.show(tables[table or "names"], shown, lambda: terminal.risk(tables, table, title))
     output.warn(setup.notes)
     output.tell(f"Tables and figures: {folder}")

@@ -1,9 +1,12 @@
 """What is held, and so has to be hedged."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self
 
-from backtest.contracts.instruments import Tranche
+from backtest.contracts.instruments import Cds, Tranche
+from backtest.contracts.schedule import SAME_TIME
 
 
 class Holding(NamedTuple):
@@ -11,15 +14,47 @@ class Holding(NamedTuple):
     sold: float  # protection sold per unit of the book; bought if negative
 
 
+class Trade(NamedTuple):
+    """One that was really done. With no `level`, it was done at the mark."""
+
+    time: float
+    contract: Cds | Tranche
+    bought: float  # protection, in initial notional per unit of the book; sold if negative
+    level: float | None = None
+    convention: Literal["upfront", "spread"] = "upfront"
+    is_opening: bool = False  # done before the run began, so that it costs nothing in it
+    source: str = ""  # the file and the row
+
+
 @dataclass(frozen=True)
 class Book:
-    """Holdings that are hedged together. A lone tranche is a book of one."""
+    """Holdings that are hedged together. A lone tranche is a book of one.
+
+    A book of `trades` has as its `holdings` all that it ever holds, each with nothing sold.
+    """
 
     name: str
     holdings: tuple[Holding, ...]
     notional: float = 1.0
     unit: float = 1.0  # results are per this much of the book; it has none at zero
+    is_lone: bool = False
+    trades: tuple[Trade, ...] = ()
 
     @classmethod
     def lone(cls, place: int, tranche: Tranche) -> Self:
-        return cls(tranche.label, (Holding(place, tranche.sold),), tranche.notional)
+        return cls(tranche.label, (Holding(place, tranche.sold),), tranche.notional, is_lone=True)
+
+    def on(self, time: float, tranches: Sequence[Tranche]) -> Self:
+        """As fixed holdings, after its trades up to that date."""
+        if not self.trades:
+            return self
+        sizes: dict[Cds | Tranche, list[float]] = {}
+        for trade in self.trades:
+            if trade.time <= time + SAME_TIME:
+                sizes.setdefault(trade.contract, []).append(trade.bought)
+        holdings = (
+            Holding(tranches.index(contract), -math.fsum(bought))
+            for contract, bought in sizes.items()
+            if abs(math.fsum(bought)) > 1e-13 * sum(map(abs, bought))
+        )
+        return replace(self, holdings=tuple(holdings), trades=())

@@ -10,6 +10,7 @@ import numpy as np
 from backtest.arrays import AnyArray, Array, Ints, pick
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import SAME_TIME
+from backtest.models.states import States
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,14 @@ class Paths:
         opening = int(defaults.after[past][-1]) if past.any() else 0
         defaults = defaults.at(np.flatnonzero(~past & (defaults.time <= dates[-1] + SAME_TIME)))
         return cls(dates, draw.factor, credit, opening, defaults, draw.weight, number)
+
+    @classmethod
+    def standing_still(cls, today: States, dates: Array) -> Self:
+        """One path on which nothing happens."""
+        none = np.zeros(0, np.int64)
+        defaults = Defaults(none, np.zeros(0), none, none, today.factor[:, :0])
+        factor = np.broadcast_to(today.factor, (len(dates), *today.factor.shape))
+        return cls(dates, factor, today.credit, 0, defaults, np.ones(1), np.zeros(1, np.int64))
 
     def defaults_by_step(self) -> Iterator[Defaults]:
         """Those up to each date after the first, and since the date before."""

@@ -271,19 +271,21 @@ def bootstrap(
     maturities: Sequence[float],
     spreads: Array,
     coupons: Array | None = None,
-    last_used: float = math.inf,
+    span: tuple[float, float] = (0.0, math.inf),
     left_out: list[str] | None = None,
 ) -> Curves:
     """Today's curves, from quotes as `nearest_curves` takes them. One that cannot fit is refused.
 
-    A quote that is not needed up to `last_used` is dropped instead, and named in `left_out`.
+    They are used over the `span`. A quote that is not needed in it is dropped instead, and named in
+    `left_out`.
     """
+    now, last_used = span
     spreads = spreads.copy()
     reach = np.where(np.isnan(spreads), 0.0, maturities)
     is_needed = np.maximum.accumulate(np.pad(reach[:, :-1], ((0, 0), (1, 0))), axis=1) < last_used
     while True:
         curves, status = nearest_curves(
-            conventions, 1 - pool.recoveries, maturities, spreads, 0.0, coupons
+            conventions, 1 - pool.recoveries, maturities, spreads, now, coupons
         )
         status[spreads < 0] = _TOO_LOW
         if not status.any():

@@ -33,11 +33,19 @@ def _settlement(conventions: Conventions, maturity: float, now: Array) -> tuple[
 
 
 def settlement_upfront(
-    conventions: Conventions, maturity: float, legs: Legs, coupon: float
+    conventions: Conventions, maturity: float, legs: Legs, coupon: float, now: Array = TODAY
 ) -> Array:
-    """The clean upfront of a contract traded at the origin."""
-    accrued, discount = _settlement(conventions, maturity, TODAY)
+    """The clean upfront of a contract that is traded `now`."""
+    accrued, discount = _settlement(conventions, maturity, now)
     return (legs.upfront(coupon) - coupon * accrued) / discount + coupon * accrued
+
+
+def upfront_value(
+    conventions: Conventions, maturity: float, now: Array, upfront: Array, coupon: Array
+) -> Array:
+    """The clean value on the trade date of an `upfront`, which settles with the accrued coupon."""
+    accrued, discount = _settlement(conventions, maturity, now)
+    return (upfront - coupon * accrued) * discount + coupon * accrued
 
 
 def quoted_upfront(
@@ -67,8 +75,7 @@ def quoted_spread(
 
     All three are (names, times).
     """
-    accrued, discount = _settlement(conventions, maturity, now)
-    value = (upfront - coupon * accrued) * discount + coupon * accrued
+    value = upfront_value(conventions, maturity, now, upfront, coupon)
     flat = flat_curves(conventions, maturity, now, coupon, severity, np.nan_to_num(value))
     spread = flat.legs(conventions, maturity, now, severity).par_spread
     return np.where(np.isnan(value), np.nan, spread)

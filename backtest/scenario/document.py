@@ -43,9 +43,16 @@ def explain(error: ValidationError, within: str = "") -> str:
 
 
 def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
-    """Those that name files of quotes."""
+    """Those that name files of quotes or trades. A bare path of trades becomes a table in `data`."""
     tables = (data.get("market", {}), data["pool"], data["model"].get("quotes", {}))
-    return [table for table in tables if "file" in table]
+    traders = [
+        table for table in (*data.get("book", ()), *data.get("strategy", ())) if "trades" in table
+    ]
+    for table in traders:
+        if not isinstance(table["trades"], dict):
+            table["trades"] = {"file": table["trades"]}
+    trades = (table["trades"] for table in traders)
+    return [table for table in (*tables, *trades) if "file" in table]
 
 
 def _users_code(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
@@ -92,7 +99,7 @@ class Document:
     @property
     def files(self) -> list[Path]:
         """All that the scenario reads."""
-        written = [table["file"] for table in _market_tables(self._data)]
+        written = [table["file"] for table in _market_tables(self.to_dict())]
         own = [self.path(file) for _, file, _ in _users_code(self._data)]
         return [path.resolve() for path in (*chain(*map(self.paths, written)), *own)]
 

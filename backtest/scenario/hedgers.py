@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.abilities import Abilities
+from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Hedger, Reference, TradingRules
 from backtest.engine.view.beliefs import FixedBelief, Refitting
 from backtest.engine.view.mandate import Belief
@@ -18,8 +19,9 @@ from backtest.models.capabilities import Recorded
 from backtest.models.world import World
 from backtest.scenario import strategies
 from backtest.scenario.document import Document
+from backtest.scenario.hedge_schema import StrategyKeys
 from backtest.scenario.names import widest_first
-from backtest.scenario.schema import Spec, StrategyKeys
+from backtest.scenario.schema import Spec
 from backtest.scenario.setup import Setup
 from backtest.scenario.world_kinds import WORLDS
 from backtest.strategies.cost_optimal import CostOptimal
@@ -54,7 +56,7 @@ class Strategies:
     def hedgers(self, setup: Setup, world: World, horizon: float) -> tuple[Hedger, ...]:
         """In `world`, which is the setup's or a window on it."""
         return tuple(
-            _hedger(setup, world, horizon, _Entry(f"strategy[{place}]", label, keys, strategy))
+            _hedger(setup, world, horizon, _Entry(place, label, keys, strategy))
             for place, (label, keys, strategy) in enumerate(
                 zip(self.labels, self.specs, self.made, strict=True), 1
             )
@@ -136,14 +138,17 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
 class _Entry(NamedTuple):
     """One `[[strategy]]`."""
 
-    key: str  # as messages name it
+    place: int  # from one
     label: str
     keys: StrategyKeys
     strategy: Strategy
 
 
 def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger:
-    key, label, keys, strategy = entry
+    place, label, keys, strategy = entry
+    key = f"strategy[{place}]"
+    if keys.is_recorded:
+        return _recorded(setup, entry)
     try:
         _check_model(setup.spec, setup.abilities, keys, strategy)
     except InputError as error:
@@ -161,6 +166,8 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
         )
     usual = FREQUENCIES["daily" if setup.spec.world.abilities.is_recorded else "weekly"]
     on_default = keys.rebalance_on_default
+    rules = _rules(keys, simulation.no_trade_band)
+    is_optimal = type(strategy) in (VarianceOptimal, CostOptimal) and keys.model is None
     return Hedger(
         name=label,
         strategy=strategy,
@@ -170,10 +177,35 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
         rolls=keys.roll,
         per_year=keys.rebalance or simulation.rebalance or usual,
         on_default=simulation.rebalance_on_default if on_default is None else on_default,
-        rules=TradingRules(
-            band=simulation.no_trade_band if keys.no_trade_band is None else keys.no_trade_band,
-            max_position=keys.max_position,
-        ),
+        rules=rules,
         belief=_belief(setup, world, keys, key),
-        is_yardstick=type(strategy) in (VarianceOptimal, CostOptimal) and keys.model is None,
+        is_yardstick=is_optimal and not rules.changes_answers,
+    )
+
+
+def _rules(keys: StrategyKeys, usual_band: float) -> TradingRules:
+    return TradingRules(
+        scale=keys.scale,
+        lag=keys.lag,
+        trigger=keys.trigger,
+        band=usual_band if keys.no_trade_band is None else keys.no_trade_band,
+        max_position=keys.max_position,
+        lot=keys.lot,
+    )
+
+
+def _recorded(setup: Setup, entry: _Entry) -> Hedger:
+    """It trades on every date, in the contracts of its file."""
+    trades = setup.desk.hedges[entry.place - 1]
+    contracts = dict.fromkeys(trade.contract for trade in trades)
+    tranches = setup.desk.tranches
+    return Hedger(
+        name=entry.label,
+        strategy=entry.strategy,
+        references=(),
+        tranches=tuple(tranches.index(c) for c in contracts if isinstance(c, Tranche)),
+        per_year=FREQUENCIES["daily"],
+        rules=_rules(entry.keys, usual_band=0.0),
+        trades=trades,
+        book=setup.spec.hedged_by(entry.keys),
     )

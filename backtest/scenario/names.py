@@ -171,7 +171,7 @@ def build_names(
         left_out: list[str] = []
         until = last_used(scenario.spec, horizon)
         curves = bootstrap(
-            conventions, names.pool, tenors, quoted.spreads, quoted.coupons, until, left_out
+            conventions, names.pool, tenors, quoted.spreads, quoted.coupons, (0.0, until), left_out
         )
         if left_out:
             notes.append(

@@ -1,6 +1,5 @@
 """The scenario file's tables and keys. Nothing here imports numpy, so errors come back at once."""
 
-import math
 from collections.abc import Iterable
 from datetime import date
 from typing import Annotated, Any, Self
@@ -25,13 +24,11 @@ from backtest.inputs.values import (
 )
 from backtest.market.files.keys import TableKeys
 from backtest.scenario.event_schema import ActKeys, StressKeys
+from backtest.scenario.hedge_schema import CDS_WORDS, Band, BookKeys, Positive, StrategyKeys
 from backtest.scenario.model_schema import Intensities, ModelKeys, NameCount
 from backtest.scenario.world_kinds import CUSTOM, WorldKind, kind_of, parse_model
 
 FORMAT_VERSION = 1
-
-Positive = Annotated[float, PlainValidator(number(0, 1e15, open_low=True))]
-Band = Annotated[float, PlainValidator(values.quantity(0, 10))]
 
 
 def _tenor_key(key: str) -> float:
@@ -143,105 +140,6 @@ class TrancheKeys(Keys):
         return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
 
 
-def _holdings(value: object) -> dict[str, float]:
-    if not isinstance(value, dict) or not value:
-        raise ValueError('a book must hold something, as in { "0-3%" = 1, "3-6%" = -4 }')
-    holdings = {values.label(label): number(-1e6, 1e6)(size) for label, size in value.items()}
-    for label, size in holdings.items():
-        if size == 0:
-            raise ValueError(f"it holds none of {label}; leave that out")
-    if len(holdings) < len(value):
-        raise ValueError("it lists a tranche twice")
-    return holdings
-
-
-class BookKeys(Keys):
-    name: Label
-    holds: Annotated[dict[str, float], PlainValidator(_holdings)]
-    notional: Positive = 1.0
-
-
-CDS_WORDS = ("index", "names")
-
-
-def _instruments(value: object) -> tuple[str, ...]:
-    labels = each(values.label)(value if isinstance(value, list | tuple) else [value])
-    labels = [values.plain(one) if values.plain(one) in CDS_WORDS else one for one in labels]
-    if len(set(labels)) < len(labels):
-        raise ValueError("an instrument is listed twice")
-    return tuple(labels)
-
-
-def _refit(value: object) -> float:
-    """As times per year."""
-    if isinstance(value, str) and values.plain(value) in ("always", "never"):
-        return math.inf if values.plain(value) == "always" else 0.0
-    return values.frequency(value)
-
-
-class StrategyKeys(Keys):
-    kind: Label
-    name: Label | None = None
-    instruments: Annotated[tuple[str, ...], PlainValidator(_instruments)] = ("index",)
-    riskiest: NameCount | None = None
-    maturities: Annotated[PerName, PlainValidator(each(values.years))] | None = None
-    correlation: (
-        Annotated[Any, PlainValidator(choice("base", "compound", otherwise=values.correlation))]
-        | None
-    ) = None
-    window: Annotated[int, PlainValidator(whole(5, 1000))] | None = None
-    correlation_slope: Annotated[float, PlainValidator(values.quantity(-1, 1))] | None = None
-    risk_aversion: Positive | None = None
-    rebalance: Frequency | None = None
-    rebalance_on_default: bool | None = None
-    no_trade_band: Band | None = None
-    roll: bool = False
-    max_position: Positive | None = None
-    model: dict[str, Any] | None = None
-    refit: Annotated[Any, PlainValidator(_refit)] = None
-    options: dict[str, Any] = {}
-
-    @property
-    def cds(self) -> list[str]:
-        return [word for word in CDS_WORDS if word in self.instruments]
-
-    @property
-    def tranches(self) -> list[str]:
-        """The labels of those among its instruments."""
-        return [label for label in self.instruments if label not in CDS_WORDS]
-
-    @property
-    def tenors(self) -> tuple[float, ...] | None:
-        given = self.maturities
-        return None if given is None else tuple(given) if isinstance(given, list) else (given,)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.riskiest is not None and "names" not in self.instruments:
-            raise ValueError('riskiest needs instruments = "names"')
-        if "kind" not in (self.model or ()):
-            self.refuse("without a model of some kind", "refit")
-        if "index" not in self.cds:
-            self.refuse('without "index" among the instruments', "roll")
-        if not self.cds:
-            self.refuse('without "index" or "names" among the instruments', "maturities")
-        tenors = self.tenors or ()
-        if len({round(tenor, 6) for tenor in tenors}) < len(tenors):
-            raise ValueError(
-                "maturities must differ: CDS of equal maturity are one contract, "
-                "and cannot hedge two risks"
-            )
-        if len(tenors) > limits.MOST_HEDGE_MATURITIES:
-            raise ValueError(f"maturities: over the limit of {limits.MOST_HEDGE_MATURITIES}")
-        if min(tenors, default=1) < 1 / 12:
-            raise ValueError("maturities must be a month or longer")
-        if values.plain(self.kind) == "unhedged":
-            self.refuse(
-                "to unhedged, which never trades", "instruments", "maturities", "max_position"
-            )
-        return self
-
-
 class SimulationKeys(Keys):
     paths: Annotated[int, PlainValidator(whole(1, limits.MOST_PATHS))] = 10_000
     seed: Annotated[int, PlainValidator(whole(0, 2**63 - 1))] = 0
@@ -320,6 +218,11 @@ class Spec(Keys):
         """Of the tranches."""
         return [tranche.label for tranche in self.tranche]
 
+    def hedged_by(self, recorded: StrategyKeys) -> str | None:
+        """The book that it names, or else the only one."""
+        names = [book.name for book in self.book] or self.labels
+        return recorded.book or (names[0] if len(names) == 1 else None)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._check_abilities()
@@ -342,6 +245,15 @@ class Spec(Keys):
             self.refuse(f"to {kind}", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
+        traded = [f"book[{n}]" for n, keys in enumerate(self.book, 1) if keys.trades]
+        traded += [f"strategy[{n}]" for n, keys in enumerate(self.strategy, 1) if keys.trades]
+        if traded and not can.is_recorded:
+            raise ValueError(f"{traded[0]}.trades: only history has dates to trade on")
+        if traded and self.model.given("window"):
+            raise ValueError(
+                f"{traded[0]}.trades does not apply with model.window, as each window enters its "
+                "tranches anew"
+            )
         if self.world is CUSTOM:
             self.simulation.refuse("to a world of your own", "risk_premium", within="simulation.")
         if self.costs.are_quoted and not can.is_recorded:
@@ -386,6 +298,11 @@ class Spec(Keys):
         for place, strategy in enumerate(self.strategy, 1):
             key = f"strategy[{place}].instruments"
             check(key, strategy.tranches, *CDS_WORDS)
+            if strategy.is_recorded and self.hedged_by(strategy) not in rows:
+                hint = values.nearest(strategy.book or "", rows)
+                raise ValueError(
+                    f"strategy[{place}].book must name the book that it hedged; {hint}"
+                )
             if len(labels) == 1 and not strategy.cds:
                 raise ValueError(f"{key}: a lone tranche is never hedged with itself")
         if isinstance(self.costs.tranche_half_spread, dict):

@@ -11,13 +11,13 @@ import polars as pl
 from pydantic import ValidationError
 
 from backtest.abilities import Abilities
-from backtest.contracts.book import Book, Holding
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import nearest, plain
 from backtest.models.capabilities import Steerable
 from backtest.models.refitting.fitter import Fitter
 from backtest.models.world import World
+from backtest.scenario.desk import Desk
 from backtest.scenario.document import Document, explain
 from backtest.scenario.schema import Spec
 from backtest.scenario.world_kinds import WORLDS, parse_model
@@ -80,17 +80,9 @@ class Setup:
         return struck(self.spec.tranche, bare, self.world.opening_legs(bare))
 
     @cached_property
-    def books(self) -> tuple[Book, ...]:
-        """Those that the scenario names, without the lone tranches."""
-        place = self.spec.labels.index
-        return tuple(
-            Book(
-                book.name,
-                tuple(Holding(place(label), sold) for label, sold in book.holds.items()),
-                book.notional,
-            )
-            for book in self.spec.book
-        )
+    def desk(self) -> Desk:
+        with self.scenario.blamed():
+            return Desk(self.context, self.built, self.tranches)
 
     @property
     def fitted_model(self) -> dict[str, Any]:

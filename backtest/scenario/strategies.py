@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.values import file_of, plain
-from backtest.scenario import schema, users_code
+from backtest.scenario import users_code
 from backtest.scenario.document import Document
+from backtest.scenario.hedge_schema import StrategyKeys
 
 ENTRY_POINTS = "backtest.strategies"
 
 
-def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
+def make(scenario: Document, spec: StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
     given = spec.given("correlation", "correlation_slope", "window", "risk_aversion")
     options = {key: getattr(spec, key) for key in given} | spec.options
     chosen = (
@@ -29,7 +30,7 @@ def make(scenario: Document, spec: schema.StrategyKeys, passed: Mapping[str, Str
     return users_code.construct(chosen, spec.kind, options)
 
 
-def label_of(spec: schema.StrategyKeys, passed: Mapping[str, Strategy]) -> str:
+def label_of(spec: StrategyKeys, passed: Mapping[str, Strategy]) -> str:
     if spec.name is not None or spec.kind in passed:
         return spec.name or spec.kind
     named = file_of(spec.kind)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from backtest.contracts.book import Book, Holding
+from backtest.contracts.book import Holding
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.engine.plan.study import Costs, Study
 from backtest.errors import InputError
@@ -15,6 +15,7 @@ from backtest.models.paths import Sampling
 from backtest.models.script import Act, Script
 from backtest.models.shocks import Kind
 from backtest.models.world import World
+from backtest.scenario.desk import Desk
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.names import places
 from backtest.scenario.schema import Spec
@@ -55,10 +56,15 @@ def _script(setup: Setup) -> Script | None:
     return script
 
 
-def _costs(spec: Spec) -> Costs:
+def _costs(spec: Spec, desk: Desk) -> Costs:
+    labels = [tranche.label for tranche in desk.tranches]
     half = spec.costs.tranche_half_spread
-    by_label = half if isinstance(half, dict) else dict.fromkeys(spec.labels, half)
+    by_label = half if isinstance(half, dict) else dict.fromkeys(labels, half)
+    by_label = {"index": spec.costs.index_half_spread} | by_label  # which a book may hold
     traded = {label for keys in spec.strategy for label in keys.tranches}
+    for trades in (*desk.hedges.values(), *(book.trades for book in desk.books)):
+        unpriced = {trade.contract for trade in trades if trade.level is None}
+        traded |= {contract.label for contract in unpriced if isinstance(contract, Tranche)}
     by_label = {label: value for label, value in by_label.items() if label in traded}
     return Costs(spec.costs.index_half_spread, spec.costs.name_half_spread, by_label)
 
@@ -108,35 +114,38 @@ def _live_windows(windows: Sequence[Study], notes: list[str]) -> list[Study]:
     return [window for window in windows if any(book.unit > 0 for book in window.books)]
 
 
-def studies(setup: Setup, strategies: Strategies) -> Studies:
+def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> Studies:
     spec = setup.spec
     simulation = spec.simulation
     abilities = setup.abilities
 
+    desk = setup.desk
+
     def study(world: World, tranches: tuple[Tranche, ...]) -> Study:
-        lone = (Book.lone(place, tranche) for place, tranche in enumerate(tranches))
         is_weighted = simulation.sampling == "importance"
+        hedgers = strategies.hedgers(setup, world, max(tranche.maturity for tranche in tranches))
+        books = (*desk.lone, *desk.books)
         return Study(
             world=world,
             abilities=abilities,
             tranches=tranches,
-            books=(*lone, *setup.books),
-            hedgers=strategies.hedgers(setup, world, max(tranche.maturity for tranche in tranches)),
+            books=tuple(book for book in books if any(hedger.hedges(book) for hedger in hedgers)),
+            hedgers=hedgers,
             paths=1 if abilities.is_recorded or spec.script else simulation.paths,
             sampling=Sampling(simulation.seed, simulation.risk_premium, is_weighted),
-            costs=_costs(spec),
+            costs=_costs(spec, desk),
             script=_script(setup),
             end=float(world.today().time[0]) + (simulation.horizon or math.inf),
         )
 
     with setup.scenario.blamed():
-        if (simulation.horizon or 0.0) > setup.context.horizon:
+        if (simulation.horizon or 0.0) > max(tranche.maturity for tranche in desk.tranches):
             raise InputError(
                 f"simulation.horizon: {simulation.horizon:g} is after the last maturity"
             )
         _note_idle_deltas(setup, strategies)
-        if setup.built.windows is None:
-            made = Studies([study(setup.world, setup.tranches)])
+        if setup.built.windows is None or not in_windows:
+            made = Studies([study(desk.world, desk.tranches)])
         else:
             windows = setup.built.windows()
             entered = [_as_entered(study(*window)) for window in windows.each]

@@ -9,7 +9,7 @@ import polars as pl
 
 from backtest.arrays import Array
 from backtest.engine.plan.passes import plan
-from backtest.engine.plan.study import Hedger, Study
+from backtest.engine.plan.study import Hedger, Study, TradingRules
 from backtest.engine.step import exact
 from backtest.engine.step.part import Hedge
 from backtest.engine.view.ahead import dates_for, kept_policy
@@ -40,7 +40,7 @@ class _LoneHedge(NamedTuple):
 
 
 def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
-    lone = replace(study, books=study.books[: len(study.tranches)], hedgers=(hedger,))
+    lone = replace(study.lone, hedgers=(hedger,))
     for one_pass in plan(lone):
         (mandate,) = one_pass.periods[0].mandates[0].values()
         instrument = as_layer(mandate.instruments[0])
@@ -68,7 +68,7 @@ def policy_variances(study: Study) -> dict[Hedge, float]:
     for place, problem, policy in _policies(study):
         hedger = study.hedgers[place]
         is_free = exact.obstacle(study, replace(hedger, strategy=Strategy())) is None
-        if is_free and hedger.rules.max_position is None:
+        if is_free and hedger.rules == TradingRules():
             variances[Hedge(problem.book, place)] = problem.totals(policy)[1]
     return variances
 

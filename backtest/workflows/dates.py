@@ -3,8 +3,11 @@
 import numpy as np
 import polars as pl
 
+from backtest.arrays import Array, Bools
+from backtest.contracts.book import Book
 from backtest.engine.plan.study import Study
 from backtest.engine.step import exact
+from backtest.engine.step.blotter import Blotter
 from backtest.models.capabilities import Recorded
 from backtest.workflows.best_possible import policy_variances
 from backtest.workflows.parts import Parts
@@ -72,9 +75,21 @@ def _is_quoted(study: Study, table: pl.DataFrame) -> pl.Series:
     times, place = np.unique(table["time"].to_numpy(), return_inverse=True)
     by_tranche = np.array([record.quoted_on(tranche, times) for tranche in study.tranches])
     by_book = np.array(
-        [by_tranche[[held.tranche for held in book.holdings]].all(axis=0) for book in study.books]
+        [(by_tranche | ~_is_held(book, study, times)).all(axis=0) for book in study.books]
     )
     return pl.Series(by_book[table["tranche"].to_numpy(), place])
+
+
+def _is_held(book: Book, study: Study, times: Array) -> Bools:
+    """Before or after each date's trades: (tranches, dates)."""
+    is_held = np.zeros((len(study.tranches), len(times)), dtype=bool)
+    if not book.trades:
+        is_held[[holding.tranche for holding in book.holdings]] = True
+        return is_held
+    blotter = Blotter(book.trades, study.tranches)
+    is_held[:] = np.transpose([blotter.position(time) != 0 for time in times.tolist()])
+    is_held[:, 1:] |= is_held[:, :-1].copy()
+    return is_held
 
 
 def _solved(parts: Parts, table: pl.DataFrame) -> list[tuple[float | None, ...]]:

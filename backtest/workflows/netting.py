@@ -10,8 +10,9 @@ def netting_table(parts: Parts, summary: pl.DataFrame) -> pl.DataFrame:
     """A row per book and strategy. The other side has opposite gains and equal costs."""
     tranches = parts.study.tranches
     rows = []
-    for book in parts.setup.books:
-        for strategy in parts.strategies.labels:
+    of_all = [hedger.name for hedger in parts.study.hedgers if hedger.book is None]
+    for book in (book for book in parts.setup.desk.books if not book.trades):
+        for strategy in of_all:
             sample, _ = parts.sample(book.name, strategy)
             count = len(sample.weight)  # a holding may be live in later windows than its book
             gains, cost, turnover = np.zeros((3, count))

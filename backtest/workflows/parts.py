@@ -41,6 +41,11 @@ class Parts:
         self._work = work
         self.studies = studies(setup, strategies)
         self.study = self.studies.each[0]
+        if len(setup.built.days) == 1:
+            with setup.scenario.blamed():
+                raise InputError(
+                    "a backtest needs two dates, and model.start to model.end holds one"
+                )
         self.count = sum(study.paths for study in self.studies.each)
         self.simulations = [
             Simulation(study, first) for first, study in enumerate(self.studies.each)
@@ -200,7 +205,10 @@ class Parts:
             tranche=pl.Series(self.tranches).gather(frame["tranche"]),
             strategy=pl.Series(self.strategies.labels).gather(frame["strategy"]),
         )
-        return with_dates(frame, self.setup.context.conventions, "time", "date")
+        for time, name in (("time", "date"), ("maturity", "maturity_date")):
+            if time in frame.columns:
+                frame = with_dates(frame, self.setup.context.conventions, time, name)
+        return frame
 
 
 def with_dates(frame: pl.DataFrame, conventions: Conventions, time: str, name: str) -> pl.DataFrame:

@@ -1,7 +1,8 @@
-"""`price` and `hedge`: today's values and today's positions."""
+"""`price`: the values on one date."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,15 @@ import polars as pl
 
 from backtest.contracts.book import Book
 from backtest.contracts.instruments import Cds, Contracts, Tranche
-from backtest.engine.plan.study import Study
-from backtest.engine.step.opening import opening_positions
-from backtest.engine.step.trace import reference_of
-from backtest.engine.view.strategy import Strategy
-from backtest.inputs.values import listed
+from backtest.engine.step.by_contract import reference_of
+from backtest.models.history.marks import market_quotes
+from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import settlement_upfront
-from backtest.scenario.document import Document
-from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
-from backtest.scenario.studies import studies
 from backtest.scenario.worlds.common import Columns, struck
-from backtest.workflows.parts import with_dates
 
 Row = dict[str, Any]
 
@@ -31,16 +26,20 @@ _QUOTES = ("par_spread", "upfront", "price")
 _AS_QUOTED = {"quoted_as": pl.String, "market_quote": pl.Float64, "quoted_coupon": pl.Float64}
 
 
-def prices(setup: Setup) -> pl.DataFrame:
+def prices(setup: Setup, asked: date | str | None = None) -> pl.DataFrame:
     """A row for each tranche, then for each book, then for the index."""
-    world = setup.world
     context = setup.context
+    with setup.scenario.blamed():
+        today = setup.desk.on(asked)
+    world = today.world
     chosen = setup.built.price
     legs = chosen.legs if isinstance(chosen, Estimate) else chosen
-    legs = world.opening_legs(context.tranches) if legs is None else legs
-    tranches = struck(setup.spec.tranche, context.tranches, legs)
-    by_tranche = [legs.rows(slice(place, place + 1)) for place in range(len(tranches))]
-    rows = [_quote(world, *pair) for pair in zip(tranches, by_tranche, strict=True)]
+    every = today.tranches if legs is None else struck(setup.spec.tranche, context.tranches, legs)
+    legs = world.opening_legs(every) if legs is None else legs
+    by_tranche = [legs.rows(slice(place, place + 1)) for place in range(len(every))]
+    lone = [book.holdings[0].tranche for book in today.books if book.is_lone]
+    tranches = [every[place] for place in lone]
+    rows = [_quote(world, every[place], by_tranche[place]) for place in lone]
 
     extra: Columns = {}
     if setup.built.price_columns is not None:
@@ -54,24 +53,32 @@ def prices(setup: Setup) -> pl.DataFrame:
         for row, value in zip(rows, values, strict=True):
             row[name] = value
 
-    rows += [_book_quote(world, book, tranches, by_tranche) for book in setup.books]
-    index = Cds("index", context.horizon)
-    index = replace(index, coupon=float(world.cds_coupons([index])[0]))
+    rows += [
+        _book_quote(world, book, every, by_tranche) for book in today.books if not book.is_lone
+    ]
+    index = Cds("index", max(every[place].maturity for place in today.held))
+    index = replace(index, coupon=float(setup.desk.world.cds_coupons([index])[0]))
     rows.append(_quote(world, index, world.value(Contracts(cds=(index,)), world.today()).legs))
     numbers = dict.fromkeys([*_QUOTES, *extra, "coupon"], pl.Float64)
     schema = {"instrument": pl.String, **numbers}
-    quotes = setup.built.market_quotes or [*context.quotes, None]
+    quotes = [*context.quotes, None]
+    if history := world.can(HistoryWorld):
+        quotes = market_quotes(history, tranches, index.maturity)
     for row, quote in zip([*rows[: len(tranches)], rows[-1]], quotes, strict=True):
         if quote is not None:
             coupon = quote.contract.coupon if quote.is_upfront else None
             row.update(zip(_AS_QUOTED, (quote.convention, quote.value, coupon), strict=True))
             schema |= _AS_QUOTED
-    return pl.DataFrame(rows, schema=schema)
+    table = pl.DataFrame(rows, schema=schema)
+    return table if today.date is None else table.with_columns(date=today.date)
 
 
 def _upfront(world: World, contract: Tranche | Cds, legs: Legs) -> float:
-    conventions = world.assumptions(world.today()).conventions
-    return settlement_upfront(conventions, contract.maturity, legs, contract.coupon).item()
+    today = world.today()
+    conventions = world.assumptions(today).conventions
+    return settlement_upfront(
+        conventions, contract.maturity, legs, contract.coupon, today.time
+    ).item()
 
 
 def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> Row:
@@ -79,7 +86,8 @@ def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> Row:
     row = {"instrument": reference_of(contract, world.pool.names), "coupon": contract.coupon}
     if isinstance(contract, Tranche) and contract.funded:
         left = 1 - contract.loss(world.today().loss)
-        repaid = world.conventions.curve.discount(contract.maturity) * left
+        discount = world.conventions.curve.discount
+        repaid = discount(contract.maturity) / discount(world.today().time) * left
         return row | {"price": (repaid - legs.protection).item()}
     return row | {"par_spread": legs.par_spread.item(), "upfront": _upfront(world, contract, legs)}
 
@@ -93,56 +101,3 @@ def _book_quote(world: World, book: Book, tranches: Sequence[Tranche], legs: Seq
         ),
         "coupon": sum(sold * tranches[at].coupon for at, sold in book.holdings),
     }
-
-
-def position_table(study: Study) -> pl.DataFrame:
-    world = study.world
-    today = world.today()
-    names = np.broadcast_to(world.name_spreads(today, study.horizon)[:, 0], world.pool.size)
-    index = float(world.index_spread(today, study.horizon)[0])
-
-    def legs(contract: Cds | Tranche, ratio: float) -> Iterator[tuple[str, float, float]]:
-        """Each one's reference, ratio and spread."""
-        if isinstance(contract, Tranche):
-            yield (
-                contract.label,
-                ratio,
-                world.value(Contracts((contract,)), today).legs.par_spread.item(),
-            )
-        elif contract.reference == "names":
-            yield from zip(world.pool.names, ratio * world.pool.weights, names, strict=True)
-        elif contract.reference == "index":
-            yield "index", ratio, index
-        else:
-            yield world.pool.names[contract.reference], ratio, names[contract.reference]
-
-    rows = []
-    for opening in sorted(
-        opening_positions(study), key=lambda opening: (opening.book, opening.hedger)
-    ):
-        book = study.books[opening.book]
-        for contract, bought in opening.bought.items():
-            for reference, ratio, spread in legs(contract, bought):
-                rows.append(
-                    {
-                        "tranche": book.name,
-                        "strategy": study.hedgers[opening.hedger].name,
-                        "reference": reference,
-                        "maturity": contract.maturity,
-                        "ratio": ratio,
-                        "notional": ratio * book.notional,
-                        "spread": spread,
-                        "fallback": opening.fell_back,
-                    }
-                )
-    return with_dates(pl.DataFrame(rows), world.conventions, "maturity", "maturity_date")
-
-
-def hedges(scenario: Document, passed: Mapping[str, Strategy]) -> tuple[pl.DataFrame, list[str]]:
-    strategies = Strategies(scenario, passed)
-    setup = Setup.of(scenario)
-    table = position_table(studies(setup, strategies).each[0])
-    fell_back = table.filter("fallback").select(pl.format("{} on {}", "strategy", "tranche"))
-    if named := fell_back.to_series().unique(maintain_order=True).to_list():
-        setup.notes.append(f"A fallback rule set the position of {listed(named)}.")
-    return table, setup.notes

@@ -5,13 +5,13 @@ Every figure is the change in value to the holder, in units of its notional amou
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from backtest.contracts.book import Book
-from backtest.contracts.instruments import Contracts
+from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
 from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
 from backtest.pricing.copula.basket import Basket
@@ -19,6 +19,7 @@ from backtest.pricing.copula.implied import gaps
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.sensitivities import Sensitivities
 from backtest.pricing.copula.skew import Skew, Surface, implied_tail
+from backtest.scenario.desk import DeskDay
 from backtest.scenario.event_schema import StressKeys
 from backtest.scenario.names import places, widest_first
 from backtest.scenario.setup import Setup
@@ -39,13 +40,23 @@ class _OneMaturity(NamedTuple):
     skew: Skew
 
 
-def _by_maturity(setup: Setup) -> Iterator[_OneMaturity]:
-    world = setup.world
+def _labelled(day: DeskDay) -> DeskDay:
+    """Trades may be in several tranches of one label, and the tables go by labels."""
+    tranches: list[Tranche] = []
+    for place, tranche in enumerate(day.tranches):
+        is_taken = tranche.label in [earlier.label for earlier in tranches]
+        tranches.append(replace(tranche, name=f"{tranche.label} #{place}") if is_taken else tranche)
+    return day._replace(tranches=tuple(tranches))
+
+
+def _by_maturity(setup: Setup, day: DeskDay) -> Iterator[_OneMaturity]:
+    world = day.world
+    held = tuple(day.tranches[place] for place in day.held)
     today = world.today()
     names = setup.context.names
     record = world.can(Recorded)
-    for maturity, rows in Contracts(setup.tranches).tranches_by_maturity.items():
-        tranches = tuple(setup.tranches[row] for row in rows)
+    for maturity, rows in Contracts(held).tranches_by_maturity.items():
+        tranches = tuple(held[row] for row in rows)
         curves = names.curves or world.quoted_curves(today, maturity)
         tenors = names.tenors or (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
         pillars = Pillars(tenors, tenors) if record is None else record.todays_pillars(maturity)
@@ -154,7 +165,7 @@ def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFra
 
 
 def _held(
-    table: pl.DataFrame, setup: Setup, keys: Sequence[str], levels: Sequence[str] = ()
+    table: pl.DataFrame, day: DeskDay, keys: Sequence[str], levels: Sequence[str] = ()
 ) -> pl.DataFrame:
     """From a seller's figures per unit, to the holder's of each tranche and then of each book.
 
@@ -162,10 +173,15 @@ def _held(
     holdings share.
     """
     amounts = pl.exclude("tranche", *keys, *levels)
-    sizes = {tranche.label: tranche.sold * tranche.notional for tranche in setup.tranches}
-    frames = [table.with_columns(amounts * pl.col("tranche").replace_strict(sizes))]
-    for book in setup.books:
-        held = _sizes(book, setup)
+    sizes = {book.name: book.holdings[0].sold * book.notional for book in day.books if book.is_lone}
+    lone = table.filter(pl.col("tranche").is_in(list(sizes)))
+    frames = [
+        lone.with_columns(
+            amounts * pl.col("tranche").replace_strict(sizes, return_dtype=pl.Float64)
+        )
+    ]
+    for book in day.books[len(sizes) :]:
+        held = {day.tranches[place].label: sold * book.notional for place, sold in book.holdings}
         rows = table.filter(pl.col("tranche").is_in(list(held)))
         rows = rows.with_columns(
             amounts * pl.col("tranche").replace_strict(held), tranche=pl.lit(book.name)
@@ -176,10 +192,6 @@ def _held(
         summed = rows.group_by("tranche", *keys, maintain_order=True).agg(amounts.sum(), *shared)
         frames.append(summed.select(table.columns))
     return pl.concat(frames)
-
-
-def _sizes(book: Book, setup: Setup) -> dict[str, float]:
-    return {setup.tranches[place].label: sold * book.notional for place, sold in book.holdings}
 
 
 def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
@@ -206,9 +218,10 @@ def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
     }
 
 
-def risk_tables(setup: Setup) -> dict[str, pl.DataFrame]:
+def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.DataFrame]:
     with setup.scenario.blamed():
-        maturities = list(_by_maturity(setup))
+        day = _labelled(setup.desk.on(asked))
+        maturities = list(_by_maturity(setup, day))
         longest = max(maturities, key=lambda one: one.market.basket.maturity)
         markets = [maturity.market for maturity in maturities]
         names, tenors = zip(
@@ -217,16 +230,19 @@ def risk_tables(setup: Setup) -> dict[str, pl.DataFrame]:
         stresses = [
             _held(
                 pl.concat(_stressed(market, stress, f"stress[{place}]") for market in markets),
-                setup,
+                day,
                 ["stress"],
             )
             for place, stress in enumerate(setup.spec.stress, 1)
         ]
     empty = pl.DataFrame(schema={"stress": pl.String, "tranche": pl.String, "pnl": pl.Float64})
     correlations = ["attach_correlation", "detach_correlation"]
-    return {
-        "names": _held(pl.concat(names), setup, ["name"], ["spread"]),
-        "tenors": _held(pl.concat(tenors), setup, ["name", "tenor"]),
-        "tranches": _held(pl.concat(map(_by_tranche, markets)), setup, [], correlations),
+    tables = {
+        "names": _held(pl.concat(names), day, ["name"], ["spread"]),
+        "tenors": _held(pl.concat(tenors), day, ["name", "tenor"]),
+        "tranches": _held(pl.concat(map(_by_tranche, markets)), day, [], correlations),
         "stress": pl.concat([empty, *stresses]),
     } | _shape(longest.market, longest.skew)
+    if day.date is not None:
+        tables["tranches"] = tables["tranches"].with_columns(date=day.date)
+    return tables

@@ -19,7 +19,6 @@ from backtest.store import formats
 from backtest.store.folder import staged
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.store.run import SavedRun
-from backtest.workflows import quoting
 from backtest.workflows.best_possible import band_table, frontier_table
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
@@ -27,6 +26,8 @@ from backtest.workflows.execution import execute
 from backtest.workflows.expected_paths import piloting
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.flagged import flagged_pnl, large_effects
+from backtest.workflows.hedging import position_table
+from backtest.workflows.money import money_tables
 from backtest.workflows.netting import netting_table
 from backtest.workflows.parts import Parts
 from backtest.workflows.requests import Request
@@ -48,7 +49,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
     with staged(destination, _ALWAYS, mark) as stage:
         with scenario.blamed():
             parts.check_resources(remote=request.scheduler is not None)
-        positions = quoting.position_table(parts.study)
+        positions = position_table(parts.study)
         with piloting(parts.study, setup.notes) as expected_paths:
             with closing(execute(parts.jobs(), request.scheduler, request.tick)) as finished:
                 for _ in finished:
@@ -61,7 +62,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
         tables["bands"] = band_table(parts.study)
         if setup.spec.simulation.exact:
             tables["frontier"] = frontier_table(parts.study)
-        if setup.books:
+        if setup.desk.books:
             tables["netting"] = netting_table(parts, tables["summary"])
         notes = setup.notes + cautions(parts, tables["summary"])
         if "quality" in tables:
@@ -75,6 +76,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
             drawers.begin(SavedRun(stage.out, about), has_traces=False)
         traced = [story["path"] for story in summary.worst] + scenario.spec.simulation.trace
         traces = parts.traces(traced)
+        traces |= money_tables(parts, dates, traces)
         stage.write_tables(traces, ())
         about = about | {"files": _files(tables | traces)}
         if request.draw:
@@ -99,6 +101,7 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
         "horizon": spec.simulation.horizon,
         "seed": spec.simulation.seed if is_random else None,
         "sampling": spec.simulation.sampling if is_random else None,
+        "currency": spec.market.currency,
         "folder": folder.resolve().name,
         "tranches": [
             {
@@ -107,9 +110,13 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
                 "coupon": tranche.coupon,
                 "funded": tranche.funded,
             }
-            for tranche in study.tranches
+            for tranche in (study.tranches[book.holdings[0].tranche] for book in study.lone.books)
         ],
-        "books": [{"label": book.name, "holds": book.holds} for book in spec.book],
+        "books": [
+            {"label": book.name, "holds": book.holds}
+            for book in spec.book
+            if book.name in parts.tranches
+        ],
         "strategies": [
             {
                 "label": hedger.name,

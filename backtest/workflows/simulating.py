@@ -1,6 +1,6 @@
 """`simulate`: a run's paths and gains as arrays, for a hedge that is worked out elsewhere."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -90,8 +90,7 @@ def simulate(scenario: Document) -> tuple[Simulated, list[str]]:
 def _instruments(study: Study) -> dict[Cds, float]:
     """With the time at which each is first traded."""
     entered: dict[Cds, float] = {}
-    lone = replace(study, books=study.books[: len(study.tranches)])
-    for one_pass in plan(lone):
+    for one_pass in plan(study.lone):
         for date, period in one_pass.periods.items():
             for cds in period.contracts.cds:
                 time = float(one_pass.clock.dates[date])

@@ -83,18 +83,20 @@ def _summarise(
 ) -> Summary:
     summary = Summary()
     tranche = parts.tranches[place]
-    strategies = parts.strategies.labels
+    book = parts.study.books[place]
+    hedgers = [at for at, hedger in enumerate(parts.study.hedgers) if hedger.hedges(book)]
+    strategies = [parts.strategies.labels[hedger] for hedger in hedgers]
     unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
     is_one_history = parts.count == 1 and parts.study.abilities.is_recorded
     errors = []
     ranked = []
-    for hedger, strategy in enumerate(strategies):
+    for hedger, strategy in zip(hedgers, strategies, strict=True):
         sample, by_path = parts.sample(tranche, strategy)
         by_date = dates.filter(tranche=tranche, strategy=strategy)
         outcome = Outcome(
             sample=sample,
             by_path=by_path,
-            notional=parts.study.books[place].notional,
+            notional=book.notional,
             at_end=by_date.row(-1, named=True),
             unhedged_std=unhedged_std,
             unhedged_exact=unhedged_exact,
@@ -108,13 +110,13 @@ def _summarise(
         summary.add("summary", tranche, strategy, [{s.column: s.of(outcome) for s in STATISTICS}])
         summary.add("by_defaults", tranche, strategy, _by_defaults(outcome))
 
-    is_yardstick = [hedger.is_yardstick for hedger in parts.study.hedgers]
+    is_yardstick = [parts.study.hedgers[hedger].is_yardstick for hedger in hedgers]
     order = sorted(range(len(strategies)), key=lambda hedger: ranked[hedger].value)
     yardstick = next((ranked[hedger] for hedger in order if is_yardstick[hedger]), None)
     for row, own, flag in zip(summary.rows["summary"], ranked, is_yardstick, strict=True):
         row |= {"is_yardstick": flag} | _against_yardstick(own, yardstick)
 
-    kinds = [plain(keys.kind) for keys in parts.strategies.specs]
+    kinds = [plain(parts.strategies.specs[hedger].kind) for hedger in hedgers]
     may_lead = contenders(kinds, is_yardstick)
     leader = next(hedger for hedger in order if may_lead[hedger])
     worst_path = int(by_path["path"][errors[leader].argmin()])

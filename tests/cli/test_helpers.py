@@ -25,7 +25,7 @@ def run():
 
 
 @pytest.fixture
-def drawing_aside():
+def drawers():
     started = figure_pool.FigurePool(1)
     yield started
     started.close()

@@ -11,7 +11,7 @@ from helpers import ROOT, changed, kinds, small
 import backtest
 from backtest.inputs.values import Keys
 from backtest.market.files.keys import QuotesKeys
-from backtest.scenario import model_schema, schema
+from backtest.scenario import hedge_schema, model_schema, schema
 
 FILES = {
     "names.csv": "Name,3Y,5Y\nA,200,250\nB,100,120\nC,50,80\n",
@@ -316,7 +316,7 @@ def test_a_sheet_and_an_encoding_choose_what_is_read():
 
 
 def schema_keys():
-    modules = (*vars(schema).values(), *vars(model_schema).values())
+    modules = (*vars(schema).values(), *vars(model_schema).values(), *vars(hedge_schema).values())
     sections = [each for each in modules if isinstance(each, type) and issubclass(each, Keys)]
     return {key for section in sections for key in section.model_fields}
 
@@ -328,6 +328,7 @@ def test_no_key_is_left_untried():
         "sweep",
         "roll",
         "statistic",
+        *("trades", "sides", "scale", "lag", "trigger", "lot"),
         "currency",
         *QuotesKeys.model_fields,
     }  # see test_tables, test_rolls

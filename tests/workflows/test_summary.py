@@ -106,7 +106,13 @@ def test_summary(results):
         wanted |= dict.fromkeys(("exact_rmse", "exact_bound", "drawdown"))
         assert {name: found[name] for name in wanted} == approx(wanted)
         # These are held by test_contagion.py, test_cautions.py and test_statistics.py.
-        elsewhere = {"predicted_rmse", "expected_paths", "ranked_high", "paths_for_tails"}
+        elsewhere = {
+            "predicted_rmse",
+            "expected_paths",
+            "ranked_high",
+            "paths_for_tails",
+            "periods",
+        }
         unchecked = {name for name in found.keys() - wanted if not name.startswith(("var_", "es_"))}
         assert unchecked == {"tranche", "strategy", *elsewhere}
     assert row(results.summary, "0-10%", "spread-delta")["fallback_share"] > 0.1

@@ -1,6 +1,6 @@
 """The dates on which a hedge is marked and traded, and the CDS that it holds in turn."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, Bools
+from backtest.contracts.book import Trade
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.study import Hedger, Study
 from backtest.models.capabilities import Recorded
@@ -25,6 +26,7 @@ class HeldCds(NamedTuple):
 
 CdsSchedule = list[HeldCds]
 
+_A_DAY = 1 / 365
 _ON_THE_RUN = (5.0,)
 
 
@@ -85,21 +87,34 @@ class Clock:
         return min(int(np.searchsorted(self.dates, time - SAME_TIME)), len(self.dates) - 1)
 
     @classmethod
-    def of(cls, study: Study, hedger: Hedger, schedules: Mapping[float, CdsSchedule]) -> "Clock":
-        """For the maturities that key `schedules`. The end of any contract forces a trade."""
+    def of(
+        cls,
+        study: Study,
+        hedger: Hedger,
+        schedules: Mapping[float, CdsSchedule],
+        book_trades: Sequence[Trade] = (),
+    ) -> "Clock":
+        """For the maturities that key `schedules`.
+
+        The end of any contract forces a rebalancing, and so does a trade in the book.
+        """
         world = study.world
         end = min(max(schedules), study.end)
-        forced = [held.since for in_turn in schedules.values() for held in in_turn] + list(
-            schedules
-        )
+        forced = [held.since for in_turn in schedules.values() for held in in_turn]
+        forced += [*schedules, *{trade.time for trade in book_trades}]
         forced += [study.tranches[place].maturity for place in hedger.tranches]
         coupons = {
-            schedule: world.conventions.schedule(schedule).coupon_times for schedule in schedules
+            maturity: world.conventions.schedule(maturity).coupon_times for maturity in schedules
         }
         scripted = np.empty(0) if study.script is None else study.script.times
         events = np.concatenate([forced, *coupons.values(), scripted])
         dates, scheduled = world.trading_dates(hedger.per_year, events, end)
         rebalance = _first_on_or_after(dates, np.concatenate([scheduled, forced]))
+        if study.until is not None and study.until < end:
+            # The date asked about is one to trade on, and so is given a morrow.
+            count = int(np.searchsorted(dates, study.until + SAME_TIME))
+            dates = np.append(dates[:count], min(dates[count - 1] + _A_DAY, end))
+            rebalance = np.append(rebalance[: count - 1], [True, False])
         rebalance[-1] = False
         paid = {
             maturity: _first_on_or_after(dates, times[times > dates[0]])

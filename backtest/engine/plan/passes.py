@@ -6,11 +6,13 @@ What puts a hedger in a pass depends on that hedger alone, so adding one changes
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array
+from backtest.contracts.book import Trade
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.clock import CdsSchedule, Clock, cds_schedule
@@ -40,6 +42,13 @@ class Pass:
     remembers: bool  # whether positions depend on a path's past
     clock: Clock
     periods: dict[int, Period]  # by the date on which each begins
+    notionals: Array  # (books,)
+    names: int  # in the pool
+    trades: tuple[Trade, ...]  # of its one book, which then starts from no holdings
+
+    def for_one_walk(self) -> "Pass":
+        """With a `sold` of its own, which the walk changes in place as the book trades."""
+        return replace(self, sold=self.sold.copy())
 
 
 class _Books(NamedTuple):
@@ -48,6 +57,7 @@ class _Books(NamedTuple):
     maturities: tuple[float, ...]
     is_netted: bool
     may_offset: bool
+    own_book: int | None  # one that is made of trades is stepped alone
 
 
 class _Hedgers(NamedTuple):
@@ -62,22 +72,35 @@ class _Hedgers(NamedTuple):
 def plan(study: Study) -> list[Pass]:
     groups: dict[_Books, list[int]] = {}
     for place, book in enumerate(study.books):
-        is_netted = place >= len(study.tranches)
-        key = _Books(study.maturities(book), is_netted, may_offset=len(book.holdings) > 1)
+        key = _Books(
+            maturities=study.maturities(book),
+            is_netted=not book.is_lone,
+            may_offset=len(book.holdings) > 1,
+            own_book=place if book.trades else None,
+        )
         groups.setdefault(key, []).append(place)
-    return [one_pass for key, books in groups.items() for one_pass in _passes(study, key, books)]
+    of_all = [place for place, hedger in enumerate(study.hedgers) if hedger.book is None]
+    passes: list[Pass] = []
+    for key, books in groups.items():
+        passes += _passes(study, key, books, of_all)
+        for (place, hedger), own in product(enumerate(study.hedgers), books):
+            if hedger.book == study.books[own].name:
+                passes += _passes(study, key._replace(is_netted=True), [own], [place])
+    return passes
 
 
-def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
+def _passes(study: Study, common: _Books, books: list[int], places: list[int]) -> Iterator[Pass]:
     world = study.world
     start = float(world.today().time[0])
+    trades = study.books[books[0]].trades
     clocks: dict[_Hedgers, Clock] = {}
     groups: dict[_Hedgers, dict[int, CdsSchedules]] = {}
-    for place, hedger in enumerate(study.hedgers):
+    for place in places:
+        hedger = study.hedgers[place]
         schedules = {
             maturity: cds_schedule(world, hedger, start, maturity) for maturity in common.maturities
         }
-        clock = Clock.of(study, hedger, schedules)
+        clock = Clock.of(study, hedger, schedules, trades)
         others = {study.tranches[traded_place].maturity for traded_place in hedger.tranches} - set(
             schedules
         )
@@ -108,6 +131,9 @@ def _passes(study: Study, common: _Books, books: list[int]) -> Iterator[Pass]:
             remembers=key.follow_paths or key.rules_remember,
             clock=clocks[key],
             periods=_periods(study, common, tranches, clocks[key], hedgers),
+            notionals=np.array([study.books[book].notional for book in books]),
+            names=world.pool.size,
+            trades=trades,
         )
 
 
@@ -134,7 +160,9 @@ def _periods(
     for date in dates[:-1]:  # the last is the end
         now = clock.dates[date] + SAME_TIME
         held = {
-            (place, maturity): _replaced(cds, hedgers[place][maturity], now)
+            (place, maturity): cds
+            if study.hedgers[place].trades
+            else _replaced(cds, hedgers[place][maturity], now)
             for (place, maturity), cds in first_cds.items()
             if maturity > now
         }
@@ -168,13 +196,18 @@ def _periods(
 
 def _limits(hedger: Hedger, is_netted: bool) -> Limits:
     """In a book, `max_position` applies to the net position, and not to its parts."""
-    if hedger.rules.max_position is None:
+    rules = hedger.rules
+    if rules.max_position is None or rules.scale == 0:
         return Limits()
-    return Limits(math.inf if is_netted else hedger.rules.max_position, hedger.rules.max_position)
+    before_scaling = rules.max_position / rules.scale
+    return Limits(math.inf if is_netted else before_scaling, before_scaling)
 
 
 def _struck(study: Study, hedger: Hedger, in_turn: CdsSchedule) -> list[Cds]:
     """The first contracts, with the coupons that their replacements keep."""
+    if hedger.trades:
+        traded = dict.fromkeys(trade.contract for trade in hedger.trades)
+        return [contract for contract in traded if isinstance(contract, Cds)]
     cds = [
         Cds(reference, maturity)
         for reference in hedger.references

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from backtest.abilities import Abilities
-from backtest.contracts.book import Book
+from backtest.contracts.book import Book, Trade
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.view.beliefs import Refitting
 from backtest.engine.view.mandate import Belief, Purpose
@@ -22,13 +22,23 @@ Reference = int | Literal["index", "names"]
 class TradingRules:
     """What stands between a strategy's answer and a trade; `engine/step/rules.py` applies them."""
 
+    scale: float = 1.0
+    lag: int = 0  # rebalancing dates
+    trigger: float = 0.0  # a move in the index spread, as a share of it
     band: float = 0.0
     max_position: float | None = None
+    lot: float = 0.0  # in money
 
     @property
     def memory(self) -> str | None:
         """The rule, if any, that makes a position depend on the path and not on the state alone."""
-        return "a no-trade band" if self.band > 0 else None
+        rules = {"a lag": self.lag, "a trigger": self.trigger, "a no-trade band": self.band}
+        return next((name for name, value in rules.items() if value), None)
+
+    @property
+    def changes_answers(self) -> bool:
+        """Whether what is held may be far from anything that the strategy has just asked for."""
+        return self.scale != 1 or bool(self.lag or self.trigger or self.lot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,11 @@ class Hedger:
     rules: TradingRules = field(default_factory=TradingRules)
     belief: Belief | None = None
     is_yardstick: bool = False  # optimal by construction, as it knows the world's own model
+    trades: tuple[Trade, ...] = ()  # really done, in the place of any that the strategy asks for
+    book: str | None = None  # the only one that it hedges
+
+    def hedges(self, book: Book) -> bool:
+        return self.book in (None, book.name)
 
     @property
     def keeps_fits(self) -> bool:
@@ -86,10 +101,16 @@ class Study:
     script: Script | None = None
     end: float = math.inf  # when all is closed at market value, if before it matures
     purpose: Purpose = "run"
+    until: float | None = None  # the date on which to stop and say what each hedger would trade
 
     @property
     def horizon(self) -> float:
         return max(tranche.maturity for tranche in self.tranches)
+
+    @property
+    def lone(self) -> "Study":
+        """With its lone tranches alone."""
+        return replace(self, books=tuple(book for book in self.books if book.is_lone))
 
     def maturities(self, book: Book) -> tuple[float, ...]:
         """The distinct ones of its holdings, in order."""

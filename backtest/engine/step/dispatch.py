@@ -16,7 +16,7 @@ from backtest.engine.step.asking import Order
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
-from backtest.engine.step.trading import Trades
+from backtest.engine.step.trading import Fill, Trades
 from backtest.engine.view import events
 from backtest.engine.view.strategy import overrides
 from backtest.models.paths import Defaults
@@ -84,6 +84,13 @@ class Dispatch:
         moves = identity(len(marks.state_of))
         trades = Trades("exit", marks, moves, marks.state_of, Lookup(0 * moves.places))
         for trader in self._traders:
+            self._log(
+                trader,
+                trader.trade_as_recorded(marks, entries[:, trader.place]),
+                trades._replace(event="rebalance"),
+            )
+            if self._trace is not None:
+                self._trace.note_last_position(trader, marks)
             self._trade(trader, Order(np.zeros((*trader.held.shape[:2], 1))), trades, entries)
 
     def change_period(self, period: Period, marks: Marks, entries: Array) -> None:
@@ -101,6 +108,9 @@ class Dispatch:
     def drop_matured(self, marks: Marks, entries: Array) -> None:
         """Take a matured sleeve's part out of each follower's net position, even if it holds."""
         for trader in self.followers:
+            if trader.memory is not None:  # its rules then take this up at the rebalancing
+                trader.is_stale = True
+                continue
             trades = _of_all_paths(events.Maturity, marks)._replace(event="exit")
             self._trade(trader, trader.standing_order(trades.moves, {}), trades, entries)
 
@@ -122,12 +132,11 @@ class Dispatch:
         alive = marks.states.credit.alive
         for trader in self.trading_on_default:
             bought = lots[trader] = np.zeros((*trader.held.shape[:2], len(defaults)))
-            if not trader.follows_paths:
+            target = None if trader.follows_paths else trader.target(marks, "default")
+            if target is not None and trader.memory is None:
                 states = Lookup(marks.state_of.places[chosen])
                 trades = Trades("default", marks, Lookup(move_of_event[chosen]), states, states)
-                bought[..., chosen] = self._trade(
-                    trader, trader.target(marks, "default"), trades, entries
-                )
+                bought[..., chosen] = self._trade(trader, target, trades, entries)
                 continue
             # A path must hear of its first default before its second.
             path = defaults.path[chosen]
@@ -137,6 +146,11 @@ class Dispatch:
                 names = pick(alive, defaults.before[now]) & ~pick(alive, defaults.after[now])
                 states = Lookup(marks.state_of.places[now])
                 trades = _of_paths(events.Default, marks, Lookup(move_of_event[now]), states)
+                if target is not None:
+                    bought[..., now] = self._trade(
+                        trader, target, trades._replace(asked=states), entries
+                    )
+                    continue
                 bought[..., now] = self._send(
                     trader, events.Default, trades, trader.maturities, entries, names
                 )
@@ -162,13 +176,19 @@ class Dispatch:
         *details: Bools,
     ) -> Array | float:
         order = trader.answer(kind, trades, maturities, *details)
-        return 0.0 if order is None else self._trade(trader, order, trades, entries)
+        return self._trade(trader, order, trades, entries)
 
-    def _trade(self, trader: Trader, order: Order, trades: Trades, entries: Array) -> Array:
-        bought = trader.trade(order, trades, entries[:, trader.place])
-        if self._trace is not None:
-            self._trace.log(trader, order, trades, bought)
-        return bought
+    def _trade(
+        self, trader: Trader, order: Order | None, trades: Trades, entries: Array
+    ) -> Array | float:
+        """Gives what was bought."""
+        fill = trader.trade(order, trades, entries[:, trader.place])
+        self._log(trader, fill, trades)
+        return 0.0 if fill is None else fill.bought
+
+    def _log(self, trader: Trader, fill: Fill | None, trades: Trades) -> None:
+        if self._trace is not None and fill is not None:
+            self._trace.log(trader, fill, trades)
 
 
 def _of_paths(kind: type[events.Event], marks: Marks, paths: Lookup, states: Lookup) -> Trades:

@@ -50,6 +50,7 @@ def obstacle(study: Study, hedger: Hedger) -> str | None:
         "a script is one path": study.script is not None,
         "gains drift under a risk premium": study.sampling.risk_premium != 1,
         "the position depends on the path": hedger.follows_paths,
+        "lots make a position jump between defaults": hedger.rules.lot and hedger.on_default,
         f"{hedger.rules.memory} makes the position depend on the path": hedger.rules.memory,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

@@ -29,20 +29,29 @@ class Marks:
         self._costs = costs
 
     @cached_property
+    def notional(self) -> Array:
+        """(contracts, states)."""
+        return self.ledger.outstanding(self.states.pattern) * self.snapshot.is_running
+
+    @cached_property
     def prices(self) -> Prices:
         """A trade costs the half spread times the risky annuity."""
-        notional = self.ledger.outstanding(self.states.pattern)
-        notional *= self.snapshot.is_running
-        contracts = self.ledger.contracts.all
-        half_spreads = list(map(self._costs.of, contracts))
-        annuity = self.snapshot.legs.annuity
-        discount = self.ledger.discount(self.states.time)
-        fixed = column(
-            0.0 if isinstance(half_spread, str) else half_spread for half_spread in half_spreads
-        )
-        cost = fixed * discount * annuity
+        half_spreads = list(map(self._costs.of, self.ledger.contracts.all))
+        fixed = column(0.0 if isinstance(half, str) else half for half in half_spreads)
+        cost = fixed * self.ledger.discount(self.states.time) * self.snapshot.legs.annuity
         for row, half_spread in enumerate(half_spreads):
             if isinstance(half_spread, str):
-                record = self.ledger.world.must(Recorded)
-                cost[row] = discount * record.quoted_cost(contracts[row], self.states, annuity[row])
-        return Prices(notional, cost)
+                cost[row] = self.cost_of(row)
+        return Prices(self.notional, cost)
+
+    def cost_of(self, row: int) -> Array:
+        """Of trading a unit of one contract: (states,)."""
+        contract = self.ledger.contracts.all[row]
+        annuity: Array = self.snapshot.legs.annuity[row]
+        discount = self.ledger.discount(self.states.time)
+        half_spread = self._costs.of(contract)
+        if isinstance(half_spread, str):
+            return discount * self.ledger.world.must(Recorded).quoted_cost(
+                contract, self.states, annuity
+            )
+        return half_spread * discount * annuity

@@ -1,4 +1,4 @@
-"""The positions that strategies take on the first date."""
+"""The positions that strategies take on one date: the first, or a later one of a history."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,35 +6,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.accounting.hedge_error import Item
 from backtest.accounting.ledger import Ledger
-from backtest.contracts.instruments import Cds, Tranche
-from backtest.engine.plan.passes import plan
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
-from backtest.engine.step.dispatch import Dispatch
+from backtest.engine.step.chunks import Simulation
 from backtest.engine.step.marks import Marks
+from backtest.engine.step.misses import Misses
 from backtest.engine.step.trader import Trader
+from backtest.engine.step.walk import Walk
+from backtest.models.paths import Paths
+
+Positions = dict[Cds | Tranche, float]
 
 
 class Opening(NamedTuple):
     book: int  # places in the study
     hedger: int
-    bought: dict[Cds | Tranche, float]
+    bought: Positions
     fell_back: bool
+    before: Positions  # what it came into the date with
+    costs: Positions  # of trading a unit of each of those, in money of that date
 
 
-def opening_positions(study: Study) -> Iterator[Opening]:
-    today = study.world.today()
-    for one_pass in plan(replace(study, purpose="opening")):
-        traders = [
-            Trader(study.hedgers[hedger], place, one_pass, cohorts=1)
-            for place, hedger in enumerate(one_pass.hedgers)
-        ]
-        ledger = Ledger(study.world, one_pass.periods[0].contracts, today.credit, today.time[0])
-        entries = np.zeros((len(Item), len(traders), len(one_pass.books), 1))
-        Dispatch(traders, trace=None).start(Marks(ledger, study.costs, today), entries)
-        for hedger, trader in zip(one_pass.hedgers, traders, strict=True):
-            for row, book in enumerate(one_pass.books):
-                bought = dict(zip(trader.instruments, trader.held[row, :, 0].tolist(), strict=True))
-                fell_back = bool(entries[Item.FALLBACKS, trader.place, row, 0])
-                yield Opening(book, hedger, bought, fell_back)
+def opening_positions(study: Study, time: float | None = None) -> Iterator[Opening]:
+    """On a later date, after replaying all before it. Books that have matured are left out."""
+    today = float(study.world.today().time[0])
+    time = today if time is None else time
+    study = (
+        replace(study, purpose="opening", end=np.inf, until=time)
+        if study.abilities.is_recorded
+        else replace(study, purpose="opening")
+    )
+    for one_pass in plan(study):
+        last = int(np.searchsorted(one_pass.clock.dates, time - SAME_TIME))
+        if last < len(one_pass.clock.dates) - 1:
+            yield from _replayed(study, one_pass.for_one_walk(), last)
+
+
+def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[Opening]:
+    dates = one_pass.clock.dates
+    if study.abilities.is_recorded:
+        paths = Simulation(study).draw(dates, np.zeros(1, np.int64))
+    else:
+        paths = Paths.standing_still(study.world.today(), dates)
+    walk = Walk(study, one_pass, paths, Misses())
+    before: list[list[Positions]] = [[{} for _ in one_pass.books] for _ in walk.traders]
+    costs: Positions = {}
+    for date, marks in enumerate(walk.until(last)):
+        if date == last - 1:
+            before = list(map(_positions, walk.traders))
+        if date == last and study.abilities.is_recorded:
+            costs = _costs(study, marks, [c for by_book in before for c in by_book[0]])
+    for hedger, trader, held in zip(one_pass.hedgers, walk.traders, before, strict=True):
+        for row, (book, bought) in enumerate(zip(one_pass.books, _positions(trader), strict=True)):
+            fell_back = trader.fell_back is not None and bool(trader.fell_back[row, 0])
+            yield Opening(book, hedger, bought, fell_back, held[row], costs)
+
+
+def _positions(trader: Trader) -> list[Positions]:
+    """Of each book."""
+    return [
+        dict(zip(trader.instruments, held, strict=True)) for held in trader.held[..., 0].tolist()
+    ]
+
+
+def _costs(study: Study, marks: Marks, earlier: list[Cds | Tranche]) -> Positions:
+    """Of each contract that is still live, the `earlier` ones that a roll has replaced included."""
+    contracts = marks.ledger.contracts
+    cds = dict.fromkeys([*contracts.cds, *(c for c in earlier if isinstance(c, Cds))])
+    contracts = Contracts(contracts.tranches, tuple(cds))
+    ledger = Ledger(study.world, contracts, marks.states.credit, float(marks.states.time[0]))
+    notional, cost = Marks(ledger, study.costs, marks.states).prices
+    return {c: cost[row].item() for row, c in enumerate(contracts.all) if notional[row, 0] > 0}

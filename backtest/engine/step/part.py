@@ -53,6 +53,7 @@ class Part:
                 scaled(logs.stories, position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1),
                 scaled(logs.trades, bought=1, position=1, notional=1, cost=1),
                 scaled(logs.explain, **dict.fromkeys((*DRIVERS, "cost", "residual", "pnl"), 1)),
+                scaled(logs.by_contract, pnl=1, cost=1, position=1),
             )
         dates = scaled(self.dates, error=1, square=2, of_defaults=2, of_spreads=2)
         return replace(self, totals=totals, dates=dates, logs=logs)

@@ -1,28 +1,100 @@
 """Trading rules: the step between what a strategy wants for a book and what is traded.
 
-They apply to the book's net position. `max_position` caps the target, and the no-trade band then
-lies around that capped target, so no position is ever left beyond the cap.
+They apply to the book's net position, in the order scale, lag, trigger, no-trade band, largest
+position and lot. The band lies around the target as far as the largest position allows it, so no
+position is ever left beyond that.
 """
+
+from collections import deque
 
 import numpy as np
 
+from backtest.arrays import Array, Bools, Ints, Lookup, pick
 from backtest.compiled import inner
 from backtest.engine.plan.study import TradingRules
 from backtest.engine.step.asking import Order
 
 
-def ruled(order: Order, rules: TradingRules) -> Order:
-    """After the rules that look at the target alone."""
-    if rules.max_position is None:
-        return order
-    # All legs come down together, which keeps the hedge's proportions.
-    excess = np.abs(order.position).max(axis=1) / rules.max_position
-    fallback = excess > 1 if order.fallback is None else order.fallback | (excess > 1)
-    return Order(order.position / np.maximum(excess, 1.0)[:, None], fallback)
+def ruled(order: Order, rules: TradingRules, lots: Array) -> Order:
+    """After the rules that look at the target alone. `lots` is (books, instruments, 1)."""
+    position, fallback = order
+    if rules.scale != 1:
+        position = position * rules.scale
+        fallback = fallback if rules.scale else None
+    if rules.max_position is not None:
+        # All legs come down together, which keeps the hedge's proportions.
+        excess = np.abs(position).max(axis=1) / rules.max_position
+        fallback = excess > 1 if fallback is None else fallback | (excess > 1)
+        position = position / np.maximum(excess, 1.0)[:, None]
+    if rules.lot and not rules.band:  # with a band, only a trade is rounded
+        position = _in_lots(position, rules, lots)
+    return Order(position, fallback)
+
+
+def _in_lots(position: Array, rules: TradingRules, lots: Array) -> Array:
+    """The nearest whole number of them that is within the largest position."""
+    most = np.inf if rules.max_position is None else np.floor(rules.max_position / lots + 1e-9)
+    return np.clip(np.round(position / lots), -most, most) * lots
 
 
 @inner
 def after_trade(wanted: float, held: float, notional: float, band: float) -> float:
-    """One leg's position, after the rules that look at what is held."""
+    """One leg's position, after the no-trade band."""
     wanted = wanted if notional > 0 else 0.0
     return wanted if abs(wanted - held) > band * abs(wanted) else held
+
+
+class RuleMemory:
+    """The rules that look at each path's past. Arrays end with the paths."""
+
+    def __init__(self, rules: TradingRules, shape: tuple[int, int, int]) -> None:
+        """`shape` is (books, instruments, paths)."""
+        self._rules = rules
+        self._decided = np.zeros(shape)  # the latest target
+        self._waiting = deque(np.zeros(shape) for _ in range(rules.lag))
+        self._spread = np.full(shape[::2], np.nan)  # at the last trade; NaN allows the next
+        self._defaults = np.zeros(shape[::2], dtype=np.int64)
+
+    @staticmethod
+    def is_needed(rules: TradingRules) -> bool:
+        return bool(rules.lag or rules.trigger or (rules.lot and rules.band))
+
+    def decide(self, target: Array | None, paths: Lookup, is_rebalancing: bool) -> Array | None:
+        """The target that is due now on these paths, if any. A new `target` may have to wait."""
+        if target is not None:
+            self._decided[..., paths.places] = target
+        if not self._rules.lag:
+            return pick(self._decided, paths.places) if is_rebalancing else target
+        if not is_rebalancing:
+            return None
+        self._waiting.append(self._decided.copy())
+        return self._waiting.popleft()
+
+    def allowed(
+        self, target: Array, held: Array, paths: Lookup, market: tuple[Array, Ints], lots: Array
+    ) -> Array:
+        """After the trigger, the band and the lot. `market` has the index spread and the defaults."""
+        rules = self._rules
+        keeps = np.abs(target - held) <= rules.band * np.abs(target)
+        if rules.trigger:
+            spread, defaults = market
+            last = pick(self._spread, paths.places)
+            is_quiet = np.abs(spread - last) < rules.trigger * last * (1 - 1e-12)
+            keeps |= (is_quiet & (defaults == pick(self._defaults, paths.places)))[:, None]
+        return np.where(keeps, held, _in_lots(target, rules, lots) if rules.lot else target)
+
+    def note_trade(self, has_traded: Bools, paths: Lookup, market: tuple[Array, Ints]) -> None:
+        """`has_traded` is (books, paths)."""
+        book, place = np.nonzero(has_traded)
+        self._spread[book, paths.places[place]] = market[0][place]
+        self._defaults[book, paths.places[place]] = market[1][place]
+
+    def release(self) -> None:
+        """Let the next trade through the trigger, as the book or its instruments have changed."""
+        self._spread[:] = np.nan
+
+    def follow(self, successors: Array) -> None:
+        """Hand each waiting target to the contract that replaces its own: (new, old) instruments."""
+        self._decided = successors @ self._decided
+        self._waiting = deque(successors @ target for target in self._waiting)
+        self.release()

@@ -9,13 +9,12 @@ import polars as pl
 
 from backtest.accounting.hedge_error import Item, error
 from backtest.arrays import AnyArray, Array, PathIndex
-from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.plan.passes import Pass
-from backtest.engine.step.asking import Order
+from backtest.engine.step.by_contract import ByContract, reference_of
 from backtest.engine.step.explaining import Explainer
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader
-from backtest.engine.step.trading import Trades
+from backtest.engine.step.trading import Fill, Trades
 
 _Columns = defaultdict[str, list[AnyArray]]
 
@@ -26,6 +25,7 @@ class Logs(NamedTuple):
     stories: pl.DataFrame
     trades: pl.DataFrame
     explain: pl.DataFrame  # empty unless the world marks by the copula
+    by_contract: pl.DataFrame  # empty but for the one path of a history
 
 
 def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | float) -> None:
@@ -35,15 +35,9 @@ def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | floa
         columns[name].append(filled.ravel())
 
 
-def reference_of(contract: Cds | Tranche, names: Sequence[str]) -> str:
-    """What tables call a contract."""
-    if isinstance(contract, Tranche):
-        return contract.label
-    return names[contract.reference] if isinstance(contract.reference, int) else "index"
-
-
 class Trace:
-    def __init__(self, plan: Pass, numbers: PathIndex, explains: bool) -> None:
+    def __init__(self, plan: Pass, numbers: PathIndex, explains: bool, by_contract: bool) -> None:
+        self._by_contract = ByContract(plan) if by_contract else None
         self._explainer = Explainer(plan.sold) if explains else None
         self._numbers = numbers
         self._sold = plan.sold
@@ -62,8 +56,24 @@ class Trace:
         """A step's gains: (causes, contracts, paths)."""
         if self._explainer is not None:
             self._explainer.note(start, end, gains, traders)
+        if self._by_contract is not None:
+            self._by_contract.note_gains(gains.sum(axis=0)[:, 0], traders)
         on_tranches = gains[:, : self._sold.shape[1]].sum(axis=0)
         self._book_gains = self._book_gains - np.einsum("bt,tp->bp", self._sold, on_tranches)
+
+    def note_lots(self, trader: Trader, gains: Array, bought: Array) -> None:
+        """What was bought on defaults within a step, as `hedge_error.enter_lots` takes it."""
+        if self._by_contract is not None:
+            self._by_contract.note_lots(trader, np.einsum("bie,cie->bi", bought, gains))
+
+    def note_book_costs(self, costs: Array) -> None:
+        """Of the trades in the pass's one book: (tranches,)."""
+        if self._by_contract is not None:
+            self._by_contract.book_costs += costs
+
+    def note_last_position(self, trader: Trader, marks: Marks) -> None:
+        if self._by_contract is not None:
+            self._by_contract.note_last_position(trader, marks)
 
     def close_date(self, marks: Marks, traders: Sequence[Trader], totals: Array) -> None:
         by_path = marks.state_of.take
@@ -89,15 +99,24 @@ class Trace:
             error=total,
         )
 
-    def log(self, trader: Trader, order: Order, trades: Trades, bought: Array) -> None:
-        """Of what was `bought` (books, instruments, trades), all that is still live."""
+    def log(self, trader: Trader, fill: Fill, trades: Trades) -> None:
+        """Of what was bought, all that is still live."""
         marks = trades.marks
+        bought = fill.bought
         contracts = marks.ledger.contracts
         is_live = trades.priced.take(marks.prices.notional[trader.rows]) > 0
-        book, instrument, trade = np.nonzero(bought * is_live)
+        book, instrument, trade = np.nonzero(
+            (bought * is_live != 0) | (fill.cost is not None and fill.cost != 0)
+        )
         size = bought[book, instrument, trade]
         row = trader.rows[instrument]
         state = trades.priced.places[trade]
+        cost = np.abs(size) * marks.prices.cost[row, state]
+        if fill.cost is not None:
+            cost = fill.cost[book, instrument, trade]
+        if self._by_contract is not None:
+            self._by_contract.note_costs(trader, book, instrument, cost)
+        asked = trade if fill.asked is None else fill.asked.places[trade]
         names = marks.ledger.world.pool.names
         references = np.array([self._number(reference_of(c, names)) for c in trader.instruments])
         _append(
@@ -112,9 +131,9 @@ class Trace:
             maturity=contracts.maturities[row, 0],
             coupon=contracts.coupons[row, 0],
             bought=size,
-            position=order.position[book, instrument, trades.asked.places[trade]],
+            position=fill.position[book, instrument, asked],
             notional=np.abs(size) * marks.prices.notional[row, state],
-            cost=np.abs(size) * marks.prices.cost[row, state],
+            cost=cost,
         )
 
     def logs(self) -> Logs:
@@ -125,4 +144,5 @@ class Trace:
         words = pl.Series(list(self._words), dtype=pl.String)
         texts = {name: words.gather(trades[name]) for name in ("event", "reference")}
         explained = pl.DataFrame() if self._explainer is None else self._explainer.table(stories)
-        return Logs(stories, trades.with_columns(**texts), explained)
+        by_contract = pl.DataFrame() if self._by_contract is None else self._by_contract.table()
+        return Logs(stories, trades.with_columns(**texts), explained, by_contract)

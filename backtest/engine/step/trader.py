@@ -4,37 +4,27 @@ A strategy answers for the tranches of one maturity, each on its own. So a trade
 each maturity in its books, with its own copy of the strategy, and nets their answers.
 """
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 from typing import cast
 
 import numpy as np
 
 from backtest.accounting.hedge_error import Item
-from backtest.arrays import Array, Bools, ContractIndex, Ints, Lookup, identity, pick, read_only
+from backtest.arrays import Array, Bools, ContractIndex, Ints, Lookup, dense, identity, pick
+from backtest.contracts.instruments import Cds
 from backtest.engine.plan.passes import Pass
-from backtest.engine.plan.study import Hedger
+from backtest.engine.plan.study import Hedger, TradingRules
 from backtest.engine.step.asking import Order, ask, own_copy
+from backtest.engine.step.blotter import Blotter
 from backtest.engine.step.marks import Marks
-from backtest.engine.step.rules import ruled
-from backtest.engine.step.trading import Trades, execute
+from backtest.engine.step.rules import RuleMemory, ruled
+from backtest.engine.step.sleeves import Sleeve, handler_of, query_of, target_of
+from backtest.engine.step.trading import Fill, Trades, execute
 from backtest.engine.view.beliefs import KeptFits, Refitting
 from backtest.engine.view.events import Coupon, Event, Maturity, Rebalance, Start
 from backtest.engine.view.mandate import Mandate
-from backtest.engine.view.market import Market
 from backtest.engine.view.query import Query
-from backtest.engine.view.strategy import Answer, Strategy, overrides
-
-
-@dataclass(eq=False)
-class Sleeve:
-    """The last three are kept only for a strategy that follows paths."""
-
-    strategy: Strategy
-    mandate: Mandate
-    wanted: Array  # what it last answered, within a book: (tranches, instruments, paths)
-    gains: Array  # since the start: (tranches + instruments, paths)
-    fits: KeptFits | None
+from backtest.engine.view.strategy import overrides
 
 
 class Trader:
@@ -46,6 +36,7 @@ class Trader:
         self.misses: dict[float, Array] = {}  # of the date's fits, by maturity: (moves,)
         mandates = plan.periods[0].mandates[place]
         paths = cohorts if self.follows_paths else 0
+        self._keeps_answers = plan.is_netted or hedger.rules.changes_answers
         self._sleeves: dict[float, Sleeve] = {}
         for maturity, mandate in mandates.items():
             tranches = len(mandate.tranches)
@@ -53,13 +44,20 @@ class Trader:
             self._sleeves[maturity] = Sleeve(
                 strategy=own_copy(hedger),
                 mandate=mandate,
-                wanted=np.zeros((tranches, instruments, paths if plan.is_netted else 0)),
+                wanted=np.zeros((tranches, instruments, paths if self._keeps_answers else 0)),
                 gains=np.zeros((tranches + instruments, paths)),
                 fits=KeptFits(cast(Refitting, hedger.belief), paths) if hedger.keeps_fits else None,
             )
         self._take_up(mandates)
         self.held = np.zeros((len(plan.books), len(self.rows), cohorts))
         self.fell_back: Bools | None = None  # (books, cohorts), once any fallback has applied
+        self.is_stale = False  # whether the book has changed since the last answer
+        self._blotter = Blotter(hedger.trades, self.instruments) if hedger.trades else None
+        self.memory = (
+            RuleMemory(hedger.rules, (len(plan.books), len(self.rows), cohorts))
+            if RuleMemory.is_needed(hedger.rules)
+            else None
+        )
 
     def _take_up(self, mandates: Mapping[float, Mandate]) -> None:
         """List the sleeves' instruments, each once."""
@@ -71,6 +69,10 @@ class Trader:
         self.instruments = tuple(by_row.values())
         self.row_tuple = tuple(by_row)
         self.rows: ContractIndex = np.array(self.row_tuple)
+        # One lot of each name makes so many lots of the CDS that stands for them all.
+        names = [isinstance(c, Cds) and c.reference == "names" for c in self.instruments]
+        per_lot = np.where(names, self._plan.names, 1)[:, None]
+        self._lots = self.hedger.rules.lot / self._plan.notionals[:, None, None] * per_lot
         slot = {row: place for place, row in enumerate(by_row)}
         self._slots: dict[float, Ints] = {
             maturity: np.array([slot[row] for row in mandate.instrument_rows])
@@ -86,7 +88,14 @@ class Trader:
         """Keep what is held of each contract that stays. A replacement starts from nothing."""
         before = dict(zip(self.instruments, self.held.transpose(1, 0, 2), strict=True))
         nothing = np.zeros(self.held.shape[::2])
+        old_slots = self._slots
         self._take_up(mandates)
+        if self.memory is not None:
+            successors = np.zeros((len(self.instruments), len(before)))
+            for maturity, slots in self._slots.items():
+                successors[:, old_slots[maturity]] = 0.0
+                successors[slots, old_slots[maturity]] = 1.0
+            self.memory.follow(successors)
         self.held = np.stack(
             [before.get(instrument, nothing) for instrument in self.instruments], axis=1
         )
@@ -115,11 +124,16 @@ class Trader:
 
     def target(self, marks: Marks, event: str) -> Order:
         """Of a strategy that looks at the market alone, in each of the marks' distinct states."""
+        if self._blotter is not None:
+            position = self._blotter.position(float(marks.states.time[0]))
+            return self._ruled(Order(position.reshape(1, -1, 1)))
         states = identity(len(marks.states))
-        answers = {}
+        answers: dict[float, Order] = {}
         for maturity, sleeve in self._sleeves.items():
+            if answers and not self._plan.sold[:, sleeve.mandate.tranche_rows].any():
+                continue  # a book of trades holds nothing of this maturity just now
             query = Query(marks.snapshot, sleeve.mandate, states)
-            answer = ask(self.hedger.name, query, event, _target_of(sleeve), may_hold=False)
+            answer = ask(self.hedger.name, query, event, target_of(sleeve), may_hold=False)
             assert answer is not None
             if event != "default":
                 self._note_miss(maturity, query, marks.state_of)
@@ -139,17 +153,19 @@ class Trader:
             sleeve = self._sleeves[maturity]
             if kind in (Coupon, Maturity) and not overrides(sleeve.strategy, "on_" + trades.event):
                 continue
-            held = pick(sleeve.wanted if self._plan.is_netted else self.held, paths.places)
-            handle = _handler_of(sleeve, kind, trades.event, paths, held, details)
-            query = _query(sleeve, trades, may_refit=kind in (Start, Rebalance))
+            held = pick(sleeve.wanted if self._keeps_answers else self.held, paths.places)
+            handle = handler_of(sleeve, kind, trades.event, paths, held, details)
+            query = query_of(sleeve, trades, may_refit=kind in (Start, Rebalance))
             answer = ask(self.hedger.name, query, trades.event, handle, may_hold=True)
             if answer is not None:
                 answers[maturity] = answer
                 if kind in (Start, Rebalance):
                     self._note_miss(maturity, query, query.states)
-        if not answers:
+        is_stale = self.is_stale and kind is Rebalance
+        self.is_stale &= not is_stale
+        if not (answers or is_stale):
             return None
-        if not self._plan.is_netted:
+        if not self._keeps_answers:
             return self._ruled(self._netted(answers))
         for maturity, answer in answers.items():
             self._sleeves[maturity].wanted[..., paths.places] = answer.position
@@ -183,10 +199,52 @@ class Trader:
         return Order(position, fallback)
 
     def _ruled(self, order: Order) -> Order:
-        return ruled(order, self.hedger.rules)
+        return ruled(order, self.hedger.rules, self._lots)
 
-    def trade(self, order: Order, trades: Trades, entries: Array) -> Array:
-        """Gives what was bought: (books, instruments, trades)."""
+    def trade(self, order: Order | None, trades: Trades, entries: Array) -> Fill | None:
+        """With no `order`, an earlier one may still be due."""
+        if (
+            self._blotter is not None
+            and self.hedger.rules == TradingRules()
+            and trades.event != "exit"
+        ):
+            return self.trade_as_recorded(trades.marks, entries)
+        if self.memory is None or trades.event == "exit":
+            return (
+                None
+                if order is None
+                else self._execute(order, trades, entries, self.hedger.rules.band)
+            )
+        paths = trades.moves
+        target = None if order is None else trades.asked.take(order.position)
+        target = self.memory.decide(target, paths, trades.event in ("start", "rebalance"))
+        if target is None:
+            return None
+        snapshot = trades.marks.snapshot
+        spread = trades.priced.take(snapshot.index_spread(max(self.maturities)))
+        market = (spread, trades.priced.take(snapshot.states.defaults))
+        held = pick(self.held, paths.places)
+        position = self.memory.allowed(target, held, paths, market, self._lots)
+        flags = (
+            None if order is None or order.fallback is None else trades.asked.take(order.fallback)
+        )
+        trades = trades._replace(asked=identity(len(paths)))
+        fill = self._execute(Order(dense(position), flags), trades, entries, band=0.0)
+        self.memory.note_trade((fill.bought != 0).any(axis=1), paths, market)
+        return fill
+
+    def trade_as_recorded(self, marks: Marks, entries: Array) -> Fill | None:
+        """The date's trades that were really done, at their own prices. There is one path."""
+        if self._blotter is None or self.hedger.rules != TradingRules():
+            return None
+        if (done := self._blotter.on(marks, self.rows)) is None:
+            return None
+        self.held[0, :, 0] = self._blotter.position(float(marks.states.time[0]))
+        entries[Item.COST] += done.cost.sum()
+        entries[Item.TURNOVER] += done.gross.sum()
+        return Fill(done.bought.reshape(1, -1, 1), self.held.copy(), done.cost.reshape(1, -1, 1))
+
+    def _execute(self, order: Order, trades: Trades, entries: Array, band: float) -> Fill:
         moves = trades.moves.places
         if order.fallback is not None and order.fallback.any():
             flags = trades.asked.take(order.fallback)
@@ -197,9 +255,8 @@ class Trader:
             self.fell_back[:, moves] = flags
         elif self.fell_back is not None:
             self.fell_back[:, moves] = False
-        return execute(
-            self.held, order.position, self.rows, self.hedger.rules.band, trades, entries
-        )
+        bought = execute(self.held, order.position, self.rows, band, trades, entries)
+        return Fill(bought, order.position, asked=trades.asked)
 
 
 def net_exposure(sold: Array, contracts: int, positions: Mapping[Trader, Array]) -> Array:
@@ -213,31 +270,3 @@ def net_exposure(sold: Array, contracts: int, positions: Mapping[Trader, Array])
     for trader, position in positions.items():
         exposure[trader.place][:, trader.rows] += position
     return exposure
-
-
-def _query(sleeve: Sleeve, trades: Trades, may_refit: bool) -> Query:
-    snapshot = trades.marks.snapshot
-    if sleeve.fits is None:
-        return Query(snapshot, sleeve.mandate, trades.priced)
-    # Paths in one state may have different fits, so each is shown a state of its own.
-    states = trades.priced.places
-    kept = sleeve.fits.read(snapshot, sleeve.mandate, trades.moves.places, states, may_refit)
-    return Query(snapshot.at(states), sleeve.mandate, identity(len(states)), kept)
-
-
-def _target_of(sleeve: Sleeve) -> Callable[[Market], Answer]:
-    return lambda market: sleeve.strategy.target(market)
-
-
-def _handler_of(
-    sleeve: Sleeve,
-    kind: type[Event],
-    event: str,
-    paths: Lookup,
-    held: Array,
-    details: tuple[np.ndarray, ...],
-) -> Callable[[Market], Answer]:
-    if kind is Rebalance:
-        details = tuple(np.split(read_only(sleeve.gains), [len(sleeve.mandate.tranches)]))
-    handler = getattr(sleeve.strategy, "on_" + event.replace(" ", "_"))
-    return lambda market: handler(kind(read_only(paths.places), market, read_only(held), *details))

@@ -21,6 +21,15 @@ class Trades(NamedTuple):
     asked: Lookup  # its state in the order
 
 
+class Fill(NamedTuple):
+    """What a trader did on an event."""
+
+    bought: Array  # (books, instruments, trades)
+    position: Array  # after it: (books, instruments, states)
+    cost: Array | None = None  # shaped as `bought`, if it is not the marks' own
+    asked: Lookup | None = None  # each trade's state in `position`; by default its own
+
+
 def execute(
     held: Array,
     target: Array,

@@ -5,9 +5,10 @@ books and the positions gained on the way. It trades on any defaults within the 
 on the date itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.passes import Pass, Period
 from backtest.engine.plan.study import Study
 from backtest.engine.step import forecast
+from backtest.engine.step.blotter import Blotter
 from backtest.engine.step.cohorts import Cohorts, SinglePaths
 from backtest.engine.step.dispatch import Dispatch, Targets
 from backtest.engine.step.marks import Marks
@@ -51,6 +53,7 @@ class Walk:
         self._plan = plan
         self._paths = paths
         self._misses = misses
+        self._opening_gap = np.zeros((plan.sold.shape[1], 1))
         self._trace = trace
         self._holdings = Holdings.of(plan.sold)
 
@@ -63,12 +66,14 @@ class Walk:
         )
         self._takes_turns = level is not None and study.world.is_tabulated
 
-        self._traders = [
+        tranches = plan.periods[0].contracts.tranches
+        self._blotter = Blotter(plan.trades, tranches) if plan.trades else None
+        self.traders = [
             Trader(study.hedgers[hedger], place, plan, len(self._cohorts.opening))
             for place, hedger in enumerate(plan.hedgers)
         ]
-        self._dispatch = Dispatch(self._traders, trace)
-        self._predicts = trace is None and study.predicts(self._traders[0].hedger)
+        self._dispatch = Dispatch(self.traders, trace)
+        self._predicts = trace is None and study.predicts(self.traders[0].hedger)
         self._variance_rates: forecast.Rates = {}
 
         self._pattern_of_path = np.full(len(paths), paths.opening)
@@ -78,18 +83,25 @@ class Walk:
 
     def run(self, tick: Callable[[], None], opening_gap: Array) -> Totals:
         """`opening_gap` is what each tranche's first mark exceeds its price by: (tranches, 1)."""
+        self._opening_gap = opening_gap
+        for _ in self.until(len(self._paths.dates) - 1):
+            tick()
+        return self._accounts.totals()
+
+    def until(self, last: int) -> Iterator[Marks]:
+        """Step to the date `last`, and pause after each date up to it."""
         entries = self._open_date(len(self._cohorts.opening))
+        self._trade_book(entries)
         self._forecast(self._dispatch.start(self._marks, entries))
         self._close_date(0, entries)
-        tick()
-        for date, defaults in enumerate(self._paths.defaults_by_step(), 1):
+        yield self._marks
+        for date, defaults in enumerate(islice(self._paths.defaults_by_step(), last), 1):
             with taking_turns() if self._takes_turns else nullcontext():
                 entries = self._step(date, defaults)
             if date == 1:
-                hedge_error.enter_opening_gap(entries, self._plan.sold, opening_gap)
+                hedge_error.enter_opening_gap(entries, self._plan.sold, self._opening_gap)
             self._close_date(date, entries)
-            tick()
-        return self._accounts.totals()
+            yield self._marks
 
     def _step(self, date: int, defaults: Defaults) -> Array:
         """Gives the date's entries."""
@@ -97,7 +109,7 @@ class Walk:
         step = self._move_market(date, defaults)
         entries = self._open_date(len(step.moves.origin))
         with ExitStack() as stack:
-            for trader in self._traders:
+            for trader in self.traders:
                 own = entries[:, trader.place]
                 if trader.fell_back is not None and trader.fell_back.any():
                     stack.enter_context(hedge_error.noting_fallbacks(own, trader.fell_back))
@@ -107,7 +119,7 @@ class Walk:
             for trader in self._dispatch.followers:
                 trader.note_gains(step.gains)
             if self._trace is not None:
-                self._trace.note_gains(start, self._marks, step.gains, self._traders)
+                self._trace.note_gains(start, self._marks, step.gains, self.traders)
             self._trade_within(step, entries)
 
         rates_at_start = self._variance_rates
@@ -137,7 +149,7 @@ class Walk:
         first_of_path = np.flatnonzero(np.diff(defaults.path, prepend=-1))
         self._pattern_of_path[defaults.path] = defaults.after
         split = self._cohorts.split(date, defaults.path[first_of_path])
-        for trader in self._traders:
+        for trader in self.traders:
             trader.regroup(split.cohort)
         start = self._marks
         self._marks = self._mark(date, split.path)
@@ -175,6 +187,8 @@ class Walk:
         gains = self._gains_after_each_default(step, marks)
         for trader, bought in lots.items():
             own = entries[:, trader.place]
+            if self._trace is not None:
+                self._trace.note_lots(trader, gains[:, trader.rows], bought)
             hedge_error.enter_lots(own, gains[:, trader.rows], bought, step.move_of_event)
 
     def _gains_after_each_default(self, step: _Step, marks: Marks) -> Array:
@@ -195,9 +209,10 @@ class Walk:
     def _trade_on_date(self, date: int, entries: Array) -> Targets:
         clock = self._plan.clock
         dispatch = self._dispatch
-        running = self._traders[0].maturities
+        running = self.traders[0].maturities
         if dispatch.followers:
             dispatch.coupon(self._marks, [m for m in running if clock.coupon[m][date]], entries)
+        self._trade_book(entries)
         if date == len(clock.dates) - 1:
             dispatch.maturity(self._marks, running)
             dispatch.close(self._marks, entries)
@@ -208,10 +223,28 @@ class Walk:
             return dispatch.rebalance(self._marks, entries)
         return dispatch.targets(self._marks, "rebalance") if self._predicts else {}
 
+    def _trade_book(self, entries: Array) -> None:
+        """Do the date's trades in a book that is made of them. Every hedger bears their cost."""
+        sold = self._plan.sold
+        if (
+            self._blotter is None
+            or (done := self._blotter.on(self._marks, np.arange(sold.shape[1]))) is None
+        ):
+            return
+        sold[0] = -self._blotter.position(float(self._marks.states.time[0]))
+        self._holdings = Holdings.of(sold)
+        entries[Item.COST] += done.cost.sum()
+        if self._trace is not None:
+            self._trace.note_book_costs(done.cost)
+        for trader in self.traders:
+            trader.is_stale = True
+            if trader.memory is not None:
+                trader.memory.release()
+
     def _begin(self, period: Period, entries: Array) -> None:
         matured = [
             maturity
-            for maturity in self._traders[0].maturities
+            for maturity in self.traders[0].maturities
             if maturity not in period.mandates[0]
         ]
         self._dispatch.maturity(self._marks, matured)
@@ -229,18 +262,18 @@ class Walk:
 
     def _open_date(self, moves: int) -> Array:
         """The date's entries: (items, traders, books, moves)."""
-        shape = (len(Item), len(self._traders), len(self._plan.books), moves)
+        shape = (len(Item), len(self.traders), len(self._plan.books), moves)
         return self._accounts.open_date(moves).reshape(shape)
 
     def _close_date(self, date: int, entries: Array) -> None:
         move_of_path = self._cohorts.move_of_path
         self._accounts.close_date(move_of_path)
-        self._misses.collect(self._plan, date, self._traders, move_of_path, self._paths.weight)
+        self._misses.collect(self._plan, date, self.traders, move_of_path, self._paths.weight)
         if self._trace is not None:  # its paths go singly, so their entries are their totals
-            self._trace.close_date(self._marks, self._traders, entries)
+            self._trace.close_date(self._marks, self.traders, entries)
         can_merge = self._plan.clock.rebalance[date] and not self._marks.state_of.is_identity
         if can_merge and isinstance(self._cohorts, Cohorts):
             move_of_state = self._cohorts.merge(self._marks.state_of)
-            for trader in self._traders:
+            for trader in self.traders:
                 trader.regroup(move_of_state)
             self._state_of_cohort = identity(len(move_of_state))

@@ -1,8 +1,8 @@
 """The keys that say how to read a market file."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator
+from pydantic import PlainValidator, model_validator
 
 from backtest.inputs import values
 from backtest.inputs.values import Day, Keys, Label, Labels, Spread, Unit, Years, choice
@@ -11,7 +11,7 @@ from backtest.market.families import family_named
 ROLES = (
     *("date", "name", "tenor", "maturity", "series", "version", "tranche", "attach", "detach"),
     *("spread", "upfront", "price", "bid", "ask", "coupon", "index", "reference"),
-    "factor",
+    *("factor", "contract", "side"),
     *("recovery", "notional", "loading"),
 )
 ASSUMED_SERIES = ("held", "on-the-run")
@@ -48,3 +48,13 @@ class QuotesKeys(TableKeys):
     maturity: Day | None = None
     index: Annotated[str, PlainValidator(family_named)] | None = None
     tranche_roll_lag: Annotated[int, PlainValidator(values.whole(0, 60))] | None = None
+
+
+class TradesKeys(TableKeys):
+    file: Annotated[str | list[str], PlainValidator(values.each(values.label))]
+    sides: Annotated[str, PlainValidator(choice("protection", "risk"))] = "protection"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.refuse("to trades", "spreads", "coupon", "tenor", "date", "duplicates")
+        return self

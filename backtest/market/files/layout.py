@@ -248,7 +248,7 @@ def _labelled(table: Rectangle, note: Note) -> Rectangle:
     ) or (first and _is_date_word(headers[0]) and word(headers[0]) not in DATE_WORDS):
         headers[0] = "Date"
     elif any(map(_is_strikes, first)) and all(_is_strikes(c) or _is_index(c) for c in first):
-        headers[0] = headers[0] if "tranche" in map(word, headers) else "Tranche"
+        headers[0] = headers[0] if {"tranche", "side"} & set(map(word, headers)) else "Tranche"
     bare = [float(header) for header in headers if re.fullmatch(r"\d+(\.\d+)?", header)]
     are_tenors = len(bare) > 1 and bare[0] > 0 and bare[-1] <= _LONGEST_TENOR
     is_by_date = any(map(_is_date_word, headers)) and not _ROW_WORDS.intersection(

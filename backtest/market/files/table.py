@@ -176,7 +176,7 @@ class Table:
             self.note(f"did not use the column(s) {listed([self.headers[c] for c in self.unused])}")
 
     @cached_property
-    def _decimal(self) -> str:
+    def decimal_mark(self) -> str:
         if self.keys.decimal is not None:
             return self.keys.decimal
         cells = (
@@ -205,7 +205,7 @@ class Table:
             known = {}
             for cell in dict.fromkeys(self.cells[column]):
                 digits, unit = parsing.split_number(cell) or ("", None)
-                value = parsing.to_float(digits, self._decimal) if digits else None
+                value = parsing.to_float(digits, self.decimal_mark) if digits else None
                 if value is None and not parsing.is_missing(cell):
                     what = "a spreadsheet's error" if _ERROR_CELL.match(cell) else "not a number"
                     hint = f"is {what}; mend it, or see {self.section}.ignore_columns"
@@ -312,8 +312,15 @@ class Table:
         return None if column is None else self.dates_in(column)
 
     def dates_in(self, column: int) -> list[date]:
+        known = self.days_of(column)
+        if "" in self.cells[column]:
+            raise self.bad_cell(column, "", "is not a date")
+        return [known[cell] for cell in self.cells[column]]
+
+    def days_of(self, column: int) -> dict[str, date]:
+        """What each of its cells that is filled means."""
         self.used.add(column)
-        cells = dict.fromkeys(self.cells[column])
+        cells = filter(None, dict.fromkeys(self.cells[column]))
         options = {
             cell: parsing.readings(cell) or parsing.serial_date(cell, self._day_zero)
             for cell in cells
@@ -327,8 +334,7 @@ class Table:
             if len({dates.get(order) for order in orders}) > 1:
                 hint = f'set {self.section}.date_order = "day-first" or "month-first"'
                 raise self.bad_cell(column, cell, f"could have its day or its month first; {hint}")
-        known = {cell: dates.get("any") or dates[orders[0]] for cell, dates in options.items()}
-        return [known[cell] for cell in self.cells[column]]
+        return {cell: dates.get("any") or dates[orders[0]] for cell, dates in options.items()}
 
     def settle(self, keys: Sequence[tuple[Hashable, ...]], rows: Sequence[int]) -> list[int]:
         """The entries to keep, one for each of `keys`. `rows` is the row that each came from."""

@@ -192,9 +192,7 @@ def looks_like_quotes(table: Table) -> bool:
     if any(strikes_of(parts) and parts.kinds for parts in table.headings):
         return True
     fields = sum(parts.is_field for parts in table.headings)
-    others = sum(
-        not parts.is_field and not families.WORDS & set(parts.words) for parts in table.headings
-    )
+    others = sum(bool(set(parts.words) - families.WORDS) for parts in table.headings)
     names_index = any(
         families.WORDS & set(heading(title).words) for title in (*table.headers, table.path.stem)
     )

@@ -53,7 +53,11 @@ def _pillars(quotes: SeriesDay | None) -> list[float]:
 class Follower:
     """The contracts of one maturity, entered on the date `first`. Dates go by their rows."""
 
-    def __init__(self, replay: Replay, first: int, maturity: float) -> None:
+    def __init__(
+        self, replay: Replay, first: int, maturity: float, earlier: "Follower | None" = None
+    ) -> None:
+        """Before `first` nobody holds them, and the `earlier` follower stands in."""
+        self._earlier = earlier
         self._replay = replay
         self._days = replay.record.days
         self._times = replay.record.times
@@ -92,6 +96,8 @@ class Follower:
 
     def index(self, row: int) -> Indexed | None:
         """None if the record has no index."""
+        if row < self._first and self._earlier is not None:
+            return self._earlier.index(row)
         if not any(quoted.index for quoted in self._days[self._first].series.values()):
             return None
         while len(self._indexed) <= row - self._first:
@@ -179,6 +185,8 @@ class Follower:
         return names.with_hazard(names.hazard * self.scale(row))
 
     def marked(self, row: int) -> Marked:
+        if row < self._first and self._earlier is not None:
+            return self._earlier.marked(row)
         while len(self._marked) <= row - self._first:
             self._marked.append(self._next_marked(self._first + len(self._marked)))
         return self._marked[row - self._first]
@@ -188,7 +196,7 @@ class Follower:
         if not self._replay.record.has_tranches:
             return True
         marked = self.marked(row)
-        if marked.source is None:
+        if marked.source is None or row < self._first:
             return False
         quotes = self.ladder(*marked.source).quotes(row)
         fresh = [quote.strikes for quote in quotes if self._replay.is_fresh(quote, row)]

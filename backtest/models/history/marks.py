@@ -70,8 +70,10 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
                 )
 
 
-def market_quotes(world: HistoryWorld, tranches: Sequence[Tranche]) -> list[Quote | None]:
-    """The first date's quote of each tranche, then of the index; None where it has none."""
+def market_quotes(
+    world: HistoryWorld, tranches: Sequence[Tranche], horizon: float
+) -> list[Quote | None]:
+    """Today's quote of each tranche, then of the index to the `horizon`; None if it has none."""
     row = int(world.start[0, 0])
     quotes = [
         world.tranche_quote(tranche, row)
@@ -79,8 +81,8 @@ def market_quotes(world: HistoryWorld, tranches: Sequence[Tranche]) -> list[Quot
         else None
         for tranche in tranches
     ]
-    horizon = max(tranche.maturity for tranche in tranches)
     index = world.follower(horizon).index(row)
-    if index is None or abs(index.pillar.maturity - horizon) > SAME_TIME:
-        return [*quotes, None]
-    return [*quotes, index.pillar.quote]
+    is_own = index is not None and abs(index.pillar.maturity - horizon) < SAME_TIME
+    quotes.append(index.pillar.quote if index and is_own else None)
+    # One that was carried is not the market's on a later date.
+    return [q if q and (row == 0 or world.replay.is_fresh(q, row)) else None for q in quotes]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -42,25 +42,57 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         self.realised = replay.record.realised
         self.has_index_rolls = any(day.series for day in self.record.days)
         self._times = replay.record.times
+        self._first = 0
+        self._entered: Mapping[float, float] = {}
         self._cds_coupon = cds_coupon
         self._followers: dict[tuple[int, float], Follower] = {}
 
     def window(self, first: int, last: int) -> Self:
         """The same market, entered on one of its dates and left on another."""
-        world = copy.copy(self)
-        world.start = np.full((1, 1), first, dtype=np.int32)
+        world = self.on(self.record.times[first])
+        world._first = first
         world._times = self.record.times[first : last + 1]
-        world.pool = self.record.days[first].assumptions.pool
         world._followers = {}
         return world
 
+    def on(self, time: float) -> Self:
+        """The same contracts, as they have been followed until a later day, which is its today."""
+        world = copy.copy(self)
+        world.start = np.full((1, 1), self._row(time), dtype=np.int32)
+        world.pool = self.record.days[self._row(time)].assumptions.pool
+        return world
+
+    def entering(self, times: Mapping[float, float]) -> Self:
+        """With the contracts of some maturities followed from later `times`, in their own series."""
+        world = copy.copy(self)
+        world._entered = times
+        world._followers = {}
+        return world
+
+    def _row(self, time: float) -> int:
+        return int(np.searchsorted(self.record.times, time - SAME_TIME))
+
+    def first_quoted(self, maturity: float, by: float) -> float:
+        """When the index or a tranche of this maturity first is; zero if not `by` then."""
+        for time, day in zip(self.record.times.tolist(), self.record.days, strict=True):
+            if time > by + SAME_TIME:
+                break
+            for series in day.series.values():
+                ends = [*series.ladders, *(pillar.maturity for pillar in series.index)]
+                if any(end is not None and abs(end - maturity) < SAME_TIME for end in ends):
+                    return float(time)
+        return 0.0
+
     def follower(self, maturity: float, since: float = 0.0) -> Follower:
         """Of the contracts that are entered at the start, or `since` then."""
-        first = max(
-            int(self.start[0, 0]), int(np.searchsorted(self.record.times, since - SAME_TIME))
+        return self._from(
+            max(self._first, self._row(max(since, self._entered.get(maturity, 0.0)))), maturity
         )
+
+    def _from(self, first: int, maturity: float) -> Follower:
         if (first, maturity) not in self._followers:
-            self._followers[first, maturity] = Follower(self.replay, first, maturity)
+            earlier = None if first == self._first else self._from(self._first, maturity)
+            self._followers[first, maturity] = Follower(self.replay, first, maturity, earlier)
         return self._followers[first, maturity]
 
     def today(self) -> States:
@@ -81,12 +113,10 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Its own dates, up to the first on or after `end`."""
         dates = self._times[: np.searchsorted(self._times, end - SAME_TIME) + 1]
-        if len(dates) < 2:
-            raise InputError("a backtest needs two dates, and model.start to model.end holds one")
         if per_year >= _DAILY:
             return dates, dates
         periods = math.ceil((dates[-1] - dates[0]) * per_year)
-        return dates, dates[0] + np.arange(periods) / per_year
+        return dates, dates[0] + np.arange(periods + 1) / per_year
 
     def rolls(self) -> Array:
         newest = [max(day.series, default=-math.inf) for day in self.record.days]
@@ -102,7 +132,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         index = self.follower(maturity).index(row)
         if self.record.days[row].names is not None or index is None:
             tenors = self.record.name_tenors
-            now = float(self._times[0])
+            now = float(self.record.times[row])
             return Pillars(
                 tenors, tuple(self.conventions.maturity_after(now, tenor) for tenor in tenors)
             )

@@ -15,7 +15,7 @@ from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.search import HIGHEST
-from backtest.pricing.curves import TODAY, Curves, bootstrap, pool_legs
+from backtest.pricing.curves import Curves, bootstrap, pool_legs
 from backtest.pricing.legs import Legs
 
 _BUMP = 1e-6  # of a hazard
@@ -66,7 +66,7 @@ class Sensitivities:
         """To the tranches' maturity, unless another is given."""
         basket = self.basket
         severity = 1 - basket.pool.recoveries
-        return curves.legs(basket.conventions, maturity or basket.maturity, TODAY, severity)
+        return curves.legs(basket.conventions, maturity or basket.maturity, basket.now, severity)
 
     def spreads(self, curves: Curves) -> Array:
         """Par spreads (names, tenors)."""
@@ -145,7 +145,11 @@ class Sensitivities:
             before,
             pool=pool,
             curves=bootstrap(
-                before.conventions, pool, self.pillars, spreads, last_used=before.maturity
+                before.conventions,
+                pool,
+                self.pillars,
+                spreads,
+                span=(float(before.now[0]), before.maturity),
             ),
             alive=before.alive & ~dies[:, None],
             loss=np.round(before.loss + pool.losses[dies].sum(), 13),
@@ -154,5 +158,6 @@ class Sensitivities:
         lost = np.array(
             [tranche.loss(after.loss) - tranche.loss(before.loss) for tranche in self.tranches]
         )
-        paid = lost * Contracts(self.tranches).settlement(before.conventions, TODAY)
+        paid = lost * Contracts(self.tranches).settlement(before.conventions, before.now)
+        paid /= before.conventions.curve.discount(before.now)
         return self.value(after, correlation_shift) + paid[:, 0] - self.value(before)

@@ -85,9 +85,9 @@ class Built:
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     price: Estimate | Legs | None = None  # today's, where another method than the marks' was chosen
     price_columns: Callable[[Sequence[Tranche], Legs], Columns] | None = None  # a value per tranche
-    market_quotes: Sequence[Quote | None] | None = None  # per tranche, then the index's
     windows: Callable[[], Windows] | None = None
     days: Sequence[date] = ()  # of a recorded world
+    span: tuple[date, date] = (date.min, date.max)  # of its data, whatever the start and the end
     abilities: Abilities | None = None  # where they are not those of its kind
 
 

@@ -17,7 +17,7 @@ from backtest.market.history import MarketFiles, assemble, identified, timeline_
 from backtest.market.reading import read_index
 from backtest.market.record import Record
 from backtest.market.timeline import Assumptions, CreditEvents, Holder, Timeline
-from backtest.models.history.marks import check_marks, market_quotes
+from backtest.models.history.marks import check_marks
 from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.document import Document
@@ -33,6 +33,7 @@ from backtest.scenario.worlds.windows import maturity_on, rolling_windows
 class DatedContext(Context):
     record: Record
     timeline: Timeline
+    span: tuple[date, date]
 
 
 def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[str]) -> MarketData | None:
@@ -105,8 +106,9 @@ def context(scenario: Document) -> DatedContext:
     timeline = timeline_of(files, Assumptions(conventions, names.pool), cleaner, notes)
     record = assemble(files, index, holder, timeline)
     conventions = timeline.conventions
+    span = (files.dates[0], files.dates[-1])
     return DatedContext(
-        spec, conventions, names, tranches, notes, scenario.folder, record, timeline
+        spec, conventions, names, tranches, notes, scenario.folder, record, timeline, span
     )
 
 
@@ -131,9 +133,9 @@ def build(model: HistoryKeys, context: DatedContext) -> Built:
     return Built(
         world,
         tables={"quality": quality},
-        market_quotes=market_quotes(world, context.tranches),
         windows=None if model.window is None else partial(rolling_windows, world, model, context),
         days=cleaner.days[cleaner.first :],
+        span=context.span,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.scenario.document import Document, read
-from backtest.workflows.quoting import hedges
+from backtest.workflows.hedging import hedges
 from backtest.workflows.reproduce.rows import Reason, Row, compare, price_table
 
 _TRANCHES = ("0-3%", "3-6%", "6-9%", "9-12%", "12-22%")

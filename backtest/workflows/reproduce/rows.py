@@ -7,7 +7,8 @@ import polars as pl
 
 from backtest.scenario.document import Document
 from backtest.scenario.setup import Setup
-from backtest.workflows.quoting import hedges, prices
+from backtest.workflows.hedging import hedges
+from backtest.workflows.quoting import prices
 
 
 class Row(NamedTuple):

@@ -1,0 +1,172 @@
+"""The books of a scenario, and the hedges that were really done on them."""
+
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cached_property
+from typing import NamedTuple
+
+from backtest.contracts.book import Book, Holding, Trade
+from backtest.contracts.instruments import Tranche
+from backtest.contracts.schedule import SAME_TIME
+from backtest.errors import InputError
+from backtest.inputs.text import matching
+from backtest.inputs.values import day, listed, plain
+from backtest.market.files.keys import TradesKeys
+from backtest.models.history.world import HistoryWorld
+from backtest.models.world import World
+from backtest.scenario.blotters import Blotters, largest_gross, per_unit
+from backtest.scenario.worlds.common import Built, Context
+
+
+@dataclass(eq=False)
+class Desk:
+    """`listed` has the scenario's tranches. Trades may be in others, which come after those."""
+
+    context: Context
+    built: Built
+    listed: tuple[Tranche, ...]
+    tranches: tuple[Tranche, ...] = field(init=False)
+    books: tuple[Book, ...] = field(init=False)  # those that the scenario names
+    hedges: dict[int, tuple[Trade, ...]] = field(init=False)  # by the place of each `recorded`
+    world: World = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.tranches = self.listed
+        self.world = self.built.world
+        self._entered: dict[float, float] = {}  # by maturity, if its series comes after the start
+        self.books = tuple(self._book(place) for place in range(len(self.context.spec.book)))
+        strategies = enumerate(self.context.spec.strategy)
+        self.hedges = {place: self._hedges(place) for place, keys in strategies if keys.is_recorded}
+        if self._entered:
+            self.world = self.world.must(HistoryWorld).entering(self._entered)
+            self._check_late_series()
+
+    @cached_property
+    def _blotters(self) -> Blotters:
+        return Blotters(self.context, self.built, self.listed)
+
+    @property
+    def lone(self) -> tuple[Book, ...]:
+        """Each listed tranche that exists at the start, as a book of one."""
+        return tuple(
+            Book.lone(place, tranche)
+            for place, tranche in enumerate(self.listed)
+            if tranche.maturity not in self._entered
+        )
+
+    def _book(self, place: int) -> Book:
+        spec = self.context.spec
+        keys = spec.book[place]
+        if keys.trades is None:
+            holdings = (
+                Holding(spec.labels.index(label), sold) for label, sold in keys.holds.items()
+            )
+            return Book(keys.name, tuple(holdings), keys.notional)
+        trades = self._blotters.of_book(keys.trades, f"book[{place + 1}].trades")
+        holdings = (Holding(row, 0.0) for row in self._places(trades))
+        notional = keys.notional if keys.given("notional") else largest_gross(trades)
+        return Book(keys.name, tuple(holdings), notional, trades=per_unit(trades, notional))
+
+    def _hedges(self, place: int) -> tuple[Trade, ...]:
+        spec = self.context.spec
+        keys = spec.strategy[place]
+        assert keys.trades is not None
+        book = next(b for b in (*self.books, *self.lone) if b.name == spec.hedged_by(keys))
+        maturities = sorted({self.tranches[holding.tranche].maturity for holding in book.holdings})
+        is_shared = any(self._share_file(keys.trades, other.trades) for other in spec.book)
+        key = f"strategy[{place + 1}].trades"
+        trades = self._blotters.of_hedges(keys.trades, key, maturities, is_shared)
+        self._places(trades)
+        return per_unit(trades, book.notional)
+
+    def _share_file(self, first: TradesKeys, second: TradesKeys | None) -> bool:
+        if second is None:
+            return False
+        own, other = (
+            {path.resolve() for path in matching(self.context.folder, keys.file)}
+            for keys in (first, second)
+        )
+        return not own.isdisjoint(other)
+
+    def _places(self, trades: list[Trade]) -> list[int]:
+        """Of the tranches that they are in. Any that are new are added."""
+        first_traded: dict[Tranche, float] = {}
+        for trade in trades:
+            if isinstance(trade.contract, Tranche):
+                first_traded.setdefault(trade.contract, trade.time)
+        history = self.world.must(HistoryWorld)
+        for tranche, time in first_traded.items():
+            if tranche not in self.tranches:
+                self.tranches += (tranche,)
+            if since := history.first_quoted(tranche.maturity, by=time):
+                self._entered[tranche.maturity] = since
+        return [self.tranches.index(tranche) for tranche in first_traded]
+
+    def _check_late_series(self) -> None:
+        """Nothing can be held from the start in a series that is launched later."""
+        late = [tranche.label for tranche in self.listed if tranche.maturity in self._entered]
+        spec = self.context.spec
+        used = [label for keys in spec.book for label in keys.holds]
+        used += [label for keys in spec.strategy for label in (*keys.tranches, keys.book or "")]
+        for label in set(late).intersection(used):
+            raise InputError(f"{label} is not quoted at the start, so only trades can hold it")
+        if late:
+            self.context.notes.append(
+                f"{listed(late)} is not quoted at the start, so it is studied in its book alone."
+            )
+
+    def time_of(self, asked: date | str | None) -> float:
+        """Of a date of the history, or of `"latest"`. By default, the start."""
+        if asked is None:
+            return 0.0
+        days = self.built.days
+        if not days:
+            raise InputError("--date does not apply: only history has dates")
+        if isinstance(asked, str) and plain(asked) == "latest":
+            return self.world.conventions.time_of(days[-1])
+        try:
+            wanted = day(asked)
+        except ValueError as error:
+            raise InputError(f'--date: {error}, nor "latest"') from None
+        if not days[0] <= wanted <= days[-1]:
+            raise InputError(f"--date: {wanted} is outside the history, {days[0]} to {days[-1]}")
+        if wanted not in days:
+            before = max(known for known in days if known < wanted)
+            raise InputError(f"--date: {wanted} has no quotes; the date before it is {before}")
+        return self.world.conventions.time_of(wanted)
+
+    def on(self, asked: date | str | None) -> "DeskDay":
+        time = self.time_of(asked)
+        world = self.world.must(HistoryWorld).on(time) if time else self.world
+        today = world.today()
+        books = [book.on(time, self.tranches) for book in (*self.lone, *self.books)]
+        is_live = [
+            tranche.maturity > time + SAME_TIME
+            and (not time or tranche.outstanding(today.loss, today.recovered).item() > 0)
+            for tranche in self.tranches
+        ]
+        books = [
+            replace(book, holdings=tuple(held for held in book.holdings if is_live[held.tranche]))
+            for book in books
+        ]
+        conventions = world.conventions
+        when = None if conventions.origin is None else conventions.date_of(time)
+        if empty := [book.name for book in books if not book.holdings]:
+            if len(empty) == len(books):
+                raise InputError(f"--date: by {when}, all that was held has matured or is gone")
+            self.context.notes.append(f"Nothing is held of {listed(empty)} on {when}.")
+        return DeskDay(world, self.tranches, tuple(book for book in books if book.holdings), when)
+
+
+class DeskDay(NamedTuple):
+    """What is held on one date. The world's today is that date."""
+
+    world: World
+    tranches: tuple[Tranche, ...]  # all that the books' holdings may refer to
+    books: tuple[Book, ...]  # the lone tranches first
+    date: date | None
+
+    @property
+    def held(self) -> list[int]:
+        """The places of the tranches in any book."""
+        return sorted({holding.tranche for book in self.books for holding in book.holdings})
