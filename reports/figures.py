@@ -34,8 +34,10 @@ def _legend(run: SavedRun, markers: bool) -> dict[str, Look]:
 def _series(
     run: SavedRun, table: pl.DataFrame, tranche: str, markers: bool = False
 ) -> Iterator[tuple[pl.DataFrame, Look]]:
+    """A recorded strategy has rows for its own book alone."""
     for label, look in _legend(run, markers).items():
-        yield table.filter(tranche=tranche, strategy=label), look
+        if len(rows := table.filter(tranche=tranche, strategy=label)):
+            yield rows, look
 
 
 def _by_tranche(
@@ -159,16 +161,15 @@ def attribution(run: SavedRun) -> Figure:
     figure, axes = style.rows_of(run.tranches, labels, across, legend, columns=5)
     for tranche, axis in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche)
-        ends = np.zeros((2, len(labels)))
+        places = [labels.index(label) for label in rows["strategy"]]
+        ends = np.zeros((2, len(rows)))
         for cause in causes:
             size = 100 * rows[f"{prefix}_{cause}"].fill_null(0).to_numpy()
             start = np.where(size < 0, ends[0], ends[1])
-            axis.hlines(
-                range(len(labels)), start, start + size, color=legend[cause]["color"], linewidth=11
-            )
+            axis.hlines(places, start, start + size, color=legend[cause]["color"], linewidth=11)
             ends += [np.minimum(size, 0), np.maximum(size, 0)]
         if single:
-            axis.plot(100 * rows["mean"], range(len(labels)), **legend["total"])
+            axis.plot(100 * rows["mean"], places, **legend["total"])
     return figure
 
 

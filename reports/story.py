@@ -19,6 +19,7 @@ def story(run: SavedRun) -> Figure:
     table = run.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
     clock = "date" if "date" in table.columns else "time"
     legend = style.lines_only(style.looks(run.strategies))
+    legend = {label: look for label, look in legend.items() if label in table["strategy"]}
     alone: style.Look = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
     where = f"{style.short(chosen['tranche'])} tranche"
     where += f", path {chosen['path']}" * (run.about["paths"] > 1)

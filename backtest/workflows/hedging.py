@@ -1,6 +1,6 @@
 """`hedge`: the positions on one date, and on history the trades that lead to them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date
 from typing import NamedTuple
 
@@ -64,7 +64,7 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
     """With a `time` of a history, it also has what is held then, and the trades to make."""
     world = study.world.must(HistoryWorld).on(time) if time else study.world
     lines = _Lines(world, study.horizon)
-    openings = sorted(opening_positions(study, time), key=lambda opening: opening[:2])
+    openings = sorted(opening_positions(study, time), key=_books_first(study))
     recorded: dict[int, Opening] = {}
     for opening in openings:
         if study.hedgers[opening.hedger].trades:
@@ -102,6 +102,11 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
         return table.drop(_TRADING)
     day = pl.lit(world.conventions.date_of(time)).alias("date")
     return table.select(pl.exclude(_TRADING), day, *_TRADING)
+
+
+def _books_first(study: Study) -> Callable[[Opening], tuple[bool, int, int]]:
+    """The order of the lines: a desk's own book, then the rest as the scenario lists them."""
+    return lambda opening: (not study.books[opening.book].trades, opening.book, opening.hedger)
 
 
 def _merged(

@@ -8,11 +8,13 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import fused
 import numpy as np
 from copula import against_financepy
 from fits import fits, refits
+from made_up import five_years_of_trades
 from measure import SHARED, best_time, best_times, command, line, once, settings
 from public_price import public_price
 from released import released
@@ -64,6 +66,14 @@ def dtcc():
     if SHARED.exists():
         files = SHARED.parent / "market/dtcc/*.zip"
         line("ten daily files, read", best_time(partial(backtest.inspect, files)), "s", most=3)
+
+
+def blotter():
+    with tempfile.TemporaryDirectory() as folder:
+        fixed, traded = five_years_of_trades(Path(folder), 10_000)
+        usual, busy = best_times([partial(backtest.run, fixed), partial(backtest.run, traded)])
+    line("a fixed book over five years of days", usual, "s")
+    line("10,000 trades over that", busy / usual, "×", most=2)
 
 
 def startup():
@@ -197,6 +207,7 @@ ALL = (
     moving_groups,
     history,
     dtcc,
+    blotter,
     growth,
     own_strategy,
     importance,

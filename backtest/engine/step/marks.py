@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from backtest.accounting.ledger import Ledger
 from backtest.arrays import Array, column
 from backtest.engine.plan.study import Costs
@@ -54,4 +56,4 @@ class Marks:
             return discount * self.ledger.world.must(Recorded).quoted_cost(
                 contract, self.states, annuity
             )
-        return half_spread * discount * annuity
+        return np.multiply(half_spread * discount, annuity)
