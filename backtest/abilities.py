@@ -9,5 +9,6 @@ class Abilities:
     is_chain: bool = False  # its states are few enough to solve for variances in them all
     has_importance_sampling: bool = False
     has_loadings: bool = False  # it reads the names' loadings on a copula's factor
+    has_portfolios: bool = False  # it tells its names apart, so several portfolios may share them
     marks_by_copula: bool = False  # so that its P&L can be explained
     is_recorded: bool = False  # it replays dated quotes, and draws nothing at random

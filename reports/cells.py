@@ -60,7 +60,7 @@ _STYLES: dict[Style, str] = {
     "attach_correlation detach_correlation published computed difference",
     percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed "
     "mean_miss worst_miss failed worst_rmse index_volatility name_volatility "
-    "spread_correlation correlation_volatility",
+    "spread_correlation correlation_volatility equivalent_attach equivalent_detach strike",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
 }

@@ -150,7 +150,10 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
             "The market is revalued in turn for all names moving in proportion (index move, and "
             "convexity), for their own moves (dispersion), for the index against them (basis), and "
             "for correlation. Recovery is what defaults paid against what was assumed, and any "
-            "change in that assumption.",
+            "change in that assumption."
+            + " Portfolio basis is a bespoke's names moving together against the index's, and "
+            "outside defaults are those of names that the index does not hold."
+            * bool(about.get("bespokes")),
             drawn("waterfall"),
             explain.shown(run),
             folded=len(summary) > 12,

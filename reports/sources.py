@@ -18,6 +18,8 @@ _ON_HISTORY = {
     "dispersion": ("single names' own moves", _NAMES),
     "defaults": ("defaults", _NAMES),
     "basis": ("the basis between the index and its names", ""),
+    "portfolio_basis": ("the basis between the bespoke and the index", _NAMES),
+    "outside_defaults": ("defaults outside the index", _NAMES),
     "recovery": ("recoveries that were not as assumed", ""),
     "rates": ("moves in interest rates", ""),
     "cost": ("the cost of trading", "a wider no_trade_band would cut it"),

@@ -208,6 +208,9 @@ def risk(tables: dict[str, pl.DataFrame], only: str | None, title: str) -> None:
         show(tables[only], title.replace("Tranches", only.capitalize()), caption)
         return
     show(tables["tranches"].drop("date", strict=False), title, caption)
+    if "strikes" in tables:
+        caption = "and the protection to buy on the index's tranches, which cancels it"
+        show(tables["strikes"], "Bespokes' risk to the index's correlations", caption)
     if len(tables["stress"]):
         show(tables["stress"], "Stress tests")
     rank = pl.col("spread_delta").abs().rank("ordinal", descending=True).over("tranche")

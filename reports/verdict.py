@@ -95,6 +95,7 @@ def _of_tranche(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     yield _lead(run, ranking)
     if ranking.lead in _UNDECIDED:
         return
+    yield from _beyond_the_index(run, ranking)
     yield from _against_the_best(run, ranking)
     yield from _source(run, ranking.leader)
     if reversal := _reversal(ranking.rows[1:], ranking.rows):
@@ -169,6 +170,29 @@ def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
             text[-1:] = [text[-1] + ", and the leader ", " times"]
             spans.append(Span(leader["rmse"] / best["rmse"], _times))
         yield Claim(1, tuple(text), tuple(spans))
+
+
+def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
+    """Of a bespoke: the share of its variance that the best hedge with the index alone leaves."""
+    if ranking.tranche not in run.about.get("bespokes", ()):
+        return
+    uses = {terms["label"]: terms["instruments"] for terms in run.about["strategies"]}
+    hedges = [row for row in ranking.rows if row["kind"] not in ("unhedged", "recorded")]
+    best = next((row for row in hedges if uses[row["strategy"]] == "index"), None)
+    unhedged = next((row for row in ranking.rows if row["kind"] == "unhedged"), None)
+    if best is None or unhedged is None:
+        advice = (
+            "add unhedged and a hedge with the index alone to see the risk that it cannot reach"
+        )
+        yield Claim(1, (advice,))
+    elif is_thin(best) or is_thin(unhedged) or unhedged["rmse"] < LEVEL:
+        yield Claim(1, (f"the {_draws(run)} are too few to tell what the index cannot reach",))
+    elif best["rmse"] >= unhedged["rmse"]:
+        yield Claim(1, ("no hedge here with the index alone removes any of the risk",))
+    else:
+        text = f" of the variance: the best of them here, {best['strategy']}, leaves that much"
+        share = Span((best["rmse"] / unhedged["rmse"]) ** 2, _most_of)
+        yield Claim(1, ("hedges with the index alone cannot reach ", text), (share,))
 
 
 def _source(run: SavedRun, leader: Row) -> Iterator[Claim]:

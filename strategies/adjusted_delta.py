@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, quotient
-from backtest.engine.view.copula import Correlation
+from backtest.engine.view.copula_fit import Correlation
 from backtest.engine.view.events import Event
 from backtest.engine.view.strategy import Strategy, Target
 
@@ -29,11 +29,14 @@ class AdjustedDelta(Strategy):
 
     maturities = 1
 
-    def __init__(self, correlation: Correlation = "base", window: int = 60) -> None:
+    def __init__(
+        self, correlation: Correlation = "base", window: int = 60, mapping: str | None = None
+    ) -> None:
         if not isinstance(correlation, str):
             raise ValueError("a correlation that is given never moves; imply it")
         self.correlation = correlation
         self.window = window
+        self.mapping = mapping
 
     def on_start(self, event: Event) -> Target:
         tranches, _, paths = event.market.shape
@@ -45,7 +48,7 @@ class AdjustedDelta(Strategy):
 
     def on_rebalance(self, event: Event) -> Target:
         market = event.market
-        copula = market.copula(self.correlation)
+        copula = market.copula(self.correlation, self.mapping)
         log_spread = np.log(np.maximum(market.index_spread, 1e-12))
         now = _Seen(copula.correlations, copula.unfitted, log_spread, market.defaults)
         is_quoted = market.is_quoted[:, 0]

@@ -1,6 +1,6 @@
 """The market's value on default, from the Gaussian copula."""
 
-from backtest.engine.view.copula import Correlation
+from backtest.engine.view.copula_fit import Correlation
 from backtest.engine.view.market import Market
 from backtest.engine.view.strategy import Target
 
@@ -10,9 +10,9 @@ from .copula_delta import CopulaDelta
 class CopulaVod(CopulaDelta):
     """VOD = tranche's gain on a default / CDS's gain on it, the survivors' spreads unchanged."""
 
-    def __init__(self, correlation: Correlation = "base") -> None:
-        super().__init__(correlation)
+    def __init__(self, correlation: Correlation = "base", mapping: str | None = None) -> None:
+        super().__init__(correlation, mapping=mapping)
 
     def target(self, market: Market) -> Target:
-        copula = market.copula(self.correlation)
+        copula = market.copula(self.correlation, self.mapping)
         return Target(market.sold * copula.jump.ratio, copula.unfitted)

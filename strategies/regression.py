@@ -13,7 +13,7 @@ class Regression(Strategy):
     """β = cov(tranche's gain, index's gain) / var(index's gain), over the last `window` periods.
 
     A period runs from one rebalancing to the next. With single names, the index is those names in
-    the pool's proportions. Until five periods have passed, or while the index has not moved, it
+    the proportions of the tranche's portfolio. Until five periods have passed, or while the index has not moved, it
     holds nothing, which counts as a fallback.
 
     On a history with sparse quotes, a period runs from one real quote of the tranche to the next.
@@ -36,26 +36,31 @@ class Regression(Strategy):
         )
         is_name = np.array([isinstance(name, int) for name in names])
         # Each row is a portfolio to regress on. The first name's row holds all the names.
-        self._portfolios = np.eye(instruments)
-        if is_name.any():
-            self._portfolios[is_name] = 0.0
-            weights = market.pool.weights[names[is_name].astype(int)]
-            self._portfolios[is_name.argmax(), is_name] = weights
+        self._portfolios = np.tile(np.eye(instruments), (tranches, 1, 1))
         self._is_simple = is_name.all() or names.tolist() in (["index"], ["names"])
+        for row, tranche in enumerate(market.tranches) if is_name.any() else ():
+            places = names[is_name].astype(int)
+            weights = market.pool.of(tranche.portfolio).weights[places]
+            if tranche.portfolio:  # any of the index's names that it may trade keep their own
+                weights = np.where(weights > 0, weights, market.pool.weights[places])
+            is_usable = market.tradable[row, is_name, 0]
+            first = 0 if self._is_simple else np.flatnonzero(is_name)[is_usable.argmax()]
+            self._portfolios[row, is_name] = 0.0
+            self._portfolios[row, first, is_name] = weights * is_usable
         if self._is_simple:
-            self._portfolios = self._portfolios[:1]
+            self._portfolios = self._portfolios[:, :1]
         self._samples = [_Periods(self.window, quoted) for quoted in market.is_quoted[:, 0]]
         return Target(0.0, np.ones((tranches, paths), dtype=bool))
 
     def on_rebalance(self, event: Rebalance) -> Target:
         market = event.market
-        on_portfolios = np.einsum("ri,ip->rp", self._portfolios, event.cds_gains)
-        beta = np.zeros((len(self._samples), *on_portfolios.shape))
+        on_portfolios = np.einsum("tri,ip->trp", self._portfolios, event.cds_gains)
+        beta = np.zeros(on_portfolios.shape)
         usable = np.zeros(market.shape[::2], dtype=bool)
         is_quoted = market.is_quoted[:, 0]
         for row, sample in enumerate(self._samples):
             if is_quoted[row]:
-                sample.add(np.vstack([event.tranche_gains[row], on_portfolios]))
+                sample.add(np.vstack([event.tranche_gains[row], on_portfolios[row]]))
             if len(gains := sample.gains) < _FEWEST:
                 continue
             hedges = gains[:, 1:] - gains[:, 1:].mean(axis=0)
@@ -68,7 +73,7 @@ class Regression(Strategy):
                 targets = np.zeros((len(gains), *usable.shape))
                 targets[:, row] = gains[:, 0] - gains[:, 0].mean(axis=0)
                 beta[row] = market.match(targets, hedges * usable[row])[row]
-        return Target(np.einsum("trp,ri->tip", beta, self._portfolios), ~usable)
+        return Target(np.einsum("trp,tri->tip", beta, self._portfolios), ~usable)
 
 
 class _Periods:

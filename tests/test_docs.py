@@ -10,6 +10,7 @@ from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (file|append)=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+ON_HISTORY = ("tutorial", "desk", "evidence")
 
 
 def blocks(page):
@@ -30,7 +31,7 @@ def test_examples(page, cli, monkeypatch):
         else:
             for line in text.splitlines():
                 program, command, *rest = shlex.split(line, comments=True)
-                is_random = command in ("run", "sweep") and page.stem != "tutorial"
+                is_random = command in ("run", "sweep") and page.stem not in ON_HISTORY
                 rest += ["--set", "simulation.paths=50"] * is_random
                 outcome = cli(command, *rest)
                 assert (program, outcome.status) == ("backtest", 0), outcome.err

@@ -4,6 +4,9 @@ The ledger has already parted a step's gain into carry, spreads and defaults. He
 is split by revaluing in turn: for any new interest rates and recoveries, at the old spreads; for all
 names moving in proportion, as far as their mean did; for their own new curves; for the index's new
 basis to them; and for the new correlations.
+
+With several portfolios, a step comes before the names' own curves: the names that the same
+portfolios hold move in proportion, as far as their own mean did. A bespoke is mapped anew each time.
 """
 
 from collections.abc import Hashable, Sequence
@@ -13,10 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.accounting.ledger import Ledger
+from backtest.accounting.default_causes import PathStep, outside_defaults, recovery_surprise
 from backtest.arrays import AnyArray, Array, Ints, quotient
 from backtest.contracts.instruments import Contracts
-from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import SAME_TIME
 from backtest.market.timeline import Assumptions
 from backtest.models.capabilities import CopulaMarks
@@ -24,6 +26,8 @@ from backtest.models.single_names import NameValues
 from backtest.models.states import States
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.bespoke import Bespoke
+from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves, pool_legs
 from backtest.pricing.legs import Legs
 
@@ -40,15 +44,12 @@ class Driver(IntEnum):
     DEFAULTS = 6
     RECOVERY = 7
     RATES = 8
+    PORTFOLIO_BASIS = 9
+    OUTSIDE_DEFAULTS = 10
 
 
-class PathStep(NamedTuple):
-    """One path from one date to the next."""
-
-    ledger: Ledger
-    start: States
-    end: States
-    gains: Array  # by the ledger's causes: (3, contracts)
+OF_PORTFOLIOS = (Driver.PORTFOLIO_BASIS, Driver.OUTSIDE_DEFAULTS)
+"""Those that a run with one portfolio does not have."""
 
 
 def alike(step: PathStep) -> Hashable:
@@ -68,9 +69,11 @@ def explain(steps: Sequence[PathStep]) -> Array:
     by_driver[Driver.CARRY] = carry
     for place, step in enumerate(steps):
         if step.start.pattern[0] != step.end.pattern[0]:
-            surprise = _recovery_surprise(step)
+            surprise = recovery_surprise(step)
             by_driver[Driver.RECOVERY, :, place] = surprise
-            by_driver[Driver.DEFAULTS, :, place] = default[:, place] - surprise
+            outside = outside_defaults(step, default[:, place] - surprise)
+            by_driver[Driver.DEFAULTS, :, place] = default[:, place] - surprise - outside
+            by_driver[Driver.OUTSIDE_DEFAULTS, :, place] = outside
     times = np.concatenate([step.end.time for step in steps])
     has_moved = np.array([(step.start.factor != step.end.factor).any() for step in steps])
     for (maturity, since), rows, contracts in _by_terms(ledger.contracts):
@@ -87,12 +90,12 @@ def explain(steps: Sequence[PathStep]) -> Array:
 
 
 def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints, Contracts]]:
-    """By maturity and time of entry: the rows, and those contracts, all tranches or all CDS."""
+    """By maturity and time of entry: the rows, and those contracts, one portfolio's tranches or CDS."""
     tranches = contracts.tranches
     return [
         *(
             ((maturity, 0.0), np.array(rows), Contracts(tuple(tranches[row] for row in rows)))
-            for maturity, rows in contracts.tranches_by_maturity.items()
+            for (_, maturity), rows in contracts.ladders.items()
         ),
         *((key, len(tranches) + places, cds) for key, places, cds in contracts.cds_by_entry),
     ]
@@ -104,6 +107,7 @@ class _MarkInputs(NamedTuple):
     names: Curves
     scale: Array  # (steps,): of the names' hazards, to fit the index
     ends: Array  # (2, tranches, steps): the correlations at attachment and at detachment
+    skews: Skews | None  # of the index, in their place for a bespoke
 
     def times(self, multiple: Array | float) -> "_MarkInputs":
         return self._replace(names=self.names.with_hazard(self.names.hazard * multiple))
@@ -121,6 +125,7 @@ class _Revaluation:
         self._world = world
         self._contracts = contracts
         self._maturity = contracts.all[0].maturity
+        self._portfolio = contracts.all[0].portfolio
         self._since = since
         self._steps = steps
         self._assumptions = world.assumptions(steps[0].end)
@@ -144,20 +149,23 @@ class _Revaluation:
             old = self._at_same_spreads(old, before, self._assumptions)
             parts[Driver.RATES] = at_new_rates - at_old
             parts[Driver.RECOVERY] = self._values(old) - at_new_rates
-        was = self._mean_spread(old.names)
-        multiple = np.where(was > 0, quotient(self._mean_spread(new.names), was), 1.0)
+        multiple = self._move(old.names, new.names, self._world.pool.weights)
         start = self._values(old)
         first_order = (self._values(old.times(1 + _BUMP)) - start) / _BUMP * (multiple - 1)
         in_proportion = self._values(old.times(multiple))
+        by_holders = in_proportion
+        if self._world.pool.portfolios:
+            by_holders = self._values(old.times(self._moves_by_holders(old.names, new.names)))
         dispersed = self._values(old._replace(names=new.names))
         rebased = dispersed
         if not np.array_equal(old.scale, new.scale):
-            rebased = self._values(new._replace(ends=old.ends))
+            rebased = self._values(new._replace(ends=old.ends, skews=old.skews))
         parts[Driver.INDEX_MOVE] = first_order
         parts[Driver.CONVEXITY] = in_proportion - start - first_order
-        parts[Driver.DISPERSION] = dispersed - in_proportion
+        parts[Driver.PORTFOLIO_BASIS] = by_holders - in_proportion
+        parts[Driver.DISPERSION] = dispersed - by_holders
         parts[Driver.BASIS] = rebased - dispersed
-        if not np.array_equal(old.ends, new.ends):
+        if self._portfolio or not np.array_equal(old.ends, new.ends):
             parts[Driver.CORRELATION] = self._values(new) - rebased
         return parts
 
@@ -178,32 +186,59 @@ class _Revaluation:
         tranches = self._contracts.tranches
         names = []
         scales = []
-        ends = np.empty((2, len(tranches), len(factors)))
+        skews = []
+        ends = np.zeros((2, len(tranches), len(factors)))
+        world = self._world.must(CopulaMarks)
         for place, (step, factor) in enumerate(zip(self._steps, factors, strict=True)):
             state = replace(step.start, time=step.end.time, factor=factor)
-            marks = self._world.must(CopulaMarks).copula_inputs(state, self._maturity, self._since)
+            marks = world.copula_inputs(state, self._maturity, self._since)
             names.append(marks.names)
             scales.append(marks.scale)
-            if tranches:
+            if self._portfolio:
+                skews.append(
+                    world.skews(state, self._basket(marks.names, state, self._assumptions))
+                )
+            elif tranches:
                 implied = marks.correlations(
                     self._basket(marks.names, state, self._assumptions), tranches
                 )
                 ends[:, :, place] = implied.attach[:, 0], implied.detach[:, 0]
-        return _MarkInputs(Curves.side_by_side(names), np.array(scales), ends)
+        by_step = Skews.side_by_side(skews) if skews else None
+        return _MarkInputs(Curves.side_by_side(names), np.array(scales), ends, by_step)
 
     def _name_legs(self, curves: Curves, assumptions: Assumptions) -> Legs:
         severity = 1 - assumptions.pool.recoveries
         return curves.legs(assumptions.conventions, self._maturity, self._states.time, severity)
 
-    def _mean_spread(self, curves: Curves) -> Array:
-        held = self._world.pool.weights[:, None] * self._states.alive
-        return pool_legs(self._name_legs(curves, self._assumptions), held).par_spread[0]
+    def _move(self, old: Curves, new: Curves, weights: Array) -> Array:
+        """The multiple by which the live names' mean spread moved: (steps,)."""
+        held = weights[:, None] * self._states.alive
+        was, now = (
+            pool_legs(self._name_legs(curves, self._assumptions), held).par_spread[0]
+            for curves in (old, new)
+        )
+        return np.where(was > 0, quotient(now, was), 1.0)
+
+    def _moves_by_holders(self, old: Curves, new: Curves) -> Array:
+        """For each name, that of the names which the same portfolios hold: (names, 1, steps)."""
+        pool = self._world.pool
+        holders = np.array([pool.of(name).weights > 0 for name in ("", *pool.portfolios)])
+        _, group = np.unique(holders, axis=1, return_inverse=True)
+        group = group.ravel()
+        weights = np.where(pool.weights > 0, pool.weights, 1.0)
+        moves = [self._move(old, new, weights * (group == one)) for one in range(group.max() + 1)]
+        return np.array(moves)[group, None]
 
     def _values(self, market: _MarkInputs, assumptions: Assumptions | None = None) -> Array:
         """(contracts, steps). Single names are not scaled to the index."""
         assumptions = assumptions or self._assumptions
         contracts = self._contracts
         scaled = market.times(market.scale).names
+        if market.skews is not None:
+            index = self._basket(scaled, self._states, assumptions)
+            borne = self._states.of(self._portfolio)
+            bespoke = Bespoke.beside(index, market.skews, self._portfolio, borne)
+            return bespoke.upfronts(contracts.tranches)
         if contracts.tranches:
             attach, detach = market.ends
             correlations = Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
@@ -219,23 +254,3 @@ class _Revaluation:
                 found = NameValues(contracts, self._world.pool, self._states.alive, by_name)
                 values[chosen] = found.cds_legs().upfront(contracts.coupons)[chosen]
         return values
-
-
-def _recovery_surprise(step: PathStep) -> Array:
-    """What the step's defaults gained, over what they would have at the assumed recoveries."""
-    ledger, start, end, _ = step
-    world = ledger.world
-    contracts = ledger.contracts
-    paid = end.credit.pool
-    assumed = world.assumptions(start).pool
-    recoveries = np.where(start.alive[:, 0], assumed.recoveries, paid.recoveries)
-    if np.array_equal(recoveries[~end.alive[:, 0]], paid.recoveries[~end.alive[:, 0]]):
-        return np.zeros(len(contracts))
-    worths = []
-    for pool in (paid, replace(paid, recoveries=recoveries)):
-        state = States(end.time, end.factor, CreditStates(pool, end.alive), np.zeros(1, np.int64))
-        today = world.conventions.curve.discount(end.time)
-        delay = contracts.settlement(world.conventions, end.time) / today
-        value = world.value(contracts, state).legs.upfront(contracts.coupons)
-        worths.append(value + delay * contracts.exposure(state.credit)[0])
-    return (ledger.discount(end.time) * (worths[0] - worths[1]))[:, 0]

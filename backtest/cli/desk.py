@@ -20,6 +20,7 @@ from backtest.cli.options import (
 
 if TYPE_CHECKING:
     import polars as pl
+from backtest.errors import InputError
 
 
 class RiskTable(StrEnum):
@@ -27,6 +28,7 @@ class RiskTable(StrEnum):
     TENORS = "tenors"
     TRANCHES = "tranches"
     STRESS = "stress"
+    STRIKES = "strikes"
 
 
 Day = Annotated[
@@ -130,6 +132,8 @@ def risk(
     from backtest.workflows import risks, saving
 
     tables = risks.risk_tables(setup := Setup.of(scenario), day)
+    if table is RiskTable.STRIKES and table not in tables:
+        raise InputError("--table strikes does not apply: no tranche is on a [[portfolio]]")
     title = _dated("Tranches", tables["tranches"], day)
     files = market_figures.risk_files(tables)
     saving.save(Destination(folder, overwrite), "risk", scenario.title, setup.notes, tables, files)

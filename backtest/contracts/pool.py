@@ -46,6 +46,24 @@ class Pool:
             for name, portfolio in self.portfolios.items()
         }
 
+    @cached_property
+    def members(self) -> Ints:
+        """The places of the names that it holds."""
+        return np.flatnonzero(self.weights)
+
+    @cached_property
+    def alone(self) -> "Pool":
+        """Its members, without the names that only other portfolios hold."""
+        if len(self.members) == self.size:
+            return self
+        return Pool(
+            names=tuple(self.names[place] for place in self.members),
+            weights=self.weights[self.members],
+            recoveries=self.recoveries[self.members],
+            past_loss=self.past_loss,
+            past_recovered=self.past_recovered,
+        )
+
     @classmethod
     def equal(cls, size: int, recovery: float) -> Self:
         """So many names that are all alike, called 1, 2, and so on."""
@@ -71,6 +89,11 @@ class Pool:
     def is_uniform(self) -> bool:
         """Whether all names have one weight and one recovery."""
         return bool(np.ptp(self.weights) == 0 and np.ptp(self.recoveries) == 0)
+
+    @property
+    def are_all_uniform(self) -> bool:
+        """Whether each of its portfolios is uniform too, so that none tells the names apart."""
+        return self.is_uniform and all(self.of(name).is_uniform for name in self.portfolios)
 
 
 @dataclass(frozen=True, eq=False)

@@ -249,3 +249,7 @@ class Keys(BaseModel):
     def at_most_one(self, *keys: str) -> None:
         if len(given := self.given(*keys)) > 1:
             raise ValueError(f"give {given[0]} or {given[1]}, not both")
+
+
+MAPPINGS = ("none", "atm", "probability", "tlp")
+MappingRule = Annotated[str, PlainValidator(choice(*MAPPINGS))]

@@ -55,9 +55,10 @@ def unsettled(
         return None
     first = int(np.isnan(version).argmin())
     changes = np.nan_to_num(carried(version) - version[first]).astype(np.int64)
-    is_dead = events.times[:, None] <= timeline.times
+    times = np.where(events.realised.weights > 0, events.times, np.inf)  # of the index's own names
+    is_dead = times[:, None] <= timeline.times
     # Versions drop names in the order of their events. Those before the first quote are gone.
-    rank = np.argsort(np.argsort(events.times, kind="stable"))[:, None]
+    rank = np.argsort(np.argsort(times, kind="stable"))[:, None]
     settled = is_dead[:, first].sum() + changes
     listed = is_dead.sum(axis=0)
     is_unlisted = np.diff(np.maximum.accumulate(np.maximum(settled - listed, 0)), prepend=0) > 0

@@ -13,7 +13,9 @@ from backtest.models.exact.tabulated import ChainStates
 from backtest.models.states import States
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.bespoke import Bespoke
 from backtest.pricing.copula.skew import Surface
+from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves
 
 
@@ -28,7 +30,7 @@ class FiniteChain(ABC):
 class CopulaInputs(NamedTuple):
     names: Curves  # as single names are marked
     scale: float  # on their hazards, by which they meet the index
-    correlations: Callable[[Basket, Sequence[Tranche]], Correlations]
+    correlations: Callable[[Basket, Sequence[Tranche]], Correlations]  # of the index's tranches
 
 
 class CopulaMarks(ABC):
@@ -37,6 +39,13 @@ class CopulaMarks(ABC):
     @abstractmethod
     def todays_surface(self, maturity: float) -> Surface:
         """The base correlations behind today's marks."""
+
+    @abstractmethod
+    def skews(self, states: States, index: Basket) -> Skews:
+        """The index's base correlations in these states, from which bespokes are mapped."""
+
+    def bespoke(self, states: States, index: Basket, portfolio: str) -> Bespoke:
+        return Bespoke.beside(index, self.skews(states, index), portfolio, states.of(portfolio))
 
     @abstractmethod
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:

@@ -24,6 +24,7 @@ from backtest.models.states import States, Valuation
 from backtest.pricing.copula.basket import Basket, Copula, Correlations
 from backtest.pricing.copula.sampling import Dependence
 from backtest.pricing.copula.skew import Surface
+from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs
@@ -88,19 +89,23 @@ class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
     def todays_surface(self, maturity: float) -> Surface:
         return self.surface
 
-    def basket(self, states: States, maturity: float, portfolio: str = "") -> Basket:
+    def skews(self, states: States, index: Basket) -> Skews:
+        skews = self.surface.by_state(index)
+        return skews.shifted(states.factor[-1]) if self._by_name else skews
+
+    def basket(self, states: States, maturity: float) -> Basket:
         curves = self.quoted_curves(states, maturity)
-        pool = self.pool.of(portfolio)
-        return Basket.at(
-            self.conventions, pool, curves, maturity, states.of(portfolio), self.copula
-        )
+        return Basket.at(self.conventions, self.pool, curves, maturity, states, self.copula)
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         legs = np.empty((2, len(contracts.tranches), len(states)))
         for (portfolio, maturity), rows in contracts.ladders.items():
-            basket = self.basket(states, maturity, portfolio)
+            index = self.basket(states, maturity)
             tranches = [contracts.tranches[row] for row in rows]
-            priced = basket.legs(tranches, self._correlations(states, basket, tranches))
+            if portfolio:
+                priced = self.bespoke(states, index, portfolio).legs(tranches)
+            else:
+                priced = index.legs(tranches, self._correlations(states, index, tranches))
             legs[:, rows] = priced.protection, priced.annuity
         curves, severity = self.quoted_curves(states, 0.0), 1 - self.pool.recoveries
         by_name = [

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from backtest.arrays import AnyArray, Array, Bools, Ints, Lookup, identity, pick
+from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates
 from backtest.models.shocks import Shocks
 from backtest.pricing.legs import Legs
@@ -58,6 +59,11 @@ class States:
     @property
     def recovered(self) -> Array:
         return self.credit.recovered[self.pattern]
+
+    def outstanding(self, tranche: Tranche) -> Array:
+        """The share of a tranche that the defaults of its portfolio have left: (states,)."""
+        borne = self.of(tranche.portfolio)
+        return tranche.outstanding(borne.loss, borne.recovered)
 
     def distinct(self) -> tuple[Self, Lookup]:
         """The states without repeats, and where each of these went."""

@@ -94,6 +94,7 @@ class Blotters:
         )
         if is_bare and (strikes := strikes_of(parts)):
             alike = [t for t in self._tranches if (t.attach, t.detach) == strikes]
+            alike = [tranche for tranche in alike if not tranche.portfolio]  # those need a label
             return alike[0] if len(alike) == 1 else Tranche(*strikes, maturity=0.0)
         if is_bare and parts.words and not parts.numbers:
             return None
@@ -213,7 +214,7 @@ class Blotters:
         for contract, trade in last.items():
             state = self._world.on(trade.time).today()
             if isinstance(contract, Tranche):
-                is_gone = contract.outstanding(state.loss, state.recovered).item() == 0
+                is_gone = state.outstanding(contract).item() == 0
             else:
                 is_gone = isinstance(name := contract.reference, int) and not state.alive[name, 0]
             if is_gone:

@@ -142,7 +142,7 @@ class Desk:
         books = [book.on(time, self.tranches) for book in (*self.lone, *self.books)]
         is_live = [
             tranche.maturity > time + SAME_TIME
-            and (not time or tranche.outstanding(today.loss, today.recovered).item() > 0)
+            and (not time or today.outstanding(tranche).item() > 0)
             for tranche in self.tranches
         ]
         books = [

@@ -44,7 +44,12 @@ def explain(error: ValidationError, within: str = "") -> str:
 
 def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
     """Those that name files of quotes or trades. A bare path of trades becomes a table in `data`."""
-    tables = (data.get("market", {}), data["pool"], data["model"].get("quotes", {}))
+    tables: tuple[dict[str, Any], ...] = (
+        data.get("market", {}),
+        data["pool"],
+        data["model"].get("quotes", {}),
+    )
+    tables += tuple(data.get("portfolio", ()))
     traders = [
         table for table in (*data.get("book", ()), *data.get("strategy", ())) if "trades" in table
     ]

@@ -49,7 +49,8 @@ class BookKeys(Keys):
         return self
 
 
-CDS_WORDS = ("index", "names")
+NAME_WORDS = ("names", "index-names")
+CDS_WORDS = ("index", *NAME_WORDS)
 
 
 def _instruments(value: object) -> tuple[str, ...]:
@@ -77,6 +78,7 @@ class StrategyKeys(Keys):
         Annotated[Any, PlainValidator(choice("base", "compound", otherwise=values.correlation))]
         | None
     ) = None
+    mapping: values.MappingRule | None = None
     window: Annotated[int, PlainValidator(whole(5, 1000))] | None = None
     correlation_slope: Annotated[float, PlainValidator(values.quantity(-1, 1))] | None = None
     risk_aversion: Positive | None = None
@@ -100,6 +102,10 @@ class StrategyKeys(Keys):
         return [word for word in CDS_WORDS if word in self.instruments]
 
     @property
+    def has_names(self) -> bool:
+        return any(word in self.instruments for word in NAME_WORDS)
+
+    @property
     def tranches(self) -> list[str]:
         """The labels of those among its instruments."""
         return [label for label in self.instruments if label not in CDS_WORDS]
@@ -111,7 +117,9 @@ class StrategyKeys(Keys):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.riskiest is not None and "names" not in self.instruments:
+        if self.correlation not in (None, "base"):
+            self.refuse('without correlation = "base", which is what it maps', "mapping")
+        if self.riskiest is not None and not self.has_names:
             raise ValueError('riskiest needs instruments = "names"')
         if "kind" not in (self.model or ()):
             self.refuse("without a model of some kind", "refit")

@@ -105,17 +105,36 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
         )
 
 
-def _names(world: World, riskiest: int | None, horizon: float, key: str) -> list[Reference]:
+def _names(world: World, keys: StrategyKeys, portfolio: str, horizon: float, key: str) -> set[int]:
+    """The places of those that may hedge a tranche of the `portfolio`."""
+    own = [portfolio] * ("names" in keys.cds) + [""] * ("index-names" in keys.cds)
+    places = {place for name in own for place in world.pool.of(name).members.tolist()}
+    if keys.riskiest is None:
+        return places
+    if keys.riskiest > len(places):
+        what = f"the portfolio {portfolio}" if portfolio in own and portfolio else "the pool"
+        raise InputError(f"{key}: riskiest: {what} has only {len(places)} names")
+    ranking = widest_first(world.name_spreads(world.today(), horizon)[:, 0]).tolist()
+    return set([place for place in ranking if place in places][: keys.riskiest])
+
+
+def _references(
+    setup: Setup, world: World, keys: StrategyKeys, horizon: float, key: str
+) -> tuple[list[Reference], dict[str, frozenset[int]] | None]:
+    """Of all its CDS; and the single names for each portfolio, if those differ."""
+    references: list[Reference] = ["index"] if "index" in keys.cds else []
+    if not keys.has_names:
+        return references, None
     if world.exchangeable:
-        if riskiest is not None:
+        if keys.riskiest is not None:
             raise InputError(f"{key}: riskiest does not apply where the names are all alike")
-        return ["names"]
-    if riskiest is None:
-        return list(range(world.pool.size))
-    if riskiest > world.pool.size:
-        raise InputError(f"{key}: riskiest: the pool has only {world.pool.size} names")
-    ranking = widest_first(world.name_spreads(world.today(), horizon)[:, 0])
-    return sorted(ranking[:riskiest].tolist())
+        return [*references, "names"], None
+    by_portfolio = {
+        portfolio: frozenset(_names(world, keys, portfolio, horizon, key))
+        for portfolio in dict.fromkeys(tranche.portfolio for tranche in setup.desk.tranches)
+    }
+    references += sorted(frozenset.union(*by_portfolio.values()))
+    return references, by_portfolio if len(set(by_portfolio.values())) > 1 else None
 
 
 def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief | None:
@@ -124,7 +143,12 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
     if not refits(setup.spec, keys):
         return FixedBelief(setup.believed(keys.model, f"{key}.model"))
     fitter = setup.fitter(keys.model, world, f"{key}.model")
-    if "names" in keys.cds and not (world.exchangeable or fitter.tells_names_apart):
+    if world.pool.portfolios and not fitter.tells_names_apart:
+        raise InputError(
+            f"{key}: a {keys.model['kind']} model takes all names as alike, so it cannot hold two "
+            'portfolios; use model = { kind = "common-shock" }'
+        )
+    if keys.has_names and not (world.exchangeable or fitter.tells_names_apart):
         raise InputError(
             f"{key}: a {keys.model['kind']} model takes all names as alike, so it cannot choose "
             'among them; hedge with the index, or use model = { kind = "common-shock" }'
@@ -154,9 +178,7 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     simulation = setup.spec.simulation
-    references: list[Reference] = ["index"] if "index" in keys.cds else []
-    if "names" in keys.cds:
-        references += _names(world, keys.riskiest, horizon, key)
+    references, names = _references(setup, world, keys, horizon, key)
     tenors = keys.tenors
     if tenors is None and (count := strategy.maturities or 1) > 1:
         tenors = tuple((horizon * np.linspace(_SHORT_MATURITY, 1, count)).round(9).tolist())
@@ -172,6 +194,7 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
         name=label,
         strategy=strategy,
         references=tuple(references),
+        names=names,
         tenors=tenors,
         tranches=tuple(map(setup.spec.labels.index, keys.tranches)),
         rolls=keys.roll,

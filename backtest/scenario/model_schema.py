@@ -12,6 +12,7 @@ from backtest.inputs.values import (
     Keys,
     Label,
     Labels,
+    MappingRule,
     PerName,
     Recovery,
     Spread,
@@ -34,6 +35,12 @@ NameCount = Annotated[int, PlainValidator(whole(1, limits.MOST_NAMES))]
 class ModelKeys(Keys):
     kind: Annotated[str, PlainValidator(values.plain)]
     calibrate: bool = False
+
+
+class MappingKeys(ModelKeys):
+    """Of a world that takes bespoke portfolios."""
+
+    mapping: MappingRule = "tlp"
 
 
 class CustomKeys(ModelKeys):
@@ -181,7 +188,7 @@ class GroupKeys(Keys):
         return self
 
 
-class CommonShockKeys(ModelKeys):
+class CommonShockKeys(MappingKeys):
     own_intensity: Annotated[Any, PlainValidator(each(each(values.intensity)))] | None = None
     groups: Annotated[list[GroupKeys], Field(max_length=limits.MOST_GROUPS)] = []
     steps: Annotated[list[float], PlainValidator(each(values.years, False))] | None = None
@@ -239,7 +246,7 @@ def _correlation(value: object) -> Any:
     return choice("base", "compound", otherwise=values.correlation)(value)
 
 
-class CopulaKeys(ModelKeys):
+class CopulaKeys(MappingKeys):
     correlation: Annotated[Any, PlainValidator(_correlation)] = "base"
     correlation_matrix: Annotated[Any, PlainValidator(each(each(number(-1, 1), False), False))] = (
         None
@@ -290,7 +297,7 @@ class CreditEvent(Keys):
     recovery: Annotated[float, PlainValidator(values.fraction)]
 
 
-class HistoryKeys(ModelKeys):
+class HistoryKeys(MappingKeys):
     start: Day | None = None
     end: Day | None = None
     correlation: Correlation | None = None

@@ -1,7 +1,7 @@
 """The pool and its curves, from the `[pool]` table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from backtest.market.timeline import Assumptions
 from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
 from backtest.scenario import schema
 from backtest.scenario.document import Document
+from backtest.scenario.pool_schema import PoolKeys, PortfolioKeys
 from backtest.scenario.seasoning import dead_count, dead_names, seasoned
 
 
@@ -66,12 +67,30 @@ class Names:
         return legs.par_spread[:, 0]
 
 
-def listed_names(spec: schema.PoolKeys) -> Names:
+@dataclass(frozen=True)
+class PoolTable:
+    """`[pool]`, or one `[[portfolio]]`, with the recoveries that earlier ones gave their names."""
+
+    keys: PoolKeys
+    known: Mapping[str, float] = field(default_factory=dict)  # by the name without its case
+
+    def recoveries(self, names: Sequence[str]) -> Array:
+        """Those that hold where a file gives none."""
+        stated = per_name(self.keys.recovery, len(names), "pool.recovery")
+        if self.keys.given("recovery"):
+            return stated
+        pairs = zip(names, stated.tolist(), strict=True)
+        return np.array([self.known.get(name.casefold(), usual) for name, usual in pairs])
+
+
+def listed_names(table: PoolTable) -> Names:
     """The pool that the scenario spells out, without its curves."""
+    spec = table.keys
     dead = dead_count(spec.defaulted)
     gone = dead_names(spec.defaulted)
     if spec.names is None:
-        numbers = (str(number) for number in range(1, (spec.size or 0) + 1))
+        prefix = f"{spec.name} " if isinstance(spec, PortfolioKeys) else ""
+        numbers = (f"{prefix}{number}" for number in range(1, (spec.size or 0) + 1))
         names = [name for name in numbers if name not in gone][: max((spec.size or 0) - dead, 0)]
     else:
         names = [name for name in spec.names if name.casefold() not in gone]
@@ -83,14 +102,13 @@ def listed_names(spec: schema.PoolKeys) -> Names:
     if len({name.casefold() for name in names}) < size:
         raise InputError("pool.names: a name is listed twice")
     notional = per_name(spec.notional or 1.0, size, "pool.notional")
-    pool = seasoned(names, notional, per_name(spec.recovery, size, "pool.recovery"), spec.defaulted)
+    pool = seasoned(names, notional, table.recoveries(names), spec.defaulted)
     return Names(
         pool, None if spec.loading is None else per_name(spec.loading, size, "pool.loading")
     )
 
 
-def open_names(scenario: Document, notes: list[str]) -> MarketData:
-    spec = scenario.spec.pool
+def open_names(scenario: Document, spec: PoolKeys, notes: list[str]) -> MarketData:
     assert spec.file is not None
     paths = scenario.paths(spec.file)
     file = read_names([table for path in paths for table in open_tables(path, spec, "pool", notes)])
@@ -99,9 +117,10 @@ def open_names(scenario: Document, notes: list[str]) -> MarketData:
 
 
 def filed_names(
-    spec: schema.PoolKeys, file: MarketData, traits: dict[str, Array], kept: Bools, notes: list[str]
+    table: PoolTable, file: MarketData, traits: dict[str, Array], kept: Bools, notes: list[str]
 ) -> Names:
     """The `kept` names of a file, with their `traits` on one date."""
+    spec = table.keys
     everyone = np.array(file.names, dtype=object)
     names, traits = everyone[kept], {trait: values[kept] for trait, values in traits.items()}
     if not kept.any():
@@ -126,14 +145,15 @@ def filed_names(
         raise InputError(f"{spec.file}: the notional of {name} must be above zero")
     for name in () if loading is None else names[~(np.abs(loading) <= 1)]:
         raise InputError(f"{spec.file}: the loading of {name} must lie between -1 and 1")
-    recovery = np.where(np.isnan(recovery), spec.recovery, recovery)
+    recovery = np.where(np.isnan(recovery), table.recoveries(names.tolist()), recovery)
     return Names(seasoned(names.tolist(), notional, recovery, spec.defaulted), loading)
 
 
 def _todays_quotes(
-    scenario: Document, conventions: Conventions, notes: list[str]
+    scenario: Document, table: PoolTable, conventions: Conventions, notes: list[str]
 ) -> tuple[Names, tuple[float, ...], NameSpreads]:
-    spec, file = scenario.spec.pool, open_names(scenario, notes)
+    spec = table.keys
+    file = open_names(scenario, spec, notes)
     dates = file.dates
     span = f"{len(dates)} date(s), from {dates[0]} to {dates[-1]}" if dates else ""
     if spec.date is None and len(dates) > 1:
@@ -144,7 +164,7 @@ def _todays_quotes(
     quoted = ~np.isnan(file.levels[row])
     kept, pillars = quoted.any(axis=1), quoted.any(axis=0)
     names = filed_names(
-        spec, file, {t: values[row] for t, values in file.traits.items()}, kept, notes
+        table, file, {t: values[row] for t, values in file.traits.items()}, kept, notes
     )
     found = name_spreads(
         file.only(kept).on(row), spec, [0.0], [Assumptions(conventions, names.pool)]
@@ -161,13 +181,14 @@ def last_used(spec: schema.Spec, horizon: float) -> float:
     return max([horizon, *(tenor if tenor >= horizon else horizon + tenor for tenor in tenors)])
 
 
-def build_names(
-    scenario: Document, conventions: Conventions, horizon: float, notes: list[str]
+def quoted_names(
+    scenario: Document, table: PoolTable, conventions: Conventions, horizon: float, notes: list[str]
 ) -> Names:
-    spec = scenario.spec.pool
+    """With a curve for each name, as its own quotes give it."""
+    spec = table.keys
     tenors: tuple[float, ...] = (spec.tenor or horizon,)
     if spec.file is not None:
-        names, tenors, quoted = _todays_quotes(scenario, conventions, notes)
+        names, tenors, quoted = _todays_quotes(scenario, table, conventions, notes)
         left_out: list[str] = []
         until = last_used(scenario.spec, horizon)
         curves = bootstrap(
@@ -179,7 +200,7 @@ def build_names(
                 f"{listed(left_out)}."
             )
     else:
-        names = listed_names(spec)
+        names = listed_names(table)
         spread = spec.index_spread if spec.spread is None else spec.spread
         if spec.hazard is not None:
             curves = Curves.flat(per_name(spec.hazard, names.pool.size, "pool.hazard"))
@@ -192,15 +213,19 @@ def build_names(
             curves = bootstrap(conventions, names.pool, tenors, spreads)
         else:
             return names
-    pool = names.pool
-    if spec.index_spread is not None and spec.given("file", "spread", "hazard"):
-        severity, maturity = 1 - pool.recoveries, spec.tenor or horizon
-        scale = index_scale(
-            conventions, curves, severity, pool.weights, maturity, spec.index_spread
-        )
-        curves = curves.with_hazard(curves.hazard * scale)
-        notes.append(f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
-        warn_of_scale(scale, "pool.index_spread", notes)
-    if pool.is_uniform and names.loading is None and not np.ptp(curves.hazard, axis=0).any():
-        curves = curves.with_hazard(curves.hazard[:1])
-    return Names(pool, names.loading, curves, tenors)
+    return Names(names.pool, names.loading, curves, tenors)
+
+
+def scaled_to_index(
+    names: Names, spec: PoolKeys, conventions: Conventions, horizon: float, notes: list[str]
+) -> Names:
+    if spec.index_spread is None or not spec.given("file", "spread", "hazard"):
+        return names
+    pool, curves = names.pool, names.each_curve
+    maturity = spec.tenor or horizon
+    scale = index_scale(
+        conventions, curves, 1 - pool.recoveries, pool.weights, maturity, spec.index_spread
+    )
+    notes.append(f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
+    warn_of_scale(scale, "pool.index_spread", notes)
+    return replace(names, curves=curves.with_hazard(curves.hazard * scale))

@@ -13,8 +13,6 @@ from backtest.inputs.values import (
     Frequency,
     Keys,
     Label,
-    Labels,
-    PerName,
     Spread,
     Years,
     choice,
@@ -25,25 +23,16 @@ from backtest.inputs.values import (
 from backtest.market.files.keys import TableKeys
 from backtest.scenario.event_schema import ActKeys, StressKeys
 from backtest.scenario.hedge_schema import CDS_WORDS, Band, BookKeys, Positive, StrategyKeys
-from backtest.scenario.model_schema import Intensities, ModelKeys, NameCount
-from backtest.scenario.world_kinds import CUSTOM, WorldKind, kind_of, parse_model
+from backtest.scenario.model_schema import ModelKeys
+from backtest.scenario.pool_schema import PoolKeys, PortfolioKeys, tenor_key
+from backtest.scenario.world_kinds import CUSTOM, WORLDS, WorldKind, kind_of, parse_model
 
 FORMAT_VERSION = 1
 
 
-def _tenor_key(key: str) -> float:
-    return values.years(float(key) if str(key).replace(".", "", 1).isdigit() else key)
-
-
-def _pool_spread(value: object) -> Any:
-    if isinstance(value, dict):
-        return dict(values.table(_tenor_key, values.spread)(value))
-    return each(values.spread)(value)
-
-
 class MarketKeys(TableKeys):
     rate: Annotated[float, PlainValidator(values.rate)] = 0.0
-    zero_rates: Annotated[list, PlainValidator(values.table(_tenor_key, values.rate))] | None = None
+    zero_rates: Annotated[list, PlainValidator(values.table(tenor_key, values.rate))] | None = None
     premium: Annotated[str, PlainValidator(choice("quarterly", "continuous"))] = "quarterly"
     currency: Label | None = None
 
@@ -58,49 +47,6 @@ class MarketKeys(TableKeys):
         return self
 
 
-class DefaultedKeys(Keys):
-    name: Label | None = None
-    count: NameCount = 1
-    recovery: Fraction
-    notional: Positive | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.at_most_one("name", "count")
-        return self
-
-
-class PoolKeys(TableKeys):
-    size: NameCount | None = None
-    names: Labels | None = None
-    spread: Annotated[PerName | dict[float, float], PlainValidator(_pool_spread)] | None = None
-    hazard: Intensities | None = None
-    recovery: Annotated[PerName, PlainValidator(each(values.recovery))] = 0.4
-    notional: Annotated[PerName, PlainValidator(each(number(0, 1e15, True), False))] | None = None
-    loading: Annotated[PerName, PlainValidator(each(number(-1, 1), False))] | None = None
-    index_spread: Spread | None = None
-    defaulted: Annotated[list[DefaultedKeys], Field(max_length=limits.MOST_NAMES)] = []
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.at_most_one("file", "spread", "hazard")
-        if self.file is not None:
-            self.refuse("to a pool from a file", "names", "notional", "loading")
-            if isinstance(self.recovery, list):
-                raise ValueError("a pool from a file takes one recovery, or the file's column")
-            return self
-        self.refuse("without a file", *(set(TableKeys.model_fields) - {"tenor"}))
-        if self.spread is None and self.index_spread is None:
-            self.refuse("without a spread", "tenor")
-        if isinstance(self.spread, dict) and self.index_spread is None:
-            self.refuse("to spreads by tenor", "tenor")
-        if self.size is None and self.names is None:
-            raise ValueError("needs a size, a list of names, or a file of names")
-        if len(self.names or ()) > limits.MOST_NAMES:
-            raise ValueError(f"names: over the limit of {limits.MOST_NAMES:,}")
-        return self
-
-
 class TrancheKeys(Keys):
     attach: Fraction
     detach: Fraction
@@ -112,6 +58,7 @@ class TrancheKeys(Keys):
     spread: Spread | None = None
     funded: bool = False
     name: Label | None = None
+    portfolio: Label | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -198,6 +145,7 @@ class Spec(Keys):
     title: str | None = None
     market: MarketKeys = Field(default_factory=MarketKeys)
     pool: PoolKeys
+    portfolio: Annotated[list[PortfolioKeys], Field(max_length=limits.MOST_PORTFOLIOS)] = []
     model: Annotated[ModelKeys, PlainValidator(parse_model)]
     simulation: SimulationKeys = Field(default_factory=SimulationKeys)
     costs: CostsKeys = Field(default_factory=CostsKeys)
@@ -225,6 +173,7 @@ class Spec(Keys):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        self._check_portfolios()
         self._check_abilities()
         self._check_labels()
         times = [act.time for act in self.script]
@@ -232,15 +181,43 @@ class Spec(Keys):
             raise ValueError("script: each time must be later than the one before")
         return self
 
+    @property
+    def pools(self) -> dict[str, PoolKeys]:
+        """The pool and each portfolio, by its key."""
+        others = {f"portfolio[{place}]": keys for place, keys in enumerate(self.portfolio, 1)}
+        return {"pool": self.pool, **others}
+
+    def _check_portfolios(self) -> None:
+        names = [keys.name for keys in self.portfolio]
+        for name in (name for place, name in enumerate(names) if names.index(name) < place):
+            raise ValueError(f"portfolio: two are named {name!r}")
+        for place, tranche in enumerate(self.tranche, 1):
+            if tranche.portfolio not in (None, *names):
+                hint = values.nearest(tranche.portfolio or "", names) if names else "add one"
+                raise ValueError(
+                    f"tranche[{place}].portfolio: no [[portfolio]] is named "
+                    f"{tranche.portfolio!r}; {hint}"
+                )
+        if names and not self.world.abilities.has_portfolios:
+            able = [name for name, kind in WORLDS.items() if kind.abilities.has_portfolios]
+            raise ValueError(
+                f"portfolio: the {self.model.kind} world has one pool, and takes no second "
+                f"portfolio; those that take one are {', '.join(able)}"
+            )
+        if not names:
+            self.model.refuse("without a [[portfolio]]", "mapping", within="model.")
+            for place, strategy in enumerate(self.strategy, 1):
+                strategy.refuse("without a [[portfolio]]", "mapping", within=f"strategy[{place}].")
+
     def _check_abilities(self) -> None:
         can = self.world.abilities
         kind = self.model.kind
         random = ("paths", "seed", "risk_premium", "sampling")
         if can.is_recorded:
             self.simulation.refuse(f"to {kind}, which is not random", *random, within="simulation.")
-            self.pool.refuse(
-                f"to {kind}", "spread", "hazard", "index_spread", "date", within="pool."
-            )
+            for key, pool in self.pools.items():
+                todays = ("spread", "hazard", "index_spread", "date")
+                pool.refuse(f"to {kind}", *todays, within=f"{key}.")
             self.market.refuse(f"to {kind}", "date", within="market.")
             self.refuse(f"to {kind}", "script")
         elif self.script:
@@ -264,8 +241,8 @@ class Spec(Keys):
             )
         if self.simulation.sampling == "importance" and not can.has_importance_sampling:
             raise ValueError(f"simulation.sampling: the {kind} world has plain sampling only")
-        if not can.has_loadings:
-            self.pool.refuse("outside the copula and history worlds", "loading", within="pool.")
+        for key, pool in self.pools.items() if not can.has_loadings else ():
+            pool.refuse("outside the copula and history worlds", "loading", within=f"{key}.")
         for place, tranche in enumerate(self.tranche, 1):
             if can.is_recorded:
                 reason = f"to {kind}, whose quotes come from model.quotes"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from backtest.arrays import Array
 from backtest.contracts.pool import Pool
 from backtest.errors import InputError
-from backtest.scenario.schema import DefaultedKeys
+from backtest.scenario.pool_schema import DefaultedKeys
 
 
 def dead_count(defaulted: Sequence[DefaultedKeys]) -> int:

@@ -14,7 +14,7 @@ ENTRY_POINTS = "backtest.strategies"
 
 
 def make(scenario: Document, spec: StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
-    given = spec.given("correlation", "correlation_slope", "window", "risk_aversion")
+    given = spec.given("correlation", "correlation_slope", "mapping", "window", "risk_aversion")
     options = {key: getattr(spec, key) for key in given} | spec.options
     chosen = (
         passed[spec.kind]

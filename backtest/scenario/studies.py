@@ -88,7 +88,7 @@ def _note_idle_deltas(setup: Setup, strategies: Strategies) -> None:
 def _as_entered(study: Study) -> Study:
     """Results in a window are per unit of what is outstanding when it is entered."""
     today = study.world.today()
-    left = [tranche.outstanding(today.loss, today.recovered).item() for tranche in study.tranches]
+    left = [today.outstanding(tranche).item() for tranche in study.tranches]
     books = [replace(book, unit=unit) for book, unit in zip(study.books, left, strict=False)]
     for book in study.books[len(left) :]:
         if all(left[holding.tranche] > 0 for holding in book.holdings):

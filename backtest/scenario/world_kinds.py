@@ -22,9 +22,10 @@ class WorldKind:
 
 _DYNAMIC = Abilities(has_shocks=True, has_importance_sampling=True)
 _CHAIN = replace(_DYNAMIC, is_chain=True)
+_BY_COPULA = Abilities(has_loadings=True, has_portfolios=True, marks_by_copula=True)
 _COPULA = WorldKind(
     model_schema.CopulaKeys,
-    Abilities(has_loadings=True, marks_by_copula=True),
+    _BY_COPULA,
     "copula",
     caution="Marks follow market practice: survivors keep their curves whatever defaults. They are "
     "not martingales in a copula world, so mean errors need not be zero.",
@@ -40,14 +41,17 @@ WORLDS: dict[str, WorldKind] = {
         inherits_keys=False,
     ),
     "common-shock": WorldKind(
-        model_schema.CommonShockKeys, _DYNAMIC, "common_shock", can_be_refitted=True
+        model_schema.CommonShockKeys,
+        replace(_DYNAMIC, has_portfolios=True),
+        "common_shock",
+        can_be_refitted=True,
     ),
     "cir": WorldKind(model_schema.CirKeys, _DYNAMIC, "cir"),
     "gaussian-copula": _COPULA,
     "student-copula": _COPULA,
     "history": WorldKind(
         model_schema.HistoryKeys,
-        Abilities(has_loadings=True, marks_by_copula=True, is_recorded=True),
+        replace(_BY_COPULA, is_recorded=True),
         "history",
     ),
 }

@@ -131,12 +131,14 @@ def paths_that_reach(study: Study) -> dict[int, float]:
         return {}
     if study.end < study.horizon and study.abilities.has_shocks:
         return {}  # spreads move a tranche's mark long before any loss reaches it
-    one_default = float(world.pool.losses.min())
     slices = []
     for tranche in study.tranches:
-        bottom = max(tranche.attach, world.pool.past_loss)
+        pool = world.pool.of(tranche.portfolio).alone
+        one_default = float(pool.losses.min())
+        bottom = max(tranche.attach, pool.past_loss)
+        maturity = min(tranche.maturity, study.end)
         for top in (min(bottom + one_default, tranche.detach), tranche.detach):
-            slices.append(Tranche(bottom, top, min(tranche.maturity, study.end), funded=True))
+            slices.append(Tranche(bottom, top, maturity, funded=True, portfolio=tranche.portfolio))
     discount = world.conventions.curve.discount([[layer.maturity] for layer in slices])
     by_tranche = (world.opening_legs(slices).protection / discount).reshape(-1, 2).max(axis=1)
     chances = [

@@ -19,6 +19,7 @@ from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import studies
+from backtest.workflows.bespokes import mapped_strikes
 from backtest.workflows.parts import with_dates
 
 _TRADING = ("held", "trade", "trade_cost")
@@ -76,7 +77,13 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
         actual = opening if hedger.trades else recorded.get(opening.book)
         held = opening.before if actual is None else actual.bought
         costs = opening.costs | (actual.costs if actual else {})
-        legs = _merged(lines, opening.bought, {} if time is None else held, costs, time is not None)
+        hedged = [study.tranches[holding.tranche] for holding in book.holdings]
+        target = {
+            contract: size
+            for contract, size in opening.bought.items()
+            if any(hedger.may_use(contract, tranche) for tranche in hedged)
+        }
+        legs = _merged(lines, target, {} if time is None else held, costs, time is not None)
         for leg, (ratio, before, spread, cost) in legs.items():
             if hedger.trades and not ratio:  # one of the many that it held at some time
                 continue
@@ -133,6 +140,8 @@ def hedges(
         time = setup.desk.time_of(asked)
         study = studies(setup, strategies, in_windows=not time).each[0]
         table = position_table(study, time if setup.abilities.is_recorded else None)
+        world = study.world.must(HistoryWorld).on(time) if time else study.world
+        mapped_strikes(world, study.tranches, setup.notes)
         if table.is_empty():
             day = setup.world.conventions.describe(time)
             raise InputError(f"on {day} nothing is held, and nothing is left to hedge")

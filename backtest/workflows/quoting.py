@@ -19,6 +19,7 @@ from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import settlement_upfront
 from backtest.scenario.setup import Setup
 from backtest.scenario.worlds.common import Columns, struck
+from backtest.workflows.bespokes import MAPPED, mapped_strikes
 
 Row = dict[str, Any]
 
@@ -48,10 +49,13 @@ def prices(setup: Setup, asked: date | str | None = None) -> pl.DataFrame:
         error = chosen.upfront_error(np.array([tranche.coupon for tranche in tranches]))
         for name, errors in zip(_QUOTES, (chosen.spread_error, error, error), strict=True):
             pairs = zip(errors.tolist(), rows, strict=True)
-            extra[f"{name}_se"] = [value if name in row else None for value, row in pairs]
+            extra[f"{name}_se"] = [se if name in row and se >= 0 else None for se, row in pairs]
     for name, values in extra.items():
         for row, value in zip(rows, values, strict=True):
             row[name] = value
+    mapped = mapped_strikes(world, tranches, setup.notes)
+    for place, columns in mapped.items():
+        rows[place] |= columns
 
     rows += [
         _book_quote(world, book, every, by_tranche) for book in today.books if not book.is_lone
@@ -59,8 +63,12 @@ def prices(setup: Setup, asked: date | str | None = None) -> pl.DataFrame:
     index = Cds("index", max(every[place].maturity for place in today.held))
     index = replace(index, coupon=float(setup.desk.world.cds_coupons([index])[0]))
     rows.append(_quote(world, index, world.value(Contracts(cds=(index,)), world.today()).legs))
-    numbers = dict.fromkeys([*_QUOTES, *extra, "coupon"], pl.Float64)
+    numbers = dict.fromkeys([*_QUOTES, *extra, "coupon", *MAPPED * bool(mapped)], pl.Float64)
     schema = {"instrument": pl.String, **numbers}
+    if world.pool.portfolios:
+        schema["portfolio"] = pl.String
+        for row, tranche in zip(rows, tranches, strict=False):
+            row["portfolio"] = tranche.portfolio or None
     quotes = [*context.quotes, None]
     if history := world.can(HistoryWorld):
         quotes = market_quotes(history, tranches, index.maturity)
@@ -85,7 +93,7 @@ def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> Row:
     """A funded tranche has a price, and anything else a spread and an upfront."""
     row = {"instrument": reference_of(contract, world.pool.names), "coupon": contract.coupon}
     if isinstance(contract, Tranche) and contract.funded:
-        left = 1 - contract.loss(world.today().loss)
+        left = 1 - contract.loss(world.today().of(contract.portfolio).loss)
         discount = world.conventions.curve.discount
         repaid = discount(contract.maturity) / discount(world.today().time) * left
         return row | {"price": (repaid - legs.protection).item()}

@@ -6,6 +6,7 @@ Every figure is the change in value to the holder, in units of its notional amou
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ import polars as pl
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
 from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
-from backtest.pricing.copula.basket import Basket
-from backtest.pricing.copula.implied import gaps
+from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.bespoke import Bespoke, per_correlation
+from backtest.pricing.copula.implied import gaps, index_slices
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.sensitivities import Sensitivities
 from backtest.pricing.copula.skew import Skew, Surface, implied_tail
@@ -29,6 +31,8 @@ from backtest.scenario.worlds.copula import (
     warn_of_arbitrage,
     with_fillers,
 )
+from backtest.workflows.bespokes import mapped_strikes
+from backtest.workflows.holdings import as_held
 
 _BP = 1e-4
 _POINT = 0.01
@@ -55,7 +59,8 @@ def _by_maturity(setup: Setup, day: DeskDay) -> Iterator[_OneMaturity]:
     today = world.today()
     names = setup.context.names
     record = world.can(Recorded)
-    for maturity, rows in Contracts(held).tranches_by_maturity.items():
+    surfaces: dict[float, Surface] = {}
+    for (portfolio, maturity), rows in Contracts(held).ladders.items():
         tranches = tuple(held[row] for row in rows)
         curves = names.curves or world.quoted_curves(today, maturity)
         tenors = names.tenors or (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
@@ -64,24 +69,33 @@ def _by_maturity(setup: Setup, day: DeskDay) -> Iterator[_OneMaturity]:
         curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
         basket = Basket.at(*world.assumptions(today), curves, maturity, today, world.copula)
         if marks := world.can(CopulaMarks):
-            surface = marks.todays_surface(maturity)
+            surfaces[maturity] = marks.todays_surface(maturity)
+        elif maturity not in surfaces:
+            surfaces[maturity] = _implied_surface(setup, basket)
+        surface = surfaces[maturity]
+        bespoke = None
+        if portfolio:
+            bespoke = Bespoke.beside(
+                basket, surface.by_state(basket), portfolio, today.of(portfolio)
+            )
+            correlations = bespoke.correlations(tranches)
         else:
-            surface = _implied_surface(setup, basket, rows)
-        correlations = surface.correlations(basket, tranches)
+            correlations = surface.correlations(basket, tranches)
         market = Sensitivities(
-            basket, tranches, correlations, pillars.maturities, world.coupons_for
+            basket, tranches, correlations, pillars.maturities, world.coupons_for, bespoke
         )
         yield _OneMaturity(market, pillars.tenors, surface.skew(maturity))
 
 
-def _implied_surface(setup: Setup, basket: Basket, rows: list[int]) -> Surface:
+def _implied_surface(setup: Setup, basket: Basket) -> Surface:
     """Base correlations from the market's quotes if they form a ladder, or from the model's."""
-    quotes = [quote for row in rows if (quote := setup.context.quotes[row])]
+    rows = Contracts(setup.tranches).tranches_by_maturity[basket.maturity]
+    quotes = [quote for row in rows if (quote := setup.context.index_quotes[row])]
     if quotes and not gaps([quote.contract for quote in quotes]):
         source = "quotes"
         surface = Surface({basket.maturity: base_skew(basket, quotes, setup.notes)})
     else:
-        ladder = with_fillers([setup.tranches[row] for row in rows])
+        ladder = with_fillers(index_slices([setup.tranches[row] for row in rows]))
         upfronts = setup.world.opening_legs(ladder).upfront(Contracts(ladder).coupons)[:, 0]
         source = "model's prices"
         surface = surface_of_prices(lambda _: basket, ladder, upfronts, setup.notes)
@@ -108,6 +122,12 @@ def _by_name(
             "recovery_delta": -_POINT * risks.recovery.ravel(),
         }
     )
+    if pool.portfolios:
+        own = pool.of(market.tranches[0].portfolio).weights
+        weights = {"weight": own, "index_weight": pool.weights}
+        names = names.with_columns(
+            pl.Series(k, np.tile(w, len(labels))) for k, w in weights.items()
+        )
     tenors = names.select("tranche", "name").join(
         pl.DataFrame({"tenor": np.array(labels_of_pillars, dtype=float)}),
         how="cross",
@@ -137,6 +157,36 @@ def _by_tranche(market: Sensitivities) -> pl.DataFrame:
     )
 
 
+def _by_strike(market: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
+    """For a seller of a bespoke: each quoted strike's correlation risk, and its hedge.
+
+    The index tranches that cancel them all have the coupons of any that are `held`, or else par.
+    """
+    assert market.bespoke is not None
+    basket, skews = market.basket, market.bespoke.skews
+    knots = skews.knots[:, 0].tolist()
+    slices = [Tranche(*ends, basket.maturity) for ends in pairwise([0.0, *knots])]
+    ends = skews.at(np.array([[0.0, *knots]]).T)
+    correlations = Correlations(ends[:-1], ends[1:], np.ones((len(knots), 1), dtype=bool))
+    par = basket.legs(slices, correlations).par_spread[:, 0].tolist()
+    coupons = {Tranche(t.attach, t.detach, t.maturity): t.coupon for t in held if not t.portfolio}
+    slices = [replace(t, coupon=coupons.get(t, own)) for t, own in zip(slices, par, strict=True)]
+    at_attach, at_detach = per_correlation(basket, slices, correlations)[:, :, 0]
+    of_slices = np.diag(at_detach) + np.diag(at_attach[1:], 1)  # (knots, slices)
+    of_bespoke = market.by_strike()
+    hedge = np.linalg.pinv(of_slices, rtol=1e-6) @ of_bespoke.T
+    labels = [tranche.label for tranche in market.tranches]
+    return pl.DataFrame(
+        {
+            "tranche": np.repeat(labels, len(knots)),
+            "strike": np.tile(knots, len(labels)),
+            "index_tranche": np.tile([tranche.label for tranche in slices], len(labels)),
+            "correlation_delta": -_POINT * of_bespoke.ravel(),
+            "hedge_notional": hedge.T.ravel(),
+        }
+    )
+
+
 def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
     """For a seller of a unit notional."""
     basket = market.basket
@@ -162,36 +212,6 @@ def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFra
     gain = market.stressed(pool, spreads, stress.correlation_shift, dies)
     labels = [tranche.label for tranche in market.tranches]
     return pl.DataFrame({"stress": stress.name, "tranche": labels, "pnl": -gain})
-
-
-def _held(
-    table: pl.DataFrame, day: DeskDay, keys: Sequence[str], levels: Sequence[str] = ()
-) -> pl.DataFrame:
-    """From a seller's figures per unit, to the holder's of each tranche and then of each book.
-
-    Rows of a book are summed by `keys`. `levels` are no amounts, and a book has those that all its
-    holdings share.
-    """
-    amounts = pl.exclude("tranche", *keys, *levels)
-    sizes = {book.name: book.holdings[0].sold * book.notional for book in day.books if book.is_lone}
-    lone = table.filter(pl.col("tranche").is_in(list(sizes)))
-    frames = [
-        lone.with_columns(
-            amounts * pl.col("tranche").replace_strict(sizes, return_dtype=pl.Float64)
-        )
-    ]
-    for book in day.books[len(sizes) :]:
-        held = {day.tranches[place].label: sold * book.notional for place, sold in book.holdings}
-        rows = table.filter(pl.col("tranche").is_in(list(held)))
-        rows = rows.with_columns(
-            amounts * pl.col("tranche").replace_strict(held), tranche=pl.lit(book.name)
-        )
-        shared = (
-            pl.when(pl.col(name).n_unique() == 1).then(pl.col(name).first()) for name in levels
-        )
-        summed = rows.group_by("tranche", *keys, maintain_order=True).agg(amounts.sum(), *shared)
-        frames.append(summed.select(table.columns))
-    return pl.concat(frames)
 
 
 def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
@@ -228,7 +248,7 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
             *(_by_name(maturity.market, maturity.tenors) for maturity in maturities), strict=True
         )
         stresses = [
-            _held(
+            as_held(
                 pl.concat(_stressed(market, stress, f"stress[{place}]") for market in markets),
                 day,
                 ["stress"],
@@ -237,12 +257,16 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
         ]
     empty = pl.DataFrame(schema={"stress": pl.String, "tranche": pl.String, "pnl": pl.Float64})
     correlations = ["attach_correlation", "detach_correlation"]
+    levels = [name for name in ("spread", "weight", "index_weight") if name in names[0].columns]
     tables = {
-        "names": _held(pl.concat(names), day, ["name"], ["spread"]),
-        "tenors": _held(pl.concat(tenors), day, ["name", "tenor"]),
-        "tranches": _held(pl.concat(map(_by_tranche, markets)), day, [], correlations),
+        "names": as_held(pl.concat(names), day, ["name"], levels),
+        "tenors": as_held(pl.concat(tenors), day, ["name", "tenor"]),
+        "tranches": as_held(pl.concat(map(_by_tranche, markets)), day, [], correlations),
         "stress": pl.concat([empty, *stresses]),
     } | _shape(longest.market, longest.skew)
+    if by_strike := [_by_strike(one, day.tranches) for one in markets if one.bespoke is not None]:
+        tables["strikes"] = as_held(pl.concat(by_strike), day, ["strike", "index_tranche"])
+        mapped_strikes(day.world, day.tranches, setup.notes)
     if day.date is not None:
         tables["tranches"] = tables["tranches"].with_columns(date=day.date)
     return tables

@@ -19,6 +19,7 @@ from backtest.store import formats
 from backtest.store.folder import staged
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.store.run import SavedRun
+from backtest.workflows.bespokes import mapped_strikes
 from backtest.workflows.best_possible import band_table, frontier_table
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
@@ -50,6 +51,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
         with scenario.blamed():
             parts.check_resources(remote=request.scheduler is not None)
         positions = position_table(parts.study)
+        mapped_strikes(parts.study.world, parts.study.tranches, setup.notes)
         with piloting(parts.study, setup.notes) as expected_paths:
             with closing(execute(parts.jobs(), request.scheduler, request.tick)) as finished:
                 for _ in finished:
@@ -109,6 +111,7 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
                 "side": tranche.side,
                 "coupon": tranche.coupon,
                 "funded": tranche.funded,
+                "portfolio": tranche.portfolio,
             }
             for tranche in (study.tranches[book.holdings[0].tranche] for book in study.lone.books)
         ],
@@ -116,6 +119,11 @@ def _describe(parts: Parts, folder: Path) -> dict[str, Any]:
             {"label": book.name, "holds": book.holds}
             for book in spec.book
             if book.name in parts.tranches
+        ],
+        "bespokes": [
+            book.name
+            for book in study.books
+            if any(study.tranches[holding.tranche].portfolio for holding in book.holdings)
         ],
         "strategies": [
             {

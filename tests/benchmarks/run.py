@@ -8,6 +8,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import fused
@@ -66,6 +67,28 @@ def dtcc():
     if SHARED.exists():
         files = SHARED.parent / "market/dtcc/*.zip"
         line("ten daily files, read", best_time(partial(backtest.inspect, files)), "s", most=3)
+
+
+def bespoke():
+    skew = {"3%": 0.2, "7%": 0.32, "10%": 0.4, "15%": 0.5, "30%": 0.7}
+    tranches = [{"attach": low, "detach": high} for low, high in pairwise((0.03, 0.07, 0.1, 0.15))]
+    on_index = {
+        "pool": {"size": 100, "spread": np.geomspace(0.002, 0.02, 100).tolist()},
+        "model": {"kind": "gaussian-copula", "correlation": skew},
+        "tranche": tranches,
+    }
+    client = {"name": "client", "size": 100, "spread": np.geomspace(0.004, 0.03, 100).tolist()}
+    mapped = backtest.Scenario(on_index | {"portfolio": [client]})
+    mapped = mapped.set({"tranche.portfolio": "client"})
+    for mapping in ("atm", "probability", "tlp"):
+        scenarios = (backtest.Scenario(on_index), mapped.set({"model.mapping": mapping}))
+        usual, own = best_times([partial(backtest.price, scenario) for scenario in scenarios], 10)
+        line(
+            f"three tranches by {mapping}, over the index's {1e3 * usual:.0f} ms",
+            own / usual,
+            "×",
+            most=4,
+        )
 
 
 def blotter():
@@ -208,6 +231,7 @@ ALL = (
     history,
     dtcc,
     blotter,
+    bespoke,
     growth,
     own_strategy,
     importance,

@@ -328,10 +328,11 @@ def test_no_key_is_left_untried():
         "sweep",
         "roll",
         "statistic",
+        *("portfolio", "mapping"),
         *("trades", "sides", "scale", "lag", "trigger", "lot"),
         "currency",
         *QuotesKeys.model_fields,
-    }  # see test_tables, test_rolls
+    }  # see test_tables, test_rolls, test_desk, test_bespokes
     assert schema_keys() - tried - elsewhere == set()
 
 

@@ -182,6 +182,7 @@ def _periods(
                 instrument_rows=tuple(traded),
                 limits=_limits(hedger, common.is_netted),
                 may_offset=common.may_offset,
+                may_use=None if hedger.names is None else hedger.may_use,
                 belief=hedger.belief,
                 dates=np.append(clock.dates[clock.rebalance], clock.dates[-1]),
                 per_year=hedger.per_year,

@@ -48,6 +48,7 @@ class Hedger:
     name: str
     strategy: Strategy
     references: tuple[Reference, ...] = ("index",)  # of its CDS
+    names: Mapping[str, frozenset[int]] | None = None  # those for each portfolio, if not all are
     tenors: tuple[float, ...] | None = None  # of its CDS; without any they mature with the tranche
     tranches: tuple[int, ...] = ()  # that it may trade, as places in the study
     rolls: bool = False  # its index into each new series
@@ -61,6 +62,12 @@ class Hedger:
 
     def hedges(self, book: Book) -> bool:
         return self.book in (None, book.name)
+
+    def may_use(self, instrument: Cds | Tranche, hedged: Tranche) -> bool:
+        """A single name hedges the tranches of some portfolios alone."""
+        if self.names is None or isinstance(instrument, Tranche) or not instrument.is_single_name:
+            return True
+        return instrument.reference in self.names[hedged.portfolio]
 
     @property
     def keeps_fits(self) -> bool:

@@ -6,7 +6,8 @@ from itertools import groupby, islice
 import numpy as np
 import polars as pl
 
-from backtest.accounting.explain import Driver, PathStep, alike, explain
+from backtest.accounting.default_causes import PathStep
+from backtest.accounting.explain import OF_PORTFOLIOS, Driver, alike, explain
 from backtest.arrays import Array
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader, net_exposure
@@ -58,4 +59,6 @@ class Explainer:
             pnl=change("error"),
         )
         residual = pl.col("pnl") + pl.col("cost") - pl.sum_horizontal(DRIVERS)
-        return table.select(pl.exclude("pnl"), residual.alias("residual"), "pnl")
+        has_portfolios = any(step.ledger.world.pool.portfolios for step in self._steps[:1])
+        unused = [] if has_portfolios else [DRIVERS[driver] for driver in OF_PORTFOLIOS]
+        return table.select(pl.exclude("pnl", *unused), residual.alias("residual"), "pnl")

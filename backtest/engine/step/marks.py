@@ -3,8 +3,6 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from backtest.accounting.ledger import Ledger
 from backtest.arrays import Array, column
 from backtest.engine.plan.study import Costs
@@ -53,7 +51,6 @@ class Marks:
         discount = self.ledger.discount(self.states.time)
         half_spread = self._costs.of(contract)
         if isinstance(half_spread, str):
-            return discount * self.ledger.world.must(Recorded).quoted_cost(
-                contract, self.states, annuity
-            )
-        return np.multiply(half_spread * discount, annuity)
+            recorded: Recorded = self.ledger.world.must(Recorded)
+            return discount * recorded.quoted_cost(contract, self.states, annuity)
+        return half_spread * discount * annuity

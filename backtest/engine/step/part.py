@@ -39,7 +39,8 @@ class Part:
             if not frame.width:
                 return frame
             frame = frame.with_columns(unit=pl.Series(units).gather(frame["tranche"]))
-            amounts = (pl.col(name) / pl.col("unit") ** power for name, power in powers.items())
+            held = {name: power for name, power in powers.items() if name in frame.columns}
+            amounts = (pl.col(name) / pl.col("unit") ** power for name, power in held.items())
             return frame.filter(pl.col("unit") > 0).with_columns(amounts).drop("unit")
 
         totals = {}

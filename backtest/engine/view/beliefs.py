@@ -15,6 +15,7 @@ from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import FiniteChain, Recorded, Steerable
 from backtest.models.exact.tabulated import ChainStates
 from backtest.models.refitting.fitter import Fitter, QuotedMarket, Refit
+from backtest.pricing.copula.implied import index_slices
 
 FAILED_FIT = 0.05
 """A fit that misses a quote by more than this share still hedges, and counts as a fallback."""
@@ -122,8 +123,8 @@ def quoted_market(
     ]
     slices: dict[Tranche, float | None] = {}  # with the coupon of each one's upfront
     for maturity in with_tranches:
-        for row in snapshot.contracts.tranches_by_maturity[maturity]:
-            tranche = snapshot.contracts.tranches[row]
+        rows = snapshot.contracts.tranches_by_maturity[maturity]
+        for tranche in index_slices([snapshot.contracts.tranches[row] for row in rows]):
             coupon = tranche.coupon if tranche.label in quoted_upfront else None
             slices.setdefault(Tranche(tranche.attach, tranche.detach, maturity), coupon)
         if record is not None:

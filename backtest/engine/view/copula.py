@@ -1,21 +1,17 @@
 """The market's Gaussian copula, fitted to the quotes of the moment."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Bools
-from backtest.contracts.instruments import Cds, Contracts
+from backtest.contracts.instruments import Cds, Tranche
+from backtest.engine.view.copula_fit import CopulaFit, Correlation
 from backtest.engine.view.query import Query
-from backtest.engine.view.snapshot import Snapshot
 from backtest.errors import StrategyError
 from backtest.models.capabilities import Recorded
-from backtest.pricing.copula.basket import Basket, Correlations, Risks
+from backtest.pricing.copula.basket import Risks
 from backtest.pricing.copula.hedges import Instrument, Move, RiskyTranches, RolledIndex, match
-from backtest.pricing.copula.implied import gaps, implied_correlations
-
-Correlation = Literal["base", "compound"] | float
 
 _BUMP = 1e-4
 
@@ -33,78 +29,50 @@ class Sensitivity:
     ratio: Array
 
 
-class _Calibrated(NamedTuple):
-    """The copula of all the tranches of one maturity."""
-
-    basket: Basket
-    risks: Risks
-    fitted: Bools  # (tranches, states)
-    correlations: Correlations  # of the tranches, and then of any slices between them
-
-
-def _basket(snapshot: Snapshot, maturity: float) -> Basket:
-    world = snapshot.world
-    curves = world.quoted_curves(snapshot.states, maturity)
-    conventions, pool = world.assumptions(snapshot.states)
-    return Basket.at(conventions, pool, curves, maturity, snapshot.states, world.copula)
-
-
-def _calibrate(snapshot: Snapshot, maturity: float, correlation: Correlation) -> _Calibrated:
-    basket = snapshot.once(("basket", maturity), lambda: _basket(snapshot, maturity))
-    rows = snapshot.contracts.tranches_by_maturity[maturity]
-    tranches = tuple(snapshot.contracts.tranches[row] for row in rows)
-    if isinstance(correlation, str):
-        upfronts = snapshot.upfronts[rows]
-        fillers = gaps(tranches) if correlation == "base" else ()
-        if fillers:
-            quoted = snapshot.world.value(Contracts(fillers), snapshot.states).legs.protection
-            upfronts = np.concatenate([upfronts, quoted])
-        implied = implied_correlations(
-            basket, tranches + fillers, upfronts, correlation == "compound"
-        )
-    else:
-        implied = Correlations.flat(correlation, len(tranches), basket.states)
-    return _Calibrated(
-        basket, basket.risks(tranches, implied), implied.fitted[: len(tranches)], implied
-    )
-
-
 class CopulaView:
-    """Risks with the correlations held fixed, from quotes and past defaults alone."""
+    """Risks with the index's correlations held fixed, from quotes and past defaults alone.
 
-    def __init__(self, query: Query, correlation: Correlation) -> None:
+    A bespoke's correlations are mapped from those, and move with the names of both portfolios.
+    """
+
+    def __init__(self, query: Query, correlation: Correlation, mapping: str | None = None) -> None:
         self._query = query
         self._correlation = correlation
+        self._mapping = mapping
         mandate = query.mandate
-        own = self._of_maturity(mandate.maturity)
-        self._hedged = RiskyTranches(own.basket, own.risks, slice(None))
+        self._fit = self._of_maturity(mandate.maturity)
+        own = self._fit.correlations
         self._unfitted = ~own.fitted
-        count = len(own.fitted)
-        self._ends = np.stack([own.correlations.attach[:count], own.correlations.detach[:count]])
-        record = query.snapshot.world.can(Recorded)
-        self._instruments: list[Instrument] = []
+        self._ends = np.stack([own.attach, own.detach])
         for row, instrument in zip(mandate.instrument_rows, mandate.instruments, strict=True):
-            if isinstance(instrument, Cds):
-                curves = (
-                    None
-                    if record is None
-                    else record.rolled_curves(instrument, query.snapshot.states)
-                )
-                self._instruments.append(
-                    instrument if curves is None else RolledIndex(instrument, curves)
-                )
-                continue
-            other = self._of_maturity(instrument.maturity)
-            place = mandate.contracts.tranches_by_maturity[instrument.maturity].index(row)
-            self._instruments.append(
-                RiskyTranches(other.basket, other.risks, slice(place, place + 1))
-            )
-            self._unfitted = self._unfitted | ~other.fitted[place]
+            if isinstance(instrument, Tranche):
+                fit, place = self._fit_of(row)
+                self._unfitted = self._unfitted | ~fit.correlations.fitted[place]
 
-    def _of_maturity(self, maturity: float) -> _Calibrated:
+    def _of_maturity(self, maturity: float) -> CopulaFit:
         snapshot = self._query.snapshot
-        key = ("copula", maturity, self._correlation)
-        return snapshot.once(key, lambda: _calibrate(snapshot, maturity, self._correlation))
+        key = (maturity, self._correlation, self._mapping)
+        return snapshot.once(("copula", *key), lambda: CopulaFit(snapshot, *key))
+
+    def _fit_of(self, row: int) -> tuple[CopulaFit, int]:
+        """Of the tranche in that row of the contracts, and its place there."""
+        contracts = self._query.mandate.contracts
+        maturity = contracts.tranches[row].maturity
+        return self._of_maturity(maturity), contracts.tranches_by_maturity[maturity].index(row)
+
+    def _instruments(self, move: Move) -> list[Instrument]:
+        mandate, snapshot = self._query.mandate, self._query.snapshot
+        record = snapshot.world.can(Recorded)
+        instruments: list[Instrument] = []
+        for row, contract in zip(mandate.instrument_rows, mandate.instruments, strict=True):
+            if isinstance(contract, Cds):
+                curves = None if record is None else record.rolled_curves(contract, snapshot.states)
+                instruments.append(contract if curves is None else RolledIndex(contract, curves))
+            else:
+                fit, place = self._fit_of(row)
+                risks = fit.risks(with_defaults=move == "jump")
+                instruments.append(RiskyTranches(fit.basket, risks, slice(place, place + 1)))
+        return instruments
 
     @property
     def unfitted(self) -> Bools:
@@ -132,29 +100,37 @@ class CopulaView:
 
         It is per unit of correlation gained per unit of the index spread's logarithm.
         """
-        tranches = self._query.mandate.tranches
-        if any(isinstance(instrument, RiskyTranches) for instrument in self._instruments):
+        mandate = self._query.mandate
+        if any(isinstance(instrument, Tranche) for instrument in mandate.instruments):
             raise StrategyError("a delta with a correlation slope hedges with CDS alone")
-        basket, risks, rows = self._hedged
-        coupons = np.array([[held.coupon] for held in tranches])
+        risks = self._fit.risks()
+        upfronts = risks.legs.upfront(np.array([[held.coupon] for held in mandate.tranches]))
+        elasticity = self._fit.basket.index_elasticity(risks.hazard.shape[1])
         ratios = []
         for end in range(2):
             bump = np.where(self._ends[end] < 0.5, _BUMP, -_BUMP)
             moved = self._ends.copy()
             moved[end] += bump
-            legs = basket.legs(tranches, Correlations(moved[0], moved[1], ~self._unfitted))
-            per_correlation = (legs.upfront(coupons) - risks.legs.upfront(coupons)) / bump
-            hazard = per_correlation[:, None, None] * basket.index_elasticity(risks.hazard.shape[1])
-            hedged = RiskyTranches(basket, replace(risks, hazard=hazard), rows)
-            ratios.append(self._match("delta", hedged).ratio)
+            per_correlation = (self._fit.upfronts(moved) - upfronts) / bump
+            hazard = per_correlation[:, None, None] * elasticity
+            ratios.append(self._match("delta", replace(risks, hazard=hazard)).ratio)
         return np.stack(ratios)
 
-    def _match(self, move: Move, hedged: RiskyTranches | None = None) -> Sensitivity:
+    def _match(self, move: Move, risks: Risks | None = None) -> Sensitivity:
         query = self._query
-        tradable = query.mandate.tradable(query.snapshot)
-        matched = match(
-            move, hedged or self._hedged, self._instruments, tradable, query.mandate.limits
-        )
-        query.note_fallback(matched.damped)
+        mandate = query.mandate
+        risks = risks or self._fit.risks(with_defaults=move == "jump")
+        instruments = self._instruments(move)
+        tradable = mandate.tradable(query.snapshot)
+        of_tranche, ratio = np.zeros((2, *tradable.shape))
+        of_instrument = np.zeros(tradable.shape[1:])
+        damped = np.zeros(tradable.shape[::2], dtype=bool)
+        for tranches, hedges in mandate.groups:
+            block = np.ix_(tranches, hedges)
+            hedged = RiskyTranches(self._fit.basket, risks, tranches)
+            own = [instruments[place] for place in hedges]
+            matched = match(move, hedged, own, tradable[block], mandate.limits)
+            of_tranche[block], of_instrument[hedges], ratio[block], damped[tranches] = matched
+        query.note_fallback(damped)
         take = query.states.take
-        return Sensitivity(take(matched.tranche), take(matched.instrument), take(matched.ratio))
+        return Sensitivity(take(of_tranche), take(of_instrument), take(ratio))

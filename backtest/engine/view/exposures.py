@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Array, Ints, dense, read_only
+from backtest.arrays import Array, Bools, Ints, dense, read_only
 from backtest.compiled import kernel
 from backtest.engine.view.query import Query
 from backtest.models.shocks import Kind, Shocks
@@ -57,17 +57,35 @@ class Exposures:
     def _solve(self, chosen: Ints, weight: Array) -> Array:
         query = self._query
         mandate = query.mandate
-        problem = self._shocks.problem(
-            mandate.contracts,
-            dense(self._shocks.tranche[:, mandate.tranche_rows]),
-            mandate.instrument_rows,
-            lambda: mandate.tradable(query.snapshot),
-        )
-        position, damped = problem.solve(chosen, weight, mandate.limits)
+        gains = self._shocks.tranche[:, mandate.tranche_rows]
+        if mandate.may_use is None:
+            problem = self._shocks.problem(
+                mandate.contracts,
+                dense(gains),
+                mandate.instrument_rows,
+                lambda: mandate.tradable(query.snapshot),
+            )
+            position, damped = problem.solve(chosen, weight, mandate.limits)
+        else:
+            position, damped = self._solve_by_portfolio(gains, chosen, weight)
         query.note_fallback(damped)
         if (mandate.sold < 0).any():
             position *= mandate.sold
         return query.states.take(position)
+
+    def _solve_by_portfolio(self, gains: Array, chosen: Ints, weight: Array) -> tuple[Array, Bools]:
+        """Each portfolio's tranches are hedged with its own names."""
+        mandate = self._query.mandate
+        tradable = mandate.tradable(self._query.snapshot)
+        position = np.zeros(tradable.shape)
+        damped = np.zeros(tradable.shape[::2], dtype=bool)
+        for tranches, hedges in mandate.groups:
+            block = np.ix_(tranches, hedges)
+            rows = tuple(mandate.instrument_rows[place] for place in hedges)
+            targets = dense(gains[:, tranches])
+            problem = self._shocks.problem(mandate.contracts, targets, rows, tradable[block].copy)
+            position[block], damped[tranches] = problem.solve(chosen, weight, mandate.limits)
+        return position, damped
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, read_only
+from backtest.arrays import Array, Bools, Ints, read_only
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.exact.tabulated import ChainStates
@@ -41,6 +41,7 @@ class Mandate:
     instrument_rows: tuple[int, ...]
     limits: Limits
     may_offset: bool  # whether a tranche may be hedged with itself, as it may within a book
+    may_use: Callable[[Cds | Tranche, Tranche], bool] | None  # None if all suit every tranche
     belief: Belief | None
     dates: Array  # of rebalancing, and the last
     per_year: float  # as it was asked for
@@ -70,7 +71,25 @@ class Mandate:
     def allowed(self) -> Bools:
         """Which instrument may hedge which tranche: (tranches, instruments, 1)."""
         own_rows = np.arange(len(self.contracts))[self.tranche_rows]
-        return (self.may_offset | (own_rows[:, None] != self.instrument_rows))[:, :, None]
+        is_other = self.may_offset | (own_rows[:, None] != self.instrument_rows)
+        return (is_other & self._suits)[:, :, None]
+
+    @cached_property
+    def _suits(self) -> Bools:
+        """(tranches, instruments)."""
+        if self.may_use is None:
+            return np.ones((len(self.tranches), len(self.instruments)), dtype=bool)
+        flags = [[self.may_use(i, tranche) for i in self.instruments] for tranche in self.tranches]
+        return np.array(flags, dtype=bool)
+
+    @cached_property
+    def groups(self) -> list[tuple[Ints, Ints]]:
+        """The places of tranches that are hedged with the same single names, and of their hedges."""
+        kinds, kind = np.unique(self._suits, axis=0, return_inverse=True)
+        return [
+            (np.flatnonzero(kind.ravel() == place), np.flatnonzero(suits))
+            for place, suits in enumerate(kinds)
+        ]
 
     @cached_property
     def allows_all(self) -> bool:

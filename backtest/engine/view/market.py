@@ -6,10 +6,12 @@ from backtest.arrays import Array, Bools, Ints
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.contracts.pool import Pool
 from backtest.engine.view.ahead import Ahead
-from backtest.engine.view.copula import CopulaView, Correlation
+from backtest.engine.view.copula import CopulaView
+from backtest.engine.view.copula_fit import Correlation
 from backtest.engine.view.exposures import Exposures
 from backtest.engine.view.query import Query
 from backtest.errors import StrategyError
+from backtest.inputs.values import MAPPINGS
 from backtest.models.capabilities import FiniteChain, Recorded
 from backtest.pricing.least_squares.hedge import hedge_broadly
 
@@ -59,7 +61,7 @@ class Market:
 
     @property
     def tradable(self) -> Bools:
-        """False where an instrument is gone, or is the lone tranche itself: `shape`."""
+        """False for what is gone, for the lone tranche itself and for others' names: `shape`."""
         return self._query.show(self._mandate.tradable(self._snapshot))
 
     @property
@@ -80,7 +82,7 @@ class Market:
 
     @property
     def defaults(self) -> Ints:
-        """How many of the pool's names have defaulted: (states,)."""
+        """How many names have defaulted, in any portfolio: (states,)."""
         return self._query.show(self._snapshot.states.defaults)
 
     @property
@@ -116,14 +118,19 @@ class Market:
         """Upfronts at the instruments' coupons, be they CDS or tranches: (instruments, states)."""
         return self._query.show(self._snapshot.upfronts[list(self._mandate.instrument_rows)])
 
-    def copula(self, correlation: Correlation = "base") -> CopulaView:
-        """The Gaussian copula at `"base"` or `"compound"` implied correlations, or at a number."""
+    def copula(self, correlation: Correlation = "base", mapping: str | None = None) -> CopulaView:
+        """The Gaussian copula at `"base"` or `"compound"` implied correlations, or at a number.
+
+        A bespoke's base correlations come from the index's by the `mapping`, or by the world's.
+        """
+        if mapping not in (None, *MAPPINGS):
+            raise StrategyError(f"the mapping {mapping!r} is not one of {', '.join(MAPPINGS)}")
         references = [
             instrument.reference for instrument in self.instruments if isinstance(instrument, Cds)
         ]
         if len(set(references)) < len(references):
             raise StrategyError("the copula hedges with one maturity per reference")
-        return CopulaView(self._query, correlation)
+        return CopulaView(self._query, correlation, mapping)
 
     @property
     def shocks(self) -> Exposures:

@@ -12,6 +12,7 @@ from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.market.quote import Quote
 from backtest.models.common_shock.intensities import Intensities, membership
+from backtest.models.common_shock.ranking import Ranking
 from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.quote_errors import relative_errors
@@ -127,20 +128,20 @@ class Fit:
         return shared, float(np.abs(self.errors(shared) / self._allowance).max())
 
 
-def search_sizes(fit: Fit, ranking: Ints) -> Fit:
+def search_sizes(fit: Fit, ranking: Ranking) -> Fit:
     """Move the sizes of nested groups, one at a time, while the fit improves."""
 
     def with_sizes(sizes: tuple[int, ...]) -> Fit:
-        return replace(fit, groups=tuple(tuple(ranking[:size].tolist()) for size in sizes))
+        return replace(fit, groups=tuple(tuple(ranking.riskiest(size).tolist()) for size in sizes))
 
-    sizes = tuple(len(group) for group in fit.groups)
+    sizes = tuple(map(ranking.size_of, fit.groups))
     scores = {sizes: with_sizes(sizes)._search(_STARTS[0])[1]}
     for stride in (0.4, 0.2, 0.1, 0.05):
         for place in range(len(sizes)):
             for sign in (1, -1):
                 while scores[sizes] > 1e-4:
                     size = sizes[place] + sign * max(round(stride * sizes[place]), 1)
-                    trial = (*sizes[:place], min(size, len(ranking)), *sizes[place + 1 :])
+                    trial = (*sizes[:place], min(size, fit.pool.alone.size), *sizes[place + 1 :])
                     if size < 2 or trial in scores or len(set(trial)) < len(trial):
                         break
                     scores[trial] = with_sizes(trial)._search(_STARTS[0])[1]

@@ -252,8 +252,9 @@ class CommonShockWorld(Steerable):
 
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
         """Pool losses one average default apart, and their chances by `maturity`."""
-        step = float(self.pool.losses.mean())
-        losses = self.pool.past_loss + step * np.arange(self.pool.size + 1, dtype=float)
+        pool = self.pool.alone
+        step = float(pool.losses.mean())
+        losses = pool.past_loss + step * np.arange(pool.size + 1, dtype=float)
         thin = [Tranche(low, low + step, maturity, funded=True) for low in losses[:-1].tolist()]
         batches = (thin[start : start + 25] for start in range(0, len(thin), 25))
         tail = np.concatenate([self.opening_legs(batch).protection[:, 0] for batch in batches])

@@ -191,8 +191,11 @@ class Follower:
             self._marked.append(self._next_marked(self._first + len(self._marked)))
         return self._marked[row - self._first]
 
-    def is_quoted(self, strikes: tuple[float, float], row: int) -> bool:
-        """Whether a tranche's mark is evidence. It all is in a record with no tranche quotes."""
+    def is_quoted(self, strikes: tuple[float, float] | None, row: int) -> bool:
+        """Whether a tranche's mark is evidence. It all is in a record with no tranche quotes.
+
+        A bespoke has no `strikes` on the index.
+        """
         if not self._replay.record.has_tranches:
             return True
         marked = self.marked(row)

@@ -91,7 +91,7 @@ class LadderMarks:
         if self.is_held or curve is None:
             curves = self.held_curves(row)
             return Basket.at(conventions, pool, curves, self.maturity, states, replay.copula)
-        fresh = Pool.equal(pool.size, 1 - pool.severity)
+        fresh = Pool.equal(pool.alone.size, 1 - pool.severity)
         copula = Copula(recovery_floor=replay.copula.recovery_floor)
         intact = Basket.today(conventions, fresh, curve, self.maturity, copula)
         return replace(intact, now=states.time)

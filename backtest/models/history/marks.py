@@ -7,6 +7,7 @@ import numpy as np
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
+from backtest.inputs.values import listed
 from backtest.market.name_spreads import warn_of_scale
 from backtest.market.quote import Quote
 from backtest.market.timeline import Timeline
@@ -31,7 +32,7 @@ def _findings(
             yield _UNQUOTED, tranche.label, "its last correlations, moved with the newest series'"
         elif not marked.is_own:
             yield "other maturity", tranche.label, "marked at that one's correlations"
-        elif world.tranche_quote(tranche, row) is None:
+        elif not tranche.portfolio and world.tranche_quote(tranche, row) is None:
             yield "not quoted", tranche.label, "marked by the copula"
 
 
@@ -46,6 +47,11 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
             "There are no tranche quotes: tranches are marked by the Gaussian copula at "
             f"correlation {correlation:g}. These marks are modelled, not observed, which "
             "flatters the copula hedge."
+        )
+    elif bespokes := [tranche.label for tranche in held if tranche.portfolio]:
+        notes.append(
+            f"A bespoke has no quotes: the marks of {listed(bespokes)} are mapped from the index's "
+            "skew. They are modelled, not observed, which flatters the copula hedge."
         )
 
     times = timeline.times

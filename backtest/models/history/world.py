@@ -23,6 +23,7 @@ from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.skew import Surface
+from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import standard_coupon
@@ -105,7 +106,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         """Where it has a quote of that very date. If it never has, its neighbours' stand in."""
         rows = np.searchsorted(self.record.times, times + SAME_TIME) - 1
         follower = self.follower(tranche.maturity)
-        strikes = (tranche.attach, tranche.detach)
+        strikes = None if tranche.portfolio else (tranche.attach, tranche.detach)
         flags = [follower.is_quoted(strikes, row) for row in rows.tolist()]
         # At its maturity, a tranche's value needs no quote.
         return np.array(flags, dtype=bool) | (times >= tranche.maturity - SAME_TIME)
@@ -126,6 +127,10 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     def todays_surface(self, maturity: float) -> Surface:
         skew = self.follower(maturity).marked(int(self.start[0, 0])).marking.skew
         return Surface({maturity: skew}, is_refitted=True)
+
+    def skews(self, states: States, index: Basket) -> Skews:
+        marked = map(self.follower(index.maturity).marked, states.factor[0].tolist())
+        return Skews.side_by_side([day.marking.skew.as_skews for day in marked])
 
     def todays_pillars(self, maturity: float) -> Pillars:
         row = int(self.start[0, 0])
@@ -191,15 +196,20 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     def _tranche_legs(self, contracts: Contracts, state: States) -> Array:
         """(2, tranches, 1)."""
         legs = np.zeros((2, len(contracts.tranches), 1))
-        for maturity, rows in contracts.tranches_by_maturity.items():
-            if state.time[0] < maturity - SAME_TIME:
-                tranches = [contracts.tranches[row] for row in rows]
-                marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
-                curves = self.quoted_curves(state, maturity)
-                basket = Basket.at(*self.assumptions(state), curves, maturity, state, self.copula)
-                priced = basket.legs(tranches, marking.skew.at_own_strikes(tranches))
-                residual = marking.residual(tranches) * (priced.annuity > 0)
-                legs[:, rows] = priced.protection + residual, priced.annuity
+        for (portfolio, maturity), rows in contracts.ladders.items():
+            if state.time[0] >= maturity - SAME_TIME:
+                continue
+            tranches = [contracts.tranches[row] for row in rows]
+            curves = self.quoted_curves(state, maturity)
+            index = Basket.at(*self.assumptions(state), curves, maturity, state, self.copula)
+            if portfolio:
+                priced = self.bespoke(state, index, portfolio).legs(tranches)
+                legs[:, rows] = priced.protection, priced.annuity
+                continue
+            marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
+            priced = index.legs(tranches, marking.skew.at_own_strikes(tranches))
+            residual = marking.residual(tranches) * (priced.annuity > 0)
+            legs[:, rows] = priced.protection + residual, priced.annuity
         return legs
 
     def _cds_legs(self, contracts: Contracts, state: States) -> Array:
@@ -237,7 +247,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
 
     def tranche_quote(self, tranche: Tranche, row: int) -> Quote | None:
         strikes = (tranche.attach, tranche.detach)
-        ladder = self._ladder(tranche.maturity, row)
+        ladder = () if tranche.portfolio else self._ladder(tranche.maturity, row)
         return next((quote for quote in ladder if quote.strikes == strikes), None)
 
     def quoted_tranches(self, states: States, maturity: float) -> dict[Tranche, float | None]:

@@ -214,10 +214,10 @@ def fill_all(
     legs: Array,
     slopes: Slopes | None,
 ) -> None:
-    """For every `stride`-th of the `correlations` (strikes, states). `legs` has one axis more."""
+    """For every `stride`-th of the `strikes` and their `correlations`, both (strikes, states)."""
     for pair in range(first, correlations.size, stride):
         place, state = divmod(pair, correlations.shape[1])
-        strike = strikes[place]
+        strike = strikes[place, state]
         correlation = correlations[place, state]
         into = legs[place, state]
         fill_legs(inputs, tables, work, risk_work, place, state, strike, correlation, into, slopes)

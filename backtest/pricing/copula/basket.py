@@ -20,12 +20,14 @@ from backtest.pricing.copula.amounts import LOST, amounts_of
 from backtest.pricing.copula.base_tranche import DEFERRED, WRITTEN_DOWN, Inputs, Slopes
 from backtest.pricing.copula.binomial import table_store
 from backtest.pricing.copula.conditional import RiskWorkspace, Workspace, workspaces
+from backtest.pricing.copula.members import Members, members_of, to_all_names
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.legs import Legs, TimeGrid, time_grid
 from backtest.pricing.vectors import LANES
 
 _LEAST_PROBABILITY = 1e-10  # keeps thresholds finite, and deltas defined for a riskless name
 _WORK_PER_THREAD = 2500  # names × nodes
+_ENDS = [0, -1]  # of a time grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,12 @@ class Copula:
     """What the model fixes besides correlation.
 
     Name i loads `loading[i]` × √correlation on the factor. With a `recovery_floor`, recoveries
-    fall towards it as the factor worsens.
+    fall towards it as the factor worsens. The `mapping` gives bespoke strikes their correlations.
     """
 
     loading: Array | None = None
     recovery_floor: float | None = None
+    mapping: str = "tlp"
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,11 @@ class Risks:
     jump: Array  # (tranches, rows, states): the gain, payment included, if the name defaults now
     recovery: Array | None  # (tranches, rows, states): derivative in recovery, hazard held
 
+    def by_name(self, alive: Bools) -> "Risks":
+        """With a row for each name, which is zero for a dead one. `alive` is (names, states)."""
+        recovery = None if self.recovery is None else self.recovery * alive
+        return Risks(self.legs, self.hazard * alive[:, None], self.jump * alive, recovery)
+
 
 class PoolStates(Protocol):
     """When a batch of states is, and what has been lost by then."""
@@ -87,7 +95,8 @@ class PoolStates(Protocol):
 class Basket:
     """A pool in a batch of market states, for tranches of one maturity.
 
-    Strikes stay where the contract puts them; past losses and recoveries use up their room.
+    Strikes stay where the contract puts them; past losses and recoveries use up their room. The
+    kernels see the pool's members alone, so names that other portfolios hold cost nothing.
     """
 
     conventions: Conventions
@@ -135,18 +144,23 @@ class Basket:
         return time_grid(self.conventions, self.maturity, self.now)
 
     @cached_property
+    def _members(self) -> Members:
+        return members_of(self.pool, self.curves, self.alive, self.copula.loading)
+
+    @cached_property
     def has_equal_names(self) -> bool:
         is_plain = self.copula.recovery_floor is None and self.copula.loading is None
-        return is_plain and len(self.curves.hazard) == 1 and self.pool.is_uniform
+        return is_plain and len(self._members.curves.hazard) == 1 and self.pool.alone.is_uniform
 
     @cached_property
     def inputs(self) -> Inputs:
-        pool = self.pool
+        pool = self.pool.alone
+        curves, alive, loading = self._members
         grid = self.grid
         floor = self.copula.recovery_floor
-        copies = self.alive.sum(axis=0, keepdims=True) if self.has_equal_names else self.alive
+        copies = alive.sum(axis=0, keepdims=True) if self.has_equal_names else alive
         shape = (self.states, len(grid.times), len(copies))
-        hazard = self.curves.cumulative(self.now, grid.times).transpose(2, 0, 1)
+        hazard = curves.cumulative(self.now, grid.times).transpose(2, 0, 1)
         probability = dense(-np.expm1(-hazard), shape)
         bounded = np.minimum(np.maximum(probability, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY)
         threshold = np.empty((self.states, 2, *shape[1:]))
@@ -163,19 +177,19 @@ class Basket:
             weights=dense(weights, (*shape[:2], 3)),
             amounts=amounts,
             units=units,
-            loading=np.ones(pool.size) if self.copula.loading is None else self.copula.loading,
+            loading=loading,
         )
 
     def workspace(
         self, strikes: Array, for_risks: bool = False
     ) -> tuple[tuple[Array, Array] | None, Workspace | None, RiskWorkspace | None]:
-        """What this thread's kernel needs to value these `strikes`."""
+        """What this thread's kernel needs to value these `strikes`: (strikes, states or 1)."""
         inputs = self.inputs
         if self.has_equal_names:
             counts = np.empty((2, 2, len(self.grid.times) + LANES))
-            return (table_store(self.pool.size), counts), None, None
+            return (table_store(self.pool.alone.size), counts), None, None
         # A sum is solved for only where its cap lies below the most that it can come to.
-        levels = np.array([strikes, 1 - strikes])[..., None] - inputs.past.T[:, None]
+        levels = np.array([strikes, 1 - strikes]) - inputs.past.T[:, None]
         most = inputs.amounts["largest"] @ inputs.copies.T
         caps = levels / inputs.units[:, None, None]
         points = int(caps.max(initial=0.0, where=caps < most[:, None])) + 2
@@ -241,9 +255,9 @@ class Basket:
         ):
             lower.append(places.setdefault((tranche.attach, attach.tobytes()), len(places)))
             upper.append(places.setdefault((tranche.detach, detach.tobytes()), len(places)))
-        strikes = np.array([strike for strike, _ in places], dtype=float)
+        strikes = column(strike for strike, _ in places)
         at_strikes = np.array([np.frombuffer(end) for _, end in places])
-        bases, base_risks = self._bases(self.inputs, strikes, at_strikes, effects)
+        bases, base_risks = self._bases(strikes, at_strikes, effects)
 
         riskless, live = self.riskless_annuity(tranches)
         weights = self.leg_weights(tranches)[:, None] * live[:, :, None]
@@ -256,44 +270,70 @@ class Basket:
         risks = (weights[..., None, None] * (base_risks[upper] - base_risks[lower])).sum(axis=2)
         return legs, dense(risks.transpose(0, 3, 2, 1))
 
+    @cached_property
+    def _at_maturity(self) -> Inputs:
+        """With two nodes, now and the maturity, and the undiscounted loss then as the only leg."""
+        inputs = self.inputs
+        weights = np.zeros((self.states, 2, 3))
+        weights[:, 1, DEFERRED] = 1.0
+        return inputs._replace(
+            probability=dense(inputs.probability[:, _ENDS]),
+            threshold=dense(inputs.threshold[:, :, _ENDS]),
+            weights=weights,
+        )
+
     def _bases(
-        self, inputs: Inputs, strikes: Array, correlations: Array, effects: int
+        self, strikes: Array, correlations: Array, effects: int, at_maturity: bool = False
     ) -> tuple[Array, Array]:
-        """Base tranches' legs (strikes, states, legs), and their risks as in `Slopes`."""
+        """Base tranches' legs (strikes, states, legs), and their risks as in `Slopes`.
+
+        The `strikes` and the `correlations` are (strikes, states or 1).
+        """
+        inputs = self._at_maturity if at_maturity else self.inputs
         states, nodes, rows = inputs.probability.shape
         pieces = self.curves.hazard.shape[1]
         legs = np.empty((len(strikes), states, 3))
+        ends = (dense(strikes, legs.shape[:2]), dense(correlations, legs.shape[:2]))
         risks = np.zeros((*legs.shape, pieces + effects - 1 if effects else 0, rows))
         if effects:
-            spans = self.curves.time_in_pieces(self.now, self.grid.times)
-            spans = dense(spans.T, (states, nodes, pieces))
+            times = self.grid.times[_ENDS] if at_maturity else self.grid.times
+            spans = dense(self.curves.time_in_pieces(self.now, times).T, (states, nodes, pieces))
 
         def fill(first: int, stride: int) -> None:
             slopes = Slopes(spans, np.empty((effects, rows)), risks) if effects else None
             work = self.workspace(strikes, effects > 0)
-            base_tranche.fill_all(first, stride, inputs, *work, strikes, correlations, legs, slopes)
+            base_tranche.fill_all(first, stride, inputs, *work, *ends, legs, slopes)
 
-        across_cores(fill, correlations.size, self.valuations_per_thread)
-        return legs, risks
+        per_thread = self.valuations_per_thread * (len(self.grid.times) // nodes)
+        across_cores(fill, len(strikes) * states, per_thread)
+        return legs, to_all_names(risks, self.pool, self.alive) if effects else risks
+
+    def base_losses(self, strikes: Array, correlations: Array) -> Array:
+        """What the tranche from zero to each strike is still expected to lose, undiscounted.
+
+        It is a share of the pool. All three are (strikes, states).
+        """
+        return self._bases(strikes, correlations, 0, at_maturity=True)[0][:, :, DEFERRED]
+
+    def base_loss_risks(self, strikes: Array, correlations: Array, recovery: bool) -> Array:
+        """Their risks, as `Slopes` lists them: (strikes, rows, risks, states)."""
+        _, risks = self._bases(strikes, correlations, 3 if recovery else 2, at_maturity=True)
+        return risks[:, :, DEFERRED].transpose(0, 3, 2, 1)
 
     def expected_loss(self, strike: ArrayLike, correlation: ArrayLike) -> Array:
-        """E[min(further loss by maturity, strike)] in the first state, undiscounted, at each."""
-        at_maturity = np.zeros_like(self.inputs.weights)
-        at_maturity[0, -1, DEFERRED] = 1.0
+        """`base_losses` in the first state, in the shape of `strike`."""
         strikes = np.array(strike, dtype=float)
-        correlations = dense(np.reshape(correlation, (-1, 1)), (strikes.size, self.states))
-        inputs = self.inputs._replace(weights=at_maturity)
-        legs, _ = self._bases(inputs, strikes.ravel(), correlations, effects=0)
-        return legs[:, 0, DEFERRED].reshape(strikes.shape)
+        correlations = np.reshape(correlation, (-1, 1)).astype(float)
+        return self.base_losses(strikes.reshape(-1, 1), correlations)[:, 0].reshape(strikes.shape)
 
     def distribution(self, correlation: float) -> tuple[Array, Array]:
         """The further losses possible by maturity in the first state, and their probabilities."""
         inputs = self.inputs
-        alive = dense(self.alive[:, 0])
+        alive = dense(self._members.alive[:, 0])
         amounts = inputs.amounts[LOST]
         points = int(alive @ (amounts["low"] + amounts["width"] - 1)) + 1
         work, _ = workspaces(inputs.amounts, points, self.copula.recovery_floor is not None, False)
-        thresholds = dense(inputs.threshold[0, :, -1], (2, self.pool.size))
+        thresholds = dense(inputs.threshold[0, :, -1], (2, len(alive)))
         probability = np.zeros(points)
         factor.distribution(
             thresholds, inputs.loading, alive, amounts, float(correlation), work, probability

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, quotient
+from backtest.arrays import Array, Bools, Ints, quotient
 from backtest.contracts.instruments import Cds
 from backtest.pricing.copula.basket import Basket, Risks
 from backtest.pricing.curves import Curves
@@ -27,7 +27,7 @@ class RiskyTranches(NamedTuple):
 
     basket: Basket
     risks: Risks
-    rows: slice
+    rows: slice | Ints
 
 
 class RolledIndex(NamedTuple):

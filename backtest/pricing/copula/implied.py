@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,14 @@ def gaps(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
     )
 
 
-def _most_loss(basket: Basket) -> Array:
+def index_slices(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
+    """Those on the index, whose quotes give its skew. If none is, the same strikes on the index."""
+    on_index = tuple(tranche for tranche in tranches if not tranche.portfolio)
+    return on_index or tuple(replace(tranche, portfolio="") for tranche in tranches)
+
+
+def most_loss(basket: Basket) -> Array:
+    """That its live names can still have: (states,)."""
     pool, floor = basket.pool, basket.copula.recovery_floor
     losses = pool.losses if floor is None else pool.weights * (1 - floor)
     return np.einsum("n,ns->s", losses, basket.alive)
@@ -102,7 +110,7 @@ def _equations(
     ending_at = {tranches[row].detach: row for row in order[::-1].tolist()} | {0.0: -1}
     riskless, is_solvable = basket.riskless_annuity(tranches)
     is_solvable &= basket.now < basket.maturity
-    is_reached = strikes[:, 1:] < basket.loss + _most_loss(basket) - 1e-12
+    is_reached = strikes[:, 1:] < basket.loss + most_loss(basket) - 1e-12
     is_solvable &= is_reached | (compound & (strikes[:, :1] > 0))
     return _Mispricings(
         order=order,
@@ -122,7 +130,7 @@ def _implied(
     equations = _equations(basket, tranches, upfronts, len(scan) > 0)
 
     def solve(first: int, stride: int) -> None:
-        tables, work, _ = basket.workspace(equations.strikes.ravel())
+        tables, work, _ = basket.workspace(equations.strikes.reshape(-1, 1))
         _solve(first, stride, basket.inputs, tables, work, equations, scan, found)
 
     valuations = _USUAL_TRIALS * len(tranches)

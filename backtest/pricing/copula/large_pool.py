@@ -23,7 +23,7 @@ def capped_share(probability: Array, cap: float, correlation: float) -> Array:
 
 def large_pool_legs(basket: Basket, tranche: Tranche, attach: float, detach: float) -> Legs:
     """Today's legs at the given correlations, with the pool's average probability and recovery."""
-    pool = basket.pool
+    pool = basket.pool.alone
     names = np.broadcast_to(basket.inputs.probability[0], (len(basket.grid.times), pool.size))
     most_loss = float(pool.losses.sum())
     most_recovered = float(pool.weights.sum()) - most_loss

@@ -1,6 +1,7 @@
 """Today's sensitivities of tranches under the Gaussian copula, in the terms that a desk quotes.
 
-Every figure is a gain to a buyer of protection on a unit notional, with correlations held.
+Every figure is a gain to a buyer of protection on a unit notional, with the index's correlations
+held. A bespoke's are mapped from those again under each bump.
 """
 
 from collections.abc import Callable
@@ -13,14 +14,17 @@ import numpy as np
 from backtest.arrays import Array, Bools, quotient
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
-from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.basket import Basket, Correlations, Risks
+from backtest.pricing.copula.bespoke import Bespoke, paid_on, with_defaults
 from backtest.pricing.copula.search import HIGHEST
+from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves, bootstrap, pool_legs
 from backtest.pricing.legs import Legs
 
 _BUMP = 1e-6  # of a hazard
 _INDEX_BUMP = 1e-3  # as a share of every hazard
 _CORRELATION_BUMP = 1e-3
+_KNOT_BUMP = 1e-5
 
 
 class NameRisks(NamedTuple):
@@ -52,9 +56,15 @@ class Sensitivities:
     correlations: Correlations
     pillars: tuple[float, ...]  # the maturities at which the curves are quoted
     coupons_for: Callable[[Array], Array]  # of the CDS that hedge, from their par spreads
+    bespoke: Bespoke | None = None  # if the tranches are on one; `basket` is always the index's
 
     def value(self, basket: Basket, correlation_shift: float | Array = 0.0) -> Array:
         """(tranches,)."""
+        if self.bespoke is not None:
+            skews = self.bespoke.skews.shifted(correlation_shift)
+            return replace(self.bespoke.following(basket), skews=skews).upfronts(self.tranches)[
+                :, 0
+            ]
         moved = replace(
             self.correlations,
             attach=self.correlations.attach + correlation_shift,
@@ -84,11 +94,20 @@ class Sensitivities:
         ]
         return np.linalg.pinv(np.stack(slopes, axis=2))
 
+    def _risks(self) -> Risks:
+        basket = self.basket
+        if basket.copula.loading is None:  # one row might otherwise stand for some equal names
+            basket = replace(
+                basket, copula=replace(basket.copula, loading=np.ones(basket.pool.size))
+            )
+        if self.bespoke is None:
+            return basket.risks(self.tranches, self.correlations, recovery=True)
+        risks = self.bespoke.following(basket).risks(self.tranches, recovery=True)
+        return replace(risks, jump=self.bespoke.jumps(self.tranches))
+
     def by_name(self) -> NameRisks:
         basket = self.basket
-        if basket.pool.size == 1:  # one row would otherwise stand for a pool of equal names
-            basket = replace(basket, copula=replace(basket.copula, loading=basket.inputs.loading))
-        risks = basket.risks(self.tranches, self.correlations, recovery=True)
+        risks = self._risks()
         assert risks.recovery is not None
         by_tenor = np.einsum("tnp,npk->tnk", risks.hazard[..., 0], self._hazard_per_spread)
 
@@ -130,10 +149,24 @@ class Sensitivities:
     def _by_correlation(self) -> Array:
         """One-sided where a correlation is at its limit."""
         ends = np.stack([self.correlations.attach, self.correlations.detach])
+        if self.bespoke is not None:
+            ends = self.bespoke.skews.correlations[:, None]
         up = np.minimum(HIGHEST - ends.max(axis=0), _CORRELATION_BUMP)
         down = np.minimum(ends.min(axis=0), _CORRELATION_BUMP)
         rise = self.value(self.basket, up) - self.value(self.basket, -down)
         return quotient(rise, (up + down)[:, 0])
+
+    def by_strike(self) -> Array:
+        """Of a bespoke, per unit of the index's correlation at each knot: (tranches, knots)."""
+        assert self.bespoke is not None
+        knots, levels = self.bespoke.skews.knots[:, 0], self.bespoke.skews.correlations
+        slopes = []
+        for bump in _KNOT_BUMP * np.eye(len(knots))[:, :, None]:
+            ends = (levels + bump, np.maximum(levels - bump, 0.0))
+            moved = (replace(self.bespoke, skews=Skews.through(knots, end)) for end in ends)
+            up, down = (bespoke.upfronts(self.tranches) for bespoke in moved)
+            slopes.append((up - down) / (ends[0] - ends[1]).sum())
+        return np.hstack(slopes)
 
     def stressed(self, pool: Pool, spreads: Array, correlation_shift: float, dies: Bools) -> Array:
         """The gain (tranches,) if recoveries become the `pool`'s, and the rest happens too.
@@ -141,23 +174,11 @@ class Sensitivities:
         `spreads` is (names, tenors), and `dies` (names,) marks live names.
         """
         before = self.basket
-        after = replace(
-            before,
-            pool=pool,
-            curves=bootstrap(
-                before.conventions,
-                pool,
-                self.pillars,
-                spreads,
-                span=(float(before.now[0]), before.maturity),
-            ),
-            alive=before.alive & ~dies[:, None],
-            loss=np.round(before.loss + pool.losses[dies].sum(), 13),
-            recovered=np.round(before.recovered + (pool.weights * pool.recoveries)[dies].sum(), 13),
-        )
-        lost = np.array(
-            [tranche.loss(after.loss) - tranche.loss(before.loss) for tranche in self.tranches]
-        )
-        paid = lost * Contracts(self.tranches).settlement(before.conventions, before.now)
-        paid /= before.conventions.curve.discount(before.now)
+        span = (float(before.now[0]), before.maturity)
+        curves = bootstrap(before.conventions, pool, self.pillars, spreads, span=span)
+        after = with_defaults(replace(before, pool=pool, curves=curves), dies[:, None])
+        if self.bespoke is None:
+            paid = paid_on(before, after, self.tranches)
+        else:
+            paid = paid_on(self.bespoke.basket, self.bespoke.following(after).basket, self.tranches)
         return self.value(after, correlation_shift) + paid[:, 0] - self.value(before)

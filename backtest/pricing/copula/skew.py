@@ -9,6 +9,7 @@ import numpy as np
 from backtest.arrays import Array, quotient
 from backtest.contracts.instruments import Tranche
 from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.skews import Skews
 
 _NOISE = 1e-6  # of a probability
 
@@ -25,6 +26,10 @@ class Skew:
         from scipy.interpolate import PchipInterpolator  # slow to import
 
         return PchipInterpolator(self.strikes, self.correlations)
+
+    @cached_property
+    def as_skews(self) -> Skews:
+        return Skews.through(np.array(self.strikes), np.array(self.correlations)[:, None])
 
     def at(self, strike: Array | float) -> Array:
         if len(self.strikes) == 1:
@@ -64,6 +69,15 @@ class Surface:
     def skew(self, maturity: float) -> Skew:
         return self.skews[min(self.skews, key=lambda end: abs(end - maturity))]
 
+    def by_state(self, index: Basket) -> Skews:
+        """The curve that `correlations` reads, in each state of the `index`."""
+        skews = self.skew(index.maturity).as_skews.take(np.zeros(index.states, dtype=np.int64))
+        if self.is_refitted:
+            return skews
+        pool = index.pool
+        left = (1 - index.loss - index.recovered) / (1 - pool.past_loss - pool.past_recovered)
+        return skews.stretched(pool.past_loss, index.loss, left)
+
     def correlations(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
         skew = self.skew(basket.maturity)
         found = (
@@ -84,7 +98,7 @@ def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
     That chance is the expected loss of the thin tranche between two strikes. It stops at the
     highest quoted strike, above which the curve is only an extrapolation.
     """
-    step = max(float(basket.pool.losses.mean()), 0.002)
+    step = max(float(basket.pool.alone.losses.mean()), 0.002)
     past = basket.pool.past_loss
     reachable = [strike for strike in skew.strikes if strike < past + basket.pool.losses.sum()]
     top = reachable[-1] if len(set(skew.correlations)) > 1 and reachable else 0.3

@@ -26,7 +26,8 @@ from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 from backtest.scenario import schema
 from backtest.scenario.document import Document
-from backtest.scenario.names import Names, build_names
+from backtest.scenario.names import Names
+from backtest.scenario.portfolios import build_names
 
 _POOR_FIT = 0.05
 
@@ -58,9 +59,17 @@ class Context:
                 quotes.append(None)
         return quotes
 
+    @property
+    def index_quotes(self) -> list[Quote | None]:
+        """The same without the bespokes', to which no model is fitted."""
+        return [None if quote and quote.contract.portfolio else quote for quote in self.quotes]
+
     def targets(self) -> list[Quote]:
-        if not (quoted := [quote for quote in self.quotes if quote]):
-            raise InputError("calibration needs a tranche with a quoted upfront or spread")
+        if not (quoted := [quote for quote in self.index_quotes if quote]):
+            on_what = " of the pool" * bool(self.spec.portfolio)
+            raise InputError(
+                f"calibration needs a tranche{on_what} with a quoted upfront or spread"
+            )
         return quoted
 
     @property
@@ -130,12 +139,16 @@ def todays_context(scenario: Document) -> Context:
     names = build_names(scenario, conventions, max(tranche.maturity for tranche in tranches), notes)
     for place, tranche in enumerate(tranches, 1):
         if outstanding(tranche, names.pool) == 0:
-            raise InputError(f"tranche[{place}]: pool.defaulted leaves nothing of {tranche.label}")
+            table = "portfolio" if tranche.portfolio else "pool"
+            raise InputError(
+                f"tranche[{place}]: {table}.defaulted leaves nothing of {tranche.label}"
+            )
     return Context(spec, conventions, names, tranches, notes, scenario.folder)
 
 
 def outstanding(tranche: Tranche, pool: Pool) -> float:
     """What a seasoned pool has left of a tranche."""
+    pool = pool.of(tranche.portfolio)
     if pool.past_loss == pool.past_recovered == 0:
         return 1.0
     credit = CreditStates.intact(pool)
@@ -145,7 +158,8 @@ def outstanding(tranche: Tranche, pool: Pool) -> float:
 def terms(spec: schema.TrancheKeys, maturity: float) -> Tranche:
     coupon = (spec.spread or 0.0) if spec.coupon is None else spec.coupon
     ends = (spec.attach, spec.detach, maturity)
-    return Tranche(*ends, coupon, spec.side, spec.notional, spec.funded, spec.name or "")
+    names = (spec.name or "", spec.portfolio or "")
+    return Tranche(*ends, coupon, spec.side, spec.notional, spec.funded, *names)
 
 
 def struck(

@@ -16,12 +16,15 @@ from backtest.models.common_shock.calibration import Fit, repricing, search_reco
 from backtest.models.common_shock.correlated import CorrelatedShockWorld
 from backtest.models.common_shock.dynamics import dynamics
 from backtest.models.common_shock.intensities import Intensities, membership
+from backtest.models.common_shock.ranking import Ranking
 from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.terms import are_nested
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.refitting.common_shock import CommonShockFitter
 from backtest.models.single_names import Groups
 from backtest.models.world import World
+from backtest.pricing.copula.basket import Copula
+from backtest.pricing.copula.implied import index_slices
 from backtest.pricing.curves import TODAY, Curves
 from backtest.scenario.model_schema import CommonShockKeys
 from backtest.scenario.names import last_used, per_name, places, widest_first
@@ -39,17 +42,18 @@ def build(model: CommonShockKeys, context: Context) -> Built:
         if names.curves is not None:
             raise InputError("give model.own_intensity or the pool's spreads, not both")
         own = _own_curves(model, pool.size)
-        ranking = widest_first(own.cumulative(TODAY, np.array([[context.horizon]]))[0, :, 0])
+        hazards = own.cumulative(TODAY, np.array([[context.horizon]]))[0, :, 0]
+        ranking = Ranking.of(pool, widest_first(hazards))
         groups = _groups(model, context, ranking)
         shortfalls = _shortfalls(context, groups, _recoveries(model))
         intensities = Intensities(own, groups, _shared(model, own.steps), shortfalls)
     else:
         total = names.each_curve.on_steps(np.union1d(names.each_curve.steps, model.steps or []))
-        ranking = widest_first(names.spreads(conventions, context.horizon))
+        ranking = Ranking.of(pool, widest_first(names.spreads(conventions, context.horizon)))
         groups = _groups(model, context, ranking)
         if (model.exact_curves or 0) > pool.size:
             raise InputError(f"model.exact_curves: the pool has only {pool.size} names")
-        bound = ranking[: model.exact_curves]
+        bound = ranking.riskiest(model.exact_curves)
         if model.calibrate:
             groups, shared, fitted = _calibrate(model, context, total, groups, ranking)
         else:
@@ -68,6 +72,11 @@ def build(model: CommonShockKeys, context: Context) -> Built:
     world = CommonShockWorld(conventions, pool, intensities, factors)
     price = None
     if factors is not None and model.correlation:
+        if pool.portfolios:
+            raise InputError(
+                "model.correlation does not apply with a [[portfolio]], as the marks under "
+                "correlated factors know one pool; let the groups move instead"
+            )
         world = CorrelatedShockWorld(conventions, pool, intensities, factors)
         price = world.opening_estimate(context.tranches)
         error = price.upfront_error(np.zeros(len(context.tranches)))
@@ -77,6 +86,7 @@ def build(model: CommonShockKeys, context: Context) -> Built:
             "regression on a pilot of paths. Hedge ratios and any calibration take them as "
             "independent, so no error is predicted for continuous trading."
         )
+    world.copula = Copula(mapping=model.mapping)
     if model.calibrate:
         tables["fit"] = fit_table(context.targets(), world, context.notes)
     return Built(world, fitted, tables, price)
@@ -105,21 +115,22 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
     if model.groups_move or any(group.recovery is not None for group in model.groups):
         raise InputError("groups: those of a hedger's model take no volatility, jumps or recovery")
     pool = world.pool
-    ranking = widest_first(
+    widest = widest_first(
         np.broadcast_to(world.name_spreads(world.today(), context.horizon)[:, 0], pool.size)
     )
     if world.exchangeable:  # there the first names are the first to die, and would empty a group
-        ranking = ranking[::-1]
+        widest = widest[::-1]
+    ranking = Ranking.of(pool, widest)
     if model.groups:
         return CommonShockFitter(_groups(model, context, ranking))
-    quoted = list(context.tranches)
+    quoted = list(index_slices(context.tranches))
     if record := world.can(Recorded):
         quoted += record.quoted_tranches(world.today(), context.horizon)
     tops = sorted({tranche.detach for tranche in quoted if tranche.attach > pool.past_loss})
-    reached = pool.past_loss + np.cumsum(pool.losses[ranking])
-    sizes = {min(int(np.searchsorted(reached, top - 1e-12)) + 1, pool.size) for top in tops}
+    reached = pool.past_loss + np.cumsum(pool.losses[ranking.order[ranking.in_index]])
+    sizes = {min(int(np.searchsorted(reached, top - 1e-12)) + 1, len(reached)) for top in tops}
     return CommonShockFitter(
-        tuple(tuple(ranking[:size].tolist()) for size in sorted(sizes | {pool.size}))
+        tuple(tuple(ranking.riskiest(size).tolist()) for size in sorted(sizes | {len(reached)}))
     )
 
 
@@ -168,13 +179,13 @@ def _shared(model: CommonShockKeys, steps: Array) -> Curves:
     return Curves(steps, np.reshape(rates, (len(rates), len(steps) + 1, 1)))
 
 
-def _groups(model: CommonShockKeys, context: Context, ranking: Ints) -> Groups:
+def _groups(model: CommonShockKeys, context: Context, ranking: Ranking) -> Groups:
     pool, groups = context.names.pool, []
     for place, group in enumerate(model.groups, 1):
         if (group.riskiest or 0) > pool.size:
             raise InputError(f"model.groups[{place}].riskiest: the pool has only {pool.size} names")
         named = places(pool, group.names or (), f"model.groups[{place}].names")
-        groups.append(tuple(named or ranking[: group.riskiest].tolist()))
+        groups.append(tuple(named or ranking.riskiest(group.riskiest).tolist()))
     if len(groups) > MOST_OVERLAPPING_GROUPS and not are_nested(tuple(groups)):
         raise InputError(
             f"model.groups: {len(groups)} groups that are not nested are over the limit of "
@@ -184,11 +195,11 @@ def _groups(model: CommonShockKeys, context: Context, ranking: Ints) -> Groups:
 
 
 def _calibrate(
-    model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: Ints
+    model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: Ranking
 ) -> tuple[Groups, Array, dict[str, Any]]:
     if not groups:
         raise InputError("model.groups: calibration needs some")
-    targets, bound = context.targets(), ranking[: model.exact_curves]
+    targets, bound = context.targets(), ranking.riskiest(model.exact_curves)
     if model.exact_quotes > len(targets):
         raise InputError(f"model.exact_quotes: there are only {len(targets)} quotes")
     if any(group.intensity is not None for group in model.groups):
@@ -204,7 +215,7 @@ def _calibrate(
     fit = search_sizes(fit, ranking) if model.search_sizes else fit
     shared = fit.solve()[0]
     entries = [
-        ({"names": spec.names} if spec.names else {"riskiest": len(group)})
+        ({"names": spec.names} if spec.names else {"riskiest": ranking.size_of(group)})
         | {"intensity": rates}
         | {key: getattr(spec, key) for key in spec.given("volatility", "jump_rate", "jump_mean")}
         for spec, group, rates in zip(model.groups, fit.groups, shared.tolist(), strict=True)

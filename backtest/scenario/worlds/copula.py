@@ -14,7 +14,7 @@ from backtest.inputs.values import listed
 from backtest.market.quote import Quote
 from backtest.models.copula import CopulaWorld
 from backtest.pricing.copula.basket import Basket, Copula, Correlations
-from backtest.pricing.copula.implied import compound_roots, gaps, implied_correlations
+from backtest.pricing.copula.implied import compound_roots, gaps, implied_correlations, index_slices
 from backtest.pricing.copula.large_pool import large_pool_legs
 from backtest.pricing.copula.sampling import Dependence, monte_carlo_legs
 from backtest.pricing.copula.skew import Skew, Surface, arbitrage, implied_tail
@@ -27,15 +27,16 @@ from backtest.scenario.worlds.common import Built, Columns, Context, fit_table, 
 BasketAt = Callable[[float], Basket]
 
 
-def copula_of(names: Names, floor: float | None) -> Copula:
+def copula_of(names: Names, model: model_schema.CopulaKeys | model_schema.HistoryKeys) -> Copula:
+    floor = model.recovery_floor
     if floor is not None and floor > names.pool.recoveries.min():
         raise InputError("model.recovery_floor must not lie above any name's recovery")
-    return Copula(names.loading, floor)
+    return Copula(names.loading, floor, model.mapping)
 
 
 def build(model: model_schema.CopulaKeys, context: Context) -> Built:
     conventions, names, notes = context.conventions, context.names, context.notes
-    curves, copula = names.curves or names.each_curve, copula_of(names, model.recovery_floor)
+    curves, copula = names.curves or names.each_curve, copula_of(names, model)
     if model.correlation_matrix is not None:
         curves = names.each_curve
 
@@ -61,6 +62,7 @@ def build(model: model_schema.CopulaKeys, context: Context) -> Built:
     by_name = any(act.given("name_factors", "correlation_shift") for act in context.spec.script)
     curves = names.each_curve if by_name else curves
     world = CopulaWorld(conventions, names.pool, curves, copula, surface, dependence, by_name)
+    price = _with_bespokes(price, world, context.tranches)
     is_implied = isinstance(model.correlation, str) and not model.is_sampled
     columns = partial(_correlation_columns, world, context, is_implied)
     if not model.calibrate:
@@ -75,6 +77,24 @@ def build(model: model_schema.CopulaKeys, context: Context) -> Built:
     )
 
 
+def _with_bespokes(
+    price: Estimate | Legs | None, world: CopulaWorld, tranches: Sequence[Tranche]
+) -> Estimate | Legs | None:
+    """A bespoke is priced by mapping, whatever method priced the index."""
+    is_bespoke = np.array([[bool(tranche.portfolio)] for tranche in tranches])
+    if price is None or not is_bespoke.any():
+        return price
+    mapped = world.opening_legs(tranches)
+    own = price.legs if isinstance(price, Estimate) else price
+    legs = Legs(
+        np.where(is_bespoke, mapped.protection, own.protection),
+        np.where(is_bespoke, mapped.annuity, own.annuity),
+    )
+    if isinstance(price, Legs):
+        return legs
+    return Estimate(legs, np.where(is_bespoke[:, :, None], np.nan, price.covariance))
+
+
 def _correlation_columns(
     world: CopulaWorld, context: Context, is_implied: bool, tranches: Sequence[Tranche], legs: Legs
 ) -> Columns:
@@ -82,7 +102,7 @@ def _correlation_columns(
     base: list[float | None] = []
     roots = []
     for place, (tranche, quote) in enumerate(zip(tranches, context.quotes, strict=True)):
-        ladder = [held for held in tranches if held.maturity == tranche.maturity]
+        ladder = index_slices([held for held in tranches if held.maturity == tranche.maturity])
         skew = world.surface.skew(tranche.maturity)
         base.append(
             None if world.surface.compound and gaps(ladder) else float(skew.at(tranche.detach))
@@ -92,6 +112,8 @@ def _correlation_columns(
         if quote is not None and is_implied:
             upfront, coupon = quote.as_upfront
         basket = world.basket(world.today(), tranche.maturity)
+        if tranche.portfolio:
+            basket = world.bespoke(world.today(), basket, tranche.portfolio).basket
         roots.append(compound_roots(basket, replace(tranche, coupon=coupon), upfront))
     if none := [
         own_roots.label for own_roots, root in zip(tranches, roots, strict=True) if not root
@@ -154,11 +176,15 @@ def warn_of_arbitrage(basket: Basket, skew: Skew, notes: list[str]) -> None:
 
 
 def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
-    quotes, skews, own = context.quotes, {}, {}
-    if not any(quotes) or (compound and not all(quotes)):
+    quotes, skews, own = context.index_quotes, {}, {}
+    pairs = zip(context.tranches, quotes, strict=True)
+    is_unquoted = any(quote is None and not tranche.portfolio for tranche, quote in pairs)
+    if not any(quotes) or (compound and is_unquoted):
         raise InputError(
             f"model.correlation: implying it needs a quoted upfront or spread on "
-            f"{'every' if compound else 'some'} tranche; or give a number"
+            f"{'every' if compound else 'some'} tranche"
+            + " of the pool" * bool(context.spec.portfolio)
+            + "; or give a number"
         )
     for maturity, rows in Contracts(context.tranches).tranches_by_maturity.items():
         targets = [target for row in rows if (target := quotes[row])]
@@ -206,7 +232,9 @@ def _from_method(
     model: model_schema.CopulaKeys, context: Context, basket: BasketAt
 ) -> tuple[Surface, Estimate | Legs]:
     """Price by the chosen method, and mark by the base correlations that those prices imply."""
-    names, count, tranches = context.names, len(context.tranches), with_fillers(context.tranches)
+    names, count = context.names, len(context.tranches)
+    on_index = [replace(tranche, portfolio="") for tranche in context.tranches]
+    tranches = with_fillers(on_index)
     price: Estimate | Legs
     if model.method == "large-pool":
         if names.loading is not None:
@@ -226,8 +254,6 @@ def _from_method(
         )
         if model.degrees is None and model.correlation_matrix is None:
             return Surface({context.horizon: Skew((1.0,), (model.correlation,))}), price
-    tranches = (
-        struck(context.spec.tranche, context.tranches, legs.rows(slice(count))) + tranches[count:]
-    )
+    tranches = struck(context.spec.tranche, on_index, legs.rows(slice(count))) + tranches[count:]
     upfronts = legs.upfront(Contracts(tranches).coupons)[:, 0]
     return surface_of_prices(basket, tranches, upfronts, context.notes), price

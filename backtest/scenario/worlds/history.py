@@ -10,8 +10,7 @@ import numpy as np
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
-from backtest.inputs.values import listed
-from backtest.market.cleaning import Cleaner, Rules, carried
+from backtest.market.cleaning import Cleaner, Rules
 from backtest.market.data import MarketData
 from backtest.market.history import MarketFiles, assemble, identified, timeline_of
 from backtest.market.reading import read_index
@@ -22,10 +21,10 @@ from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent, HistoryKeys
-from backtest.scenario.names import Names, filed_names, last_used, listed_names, open_names, places
-from backtest.scenario.schema import DefaultedKeys, PoolKeys
+from backtest.scenario.names import last_used, places
 from backtest.scenario.worlds.common import Built, Context, conventions_of, open_rates, terms
 from backtest.scenario.worlds.copula import copula_of
+from backtest.scenario.worlds.history_names import at_start, open_files
 from backtest.scenario.worlds.windows import maturity_on, rolling_windows
 
 
@@ -68,8 +67,9 @@ def context(scenario: Document) -> DatedContext:
     model = spec.model
     assert isinstance(model, HistoryKeys)
     notes = list(scenario.notes)
+    name_files = open_files(scenario, notes)
     files = MarketFiles(
-        names=None if spec.pool.file is None else open_names(scenario, notes),
+        names=name_files.get("pool"),
         name_keys=spec.pool,
         index=_open_quotes(scenario, model, notes),
         index_keys=model.quotes,
@@ -77,20 +77,15 @@ def context(scenario: Document) -> DatedContext:
     )
     if files.names is None and not files.has_index:
         raise InputError("history needs dated spreads: a pool.file, or an index in model.quotes")
-    if files.names is not None and not files.names.dates:
-        raise InputError(f"{spec.pool.file} has no column of dates, which a history needs")
 
-    cleaner = _calendar(model, files.dates, notes)
+    dates = sorted({*files.dates, *(day for file in name_files.values() for day in file.dates)})
+    cleaner = _calendar(model, dates, notes)
     stated = [keys.maturity for keys in spec.tranche if isinstance(keys.maturity, date)]
     index = identified(files, cleaner, stated, notes)
     origin = cleaner.days[cleaner.first]
     conventions = replace(conventions_of(spec.market), origin=origin, late_rolls=index.late_rolls)
-    events = model.events
-    if files.names is None:
-        names = listed_names(spec.pool)
-    else:
-        names, quoted, events = _pool(spec.pool, files.names, events, cleaner, notes)
-        files = replace(files, names=quoted)
+    names, quoted, events = at_start(spec, name_files, model.events, cleaner, notes)
+    files = replace(files, names=quoted)
     tranches = tuple(
         terms(keys, maturity_on(conventions, keys.maturity, 0.0, model.quotes is not None, place))
         for place, keys in enumerate(spec.tranche)
@@ -98,7 +93,11 @@ def context(scenario: Document) -> DatedContext:
     holder = Holder(
         tranches=tranches,
         events=_defaults(events, names.pool, conventions),
-        coupons={(keys.attach, keys.detach): keys.coupon for keys in reversed(spec.tranche)},
+        coupons={
+            (keys.attach, keys.detach): keys.coupon
+            for keys in reversed(spec.tranche)
+            if keys.portfolio is None
+        },
         index_coupon=model.cds_coupon,
         last_maturity=last_used(spec, max(tranche.maturity for tranche in tranches)),
         reenters=model.window is not None,
@@ -106,7 +105,7 @@ def context(scenario: Document) -> DatedContext:
     timeline = timeline_of(files, Assumptions(conventions, names.pool), cleaner, notes)
     record = assemble(files, index, holder, timeline)
     conventions = timeline.conventions
-    span = (files.dates[0], files.dates[-1])
+    span = (dates[0], dates[-1])
     return DatedContext(
         spec, conventions, names, tranches, notes, scenario.folder, record, timeline, span
     )
@@ -115,10 +114,10 @@ def context(scenario: Document) -> DatedContext:
 def build(model: HistoryKeys, context: DatedContext) -> Built:
     cleaner = context.timeline.cleaner
     for assumptions in context.timeline.assumptions:  # each date's recoveries must allow the floor
-        copula_of(replace(context.names, pool=assumptions.pool), model.recovery_floor)
+        copula_of(replace(context.names, pool=assumptions.pool), model)
     replay = Replay(
         record=context.record,
-        copula=copula_of(context.names, model.recovery_floor),
+        copula=copula_of(context.names, model),
         correlation=model.correlation,
         scales_names=model.scale_to_index,
     )
@@ -137,41 +136,6 @@ def build(model: HistoryKeys, context: DatedContext) -> Built:
         days=cleaner.days[cleaner.first :],
         span=context.span,
     )
-
-
-def _pool(
-    keys: PoolKeys, file: MarketData, events: list[CreditEvent], cleaner: Cleaner, notes: list[str]
-) -> tuple[Names, MarketData, list[CreditEvent]]:
-    """The names quoted by the first date, their quotes, and their events.
-
-    A name that died by then and was never quoted has only seasoned the pool.
-    """
-    start = cleaner.days[cleaner.first]
-    known = bisect_right(file.dates, start)
-    is_quoted = ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
-    quoted = {name.casefold() for name, flag in zip(file.names, is_quoted, strict=True) if flag}
-    past = [
-        event for event in events if event.date <= start and event.name.casefold() not in quoted
-    ]
-    if past:
-        notes.append(
-            f"Took {listed([event.name for event in past])} to have left the pool before the start."
-        )
-        dead = [DefaultedKeys(name=event.name, recovery=event.recovery) for event in past]
-        keys = keys.model_copy(update={"defaulted": [*keys.defaulted, *dead]})
-        gone = {event.name.casefold() for event in past}
-        is_listed = np.array([name.casefold() not in gone for name in file.names])
-        file = file.only(is_listed)
-        is_quoted = is_quoted[is_listed]
-    traits = {
-        trait: np.array([carried(np.append(np.nan, column[:known]))[-1] for column in values.T])
-        for trait, values in file.traits.items()
-    }
-    at_start = np.arange(len(cleaner.days)) == cleaner.first
-    for name in np.array(file.names)[~is_quoted]:
-        cleaner.report("not yet quoted", str(name), at_start, "left out of the pool")
-    names = filed_names(keys, file, traits, is_quoted, notes)
-    return names, file.only(is_quoted), [event for event in events if event not in past]
 
 
 def _defaults(events: list[CreditEvent], pool: Pool, conventions: Conventions) -> CreditEvents:

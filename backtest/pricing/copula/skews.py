@@ -1,0 +1,73 @@
+"""The index's base-correlation curve in each of a batch of states, to be read at any strikes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from backtest.arrays import Array, Ints
+
+_POWERS = np.arange(3, -1, -1)[:, None, None]
+_LEAST_LEFT = 1e-9  # of a pool
+
+
+@dataclass(frozen=True, eq=False)
+class Skews:
+    """Monotone cubics between the quoted strikes, and flat beyond, as in `Skew`."""
+
+    knots: Array  # (knots, states): the index's own strikes
+    cubics: Array  # (4, knots, states): from each knot on, the highest power first
+
+    @classmethod
+    def through(cls, strikes: Array, correlations: Array) -> Self:
+        """From rising `strikes` (knots,) and their `correlations` (knots, states)."""
+        cubics = np.zeros((4, *correlations.shape))
+        cubics[3] = correlations
+        if len(strikes) > 1:
+            from scipy.interpolate import PchipInterpolator  # slow to import
+
+            cubics[:, :-1] = PchipInterpolator(strikes, correlations).c
+        return cls(np.broadcast_to(strikes[:, None], correlations.shape), cubics)
+
+    @classmethod
+    def side_by_side(cls, skews: Sequence[Self]) -> Self:
+        """One with fewer knots than the others repeats its last."""
+        most = max(len(skew.knots) for skew in skews)
+        rows = [np.minimum(np.arange(most), len(skew.knots) - 1) for skew in skews]
+        pairs = list(zip(skews, rows, strict=True))
+        return cls(
+            np.concatenate([skew.knots[own] for skew, own in pairs], axis=-1),
+            np.concatenate([skew.cubics[:, own] for skew, own in pairs], axis=-1),
+        )
+
+    @property
+    def correlations(self) -> Array:
+        """At the knots: (knots, states)."""
+        return self.cubics[3]
+
+    @property
+    def is_flat(self) -> bool:
+        return not self.cubics[:3].any()
+
+    def at(self, strikes: Array) -> Array:
+        """(strikes, states)."""
+        piece = np.maximum((strikes[:, None] >= self.knots).sum(axis=1) - 1, 0)
+        state = np.arange(self.knots.shape[1])
+        beyond = np.maximum(strikes - self.knots[piece, state], 0.0)
+        value = np.zeros(beyond.shape)
+        for coefficient in self.cubics[:, piece, state]:
+            value = value * beyond + coefficient
+        return np.maximum(value, 0.0)  # a cubic may round a correlation of zero to −1e-16
+
+    def take(self, states: Ints) -> Self:
+        return type(self)(self.knots[:, states], self.cubics[:, :, states])
+
+    def shifted(self, shift: Array | float) -> Self:
+        """With so much added to every correlation of each state."""
+        return type(self)(self.knots, self.cubics + (_POWERS == 0) * shift)
+
+    def stretched(self, origin: float, new_origin: Array, scale: Array) -> Self:
+        """Each knot's distance above `origin`, times `scale`, is its distance above the new one."""
+        scale = np.maximum(scale, _LEAST_LEFT)
+        return type(self)(new_origin + (self.knots - origin) * scale, self.cubics / scale**_POWERS)

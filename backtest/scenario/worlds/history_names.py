@@ -1,0 +1,118 @@
+"""The names of a history: those of the pool and of each portfolio, as they are on its first date."""
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.errors import InputError
+from backtest.inputs.values import listed
+from backtest.market.cleaning import Cleaner, carried
+from backtest.market.data import MarketData
+from backtest.market.merging import merged
+from backtest.scenario.document import Document
+from backtest.scenario.model_schema import CreditEvent
+from backtest.scenario.names import Names, PoolTable, filed_names, listed_names, open_names
+from backtest.scenario.pool_schema import DefaultedKeys
+from backtest.scenario.portfolios import about, joined, known_recoveries
+from backtest.scenario.schema import Spec
+
+
+class Started(NamedTuple):
+    names: Names
+    quotes: MarketData | None  # of those names, in their order
+    events: list[CreditEvent]  # of those names
+
+
+def open_files(scenario: Document, notes: list[str]) -> dict[str, MarketData]:
+    """By the key of each table that has one."""
+    spec = scenario.spec
+    files = {}
+    for key, keys in spec.pools.items():
+        if keys.file is None:
+            continue
+        with about(key, notes):
+            files[key] = open_names(scenario, keys, notes)
+        if not files[key].dates:
+            raise InputError(f"{keys.file} has no column of dates, which a history needs")
+        if (keys.spreads or "par", keys.coupon) != (spec.pool.spreads or "par", spec.pool.coupon):
+            raise InputError(f"{key}: on history, spreads and coupon must be as the pool has them")
+    if spec.portfolio and "pool" not in files:
+        raise InputError("on history, a portfolio needs the pool's names too; give a pool.file")
+    return files
+
+
+def at_start(
+    spec: Spec,
+    files: Mapping[str, MarketData],
+    events: list[CreditEvent],
+    cleaner: Cleaner,
+    notes: list[str],
+) -> Started:
+    """A name that died before the start and was never quoted has only seasoned its portfolios.
+
+    If no file lists it, it is taken to have been in the pool.
+    """
+    if not files:
+        return Started(listed_names(PoolTable(spec.pool)), None, events)
+    start = cleaner.days[cleaner.first]
+    listed_anywhere = {name.casefold() for file in files.values() for name in file.names}
+    earlier = [event for event in events if event.date <= start]
+    parts: dict[str, Names] = {}
+    quotes = {}
+    past: list[CreditEvent] = []
+    for key, keys in spec.pools.items():
+        table = PoolTable(keys, known_recoveries(parts))
+        with about(key, notes):
+            if key not in files:
+                parts[key] = listed_names(table)
+                continue
+            own = {name.casefold() for name in files[key].names}
+            others = listed_anywhere - own
+            dead = [
+                event
+                for event in earlier
+                if event.name.casefold() in own
+                or (key == "pool" and event.name.casefold() not in others)
+            ]
+            parts[key], quotes[key], gone = _from_file(table, files[key], dead, cleaner, notes)
+            past += gone
+    events = [event for event in events if event not in past]
+    if len(parts) == 1:
+        return Started(parts["pool"], quotes["pool"], events)
+    quoted = {name.casefold() for file in quotes.values() for name in file.names}
+    for key, part in parts.items():
+        for name in (name for name in part.pool.names if name.casefold() not in quoted):
+            raise InputError(f"{key}: no file quotes {name} by the first date")
+    names = joined(spec, parts)
+    return Started(names, merged(quotes, names.pool.names), events)
+
+
+def _from_file(
+    table: PoolTable, file: MarketData, dead: list[CreditEvent], cleaner: Cleaner, notes: list[str]
+) -> tuple[Names, MarketData, list[CreditEvent]]:
+    """The names quoted by the first date, their quotes, and those `dead` that are not among them."""
+    known = bisect_right(file.dates, cleaner.days[cleaner.first])
+    is_quoted = ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
+    quoted = {name.casefold() for name, flag in zip(file.names, is_quoted, strict=True) if flag}
+    past = [event for event in dead if event.name.casefold() not in quoted]
+    if past:
+        notes.append(
+            f"Took {listed([event.name for event in past])} to have left the pool before the start."
+        )
+        defaulted = [DefaultedKeys(name=event.name, recovery=event.recovery) for event in past]
+        keys = table.keys.model_copy(update={"defaulted": [*table.keys.defaulted, *defaulted]})
+        table = PoolTable(keys, table.known)
+        gone = {event.name.casefold() for event in past}
+        is_listed = np.array([name.casefold() not in gone for name in file.names])
+        file = file.only(is_listed)
+        is_quoted = is_quoted[is_listed]
+    traits = {
+        trait: np.array([carried(np.append(np.nan, column[:known]))[-1] for column in values.T])
+        for trait, values in file.traits.items()
+    }
+    is_first = np.arange(len(cleaner.days)) == cleaner.first
+    for name in np.array(file.names)[~is_quoted]:
+        cleaner.report("not yet quoted", str(name), is_first, "left out of the pool")
+    return filed_names(table, file, traits, is_quoted, notes), file.only(is_quoted), past
