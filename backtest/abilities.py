@@ -11,4 +11,5 @@ class Abilities:
     has_loadings: bool = False  # it reads the names' loadings on a copula's factor
     has_portfolios: bool = False  # it tells its names apart, so several portfolios may share them
     marks_by_copula: bool = False  # so that its P&L can be explained
+    has_dates: bool = False  # it reads dated files, and starts on one of their dates
     is_recorded: bool = False  # it replays dated quotes, and draws nothing at random

@@ -92,8 +92,12 @@ def sweep(
     overwrite: bool = False,
     restart: bool = False,
     statistics: Mapping[str, OwnStatistic] | None = None,
+    walk_forward: str | float | None = None,
 ) -> pl.DataFrame:
-    """The summary for each combination of the values of dotted keys: `grid`'s, or `[sweep]`'s."""
+    """The summary for each combination of the values of dotted keys: `grid`'s, or `[sweep]`'s.
+
+    With a tenor as `walk_forward`, it gives the table of that name instead.
+    """
     with (
         tempfile.TemporaryDirectory(prefix="backtest-") as scratch,
         in_notebook("Sweeping") as tick,
@@ -102,9 +106,9 @@ def sweep(
         request = Request(
             where, strategies or {}, statistics or {}, scheduler, out is not None, tick
         )
-        tables, notes = sweeping.sweep(document_of(scenario), grid or {}, request)
+        tables, notes = sweeping.sweep(document_of(scenario), grid or {}, request, walk_forward)
     _warn(notes)
-    return tables["sweep"]
+    return tables["sweep" if walk_forward is None else "walk_forward"]
 
 
 def simulate(scenario: Source) -> Simulated:

@@ -59,8 +59,11 @@ _STYLES: dict[Style, str] = {
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
     percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed "
+    "switch_cost hindsight_daily_pnl_rms "
     "mean_miss worst_miss failed worst_rmse index_volatility name_volatility "
     "spread_correlation correlation_volatility equivalent_attach equivalent_detach strike",
+    lambda value: f"{value:.2f}": "hedge_slope spearman",
+    lambda value: f"{value:.3f}": "ks",
     lambda value: f"{value:.5f}": "price price_se",
     lambda value: f"{value:.4g}y": "maturity tenor",
 }
@@ -96,6 +99,11 @@ _HEADINGS = {statistic.column: statistic.heading for statistic in STATISTICS} | 
     "recovery_delta": "per 1% recovery",
     "correlation_delta": "per 1% correlation",
     "pnl": "P&L",
+    "spearman": "Spearman",
+    "ks": "KS",
+    "pla_zone": "PLA zone",
+    "best_set": "in the best set",
+    "hindsight_daily_pnl_rms": "in hindsight",
     "worst_rmse": "worst case",
     "yardstick_ratio": "against optimal",
 }
@@ -112,6 +120,8 @@ def _cell(row: dict[str, Any], column: str) -> str:
     value = row[column]
     if value is None:
         return ""
+    if column == "best_set":
+        return "yes" if value else "no"
     if not isinstance(value, float):
         return f"{value:,}" if type(value) is int else str(value)
     style = _STYLE_OF.get(column, _STYLE_OF_UNIT[Unit.PLAIN])

@@ -82,6 +82,8 @@ def _sections(run: SavedRun, images: dict[str, bytes]) -> Iterator[Section]:
         )
     table = cells.comparison(summary)
     yield Section("Risk left", text, drawn("comparison"), table, folded=many and len(summary) > 12)
+    if "evidence" in run.tables:
+        yield Section("Evidence", table=run.table("evidence"))
     if about["statistics"]:
         yield Section(
             "Your own statistics", table=cells.own_statistics(summary, about["statistics"])

@@ -1,4 +1,4 @@
-"""Who leads on each tranche, and how surely: read from the tables `summary` and `pairs` alone."""
+"""Who leads on each tranche, and how surely: read from the tables `summary`, `pairs` and `evidence`."""
 
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ class Lead(Enum):
     WITHIN_NOISE = auto()
     TOO_FEW_PATHS = auto()
     ONE_PATH = auto()
+    TOO_FEW_PERIODS = auto()
     UNQUOTED = auto()  # a history with no two dates on which the tranche was really quoted
 
 
@@ -81,6 +82,8 @@ def _lead(run: SavedRun, ranked: list[Row]) -> tuple[list[str], Lead]:
     if not rivals:
         return [leader["strategy"]], Lead.ALONE
     level = [rival for rival in rivals if rival["rmse"] - leader["rmse"] < LEVEL]
+    if "evidence" in run.tables:
+        return _on_the_evidence(run, ranked, level)
     if leader["paths"] == 1 and not all(row["is_exact"] for row in ranked):
         return _names(leader, level), Lead.LEVEL if level else Lead.ONE_PATH
     highs = [gap_at_most(run, leader, rival) for rival in rivals]
@@ -97,6 +100,17 @@ def _lead(run: SavedRun, ranked: list[Row]) -> tuple[list[str], Lead]:
     else:
         lead = Lead.LEVEL if are_exact or close == level else Lead.WITHIN_NOISE
     return _names(leader, close), lead
+
+
+def _on_the_evidence(run: SavedRun, ranked: list[Row], level: list[Row]) -> tuple[list[str], Lead]:
+    leader, *rivals = ranked
+    rows = run.table("evidence").filter(tranche=leader["tranche"])
+    if rows["best_set"].has_nulls():
+        return _names(leader, rivals), Lead.TOO_FEW_PERIODS
+    close = [rival for rival in rivals if rival["strategy"] in rows.filter("best_set")["strategy"]]
+    if not close:
+        return _names(leader, []), Lead.BEYOND_NOISE
+    return _names(leader, close), Lead.LEVEL if close == level else Lead.WITHIN_NOISE
 
 
 def _names(leader: Row, others: list[Row]) -> list[str]:

@@ -128,6 +128,10 @@ def comparison(run: SavedRun) -> None:
         show(money.headline(run), run.title, money.caption(run.about.get("currency")))
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
     show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
+    if "evidence" in run.tables and run.table("evidence")["best_set"].count():
+        caption = "a slope above one is under-hedged; the PLA zone is a diagnostic only"
+        table = run.table("evidence").drop("periods", "daily_pnl_rms")
+        show(table, "Evidence for the RMS P&L", caption, ("spearman", "ks"))
     if names := run.about.get("statistics"):
         show(cells.own_statistics(run.summary, names), "Your own statistics")
     _say(verdict.findings(run))
@@ -144,6 +148,14 @@ def sweep(tables: dict[str, pl.DataFrame]) -> None:
     if "model_risk" not in tables:
         table = tables["sweep"]
         show(of_sweep(table), "Sweep", cells.caption(table), cells.LEAST_NEEDED)
+        if "walk_forward" in tables:
+            show(of_walk(tables["walk_forward"]), "Chosen from the past alone, period by period")
+            caption = "the interval is that of the RMS P&L less the best cell's"
+            show(
+                of_walk(tables["walk_forward_summary"]),
+                "Against the best cell in hindsight",
+                caption,
+            )
         return
     if len(tables["fit"]):
         misses = model_risk.misses(tables["fit"]).rename({"model": "world", "value": "model"})
@@ -158,6 +170,16 @@ def of_sweep(table: pl.DataFrame) -> pl.DataFrame:
     keys = table.columns[: table.columns.index("tranche")]
     shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
     return shown.with_columns(_setting(table[key]) for key in keys)
+
+
+def of_walk(table: pl.DataFrame) -> pl.DataFrame:
+    """The cell that is best in hindsight is named in the summary alone."""
+    keys = [name for name in table.columns if "." in name]
+    table = table.with_columns(_setting(table[key]) for key in keys)
+    table = cells.as_pnl(table.drop("hindsight_pnl"), "pnl")
+    if "switches" in table.columns:
+        return table.rename({key: key.replace("hindsight_", "best ") for key in keys})
+    return table.drop(key for key in keys if key.startswith("hindsight_"))
 
 
 def _setting(values: pl.Series) -> pl.Series:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.accounting.evidence import FEWEST_PERIODS
 from backtest.accounting.ranking import LEVEL
 from backtest.store.run import SavedRun
 
@@ -25,7 +26,7 @@ _LOSS_MEASURES = {"downside_rms": "downside RMS", "es_99": "ES 99%"}
 _CLEARLY_LESS = 0.8  # as a share of the other's
 _LONG_WEEKEND = 4  # days
 
-_UNDECIDED = (Lead.TOO_FEW_PATHS, Lead.UNQUOTED)
+_UNDECIDED = (Lead.TOO_FEW_PATHS, Lead.TOO_FEW_PERIODS, Lead.UNQUOTED)
 
 # Of one tranche, and of several.
 _EVIDENCE = {
@@ -97,6 +98,7 @@ def _of_tranche(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
         return
     yield from _beyond_the_index(run, ranking)
     yield from _against_the_best(run, ranking)
+    yield from _size(run, ranking.leader)
     yield from _source(run, ranking.leader)
     if reversal := _reversal(ranking.rows[1:], ranking.rows):
         yield Claim(3, (f"losses alone rank the others otherwise: {reversal}",))
@@ -118,6 +120,9 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
         return Claim(0, (f"{names} leaves {measure} of ", " of notional"), spans)
     if ranking.lead is Lead.TOO_FEW_PATHS:
         return Claim(0, (f"there are too few {_draws(run)} to choose among {names}",))
+    if ranking.lead is Lead.TOO_FEW_PERIODS:
+        text = f" period(s) between real quotes are too few to choose among {names}; that takes {FEWEST_PERIODS}"
+        return Claim(0, ("", text), (Span(leader["periods"], "{:.0f}".format),))
     of_one, of_several = _EVIDENCE[ranking.lead]
     opening = f"{_claim(run, ranking.best_set, ranking)}, {measure} of "
     rest = " of notional"
@@ -195,6 +200,18 @@ def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
         yield Claim(1, ("hedges with the index alone cannot reach ", text), (share,))
 
 
+def _size(run: SavedRun, leader: Row) -> Iterator[Claim]:
+    """On one history, where the leader's hedge slope is clearly not one."""
+    if "evidence" not in run.tables:
+        return
+    rows = run.table("evidence").filter(tranche=leader["tranche"], strategy=leader["strategy"])
+    slope, error = rows.select("hedge_slope", "hedge_slope_se").row(0)
+    if slope is not None and slope > 0 and abs(slope - 1) > max(2 * error, 1 - _CLEARLY_LESS):
+        size = "too small" if slope > 1 else "too large"
+        text = (f"the leader's hedge was {size}: the tranche moved ", " times as far as it did")
+        yield Claim(2, text, (Span(slope, _times),))
+
+
 def _source(run: SavedRun, leader: Row) -> Iterator[Claim]:
     if (source := main_source(run, leader)) is None:
         return
@@ -251,6 +268,8 @@ def headline(run: SavedRun) -> str:
     if len(by_tranche) > 1:
         count = len(by_tranche)
         claim += " on every tranche" if wins == count else f" on {wins} of {count} tranches"
+    if "evidence" in run.tables:
+        return f"On this history, {claim}"
     is_one_path = any(ranking.lead is Lead.ONE_PATH for ranking in decided)
     return f"On this one path, {claim}" if is_one_path else claim
 

@@ -44,4 +44,4 @@ def test_links(page):
         assert target.is_file()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text(
             "utf-8"
-        ).lower().replace("'", "")
+        ).lower().translate(str.maketrans("-", " ", "'?&"))

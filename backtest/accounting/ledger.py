@@ -10,11 +10,11 @@ coupons need no dates of their own, and trading at the mark changes no wealth.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from backtest.arrays import Array, Ints, Lookup, MoveIndex, dense, pick
+from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates

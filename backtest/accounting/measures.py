@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from backtest.accounting.ranking import RankedError
+from backtest.accounting.evidence import HedgeRecord
+from backtest.accounting.ranking import Bounds, RankedError
 from backtest.accounting.statistics import NEGLIGIBLE, Sample
 from backtest.accounting.tails import FEWEST_IN_TAIL, LEVELS, Tail, TailFigure, tails
 from backtest.arrays import Array, Bools
+from backtest.caching import cached_property
 
 CAUSES = ("spread", "default", "carry")
 SOURCES = ("spread", "default", "waiting")
@@ -66,6 +67,15 @@ class Outcome:
         if self.pnl_by_date is None or self.is_quoted is None:
             return None
         return np.diff(self.pnl_by_date[self.is_quoted])
+
+    @cached_property
+    def record(self) -> HedgeRecord | None:
+        return None if self.periods is None else HedgeRecord(self.periods)
+
+    @property
+    def bounds(self) -> Bounds:
+        """Of the figure that ranks it."""
+        return self.ranked.bounds if self.record is None else self.record.bounds
 
     @cached_property
     def ranked(self) -> RankedError:
@@ -252,8 +262,8 @@ STATISTICS = (
     Statistic("drawdown", Unit.OF_NOTIONAL, "worst drawdown", _drawdown),
     Statistic("ranked_rmse", Unit.OF_NOTIONAL, "RMS error", lambda o: o.ranked.value),
     Statistic("ranked_rmse_se", Unit.OF_NOTIONAL, "", lambda o: o.ranked.standard_error),
-    Statistic("ranked_low", Unit.OF_NOTIONAL, "95% interval from", lambda o: o.ranked.bounds.low),
-    Statistic("ranked_high", Unit.OF_NOTIONAL, "to", lambda o: o.ranked.bounds.high),
+    Statistic("ranked_low", Unit.OF_NOTIONAL, "95% interval from", lambda o: o.bounds.low),
+    Statistic("ranked_high", Unit.OF_NOTIONAL, "to", lambda o: o.bounds.high),
     Statistic("downside_rms_se", Unit.OF_NOTIONAL, "", lambda o: o.sample.error_of_rms(o.losses)),
     *(standard_error for level in LEVELS for standard_error in _tail(level)[2:]),
     Statistic("paths_for_tails", Unit.COUNT, "paths needed", _paths_for_tails),

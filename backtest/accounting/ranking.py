@@ -7,13 +7,13 @@ the exact one before them, plus the sampled mean of (after² − before²). With
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from backtest.accounting.statistics import FEW_PATHS, FEWEST_TO_COMPARE, Sample, quantile_95
 from backtest.arrays import Array
+from backtest.caching import cached_property
 
 LEVEL = 1e-6
 """Of notional. Two figures closer than this differ by rounding."""

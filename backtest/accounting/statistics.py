@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
 
 from backtest.arrays import Array
+from backtest.caching import cached_property
 
 FEWEST_TO_COMPARE = 5
 """Independent paths. With fewer, no interval is given for the gap between two hedges."""

@@ -71,6 +71,13 @@ def sweep(
             metavar="KEY=A,B,C", help="An axis of the grid, in place of the file's [sweep]."
         ),
     ] = None,
+    walk_forward: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TENOR",
+            help="On history, choose a cell this often from the past alone, and score the choices.",
+        ),
+    ] = None,
     out: Out = None,
     settings: Settings = None,
     shown: Shown = Format.TABLE,
@@ -89,9 +96,12 @@ def sweep(
 
         where = Destination(folder, overwrite, restart)
         tables, notes = sweeping.sweep(
-            scenario, grid, Request(where, scheduler=scheduler, tick=tick)
+            scenario, grid, Request(where, scheduler=scheduler, tick=tick), walk_forward
         )
-    output.show(tables["sweep"], shown, lambda: terminal.sweep(tables), terminal.of_sweep)
+    if walk_forward is None:
+        output.show(tables["sweep"], shown, lambda: terminal.sweep(tables), terminal.of_sweep)
+    else:
+        output.show(tables["walk_forward"], shown, lambda: terminal.sweep(tables), terminal.of_walk)
     output.warn(notes)
     output.tell(f"Table and figures: {folder}")
 

@@ -20,6 +20,8 @@ from backtest.cli.options import (
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from backtest.scenario.document import Document
 from backtest.errors import InputError
 
 
@@ -39,11 +41,15 @@ Day = Annotated[
 ]
 
 
-def _dated(title: str, table: "pl.DataFrame", asked: str | None) -> str:
+def _is_first(scenario: "Document", day: str | None) -> bool:
+    return day is None and scenario.spec.world.abilities.is_recorded
+
+
+def _dated(title: str, table: "pl.DataFrame", is_by_default: bool) -> str:
     """The title with the table's date, if it has one."""
     if "date" not in table.columns:
         return title
-    if asked is None:
+    if is_by_default:
         output.tell(
             f"This is for the first date, {table['date'][0]}; --date latest gives the last."
         )
@@ -60,7 +66,7 @@ def price(
     from backtest.workflows.quoting import prices
 
     table = prices(setup := Setup.of(scenario), day)
-    title = _dated(scenario.title, table, day)
+    title = _dated(scenario.title, table, _is_first(scenario, day))
     output.show(table, shown, lambda: terminal.show(table.drop("date", strict=False), title))
     output.warn(setup.notes)
 
@@ -77,7 +83,7 @@ def hedge(
     from backtest.workflows.hedging import hedges
 
     table, notes = hedges(scenario, {}, day)
-    title = _dated(scenario.title, table, day)
+    title = _dated(scenario.title, table, _is_first(scenario, day))
     output.show(table, shown, lambda: terminal.hedges(table, title, scenario.spec.market.currency))
     output.warn(notes)
 
@@ -134,7 +140,7 @@ def risk(
     tables = risks.risk_tables(setup := Setup.of(scenario), day)
     if table is RiskTable.STRIKES and table not in tables:
         raise InputError("--table strikes does not apply: no tranche is on a [[portfolio]]")
-    title = _dated("Tranches", tables["tranches"], day)
+    title = _dated("Tranches", tables["tranches"], _is_first(scenario, day))
     files = market_figures.risk_files(tables)
     saving.save(Destination(folder, overwrite), "risk", scenario.title, setup.notes, tables, files)
     output.show(tables[table or "names"], shown, lambda: terminal.risk(tables, table, title))

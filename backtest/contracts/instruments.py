@@ -1,12 +1,12 @@
 """Tranches and CDS. Amounts are per unit of a contract's initial notional."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from backtest.arrays import Array, column
+from backtest.caching import cached_property
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import Conventions
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints
+from backtest.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

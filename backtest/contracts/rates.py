@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.arrays import Array
+from backtest.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
 from itertools import compress
 from typing import Self
 
@@ -11,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from backtest.arrays import Array, Bools
+from backtest.caching import cached_property
 
 CONTRACT = {
     "series": pl.Int64,

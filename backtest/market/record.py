@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 from backtest.arrays import Array
+from backtest.caching import cached_property
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.market.quote import Quote

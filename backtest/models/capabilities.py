@@ -36,6 +36,9 @@ class CopulaInputs(NamedTuple):
 class CopulaMarks(ABC):
     """It marks tranches by the Gaussian copula, so that their P&L can be explained."""
 
+    publishes_skews = False
+    """Whether a hedger may take its `skews` as implied by its quotes, which saves solving."""
+
     @abstractmethod
     def todays_surface(self, maturity: float) -> Surface:
         """The base correlations behind today's marks."""
@@ -79,6 +82,10 @@ class Recorded(ABC):
     @abstractmethod
     def quoted_on(self, tranche: Tranche, times: Array) -> Bools:
         """On which of its dates a tranche's mark is evidence, and was not carried: (times,)."""
+
+    @abstractmethod
+    def trailing_volatility(self, states: States, maturity: float) -> float | None:
+        """The index spread's yearly relative volatility so far; None until it can be told."""
 
     @abstractmethod
     def todays_pillars(self, maturity: float) -> Pillars:

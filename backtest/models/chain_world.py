@@ -14,11 +14,15 @@ from backtest.models.capabilities import FiniteChain, Steerable
 from backtest.models.chain import simulation
 from backtest.models.chain.backward import Chain, Factor, ValueTable, expectation, look_up, solve
 from backtest.models.exact.tabulated import ChainStates, Covariances, Layers, Tabulated
-from backtest.models.paths import Block, Draw
+from backtest.models.paths import Block, Draw, Paths, Sampling
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
 from backtest.parallel import SolvedOnce
 from backtest.pricing.legs import Legs
+
+_PILOT_PATHS = 2000
+_PILOT_DATES = 20
+_PILOT_SEED = 2**63  # which no scenario can have
 
 
 @lru_cache(maxsize=64)
@@ -142,6 +146,26 @@ class ChainWorld(Steerable, FiniteChain):
             table = solve(self.chain, self.conventions, self.pool, contracts, keep=False)
             out[:, rows, 0] = table.values[0, 0, self.chain.factor.start].reshape(2, -1)
         return Legs(*out)
+
+    def spread_volatility(self, maturity: float, horizon: float) -> float:
+        """Of the index spread to `maturity`, yearly and relative, from the factor's moves alone.
+
+        It is the root of the mean variance rate up to the `horizon`, over a pilot of paths.
+        """
+        dates = np.linspace(0.0, horizon, _PILOT_DATES + 1)
+        block = Block(Sampling(_PILOT_SEED), 0, _PILOT_PATHS, horizon)
+        paths = Paths.join([self.draw(block, dates)], dates, np.arange(block.size), self.pool, True)
+        rates = []
+        for time, factor in zip(dates[:-1], paths.factor, strict=False):
+            states = States(np.array([time]), factor, paths.credit, paths.pattern_at(time))
+            states = states.at(np.flatnonzero(states.defaults < self.pool.size))
+            spread = self.index_spread(states, maturity)
+            variance = np.zeros(len(states))
+            for moved, rate in factor_moves(self.chain.factor, states.factor[0].astype(np.int64)):
+                after = self.index_spread(replace(states, factor=moved[None]), maturity)
+                variance += rate * np.log(after / spread) ** 2
+            rates.append(variance)
+        return float(np.sqrt(np.concatenate(rates).mean()))
 
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
         """The pool's loss at each number of defaults, and its chance at `maturity`."""

@@ -6,13 +6,13 @@ jumps are independent, and exponential in size.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
 
 from backtest.arrays import Array, Ints
+from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.paths import Block

@@ -1,12 +1,12 @@
 """Market states, and what a world says about them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from backtest.arrays import AnyArray, Array, Bools, Ints, Lookup, identity, pick
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates
 from backtest.models.shocks import Shocks

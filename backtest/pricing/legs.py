@@ -68,7 +68,9 @@ def _cell_means() -> Array:
 _CELL_MEANS = _cell_means()
 
 
-def time_grid(conventions: Conventions, maturity: float, now: Array, per_year: int = 4) -> TimeGrid:
+def time_grid(
+    conventions: Conventions, maturity: float, now: Array, per_year: float = 4
+) -> TimeGrid:
     """Integrate a piecewise-quadratic expected loss against the discount and premium curves.
 
     Interpolating the smooth factor alone keeps the coupon dates out of the error, so quarterly
@@ -80,11 +82,13 @@ def time_grid(conventions: Conventions, maturity: float, now: Array, per_year: i
 
 
 @lru_cache(maxsize=8192)
-def _shared_grid(conventions: Conventions, maturity: float, now: float, per_year: int) -> TimeGrid:
+def _shared_grid(
+    conventions: Conventions, maturity: float, now: float, per_year: float
+) -> TimeGrid:
     return _grid(conventions, maturity, np.array([now]), per_year)
 
 
-def _grid(conventions: Conventions, maturity: float, now: Array, per_year: int) -> TimeGrid:
+def _grid(conventions: Conventions, maturity: float, now: Array, per_year: float) -> TimeGrid:
     now = np.minimum(now, maturity)
     # Each state has its own number of panels, so its value does not depend on its batch.
     panels = np.maximum(np.ceil((maturity - now) * per_year / 2 - SAME_TIME), 1)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property
 from typing import NamedTuple
 
+from backtest.caching import cached_property
 from backtest.contracts.book import Book, Holding, Trade
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.schedule import SAME_TIME

@@ -186,7 +186,7 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
         setup.notes.append(
             f"The quotes show no new series, so {label} never rolls; see model.quotes.series."
         )
-    usual = FREQUENCIES["daily" if setup.spec.world.abilities.is_recorded else "weekly"]
+    usual = FREQUENCIES["daily" if setup.spec.world.abilities.has_dates else "weekly"]
     on_default = keys.rebalance_on_default
     rules = _rules(keys, simulation.no_trade_band)
     is_optimal = type(strategy) in (VarianceOptimal, CostOptimal) and keys.model is None

@@ -56,15 +56,26 @@ class CustomKeys(ModelKeys):
         return self
 
 
+TRAILING = "trailing"
+_spread_volatility = choice(TRAILING, otherwise=values.quantity(0, 3))
+
+
 class FactorKeys(ModelKeys):
     """Of a chain on the default count, with its spread factor."""
 
     factor_levels: Annotated[list[float], PlainValidator(each(values.intensity, False))] = [0.005]
     factor_start: Annotated[float, PlainValidator(values.intensity)] | None = None
     factor_jump_rate: Annotated[float, PlainValidator(number(0, 1000))] | None = None
+    spread_volatility: Annotated[Any, PlainValidator(_spread_volatility)] = None
 
     @model_validator(mode="after")
     def _consistent_factor(self) -> Self:
+        if self.spread_volatility is not None:
+            reason = "with spread_volatility, which makes the factor"
+            self.refuse(reason, "factor_levels", "factor_jump_rate")
+            if self.factor_start == 0:
+                raise ValueError("factor_start must be above zero, to move in proportion")
+            return self
         levels = self.factor_levels
         if len(levels) > limits.MOST_FACTOR_LEVELS:
             raise ValueError(f"factor_levels: over the limit of {limits.MOST_FACTOR_LEVELS} levels")
@@ -93,7 +104,8 @@ class ContagionKeys(FactorKeys):
     def _consistent(self) -> Self:
         if not self.calibrate:
             self.refuse("without calibrate = true", "fit_threshold")
-            if len(self.given("lambda0", "lambda1", "lambda2", "factor_levels")) < 4:
+            needed = ("lambda0", "lambda1", "lambda2", "factor_levels", "spread_volatility")
+            if len(self.given(*needed)) < 4:
                 raise ValueError(
                     "give lambda0, lambda1, lambda2 and factor_levels, or set calibrate = true"
                 )
@@ -323,6 +335,15 @@ class HistoryKeys(MappingKeys):
             self.refuse("without a window", "window_step")
         if self.quotes is None:
             self.refuse("without a quotes file", "scale_to_index")
-        if self.start and self.end and self.end <= self.start:
+        if self.start and self.end and self.end < self.start:
             raise ValueError(f"end ({self.end}) must come after start ({self.start})")
+        return self
+
+
+class ResampledKeys(HistoryKeys):
+    block: Annotated[float, PlainValidator(number(1, 10_000))] | None = None
+
+    @model_validator(mode="after")
+    def _has_no_windows(self) -> Self:
+        self.refuse("to a resampled history, whose paths all start on its last date", "window")
         return self

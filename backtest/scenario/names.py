@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints
+from backtest.caching import cached_property
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError

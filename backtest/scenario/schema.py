@@ -215,6 +215,12 @@ class Spec(Keys):
         random = ("paths", "seed", "risk_premium", "sampling")
         if can.is_recorded:
             self.simulation.refuse(f"to {kind}, which is not random", *random, within="simulation.")
+        elif can.has_dates:
+            reason = f"to {kind}, which draws no defaults"
+            self.simulation.refuse(reason, "risk_premium", within="simulation.")
+            if self.simulation.horizon is None:
+                raise ValueError(f"simulation.horizon is missing, and {kind} needs it")
+        if can.has_dates:
             for key, pool in self.pools.items():
                 todays = ("spread", "hazard", "index_spread", "date")
                 pool.refuse(f"to {kind}", *todays, within=f"{key}.")
@@ -244,7 +250,7 @@ class Spec(Keys):
         for key, pool in self.pools.items() if not can.has_loadings else ():
             pool.refuse("outside the copula and history worlds", "loading", within=f"{key}.")
         for place, tranche in enumerate(self.tranche, 1):
-            if can.is_recorded:
+            if can.has_dates:
                 reason = f"to {kind}, whose quotes come from model.quotes"
                 tranche.refuse(reason, "upfront", "spread", within=f"tranche[{place}].")
                 if tranche.funded and self.market.file is not None:

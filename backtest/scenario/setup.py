@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import polars as pl
 from pydantic import ValidationError
 
 from backtest.abilities import Abilities
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import nearest, plain
@@ -93,7 +93,12 @@ class Setup:
     def believed(self, changes: dict[str, Any], key: str) -> Steerable:
         """This world's model with some of its parameters changed."""
         with _under(key):
-            model = parse_model(self.fitted_model | changes)
+            keys = self.fitted_model
+            if "spread_volatility" in changes:  # which makes another factor
+                keys = {
+                    key: keys[key] for key in keys.keys() - {"factor_levels", "factor_jump_rate"}
+                }
+            model = parse_model(keys | changes)
             built = builder_of(model).build(model, replace(self.context, notes=[]))
             return built.world.must(Steerable)
 

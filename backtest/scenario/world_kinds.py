@@ -51,8 +51,16 @@ WORLDS: dict[str, WorldKind] = {
     "student-copula": _COPULA,
     "history": WorldKind(
         model_schema.HistoryKeys,
-        replace(_BY_COPULA, is_recorded=True),
+        replace(_BY_COPULA, has_dates=True, is_recorded=True),
         "history",
+    ),
+    "resampled-history": WorldKind(
+        model_schema.ResampledKeys,
+        replace(_BY_COPULA, has_dates=True),
+        "resampled",
+        caution="These paths draw no defaults, so the risk of a default is in none of the figures. "
+        "They keep the history's drift, so mean errors need not be zero. Correlations stay between "
+        "0 and 0.999.",
     ),
 }
 

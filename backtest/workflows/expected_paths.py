@@ -129,7 +129,7 @@ def paths_that_reach(study: Study) -> dict[int, float]:
     world = study.world
     if study.paths == 1 or study.sampling.importance:
         return {}
-    if study.end < study.horizon and study.abilities.has_shocks:
+    if study.abilities.has_dates or (study.end < study.horizon and study.abilities.has_shocks):
         return {}  # spreads move a tranche's mark long before any loss reaches it
     slices = []
     for tranche in study.tranches:

@@ -4,7 +4,7 @@ import bisect
 import shutil
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ import polars as pl
 from backtest.accounting.hedge_error import PREDICTED, Item, error
 from backtest.accounting.statistics import Sample
 from backtest.arrays import Array
+from backtest.caching import cached_property
 from backtest.contracts.schedule import Conventions
 from backtest.engine.step import exact
 from backtest.engine.step.chunks import Simulation

@@ -23,6 +23,7 @@ from backtest.workflows.bespokes import mapped_strikes
 from backtest.workflows.best_possible import band_table, frontier_table
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
+from backtest.workflows.evidence import with_diagnostics
 from backtest.workflows.execution import execute
 from backtest.workflows.expected_paths import piloting
 from backtest.workflows.fingerprint import fingerprint
@@ -35,7 +36,7 @@ from backtest.workflows.requests import Request
 from backtest.workflows.summary import summarise
 
 _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RESOLVED)
-_ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged")
+_ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged", "evidence")
 
 
 def run(scenario: Document, request: Request, drawers: FigurePool | None = None) -> SavedRun:
@@ -67,9 +68,10 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
         if setup.desk.books:
             tables["netting"] = netting_table(parts, tables["summary"])
         notes = setup.notes + cautions(parts, tables["summary"])
-        if "quality" in tables:
+        if setup.abilities.is_recorded:
             tables["flagged"] = flagged_pnl(parts, tables["quality"])
             notes += large_effects(tables["flagged"])
+        evidence = tables.pop("evidence", None)
         stage.write_tables(tables, _ALSO_AS_CSV)
         stage.write(RESOLVED, resolved)
         about = manifest("run", scenario.title, notes) | _describe(parts, destination.folder)
@@ -79,7 +81,9 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
         traced = [story["path"] for story in summary.worst] + scenario.spec.simulation.trace
         traces = parts.traces(traced)
         traces |= money_tables(parts, dates, traces)
-        stage.write_tables(traces, ())
+        if evidence is not None:
+            traces["evidence"] = with_diagnostics(evidence, dates, traces["stories"])
+        stage.write_tables(traces, _ALSO_AS_CSV)
         about = about | {"files": _files(tables | traces)}
         if request.draw:
             for name, content in page.files(SavedRun(stage.out, about), drawers):

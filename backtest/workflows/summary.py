@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from backtest.accounting.evidence import bounds_of_rms_gap
 from backtest.accounting.measures import STATISTICS, Outcome
 from backtest.accounting.own_statistics import OwnStatistic, own_columns
 from backtest.accounting.ranking import (
@@ -23,6 +24,7 @@ from backtest.arrays import Array
 from backtest.inputs.values import plain
 from backtest.machine import free_memory
 from backtest.parallel import workers
+from backtest.workflows.evidence import evidence_rows
 from backtest.workflows.expected_paths import ByHedge, paths_that_reach
 from backtest.workflows.parts import Parts
 
@@ -90,6 +92,7 @@ def _summarise(
     is_one_history = parts.count == 1 and parts.study.abilities.is_recorded
     errors = []
     ranked = []
+    records = []
     for hedger, strategy in zip(hedgers, strategies, strict=True):
         sample, by_path = parts.sample(tranche, strategy)
         by_date = dates.filter(tranche=tranche, strategy=strategy)
@@ -107,6 +110,8 @@ def _summarise(
         )
         errors.append(outcome.error)
         ranked.append(outcome.ranked)
+        if outcome.record is not None:
+            records.append(outcome.record)
         summary.add("summary", tranche, strategy, [{s.column: s.of(outcome) for s in STATISTICS}])
         summary.add("by_defaults", tranche, strategy, _by_defaults(outcome))
 
@@ -124,10 +129,16 @@ def _summarise(
     for better, worse in sorted(itertools.combinations(order, 2)):
         if better in (order[0], leader) or len(strategies) <= _MOST_PAIRED:
             pair = {"versus": strategies[worse]} | _gap(ranked[better], ranked[worse])
+            if records:
+                low, high = bounds_of_rms_gap(records[better], records[worse])
+                pair |= {"low_95": low, "high_95": high}
             pair |= _mean_gap(sample, errors[better] - errors[worse])
             summary.add("pairs", tranche, strategies[better], [pair])
     for strategy, bins in zip(strategies, _histograms(sample, errors), strict=True):
         summary.add("distribution", tranche, strategy, bins)
+    if records:
+        for strategy, row in zip(strategies, evidence_rows(records), strict=True):
+            summary.add("evidence", tranche, strategy, [row])
     return summary
 
 

@@ -3,8 +3,9 @@
 import itertools
 import math
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from backtest.scenario.worlds.common import fit_table
 from backtest.store import formats
 from backtest.store.folder import Stage, staged, write_whole
 from backtest.store.manifest import RESOLVED, manifest
+from backtest.workflows import walk_forward as walking
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
 from backtest.workflows.execution import execute
@@ -35,6 +37,10 @@ from backtest.workflows.requests import Request
 from backtest.workflows.summary import summarise
 
 Grid = Mapping[str, Sequence[Any]]
+_MoreTables = Callable[[Parts, pl.DataFrame], dict[str, pl.DataFrame]]
+"""What else to keep of a finished cell, given its table `dates`."""
+
+_ALSO_AS_CSV = ("sweep", "model_risk", "fit", "walk_forward", "walk_forward_summary")
 
 
 def _flat(grid: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -66,7 +72,7 @@ def _column(key: str, options: list[Any]) -> list[Any]:
 
 
 def sweep(
-    scenario: Document, grid: Grid, request: Request
+    scenario: Document, grid: Grid, request: Request, walk_forward: str | float | None = None
 ) -> tuple[dict[str, pl.DataFrame], list[str]]:
     """The tables, of which `sweep` is always one, and the warnings."""
     with scenario.blamed():
@@ -77,16 +83,20 @@ def sweep(
             raise InputError(f"sweep: {count:,} cells are over the limit of {MOST_SWEEP_CELLS:,}")
     settings = [dict(zip(axes, cell, strict=True)) for cell in itertools.product(*axes.values())]
     cells = [scenario.set(setting) for setting in settings]
+    tenor = None if walk_forward is None else _walk_forward_tenor(walk_forward, cells)
     destination = request.destination
     by_cell = [Strategies(cell, request.strategies) for cell in cells]
     statistics = [own_statistics(cell, request.statistics) for cell in cells]
     with staged(
         destination,
         ("sweep.csv", "sweep.parquet", RESOLVED),
-        fingerprint(cells, request.strategies, request.statistics),
+        fingerprint(cells, request.strategies, request.statistics) + f"{tenor or ''}",
     ) as stage:
-        is_of_worlds = list(axes) == [model_risk.KEY]
-        _run_cells(cells, by_cell, statistics, stage, request, with_fits=is_of_worlds)
+        is_of_worlds = list(axes) == [model_risk.KEY] and tenor is None
+        more: _MoreTables = _fit_tables if is_of_worlds else lambda *_: {}
+        if tenor is not None:
+            more = partial(walking.cell_tables, tenor=tenor)
+        _run_cells(cells, by_cell, statistics, stage, request, more)
         tables = {name: _joined(stage, name, axes) for name in ("sweep", "pairs", "fit")}
         warnings = tables["sweep"]["warnings"]
         notes = warnings.explode().drop_nulls().unique(maintain_order=True).to_list()
@@ -96,7 +106,9 @@ def sweep(
             tables["model_risk"] = model_risk.worst_cases(tables["sweep"], tables["pairs"])
             notes = model_risk.poor_fits(tables["fit"]) + notes
             figures = sweeps.model_risk_files(tables["model_risk"])
-        stage.write_tables(tables, ("sweep", "model_risk", "fit"))
+        if tenor is not None:
+            tables |= _walked(stage, axes, tenor)
+        stage.write_tables(tables, _ALSO_AS_CSV)
         data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
         stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
         for name, content in figures if request.draw else ():
@@ -109,25 +121,50 @@ def _file(stage: Stage, table: str, cell: int) -> Path:
     return stage.work / f"{table}-{cell}.parquet"
 
 
+def _points(axes: Mapping[str, list[Any]]) -> Iterator[tuple[Any, ...]]:
+    """Each cell's values of the keys, as the tables show them."""
+    return itertools.product(*(_column(key, options) for key, options in axes.items()))
+
+
 def _joined(stage: Stage, table: str, axes: Mapping[str, list[Any]]) -> pl.DataFrame:
     """The cells' tables of one name, after a column for each key."""
-    points = itertools.product(*(_column(key, options) for key, options in axes.items()))
     frames = []
-    for cell, point in enumerate(points):
+    for cell, point in enumerate(_points(axes)):
         if (file := _file(stage, table, cell)).exists():
             keys = (pl.lit(value).alias(key) for key, value in zip(axes, point, strict=True))
             frames.append(pl.read_parquet(file, glob=False).select(*keys, pl.all()))
     return pl.concat(frames, how="vertical_relaxed") if frames else pl.DataFrame()
 
 
-def _fit(setup: Setup) -> pl.DataFrame:
+def _walk_forward_tenor(asked: str | float, cells: Sequence[Document]) -> float:
+    for cell in cells:
+        if not cell.spec.world.abilities.is_recorded or cell.spec.model.given("window"):
+            raise InputError("--walk-forward needs one history, with no model.window")
+    try:
+        is_number = isinstance(asked, str) and asked.replace(".", "", 1).isdigit()
+        return values.years(float(asked) if is_number else asked)
+    except ValueError as error:
+        raise InputError(f"--walk-forward: {error}") from None
+
+
+def _walked(stage: Stage, axes: Mapping[str, list[Any]], tenor: float) -> dict[str, pl.DataFrame]:
+    cells = []
+    for number, point in enumerate(_points(axes)):
+        files = (_file(stage, name, number) for name in ("by_date", "held"))
+        by_date, held = (pl.read_parquet(file, glob=False) for file in files)
+        cells.append(walking.Cell(dict(zip(axes, point, strict=True)), by_date, held))
+    return walking.walk_forward(cells, tenor)
+
+
+def _fit_tables(parts: Parts, dates: pl.DataFrame) -> dict[str, pl.DataFrame]:
     """The world against the scenario's quotes, whether or not it was fitted to them."""
+    setup = parts.setup
     context = setup.context
     quotes = [quote for quote in context.quotes if quote is not None]
     if not quotes:
-        return pl.DataFrame()
+        return {}
     table = fit_table(quotes + index_quotes(context), setup.world, notes=[])
-    return table.rename({"model": "value"})  # the sweep's own key is `model`
+    return {"fit": table.rename({"model": "value"})}  # the sweep's own key is `model`
 
 
 def _run_cells(
@@ -136,9 +173,9 @@ def _run_cells(
     statistics: list[dict[str, OwnStatistic]],
     stage: Stage,
     request: Request,
-    with_fits: bool,
+    more: _MoreTables,
 ) -> None:
-    """All cells' chunks form one queue. A finished cell keeps its summary, pairs and fit alone."""
+    """All cells' chunks form one queue. A finished cell keeps its summary, pairs and `more`."""
     files = [_file(stage, "sweep", number) for number in range(len(cells))]
     open_cells: dict[int, Parts] = {}
     waiting: dict[Job, int] = {}
@@ -146,10 +183,10 @@ def _run_cells(
     def finish(number: int) -> None:
         parts = open_cells.pop(number)
         expected = expected_paths(parts.study, parts.setup.notes)
-        summarised = summarise(parts, date_table(parts), expected, statistics[number])
+        dates = date_table(parts)
+        summarised = summarise(parts, dates, expected, statistics[number])
         summary = summarised.table("summary")
-        fit = _fit(parts.setup) if with_fits else pl.DataFrame()
-        for name, table in {"pairs": summarised.table("pairs"), "fit": fit}.items():
+        for name, table in {"pairs": summarised.table("pairs"), **more(parts, dates)}.items():
             if table.width:
                 write_whole(_file(stage, name, number), formats.as_parquet(table))
         notes = pl.lit(parts.setup.notes + cautions(parts, summary), dtype=pl.List(pl.String))

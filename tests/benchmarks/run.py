@@ -6,6 +6,7 @@ Seconds depend on the machine and on its mood; trust the ratios, each taken with
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from functools import partial
 from itertools import pairwise
@@ -15,7 +16,7 @@ import fused
 import numpy as np
 from copula import against_financepy
 from fits import fits, refits
-from made_up import five_years_of_trades
+from long_histories import five_years_of_trades
 from measure import SHARED, best_time, best_times, command, line, once, settings
 from public_price import public_price
 from released import released
@@ -88,6 +89,23 @@ def bespoke():
             own / usual,
             "×",
             most=4,
+        )
+
+
+def resampled():
+    if SHARED.exists():
+        keys = {"model.kind": "resampled-history", "simulation.paths": 2000}
+        scenario = backtest.load(
+            SHARED / "history-cdx9.toml", keys | {"simulation.horizon": 60 / 241}
+        )
+        scenario = scenario.set(
+            {"tranche.maturity": 5, "strategy": [{"kind": "unhedged"}, {"kind": "copula-delta"}]}
+        )
+        line(
+            "2,000 paths of 60 days on 50 names",
+            timeit.timeit(partial(backtest.run, scenario), number=1),
+            "s",
+            most=60,
         )
 
 
@@ -231,6 +249,7 @@ ALL = (
     history,
     dtcc,
     blotter,
+    resampled,
     bespoke,
     growth,
     own_strategy,

@@ -328,7 +328,7 @@ def test_no_key_is_left_untried():
         "sweep",
         "roll",
         "statistic",
-        *("portfolio", "mapping"),
+        *("portfolio", "mapping", "block", "spread_volatility"),
         *("trades", "sides", "scale", "lag", "trigger", "lot"),
         "currency",
         *QuotesKeys.model_fields,

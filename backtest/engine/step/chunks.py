@@ -7,7 +7,7 @@ and both are made of whole blocks, the paths of one random stream.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +16,7 @@ import polars as pl
 from backtest.accounting.accounts import DateSum
 from backtest.accounting.hedge_error import Item
 from backtest.arrays import Array, PathIndex
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study

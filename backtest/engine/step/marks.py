@@ -1,10 +1,10 @@
 """Contracts marked in a batch of states, for booking and trading."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 from backtest.accounting.ledger import Ledger
 from backtest.arrays import Array, column
+from backtest.caching import cached_property
 from backtest.engine.plan.study import Costs
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import Recorded

@@ -11,6 +11,11 @@ from backtest.arrays import Array, Ints, PathIndex
 from backtest.engine.step.explaining import DRIVERS
 from backtest.engine.step.trace import Logs
 
+_AMOUNTS_IN_STORIES = (
+    *("position", "tranche_gains", "hedge_gains", "cost", "error"),
+    *("tranche_carry", "hedge_carry"),
+)
+
 
 class Hedge(NamedTuple):
     """One strategy on one book, by their places in the study."""
@@ -51,7 +56,7 @@ class Part:
         logs = self.logs
         if logs is not None:
             logs = Logs(
-                scaled(logs.stories, position=1, tranche_gains=1, hedge_gains=1, cost=1, error=1),
+                scaled(logs.stories, **dict.fromkeys(_AMOUNTS_IN_STORIES, 1)),
                 scaled(logs.trades, bought=1, position=1, notional=1, cost=1),
                 scaled(logs.explain, **dict.fromkeys((*DRIVERS, "cost", "residual", "pnl"), 1)),
                 scaled(logs.by_contract, pnl=1, cost=1, position=1),

@@ -45,6 +45,7 @@ class Trace:
         self._books = np.array(plan.books)
         self._hedgers = np.array(plan.hedgers)
         self._book_gains = np.zeros((len(plan.books), len(numbers)))
+        self._book_carry = np.zeros_like(self._book_gains)
         self._stories: _Columns = defaultdict(list)
         self._trades: _Columns = defaultdict(list)
         self._words: dict[str, int] = {}  # text is logged by its number
@@ -58,6 +59,8 @@ class Trace:
             self._explainer.note(start, end, gains, traders)
         if self._by_contract is not None:
             self._by_contract.note_gains(gains.sum(axis=0)[:, 0], traders)
+            _, _, carry = gains[:, : self._sold.shape[1]]
+            self._book_carry = self._book_carry - self._sold @ carry
         on_tranches = gains[:, : self._sold.shape[1]].sum(axis=0)
         self._book_gains = self._book_gains - np.einsum("bt,tp->bp", self._sold, on_tranches)
 
@@ -98,6 +101,11 @@ class Trace:
             cost=cost,
             error=total,
         )
+        if self._by_contract is not None:
+            of_hedge = totals[Item.CARRY] - self._book_carry
+            _append(
+                self._stories, total.shape, tranche_carry=self._book_carry, hedge_carry=of_hedge
+            )
 
     def log(self, trader: Trader, fill: Fill, trades: Trades) -> None:
         """Of what was bought, all that is still live."""

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from backtest.arrays import PathIndex
+from backtest.arrays import Bools, PathIndex
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Mandate, ModelView
@@ -19,6 +19,10 @@ from backtest.pricing.copula.implied import index_slices
 
 FAILED_FIT = 0.05
 """A fit that misses a quote by more than this share still hedges, and counts as a fallback."""
+
+
+def _failed(fits: Sequence[Refit]) -> Bools:
+    return np.array([fit.miss > FAILED_FIT or fit.is_fallback for fit in fits])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Refitting:
         fits = self.fitter.fit(quoted)
         miss = np.array([fit.miss for fit in fits])
         shocks = self.fitter.shocks(quoted, snapshot.contracts, fits)
-        return ModelView(shocks, miss > FAILED_FIT, miss, partial(self.fitter.chains, quoted, fits))
+        return ModelView(shocks, _failed(fits), miss, partial(self.fitter.chains, quoted, fits))
 
 
 class KeptFits:
@@ -102,7 +106,7 @@ class KeptFits:
             ]
 
         shocks = by_state.at(pair_of_path)
-        return ModelView(shocks, miss > FAILED_FIT, miss if is_fresh else None, chains)
+        return ModelView(shocks, _failed(fits)[pair_of_path], miss if is_fresh else None, chains)
 
 
 def quoted_market(

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from backtest.arrays import Array, column
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import CopulaMarks
@@ -45,8 +45,11 @@ class _Ladder:
         if not isinstance(self._correlation, str):
             return Correlations.flat(self._correlation, count, self.basket.states)
         snapshot = self._snapshot
-        upfronts = snapshot.upfronts[self._rows]
         is_compound = self._correlation == "compound"
+        marks = snapshot.world.can(CopulaMarks)
+        if marks is not None and marks.publishes_skews and not is_compound:
+            return marks.skews(snapshot.states, self.basket).of_tranches(self.tranches)
+        upfronts = snapshot.upfronts[self._rows]
         fillers = () if is_compound else gaps(self.tranches)
         if fillers:
             quoted = snapshot.world.value(Contracts(fillers), snapshot.states).legs.protection

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, read_only
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.exact.tabulated import ChainStates

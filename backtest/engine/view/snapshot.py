@@ -1,10 +1,10 @@
 """Contracts valued in a batch of states, once for all strategies."""
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import Any, TypeVar
 
 from backtest.arrays import Array, Bools, Ints, pick
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.states import States

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable, Sequence
 from datetime import date
-from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from backtest.arrays import Array
+from backtest.caching import cached_property
 from backtest.errors import InputError
 from backtest.inputs.values import UNITS, listed, nearest, tenor_years, tidy
 from backtest.market.files import parsing

@@ -6,12 +6,13 @@ one more default would gain.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, dense
+from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool

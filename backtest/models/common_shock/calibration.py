@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from backtest.arrays import Array, Ints
+from backtest.caching import cached_property
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.market.quote import Quote

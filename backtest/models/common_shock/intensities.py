@@ -1,12 +1,12 @@
 """The intensities of the common-shock model: the names' own, and the groups'."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from backtest.arrays import Array
+from backtest.caching import cached_property
 from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.single_names import Groups
 from backtest.models.square_root import SquareRoot, weekly_nodes

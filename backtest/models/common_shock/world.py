@@ -7,11 +7,11 @@ independent; `correlated.py` adds what their correlation changes.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from backtest.arrays import AnyArray, Array, quotient
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions

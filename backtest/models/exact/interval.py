@@ -6,12 +6,12 @@ it solves the same equation killed at defaults.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Ints, dense
+from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError

@@ -9,13 +9,13 @@ A hedger who also trades on defaults makes the same decision at each. Between da
 then solves the backward equation in which a default leads to the cost-to-go before that trade.
 """
 
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Ints, dense
+from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.models.chain.backward import SECOND_STAGE
 from backtest.models.exact.interval import Interval, check_size, solve_count

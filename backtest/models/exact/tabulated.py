@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from backtest.arrays import Array, Ints, dense
+from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import Conventions

@@ -7,11 +7,11 @@ new there is no move to copy, and the contract's last quotes stand. Every step l
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from backtest.caching import cached_property
 from backtest.contracts.schedule import SAME_TIME
 from backtest.market.record import Pillar, SeriesDay
 from backtest.models.history.ladders import LadderMarks

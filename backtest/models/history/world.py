@@ -16,6 +16,7 @@ from backtest.market.record import Ladder
 from backtest.market.timeline import Assumptions
 from backtest.models.capabilities import CopulaInputs, CopulaMarks, Pillars, Recorded
 from backtest.models.history.following import Follower
+from backtest.models.history.moves import DailyMoves
 from backtest.models.history.replay import Replay
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
@@ -29,6 +30,8 @@ from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import standard_coupon
 
 _DAILY = 252
+_USUAL_LIFE = 5.0
+_FEWEST_MOVES = 20  # that give a volatility
 
 
 class HistoryWorld(World, CopulaMarks, Recorded):
@@ -47,6 +50,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         self._entered: Mapping[float, float] = {}
         self._cds_coupon = cds_coupon
         self._followers: dict[tuple[int, float], Follower] = {}
+        self._moves: dict[tuple[float, float], DailyMoves] = {}
 
     def window(self, first: int, last: int) -> Self:
         """The same market, entered on one of its dates and left on another."""
@@ -123,6 +127,17 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         newest = [max(day.series, default=-math.inf) for day in self.record.days]
         so_far = np.maximum.accumulate(newest)
         return self.record.times[1:][(so_far[1:] > so_far[:-1]) & np.isfinite(so_far[:-1])]
+
+    def moves(self, maturity: float, life: float) -> DailyMoves:
+        """From the start of the record, whatever window this is."""
+        if (maturity, life) not in self._moves:
+            follower = self._from(0, maturity)
+            self._moves[maturity, life] = DailyMoves(self.replay, follower, life, self.rolls())
+        return self._moves[maturity, life]
+
+    def trailing_volatility(self, states: States, maturity: float) -> float | None:
+        moves = self.moves(maturity, _USUAL_LIFE)
+        return moves.index_volatility(int(states.factor[0].min()), _FEWEST_MOVES)
 
     def todays_surface(self, maturity: float) -> Surface:
         skew = self.follower(maturity).marked(int(self.start[0, 0])).marking.skew

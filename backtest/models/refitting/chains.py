@@ -39,6 +39,9 @@ class ChainFitter(ABC):
     def levels(self) -> int: ...
 
     @abstractmethod
+    def with_factor(self, factor: Factor) -> "ChainFitter": ...
+
+    @abstractmethod
     def search(self, misfit: Misfit) -> Refit: ...
 
     def fit(self, quoted: QuotedMarket) -> list[Refit]:
@@ -53,7 +56,7 @@ class ChainFitter(ABC):
 
     def chains(self, quoted: QuotedMarket, fits: Sequence[Refit]) -> list[ChainStates]:
         chains = []
-        for state, (model, _) in enumerate(fits):
+        for state, (model, *_) in enumerate(fits):
             if model is not None:
                 survivors = Survivors.of(quoted.pool, quoted.states, state)
                 conventions = quoted.conventions
@@ -161,6 +164,9 @@ class LocalIntensityFitter(ChainFitter):
     @property
     def levels(self) -> int:
         return len(self.factor.levels)
+
+    def with_factor(self, factor: Factor) -> ChainFitter:
+        return LocalIntensityFitter(factor)
 
     def search(self, misfit: Misfit) -> Refit:
         surface, errors = fit(misfit, self.factor, evens_out=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.models.chain.adjoint import COARSE, ChainPricer
-from backtest.models.chain.backward import ByLevel, Contagion
+from backtest.models.chain.backward import ByLevel, Contagion, Factor
 from backtest.models.chain.misfit import Misfit
 from backtest.models.contagion import LOG_BOUNDS, PARAMETERS, weighted_errors
 from backtest.models.marquardt import Linearised, minimise
@@ -33,6 +33,9 @@ class ContagionFitter(ChainFitter):
     @property
     def levels(self) -> int:
         return len(self.start.factor.levels)
+
+    def with_factor(self, factor: Factor) -> ChainFitter:
+        return replace(self, start=replace(self.start, factor=factor))
 
     def _starts(self, hazard: float) -> list[Contagion]:
         start = self.start

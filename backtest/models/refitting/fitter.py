@@ -71,6 +71,7 @@ class Refit(NamedTuple):
 
     parameters: Any  # None where no tranche is left to hedge
     miss: float  # the largest relative error in a quote's protection leg
+    is_fallback: bool = False  # for any other reason than its miss
 
 
 class Fitter(Hashable, Protocol):

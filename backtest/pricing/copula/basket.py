@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from backtest.arrays import Array, Bools, column, dense, quotient
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
@@ -27,6 +27,7 @@ from backtest.pricing.vectors import LANES
 
 _LEAST_PROBABILITY = 1e-10  # keeps thresholds finite, and deltas defined for a riskless name
 _WORK_PER_THREAD = 2500  # names × nodes
+_NODES_PER_YEAR = 4
 _ENDS = [0, -1]  # of a time grid
 
 
@@ -41,6 +42,7 @@ class Copula:
     loading: Array | None = None
     recovery_floor: float | None = None
     mapping: str = "tlp"
+    most_nodes: float = math.inf  # of the time grid from time zero to a maturity
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,8 @@ class Basket:
 
     @cached_property
     def grid(self) -> TimeGrid:
-        return time_grid(self.conventions, self.maturity, self.now)
+        per_year = min(_NODES_PER_YEAR, self.copula.most_nodes / self.maturity)
+        return time_grid(self.conventions, self.maturity, self.now, per_year)
 
     @cached_property
     def _members(self) -> Members:

@@ -8,11 +8,11 @@ Strikes, correlations and measures are all (strikes, states).
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, quotient
+from backtest.caching import cached_property
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.implied import most_loss
 from backtest.pricing.copula.skews import Skews

@@ -6,12 +6,12 @@ held. A bespoke's are mapped from those again under each bump.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, quotient
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.pricing.copula.basket import Basket, Correlations, Risks

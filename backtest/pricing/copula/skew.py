@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from backtest.arrays import Array, quotient
+from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.skews import Skews

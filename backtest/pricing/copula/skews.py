@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 
 from backtest.arrays import Array, Ints
+from backtest.contracts.instruments import Tranche
+from backtest.pricing.copula.basket import Correlations
 
 _POWERS = np.arange(3, -1, -1)[:, None, None]
 _LEAST_LEFT = 1e-9  # of a pool
@@ -59,6 +61,12 @@ class Skews:
         for coefficient in self.cubics[:, piece, state]:
             value = value * beyond + coefficient
         return np.maximum(value, 0.0)  # a cubic may round a correlation of zero to −1e-16
+
+    def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
+        """Of some on the index itself."""
+        ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T[:, :, None]
+        attach, detach = map(self.at, ends)
+        return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
 
     def take(self, states: Ints) -> Self:
         return type(self)(self.knots[:, states], self.cubics[:, :, states])

@@ -1,21 +1,84 @@
 """What the worlds on the default count have in common."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import polars as pl
 
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.market.quote import Quote
+from backtest.models.capabilities import Recorded
 from backtest.models.chain.backward import Factor
+from backtest.models.chain.volatility import OF_A_WORLD, with_volatility
 from backtest.models.chain_world import ChainWorld
+from backtest.models.refitting.chains import ChainFitter
+from backtest.models.refitting.volatile import VolatileFitter
+from backtest.models.world import World
 from backtest.pricing.curves import TODAY, pool_legs
-from backtest.scenario.model_schema import FactorKeys
+from backtest.scenario.model_schema import TRAILING, FactorKeys
 from backtest.scenario.worlds.common import Built, Context
 
 _MOST_STATES = 30_000_000  # names × levels × weeks, in each contract's table
+_NEAR_ENOUGH = 0.05  # as a share of a volatility
 
 
 def factor_of(model: FactorKeys) -> Factor:
     return Factor(tuple(model.factor_levels), model.start, model.factor_jump_rate or 0.0)
+
+
+def _centre(model: FactorKeys) -> float:
+    """The factor's level at the start, where a volatility makes the others."""
+    return model.factor_start or model.factor_levels[0]
+
+
+def built_with_factor(
+    model: FactorKeys, context: Context, build: Callable[[Factor, Context], Built]
+) -> Built:
+    """With the factor that the keys give, or with the one that shows their `spread_volatility`.
+
+    That is matched over the first year. Later the spread's volatility falls, as less of the index's
+    life is left for contagion to act in.
+    """
+    wanted = model.spread_volatility
+    if wanted is None:
+        return build(factor_of(model), context)
+    if wanted == TRAILING:
+        raise InputError(f'spread_volatility = "{TRAILING}" is for a hedger\'s model, on history')
+    horizon = min(context.spec.simulation.horizon or 1.0, context.horizon, 1.0)
+
+    def fit(factor: Factor) -> tuple[tuple[Built, list[str]], float]:
+        notes: list[str] = []
+        built = build(factor, replace(context, notes=notes))
+        shown = built.world.must(ChainWorld).spread_volatility(context.horizon, horizon)
+        return (built, notes), shown
+
+    (built, notes), shown = with_volatility(
+        wanted, context.horizon, _centre(model), OF_A_WORLD, fit
+    )
+    context.notes.extend(notes)
+    if abs(shown - wanted) > _NEAR_ENOUGH * wanted:
+        context.notes.append(
+            f"No factor was found that gives a spread_volatility of {wanted:.0%}; the index spread "
+            f"shows {shown:.1%}."
+        )
+    factor = built.world.must(ChainWorld).chain.factor
+    keys = {
+        "spread_volatility": None,
+        "factor_levels": list(factor.levels),
+        "factor_start": factor.levels[factor.start],
+        "factor_jump_rate": factor.jump_rate,
+    }
+    return replace(built, fitted=built.fitted | keys)
+
+
+def fitter_with_factor(model: FactorKeys, world: World, fitter: ChainFitter) -> ChainFitter:
+    volatility = model.spread_volatility
+    if volatility is None:
+        return fitter
+    if volatility == TRAILING and world.can(Recorded) is None:
+        raise InputError(f'spread_volatility = "{TRAILING}" needs a history; give a number')
+    return VolatileFitter(fitter, _centre(model), None if volatility == TRAILING else volatility)
 
 
 def check_pool(model: FactorKeys, context: Context) -> None:
@@ -25,7 +88,10 @@ def check_pool(model: FactorKeys, context: Context) -> None:
             f"pool: the {model.kind} model's names are all alike; give a size, one recovery, "
             "and at most one spread"
         )
-    if names.pool.size * len(model.factor_levels) * (52 * context.horizon + 150) > _MOST_STATES:
+    levels = (
+        len(model.factor_levels) if model.spread_volatility is None else 2 * OF_A_WORLD.half + 1
+    )
+    if names.pool.size * levels * (52 * context.horizon + 150) > _MOST_STATES:
         raise InputError(
             f"model: names × factor levels × weeks are over the limit of {_MOST_STATES:,}"
         )

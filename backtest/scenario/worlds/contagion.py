@@ -1,27 +1,39 @@
 """Building the contagion world, and a hedger's model of that kind."""
 
+from functools import partial
 from typing import Any
 
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.market.quote import Quote
-from backtest.models.chain.backward import Contagion
+from backtest.models.chain.backward import Contagion, Factor
 from backtest.models.chain_world import ChainWorld
 from backtest.models.contagion import calibrate
+from backtest.models.refitting.chains import ChainFitter
 from backtest.models.refitting.contagion import ContagionFitter
 from backtest.models.world import World
 from backtest.scenario.model_schema import ContagionKeys
-from backtest.scenario.worlds.chains import check_pool, factor_of, index_quotes
+from backtest.scenario.worlds.chains import (
+    built_with_factor,
+    check_pool,
+    factor_of,
+    fitter_with_factor,
+    index_quotes,
+)
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
 
-def _chain(model: ContagionKeys, threshold_spread: float, severity: float) -> Contagion:
+def _chain(model: ContagionKeys, threshold_hazard: float, factor: Factor) -> Contagion:
     lambdas = (model.lambda0, model.lambda1, model.lambda2)
-    return Contagion(*lambdas, threshold_spread / severity, factor_of(model))
+    return Contagion(*lambdas, threshold_hazard, factor)
 
 
 def build(model: ContagionKeys, context: Context) -> Built:
     check_pool(model, context)
+    return built_with_factor(model, context, partial(_build, model))
+
+
+def _build(model: ContagionKeys, factor: Factor, context: Context) -> Built:
     conventions = context.conventions
     pool = context.names.pool
     severity = 1 - float(pool.recoveries[0])
@@ -30,7 +42,7 @@ def build(model: ContagionKeys, context: Context) -> Built:
     if threshold is None and not index:
         raise InputError("model.threshold_spread is missing, and there is no pool.spread to use")
     threshold = index[-1].level if threshold is None else threshold
-    chain = _chain(model, threshold, severity)
+    chain = _chain(model, threshold / severity, factor)
     if not model.calibrate:
         return Built(ChainWorld(conventions, pool, chain))
 
@@ -54,11 +66,12 @@ def build(model: ContagionKeys, context: Context) -> Built:
     return Built(world, fitted, {"fit": fit_table(targets, world, context.notes, advice)})
 
 
-def fitter(model: ContagionKeys, world: World, context: Context) -> ContagionFitter:
+def fitter(model: ContagionKeys, world: World, context: Context) -> ChainFitter:
     """Any parameters that are given are where its searches start."""
-    start = _chain(model, model.threshold_spread or 0.0, world.pool.severity)
-    return ContagionFitter(
+    start = _chain(model, (model.threshold_spread or 0.0) / world.pool.severity, factor_of(model))
+    fitter = ContagionFitter(
         start,
         is_given=len(model.given("lambda0", "lambda1", "lambda2")) > 0,
         fits_threshold=model.fit_threshold or model.threshold_spread is None,
     )
+    return fitter_with_factor(model, world, fitter)

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,24 +63,41 @@ def _calendar(model: HistoryKeys, days: list[date], notes: list[str]) -> Cleaner
     return Cleaner(days, first, rules)
 
 
-def context(scenario: Document) -> DatedContext:
-    spec = scenario.spec
-    model = spec.model
-    assert isinstance(model, HistoryKeys)
-    notes = list(scenario.notes)
+class _Opened(NamedTuple):
+    files: MarketFiles
+    name_files: dict[str, MarketData]
+    cleaner: Cleaner
+    span: tuple[date, date]
+
+
+def _open(scenario: Document, model: HistoryKeys, notes: list[str]) -> _Opened:
     name_files = open_files(scenario, notes)
     files = MarketFiles(
         names=name_files.get("pool"),
-        name_keys=spec.pool,
+        name_keys=scenario.spec.pool,
         index=_open_quotes(scenario, model, notes),
         index_keys=model.quotes,
         rates=open_rates(scenario, notes),
     )
     if files.names is None and not files.has_index:
         raise InputError("history needs dated spreads: a pool.file, or an index in model.quotes")
-
     dates = sorted({*files.dates, *(day for file in name_files.values() for day in file.dates)})
-    cleaner = _calendar(model, dates, notes)
+    return _Opened(files, name_files, _calendar(model, dates, notes), (dates[0], dates[-1]))
+
+
+def dates_of(scenario: Document) -> list[date]:
+    """From its start to its end."""
+    assert isinstance(scenario.spec.model, HistoryKeys)
+    cleaner = _open(scenario, scenario.spec.model, notes=[]).cleaner
+    return cleaner.days[cleaner.first :]
+
+
+def context(scenario: Document) -> DatedContext:
+    spec = scenario.spec
+    model = spec.model
+    assert isinstance(model, HistoryKeys)
+    notes = list(scenario.notes)
+    files, name_files, cleaner, span = _open(scenario, model, notes)
     stated = [keys.maturity for keys in spec.tranche if isinstance(keys.maturity, date)]
     index = identified(files, cleaner, stated, notes)
     origin = cleaner.days[cleaner.first]
@@ -105,7 +123,6 @@ def context(scenario: Document) -> DatedContext:
     timeline = timeline_of(files, Assumptions(conventions, names.pool), cleaner, notes)
     record = assemble(files, index, holder, timeline)
     conventions = timeline.conventions
-    span = (dates[0], dates[-1])
     return DatedContext(
         spec, conventions, names, tranches, notes, scenario.folder, record, timeline, span
     )

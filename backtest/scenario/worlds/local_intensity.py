@@ -1,6 +1,7 @@
 """Building the local-intensity world, and a hedger's model of that kind."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,14 +10,22 @@ from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.market.quote import Quote
 from backtest.models.chain.adjoint import MEDIUM, Survivors
+from backtest.models.chain.backward import Factor
 from backtest.models.chain.misfit import Misfit, todays_prices
 from backtest.models.chain_world import ChainWorld
 from backtest.models.local_intensity.fit import fit
 from backtest.models.local_intensity.surface import LocalIntensity
-from backtest.models.refitting.chains import LocalIntensityFitter
+from backtest.models.refitting.chains import ChainFitter, LocalIntensityFitter
 from backtest.models.world import World
 from backtest.scenario.model_schema import LocalIntensityKeys
-from backtest.scenario.worlds.chains import check_pool, factor_of, index_quotes, loss_table
+from backtest.scenario.worlds.chains import (
+    built_with_factor,
+    check_pool,
+    factor_of,
+    fitter_with_factor,
+    index_quotes,
+    loss_table,
+)
 from backtest.scenario.worlds.common import Built, Context, fit_table
 
 _FITS = 0.01  # the largest relative error of a fit that meets its quotes
@@ -24,6 +33,10 @@ _FITS = 0.01  # the largest relative error of a fit that meets its quotes
 
 def build(model: LocalIntensityKeys, context: Context) -> Built:
     check_pool(model, context)
+    return built_with_factor(model, context, partial(_build, model))
+
+
+def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Built:
     conventions = context.conventions
     pool = context.names.pool
     if not model.calibrate:
@@ -33,7 +46,7 @@ def build(model: LocalIntensityKeys, context: Context) -> Built:
             times=tuple(model.times),
             intensity=tuple(map(tuple, model.table)),
             is_logarithmic=model.interpolation == "log-linear",
-            factor=factor_of(model),
+            factor=factor,
         )
         return Built(ChainWorld(conventions, pool, surface))
 
@@ -45,7 +58,7 @@ def build(model: LocalIntensityKeys, context: Context) -> Built:
     quotes = context.targets() + index
     survivors = Survivors.at_start(pool)
     misfit = Misfit(conventions, survivors, todays_prices(conventions, survivors, quotes), MEDIUM)
-    surface = fit(misfit, factor_of(model), evens_out=True).surface
+    surface = fit(misfit, factor, evens_out=True).surface
     world = ChainWorld(conventions, pool, surface)
     table = fit_table(quotes, world, notes=[])
     if (worst := float(np.abs(table["relative_error"].to_numpy()).max())) > _FITS:
@@ -91,7 +104,7 @@ def tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
     }
 
 
-def fitter(model: LocalIntensityKeys, world: World, context: Context) -> LocalIntensityFitter:
+def fitter(model: LocalIntensityKeys, world: World, context: Context) -> ChainFitter:
     if model.intensity is not None:
         raise InputError("intensity does not apply: a hedger's is fitted to the quotes")
-    return LocalIntensityFitter(factor_of(model))
+    return fitter_with_factor(model, world, LocalIntensityFitter(factor_of(model)))

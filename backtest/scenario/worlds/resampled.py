@@ -1,0 +1,121 @@
+"""Building the resampled-history world: one history for its changes, and one for its last date."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from backtest.arrays import Array
+from backtest.errors import InputError
+from backtest.inputs.values import listed
+from backtest.limits import MOST_DATES
+from backtest.models.history.resampled import ResampledWorld, Resampling, survivors
+from backtest.models.history.world import HistoryWorld
+from backtest.models.resampling import block_length
+from backtest.scenario.document import Document
+from backtest.scenario.model_schema import HistoryKeys, ResampledKeys
+from backtest.scenario.names import Names
+from backtest.scenario.worlds import history
+from backtest.scenario.worlds.common import Built, Context, outstanding
+
+_FEWEST_CHANGES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class _TwoHistories(Context):
+    whole: Built
+    last: HistoryWorld
+
+
+def _history(
+    scenario: Document, model: dict[str, Any], tranches: list[dict[str, Any]]
+) -> tuple[Context, Built]:
+    """On the scenario's market, with some other keys of its `model`."""
+    data = scenario.to_dict()
+    data = {key: data[key] for key in ("market", "pool", "portfolio", "model") if key in data}
+    data["model"] |= {"kind": "history", **model}
+    data["model"].pop("block", None)
+    document = Document(data | {"tranche": tranches}, scenario.folder, scenario.name)
+    context = history.context(document)
+    assert isinstance(document.spec.model, HistoryKeys)
+    return context, history.build(document.spec.model, context)
+
+
+def context(scenario: Document) -> _TwoHistories:
+    """The tranches are entered on the last date, and the changes are those of the same contracts."""
+    tranches = scenario.to_dict()["tranche"]
+    days = history.dates_of(scenario)
+    if len(days) <= _FEWEST_CHANGES:
+        raise InputError(
+            f"resampling needs over {_FEWEST_CHANGES} dates, and the history has {len(days)}"
+        )
+    today, last = _history(scenario, {"start": days[-1], "end": days[-1]}, tranches)
+    maturities = [today.conventions.date_of(tranche.maturity) for tranche in today.tranches]
+    dated = [keys | {"maturity": day} for keys, day in zip(tranches, maturities, strict=True)]
+    past, whole = _history(scenario, {}, dated)
+    world = last.world.must(HistoryWorld)
+    pool, _ = survivors(world)
+    for place, tranche in enumerate(today.tranches, 1):
+        if outstanding(tranche, pool) == 0:
+            raise InputError(f"tranche[{place}]: by {days[-1]}, nothing is left of {tranche.label}")
+    conventions = world.assumptions(world.today()).conventions
+    notes = scenario.notes + past.notes
+    return _TwoHistories(
+        scenario.spec,
+        conventions,
+        Names(pool),
+        today.tranches,
+        notes,
+        scenario.folder,
+        whole,
+        world,
+    )
+
+
+def build(model: ResampledKeys, context: _TwoHistories) -> Built:
+    whole = context.whole.world.must(HistoryWorld)
+    maturity = whole.conventions.time_of(context.conventions.date_of(context.horizon))
+    moves = whole.moves(maturity, life=context.horizon)
+    rows = np.flatnonzero(moves.counts)
+    skews = [context.last.todays_surface(t.maturity).skew(t.maturity) for t in context.tranches]
+    strikes = np.unique(np.concatenate([skew.strikes for skew in skews]))
+    of_index = np.array([moves.of_index(row) for row in rows.tolist()])
+    changes = [
+        of_index[None],
+        np.transpose([moves.of_correlations(row, strikes) for row in rows.tolist()]),
+    ]
+    if whole.record.days[0].names is not None:
+        of_names = np.transpose([moves.of_names(row) for row in rows.tolist()])
+        changes.append(_of_survivors(context, whole.pool.names, of_names, of_index))
+
+    horizon = context.spec.simulation.horizon
+    assert horizon is not None
+    steps = max(round(horizon * len(rows) / moves.years(rows)), 1)
+    if steps > MOST_DATES:
+        raise InputError(
+            f"simulation.horizon: {steps:,} dates are over the limit of {MOST_DATES:,}"
+        )
+    block = model.block or block_length(of_index**2)
+    days = context.whole.days
+    context.notes.append(
+        f"Each path starts from {days[-1]}, and takes {steps:,} of the {len(rows):,} changes since "
+        f"{days[0]}, in blocks of {block:.3g} dates on average."
+    )
+    resampling = Resampling(np.concatenate(changes), strikes, block, horizon / steps, steps)
+    return Built(
+        ResampledWorld(context.last, resampling),
+        tables={"quality": context.whole.tables["quality"]},
+    )
+
+
+def _of_survivors(
+    context: Context, followed: tuple[str, ...], of_names: Array, of_index: Array
+) -> Array:
+    """From the changes of the names that were `followed` from the start: (survivors, periods)."""
+    by_name = dict(zip(followed, of_names, strict=True))
+    names = context.names.pool.names
+    if late := [name for name in names if name not in by_name]:
+        context.notes.append(
+            f"Not quoted at model.start, and so moved as the index is: {listed(late)}."
+        )
+    return np.array([by_name.get(name, of_index) for name in names])
