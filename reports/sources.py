@@ -87,8 +87,11 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
         steps = steps.with_columns(period=period).filter(is_whole)
         steps = steps.group_by("period", maintain_order=True).agg(pl.col(*parts, "pnl").sum())
     shares = steps.select(pl.col(*parts).dot("pnl") / pl.col("pnl").dot("pnl"))
-    candidates = [
-        MainSource(*_ON_HISTORY[part], "variance from date to date", share)
-        for part, share in shares.row(0, named=True).items()
-    ]
+    terms = run.about["strategies"][run.strategies.index(row["strategy"])]
+    candidates = []
+    for part, share in shares.row(0, named=True).items():
+        cause, remedy = _ON_HISTORY[part]
+        if remedy == _NAMES and "names" in terms["instruments"]:
+            remedy = "its single-name hedges fall short of moves so large"
+        candidates.append(MainSource(cause, remedy, "variance from date to date", share))
     return sorted(candidates, key=lambda source: -source.share)

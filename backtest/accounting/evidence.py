@@ -1,7 +1,7 @@
 """What one history can say of its hedges: intervals, gaps, and the set of the best.
 
 Everything rests on each hedge's squared P&L from one quoted date to the next. Hedges are compared by
-the logarithms of their mean squares, in which the market's calm and storms largely cancel.
+their shares of the summed mean squares, in which the market's calm and storms largely cancel.
 """
 
 import math
@@ -21,10 +21,9 @@ FEWEST_PERIODS = 30
 _CONFIDENCE = 0.95
 _LONG_BLOCKS = 8  # in a history, for volatility that lasts longer than the data can show
 # The bootstrap's own margins are too narrow under clustered volatility; see docs/evidence.md.
-_WIDER_LEVELS = 1.5
-_WIDER_GAPS = 1.25
-_A_YEAR = 250  # periods, below which levels are wider still
-_LEAST_SQUARE = (LEVEL / 100) ** 2  # so that a perfect hedge has a logarithm
+_ERRORS_BELOW, _ERRORS_ABOVE = 6, 10
+_WIDER_GAPS = 1.3
+_LEAST_SQUARE = (LEVEL / 100) ** 2  # so that perfect hedges can be compared
 
 _bootstrap = lru_cache(maxsize=4)(Bootstrap)
 
@@ -50,29 +49,32 @@ class HedgeRecord:
 
     @cached_property
     def bounds(self) -> Bounds:
-        """Of its RMS: a symmetric bootstrap-t interval for the mean square's logarithm, widened."""
+        """Of its RMS. They reach further up, as a history may have missed the market's storms."""
         if not self.is_long_enough:
             return Bounds(None, None)
         count = len(self.pnl)
-        margin = 0.0
-        for length in (self.block_length, count / _LONG_BLOCKS):
-            mean, error, means, errors = _bootstrap(count, length).of(self.squares)
-            means = np.maximum(means, _LEAST_SQUARE)  # sums of blocks may round below it
-            studentised = np.abs(np.log(means / mean)) * means / np.maximum(errors, 1e-9 * mean)
-            margin = max(margin, float(np.quantile(studentised, _CONFIDENCE)) * error / mean)
-        margin *= _WIDER_LEVELS * max(_A_YEAR / count, 1.0) ** 0.25
-        factor = math.exp(min(margin / 2, 700))
-        return Bounds(self.rms / factor, self.rms * factor)
+        lengths = (self.block_length, count / _LONG_BLOCKS)
+        error = max(_bootstrap(count, length).means(self.squares).std() for length in lengths)
+        error /= self.squares.mean()
+        low = self.rms / math.sqrt(1 + _ERRORS_BELOW * error)
+        return Bounds(low, self.rms * math.sqrt(1 + _ERRORS_ABOVE * error))
 
 
-def _log_means(records: Sequence[HedgeRecord]) -> tuple[Array, Array]:
-    """Of the squares (hedges,), and how far each resample's are from those: (hedges, resamples)."""
+def _mean_squares(records: Sequence[HedgeRecord]) -> Array:
+    """In the history itself, and then in each resample: (hedges, 1 + resamples)."""
     count = len(records[0].pnl)
     length = max(math.sqrt(count), *(record.block_length for record in records))
-    resampled = [_bootstrap(count, length).of(record.squares) for record in records]
-    logs = np.log([one.mean for one in resampled])
-    means = np.maximum([one.means for one in resampled], _LEAST_SQUARE)
-    return logs, np.log(means) - logs[:, None]
+    means = [
+        np.append(record.squares.mean(), _bootstrap(count, length).means(record.squares))
+        for record in records
+    ]
+    return np.maximum(means, _LEAST_SQUARE)  # sums of blocks may round below it
+
+
+def _shares(mean_squares: Array) -> tuple[Array, Array]:
+    """Each hedge's (hedges,), and how far each resample's is from that: (hedges, resamples)."""
+    shares = mean_squares / mean_squares.sum(axis=0)
+    return shares[:, 0], shares[:, 1:] - shares[:, :1]
 
 
 def bounds_of_rms_gap(first: HedgeRecord, second: HedgeRecord) -> Bounds:
@@ -80,11 +82,13 @@ def bounds_of_rms_gap(first: HedgeRecord, second: HedgeRecord) -> Bounds:
     low, high = second.bounds
     if low is None or high is None:
         return Bounds(None, None)
-    logs, shifts = _log_means([first, second])
-    margin = _WIDER_GAPS * np.quantile(np.abs(shifts[0] - shifts[1]), _CONFIDENCE)
-    ratios = np.exp((logs[0] - logs[1] + np.array([-margin, margin])) / 2)
-    gaps = np.outer(ratios - 1, [low, high])
-    return Bounds(float(gaps.min()), float(gaps.max()))
+    shares, noise = _shares(_mean_squares([first, second]))
+    margin = _WIDER_GAPS * float(np.quantile(np.abs(noise[0]), _CONFIDENCE))
+    ends: list[float | None] = []
+    for share, outermost in ((max(shares[0] - margin, 0.0), min), (shares[0] + margin, max)):
+        excess = math.sqrt(share / (1 - share)) - 1 if share < 1 else None
+        ends.append(None if excess is None else outermost(excess * low, excess * high))
+    return Bounds(*ends)
 
 
 def best_set(records: Sequence[HedgeRecord]) -> list[bool | None]:
@@ -94,17 +98,16 @@ def best_set(records: Sequence[HedgeRecord]) -> list[bool | None]:
     """
     if not records[0].is_long_enough:
         return [None] * len(records)
-    logs, shifts = _log_means(records)
+    mean_squares = _mean_squares(records)
     least = min(record.rms for record in records)
     is_level = np.array([record.rms - least < LEVEL for record in records])
     left = np.arange(len(records))
     while not is_level[left].all():
-        excess = logs[left] - logs[left].mean()
-        noise = shifts[left] - shifts[left].mean(axis=0)
+        shares, noise = _shares(mean_squares[left])
         errors = np.maximum(np.sqrt(np.mean(noise**2, axis=1)), 1e-12)
-        standardised = np.where(is_level[left], -np.inf, excess / errors)
+        excess = np.where(is_level[left], -np.inf, (shares - 1 / len(left)) / errors)
         by_chance = np.quantile((noise / errors[:, None]).max(axis=0), _CONFIDENCE)
-        if standardised.max() <= _WIDER_GAPS * by_chance:
+        if excess.max() <= _WIDER_GAPS * by_chance:
             break
-        left = np.delete(left, standardised.argmax())
+        left = np.delete(left, excess.argmax())
     return [place in left for place in range(len(records))]

@@ -68,9 +68,7 @@ def _cell_means() -> Array:
 _CELL_MEANS = _cell_means()
 
 
-def time_grid(
-    conventions: Conventions, maturity: float, now: Array, per_year: float = 4
-) -> TimeGrid:
+def time_grid(conventions: Conventions, maturity: float, now: Array, per_year: int = 4) -> TimeGrid:
     """Integrate a piecewise-quadratic expected loss against the discount and premium curves.
 
     Interpolating the smooth factor alone keeps the coupon dates out of the error, so quarterly
@@ -82,13 +80,11 @@ def time_grid(
 
 
 @lru_cache(maxsize=8192)
-def _shared_grid(
-    conventions: Conventions, maturity: float, now: float, per_year: float
-) -> TimeGrid:
+def _shared_grid(conventions: Conventions, maturity: float, now: float, per_year: int) -> TimeGrid:
     return _grid(conventions, maturity, np.array([now]), per_year)
 
 
-def _grid(conventions: Conventions, maturity: float, now: Array, per_year: float) -> TimeGrid:
+def _grid(conventions: Conventions, maturity: float, now: Array, per_year: int) -> TimeGrid:
     now = np.minimum(now, maturity)
     # Each state has its own number of panels, so its value does not depend on its batch.
     panels = np.maximum(np.ceil((maturity - now) * per_year / 2 - SAME_TIME), 1)

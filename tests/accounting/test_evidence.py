@@ -46,7 +46,7 @@ def test_resampled_means_vary_as_archs_do():
     squares = clustered(np.random.default_rng(0), 500)[0] ** 2
     theirs = StationaryBootstrap(12, squares, seed=0).apply(np.mean, 4000).std()
     noise = np.sqrt(1 / RESAMPLES + 1 / 4000)
-    assert Bootstrap(500, 12).of(squares).error == approx(theirs, rel=3 * noise)
+    assert Bootstrap(500, 12).means(squares).std() == approx(theirs, rel=3 * noise)
     rows = draw_rows(np.random.default_rng(0), 500, 12, (RESAMPLES, 500))
     assert squares[rows].mean(axis=1).std() == approx(theirs, rel=3 * noise)
 
@@ -83,7 +83,7 @@ def test_intervals_cover_and_equal_hedges_are_seldom_told_apart(periods, keys):
         least, most = bounds_of_rms_gap(first, HedgeRecord(1.5 * other))
         is_found = best_set([first, HedgeRecord(1.5 * other)]) == [True, False]
         are_level = all(best_set([first, HedgeRecord(other)]))
-        outcomes.append((low < 1 < high, least < -0.5 < most, are_level, is_found))
+        outcomes.append((low < 1 < high, least < -0.5 < (most or np.inf), are_level, is_found))
     covered, gap_covered, level, found = np.mean(outcomes, axis=0)
     print(
         f"\n{periods} {keys}: {covered=:.1%} {gap_covered=:.1%} apart={1 - level:.1%} {found=:.1%}"

@@ -101,12 +101,10 @@ def resampled():
         scenario = scenario.set(
             {"tranche.maturity": 5, "strategy": [{"kind": "unhedged"}, {"kind": "copula-delta"}]}
         )
-        line(
-            "2,000 paths of 60 days on 50 names",
-            timeit.timeit(partial(backtest.run, scenario), number=1),
-            "s",
-            most=60,
-        )
+        equity = scenario.set({"tranche": scenario.to_dict()["tranche"][:1]})
+        for what, case in (("one tranche", equity), ("three", scenario)):
+            seconds = timeit.timeit(partial(backtest.run, case), number=1)
+            line(f"2,000 paths of 60 days on 50 names, {what}", seconds, "s", most=60)
 
 
 def blotter():

@@ -165,15 +165,8 @@ def test_a_resampled_history_starts_from_the_last_date():
     assert first["par_spread"].to_numpy() == approx(last["par_spread"], rel=1e-9)
     hedges = backtest.hedge(market(model__events=events, **RESAMPLED))["ratio"]
     assert hedges.to_numpy() == approx(
-        backtest.hedge(market(model__events=events), date="latest")["ratio"], rel=1e-3
+        backtest.hedge(market(model__events=events), date="latest")["ratio"], rel=1e-6
     )
-
-
-def test_the_coarse_time_grid_changes_no_pnl_by_a_basis_point(monkeypatch):
-    scenario = market(tranche=[EQUITY, EQUITY | {"attach": 0.1, "detach": 0.3}], **RESAMPLED)
-    coarse = backtest.simulate(scenario).tranche_gains
-    monkeypatch.setattr("backtest.models.history.resampled._TIME_NODES", np.inf)
-    assert 0 < np.abs(backtest.simulate(scenario).tranche_gains - coarse).max() < 1e-4
 
 
 def test_resampled_paths_have_the_historys_volatilities_and_correlations():

@@ -31,7 +31,6 @@ from backtest.pricing.curves import Curves, pool_legs
 from backtest.pricing.legs import Legs
 
 _DAILY = 252
-_TIME_NODES = 6  # a quarter of a history's, which changes a P&L by under a basis point
 _SCALING_ROUNDS = 4  # each leaves a few hundredths of the last one's miss
 
 
@@ -81,7 +80,7 @@ class ResampledWorld(World, CopulaMarks):
         self._has_names = len(resampling.changes) > self._first_name
         loading = last.copula.loading
         loading = None if loading is None else loading[self._alive]
-        self.copula = replace(last.copula, loading=loading, most_nodes=_TIME_NODES)
+        self.copula = replace(last.copula, loading=loading)
         self._gaps = SolvedOnce[tuple[Tranche, ...], Array]()
         self.exchangeable = not self._has_names and pool.is_uniform and loading is None
 
@@ -200,7 +199,7 @@ class ResampledWorld(World, CopulaMarks):
         return np.array([legs.protection, legs.annuity])
 
     def _tranche_legs(self, tranches: tuple[Tranche, ...], states: States) -> Array:
-        """Today's are the history's marks. The gap to those runs off with the tranches' life."""
+        """What today's correlations leave of the history's marks runs off with the tranches' life."""
 
         def todays_gap() -> Array:
             marks = self._last.opening_legs(tranches)

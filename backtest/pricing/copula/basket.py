@@ -27,7 +27,6 @@ from backtest.pricing.vectors import LANES
 
 _LEAST_PROBABILITY = 1e-10  # keeps thresholds finite, and deltas defined for a riskless name
 _WORK_PER_THREAD = 2500  # names × nodes
-_NODES_PER_YEAR = 4
 _ENDS = [0, -1]  # of a time grid
 
 
@@ -42,7 +41,6 @@ class Copula:
     loading: Array | None = None
     recovery_floor: float | None = None
     mapping: str = "tlp"
-    most_nodes: float = math.inf  # of the time grid from time zero to a maturity
 
 
 @dataclass(frozen=True)
@@ -143,8 +141,7 @@ class Basket:
 
     @cached_property
     def grid(self) -> TimeGrid:
-        per_year = min(_NODES_PER_YEAR, self.copula.most_nodes / self.maturity)
-        return time_grid(self.conventions, self.maturity, self.now, per_year)
+        return time_grid(self.conventions, self.maturity, self.now)
 
     @cached_property
     def _members(self) -> Members:
