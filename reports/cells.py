@@ -200,6 +200,16 @@ def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
     return summary.with_columns(rmse="ranked_rmse", rmse_se="ranked_rmse_se")
 
 
+def tracking_errors(dates: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
+    """`dates`, with the exact error in `rmse` wherever there is one and nothing is paid."""
+    if not has_exact(dates):
+        return dates
+    hedge = ["tranche", "strategy"]
+    table = dates.join(summary.select(*hedge, "cost"), hedge, maintain_order="left")
+    is_solved = pl.col("exact_rmse").is_not_null().all().over(hedge) & (pl.col("cost") == 0)
+    return table.with_columns(rmse=pl.when(is_solved).then("exact_rmse").otherwise("rmse"))
+
+
 def before_costs(summary: pl.DataFrame) -> pl.DataFrame:
     """With the error before costs in `rmse`: exact where it can be."""
     return summary.with_columns(rmse=pl.coalesce("exact_rmse", "gross_rmse"))

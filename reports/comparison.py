@@ -8,9 +8,10 @@ from backtest.accounting.ranking import LEVEL
 from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
-from . import cells, style, verdict
+from . import cells, html, style, verdict
+from .colours import colours_of
+from .document import Exhibit, Report, Section
 from .figures import dots
-from .html import Section, render
 
 
 def _labels(runs: list[SavedRun]) -> list[str]:
@@ -48,37 +49,39 @@ def _finding(rows: pl.DataFrame) -> str:
     return f"{text}, but its interval meets that of {listed(tied)}." if tied else f"{text}."
 
 
-def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
-    sections = []
+def report(runs: list[SavedRun], joined: pl.DataFrame) -> Report:
     labels = _labels(runs)
-    for number, ((strategy,), rows) in enumerate(
-        joined.group_by("strategy", maintain_order=True), 1
-    ):
-        drawn = list(style.rendered(f"figures/strategy-{number}", style.styled(dots)(rows, "run")))
-        yield from drawn
-        order = pl.col("tranche").cast(pl.Enum(rows["tranche"].unique(maintain_order=True)))
-        shown = cells.comparison(
-            rows.sort(order, maintain_order=True).with_columns(strategy="run"), "es_99"
-        )
-        sections.append(
-            Section(str(strategy), "", [drawn[0][1]], shown.rename({"strategy": "run"}))
-        )
+    tranches = joined["tranche"].unique(maintain_order=True)
+    sections = []
+    for number, rows in enumerate(joined.partition_by("strategy"), 1):
+        in_order = rows.sort(pl.col("tranche").cast(pl.Enum(tranches)), maintain_order=True)
+        shown = cells.comparison(in_order.with_columns(strategy="run"), "es_99")
+        exhibit = Exhibit(table=shown.rename({"strategy": "run"}), figures=[f"strategy-{number}"])
+        sections.append(Section(rows["strategy"][0], [exhibit]))
     about = {
         "run": labels,
         "title": [run.title for run in runs],
-        "setting": map(verdict.setting, runs),
+        "setting": [verdict.setting(run) for run in runs],
     }
-    sections.append(Section("The runs", table=pl.DataFrame({k: list(v) for k, v in about.items()})))
     named = zip(labels, runs, strict=True)
-    yield (
-        "report.html",
-        render(
-            sections,
-            title="Runs compared",
-            headline=" against ".join(labels),
-            setting=f"Figures are {cells.caption(joined)}."
-            + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
-            findings=findings(joined),
-            warnings=[f"{label}: {note}" for label, run in named for note in run.warnings],
-        ),
+    return Report(
+        title="Runs compared",
+        headline=" against ".join(labels),
+        setting=f"Figures are {cells.caption(joined)}."
+        + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
+        findings=findings(joined),
+        warnings=[f"{label}: {note}" for label, run in named for note in run.warnings],
+        sections=[*sections, Section("The runs", [Exhibit(table=pl.DataFrame(about))])],
+        tranches=tranches.to_list(),
     )
+
+
+def files(runs: list[SavedRun], joined: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
+    """A figure for each strategy, in its own colour, with a marker for each run; then the page."""
+    colours = colours_of(joined["strategy"].unique().to_list())
+    drawn: dict[str, bytes] = {}
+    for number, rows in enumerate(joined.partition_by("strategy"), 1):
+        figure = style.styled(dots)(rows, "run", colours[rows["strategy"][0]])
+        drawn.update(style.rendered(f"figures/strategy-{number}", figure))
+    yield from drawn.items()
+    yield html.PAGE, html.render(report(runs, joined), drawn)

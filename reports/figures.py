@@ -47,11 +47,11 @@ def _by_tranche(
     return figure, zip(run.tranches, axes, strict=True)
 
 
-def dots(table: pl.DataFrame, series: str) -> Figure:
+def dots(table: pl.DataFrame, series: str, colour: str | None = None) -> Figure:
     """RMS errors with their 95% intervals, a cluster per tranche, a dot for each of `series`."""
     table = cells.as_ranked(table)
     tranches = table["tranche"].unique(maintain_order=True).to_list()
-    legend = style.looks(table[series].unique(maintain_order=True).to_list())
+    legend = style.looks(table[series].unique(maintain_order=True).to_list(), colour)
     key = {label: look | {"linestyle": ""} for label, look in legend.items()}
     if table["predicted_rmse"].count():
         key["predicted if continuous"] = {
@@ -117,12 +117,8 @@ def _middle(bins: pl.DataFrame, share: float) -> np.ndarray:
 
 
 def tracking_error(run: SavedRun) -> Figure:
-    table, single = run.dates, run.about["paths"] == 1
-    if cells.has_exact(table):  # an exact error is before costs, so it serves where there are none
-        hedge = ["tranche", "strategy"]
-        table = table.join(run.summary.select(*hedge, "cost"), hedge, maintain_order="left")
-        is_solved = pl.col("exact_rmse").is_not_null().all().over(hedge) & (pl.col("cost") == 0)
-        table = table.with_columns(rmse=pl.when(is_solved).then("exact_rmse").otherwise("rmse"))
+    table = cells.tracking_errors(run.dates, run.summary)
+    single = run.about["paths"] == 1
     dated = "date" in table.columns
     up = f"{'Cumulative P&L' if single else 'RMS tracking error'}, {_OF_NOTIONAL}"
     figure, panels = _by_tranche(run, "" if dated else "Years", up)
@@ -236,7 +232,7 @@ def ratios_by_name(run: SavedRun) -> Figure | None:
         for label, look in looks.items()
         if label in table["strategy"]
     }
-    up = "Today's hedge ratio"
+    up = "Today's hedge, per unit of tranche notional"
     figure, axes = style.panels(run.tranches, "The name's spread, bp", up, legend)
     for tranche, axis in zip(run.tranches, axes, strict=True):
         foot = style.logarithmic(axis.xaxis, 1e4 * table["spread"])
@@ -260,7 +256,7 @@ def error_by_names(run: SavedRun) -> Figure | None:
         return None
     chosen = about.filter(kind=most[0])
     table = cells.as_ranked(run.summary).join(chosen, left_on="strategy", right_on="label")
-    legend: dict[str, Look] = {most[0]: {"color": style.COLOURS[0], "marker": "o"}}
+    legend: dict[str, Look] = style.looks([most[0]])
     legend["predicted if continuous"] = {"color": style.INK, "linestyle": "--", "linewidth": 1}
     across, up = "Number of riskiest names in the hedge", f"{cells.measure(table)}, {_OF_NOTIONAL}"
     figure, axes = style.panels(run.tranches, across, up, legend)

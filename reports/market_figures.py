@@ -63,7 +63,7 @@ def risk_files(tables: dict[str, pl.DataFrame]) -> Iterator[tuple[str, bytes]]:
 @style.styled
 def _lines(table: pl.DataFrame, title: str, across: str, up: str) -> Figure:
     """Every later column against the first."""
-    legend = style.lines_only(style.looks(table.columns[1:]))
+    legend = style.lines_only(style.in_turn(table.columns[1:]))
     figure, (axes,) = style.panels([title], across, up, legend)
     for column, look in legend.items():
         axes.plot(table[:, 0], table[column], **look)
@@ -85,7 +85,7 @@ def intensity(table: pl.DataFrame) -> Figure:
     times = (
         table["time"].unique(maintain_order=True).to_list()[:: -(-table["time"].n_unique() // 8)]
     )
-    legend = style.lines_only(style.looks([f"{time:.3g} years" for time in times]))
+    legend = style.lines_only(style.in_turn([f"{time:.3g} years" for time in times]))
     up = "Each survivor's default intensity, % per year"
     figure, (axes,) = style.panels(["Local intensity"], "Defaults so far", up, legend)
     foot = style.logarithmic(axes.yaxis, 100 * table["intensity"], 7)

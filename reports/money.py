@@ -28,10 +28,17 @@ def caption(currency: str | None) -> str:
 
 
 def with_notional(run: SavedRun) -> list[str]:
-    """Books before lone tranches."""
+    """Books before lone tranches. The first release saved no notionals."""
+    if "notional" not in run.summary.columns:
+        return []
     named = run.summary.filter(pl.col("notional") != 1)["tranche"].to_list()
     books = [book["label"] for book in run.about["books"]]
     return [name for name in dict.fromkeys([*books, *named]) if name in named]
+
+
+def place(run: SavedRun, tranche: str) -> int:
+    """Among those with a notional; the rest come after them."""
+    return [*with_notional(run), tranche].index(tranche)
 
 
 def _of_books(run: SavedRun, table: pl.DataFrame) -> pl.DataFrame:
@@ -67,8 +74,14 @@ def headline(run: SavedRun) -> pl.DataFrame:
 
 
 def by_month(run: SavedRun) -> pl.DataFrame:
-    """A column per strategy."""
-    table = as_amounts(_of_books(run, run.table("by_month")), "amount")
+    """A column per strategy. What has no notional is in percent."""
+    table = run.table("by_month")
+    in_money = with_notional(run)
+    texts = (
+        amount(row["amount"]) if row["tranche"] in in_money else cells.percent(row["pnl"])
+        for row in table.iter_rows(named=True)
+    )
+    table = table.with_columns(amount=pl.Series(texts, dtype=pl.String))
     table = table.with_columns(pl.col("month").dt.strftime("%Y-%m"))
     table = table.rename({"tranche": " tranche", "month": " month"})  # no strategy has these names
     return table.pivot("strategy", index=[" tranche", " month"], values="amount")

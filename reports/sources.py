@@ -91,7 +91,7 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
     candidates = []
     for part, share in shares.row(0, named=True).items():
         cause, remedy = _ON_HISTORY[part]
-        if remedy == _NAMES and "names" in terms["instruments"]:
+        if remedy == _NAMES and "names" in terms.get("instruments", ""):
             remedy = "its single-name hedges fall short of moves so large"
         candidates.append(MainSource(cause, remedy, "variance from date to date", share))
     return sorted(candidates, key=lambda source: -source.share)

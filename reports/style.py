@@ -5,6 +5,7 @@ simulation does.
 """
 
 import io
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -23,13 +24,11 @@ from matplotlib.lines import Line2D
 from backtest.inputs.printing import printable
 
 from .cells import figure as number
+from .colours import COLOURS, colours_of
 
 WIDTH = 9.6
 INK = "#222222"
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart; grey is for no hedge.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C510A")
-_GREY = "#8A8A8A"
 _MARKERS = "osD^vP<X"
 
 _STYLE: dict[Any, Any] = {
@@ -111,14 +110,20 @@ def short(label: str, most: int = 26) -> str:
     return label if len(label) <= most else label[: most - 1] + "…"
 
 
-def looks(labels: Sequence[str]) -> dict[str, Look]:
-    """A colour and a marker for each series."""
+def looks(labels: Sequence[str], colour: str | None = None) -> dict[str, Look]:
+    """A marker for each strategy, and its own colour unless they are all to have one `colour`."""
     hedged = [label for label in labels if label != "unhedged"]
-    looks: dict[str, Look] = {"unhedged": {"color": _GREY, "marker": "o"}}
-    for place, label in enumerate(hedged):
-        marker = _MARKERS[(place + place // len(COLOURS)) % len(_MARKERS)]
-        looks[label] = {"color": COLOURS[place % len(COLOURS)], "marker": marker}
-    return {label: looks[label] for label in labels}
+    markers = dict(zip(hedged, itertools.cycle(_MARKERS), strict=False))
+    return {
+        label: {"color": colour or own, "marker": markers.get(label, "o")}
+        for label, own in colours_of(labels).items()
+    }
+
+
+def in_turn(labels: Sequence[str]) -> dict[str, Look]:
+    """For series that are not strategies."""
+    pairs = zip(labels, itertools.cycle(COLOURS), itertools.cycle(_MARKERS), strict=False)
+    return {label: {"color": colour, "marker": marker} for label, colour, marker in pairs}
 
 
 def panels(

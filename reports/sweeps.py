@@ -77,7 +77,7 @@ def worst_cases(table: pl.DataFrame) -> Figure:
     tranches = table["tranche"].unique(maintain_order=True).to_list()
     labels = table["strategy"].unique(maintain_order=True).to_list()
     legend: dict[str, style.Look] = {
-        name: look | {"linestyle": ""} for name, look in style.looks(worlds).items()
+        name: look | {"linestyle": ""} for name, look in style.in_turn(worlds).items()
     }
     band: style.Look = {"color": "#F3E3A1", "linewidth": 9}
     key = {f"{name} world": look for name, look in legend.items()} | {

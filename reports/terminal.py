@@ -19,6 +19,7 @@ from backtest.inputs.values import listed
 from backtest.store.run import SavedRun
 
 from . import cells, model_risk, money, verdict
+from .sweep_tables import of_sweep, of_walk
 
 _LARGEST = 5  # names shown for each tranche
 _MOST_CONTRACTS = 20
@@ -124,7 +125,7 @@ def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) ->
 
 
 def comparison(run: SavedRun) -> None:
-    if "notional" in run.summary.columns and money.with_notional(run):
+    if money.with_notional(run):
         show(money.headline(run), run.title, money.caption(run.about.get("currency")))
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
     show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
@@ -163,30 +164,6 @@ def sweep(tables: dict[str, pl.DataFrame]) -> None:
     worst = tables["model_risk"]
     show(model_risk.shown(worst), "RMS error in each world", "in % of tranche notional")
     _say(model_risk.findings(worst))
-
-
-def of_sweep(table: pl.DataFrame) -> pl.DataFrame:
-    """Its keys, and the summary's main columns."""
-    keys = table.columns[: table.columns.index("tranche")]
-    shown = pl.concat([table.select(keys), cells.comparison(table)], how="horizontal")
-    return shown.with_columns(_setting(table[key]) for key in keys)
-
-
-def of_walk(table: pl.DataFrame) -> pl.DataFrame:
-    """The cell that is best in hindsight is named in the summary alone."""
-    keys = [name for name in table.columns if "." in name]
-    table = table.with_columns(_setting(table[key]) for key in keys)
-    table = cells.as_pnl(table.drop("hindsight_pnl"), "pnl")
-    if "switches" in table.columns:
-        return table.rename({key: key.replace("hindsight_", "best ") for key in keys})
-    return table.drop(key for key in keys if key.startswith("hindsight_"))
-
-
-def _setting(values: pl.Series) -> pl.Series:
-    if not values.dtype.is_numeric():
-        return values.cast(pl.String)
-    scale, unit = cells.key_unit(values.name)
-    return pl.Series(values.name, [f"{scale * value:.10g} {unit}".strip() for value in values])
 
 
 def hedges(table: pl.DataFrame, title: str, currency: str | None) -> None:

@@ -16,18 +16,30 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "[": "{[}",
+    "*": "{*}",
     "±": r"$\pm$",
     "×": r"$\times$",
     "²": "$^2$",
 }
 
 
+def markdown_text(text: str) -> str:
+    """As text, and never as markup, a formula, an entity or a link."""
+    return re.sub(
+        r"[\\|*_`<>\[\]~$#@]|&(?=[#\w]+;)|:(?=//)|(?<=www)\.", r"\\\g<0>", printable(text)
+    )
+
+
+def latex_text(text: str) -> str:
+    escaped = printable(text).translate(str.maketrans(_LATEX))
+    return re.sub(r"^-(?=\d)", "$-$", re.sub(r"([-!?])(?=[-`])", r"\1{}", escaped))
+
+
 def markdown(table: pl.DataFrame) -> str:
     grid = cells.grid(table)
 
     def line(texts: list[str]) -> str:
-        escaped = (re.sub(r"[\\|*_`<\[]", r"\\\g<0>", printable(text)) for text in texts)
-        return "| " + " | ".join(escaped) + " |\n"
+        return "| " + " | ".join(map(markdown_text, texts)) + " |\n"
 
     rule = "|" + "".join("--:|" if is_number else ":--|" for is_number in grid.numeric) + "\n"
     return line(grid.headings) + rule + "".join(map(line, grid.rows))
@@ -38,8 +50,7 @@ def latex(table: pl.DataFrame) -> str:
     grid = cells.grid(table)
 
     def line(texts: list[str]) -> str:
-        escaped = (printable(text).translate(str.maketrans(_LATEX)) for text in texts)
-        return " & ".join(re.sub(r"^-(?=\d)", "$-$", row) for row in escaped) + r" \\"
+        return " & ".join(map(latex_text, texts)) + r" \\"
 
     alignment = "".join("r" if is_number else "l" for is_number in grid.numeric)
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", line(grid.headings), r"\hline"]

@@ -16,6 +16,7 @@ from backtest.accounting.evidence import FEWEST_PERIODS
 from backtest.accounting.ranking import LEVEL
 from backtest.store.run import SavedRun
 
+from . import money
 from .cells import figure, percent
 from .money import amount
 from .ranking import Lead, Ranking, Row, gap_at_most, is_thin, rankings
@@ -61,7 +62,8 @@ def and_list(names: Sequence[str]) -> str:
 def findings(run: SavedRun) -> list[str]:
     groups: dict[tuple[int, tuple[str, ...]], dict[str, Claim]] = {}
     # Books with a notional are what their holder asks about, so they come first.
-    for ranking in sorted(rankings(run), key=lambda ranking: not _has_notional(ranking.leader)):
+    in_order = sorted(rankings(run), key=lambda ranking: money.place(run, ranking.tranche))
+    for ranking in in_order:
         for finding in itertools.islice(_of_tranche(run, ranking), _MOST_SENTENCES):
             groups.setdefault(finding[:2], {})[ranking.tranche] = finding
     by_topic = sorted(groups.items(), key=lambda item: item[0][0])
@@ -136,8 +138,8 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
         of_one += f", but {reversal}"
         of_several += f", but {reversal}"
     if _has_notional(leader):
-        money = f"{_in_money(run, leader)} ({percent(leader['rmse'])}"
-        return Claim(0, (f"{opening}{money}{rest}; {of_one}",))
+        sizes = f"{_in_money(run, leader)} ({percent(leader['rmse'])}"
+        return Claim(0, (f"{opening}{sizes}{rest}; {of_one}",))
     alone = f"{opening}{percent(leader['rmse'])}{rest}; {of_one}"
     return Claim(0, (opening, f" of notional; {of_several}"), spans, alone)
 

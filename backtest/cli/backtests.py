@@ -1,5 +1,6 @@
 """The commands that simulate, and the one that draws their results again."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -89,7 +90,7 @@ def sweep(
     scenario, grid = scenario_from(source, settings), dict(map(_axis, vary or ()))
     folder = results_folder(out, source, "" if Path(source).stem.startswith("sweep") else "-sweep")
     with progress("Sweeping") as tick:
-        from backtest.reports import terminal
+        from backtest.reports import sweep_tables, terminal
         from backtest.store.folder import Destination
         from backtest.workflows import sweeping
         from backtest.workflows.requests import Request
@@ -99,26 +100,44 @@ def sweep(
             scenario, grid, Request(where, scheduler=scheduler, tick=tick), walk_forward
         )
     if walk_forward is None:
-        output.show(tables["sweep"], shown, lambda: terminal.sweep(tables), terminal.of_sweep)
+        output.show(tables["sweep"], shown, lambda: terminal.sweep(tables), sweep_tables.of_sweep)
     else:
-        output.show(tables["walk_forward"], shown, lambda: terminal.sweep(tables), terminal.of_walk)
+        output.show(
+            tables["walk_forward"], shown, lambda: terminal.sweep(tables), sweep_tables.of_walk
+        )
     output.warn(notes)
-    output.tell(f"Table and figures: {folder}")
+    output.tell(f"Report: {folder / 'report.html'}")
+
+
+class ReportFormat(StrEnum):
+    HTML = "html"
+    LATEX = "latex"
+    MARKDOWN = "markdown"
 
 
 def report(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Saved runs.")],
     out: Out = None,
+    shown: Annotated[
+        ReportFormat,
+        typer.Option(
+            "--format",
+            case_sensitive=False,
+            help="Also write the main tables and figures as report.tex or report.md, and print it.",
+        ),
+    ] = ReportFormat.HTML,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw a saved run's report again, or compare several runs."""
+    """Draw a saved run's or sweep's report again, or compare several runs."""
     from backtest.store.folder import Destination
     from backtest.workflows import saving
 
+    fragment = None if shown == ReportFormat.HTML else shown.value
     if len(folders) == 1 and out is None:
-        made = saving.redraw(folders[0])
+        made = saving.redraw(folders[0], fragment)
     else:
-        made = saving.report_elsewhere(
-            folders, Destination(results_folder(out, "comparison"), overwrite)
-        )
+        destination = Destination(results_folder(out, "comparison"), overwrite)
+        made = saving.report_elsewhere(folders, destination, fragment)
+    if fragment is not None:
+        output.write(made.read_text("utf-8"))
     output.tell(f"Report: {made}")

@@ -42,12 +42,17 @@ def show(
         return
     if shown in (Format.MARKDOWN, Format.LATEX) and for_papers is not None:
         table = for_papers(table)
-    write = {
+    as_text = {
         Format.CSV: formats.as_csv,
         Format.JSON: formats.as_json,
         Format.MARKDOWN: typeset.markdown,
         Format.LATEX: typeset.latex,
     }[shown]
-    if hasattr(sys.stdout, "reconfigure"):  # these are files' contents, whatever the console is
+    write(as_text(table))
+
+
+def write(content: str) -> None:
+    """As a file would hold it, whatever the console is."""
+    if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
-    sys.stdout.write(write(table))
+    sys.stdout.write(content)

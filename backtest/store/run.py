@@ -65,6 +65,10 @@ class SavedRun:
                 ) from None
         return self.loaded[name]
 
+    def saved(self, name: str) -> pl.DataFrame | None:
+        """A table that it may not have."""
+        return self.table(name) if name in self.tables else None
+
     @property
     def summary(self) -> pl.DataFrame:
         return self.table("summary")

@@ -1,12 +1,16 @@
 """Saving what the smaller commands make, and drawing saved runs again."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.reports import comparison, model_risk, page, sweeps
+from backtest.reports import model_risk, page, sweep_page
+from backtest.reports.document import Report
+from backtest.reports.fragments import FRAGMENTS
+from backtest.reports.html import PAGE
 from backtest.store.folder import Destination, Stage, locked, staged, write_whole
 from backtest.store.manifest import MANIFEST, manifest, read_manifest
 from backtest.store.run import SavedRun
@@ -29,36 +33,66 @@ def save(
         stage.commit(manifest(kind, title, notes))
 
 
-def redraw(folder: Path) -> Path:
-    """Draw a run's or a sweep's figures again where they are. Gives the thing to open."""
+def _sweep_tables(folder: Path, about: dict[str, Any]) -> dict[str, pl.DataFrame]:
+    saved = SavedRun(folder, about)
+    tables = {name: saved.table(name) for name in saved.tables}
+    if about["keys"] == [model_risk.KEY] and "walk_forward" not in tables:
+        pairs = tables.get("pairs", pl.DataFrame())  # which an earlier release did not keep
+        tables["model_risk"] = model_risk.worst_cases(tables["sweep"], pairs)
+    return tables
+
+
+def _drawn(folder: Path, fragment: str | None) -> dict[str, bytes]:
+    """The files of a run's or a sweep's report."""
     about = read_manifest(folder)
     if about["kind"] == "sweep":
-        table = pl.read_parquet(folder / "sweep.parquet", glob=False)
-        files = dict(sweeps.files(table, about["keys"], []))
-        if about["keys"] == [model_risk.KEY]:
-            pairs = pl.DataFrame()  # which an earlier release did not keep
-            if "pairs.parquet" in about["files"]:
-                pairs = pl.read_parquet(folder / "pairs.parquet", glob=False)
-            files = dict(sweeps.model_risk_files(model_risk.worst_cases(table, pairs)))
-    else:
-        files = dict(page.files(SavedRun.open(folder)))
+        tables = _sweep_tables(folder, about)
+        files = dict(sweep_page.files(tables, about))
+        return _with_fragment(files, fragment, lambda: sweep_page.report(tables, about, files))
+    run = SavedRun.open(folder)
+    return _with_fragment(dict(page.files(run)), fragment, lambda: page.report(run))
+
+
+def _with_fragment(
+    files: dict[str, bytes], fragment: str | None, report: Callable[[], Report]
+) -> dict[str, bytes]:
+    if fragment is None:
+        return files
+    name, write = FRAGMENTS[fragment]
+    return files | {name: write(report(), files).encode(errors="replace")}
+
+
+def _made(folder: Path, fragment: str | None) -> Path:
+    return folder / (PAGE if fragment is None else FRAGMENTS[fragment][0])
+
+
+def redraw(folder: Path, fragment: str | None = None) -> Path:
+    """Draw a run's or a sweep's report again where it is. Gives the file to open."""
+    files = _drawn(folder, fragment)
+    about = read_manifest(folder)
     with locked(folder):
         Stage(Destination(folder)).check_free(files)
         about["files"] = sorted({*about["files"], *files})
         for name, content in ({MANIFEST: Stage.encoded(about)} | files).items():
             write_whole(folder / name, content)
-    return folder / ("figures" if about["kind"] == "sweep" else "report.html")
+    return _made(folder, fragment)
 
 
-def report_elsewhere(folders: list[Path], destination: Destination) -> Path:
-    """One run's report, or the comparison of several, in a folder of its own."""
-    runs = [SavedRun.open(folder) for folder in folders]
+def report_elsewhere(
+    folders: list[Path], destination: Destination, fragment: str | None = None
+) -> Path:
+    """One report, or the comparison of several runs, in a folder of its own."""
     if destination.folder.resolve() in {folder.resolve() for folder in folders}:
         raise InputError("--out must be another folder than the runs'")
-    if len(runs) == 1:
-        save(destination, "report", runs[0].title, [], {}, page.files(runs[0]))
+    if len(folders) == 1:
+        title = read_manifest(folders[0])["title"]
+        save(destination, "report", title, [], {}, _drawn(folders[0], fragment).items())
     else:
+        from backtest.reports import comparison  # matplotlib is slow to import
+
+        runs = [SavedRun.open(folder) for folder in folders]
         table = comparison.table(runs)
-        files = comparison.files(runs, table)
-        save(destination, "comparison", "Runs compared", [], {"comparison": table}, files)
-    return destination.folder / "report.html"
+        files = dict(comparison.files(runs, table))
+        files = _with_fragment(files, fragment, lambda: comparison.report(runs, table))
+        save(destination, "comparison", "Runs compared", [], {"comparison": table}, files.items())
+    return _made(destination.folder, fragment)

@@ -15,7 +15,7 @@ from backtest.accounting.own_statistics import OwnStatistic
 from backtest.errors import InputError
 from backtest.inputs import values
 from backtest.limits import MOST_SWEEP_CELLS
-from backtest.reports import model_risk, sweeps
+from backtest.reports import model_risk, sweep_page
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
@@ -33,6 +33,7 @@ from backtest.workflows.expected_paths import expected_paths
 from backtest.workflows.fingerprint import fingerprint
 from backtest.workflows.jobs import Job
 from backtest.workflows.parts import Parts
+from backtest.workflows.provenance import heading, origins
 from backtest.workflows.requests import Request
 from backtest.workflows.summary import summarise
 
@@ -101,20 +102,24 @@ def sweep(
         warnings = tables["sweep"]["warnings"]
         notes = warnings.explode().drop_nulls().unique(maintain_order=True).to_list()
         tables["sweep"] = tables["sweep"].drop("warnings")
-        figures = sweeps.files(tables["sweep"], list(axes), notes)
         if is_of_worlds:
             tables["model_risk"] = model_risk.worst_cases(tables["sweep"], tables["pairs"])
             notes = model_risk.poor_fits(tables["fit"]) + notes
-            figures = sweeps.model_risk_files(tables["model_risk"])
         if tenor is not None:
             tables |= _walked(stage, axes, tenor)
         stage.write_tables(tables, _ALSO_AS_CSV)
         data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
-        stage.write(RESOLVED, formats.as_toml(data, "The sweep as it ran."))
-        for name, content in figures if request.draw else ():
+        stage.write(RESOLVED, formats.as_toml(data, heading("The sweep as it ran.", request)))
+        seeds = {cell.spec.simulation.seed for cell in cells}
+        is_random = not (scenario.spec.world.abilities.is_recorded or scenario.spec.script)
+        about = manifest("sweep", scenario.title, notes) | origins(cells, request)
+        about["keys"] = list(axes)
+        about["seed"] = seeds.pop() if is_random and len(seeds) == 1 else None
+        about["options"] = [] if tenor is None else ["--walk-forward", f"{tenor:.17g}"]
+        for name, content in sweep_page.files(tables, about) if request.draw else ():
             stage.write(name, content)
-        stage.commit(manifest("sweep", scenario.title, notes) | {"keys": list(axes)})
-    return tables, notes
+        stage.commit(about)
+    return tables, about["warnings"]
 
 
 def _file(stage: Stage, table: str, cell: int) -> Path:

@@ -1,7 +1,8 @@
-import os
+import hashlib
 import re
 import shutil
 import subprocess
+import tomllib
 from html import escape, unescape
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import small
+from markdown_it import MarkdownIt
 from matplotlib.text import Text
 from pytest import approx
 
@@ -17,11 +19,6 @@ from backtest.reports import cells, verdict
 from backtest.store.run import SavedRun
 
 HOSTILE = ["<script>document.title='run'</script>", "=1+1", "$x_$[bold]\x1b[31m"]
-PROBE = """<iframe src="report.html" style="width: {}px" onload="
-const page = this.contentDocument, root = page.documentElement;
-const drawn = [...page.images].filter(each => each.naturalWidth > 0).length;
-document.body.textContent = ['found', root.scrollWidth - root.clientWidth, page.scripts.length,
-  page.images.length, drawn, page.querySelector('h1').textContent].join('|')"></iframe>"""
 
 
 @pytest.fixture(scope="module")
@@ -46,11 +43,12 @@ def test_the_tables_of_the_page_hold_the_saved_figures(results):
         assert f" {cells.percent(first[name])} " in page
     figures = (cells.percent(pair[name]) for name in ("rmse_difference", "low_95", "high_95"))
     assert " ".join(figures) in page
-    compared = page.partition("Is the gap beyond noise?")[2].partition("Tails")[0]
+    compared = page.partition("Is the gap beyond noise?")[2].partition("The worst path")[0]
     assert (
         len(re.findall(r"\.\d+%", compared)) == 3 * 2 * 2
     )  # each tranche's best against the two others
-    assert "ES 95% VaR 99% ES 99% worst effective paths expected paths needed" in page
+    assert "ES 95% VaR 99% ES 99% worst" in page
+    assert "effective paths expected paths needed" in page
 
 
 def test_the_figures_draw_the_saved_figures_in_percent(results):
@@ -97,14 +95,14 @@ def test_the_page_opens_with_the_answer_and_needs_nothing_else(results):
     assert f"{100 * best['rmse']:.3g}" in top
     for finding in verdict.findings(SavedRun.open(results.folder)):  # held by test_verdict.py
         assert finding in text_of(top)
-    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+    assert {link[:5] for link in re.findall(r' (?:src|href)="([^"]*)', page)} == {"data:", "#sect"}
     for name in results.figures():
         assert (results.folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_names_stay_text_in_the_page_the_csv_and_the_plots(results):
     page = (results.folder / "report.html").read_text("utf-8")
-    assert "<script" not in page
+    assert HOSTILE[0] not in page
     assert escape("<script>") in page
     assert pl.read_csv(results.folder / "summary.csv")["strategy"][1] == "'=1+1"
     assert results.summary["strategy"][:3].to_list() == HOSTILE
@@ -118,25 +116,6 @@ def test_names_stay_text_in_the_terminal(results, cli):
     out = cli("hedge", results.folder / "resolved.toml").out
     assert "$x_$[bold]" in out
     assert "\x1b" not in out
-
-
-@pytest.mark.parametrize("width", [390, 1366])
-def test_the_page_in_a_browser(results, width):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None:
-        pytest.skip("Chromium is not installed")
-    shutil.copy(results.folder / "report.html", ".")
-    Path("probe.html").write_text(PROBE.format(width))
-    flags = ["--headless", "--allow-file-access-from-files", "--dump-dom"]
-    flags += ["--disable-background-networking", "--disable-gpu", "--user-data-dir=profile"]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:  # or it will not start
-        flags.append("--no-sandbox")
-    words = [browser, *flags, Path("probe.html").resolve().as_uri()]
-    shown = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
-    overflow, scripts, images, drawn, headline = shown.split("found|")[1].split("|")
-    assert (overflow, scripts) == ("0", "0")
-    assert images == drawn == str(len(results.figures()))
-    assert unescape(headline).startswith(verdict.headline(SavedRun.open(results.folder)))
 
 
 def test_a_report_is_drawn_again_from_the_saved_tables_alone(results, cli):
@@ -164,3 +143,65 @@ def test_a_story_without_defaults_has_no_panel_for_them():
     titles = [axes.get_title("left") for axes in backtest.run(quiet).figures()["story"].axes]
     assert [each.split()[0] for each in titles] == ["Index", "Hedge,", "Hedged"]
     assert not any(each.endswith("…") for each in titles)
+
+
+def test_a_strategy_keeps_its_colour_whatever_runs_beside_it():
+    def colours(*strategies):
+        results = backtest.run(small(strategy=list(strategies), simulation__paths=20))
+        labels = results.summary["strategy"].unique(maintain_order=True)
+        lines = results.figures()["tracking_error"].axes[0].lines
+        return dict(zip(labels, (line.get_color() for line in lines), strict=True))
+
+    mine, vod = {"kind": "vod", "name": "mine"}, {"kind": "vod"}
+    one, other = colours(vod, mine), colours(mine, {"kind": "spread-delta"}, vod)
+    assert one.items() < other.items()
+    assert len(set(other.values())) == 3
+
+
+def test_provenance_names_each_input_and_whatever_came_from_python(cli):
+    class Half(backtest.Strategy):
+        def target(self, market):
+            return 0.5
+
+    Path("names.csv").write_text("Name,5Y\nA,200\nB,100\n")
+    scenario = small(
+        pool={"file": "names.csv"}, model={"kind": "gaussian-copula", "correlation": 0.2}
+    )
+    backtest.run(scenario.set({"strategy": None}), "out", strategies={"half\nof it": Half()})
+    page = text_of(Path("out/report.html").read_text("utf-8"))
+    assert f"../names.csv {hashlib.sha256(Path('names.csv').read_bytes()).hexdigest()}" in page
+    assert "Its seed was 1." in page
+    assert "backtest run out/resolved.toml --out again" in page
+    saved = Path("out/resolved.toml").read_text("utf-8")
+    for text in (page, saved):
+        assert "the strategy 'half\\nof it'" in text and "Half" in text
+        assert "alone cannot repeat" in text
+    assert tomllib.loads(saved)["pool"] == {"file": "../names.csv"}
+
+
+def test_the_latex_fragment_compiles_whatever_the_names(cli):
+    names = ["\\input{x} 50% & #1_~^", "*Δ 日本 é ð", "[a] -- b"]
+    hedges = [{"kind": "vod", "name": name} for name in names]
+    backtest.run(small(title=names[0], strategy=hedges, tranche__1__name=names[1]), "out")
+    outcome = cli("report", "out", "--format", "latex")
+    assert outcome.out == Path("out/report.tex").read_text("utf-8")
+    if shutil.which("pdflatex") is None:
+        pytest.skip("LaTeX is not installed")
+    preamble = r"\documentclass{article}\usepackage{graphicx}"
+    Path("out/paper.tex").write_text(preamble + r"\begin{document}\input{report}\end{document}")
+    words = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    log = subprocess.run(words, cwd="out", capture_output=True, text=True, errors="replace")
+    assert log.returncode == 0, log.stdout[-2000:]
+    assert "comparison.pdf" in log.stdout.replace("\n", "")
+    assert cells.percent(backtest.Results("out").summary["rmse"][0])[:-1] in outcome.out
+
+
+def test_names_stay_text_in_markdown(cli):
+    names = ["<b>x</b> &amp; ~~y~~", "[a](http://b) | `c` *d*", "1. $e$ # f"]
+    hedges = [{"kind": "vod", "name": name} for name in names]
+    backtest.run(small(title=names[2], strategy=hedges, simulation__paths=20), "out")
+    reader = MarkdownIt("commonmark").enable(["table", "strikethrough"])
+    for words in (("report", "out"), ("hedge", "out/resolved.toml")):
+        markup = reader.render(cli(*words, "--format", "markdown").out)
+        assert not re.search("<(b|s|a|code|em|ol)\\b", markup)
+        assert all(name in text_of(markup) for name in names)

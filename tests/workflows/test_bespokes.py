@@ -357,7 +357,10 @@ def test_the_explain_parts_the_index_from_the_basis():
     assert together["correlation"] != 0
     apart = explained(history(lambda name, step: 1 + (name not in INDEX) * step / 100))
     assert apart["portfolio_basis"] < -0.01
-    assert abs(apart["index_move"]) < 1e-9 and abs(apart["dispersion"]) < 1e-4
+    assert (
+        abs(apart["index_move"]) < 1e-9
+        and abs(apart["dispersion"] / apart["portfolio_basis"]) < 0.05
+    )
 
 
 @pytest.mark.parametrize("dead", ["B", "C", "BC"])

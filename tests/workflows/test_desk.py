@@ -305,13 +305,13 @@ def test_the_date_is_always_printed(cli, command):
 def test_the_terminal_and_the_page_speak_in_money_first(cli):
     printed = cli("run", "desk", "--out", "out").out
     results = backtest.Results("out")
-    done = row(results.summary, "desk", "as traded")
+    done = row(results.summary, "desk", "as-traded")
     pnl = f"{round(done['mean'] * done['notional']):,}"
     assert printed.index("in EUR") < printed.index(pnl) < printed.index("% of tranche notional")
     best = results.summary.filter(tranche="desk")["daily_pnl_rms"].min() * done["notional"]
     assert f"an RMS daily P&L of EUR {round(best):,}" in " ".join(printed.split())
     page = Path("out/report.html").read_text("utf-8")
-    assert page.index(pnl) < page.index("P&amp;L by month") < page.index("Risk left")
-    held = results.table("last_positions").filter(tranche="desk", strategy="as traded")
+    assert page.index(pnl) < page.rindex("P&amp;L by month") < page.index("Risk left")
+    held = results.table("last_positions").filter(tranche="desk", strategy="as-traded")
     assert dict(held["reference", "notional"].rows()) == approx({"0-3%": -15e6, "index": 110e6})
     assert backtest.run("out/resolved.toml").summary.equals(results.summary)

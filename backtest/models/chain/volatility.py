@@ -20,17 +20,17 @@ _WIDEST_STEP = 1.0
 _STILL_STEP = 1e-3  # for a factor that never moves, whose shocks then give plain deltas
 
 
-class Grid(NamedTuple):
+class LevelGrid(NamedTuple):
     half: int  # levels on each side of the start
     deviations: float  # that they span on each side
     trials: int
 
 
-OF_A_WORLD = Grid(half=12, deviations=3.0, trials=5)
-OF_A_HEDGER = Grid(half=3, deviations=1.5, trials=3)  # which is fitted at every decision
+OF_A_WORLD = LevelGrid(half=12, deviations=3.0, trials=5)
+OF_A_HEDGER = LevelGrid(half=3, deviations=1.5, trials=3)  # which is fitted at every decision
 
 
-def _factor(centre: float, grid: Grid, step: float, jump_rate: float) -> Factor:
+def _factor(centre: float, grid: LevelGrid, step: float, jump_rate: float) -> Factor:
     levels = centre * np.exp(step * np.arange(-grid.half, grid.half + 1))
     return Factor(tuple(levels.tolist()), grid.half, jump_rate)
 
@@ -39,7 +39,7 @@ def with_volatility(
     volatility: float,
     life: float,
     centre: float,
-    grid: Grid,
+    grid: LevelGrid,
     fit: Callable[[Factor], tuple[Fitted, float]],
 ) -> tuple[Fitted, float]:
     """The trial that comes nearest. `fit` gives a model with a factor, and its volatility."""

@@ -13,7 +13,7 @@ from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.market.quote import Quote
 from backtest.models.common_shock.intensities import Intensities, membership
-from backtest.models.common_shock.ranking import Ranking
+from backtest.models.common_shock.ranking import RiskOrder
 from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.quote_errors import relative_errors
@@ -129,7 +129,7 @@ class Fit:
         return shared, float(np.abs(self.errors(shared) / self._allowance).max())
 
 
-def search_sizes(fit: Fit, ranking: Ranking) -> Fit:
+def search_sizes(fit: Fit, ranking: RiskOrder) -> Fit:
     """Move the sizes of nested groups, one at a time, while the fit improves."""
 
     def with_sizes(sizes: tuple[int, ...]) -> Fit:

@@ -10,7 +10,7 @@ from backtest.contracts.pool import Pool
 
 
 @dataclass(frozen=True, eq=False)
-class Ranking:
+class RiskOrder:
     """Sizes count the index's names. A group takes the same share of the names outside the index.
 
     So a bespoke has the dependence that the index has, and adding one leaves the index's groups

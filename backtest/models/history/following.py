@@ -203,12 +203,12 @@ class Follower:
             return False
         quotes = self.ladder(*marked.source).quotes(row)
         fresh = [quote.strikes for quote in quotes if self._replay.is_fresh(quote, row)]
-        if strikes in self._own_strikes:
+        if strikes in self.own_strikes:
             return marked.is_own and strikes in fresh
         return bool(fresh)
 
     @cached_property
-    def _own_strikes(self) -> set[tuple[float, float]]:
+    def own_strikes(self) -> set[tuple[float, float]]:
         """Of the tranches that are ever quoted in this series and maturity."""
         return {
             quote.strikes

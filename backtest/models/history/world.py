@@ -115,6 +115,10 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         # At its maturity, a tranche's value needs no quote.
         return np.array(flags, dtype=bool) | (times >= tranche.maturity - SAME_TIME)
 
+    def is_ever_quoted(self, tranche: Tranche) -> bool:
+        quoted = self.follower(tranche.maturity).own_strikes
+        return not tranche.portfolio and (tranche.attach, tranche.detach) in quoted
+
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Its own dates, up to the first on or after `end`."""
         dates = self._times[: np.searchsorted(self._times, end - SAME_TIME) + 1]

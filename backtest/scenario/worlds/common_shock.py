@@ -16,7 +16,7 @@ from backtest.models.common_shock.calibration import Fit, repricing, search_reco
 from backtest.models.common_shock.correlated import CorrelatedShockWorld
 from backtest.models.common_shock.dynamics import dynamics
 from backtest.models.common_shock.intensities import Intensities, membership
-from backtest.models.common_shock.ranking import Ranking
+from backtest.models.common_shock.ranking import RiskOrder
 from backtest.models.common_shock.recoveries import Shortfalls
 from backtest.models.common_shock.terms import are_nested
 from backtest.models.common_shock.world import CommonShockWorld
@@ -43,13 +43,13 @@ def build(model: CommonShockKeys, context: Context) -> Built:
             raise InputError("give model.own_intensity or the pool's spreads, not both")
         own = _own_curves(model, pool.size)
         hazards = own.cumulative(TODAY, np.array([[context.horizon]]))[0, :, 0]
-        ranking = Ranking.of(pool, widest_first(hazards))
+        ranking = RiskOrder.of(pool, widest_first(hazards))
         groups = _groups(model, context, ranking)
         shortfalls = _shortfalls(context, groups, _recoveries(model))
         intensities = Intensities(own, groups, _shared(model, own.steps), shortfalls)
     else:
         total = names.each_curve.on_steps(np.union1d(names.each_curve.steps, model.steps or []))
-        ranking = Ranking.of(pool, widest_first(names.spreads(conventions, context.horizon)))
+        ranking = RiskOrder.of(pool, widest_first(names.spreads(conventions, context.horizon)))
         groups = _groups(model, context, ranking)
         if (model.exact_curves or 0) > pool.size:
             raise InputError(f"model.exact_curves: the pool has only {pool.size} names")
@@ -120,7 +120,7 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
     )
     if world.exchangeable:  # there the first names are the first to die, and would empty a group
         widest = widest[::-1]
-    ranking = Ranking.of(pool, widest)
+    ranking = RiskOrder.of(pool, widest)
     if model.groups:
         return CommonShockFitter(_groups(model, context, ranking))
     quoted = list(index_slices(context.tranches))
@@ -179,7 +179,7 @@ def _shared(model: CommonShockKeys, steps: Array) -> Curves:
     return Curves(steps, np.reshape(rates, (len(rates), len(steps) + 1, 1)))
 
 
-def _groups(model: CommonShockKeys, context: Context, ranking: Ranking) -> Groups:
+def _groups(model: CommonShockKeys, context: Context, ranking: RiskOrder) -> Groups:
     pool, groups = context.names.pool, []
     for place, group in enumerate(model.groups, 1):
         if (group.riskiest or 0) > pool.size:
@@ -195,7 +195,7 @@ def _groups(model: CommonShockKeys, context: Context, ranking: Ranking) -> Group
 
 
 def _calibrate(
-    model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: Ranking
+    model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: RiskOrder
 ) -> tuple[Groups, Array, dict[str, Any]]:
     if not groups:
         raise InputError("model.groups: calibration needs some")
