@@ -6,6 +6,8 @@ The names listed here are the public interface. Submodules are not part of it.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from backtest import forking as _forking  # noqa: F401  (it must know of every fork)
+
 if TYPE_CHECKING:
     from backtest.api import calibrate, hedge, inspect, price, risk, run, simulate, sweep
     from backtest.contracts.instruments import Cds, Tranche

@@ -8,7 +8,6 @@ import os
 import shutil
 import tempfile
 import warnings
-import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ import polars as pl
 from backtest.accounting.own_statistics import OwnStatistic
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import BacktestWarning
+from backtest.forking import fork_safe
 from backtest.reports.progress import in_notebook
 from backtest.reports.results import Results
 from backtest.scenario.public import Scenario, Source, document_of
@@ -43,9 +43,10 @@ Folder = str | os.PathLike[str] | None
 
 def _warn(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
-        warnings.warn(note, BacktestWarning, stacklevel=3)
+        warnings.warn(note, BacktestWarning, stacklevel=4)
 
 
+@fork_safe
 def run(
     scenario: Source,
     out: Folder = None,
@@ -77,11 +78,12 @@ def run(
             shutil.rmtree(folder)
         raise
     if out is None:
-        weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
+        results._own_folder()
     _warn(results.warnings)
     return results
 
 
+@fork_safe
 def sweep(
     scenario: Source,
     grid: Mapping[str, Sequence[Any]] | None = None,
@@ -111,6 +113,7 @@ def sweep(
     return tables["sweep" if walk_forward is None else "walk_forward"]
 
 
+@fork_safe
 def simulate(scenario: Source) -> Simulated:
     """The paths that `run` would take, and each contract's gains on them, as arrays."""
     simulated, notes = simulating.simulate(document_of(scenario))
@@ -118,6 +121,7 @@ def simulate(scenario: Source) -> Simulated:
     return simulated
 
 
+@fork_safe
 def price(scenario: Source, *, date: Day = None) -> pl.DataFrame:
     """Today's price of each tranche and book, then of the index.
 
@@ -129,6 +133,7 @@ def price(scenario: Source, *, date: Day = None) -> pl.DataFrame:
     return table
 
 
+@fork_safe
 def hedge(
     scenario: Source, *, strategies: Mapping[str, Strategy] | None = None, date: Day = None
 ) -> pl.DataFrame:
@@ -138,6 +143,7 @@ def hedge(
     return table
 
 
+@fork_safe
 def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
     """The scenario with its model fitted to the quotes, and the table of model against market."""
     setup = calibration.calibrated(document_of(scenario))
@@ -146,6 +152,7 @@ def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
     return Scenario(setup.resolved(source.folder), source.folder, source.name), setup.fit
 
 
+@fork_safe
 def risk(scenario: Source, *, date: Day = None) -> dict[str, pl.DataFrame]:
     """Copula risks, as the tables `names`, `tenors`, `tranches`, `stress`, `skew` and `losses`."""
     setup = Setup.of(document_of(scenario))
@@ -154,6 +161,7 @@ def risk(scenario: Source, *, date: Day = None) -> dict[str, pl.DataFrame]:
     return tables
 
 
+@fork_safe
 def inspect(file: str | os.PathLike[str], holds: str | None = None, **keys: Any) -> Inspection:
     """How a market file will be read, with any of a scenario's `keys` for it.
 

@@ -1,50 +1,74 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+This uses numba's internals, which is why pyproject.toml allows only the minor version that is
+tested.
+"""
 
 import hashlib
-import re
+import pickle
+import sys
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core import serialize
+from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+
+from backtest.caching import cached_property
+from backtest.digests import kernel_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATIENCE = 60  # seconds to wait for another process's kernel, before compiling it here too
+_CHECKSUM_BYTES = 32
 
 
-@cache
-def sources_digest() -> str:
-    """Of every file that has kernels, and of the one whose constants they read."""
-    package = Path(__file__).parent
-    digest = hashlib.sha256((package / "contracts" / "schedule.py").read_bytes())
-    for folder in ("accounting", "engine", "models", "pricing"):
-        for file in sorted((package / folder).rglob("*.py")):
-            source = file.read_bytes()
-            if re.search(rb"^@(kernel|contracted|inner|intrinsic)", source, re.MULTILINE):
-                digest.update(source.replace(b"\r\n", b"\n"))
-    return digest.hexdigest()
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for users' own functions. Ours use vectors that Python does not have."""
+    config: Any = numba.config
+    with global_compiler_lock:
+        was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = was_disabled
 
 
-class _KeyedOnAllKernels(FunctionCache):
-    """numba's cache looks at a kernel's own file alone, though its callees are compiled into it."""
+class _KernelCache(FunctionCache):
+    """A file for each signature, named for all the code in it, and checked when it is read.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    numba's own looks at a kernel's file alone, though its callees are compiled into it. And its
+    index may point to an older release's code, if it was written and the code then could not be.
+    Whatever goes wrong here costs only the time to compile.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         super().__init__(function)
-        own = self._impl.locator.get_source_stamp()
-        stamp = (own, sources_digest())
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._options = options
+        self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._stem += f".{sys.implementation.cache_tag}"
         self._claim = ExitStack()
+
+    @cached_property
+    def _release(self) -> str:
+        """Asked for at the first call, by when all that the kernel refers to is defined."""
+        parts = (kernel_digest(self._py_func), self._options, numba.__version__)
+        return f"{self._stem}-{_short(parts)}"
+
+    def _file(self, signature: Any, context: Any) -> Path:
+        machine = context.codegen().magic_tuple()
+        return Path(self.cache_path, f"{self._release}-{_short((signature, machine))}.nbc")
 
     def compile_once(self, load_or_compile: Callable[[Any], Any], signature: Any) -> Any:
         """Give up any claim on the kernel once it is saved, or has failed."""
-        with global_compiler_lock, self._claim:
+        with _jit_enabled(), self._claim:
             return load_or_compile(signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -52,23 +76,44 @@ class _KeyedOnAllKernels(FunctionCache):
 
         Callers are claimed before their callees, so no two processes wait for each other.
         """
-        if (cached := super().load_overload(signature, context)) is not None:
+        context.refresh()
+        if (cached := self._load(signature, context)) is not None:
             return cached
-        with suppress(TimeoutError):
-            self._claim.enter_context(self._file_lock(self._impl.filename_base, _PATIENCE))
-        return super().load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Two processes must not give two signatures of one kernel the same file."""
-        with self._file_lock("kernels"):
-            super().save_overload(signature, compiled)
-
-    def _file_lock(self, name: str, timeout: float = -1) -> AbstractContextManager[Any]:
-        """In the cache's folder. By default it is waited for without end."""
         from filelock import FileLock
 
-        self._impl.locator.ensure_cache_path()
-        return FileLock(Path(self.cache_path) / f"{name}.lock", timeout)
+        with suppress(OSError, NotImplementedError):  # a timeout, or a folder that cannot be locked
+            self._impl.locator.ensure_cache_path()
+            lock = FileLock(Path(self.cache_path, f"{self._stem}.lock"), _PATIENCE)
+            self._claim.enter_context(lock)
+        return self._load(signature, context)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # unpickling may raise anything
+            content = self._file(signature, context).read_bytes()
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(payload).digest() == checksum:
+                saved_for, compiled = pickle.loads(payload)
+                if saved_for == signature:
+                    return self._impl.rebuild(context, compiled)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """The kernel's files from other releases go."""
+        if not self._impl.check_cachable(compiled):
+            return
+        payload = serialize.dumps((signature, self._impl.reduce(compiled)))
+        file = self._file(signature, compiled.target_context)
+        with suppress(OSError):
+            self._impl.locator.ensure_cache_path()
+            with self._cache_file._open_for_write(file) as unfinished:
+                unfinished.write(hashlib.sha256(payload).digest() + payload)
+            for other in file.parent.glob(f"{self._stem}-*.nbc"):
+                if not other.name.startswith(self._release):
+                    other.unlink()
+
+
+def _short(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def kernel(function: Function, **more: Any) -> Function:
@@ -77,15 +122,17 @@ def kernel(function: Function, **more: Any) -> Function:
     numba caches beside the source, or in the user's cache folder where that is read-only.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled: Any = numba.njit(**options | more)(function)
+    with _jit_enabled():
+        compiled: Any = numba.njit(**options | more)(function)
     try:
-        compiled._cache = _KeyedOnAllKernels(function)
+        compiled._cache = _KernelCache(function, more)
     except RuntimeError:
         warnings.warn(
             "no folder is writable for compiled code, so every run compiles it again; "
             "set NUMBA_CACHE_DIR to one",
             stacklevel=1,
         )
+        compiled.compile = _jit_enabled()(compiled.compile)
     else:
         compiled.compile = partial(compiled._cache.compile_once, compiled.compile)
     return cast(Function, compiled)

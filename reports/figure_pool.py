@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
+from backtest.forking import die_with_parent, start_helper
 from backtest.machine import free_memory, most_cores
 
 if TYPE_CHECKING:
@@ -28,9 +29,8 @@ Files = list[tuple[str, bytes]]
 
 class _FigureWorker:
     def __init__(self) -> None:
-        words = [sys.executable, "-P", "-m", __name__]
         pipe = subprocess.PIPE
-        self.process = subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+        self.process = start_helper(__name__, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
 
     def answer(self, order: object = None) -> Any:
         """None if the process has failed."""
@@ -50,7 +50,7 @@ class FigurePool:
         self._idle = SimpleQueue[_FigureWorker]()
         self._is_closed = False
         self._starting = threading.Lock()
-        self._needs_traces = Future[dict[str, bool] | None]()  # by the name of each figure
+        self._comes_late = Future[dict[str, bool] | None]()  # by the name of each figure
         self._drawings: dict[str, Future[Files | None]] = {}
         self._waiters = ThreadPoolExecutor(count + 1, thread_name_prefix="worker")
         self._start_next(count)
@@ -60,8 +60,8 @@ class FigurePool:
 
         def await_ready(worker: _FigureWorker) -> None:
             figures = worker.answer()
-            if not self._needs_traces.done():
-                self._needs_traces.set_result(figures)
+            if not self._comes_late.done():
+                self._comes_late.set_result(figures)
             self._idle.put(worker)
             self._start_next(left - 1)
 
@@ -78,15 +78,15 @@ class FigurePool:
             self._idle.put(worker)
         return files
 
-    def begin(self, run: "SavedRun", has_traces: bool) -> None:
+    def begin(self, run: "SavedRun", is_whole: bool) -> None:
         """Set about the figures for which the run has the tables so far."""
-        for name, needs_traces in (self._needs_traces.result() or {}).items():
-            if name not in self._drawings and (has_traces or not needs_traces):
+        for name, comes_late in (self._comes_late.result() or {}).items():
+            if name not in self._drawings and (is_whole or not comes_late):
                 self._drawings[name] = self._waiters.submit(self._draw, run, name)
 
     def finish(self, run: "SavedRun") -> Files | None:
         """None if any failed. Drawing the figures here then shows why."""
-        self.begin(run, has_traces=True)
+        self.begin(run, is_whole=True)
         drawn = [drawing.result() for drawing in self._drawings.values()]
         if not drawn or None in drawn:
             return None
@@ -119,13 +119,14 @@ def drawing_aside() -> Iterator[FigurePool | None]:
 
 
 def _serve() -> None:
+    die_with_parent()
     gc.disable()  # the libraries hold a million objects for good, and this process is brief
     from backtest.store.run import SavedRun
 
     from . import figures, style
 
     style.rehearse()
-    answer: object = {name: name in figures.FROM_TRACES for name in figures.NAMES}
+    answer: object = {name: name in figures.FROM_LATE_TABLES for name in figures.NAMES}
     while True:
         pickle.dump(answer, sys.stdout.buffer)
         sys.stdout.flush()

@@ -301,7 +301,7 @@ def draw_all(run: SavedRun) -> dict[str, Figure]:
 
 
 NAMES = [draw.__name__ for draw in _ALL]
-FROM_TRACES = (waterfall.__name__, story.__name__)
+FROM_LATE_TABLES = ("waterfall", "story", "cost_and_risk", "bands")
 
 
 @style.styled

@@ -54,8 +54,8 @@ def _marks(run: SavedRun) -> Exhibit:
         carried=(~is_quoted).sum(),
     )
     text = (
-        "A carried mark keeps the last correlations, and is no evidence for a hedge. A modelled one "
-        "is the copula's price of a tranche that has no quotes of its own."
+        "A carried mark keeps the last correlations, and is no evidence for a hedge. A modelled "
+        "one is the copula's price of a tranche that has no quotes of its own."
     )
     return Exhibit("Which marks are real", text, counts)
 

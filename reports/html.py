@@ -5,13 +5,15 @@ import hashlib
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
 import polars as pl
 
 from . import cells
 from .document import Files, Report
+
+if TYPE_CHECKING:
+    import jinja2
 
 PAGE = "report.html"
 
@@ -47,7 +49,9 @@ def _base64(content: bytes) -> str:
 
 
 @cache
-def _template() -> jinja2.Template:
+def _template() -> "jinja2.Template":
+    import jinja2  # a run with no report does without it
+
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_FOLDER),
         autoescape=True,

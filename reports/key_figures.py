@@ -44,7 +44,8 @@ class _Figures:
             return KeyFigure("Risk left", "", "no two dates have real quotes")
         evidence = "exact" if row["is_exact"] else "too little data for an interval"
         if not row["is_exact"] and None not in (row["ranked_low"], row["ranked_high"]):
-            evidence = f"95% interval {self.amount(row['ranked_low'])} to {self.amount(row['ranked_high'])}"
+            low, high = self.amount(row["ranked_low"]), self.amount(row["ranked_high"])
+            evidence = f"95% interval {low} to {high}"
         return KeyFigure("Risk left", self.amount(row["rmse"]), self._of_what + evidence)
 
     def _ratio(self, other: Row | None, absent: str) -> float | str:

@@ -104,9 +104,9 @@ def _risk_left(run: SavedRun) -> Section:
         )
     exhibits.append(_pairs(run))
     text = (
-        "Each book is hedged with one netted position. Beside it is the sum of its holdings, hedged "
-        "alone on the same paths. The last column adds up their RMS errors, as if their risks never "
-        "offset."
+        "Each book is hedged with one netted position. Beside it is the sum of its holdings, "
+        "hedged alone on the same paths. The last column adds up their RMS errors, as if their "
+        "risks never offset."
     )
     exhibits.append(
         Exhibit("Books against their parts", text, run.saved("netting"), is_detail=True)
@@ -208,8 +208,8 @@ def _trading(run: SavedRun) -> Section:
     text = "Turnover is all the notional traded, entry and exit included, per unit of tranche."
     if "frontier" in run.tables:
         text += (
-            " The figure's line is the efficient frontier: no hedge with the index alone, traded as "
-            "often as any of these, lies below it."
+            " The figure's line is the efficient frontier: no hedge with the index alone, traded "
+            "as often as any of these, lies below it."
         )
     table = _columns(run, "turnover", "cost", *["ranked_rmse"] * (run.about["paths"] > 1))
     by_name = ["ratios_by_name", "error_by_names"]
@@ -242,7 +242,8 @@ def _model(run: SavedRun) -> Section:
             ),
             Exhibit(
                 "The hedgers' own fits",
-                "A fit's miss is its largest relative error in a quote. The table refits has each date.",
+                "A fit's miss is its largest relative error in a quote. The table refits "
+                "has each date.",
                 refits,
             ),
             Exhibit("Names that no longer reprice", table=run.saved("mispriced"), is_detail=True),

@@ -1,4 +1,4 @@
-"""Who leads on each tranche, and how surely: read from the tables `summary`, `pairs` and `evidence`."""
+"""Who leads on each tranche, and how surely: from the tables `summary`, `pairs` and `evidence`."""
 
 from enum import Enum, auto
 from typing import Any, NamedTuple

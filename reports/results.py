@@ -1,11 +1,16 @@
 """A saved run as users hold it."""
 
 import os
+import shutil
+import tempfile
+import weakref
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from backtest.forking import fork_safe
+from backtest.store.manifest import MANIFEST
 from backtest.store.run import SavedRun
 
 if TYPE_CHECKING:
@@ -18,6 +23,19 @@ class Results:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self._run = SavedRun.open(self.folder)
+        self._is_temporary = False
+
+    def _own_folder(self) -> None:
+        """It then lasts as long as these results do."""
+        self._is_temporary = True
+        weakref.finalize(self, _remove, self.folder, os.getpid())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A temporary folder goes when its process does, so its files travel with the results."""
+        if not self._is_temporary:
+            return Results, (self.folder.resolve(),)
+        names = [*self._run.about["files"], MANIFEST]
+        return _unpacked, ({name: (self.folder / name).read_bytes() for name in names},)
 
     def __repr__(self) -> str:
         return f"<Results of {self.title!r}: {', '.join(self.tables)}>"
@@ -63,6 +81,27 @@ class Results:
 
     def figures(self) -> "dict[str, Figure]":
         """The report's figures, by name."""
-        from .figures import draw_all  # matplotlib is slow to import
+        return _drawn(self._run)
 
-        return draw_all(self._run)
+
+@fork_safe
+def _drawn(run: SavedRun) -> "dict[str, Figure]":
+    from .figures import draw_all  # matplotlib is slow to import
+
+    return draw_all(run)
+
+
+def _remove(folder: Path, owner: int) -> None:
+    """A forked process has a copy of the results, and must leave their folder to its parent."""
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _unpacked(files: dict[str, bytes]) -> Results:
+    folder = Path(tempfile.mkdtemp(prefix="backtest-"))
+    for name, content in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)
+    results = Results(folder)
+    results._own_folder()
+    return results

@@ -91,7 +91,7 @@ def report(tables: Tables, about: Mapping[str, Any], drawn: Files) -> Report:
     return Report(
         title=about["title"],
         headline=f"A sweep of {' / '.join(keys)}",
-        setting=f"{sweep.select(keys).n_unique():,} cells, all on the same random numbers or history",
+        setting=f"{sweep.select(keys).n_unique():,} cells, on the same random numbers or history",
         findings=findings,
         warnings=provenance.bearing_on_findings(about),
         sections=[

@@ -123,7 +123,10 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
     if ranking.lead is Lead.TOO_FEW_PATHS:
         return Claim(0, (f"there are too few {_draws(run)} to choose among {names}",))
     if ranking.lead is Lead.TOO_FEW_PERIODS:
-        text = f" period(s) between real quotes are too few to choose among {names}; that takes {FEWEST_PERIODS}"
+        text = (
+            f" period(s) between real quotes are too few to choose among {names}; "
+            f"that takes {FEWEST_PERIODS}"
+        )
         return Claim(0, ("", text), (Span(leader["periods"], "{:.0f}".format),))
     of_one, of_several = _EVIDENCE[ranking.lead]
     opening = f"{_claim(run, ranking.best_set, ranking)}, {measure} of "

@@ -13,8 +13,8 @@ class Regression(Strategy):
     """β = cov(tranche's gain, index's gain) / var(index's gain), over the last `window` periods.
 
     A period runs from one rebalancing to the next. With single names, the index is those names in
-    the proportions of the tranche's portfolio. Until five periods have passed, or while the index has not moved, it
-    holds nothing, which counts as a fallback.
+    the proportions of the tranche's portfolio. Until five periods have passed, or while the index
+    has not moved, it holds nothing, which counts as a fallback.
 
     On a history with sparse quotes, a period runs from one real quote of the tranche to the next.
 

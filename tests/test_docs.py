@@ -8,9 +8,10 @@ import made_up_reports
 import pytest
 from helpers import ROOT
 
+import backtest
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (file|append)=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
-ON_HISTORY = ("tutorial", "desk", "evidence")
 
 
 def blocks(page):
@@ -31,8 +32,10 @@ def test_examples(page, cli, monkeypatch):
         else:
             for line in text.splitlines():
                 program, command, *rest = shlex.split(line, comments=True)
-                is_random = command in ("run", "sweep") and page.stem not in ON_HISTORY
-                rest += ["--set", "simulation.paths=50"] * is_random
+                if command in ("run", "sweep"):
+                    is_random = backtest.load(rest[0]).to_dict()["model"]["kind"] != "history"
+                    rest += ["--set", "simulation.paths=50"] * is_random
+                    rest += ["--no-report"] * (command == "run")  # tests/reports draws
                 outcome = cli(command, *rest)
                 assert (program, outcome.status) == ("backtest", 0), outcome.err
 

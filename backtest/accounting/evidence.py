@@ -1,7 +1,7 @@
 """What one history can say of its hedges: intervals, gaps, and the set of the best.
 
-Everything rests on each hedge's squared P&L from one quoted date to the next. Hedges are compared by
-their shares of the summed mean squares, in which the market's calm and storms largely cancel.
+Everything rests on each hedge's squared P&L from one quoted date to the next. Hedges are compared
+by their shares of the summed mean squares, in which the market's calm and storms largely cancel.
 """
 
 import math

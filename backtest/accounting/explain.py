@@ -1,12 +1,13 @@
 """Why each contract gained what it did, in a world that marks by the copula.
 
 The ledger has already parted a step's gain into carry, spreads and defaults. Here the spreads' part
-is split by revaluing in turn: for any new interest rates and recoveries, at the old spreads; for all
-names moving in proportion, as far as their mean did; for their own new curves; for the index's new
-basis to them; and for the new correlations.
+is split by revaluing in turn: for any new interest rates and recoveries, at the old spreads; for
+all names moving in proportion, as far as their mean did; for their own new curves; for the index's
+new basis to them; and for the new correlations.
 
 With several portfolios, a step comes before the names' own curves: the names that the same
-portfolios hold move in proportion, as far as their own mean did. A bespoke is mapped anew each time.
+portfolios hold move in proportion, as far as their own mean did. A bespoke is mapped anew each
+time.
 """
 
 from collections.abc import Hashable, Sequence
@@ -90,7 +91,7 @@ def explain(steps: Sequence[PathStep]) -> Array:
 
 
 def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints, Contracts]]:
-    """By maturity and time of entry: the rows, and those contracts, one portfolio's tranches or CDS."""
+    """By maturity and time of entry: the rows and contracts of one portfolio's tranches or CDS."""
     tranches = contracts.tranches
     return [
         *(

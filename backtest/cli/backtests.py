@@ -1,5 +1,6 @@
 """The commands that simulate, and the one that draws their results again."""
 
+from contextlib import ExitStack, nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -31,6 +32,9 @@ def run(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     restart: Restart = False,
+    no_report: Annotated[
+        bool, typer.Option("--no-report", help="Tables only; `backtest report` can draw later.")
+    ] = False,
 ) -> None:
     """Backtest every strategy on every tranche.
 
@@ -38,19 +42,28 @@ def run(
     resumes when it is started again.
     """
     scenario, folder = scenario_from(source, settings), results_folder(out, source)
-    with progress("Running") as tick, drawing_aside() as helpers:
+    with ExitStack() as bar, nullcontext() if no_report else drawing_aside() as helpers:
+        tick = bar.enter_context(progress("Running"))
         from backtest.cli.warming import compiling_together
         from backtest.reports import cells, terminal
         from backtest.store.folder import Destination
+        from backtest.store.run import SavedRun
         from backtest.workflows import running
         from backtest.workflows.requests import Request
 
+        def announce(run: SavedRun) -> None:
+            bar.close()
+            with output.even_if_unread():
+                output.show(run.summary, shown, lambda: terminal.comparison(run), cells.comparison)
+            output.warn(run.warnings)
+
+        where = Destination(folder, overwrite, restart)
+        request = Request(
+            where, scheduler=scheduler, draw=not no_report, tick=tick, announce=announce
+        )
         with compiling_together(scenario):
-            where = Destination(folder, overwrite, restart)
-            results = running.run(scenario, Request(where, scheduler=scheduler, tick=tick), helpers)
-    output.show(results.summary, shown, lambda: terminal.comparison(results), cells.comparison)
-    output.warn(results.warnings)
-    output.tell(f"Report: {folder / 'report.html'}")
+            running.run(scenario, request, helpers)
+    output.tell(f"Tables: {folder}" if no_report else f"Report: {folder / 'report.html'}")
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:

@@ -1,9 +1,11 @@
 """Standard output holds the result alone. Progress, warnings and errors go to standard error."""
 
+import os
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
@@ -25,6 +27,16 @@ def warn(notes: Iterable[str]) -> None:
             width = shutil.get_terminal_size().columns
             line = textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
         print(line, file=sys.stderr)
+
+
+@contextmanager
+def even_if_unread() -> Iterator[None]:
+    """Print at once. A reader such as `head` may leave, and the results must still be saved."""
+    try:
+        yield
+        sys.stdout.flush()
+    except (BrokenPipeError, SystemExit):  # rich turns the first into the second
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def show(

@@ -21,6 +21,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
+from backtest.forking import die_with_parent, start_helper
 from backtest.machine import free_memory
 from backtest.parallel import thread_count
 from backtest.pricing.copula.basket import Basket, Correlations
@@ -118,9 +119,8 @@ class _Starter(event.Listener):
                 f"Compiling for this machine on {max(count, 0) + 1} core(s); later runs skip this."
             )
         for place in range(count):
-            words = [sys.executable, "-P", "-m", __name__, *names[place::count]]
-            quiet = subprocess.DEVNULL
-            self.helpers.append(subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=quiet))
+            quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            self.helpers.append(start_helper(__name__, *names[place::count], **quiet))
 
     def on_end(self, event: Any) -> None:
         pass
@@ -140,5 +140,6 @@ def compiling_together(scenario: Document) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    for each in sys.argv[1:]:
-        _EXERCISES[each]()
+    die_with_parent()
+    for exercise in sys.argv[1:]:
+        _EXERCISES[exercise]()

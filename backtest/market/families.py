@@ -1,4 +1,4 @@
-"""The families of indices: what they are called, how they number their series, and when they roll."""
+"""The families of indices: their names, how they number their series, and when they roll."""
 
 import re
 from collections.abc import Iterable

@@ -63,6 +63,15 @@ class ChainWorld(Steerable, FiniteChain):
     def draw(self, block: Block, dates: Array) -> Draw:
         return simulation.draw(self.chain, self.pool.size, block, dates)
 
+    def working_bytes(self, states: int, years: float) -> int:
+        """Its values are looked up, and a block's events are few beside those of its paths."""
+        return 64 * self.block * self.pool.size
+
+    def kept_bytes(self, contracts: int, years: float) -> int:
+        """Each has two legs at each state and time step, and one more is being solved."""
+        states = (self.pool.size + 1) * len(self.chain.factor.levels)
+        return 16 * states * int(56 * years + 170) * (contracts + 1)
+
     def _table(self, layer: Tranche) -> ValueTable:
         contracts = Contracts((layer,))
         return self._tables.get(

@@ -93,7 +93,9 @@ class SquareRoot:
         when = rng.uniform(size=len(name)) * clock[-1, name]
         means = np.broadcast_to(self.jump_mean, self.start.shape)[name, 0]
         size = means * rng.standard_exponential(len(name))
-        step = (clock[1:-1, name] <= when).sum(axis=0)
+        by_name = np.split(when, np.cumsum(counts.sum(axis=1))[:-1])
+        pairs = zip(clock[1:-1].T, by_name, strict=True)
+        step = np.concatenate([np.searchsorted(own, times, side="right") for own, times in pairs])
         left = clock[step + 1, name] - when
         decay = -self.reversion[name, 0] * left
         elapsed = 1 - left / (clock[step + 1, name] - clock[step, name])
@@ -178,13 +180,23 @@ class Trajectories(NamedTuple):
         line = (1 - share) * self.level[step, :, path].T + share * self.level[step + 1, :, path].T
         # A jump is all there once it has come, and not at all before.
         jumps = self.jumps
-        jump, event = np.nonzero((jumps.path[:, None] == path) & (jumps.step[:, None] == step))
+        jump, event = _equal_pairs(jumps.path * len(nodes) + jumps.step, path * len(nodes) + step)
         unseen = (jumps.elapsed[jump] <= share[event]) - share[event]
         np.add.at(line, (jumps.name[jump], event), unseen * jumps.level[jump])
         line = np.maximum(line, 0.0)  # against rounding
         variance = line * share * (1 - share) * (self.clock[step + 1] - self.clock[step]).T
         noise = self.process.correlate(rng.standard_normal((1, *line.shape)))[0]
         return np.maximum(line + self.process.volatility * np.sqrt(variance) * noise, 0.0)
+
+
+def _equal_pairs(many: Ints, few: Ints) -> tuple[Ints, Ints]:
+    """The places at which the two are equal, without comparing each with each."""
+    candidates = np.flatnonzero(np.isin(many, few))
+    order = np.argsort(few, kind="stable")
+    first = np.searchsorted(few[order], many[candidates])
+    counts = np.searchsorted(few[order], many[candidates], side="right") - first
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(candidates, counts), order[np.repeat(first, counts) + within]
 
 
 def weekly_nodes(horizon: float) -> Array:

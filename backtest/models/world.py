@@ -21,6 +21,8 @@ from backtest.pricing.legs import Legs
 
 Capability = TypeVar("Capability")
 
+_ARRAYS_BY_NODE = 10  # of nodes × names × states, that a valuation holds at once
+
 
 @lru_cache(maxsize=64)
 def _quoted(names: int | None, maturity: float) -> Contracts:
@@ -92,6 +94,15 @@ class World(ABC):
         dates = np.unique(np.concatenate([scheduled, events]))
         dates = np.append(dates[dates < end - SAME_TIME], end)
         return dates[np.diff(dates, prepend=-1.0) > SAME_TIME], scheduled
+
+    def working_bytes(self, states: int, years: float) -> int:
+        """At most, of the arrays that it takes to draw a block and to value so many `states`."""
+        names = 1 if self.exchangeable else self.pool.size
+        return 8 * _ARRAYS_BY_NODE * int(4 * years + 3) * names * states
+
+    def kept_bytes(self, contracts: int, years: float) -> int:
+        """At most, of the tables that it keeps for so many contracts, and that all chunks share."""
+        return 0
 
     def coupons_for(self, par_spreads: Array) -> Array:
         """The coupons at which CDS with these spreads trade: par."""

@@ -43,7 +43,7 @@ def explain(error: ValidationError, within: str = "") -> str:
 
 
 def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
-    """Those that name files of quotes or trades. A bare path of trades becomes a table in `data`."""
+    """Those that name files of quotes or trades. A bare path of trades becomes a table."""
     tables: tuple[dict[str, Any], ...] = (
         data.get("market", {}),
         data["pool"],

@@ -205,8 +205,9 @@ def staged(
             changed = mark.read_text() != fingerprint
             if changed and any(stage.work.rglob("*.parquet")) and not destination.restart:
                 raise InputError(
-                    f"{destination.folder} holds an interrupted run, and the scenario or its data "
-                    "have changed since; pass --restart to discard it, or choose another --out"
+                    f"{destination.folder} holds an interrupted run, and the scenario, its data or "
+                    "the release of backtest have changed since; pass --restart to discard it, "
+                    "or choose another --out"
                 )
             if changed or destination.restart or not fingerprint:
                 shutil.rmtree(stage.partial)

@@ -6,7 +6,13 @@ from typing import Any, Self
 import polars as pl
 
 from backtest.errors import InputError
+from backtest.forking import fork_safe
 from backtest.store.manifest import read_manifest
+
+
+@fork_safe
+def _read(files: list[Path]) -> pl.DataFrame:
+    return pl.read_parquet(files, glob=False)
 
 
 class SavedRun:
@@ -57,7 +63,7 @@ class SavedRun:
                 file for file in self.about["files"] if file.split("/")[0] == f"{name}.parquet"
             ]
             try:
-                self.loaded[name] = pl.read_parquet([self.folder / f for f in files], glob=False)
+                self.loaded[name] = _read([self.folder / file for file in files])
             except (OSError, pl.exceptions.PolarsError) as error:
                 cause = str(error).splitlines()[0]
                 raise InputError(

@@ -67,9 +67,9 @@ def _outside_the_quotes(bespoke: Bespoke, pairs: list[list[float]]) -> Iterator[
     ]
     if outside:
         yield (
-            f"On {bespoke.portfolio}, the mapping takes {listed(outside)}, outside the index's quoted "
-            f"strikes of {100 * lowest:.4g}% to {100 * highest:.4g}%. The correlation there is that "
-            "of the nearest quoted strike, which the market does not confirm."
+            f"On {bespoke.portfolio}, the mapping takes {listed(outside)}, outside the index's "
+            f"quoted strikes of {100 * lowest:.4g}% to {100 * highest:.4g}%. The correlation there "
+            "is that of the nearest quoted strike, which the market does not confirm."
         )
 
 

@@ -1,6 +1,7 @@
 """Cost-optimal policies for the report: their exact errors, their bands, and the frontier."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -14,6 +15,7 @@ from backtest.engine.step import exact
 from backtest.engine.step.part import Hedge
 from backtest.engine.view.ahead import dates_for, kept_policy
 from backtest.engine.view.strategy import Strategy
+from backtest.errors import InputError
 from backtest.models.chain_world import ChainWorld
 from backtest.models.exact.policy import Planner, Policy
 from backtest.models.exact.tabulated import Tabulated, as_layer
@@ -52,14 +54,27 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
                 yield _LoneHedge(one_pass.books[row], model, dates, hedger.on_default, half_spread)
 
 
-def _policies(study: Study) -> Iterator[tuple[int, _LoneHedge, Policy]]:
+def _policies(study: Study) -> list[tuple[int, _LoneHedge, Policy]]:
     """Of the cost-optimal hedgers who have the world's own model."""
-    for place, hedger in enumerate(study.hedgers):
-        if type(hedger.strategy) is CostOptimal and hedger.belief is None:
-            aversion = hedger.strategy.risk_aversion
-            for problem in _problems(study, hedger):
-                _, model, dates, on_default, half_spread = problem
-                yield place, problem, kept_policy(model, dates, on_default, aversion, half_spread)
+    cases = [
+        (place, problem, hedger.strategy.risk_aversion)
+        for place, hedger in enumerate(study.hedgers)
+        if type(hedger.strategy) is CostOptimal and hedger.belief is None
+        for problem in _problems(study, hedger)
+    ]
+
+    def solved(case: int) -> tuple[int, _LoneHedge, Policy]:
+        place, problem, aversion = cases[case]
+        _, model, dates, on_default, half_spread = problem
+        return place, problem, kept_policy(model, dates, on_default, aversion, half_spread)
+
+    return map_across_cores(solved, range(len(cases)))
+
+
+def solve_policies(study: Study) -> None:
+    """Side by side, before the hedgers ask for them one by one. They are kept."""
+    with suppress(InputError):  # the hedger meets it again, and is then named
+        _policies(study)
 
 
 def policy_variances(study: Study) -> dict[Hedge, float]:

@@ -7,13 +7,12 @@ from pathlib import Path
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.reports import market_figures, style
 from backtest.scenario.document import Document
 from backtest.scenario.setup import Setup
 from backtest.store import formats
 from backtest.store.folder import write_whole
 
-_FIGURES = {"losses": market_figures.losses, "intensity": market_figures.intensity}
+_FIGURES = ("losses", "intensity")  # each is a table, and the function that draws it
 # Each comes after the scenario's stem and a hyphen.
 _BESIDE = ("mispriced.csv", *(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")))
 
@@ -48,9 +47,11 @@ def free_name(wanted: Path | None, stem: str, overwrite: bool) -> Path:
 
 def write(setup: Setup, tables: dict[str, pl.DataFrame], file: Path, overwrite: bool) -> list[Path]:
     """The scenario, and beside it the model's figures and any list of names that do not reprice."""
+    from backtest.reports import market_figures, style  # matplotlib is slow to load
+
     files = {file: formats.as_toml(setup.resolved(file.parent), "Calibrated to the quotes below.")}
-    for table in _FIGURES.keys() & tables.keys():
-        figure = _FIGURES[table](tables[table])
+    for table in tables.keys() & _FIGURES:
+        figure = getattr(market_figures, table)(tables[table])
         for name, content in style.rendered(f"{file.stem}-{table}", figure):
             files[file.with_name(name)] = content
     if "mispriced" in tables:

@@ -6,14 +6,14 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from functools import cache, lru_cache
-from hashlib import sha256
+from contextlib import suppress
+from functools import lru_cache
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import backtest
+from backtest.digests import code_digest
 from backtest.engine.step.chunks import Simulation, Tick
 from backtest.engine.step.part import Part
 from backtest.errors import InputError
@@ -27,14 +27,9 @@ _LOOK_SECONDS = 1
 _RESUME = "run it again to resume"
 
 
-@cache
 def release() -> str:
     """The version, and a digest that tells two builds of one version apart."""
-    package = Path(backtest.__file__).parent
-    folders = ("accounting", "contracts", "engine", "market", "models", "pricing")
-    files = sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
-    digest = sha256(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files))
-    return f"{versions()['tranche-backtest']} ({digest.hexdigest()[:8]})"
+    return f"{versions()['tranche-backtest']} ({code_digest()[:12]})"
 
 
 def _check_releases(client: Any) -> None:
@@ -111,30 +106,44 @@ def _connect(scheduler: str) -> Any:
 
 
 def on_dask(jobs: Iterator[Job], scheduler: str, tick: Tick) -> Finished:
-    with _connect(scheduler) as client:
-        from distributed import KilledWorker
+    client = _connect(scheduler)
+    from distributed import KilledWorker
 
-        try:
-            _check_releases(client)
-            yield from _run(client, jobs, tick)
-        except KilledWorker:
-            raise ConnectionError(
-                f"one chunk killed several Dask workers, perhaps for lack of memory; {_RESUME}"
-            ) from None
-        except CancelledError:
-            raise ConnectionError(
-                f"the Dask scheduler at {scheduler} was lost; {_RESUME}"
-            ) from None
+    lost = ConnectionError(f"the Dask scheduler at {scheduler} was lost; {_RESUME}")
+    try:
+        _check_releases(client)
+        yield from _run(client, jobs, tick)
+    except KilledWorker:
+        raise ConnectionError(
+            f"one chunk killed several Dask workers, perhaps for lack of memory; {_RESUME}"
+        ) from None
+    except CancelledError:
+        raise lost from None
+    except InputError:
+        raise
+    except Exception:  # a client whose scheduler has just died may raise nearly anything
+        if _is_lost(client):
+            raise lost from None
+        raise
+    finally:
+        with suppress(Exception):  # and so may closing it
+            client.close(timeout=_CONNECT_SECONDS)
+
+
+def _is_lost(client: Any) -> bool:
+    try:
+        _threads(client)
+    except CancelledError:
+        return True
+    return False
 
 
 def _threads(client: Any) -> int:
-    from distributed.comm import CommClosedError
-
     if client.status != "running" or client.scheduler is None:
         raise CancelledError
     try:
         return int(sum(client.nthreads().values()))
-    except (CommClosedError, OSError, RuntimeError):
+    except Exception:
         raise CancelledError from None
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import cloudpickle
 
+from backtest.digests import code_digest
 from backtest.engine.view.strategy import Strategy
 from backtest.inputs.text import read_bytes
 from backtest.limits import MOST_TABLE_BYTES
@@ -45,6 +46,7 @@ def fingerprint(
 ) -> str:
     """`statistics` matter where summaries are kept, as they are between the cells of a sweep."""
     digest = hashlib.sha256(_pickled(statistics) if statistics else b"")
+    digest.update(code_digest().encode())
     digest.update(
         repr(([scenario.to_dict() for scenario in scenarios], formats.versions())).encode()
     )

@@ -35,8 +35,8 @@ _RATE_FILES = re.compile("rate|zero|ois|sofr|yield", re.IGNORECASE)
 class Inspection:
     """How a market file is read.
 
-    `holds` is "names", "quotes" or "rates", and `units` goes by header. `contracts` has a row for each
-    thing quoted, `faults` is as a run's table `quality`, and `toml` goes into a scenario.
+    `holds` is "names", "quotes" or "rates", and `units` goes by header. `contracts` has a row for
+    each thing quoted, `faults` is as a run's table `quality`, and `toml` goes into a scenario.
     """
 
     holds: str

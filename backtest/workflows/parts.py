@@ -21,6 +21,7 @@ from backtest.engine.step.part import Part
 from backtest.engine.step.trace import Logs
 from backtest.errors import InputError
 from backtest.machine import free_memory
+from backtest.parallel import thread_count
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
 from backtest.scenario.studies import studies
@@ -65,9 +66,16 @@ class Parts:
         """The memory that it takes to sum up one tranche."""
         return 8 * self.count * (4 * len(self.study.hedgers) + 30)
 
+    def memory_needed(self, remote: bool) -> int:
+        """At most, with one chunk at a time. More run side by side only where they fit."""
+        memory = self.simulations[0].memory
+        stepping = 0 if remote else memory.chunk(copies=2)
+        solving = memory.solving(self.setup.spec.simulation.exact, thread_count())
+        return memory.kept + solving + max(self.summary_bytes, stepping)
+
     def check_resources(self, remote: bool) -> None:
-        strategies, simulation = len(self.study.hedgers), self.simulations[0]
-        needed = max(self.summary_bytes, 0 if remote else simulation.likely_chunk_bytes)
+        strategies = len(self.study.hedgers)
+        needed = self.memory_needed(remote)
         if self.setup.spec.simulation.exact:
             list(exact.solvable(self.study))  # refuses a chain that is too large
         stored = _ROW_BYTES * self.count * strategies * len(self.tranches)
@@ -78,7 +86,7 @@ class Parts:
             if size > free:
                 raise InputError(
                     f"this run may need {size / 2**30:.3g} GB of {what}, and {free / 2**30:.3g} GB "
-                    "is free; ask for fewer paths, dates or strategies"
+                    "is free; ask for fewer names, paths, dates or strategies"
                 )
 
     @cached_property

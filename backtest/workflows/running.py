@@ -5,6 +5,8 @@ from contextlib import closing
 
 import polars as pl
 
+from backtest.accounting.own_statistics import OwnStatistic
+from backtest.parallel import workers
 from backtest.reports import page
 from backtest.reports.figure_pool import FigurePool
 from backtest.scenario.document import Document
@@ -16,7 +18,7 @@ from backtest.store.folder import staged
 from backtest.store.manifest import RESOLVED, manifest
 from backtest.store.run import SavedRun
 from backtest.workflows.bespokes import mapped_strikes
-from backtest.workflows.best_possible import band_table, frontier_table
+from backtest.workflows.best_possible import band_table, frontier_table, solve_policies
 from backtest.workflows.cautions import cautions
 from backtest.workflows.dates import date_table
 from backtest.workflows.description import describe
@@ -31,13 +33,16 @@ from backtest.workflows.netting import netting_table
 from backtest.workflows.parts import Parts
 from backtest.workflows.provenance import heading, origins
 from backtest.workflows.requests import Request
-from backtest.workflows.summary import summarise
+from backtest.workflows.summary import Row, summarise
+
+Tables = dict[str, pl.DataFrame]
 
 _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RESOLVED)
 _ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged", "evidence")
 
 
 def run(scenario: Document, request: Request, drawers: FigurePool | None = None) -> SavedRun:
+    """First all that the findings need, then the other tables, and then the figures."""
     destination = request.destination
     strategies = Strategies(scenario, request.strategies)
     statistics = own_statistics(scenario, request.statistics)
@@ -51,47 +56,71 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
     with staged(destination, _ALWAYS, mark) as stage:
         with scenario.blamed():
             parts.check_resources(remote=request.scheduler is not None)
-        positions = position_table(parts.study)
-        mapped_strikes(parts.study.world, parts.study.tranches, setup.notes)
-        with piloting(parts.study, setup.notes) as expected_paths:
-            with closing(execute(parts.jobs(), request.scheduler, request.tick)) as finished:
-                for _ in finished:
-                    pass
-            dates = date_table(parts)
-            summary = summarise(parts, dates, expected_paths(), statistics)
-        tables = {name: summary.table(name) for name in summary.rows}
-        tables |= {"dates": dates, "positions": positions} | setup.tables()
-        tables["refits"] = parts.refits()
-        tables["bands"] = band_table(parts.study)
-        if setup.spec.simulation.exact:
-            tables["frontier"] = frontier_table(parts.study)
-        if setup.desk.books:
-            tables["netting"] = netting_table(parts, tables["summary"])
+        tables, worst = _results(parts, request, statistics)
         doubts = cautions(parts, tables["summary"])
-        if setup.abilities.is_recorded:
+        if setup.abilities.is_recorded:  # whose findings rest on its story
             tables["flagged"] = flagged_pnl(parts, tables["quality"])
             doubts += large_effects(tables["flagged"])
-        evidence = tables.pop("evidence", None)
-        stage.write_tables(tables, _ALSO_AS_CSV)
-        stage.write(RESOLVED, resolved)
+            tables |= _stories(parts, tables, worst)
         about = manifest("run", scenario.title, setup.notes + doubts) | describe(parts) | origin
-        about["cautions"] = doubts
-        about |= {"stories": summary.worst, "statistics": list(statistics), "files": _files(tables)}
+        about |= {"cautions": doubts, "stories": worst, "statistics": list(statistics), "files": []}
+        stage.write(RESOLVED, resolved)
+
+        def saved(more: Tables) -> SavedRun:
+            stage.write_tables(more, _ALSO_AS_CSV)
+            about["files"] += [f"{name}.parquet" for name, table in more.items() if table.width]
+            return SavedRun(stage.out, about | {"files": about["files"].copy()})
+
+        so_far = saved(tables)
+        if request.announce is not None:
+            request.announce(so_far)
         if drawers is not None:
-            drawers.begin(SavedRun(stage.out, about), has_traces=False)
-        traced = [story["path"] for story in summary.worst] + scenario.spec.simulation.trace
-        traces = parts.traces(traced)
-        traces |= money_tables(parts, dates, traces)
-        if evidence is not None:
-            traces["evidence"] = with_diagnostics(evidence, dates, traces["stories"])
-        stage.write_tables(traces, _ALSO_AS_CSV)
-        about = about | {"files": _files(tables | traces)}
-        if request.draw:
-            for name, content in page.files(SavedRun(stage.out, about), drawers):
-                stage.write(name, content)
+            drawers.begin(so_far, is_whole=False)
+        with workers("frontier", 1) as aside:
+            best_possible = aside.submit(_best_possible, parts)
+            if "stories" not in tables:
+                saved(_stories(parts, tables, worst))
+            so_far = saved(best_possible.result())
+        for name, content in page.files(so_far, drawers) if request.draw else ():
+            stage.write(name, content)
         stage.commit(about)
     return SavedRun.open(destination.folder)
 
 
-def _files(tables: Mapping[str, pl.DataFrame]) -> list[str]:
-    return [f"{name}.parquet" for name, table in tables.items() if table.width]
+def _results(
+    parts: Parts, request: Request, statistics: Mapping[str, OwnStatistic]
+) -> tuple[Tables, list[Row]]:
+    """Run the paths. Gives the tables that sum them up, and each tranche's worst path."""
+    setup, study = parts.setup, parts.study
+    solve_policies(study)
+    positions = position_table(study)
+    mapped_strikes(study.world, study.tranches, setup.notes)
+    with piloting(study, setup.notes) as expected_paths:
+        with closing(execute(parts.jobs(), request.scheduler, request.tick)) as finished:
+            for _ in finished:
+                pass
+        dates = date_table(parts)
+        summary = summarise(parts, dates, expected_paths(), statistics)
+    tables = {name: summary.table(name) for name in summary.rows}
+    tables |= {"dates": dates, "positions": positions, "refits": parts.refits()} | setup.tables()
+    if setup.desk.books:
+        tables["netting"] = netting_table(parts, tables["summary"])
+    return tables, summary.worst
+
+
+def _stories(parts: Parts, tables: Tables, worst: list[Row]) -> Tables:
+    """The tables of the traced paths."""
+    traces = parts.traces([story["path"] for story in worst] + parts.setup.spec.simulation.trace)
+    traces |= money_tables(parts, tables["dates"], traces)
+    if "evidence" in tables:
+        traces["evidence"] = with_diagnostics(
+            tables["evidence"], tables["dates"], traces["stories"]
+        )
+    return traces
+
+
+def _best_possible(parts: Parts) -> Tables:
+    tables = {"bands": band_table(parts.study)}
+    if parts.setup.spec.simulation.exact:
+        tables["frontier"] = frontier_table(parts.study)
+    return tables

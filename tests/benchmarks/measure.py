@@ -14,6 +14,7 @@ SHARED = Path(__file__).resolve().parents[3] / "shared" / "scenarios"
 class Usage(NamedTuple):
     seconds: float
     gigabytes: float
+    until_printed: float  # seconds
 
 
 def best_times(functions, repeats=3):
@@ -33,8 +34,12 @@ def best_time(function, repeats=3):
 _LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(code, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+process = subprocess.Popen(sys.argv[1:], stdout=subprocess.PIPE)
+process.stdout.read(1)
+printed = time.perf_counter() - start
+process.communicate()
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(process.returncode, time.perf_counter() - start, peak, printed)
 """
 
 
@@ -52,10 +57,10 @@ def once(*arguments, environment=None, status=0):
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | (environment or {})
         done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
-    code, seconds, peak = map(float, done.stdout.split())
+    code, seconds, peak, printed = map(float, done.stdout.split())
     if code != status:
         raise RuntimeError(done.stderr)
-    return Usage(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20))
+    return Usage(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20), printed)
 
 
 def command(*arguments, repeats=3, status=0):

@@ -1,22 +1,15 @@
-"""Each whole command of the first release beside today's, in turns, warm and on its first run."""
+"""Whole commands beside those of the last release, in turns, so that none grows slower unseen."""
 
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from measure import SHARED, line, once, settings
+from measure import line, once
 
-RELEASE = "a45af8e"
+RELEASE = "d09b763"
 ROOT = Path(__file__).resolve().parents[2]
-COMMANDS = {
-    "itraxx": ["itraxx"],
-    "contagion-high": ["contagion-high", *settings(simulation__paths=100_000)],
-    "cir": ["cir", *settings(simulation__paths=100_000)],
-}
-if SHARED.exists():
-    COMMANDS["common shocks"] = [SHARED / "common-shock-cdx9.toml"]
-    COMMANDS["history"] = [SHARED / "history-cdx9.toml"]
 
 
 def _unpack(folder):
@@ -25,18 +18,26 @@ def _unpack(folder):
     subprocess.run(["git", "-C", ROOT, "archive", "--output", archive, RELEASE], check=True)
     shutil.unpack_archive(archive, folder)
     for name in ("reports", "scenarios", "strategies"):
+        (folder / "backtest" / name).unlink(missing_ok=True)
         shutil.move(folder / name, folder / "backtest")
 
 
 def released():
     with tempfile.TemporaryDirectory() as scratch:
         _unpack(Path(scratch))
-        for name, words in COMMANDS.items():
-            old = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch), "PYTHONPATH": scratch}
-            new = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)}
-            first, *warm = (
-                [once("run", *words, environment=each).seconds for each in (old, new)]
-                for _ in range(3)
+        for name in ("contagion-high", "itraxx", "history", "best-hedge"):
+            runs = (
+                partial(once, "run", name, environment={"PYTHONPATH": scratch}),
+                partial(once, "run", name),
+                partial(once, "run", name, "--no-report"),
             )
-            for when, (was, now) in (("first run", first), ("warm", map(min, *warm))):
-                line(f"{name}, {when}: {was:.1f} s over {now:.1f} s", was / now, "×", least=2)
+            _compiling, *warm = ([run() for run in runs] for _ in range(3))
+            was, now, undrawn = map(min, *warm)
+            is_quick = name != "best-hedge"
+            for what, old, new, target in (
+                ("until the summary", was.until_printed, now.until_printed, is_quick),
+                ("--no-report", was.seconds, undrawn.seconds, is_quick),
+                ("whole", was.seconds, now.seconds, not is_quick),
+            ):
+                text = f"{name}, {what}: {old:.1f} s over {new:.1f} s"
+                line(text, old / new, "×", least=2 if target else None)

@@ -36,6 +36,7 @@ def _seconds(scenario, repeats=2, **strategies):
 
 def _whole(what, usage, seconds, gigabytes=None):
     line(f"{what}: whole command", usage.seconds, "s", most=seconds)
+    line(f"{what}: until the summary", usage.until_printed, "s")
     line(f"{what}: peak memory", usage.gigabytes, "GB", most=gigabytes)
 
 

@@ -1,9 +1,11 @@
 """A real cluster: a scheduler and two worker processes on loopback."""
 
+import json
 import os
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import dask
@@ -131,3 +133,33 @@ def test_a_killed_task_or_a_lost_scheduler_is_one_line(fault, cli, saved, monkey
     assert outcome.status == 1
     assert fault in outcome.err.splitlines()[-1]
     assert "Traceback" not in outcome.err
+
+
+def test_a_scheduler_that_is_killed_is_one_line(saved):
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    dask_command = [sys.executable, "-m", "dask"]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    known = ["--scheduler-file", "address.json"]
+    scheduler = subprocess.Popen(
+        [*dask_command, "scheduler", "--port", "0", *known, *local], **quiet
+    )
+    worker = subprocess.Popen([*dask_command, "worker", "--no-nanny", *known, *local], **quiet)
+    try:
+        while not (Path("address.json").exists() and Path("address.json").stat().st_size):
+            assert scheduler.poll() is None
+            time.sleep(0.1)
+        address = json.loads(Path("address.json").read_text())["address"]
+        words = [sys.executable, "-m", "backtest", "run", saved(small(simulation__paths=5_000_000))]
+        words += ["--out", "out", "--scheduler", address, "--no-report"]
+        with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as run:
+            while not list(Path("out").rglob("part-*")) and run.poll() is None:
+                time.sleep(0.05)
+            scheduler.kill()
+            said = run.stderr.read()
+    finally:
+        for process in (scheduler, worker):
+            process.kill()
+            process.wait()
+    assert run.returncode == 1
+    assert "Traceback" not in said
+    assert said.splitlines()[-1].startswith(f"error: the Dask scheduler at {address} was lost")

@@ -12,7 +12,7 @@ from filelock import FileLock
 from helpers import ROOT, python, small
 
 import backtest
-from backtest import compiled, machine
+from backtest import compiled, digests, machine
 from backtest.engine.step.chunks import Simulation
 from backtest.workflows import execution, parts
 
@@ -84,7 +84,7 @@ def test_a_run_is_refused_only_where_one_chunk_is_unlikely_to_fit(monkeypatch):
 
 def copy_the_compiler():
     Path("backtest/pricing").mkdir(parents=True)
-    for name in ("__init__.py", "compiled.py", "machine.py", "contracts/schedule.py"):
+    for name in ("__init__.py", "compiled.py", "caching.py", "digests.py", "forking.py"):
         Path("backtest", name).parent.mkdir(exist_ok=True)
         shutil.copy(ROOT / "backtest" / name, Path("backtest", name))
 
@@ -209,3 +209,85 @@ print(map_across_cores(outer, range(4)))
 """
     variables = os.environ | {"NUMBA_NUM_THREADS": "2"}
     assert python("-c", code, env=variables, timeout=120).stdout == "[45, 45, 45, 45]\n"
+
+
+def a_kernel(value, more=""):
+    """What it gives in a fresh process, and whether it came from the cache."""
+    Path("backtest/pricing/rates.py").write_text(f"RATE = {value}\n")
+    Path("backtest/pricing/one.py").write_text(
+        "from backtest.compiled import kernel\nfrom backtest.pricing import rates\n"
+        f"{more}\n@kernel\ndef one():\n    return rates.RATE\n"
+    )
+    code = "from backtest.pricing.one import one; print(one(), len(one.stats.cache_hits))"
+    outcome = python("-B", "-c", code)
+    return outcome.stdout.strip() or outcome.stderr
+
+
+def test_only_a_kernel_whose_own_code_or_constants_changed_is_compiled_again():
+    copy_the_compiler()
+    assert a_kernel(1) == "1 0"
+    assert a_kernel(1, more="@kernel\ndef other():\n    return 2\n") == "1 1"
+    assert a_kernel(2) == "2 0"
+    assert len(list(Path.cwd().rglob("*.nbc"))) == 1
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it limits the size of files")
+def test_a_cache_that_cannot_be_written_never_gives_an_older_kernel():
+    copy_the_compiler()
+    full = (
+        "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
+    )
+    assert a_kernel(1) == "1 0"
+    assert [a_kernel(2, full), a_kernel(2, full), a_kernel(2)] == ["2 0"] * 3
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda old: old[:100], lambda old: old[:900] + bytes(200) + old[1100:]]
+)
+def test_a_corrupt_cache_costs_only_time(damage):
+    copy_the_compiler()
+    a_kernel(1)
+    for file in Path.cwd().rglob("*.nb[ci]"):
+        file.write_bytes(damage(file.read_bytes()))
+    assert [a_kernel(1), a_kernel(1)] == ["1 0", "1 1"]
+
+
+def test_a_users_kernel_is_plain_python_under_disable_jit_and_ours_still_compile():
+    code = """
+import numba, numpy as np
+from backtest.compiled import kernel
+from backtest.pricing.vectors import load, sum_of_lanes
+import backtest
+
+@kernel
+def fresh(values):
+    return sum_of_lanes(load(np.sort(values[0]).reshape(1, 8), 0)) + np.searchsorted(values[0], 2)
+
+assert fresh(np.ones((1, 8))) == 16
+assert not hasattr(numba.njit(lambda: 1), "py_func")
+print(backtest.price("copula-desk")["par_spread"][0])
+"""
+    Path("debugged.py").write_text(code)
+    outcome = python("debugged.py", env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert outcome.stdout == f"{backtest.price('copula-desk')['par_spread'][0]}\n", outcome.stderr
+
+
+def test_one_digest_covers_all_the_code(monkeypatch):
+    read = set()
+    monkeypatch.setattr(digests, "_source", lambda file: read.add(file.resolve()) or b"")
+    digests.code_digest.__wrapped__()
+    folders = (ROOT / top for top in ("backtest", "reports", "strategies"))
+    assert read == {file.resolve() for folder in folders for file in folder.rglob("*.py")}
+
+
+def test_an_interrupted_run_is_not_resumed_by_another_release(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("backtest.workflows.running.summarise", interrupt)
+        backtest.run(small(), "out")
+    monkeypatch.setattr("backtest.workflows.fingerprint.code_digest", lambda: "another")
+    with pytest.raises(backtest.InputError, match="the release of backtest have changed"):
+        backtest.run(small(), "out")

@@ -14,12 +14,12 @@ import numpy as np
 import polars as pl
 
 from backtest.accounting.accounts import DateSum
-from backtest.accounting.hedge_error import Item
 from backtest.arrays import Array, PathIndex
 from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
+from backtest.engine.step.memory import BATCH_BYTES, MemoryNeeds
 from backtest.engine.step.misses import Misses
 from backtest.engine.step.part import Hedge, Part
 from backtest.engine.step.trace import Logs, Trace
@@ -29,7 +29,6 @@ from backtest.models.paths import Block, Paths
 Tick = Callable[[float], None]
 """Told of each share of a chunk as it is done. It may raise, to stop the work."""
 
-_BATCH_BYTES = 128 * 2**20  # of factor paths
 _MOST_ACCOUNTS = 5_000_000  # paths × hedges in a chunk
 _UNSHARED_BATCH = 25_000  # paths, where they share nothing; each batch values its states anew
 
@@ -70,27 +69,14 @@ class Simulation:
     def chunks(self) -> int:
         return math.ceil(self.study.paths / self.chunk_size)
 
-    @property
+    @cached_property
+    def memory(self) -> MemoryNeeds:
+        return MemoryNeeds(self.study, self.passes, min(self.chunk_size, self.study.paths))
+
+    @cached_property
     def chunk_bytes(self) -> int:
         """A generous estimate of the memory that one chunk takes, for running several at once."""
-        return self._bytes(copies=5)
-
-    @property
-    def likely_chunk_bytes(self) -> int:
-        """A close estimate, so that a run which would fit is not refused."""
-        return self._bytes(copies=2)
-
-    def _bytes(self, copies: int) -> int:
-        """With so many `copies` of the accounts in memory."""
-        study = self.study
-        paths = min(self.chunk_size, study.paths)
-        instruments = sum(len(hedger.references) + len(hedger.tranches) for hedger in study.hedgers)
-        numbers_per_book = copies * len(Item) * len(study.hedgers) + 6 * instruments
-        dates = max(
-            52 * int(study.horizon), *(len(one_pass.clock.dates) for one_pass in self.passes)
-        )
-        factors = 6 * study.world.start.nbytes * study.world.block * dates
-        return 8 * paths * len(study.books) * numbers_per_book + max(factors, 2 * _BATCH_BYTES)
+        return self.memory.chunk(copies=5)
 
     def run_chunk(self, chunk: int, tick: Tick = quiet, traced: bool = False) -> Part:
         start = chunk * self.chunk_size
@@ -155,7 +141,7 @@ class Simulation:
 
     def _slices(self, dates: Array, chosen: PathIndex, go_singly: bool) -> Iterator[slice]:
         world = self.study.world
-        size = _BATCH_BYTES // (len(dates) * world.start.nbytes)
+        size = BATCH_BYTES // (len(dates) * world.start.nbytes)
         size = min(size, _UNSHARED_BATCH if go_singly else world.chunk)
         block_starts = np.flatnonzero(np.diff(chosen // world.block, prepend=-1))
         edges = [*block_starts[:: max(size // world.block, 1)], len(chosen)]

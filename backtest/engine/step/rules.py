@@ -73,7 +73,7 @@ class RuleMemory:
     def allowed(
         self, target: Array, held: Array, paths: Lookup, market: tuple[Array, Ints], lots: Array
     ) -> Array:
-        """After the trigger, the band and the lot. `market` has the index spread and the defaults."""
+        """After the trigger, the band and the lot. `market` has the spread and the defaults."""
         rules = self._rules
         keeps = np.abs(target - held) <= rules.band * np.abs(target)
         if rules.trigger:
@@ -94,7 +94,7 @@ class RuleMemory:
         self._spread[:] = np.nan
 
     def follow(self, successors: Array) -> None:
-        """Hand each waiting target to the contract that replaces its own: (new, old) instruments."""
+        """Hand each waiting target to its contract's successor: (new, old) instruments."""
         self._decided = successors @ self._decided
         self._waiting = deque(successors @ target for target in self._waiting)
         self.release()

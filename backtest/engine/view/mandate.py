@@ -84,7 +84,7 @@ class Mandate:
 
     @cached_property
     def groups(self) -> list[tuple[Ints, Ints]]:
-        """The places of tranches that are hedged with the same single names, and of their hedges."""
+        """The places of tranches hedged with the same single names, and of their hedges."""
         kinds, kind = np.unique(self._suits, axis=0, return_inverse=True)
         return [
             (np.flatnonzero(kind.ravel() == place), np.flatnonzero(suits))

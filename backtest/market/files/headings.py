@@ -29,7 +29,8 @@ _MONTHS = {"mar": 3, "jun": 6, "sep": 9, "dec": 12}
 _MATURITY = re.compile(r"\b(\d{4}-\d\d-\d\d)\b|\b(mar|jun|sep|dec)[a-z]*[ -]?(?:20)?(\d\d)\b")
 _TENOR = re.compile(r"(?<![\d.])(\d+(?:\.\d+)?[ -]?(?:y|yrs?|years?|m|mo|mths?|months?))(?![a-z])")
 _SERIES = re.compile(
-    r"\b(?:s|series|(ig|hy|em|cdx|itraxx|main|europe|crossover|xover))[ .]?(\d+)(?![\d.]* ?(?:%|-|to))(?![\d.])"
+    r"\b(?:s|series|(ig|hy|em|cdx|itraxx|main|europe|crossover|xover))[ .]?"
+    r"(\d+)(?![\d.]* ?(?:%|-|to))(?![\d.])"
 )
 _VERSION = re.compile(r"\b(?:v|version) ?(\d+)\b")
 _NUMBER = re.compile(r"(?<![a-z\d])\d+(?:\.\d+)?")

@@ -42,7 +42,8 @@ def _needed(table: Table, role: str, *words: str) -> int:
     column = table.find(role, *words)
     if column is None:
         raise table.error(
-            f"found no column {role.capitalize()}; head it so, or set {table.section}.columns.{role}"
+            f"found no column {role.capitalize()}; head it so, "
+            f"or set {table.section}.columns.{role}"
         )
     return column
 

@@ -1,8 +1,8 @@
 """A chain's spread factor, made from one number: the index spread's yearly relative volatility.
 
 The levels rise in even steps of their logarithm, and the jump rate is such that they span a few
-standard deviations over the tranches' life. The spread need not move in proportion to the factor, so
-the step is then set by trial, and the chain is fitted again each time.
+standard deviations over the tranches' life. The spread need not move in proportion to the factor,
+so the step is then set by trial, and the chain is fitted again each time.
 """
 
 import math

@@ -17,6 +17,7 @@ from backtest.pricing.legs import Legs, TimeGrid
 from backtest.pricing.recursion import lattice_unit
 
 _MOST_CELLS = 8_000_000  # of the table of expected layers; more states go in slices
+TABLE_BYTES = 2 * 8 * _MOST_CELLS
 
 
 class Outlook(NamedTuple):

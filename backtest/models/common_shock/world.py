@@ -18,7 +18,7 @@ from backtest.contracts.schedule import Conventions
 from backtest.models.capabilities import Steerable
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.terms import terms_of
-from backtest.models.common_shock.tranches import Outlook, value_tranches
+from backtest.models.common_shock.tranches import TABLE_BYTES, Outlook, value_tranches
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.shocks import Shocks
 from backtest.models.single_names import NameValues, SpreadShock
@@ -29,6 +29,7 @@ from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, integrate, time_grid
 
 _BOOSTS = (1.0, 3.0, 10.0)
+_BYTES_PER_JUMP = 200
 
 
 class CommonShockWorld(Steerable):
@@ -80,6 +81,17 @@ class CommonShockWorld(Steerable):
             return Draw(factor, path, time, name, then, weight)
         extra = (shortfalls.extra[:, name] * (fired[:, path] == time)).max(axis=0)
         return Draw(factor, path, time, name, then, weight, extra)
+
+    def working_bytes(self, states: int, years: float) -> int:
+        plain = super().working_bytes(states, years) + TABLE_BYTES
+        if self.factors is None:
+            return plain
+        process = self.factors.process
+        rates = np.broadcast_to(process.jump_rate, process.start.shape)
+        clock = self.factors.read(np.array([years]))[0]
+        jumps = float(np.sum(rates * clock.reshape(rates.shape))) * self.block
+        by_node = plain * process.nodes_per_year // 4 * (2 + self._own_moves) // 3
+        return by_node + int(_BYTES_PER_JUMP * jumps)
 
     def _multiple(self, states: States) -> Array:
         """Of the deterministic intensities."""

@@ -16,7 +16,7 @@ from backtest.models.chain.backward import ByLevel, Chain, ValueTable
 
 Layers = tuple[Tranche, ...]
 
-_MOST_KEPT_BYTES = 128 * 2**20
+MOST_KEPT_BYTES = 128 * 2**20
 
 
 def as_layer(contract: Cds | Tranche) -> Tranche:
@@ -48,7 +48,7 @@ class Covariances:
                 rows = np.array([solved.index(layer) for layer in layers])
                 return dense(covariance[:, :, rows[:, None], rows])
         covariance = dense(sweep())
-        if self._bytes + covariance.nbytes <= _MOST_KEPT_BYTES:
+        if self._bytes + covariance.nbytes <= MOST_KEPT_BYTES:
             self._bytes += covariance.nbytes
             self._by_interval.setdefault(interval, []).append((layers, covariance))
         return covariance

@@ -199,7 +199,7 @@ class ResampledWorld(World, CopulaMarks):
         return np.array([legs.protection, legs.annuity])
 
     def _tranche_legs(self, tranches: tuple[Tranche, ...], states: States) -> Array:
-        """What today's correlations leave of the history's marks runs off with the tranches' life."""
+        """What today's correlations leave of the history's marks runs off by maturity."""
 
         def todays_gap() -> Array:
             marks = self._last.opening_legs(tranches)

@@ -68,7 +68,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         return world
 
     def entering(self, times: Mapping[float, float]) -> Self:
-        """With the contracts of some maturities followed from later `times`, in their own series."""
+        """With some maturities' contracts followed from later `times`, in their own series."""
         world = copy.copy(self)
         world._entered = times
         world._followers = {}

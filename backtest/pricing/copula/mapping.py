@@ -97,7 +97,7 @@ class Mapping:
         self.correlations = skews.at(self.equivalent)
 
     def _gap(self, equivalent: Array, wanted: Bools | bool = True) -> Array:
-        """The bespoke's measure less the index's. It is above zero while `equivalent` is too low."""
+        """The bespoke's measure less the index's: above zero while `equivalent` is too low."""
         correlations = self._skews.at(equivalent)
         of_bespoke = self._bespoke.at(self._strikes, correlations, wanted)
         return of_bespoke - self._index.at(equivalent, correlations, wanted)
@@ -148,7 +148,7 @@ class Mapping:
     def correlation_risks(self, recovery: bool) -> Array:
         """The derivatives of its correlations in each name's hazards, and perhaps its recovery.
 
-        They come from differentiating the agreement of the measures: (strikes, names, risks, states).
+        Found by differentiating the measures' agreement: (strikes, names, risks, states).
         """
         up, down = self.equivalent + _BUMP, self.equivalent - _BUMP
         rise = self._skews.at(up) - self._skews.at(down)

@@ -1,4 +1,4 @@
-"""The names of a history: those of the pool and of each portfolio, as they are on its first date."""
+"""The names of a history: the pool's and each portfolio's, as they are on its first date."""
 
 from bisect import bisect_right
 from collections.abc import Mapping
@@ -92,7 +92,7 @@ def at_start(
 def _from_file(
     table: PoolTable, file: MarketData, dead: list[CreditEvent], cleaner: Cleaner, notes: list[str]
 ) -> tuple[Names, MarketData, list[CreditEvent]]:
-    """The names quoted by the first date, their quotes, and those `dead` that are not among them."""
+    """The names quoted by the first date, their quotes, and the `dead` not among them."""
     known = bisect_right(file.dates, cleaner.days[cleaner.first])
     is_quoted = ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
     quoted = {name.casefold() for name, flag in zip(file.names, is_quoted, strict=True) if flag}

@@ -42,7 +42,7 @@ def _history(
 
 
 def context(scenario: Document) -> _TwoHistories:
-    """The tranches are entered on the last date, and the changes are those of the same contracts."""
+    """The tranches are entered on the last date, and change as the same contracts did."""
     tranches = scenario.to_dict()["tranche"]
     days = history.dates_of(scenario)
     if len(days) <= _FEWEST_CHANGES:
