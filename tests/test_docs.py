@@ -47,4 +47,4 @@ def test_links(page):
         assert target.is_file()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text(
             "utf-8"
-        ).lower().translate(str.maketrans("-", " ", "'?&"))
+        ).lower().translate(str.maketrans("-", " ", "'?&`[]"))

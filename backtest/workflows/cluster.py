@@ -1,12 +1,13 @@
 """Running chunks on a Dask cluster. Whatever fails, the saved chunks stay for a rerun."""
 
+import logging
 import sys
 import sysconfig
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from importlib import import_module
 from itertools import islice
@@ -105,8 +106,27 @@ def _connect(scheduler: str) -> Any:
     return client
 
 
+@contextmanager
+def _without_logged_errors() -> Iterator[None]:
+    """A client that loses its scheduler logs tracebacks, for what is raised here in one line."""
+
+    def is_kept(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR
+
+    log = logging.getLogger("distributed.client")
+    log.addFilter(is_kept)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_kept)
+
+
 def on_dask(jobs: Iterator[Job], scheduler: str, tick: Tick) -> Finished:
-    client = _connect(scheduler)
+    with _without_logged_errors():
+        yield from _on_client(_connect(scheduler), jobs, scheduler, tick)
+
+
+def _on_client(client: Any, jobs: Iterator[Job], scheduler: str, tick: Tick) -> Finished:
     from distributed import KilledWorker
 
     lost = ConnectionError(f"the Dask scheduler at {scheduler} was lost; {_RESUME}")

@@ -337,5 +337,6 @@ def test_no_key_is_left_untried():
 
 
 def test_every_key_is_in_the_manual():
-    quoted = " ".join(re.findall(r"`[^`]+`", (ROOT / "docs/scenarios.md").read_text("utf-8")))
+    prose = re.sub(r"(?s)```.*?```", "", (ROOT / "docs/scenarios.md").read_text("utf-8"))
+    quoted = " ".join(re.findall(r"`[^`]+`", prose))
     assert schema_keys() - set(re.findall(r"\w+", quoted)) == set()

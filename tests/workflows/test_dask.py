@@ -161,5 +161,5 @@ def test_a_scheduler_that_is_killed_is_one_line(saved):
             process.kill()
             process.wait()
     assert run.returncode == 1
-    assert "Traceback" not in said
+    assert "Traceback" not in said, said
     assert said.splitlines()[-1].startswith(f"error: the Dask scheduler at {address} was lost")

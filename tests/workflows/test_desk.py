@@ -311,7 +311,8 @@ def test_the_terminal_and_the_page_speak_in_money_first(cli):
     best = results.summary.filter(tranche="desk")["daily_pnl_rms"].min() * done["notional"]
     assert f"an RMS daily P&L of EUR {round(best):,}" in " ".join(printed.split())
     page = Path("out/report.html").read_text("utf-8")
-    assert page.index(pnl) < page.rindex("P&amp;L by month") < page.index("Risk left")
+    assert page.index("In money") < page.index(pnl, page.index("In money")) < page.index("Per unit")
+    assert "P&amp;L by month</h2>" in page
     held = results.table("last_positions").filter(tranche="desk", strategy="as-traded")
     assert dict(held["reference", "notional"].rows()) == approx({"0-3%": -15e6, "index": 110e6})
     assert backtest.run("out/resolved.toml").summary.equals(results.summary)
