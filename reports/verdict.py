@@ -150,7 +150,7 @@ def _lead(run: SavedRun, ranking: Ranking) -> Claim:
 def _claim(run: SavedRun, best_set: Sequence[str], ranking: Ranking) -> str:
     names = and_list(sorted(best_set, key=run.strategies.index))
     verb = "leaves" if len(best_set) == 1 else "tie for"
-    among = "" if ranking.yardstick is None else " among the hedges that a desk could run"
+    among = "" if ranking.yardstick is None else " of any practical hedge"
     return f"{names} {verb} the least risk{among}"
 
 

@@ -10,6 +10,7 @@ from pytest import approx
 import backtest
 
 SAVED = Path(__file__).parent / "format-1"
+MORE = SAVED.with_name("format-1-more")  # with books, exact errors and a P&L explain
 
 
 @pytest.fixture(autouse=True)
@@ -23,6 +24,21 @@ def test_every_table_opens_and_the_scenario_still_gives_it():
     for name in old.tables:
         assert old.table(name).schema.items() <= new.table(name).schema.items()
     assert new.paths["error"].to_list() == approx(old.paths["error"].to_list(), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "figure"), [("exact", "cost_and_risk"), ("history", "waterfall")]
+)
+def test_runs_with_more_tables_open_repeat_and_draw_what_they_have(cli, name, figure):
+    folder = shutil.copytree(MORE, Path("more")) / name
+    old, new = backtest.Results(folder), backtest.run(folder / "resolved.toml")
+    assert set(old.tables) == {path.stem for path in folder.glob("*.parquet")}
+    for table in old.tables:
+        assert old.table(table).schema.items() <= new.table(table).schema.items()
+    assert new.paths["error"].to_list() == approx(old.paths["error"].to_list(), abs=1e-8)
+    assert cli("report", folder).status == 0
+    assert (folder / "figures" / f"{figure}.png").exists()
+    assert cli("report", folder, "--format", "latex").status == 0
 
 
 def test_it_is_drawn_and_compared_with_another(cli):

@@ -117,7 +117,7 @@ def test_the_setting():
 def test_an_optimal_hedge_is_a_yardstick_and_is_not_ranked():
     run = results([OPTIMAL, DELTA, A])
     assert verdict.findings(run) == [
-        "On 0-3%, a leaves the least risk among the hedges that a desk could run, an RMS error of "
+        "On 0-3%, a leaves the least risk of any practical hedge, an RMS error of "
         "3.12% of notional against 6.60% for delta; the gap is beyond noise.",
         "On 0-3%, the market's delta (delta) leaves 2.2 times the risk of the optimal hedge, and "
         "the leader 1.04 times.",
