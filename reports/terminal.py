@@ -235,7 +235,7 @@ def market_file(
     )
     more = len(contracts) - _MOST_CONTRACTS
     title = f"{name}: {about}; {span}"
-    show(contracts[:_MOST_CONTRACTS], title, f"Units: {by_unit}")
+    show(contracts[:_MOST_CONTRACTS], title, f"Units: {by_unit}" if units else "")
     if more > 0:
         _console().print(f"and {more:,} more; --format csv lists all\n")
     if len(faults):

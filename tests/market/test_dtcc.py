@@ -124,6 +124,7 @@ def test_from_the_files_to_a_hedge_that_is_scored_between_trades(cli):
     assert hedged["daily_pnl_rms"] < unhedged["daily_pnl_rms"] / 3
     printed = cli("inspect", *sorted(Path("dtcc").glob("*")))
     assert "30 files: quotes, DTCC's trade reports; 30 date(s)" in printed.out
+    assert "Units:" not in printed.out  # none was guessed
 
 
 def test_index_prints_alone_run_at_a_given_correlation():
