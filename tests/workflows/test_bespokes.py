@@ -363,6 +363,17 @@ def test_the_explain_parts_the_index_from_the_basis():
     )
 
 
+def test_equal_names_that_move_together_leave_no_dispersion():
+    """Their annuities are equal, so their mean spread moves just as each of them does."""
+
+    def moves(name, step):
+        return 1 if name in INDEX else 0.04 / HAZARDS[name] * (1 + step / 100)
+
+    apart = explained(history(moves))
+    assert apart["portfolio_basis"] < -0.01
+    assert abs(apart["dispersion"]) < 1e-4
+
+
 @pytest.mark.parametrize("dead", ["B", "C", "BC"])
 def test_the_explain_parts_defaults_inside_the_index_from_those_outside(dead):
     events = [{"name": name, "date": DAYS[9], "recovery": 0.4} for name in dead]
