@@ -11,7 +11,7 @@ import polars as pl
 from backtest.store.run import SavedRun
 
 from . import cells, money
-from .colours import colours_of
+from .colours import INK, colours_of
 
 Chart = dict[str, Any]
 
@@ -19,7 +19,6 @@ ROLLING_PERIODS = 60
 _FEWEST_PERIODS = 10
 _MOST_STRATEGIES = 12
 _TALL, _SHORT, _STRIP = 230, 140, 90
-_INK = "#222222"
 
 
 class _Denomination(NamedTuple):
@@ -68,7 +67,7 @@ class _Stack:
 
     def of_market(self, title: str, label: str, value: pl.Expr, is_count: bool = False) -> None:
         panel = {"title": title, "height": _STRIP if is_count else _SHORT}
-        series = [self._series(label, _INK, self._market, value)]
+        series = [self._series(label, INK, self._market, value)]
         self._panels.append(panel | {"stepped": is_count, "whole": is_count, "series": series})
 
     @property

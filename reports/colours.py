@@ -10,6 +10,7 @@ COLOURS = (
 """Okabe and Ito's, which colour-blind readers can tell apart, and then some of Paul Tol's."""
 
 GREY = "#8A8A8A"
+INK = "#222222"
 
 _BUILT_IN = (
     *("risk-minimizing", "copula-delta", "vod", "spread-delta", "variance-optimal"),

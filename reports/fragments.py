@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from . import typeset
 from .document import Exhibit, Files, Report
@@ -54,7 +54,7 @@ def _for_pdflatex(character: re.Match[str]) -> str:
 def latex(report: Report, files: Files) -> str:
     text = typeset.latex_text
 
-    def items(sentences: list[str]) -> list[str]:
+    def items(sentences: Sequence[str]) -> list[str]:
         lines = [rf"\item {text(sentence)}" for sentence in sentences]
         return [r"\begin{itemize}", *lines, r"\end{itemize}"] * bool(lines)
 
@@ -64,14 +64,14 @@ def latex(report: Report, files: Files) -> str:
 
     lines = ["% This needs the package graphicx, and the folder figures/ that is beside it."]
     lines += [rf"\section*{{{text(report.title)}}}", rf"\textbf{{{text(report.headline)}}}", ""]
-    lines += [text(report.setting), *items(list(report.findings))]
-    lines += [r"\subsection*{Warnings}"] * bool(report.warnings) + items(list(report.warnings))
+    lines += [text(report.setting), *items(report.findings)]
+    lines += [r"\subsection*{Warnings}"] * bool(report.warnings) + items(report.warnings)
     lines += [figure(report.figure)] * bool(report.figure)
     for title, exhibits in _main(report, files):
         lines.append(rf"\subsection*{{{text(title)}}}")
         for exhibit in exhibits:
             lines += [rf"\subsubsection*{{{text(exhibit.heading)}}}"] * bool(exhibit.heading)
-            lines += [text(exhibit.text), *items(list(exhibit.items))]
+            lines += [text(exhibit.text), *items(exhibit.items)]
             for rows in () if exhibit.table is None else exhibit.table.iter_slices(_ROWS_PER_TABLE):
                 table = typeset.latex(rows).rstrip()
                 lines += [r"\begin{center}\small", _FITTED, table + "}", r"\end{center}"]
@@ -88,18 +88,18 @@ def markdown(report: Report, files: Files) -> str:
         """Nor may it start a list."""
         return re.sub(r"^\s*(\d*)([-+=.)])", r"\1\\\2", typeset.markdown_text(words))
 
-    def items(sentences: list[str]) -> str:
+    def items(sentences: Sequence[str]) -> str:
         return "\n".join(f"- {text(sentence)}" for sentence in sentences)
 
     parts = [f"# {text(report.title)}", f"**{text(report.headline)}**", text(report.setting)]
-    parts += [items(list(report.findings))]
-    parts += ["## Warnings", items(list(report.warnings))] * bool(report.warnings)
+    parts += [items(report.findings)]
+    parts += ["## Warnings", items(report.warnings)] * bool(report.warnings)
     parts += [f"![Figure](figures/{report.figure}.png)"] * bool(report.figure)
     for title, exhibits in _main(report, files):
         parts.append(f"## {text(title)}")
         for exhibit in exhibits:
             parts += [f"### {text(exhibit.heading)}"] * bool(exhibit.heading)
-            parts += [text(exhibit.text), items(list(exhibit.items)), text(exhibit.code)]
+            parts += [text(exhibit.text), items(exhibit.items), text(exhibit.code)]
             if exhibit.table is not None and exhibit.has_table:
                 parts.append(typeset.markdown(exhibit.table).rstrip())
             parts += (f"![Figure](figures/{name}.png)" for name in exhibit.drawn(files))

@@ -28,11 +28,10 @@ def in_money(run: SavedRun) -> Section:
     """In % of notional where nothing has a notional."""
     if "by_month" not in run.tables:
         return Section("P&L by month", [])
-    exhibits = [Exhibit(table=money.by_month(run))]
+    months = Exhibit(table=money.by_month(run))
+    exhibits = [months]
     if money.with_notional(run):
-        exhibits[
-            0
-        ].text = f"Amounts are {money.caption(run.about.get('currency'))}, unless marked %."
+        months.text = f"Amounts are {money.caption(run.about.get('currency'))}, unless marked %."
         text = "Each contract's gains, less what it cost to trade. They sum to the P&L."
         exhibits.append(Exhibit("P&L by contract", text, money.by_contract(run), is_detail=True))
         text = "These are before the run closes its hedges. Protection sold is negative."

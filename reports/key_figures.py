@@ -97,10 +97,10 @@ class _Figures:
 
     def bars(self) -> list[Bar]:
         """The best hedges, and the worst, which sets the scale."""
-        table = cells.as_ranked(self._run.summary).filter(tranche=self._ranking.tranche)
-        rows = table.sort("rmse", maintain_order=True).to_dicts()
         if self._ranking.lead is Lead.UNQUOTED:
             return []
+        table = cells.as_ranked(self._run.summary).filter(tranche=self._ranking.tranche)
+        rows = table.sort("rmse", maintain_order=True).to_dicts()
         rows = rows[: _MOST_BARS - 1] + rows[_MOST_BARS - 1 :][-1:]
         top = max(max(row["ranked_high"] or 0.0, row["rmse"]) for row in rows) or 1.0
         colours = colours_of(self._run.strategies)

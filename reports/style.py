@@ -24,10 +24,9 @@ from matplotlib.lines import Line2D
 from backtest.inputs.printing import printable
 
 from .cells import figure as number
-from .colours import COLOURS, colours_of
+from .colours import COLOURS, INK, colours_of
 
 WIDTH = 9.6
-INK = "#222222"
 
 _MARKERS = "osD^vP<X"
 

@@ -91,10 +91,11 @@ class MemoryNeeds:
         on_default = any(hedger.on_default for hedger in study.hedgers)
         numbers = stages * (layers + 2 + 3 * on_default * layers**2) + 8 * layers**2
         numbers += 6 * layers * len(study.books) * len(study.hedgers)
+        at_once = 1
         if looks_ahead or study.costs.index:  # each policy keeps its bands, and its planner more
+            at_once = threads
             steps = dates + on_default * 2 * (24 * math.ceil(study.horizon) + dates)
             policies = len(study.tranches) * sum(h.strategy.needs_chain for h in study.hedgers)
             numbers += 2 * steps * policies + 3 * _GRID_POINTS + 10 * steps
         states = math.prod(chain.tabulated(()).shape)
-        at_once = threads if looks_ahead or study.costs.index else 1
         return 8 * states * numbers * at_once + MOST_KEPT_BYTES

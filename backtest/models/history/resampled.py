@@ -16,7 +16,7 @@ from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool, Portfolio
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.capabilities import CopulaInputs, CopulaMarks
-from backtest.models.history.world import HistoryWorld
+from backtest.models.history.world import HistoryWorld, rebalancing_times
 from backtest.models.paths import Block, Draw
 from backtest.models.resampling import draw_rows
 from backtest.models.single_names import NameValues
@@ -30,7 +30,6 @@ from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves, pool_legs
 from backtest.pricing.legs import Legs
 
-_DAILY = 252
 _SCALING_ROUNDS = 4  # each leaves a few hundredths of the last one's miss
 
 
@@ -88,9 +87,7 @@ class ResampledWorld(World, CopulaMarks):
         """Its own dates, up to the first on or after `end`."""
         step = self._resampling.step
         dates = step * np.arange(math.ceil((end - SAME_TIME) / step) + 1, dtype=float)
-        if per_year >= _DAILY:
-            return dates, dates
-        return dates, np.arange(math.ceil(dates[-1] * per_year) + 1) / per_year
+        return dates, rebalancing_times(dates, per_year)
 
     def draw(self, block: Block, dates: Array) -> Draw:
         changes, _, length, step, steps = self._resampling

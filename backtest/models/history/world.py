@@ -34,6 +34,14 @@ _USUAL_LIFE = 5.0
 _FEWEST_MOVES = 20  # that give a volatility
 
 
+def rebalancing_times(dates: Array, per_year: float) -> Array:
+    """When it is due, in a world with `dates` of its own. Daily means on each of those."""
+    if per_year >= _DAILY:
+        return dates
+    periods = math.ceil((dates[-1] - dates[0]) * per_year)
+    return dates[0] + np.arange(periods + 1) / per_year
+
+
 class HistoryWorld(World, CopulaMarks, Recorded):
     block = chunk = 1
 
@@ -122,10 +130,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Its own dates, up to the first on or after `end`."""
         dates = self._times[: np.searchsorted(self._times, end - SAME_TIME) + 1]
-        if per_year >= _DAILY:
-            return dates, dates
-        periods = math.ceil((dates[-1] - dates[0]) * per_year)
-        return dates, dates[0] + np.arange(periods + 1) / per_year
+        return dates, rebalancing_times(dates, per_year)
 
     def rolls(self) -> Array:
         newest = [max(day.series, default=-math.inf) for day in self.record.days]
