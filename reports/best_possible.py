@@ -4,9 +4,8 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from backtest.reports import cells, style
 from backtest.store.run import SavedRun
-
-from . import cells, style
 
 _SHOWN_DEFAULTS = (0, 2, 4)
 

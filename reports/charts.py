@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from backtest.reports import cells, money
+from backtest.reports.colours import INK, colours_of
 from backtest.store.run import SavedRun
-
-from . import cells, money
-from .colours import INK, colours_of
 
 Chart = dict[str, Any]
 

@@ -6,12 +6,11 @@ import polars as pl
 
 from backtest.accounting.ranking import LEVEL
 from backtest.inputs.values import listed
+from backtest.reports import cells, html, style, verdict
+from backtest.reports.colours import colours_of
+from backtest.reports.document import Exhibit, Report, Section
+from backtest.reports.figures import dots
 from backtest.store.run import SavedRun
-
-from . import cells, html, style, verdict
-from .colours import colours_of
-from .document import Exhibit, Report, Section
-from .figures import dots
 
 
 def _labels(runs: list[SavedRun]) -> list[str]:

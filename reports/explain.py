@@ -3,9 +3,8 @@
 import numpy as np
 import polars as pl
 
+from backtest.reports import cells
 from backtest.store.run import SavedRun
-
-from . import cells
 
 _NOTHING = 1e-4  # of the largest part
 

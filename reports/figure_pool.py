@@ -121,9 +121,8 @@ def drawing_aside() -> Iterator[FigurePool | None]:
 def _serve() -> None:
     die_with_parent()
     gc.disable()  # the libraries hold a million objects for good, and this process is brief
+    from backtest.reports import figures, style
     from backtest.store.run import SavedRun
-
-    from . import figures, style
 
     style.rehearse()
     answer: object = {name: name in figures.FROM_LATE_TABLES for name in figures.NAMES}

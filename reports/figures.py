@@ -9,12 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from backtest.accounting.measures import SOURCES
+from backtest.reports import best_possible, cells, market_figures, style
+from backtest.reports.story import story
+from backtest.reports.style import Look
+from backtest.reports.waterfall import waterfall
 from backtest.store.run import SavedRun
-
-from . import best_possible, cells, market_figures, style
-from .story import story
-from .style import Look
-from .waterfall import waterfall
 
 _OF_NOTIONAL = "% of tranche notional"
 _RANGES: dict[float, Look] = {

@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
-from . import typeset
-from .document import Exhibit, Files, Report
+from backtest.reports import typeset
+from backtest.reports.document import Exhibit, Files, Report
 
 _ROWS_PER_TABLE = 36  # as a tabular does not break across pages
 _ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"

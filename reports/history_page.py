@@ -4,10 +4,9 @@ import polars as pl
 
 from backtest.accounting.diagnostics import ATTRIBUTION_PERIODS
 from backtest.accounting.evidence import FEWEST_PERIODS
+from backtest.reports import cells, money, provenance
+from backtest.reports.document import Exhibit, Section
 from backtest.store.run import SavedRun
-
-from . import cells, money, provenance
-from .document import Exhibit, Section
 
 _OF_MARKS = ("inferred", "not quoted", "series not quoted", "other maturity", "no correlation fits")
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
-from . import cells
-from .document import Files, Report
+from backtest.reports import cells
+from backtest.reports.document import Files, Report
 
 if TYPE_CHECKING:
     import jinja2

@@ -1,12 +1,11 @@
 """The first screen's panel for each tranche: its leading hedge's figures, and a bar for each."""
 
 from backtest.accounting.ranking import LEVEL
+from backtest.reports import cells, money
+from backtest.reports.colours import colours_of
+from backtest.reports.document import Bar, KeyFigure, Panel
+from backtest.reports.ranking import Lead, Ranking, Row, is_thin, rankings
 from backtest.store.run import SavedRun
-
-from . import cells, money
-from .colours import colours_of
-from .document import Bar, KeyFigure, Panel
-from .ranking import Lead, Ranking, Row, is_thin, rankings
 
 _MOST_BARS = 12
 _STANDING = {

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from . import style
+from backtest.reports import style
 
 _BLUE, _RED = style.COLOURS[:2]
 _MOST_BARS = 250

@@ -3,10 +3,9 @@
 import polars as pl
 
 from backtest.accounting.ranking import LEVEL
-
-from . import cells
-from .ranking import Row
-from .verdict import and_list
+from backtest.reports import cells
+from backtest.reports.ranking import Row
+from backtest.reports.verdict import and_list
 
 KEY = "model"
 """A sweep of this key alone is a study of model risk."""

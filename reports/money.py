@@ -2,9 +2,8 @@
 
 import polars as pl
 
+from backtest.reports import cells
 from backtest.store.run import SavedRun
-
-from . import cells
 
 _AMOUNTS = {"mean": "P&L", "rmse": "RMS error", "cost": "cost", "drawdown": "worst drawdown"}
 

@@ -3,9 +3,8 @@
 import base64
 from html import escape
 
+from backtest.reports import cells, figures, verdict
 from backtest.store.run import SavedRun
-
-from . import cells, figures, verdict
 
 
 def html(run: SavedRun) -> str:

@@ -6,12 +6,20 @@ import polars as pl
 
 from backtest.accounting.measures import SOURCES
 from backtest.accounting.tails import FEWEST_IN_TAIL
+from backtest.reports import (
+    cells,
+    explain,
+    history_page,
+    html,
+    key_figures,
+    money,
+    provenance,
+    verdict,
+)
+from backtest.reports.charts import charts
+from backtest.reports.document import Exhibit, Report, Section
+from backtest.reports.figure_pool import FigurePool
 from backtest.store.run import SavedRun
-
-from . import cells, explain, history_page, html, key_figures, money, provenance, verdict
-from .charts import charts
-from .document import Exhibit, Report, Section
-from .figure_pool import FigurePool
 
 _TAILS = ("downside_rms", "var_95", "es_95", "var_99", "es_99", "worst")
 _FAR_TAILS = ("var_999", "es_999", "effective_paths", "expected_paths", "paths_for_tails")
@@ -23,7 +31,7 @@ def files(run: SavedRun, drawers: FigurePool | None = None) -> Iterator[tuple[st
     own = report(run)
     drawn = None if drawers is None else drawers.finish(run)
     if drawn is None:
-        from . import figures  # matplotlib is slow to import
+        from backtest.reports import figures  # matplotlib is slow to import
 
         drawn = figures.rendered(run, figures.NAMES)
     yield from drawn

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from .document import Exhibit, Section
+from backtest.reports.document import Exhibit, Section
 
 _OPENING = 50  # characters, which tell one kind of warning from another
 _ON_READING = re.compile(r"[^:]+\.(csv|tsv|txt|xlsx?|parquet|zip)\b[^:]*: ", re.IGNORECASE)

@@ -7,9 +7,8 @@ import polars as pl
 
 from backtest.accounting.ranking import LEVEL, contenders
 from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE
+from backtest.reports.cells import as_ranked
 from backtest.store.run import SavedRun
-
-from .cells import as_ranked
 
 Row = dict[str, Any]
 

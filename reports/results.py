@@ -41,7 +41,7 @@ class Results:
         return f"<Results of {self.title!r}: {', '.join(self.tables)}>"
 
     def _repr_html_(self) -> str:
-        from . import notebook  # matplotlib is slow to import
+        from backtest.reports import notebook  # matplotlib is slow to import
 
         return notebook.html(self._run)
 
@@ -86,7 +86,7 @@ class Results:
 
 @fork_safe
 def _drawn(run: SavedRun) -> "dict[str, Figure]":
-    from .figures import draw_all  # matplotlib is slow to import
+    from backtest.reports.figures import draw_all  # matplotlib is slow to import
 
     return draw_all(run)
 

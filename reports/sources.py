@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import polars as pl
 
+from backtest.reports.ranking import Row, is_thin
 from backtest.store.run import SavedRun
-
-from .ranking import Row, is_thin
 
 _MOST = 0.5
 _MORE_INSTRUMENTS = "more instruments or maturities would cut it, and trading more often would not"

@@ -3,9 +3,8 @@
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from backtest.reports import style
 from backtest.store.run import SavedRun
-
-from . import style
 
 _SPREAD = "Index spread, bp"
 _DEFAULTS = "Defaults"

@@ -22,9 +22,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from backtest.inputs.printing import printable
-
-from .cells import figure as number
-from .colours import COLOURS, INK, colours_of
+from backtest.reports.cells import figure as number
+from backtest.reports.colours import COLOURS, INK, colours_of
 
 WIDTH = 9.6
 

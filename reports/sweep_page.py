@@ -7,10 +7,9 @@ from typing import Any
 import polars as pl
 
 from backtest.inputs.values import listed
-
-from . import cells, html, model_risk, provenance
-from .document import Exhibit, Files, Report, Section
-from .sweep_tables import of_sweep, of_walk
+from backtest.reports import cells, html, model_risk, provenance
+from backtest.reports.document import Exhibit, Files, Report, Section
+from backtest.reports.sweep_tables import of_sweep, of_walk
 
 Tables = Mapping[str, pl.DataFrame]
 
@@ -19,7 +18,7 @@ _MOST_LISTED = 6  # cells in a finding
 
 def files(tables: Tables, about: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
     """Its figures, then the page. Any figures that are left out go to the warnings in `about`."""
-    from . import sweeps  # matplotlib is slow to import
+    from backtest.reports import sweeps  # matplotlib is slow to import
 
     if "model_risk" in tables:
         drawn = dict(sweeps.model_risk_files(tables["model_risk"]))

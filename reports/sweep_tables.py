@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from . import cells
+from backtest.reports import cells
 
 
 def of_sweep(table: pl.DataFrame) -> pl.DataFrame:

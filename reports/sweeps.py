@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from . import cells, model_risk, style
+from backtest.reports import cells, model_risk, style
 
 _MOST_FIGURES = 12
 

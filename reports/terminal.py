@@ -16,10 +16,9 @@ from rich.text import Text
 
 from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
+from backtest.reports import cells, model_risk, money, verdict
+from backtest.reports.sweep_tables import of_sweep, of_walk
 from backtest.store.run import SavedRun
-
-from . import cells, model_risk, money, verdict
-from .sweep_tables import of_sweep, of_walk
 
 _LARGEST = 5  # names shown for each tranche
 _MOST_CONTRACTS = 20

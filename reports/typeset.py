@@ -5,8 +5,7 @@ import re
 import polars as pl
 
 from backtest.inputs.printing import printable
-
-from . import cells
+from backtest.reports import cells
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

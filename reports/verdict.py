@@ -14,13 +14,12 @@ import numpy as np
 
 from backtest.accounting.evidence import FEWEST_PERIODS
 from backtest.accounting.ranking import LEVEL
+from backtest.reports import money
+from backtest.reports.cells import figure, percent
+from backtest.reports.money import amount
+from backtest.reports.ranking import Lead, Ranking, Row, gap_at_most, is_thin, rankings
+from backtest.reports.sources import main_source
 from backtest.store.run import SavedRun
-
-from . import money
-from .cells import figure, percent
-from .money import amount
-from .ranking import Lead, Ranking, Row, gap_at_most, is_thin, rankings
-from .sources import main_source
 
 _MOST_SENTENCES = 3
 _LOSS_MEASURES = {"downside_rms": "downside RMS", "es_99": "ES 99%"}

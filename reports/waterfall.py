@@ -4,10 +4,9 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from backtest.reports import cells, style
+from backtest.reports.explain import totals
 from backtest.store.run import SavedRun
-
-from . import cells, style
-from .explain import totals
 
 
 def waterfall(run: SavedRun) -> Figure | None:

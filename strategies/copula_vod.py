@@ -3,8 +3,7 @@
 from backtest.engine.view.copula_fit import Correlation
 from backtest.engine.view.market import Market
 from backtest.engine.view.strategy import Target
-
-from .copula_delta import CopulaDelta
+from backtest.strategies.copula_delta import CopulaDelta
 
 
 class CopulaVod(CopulaDelta):
