@@ -6,7 +6,7 @@ The names listed here are the public interface. Submodules are not part of it.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from backtest import forking as _forking  # noqa: F401  (it must know of every fork)
+from backtest.runtime import forking as _forking  # noqa: F401  (it must know of every fork)
 
 if TYPE_CHECKING:
     from backtest.api import calibrate, hedge, inspect, price, risk, run, simulate, sweep
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from backtest.models.shocks import Kind
     from backtest.reports.results import Results
     from backtest.scenario.public import Scenario, load
+    from backtest.workflows.backtests.simulating import Simulated
     from backtest.workflows.inspection import Inspection
-    from backtest.workflows.simulating import Simulated
 
 # Imported on first use, so that the command line answers before numba and polars have loaded.
 _MODULES = {

@@ -17,25 +17,18 @@ import polars as pl
 from backtest.accounting.own_statistics import OwnStatistic
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import BacktestWarning
-from backtest.forking import fork_safe
 from backtest.reports.progress import in_notebook
 from backtest.reports.results import Results
+from backtest.runtime.forking import fork_safe
 from backtest.scenario.public import Scenario, Source, document_of
 from backtest.scenario.setup import Setup
 from backtest.store.folder import Destination
-from backtest.workflows import (
-    calibration,
-    hedging,
-    inspection,
-    quoting,
-    risks,
-    running,
-    simulating,
-    sweeping,
-)
+from backtest.workflows import inspection
+from backtest.workflows.backtests import running, simulating, sweeping
+from backtest.workflows.backtests.requests import Request
+from backtest.workflows.backtests.simulating import Simulated
 from backtest.workflows.inspection import Inspection
-from backtest.workflows.requests import Request
-from backtest.workflows.simulating import Simulated
+from backtest.workflows.today import calibration, hedging, quoting, risks
 
 Day = datetime.date | str | None
 Folder = str | os.PathLike[str] | None

@@ -3,13 +3,15 @@
 import base64
 from html import escape
 
-from backtest.reports import cells, figures, verdict
+from backtest.reports.figures import run_figures
+from backtest.reports.findings import verdict
+from backtest.reports.tables import cells
 from backtest.store.run import SavedRun
 
 
 def html(run: SavedRun) -> str:
     main = "comparison" if run.about["paths"] > 1 else "tracking_error"
-    image = base64.b64encode(figures.rendered(run, [main])[0][1]).decode()
+    image = base64.b64encode(run_figures.rendered(run, [main])[0][1]).decode()
     grid = cells.grid(cells.comparison(run.summary))
 
     def row(tag: str, texts: list[str]) -> str:

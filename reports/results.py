@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from backtest.forking import fork_safe
+from backtest.runtime.forking import fork_safe
 from backtest.store.manifest import MANIFEST
 from backtest.store.run import SavedRun
 
@@ -86,7 +86,7 @@ class Results:
 
 @fork_safe
 def _drawn(run: SavedRun) -> "dict[str, Figure]":
-    from backtest.reports.figures import draw_all  # matplotlib is slow to import
+    from backtest.reports.figures.run_figures import draw_all  # matplotlib is slow to import
 
     return draw_all(run)
 

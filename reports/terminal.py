@@ -16,8 +16,9 @@ from rich.text import Text
 
 from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
-from backtest.reports import cells, model_risk, money, verdict
-from backtest.reports.sweep_tables import of_sweep, of_walk
+from backtest.reports.findings import model_risk, verdict
+from backtest.reports.tables import cells, money
+from backtest.reports.tables.sweep_tables import of_sweep, of_walk
 from backtest.store.run import SavedRun
 
 _LARGEST = 5  # names shown for each tranche

@@ -20,7 +20,7 @@ from backtest.cli.options import (
     results_folder,
     scenario_from,
 )
-from backtest.reports.figure_pool import drawing_aside
+from backtest.reports.figures.figure_pool import drawing_aside
 from backtest.reports.progress import progress
 
 
@@ -45,11 +45,12 @@ def run(
     with ExitStack() as bar, nullcontext() if no_report else drawing_aside() as helpers:
         tick = bar.enter_context(progress("Running"))
         from backtest.cli.warming import compiling_together
-        from backtest.reports import cells, terminal
+        from backtest.reports import terminal
+        from backtest.reports.tables import cells
         from backtest.store.folder import Destination
         from backtest.store.run import SavedRun
-        from backtest.workflows import running
-        from backtest.workflows.requests import Request
+        from backtest.workflows.backtests import running
+        from backtest.workflows.backtests.requests import Request
 
         def announce(run: SavedRun) -> None:
             bar.close()
@@ -103,10 +104,11 @@ def sweep(
     scenario, grid = scenario_from(source, settings), dict(map(_axis, vary or ()))
     folder = results_folder(out, source, "" if Path(source).stem.startswith("sweep") else "-sweep")
     with progress("Sweeping") as tick:
-        from backtest.reports import sweep_tables, terminal
+        from backtest.reports import terminal
+        from backtest.reports.tables import sweep_tables
         from backtest.store.folder import Destination
-        from backtest.workflows import sweeping
-        from backtest.workflows.requests import Request
+        from backtest.workflows.backtests import sweeping
+        from backtest.workflows.backtests.requests import Request
 
         where = Destination(folder, overwrite, restart)
         tables, notes = sweeping.sweep(

@@ -63,7 +63,7 @@ def price(
     scenario = scenario_from(source, settings)
     from backtest.reports import terminal
     from backtest.scenario.setup import Setup
-    from backtest.workflows.quoting import prices
+    from backtest.workflows.today.quoting import prices
 
     table = prices(setup := Setup.of(scenario), day)
     title = _dated(scenario.title, table, _is_first(scenario, day))
@@ -80,7 +80,7 @@ def hedge(
     """
     scenario = scenario_from(source, settings)
     from backtest.reports import terminal
-    from backtest.workflows.hedging import hedges
+    from backtest.workflows.today.hedging import hedges
 
     table, notes = hedges(scenario, {}, day)
     title = _dated(scenario.title, table, _is_first(scenario, day))
@@ -101,7 +101,7 @@ def calibrate(
     scenario = scenario_from(source, [*(settings or ()), "model.calibrate=true"])
     from backtest.reports import terminal
     from backtest.scenario.setup import Setup
-    from backtest.workflows import calibration
+    from backtest.workflows.today import calibration
 
     file = calibration.free_name(out, Path(source).stem, overwrite)
     setup = Setup.of(scenario)
@@ -132,10 +132,12 @@ def risk(
     or to --out.
     """
     scenario, folder = scenario_from(source, settings), results_folder(out, source, "-risk")
-    from backtest.reports import market_figures, terminal
+    from backtest.reports import terminal
+    from backtest.reports.figures import market_figures
     from backtest.scenario.setup import Setup
     from backtest.store.folder import Destination
-    from backtest.workflows import risks, saving
+    from backtest.workflows import saving
+    from backtest.workflows.today import risks
 
     tables = risks.risk_tables(setup := Setup.of(scenario), day)
     if table is RiskTable.STRIKES and table not in tables:

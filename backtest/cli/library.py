@@ -100,7 +100,8 @@ def reproduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Compute the papers' tables, beside the published figures."""
-    from backtest.reports import market_figures, terminal
+    from backtest.reports import terminal
+    from backtest.reports.figures import market_figures
     from backtest.store.folder import Destination
     from backtest.workflows import saving
     from backtest.workflows.reproduce import kazemi, papers

@@ -46,7 +46,7 @@ def show(
     for_papers: "Callable[[pl.DataFrame], pl.DataFrame] | None" = None,
 ) -> None:
     """`for_papers` picks from a table too wide for a page."""
-    from backtest.reports import typeset
+    from backtest.reports.tables import typeset
     from backtest.store import formats
 
     if shown == Format.TABLE:

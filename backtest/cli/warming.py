@@ -21,14 +21,14 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
-from backtest.forking import die_with_parent, start_helper
-from backtest.machine import free_memory
-from backtest.parallel import thread_count
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.curves import Curves
 from backtest.pricing.least_squares.by_name import Layout
 from backtest.pricing.least_squares.hedge import HedgeProblem, Limits, Narrow
+from backtest.runtime.forking import die_with_parent, start_helper
+from backtest.runtime.machine import free_memory
+from backtest.runtime.parallel import thread_count
 from backtest.scenario.document import Document
 
 _HELPER_BYTES = 600 * 2**20

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from backtest.errors import InputError
-from backtest.limits import MOST_FILES
+from backtest.inputs.limits import MOST_FILES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, model_validator
 
-from backtest.limits import MOST_DATES, MOST_YEARS
+from backtest.inputs.limits import MOST_DATES, MOST_YEARS
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint

@@ -17,8 +17,8 @@ from backtest.models.exact.tabulated import ChainStates, Covariances, Layers, Ta
 from backtest.models.paths import Block, Draw, Paths, Sampling
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
-from backtest.parallel import SolvedOnce
 from backtest.pricing.legs import Legs
+from backtest.runtime.parallel import SolvedOnce
 
 _PILOT_PATHS = 2000
 _PILOT_DATES = 20

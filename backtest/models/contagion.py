@@ -8,13 +8,13 @@ import numpy as np
 from backtest.arrays import Array
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
-from backtest.limits import MOST_CONVEXITY
+from backtest.inputs.limits import MOST_CONVEXITY
 from backtest.market.quote import Quote
 from backtest.models.chain.backward import Contagion
 from backtest.models.chain_world import ChainWorld
 from backtest.models.quote_errors import relative_errors
-from backtest.parallel import map_across_cores
 from backtest.pricing.legs import Legs
+from backtest.runtime.parallel import map_across_cores
 
 # Relative to its level, the index is quoted far more tightly than a tranche's spread, and an
 # equity upfront in between.

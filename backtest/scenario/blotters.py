@@ -12,9 +12,9 @@ from backtest.contracts.book import Trade
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_TRADED_CONTRACTS, MOST_YEARS
 from backtest.inputs.text import matching
 from backtest.inputs.values import nearest, tidy
-from backtest.limits import MOST_TRADED_CONTRACTS, MOST_YEARS
 from backtest.market import families
 from backtest.market.files.contracts import strikes_of
 from backtest.market.files.headings import heading

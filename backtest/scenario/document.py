@@ -14,9 +14,9 @@ from pydantic import ValidationError
 
 from backtest.errors import InputError, StrategyError
 from backtest.inputs import toml
+from backtest.inputs.limits import MOST_SCENARIO_BYTES
 from backtest.inputs.text import beside, decode, matching, read_bytes
 from backtest.inputs.values import file_of, nearest, plain
-from backtest.limits import MOST_SCENARIO_BYTES
 from backtest.scenario.overrides import assign
 from backtest.scenario.schema import FORMAT_VERSION, Spec
 

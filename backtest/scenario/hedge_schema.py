@@ -5,8 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator, model_validator
 
-from backtest import limits
-from backtest.inputs import values
+from backtest.inputs import limits, values
 from backtest.inputs.values import Frequency, Keys, Label, PerName, choice, each, number, whole
 from backtest.market.files.keys import TradesKeys
 from backtest.scenario.model_schema import NameCount

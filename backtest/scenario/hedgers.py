@@ -13,8 +13,8 @@ from backtest.engine.view.beliefs import FixedBelief, Refitting
 from backtest.engine.view.mandate import Belief
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_DATES
 from backtest.inputs.values import FREQUENCIES, plain
-from backtest.limits import MOST_DATES
 from backtest.models.capabilities import Recorded
 from backtest.models.world import World
 from backtest.scenario import strategies

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from backtest import limits
 from backtest.arrays import Array, Ints
 from backtest.contracts.pool import Pool, Portfolio
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
+from backtest.inputs import limits
 from backtest.pricing.curves import Curves
 from backtest.scenario.document import Document
 from backtest.scenario.names import Names, PoolTable, quoted_names, scaled_to_index

@@ -6,8 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from backtest import limits
-from backtest.inputs import values
+from backtest.inputs import limits, values
 from backtest.inputs.values import (
     Fraction,
     Frequency,

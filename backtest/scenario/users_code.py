@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_SCENARIO_BYTES
 from backtest.inputs.text import beside, decode, read_bytes
 from backtest.inputs.values import file_of, installed, nearest, plain
-from backtest.limits import MOST_SCENARIO_BYTES
 
 Made = TypeVar("Made")
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.forking import fork_safe
+from backtest.runtime.forking import fork_safe
 from backtest.store.manifest import read_manifest
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import polars as pl
 
 from backtest.errors import InputError
-from backtest.reports import model_risk, page, sweep_page
-from backtest.reports.document import Report
-from backtest.reports.fragments import FRAGMENTS
-from backtest.reports.html import PAGE
+from backtest.reports.findings import model_risk
+from backtest.reports.pages import page, sweep_page
+from backtest.reports.pages.document import Report
+from backtest.reports.pages.fragments import FRAGMENTS
+from backtest.reports.pages.html import PAGE
 from backtest.store.folder import Destination, Stage, locked, staged, write_whole
 from backtest.store.manifest import MANIFEST, manifest, read_manifest
 from backtest.store.run import SavedRun
@@ -88,7 +89,7 @@ def report_elsewhere(
         title = read_manifest(folders[0])["title"]
         save(destination, "report", title, [], {}, _drawn(folders[0], fragment).items())
     else:
-        from backtest.reports import comparison  # matplotlib is slow to import
+        from backtest.reports.pages import comparison  # matplotlib is slow to import
 
         runs = [SavedRun.open(folder) for folder in folders]
         table = comparison.table(runs)

@@ -10,7 +10,7 @@ from helpers import WORLDS, changed, kinds, small
 import backtest
 from backtest.cli import warming
 from backtest.pricing.least_squares import by_name
-from backtest.reports import figure_pool, figures
+from backtest.reports.figures import figure_pool, run_figures
 from backtest.scenario.public import document_of
 from backtest.store.run import SavedRun
 
@@ -32,7 +32,7 @@ def drawers():
 
 
 def test_another_process_draws_the_same_pictures(run, drawers):
-    here = pictures(figures.rendered(run, figures.NAMES))
+    here = pictures(run_figures.rendered(run, run_figures.NAMES))
     assert "figures/story.png" in here
     assert pictures(drawers.finish(run)) == here
 

@@ -9,7 +9,7 @@ from helpers import WORLDS, changed, kinds, row, small, summary
 from pytest import approx
 
 import backtest
-from backtest.reports import verdict
+from backtest.reports.findings import verdict
 from backtest.store.run import SavedRun
 from backtest.strategies.cost_optimal import CostOptimal
 

@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 from pytest import approx
 
 import backtest
-from backtest.reports import cells
+from backtest.reports.tables import cells
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
 

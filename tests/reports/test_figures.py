@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import backtest
-from backtest.reports import cells, style, sweeps
+from backtest.reports.figures import style, sweeps
+from backtest.reports.tables import cells
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,8 @@ from matplotlib.text import Text
 from pytest import approx
 
 import backtest
-from backtest.reports import cells, verdict
+from backtest.reports.findings import verdict
+from backtest.reports.tables import cells
 from backtest.store.run import SavedRun
 
 HOSTILE = ["<script>document.title='run'</script>", "=1+1", "$x_$[bold]\x1b[31m"]

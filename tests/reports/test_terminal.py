@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 from by_hand import results
 
-from backtest.reports import cells, terminal
+from backtest.reports import terminal
+from backtest.reports.tables import cells
 
 FIGURES = {"strategy": "a", "rmse": 0.0312, "rmse_se": 0.00123, "predicted_rmse": 0.02}
 FIGURES |= {"mean": -0.004, "mean_se": 0.0005, "variance_removed": 0.8765}

@@ -4,7 +4,8 @@ import polars as pl
 import pytest
 from by_hand import results
 
-from backtest.reports import comparison, model_risk, verdict
+from backtest.reports.findings import model_risk, verdict
+from backtest.reports.pages import comparison
 
 A = {"strategy": "a", "rmse": 0.0312}
 B = {"strategy": "b", "rmse": 0.05}

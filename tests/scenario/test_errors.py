@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from helpers import python, small
 
-from backtest.workflows import parts
+from backtest.workflows.execution import chunks as parts
 
 CASES = [
     ("itraxx", "pool.sprad=1", "pool: unknown key 'sprad'; did you mean 'spread'?"),

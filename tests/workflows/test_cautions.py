@@ -7,7 +7,7 @@ from helpers import changed, kinds, small
 from pytest import approx
 
 import backtest
-from backtest.workflows.cautions import _contradictions, _fallbacks
+from backtest.workflows.tables.cautions import _contradictions, _fallbacks
 
 RARE = {
     "pool": {"size": 2},

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import backtest
-from backtest.reports import verdict
-from backtest.reports.ranking import Lead, rankings
+from backtest.reports.findings import verdict
+from backtest.reports.findings.ranking import Lead, rankings
 from backtest.store.run import SavedRun
 
 

@@ -15,7 +15,7 @@ from helpers import crisis, kinds, small
 
 import backtest
 from backtest.engine.step.chunks import Simulation
-from backtest.workflows import cluster as remote
+from backtest.workflows.execution import cluster as remote
 
 MINE = """
 import os, signal, typing

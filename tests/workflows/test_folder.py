@@ -16,10 +16,10 @@ from backtest.models.chain_world import ChainWorld
 from backtest.scenario.public import document_of
 from backtest.store import folder
 from backtest.store.folder import Destination
-from backtest.workflows import running
-from backtest.workflows.fingerprint import fingerprint
-from backtest.workflows.parts import Parts
-from backtest.workflows.requests import Request
+from backtest.workflows.backtests import running
+from backtest.workflows.backtests.fingerprint import fingerprint
+from backtest.workflows.backtests.requests import Request
+from backtest.workflows.execution.chunks import Parts
 
 
 def run(scenario, tick=lambda share: None, **flags):

@@ -12,9 +12,11 @@ from filelock import FileLock
 from helpers import ROOT, python, small
 
 import backtest
-from backtest import compiled, digests, machine
+from backtest import compiled, digests
 from backtest.engine.step.chunks import Simulation
-from backtest.workflows import execution, parts
+from backtest.runtime import machine
+from backtest.workflows.execution import chunks as parts
+from backtest.workflows.execution import schedulers as execution
 
 GIGABYTE = 2**30
 CGROUPS = {
@@ -199,7 +201,7 @@ def test_csv_is_utf_8_on_any_console(saved):
 def test_work_spread_from_within_spread_work_is_all_done():
     """In a process of its own, since threads that wait for one another would never end."""
     code = """
-from backtest.parallel import across_cores, map_across_cores, taking_turns
+from backtest.runtime.parallel import across_cores, map_across_cores, taking_turns
 def outer(place):
     done = []
     with taking_turns():
@@ -286,8 +288,8 @@ def test_an_interrupted_run_is_not_resumed_by_another_release(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("backtest.workflows.running.summarise", interrupt)
+        patch.setattr("backtest.workflows.backtests.running.summarise", interrupt)
         backtest.run(small(), "out")
-    monkeypatch.setattr("backtest.workflows.fingerprint.code_digest", lambda: "another")
+    monkeypatch.setattr("backtest.workflows.backtests.fingerprint.code_digest", lambda: "another")
     with pytest.raises(backtest.InputError, match="the release of backtest have changed"):
         backtest.run(small(), "out")

@@ -11,13 +11,13 @@ import pytest
 from helpers import changed, kinds, python
 
 import backtest
-from backtest.workflows import parts
+from backtest.workflows.execution import chunks as parts
 
 MEASURE = """
 import pickle, sys, threading, time, warnings
 import psutil
 import backtest
-from backtest.workflows.parts import Parts
+from backtest.workflows.execution.chunks import Parts
 
 warnings.simplefilter("ignore")
 process, check, noted = psutil.Process(), Parts.check_resources, []

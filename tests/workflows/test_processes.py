@@ -93,7 +93,7 @@ def test_the_findings_are_printed_before_anything_is_drawn(cli, saved, monkeypat
     def full_disk(*arguments):
         raise OSError("no room for the figures")
 
-    monkeypatch.setattr("backtest.reports.page.files", full_disk)
+    monkeypatch.setattr("backtest.reports.pages.page.files", full_disk)
     outcome = cli("run", saved(small()))
     assert outcome.status == 1
     assert "- On 0-10%" in outcome.out

@@ -11,7 +11,7 @@ from backtest.accounting.explain import OF_PORTFOLIOS, Driver, alike, explain
 from backtest.arrays import Array
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.trader import Trader, net_exposure
-from backtest.parallel import map_across_cores
+from backtest.runtime.parallel import map_across_cores
 
 DRIVERS = tuple(driver.name.lower() for driver in Driver)
 _STEPS_PER_BATCH = 64

@@ -31,7 +31,7 @@ from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
 from backtest.models.paths import Defaults, Paths
 from backtest.models.states import States, levels
-from backtest.parallel import taking_turns
+from backtest.runtime.parallel import taking_turns
 
 
 class _Step(NamedTuple):

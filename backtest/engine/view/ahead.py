@@ -17,7 +17,7 @@ from backtest.models.exact.interval import Interval, check_size, segments
 from backtest.models.exact.policy import Planner, Policy
 from backtest.models.exact.spells import ByTime, covariances_back
 from backtest.models.exact.tabulated import ChainStates, Tabulated, as_layer
-from backtest.parallel import SolvedOnce
+from backtest.runtime.parallel import SolvedOnce
 
 _RIDGE = 1e-9  # of each instrument's own variance, which settles a tie between two
 _NO_RISK = 1e-22  # a variance that is rounding

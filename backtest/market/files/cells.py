@@ -10,9 +10,9 @@ from pathlib import Path
 import polars as pl
 
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_TABLE_BYTES
 from backtest.inputs.text import decode, read_bytes
 from backtest.inputs.values import tidy
-from backtest.limits import MOST_TABLE_BYTES
 from backtest.market.files.keys import TableKeys
 from backtest.market.files.sheets import Cells, Rows, check_size, read_sheet
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from backtest.inputs.limits import MOST_NAMES, MOST_YEARS
 from backtest.inputs.values import tenor_years
-from backtest.limits import MOST_NAMES, MOST_YEARS
 from backtest.market.data import TRAITS, MarketData
 from backtest.market.files import parsing
 from backtest.market.files.headings import Heading, heading, without_unit, word

@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple
 import polars as pl
 
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
 from backtest.inputs.values import nearest, tidy
-from backtest.limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
 from backtest.market.files import parsing
 from backtest.market.files.keys import TableKeys
 

@@ -28,9 +28,9 @@ from backtest.models.common_shock.tranches import value_tranches
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.paths import Block, Paths, Sampling
 from backtest.models.states import States, Valuation
-from backtest.parallel import SolvedOnce, map_across_cores
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
+from backtest.runtime.parallel import SolvedOnce, map_across_cores
 
 # Prices and marks are part of the model, and must not move with a run's seed.
 _PRICING_SEED = 0

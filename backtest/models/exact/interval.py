@@ -15,7 +15,7 @@ from backtest.caching import cached_property
 from backtest.compiled import kernel
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
-from backtest.limits import MOST_EXACT_WORK
+from backtest.inputs.limits import MOST_EXACT_WORK
 from backtest.models.chain.adjoint import transposed_step
 from backtest.models.chain.backward import (
     SECOND_STAGE,

@@ -22,13 +22,13 @@ from backtest.models.resampling import draw_rows
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
-from backtest.parallel import SolvedOnce
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves, pool_legs
 from backtest.pricing.legs import Legs
+from backtest.runtime.parallel import SolvedOnce
 
 _SCALING_ROUNDS = 4  # each leaves a few hundredths of the last one's miss
 

@@ -19,7 +19,7 @@ from backtest.models.exact.tabulated import ChainStates, Tabulated, as_layer
 from backtest.models.local_intensity.fit import fit
 from backtest.models.refitting.fitter import QuotedMarket, Refit
 from backtest.models.shocks import Kind, Pattern, Shocks
-from backtest.parallel import map_across_cores
+from backtest.runtime.parallel import map_across_cores
 
 _BUMP = 1e-4
 

@@ -21,8 +21,8 @@ from backtest.models.refitting.fitter import QuotedMarket, Refit
 from backtest.models.shocks import Shocks
 from backtest.models.single_names import Groups
 from backtest.models.states import States
-from backtest.parallel import map_across_cores
 from backtest.pricing.curves import Curves
+from backtest.runtime.parallel import map_across_cores
 
 _BUMP = 1e-5
 _FIRST_SHARE = 0.05

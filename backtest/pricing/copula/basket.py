@@ -14,7 +14,6 @@ from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
-from backtest.parallel import across_cores
 from backtest.pricing.copula import base_tranche, factor
 from backtest.pricing.copula.amounts import LOST, amounts_of
 from backtest.pricing.copula.base_tranche import DEFERRED, WRITTEN_DOWN, Inputs, Slopes
@@ -24,6 +23,7 @@ from backtest.pricing.copula.members import Members, members_of, to_all_names
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.legs import Legs, TimeGrid, time_grid
 from backtest.pricing.vectors import LANES
+from backtest.runtime.parallel import across_cores
 
 _LEAST_PROBABILITY = 1e-10  # keeps thresholds finite, and deltas defined for a riskless name
 _WORK_PER_THREAD = 2500  # names × nodes

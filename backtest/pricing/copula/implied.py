@@ -10,12 +10,12 @@ import numpy as np
 from backtest.arrays import Array, Bools, Ints, column
 from backtest.compiled import kernel
 from backtest.contracts.instruments import Tranche
-from backtest.parallel import across_cores
 from backtest.pricing import roots
 from backtest.pricing.copula import search
 from backtest.pricing.copula.base_tranche import Inputs, fill_legs
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.conditional import Workspace
+from backtest.runtime.parallel import across_cores
 
 _FIRST_TRY = 0.3
 _USUAL_TRIALS = 8

@@ -9,8 +9,8 @@ import polars as pl
 from backtest.arrays import Array, Ints
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_OVERLAPPING_GROUPS
 from backtest.inputs.values import listed
-from backtest.limits import MOST_OVERLAPPING_GROUPS
 from backtest.models.capabilities import Recorded
 from backtest.models.common_shock.calibration import Fit, repricing, search_recovery, search_sizes
 from backtest.models.common_shock.correlated import CorrelatedShockWorld

@@ -7,8 +7,8 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.errors import InputError
+from backtest.inputs.limits import MOST_DATES
 from backtest.inputs.values import listed
-from backtest.limits import MOST_DATES
 from backtest.models.history.resampled import ResampledWorld, Resampling, survivors
 from backtest.models.history.world import HistoryWorld
 from backtest.models.resampling import block_length

@@ -8,7 +8,7 @@ import numpy as np
 
 from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.errors import InputError
-from backtest.limits import MOST_WINDOWS, MOST_YEARS
+from backtest.inputs.limits import MOST_WINDOWS, MOST_YEARS
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.worlds.common import Context, Windows, struck

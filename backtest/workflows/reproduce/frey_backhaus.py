@@ -8,8 +8,8 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.scenario.document import Document, read
-from backtest.workflows.hedging import hedges
 from backtest.workflows.reproduce.rows import Reason, Row, compare, price_table
+from backtest.workflows.today.hedging import hedges
 
 _TRANCHES = ("0-3%", "3-6%", "6-9%", "9-12%", "12-22%")
 _WIDTHS = np.array([0.03, 0.03, 0.03, 0.03, 0.1])

@@ -7,8 +7,8 @@ import polars as pl
 
 from backtest.scenario.document import Document
 from backtest.scenario.setup import Setup
-from backtest.workflows.hedging import hedges
-from backtest.workflows.quoting import prices
+from backtest.workflows.today.hedging import hedges
+from backtest.workflows.today.quoting import prices
 
 
 class Row(NamedTuple):

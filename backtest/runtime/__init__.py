@@ -1,0 +1,1 @@
+"""This package runs work on the machine's threads and processes, within its memory."""

@@ -1,0 +1,1 @@
+"""This package leads a run, a sweep or a simulation from its scenario to its results."""

@@ -1,0 +1,1 @@
+"""This package answers for one date: its prices, hedges, risks and calibration."""

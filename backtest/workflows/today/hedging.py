@@ -1,0 +1,153 @@
+"""`hedge`: the positions on one date, and on history the trades that lead to them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.engine.plan.study import Study
+from backtest.engine.step.opening import Opening, Positions, opening_positions
+from backtest.engine.view.strategy import Strategy
+from backtest.errors import InputError
+from backtest.inputs.values import listed
+from backtest.models.history.world import HistoryWorld
+from backtest.models.world import World
+from backtest.scenario.document import Document
+from backtest.scenario.hedgers import Strategies
+from backtest.scenario.setup import Setup
+from backtest.scenario.studies import studies
+from backtest.workflows.execution.chunks import with_dates
+from backtest.workflows.today.bespokes import mapped_strikes
+
+_TRADING = ("held", "trade", "trade_cost")
+
+
+class _Leg(NamedTuple):
+    """A line of the table. Contracts that differ in their coupons alone share one."""
+
+    reference: str
+    maturity: float
+
+
+class _Lines:
+    """Turns positions into the lines of the table, in one market."""
+
+    def __init__(self, world: World, horizon: float) -> None:
+        self._world = world
+        self._today = world.today()
+        names = world.name_spreads(self._today, horizon)[:, 0]
+        self._names = np.broadcast_to(names, world.pool.size)
+        self._index = float(world.index_spread(self._today, horizon)[0])
+        self._tranches: dict[Tranche, float] = {}
+
+    def of(self, contract: Cds | Tranche) -> Iterator[tuple[_Leg, float, float]]:
+        """Each one's share of the position, and its spread."""
+        pool = self._world.pool
+        if isinstance(contract, Tranche):
+            if contract not in self._tranches:
+                legs = self._world.value(Contracts((contract,)), self._today).legs
+                self._tranches[contract] = legs.par_spread.item()
+            yield _Leg(contract.label, contract.maturity), 1.0, self._tranches[contract]
+        elif contract.reference == "names":
+            for name, weight, spread in zip(pool.names, pool.weights, self._names, strict=True):
+                yield _Leg(name, contract.maturity), weight, spread
+        elif contract.reference == "index":
+            yield _Leg("index", contract.maturity), 1.0, self._index
+        else:
+            place = contract.reference
+            yield _Leg(pool.names[place], contract.maturity), 1.0, self._names[place]
+
+
+def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
+    """With a `time` of a history, it also has what is held then, and the trades to make."""
+    world = study.world.must(HistoryWorld).on(time) if time else study.world
+    lines = _Lines(world, study.horizon)
+    openings = sorted(opening_positions(study, time), key=_books_first(study))
+    recorded: dict[int, Opening] = {}
+    for opening in openings:
+        if study.hedgers[opening.hedger].trades:
+            recorded.setdefault(opening.book, opening)
+    rows = []
+    for opening in openings:
+        book = study.books[opening.book]
+        hedger = study.hedgers[opening.hedger]
+        actual = opening if hedger.trades else recorded.get(opening.book)
+        held = opening.before if actual is None else actual.bought
+        costs = opening.costs | (actual.costs if actual else {})
+        hedged = [study.tranches[holding.tranche] for holding in book.holdings]
+        target = {
+            contract: size
+            for contract, size in opening.bought.items()
+            if any(hedger.may_use(contract, tranche) for tranche in hedged)
+        }
+        legs = _merged(lines, target, {} if time is None else held, costs, time is not None)
+        for leg, (ratio, before, spread, cost) in legs.items():
+            if hedger.trades and not ratio:  # one of the many that it held at some time
+                continue
+            trade = (ratio - before) * book.notional
+            rows.append(
+                {
+                    "tranche": book.name,
+                    "strategy": hedger.name,
+                    **leg._asdict(),
+                    "ratio": ratio,
+                    "notional": ratio * book.notional,
+                    "spread": spread,
+                    "fallback": opening.fell_back,
+                    "held": before * book.notional,
+                    "trade": trade,
+                    "trade_cost": abs(trade) * cost,
+                }
+            )
+    if not rows:
+        return pl.DataFrame()
+    table = with_dates(pl.DataFrame(rows), world.conventions, "maturity", "maturity_date")
+    if time is None:
+        return table.drop(_TRADING)
+    day = pl.lit(world.conventions.date_of(time)).alias("date")
+    return table.select(pl.exclude(_TRADING), day, *_TRADING)
+
+
+def _books_first(study: Study) -> Callable[[Opening], tuple[bool, int, int]]:
+    """The order of the lines: a desk's own book, then the rest as the scenario lists them."""
+    return lambda opening: (not study.books[opening.book].trades, opening.book, opening.hedger)
+
+
+def _merged(
+    lines: _Lines, target: Positions, held: Positions, costs: Positions, only_live: bool
+) -> dict[_Leg, list[float]]:
+    """Each line's target, what is held of it, its spread and the cost of trading a unit."""
+    legs: dict[_Leg, list[float]] = {}
+    for contract in dict.fromkeys([*target, *(c for c, size in held.items() if size)]):
+        if only_live and contract not in costs:
+            continue
+        for leg, share, spread in lines.of(contract):
+            line = legs.setdefault(leg, [0.0, 0.0, spread, costs.get(contract, 0.0)])
+            line[0] += share * target.get(contract, 0.0)
+            line[1] += share * held.get(contract, 0.0)
+    return legs
+
+
+def hedges(
+    scenario: Document, passed: Mapping[str, Strategy], asked: date | str | None = None
+) -> tuple[pl.DataFrame, list[str]]:
+    strategies = Strategies(scenario, passed)
+    setup = Setup.of(scenario)
+    with scenario.blamed():
+        time = setup.desk.time_of(asked)
+        study = studies(setup, strategies, in_windows=not time).each[0]
+        table = position_table(study, time if setup.abilities.is_recorded else None)
+        world = study.world.must(HistoryWorld).on(time) if time else study.world
+        mapped_strikes(world, study.tranches, setup.notes)
+        if table.is_empty():
+            day = setup.world.conventions.describe(time)
+            raise InputError(f"on {day} nothing is held, and nothing is left to hedge")
+    fell_back = table.filter("fallback").select(pl.format("{} on {}", "strategy", "tranche"))
+    if named := fell_back.to_series().unique(maintain_order=True).to_list():
+        setup.notes.append(f"A fallback rule set the position of {listed(named)}.")
+    if len(names := [hedger.book for hedger in study.hedgers if hedger.trades]) > len(set(names)):
+        setup.notes.append("A book has several recorded strategies; what is held is the first's.")
+    return table, setup.notes

@@ -1,0 +1,272 @@
+"""`risk`: today's sensitivities under the Gaussian copula, whatever the scenario's world.
+
+Every figure is the change in value to the holder, in units of its notional amount.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import date
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.contracts.instruments import Contracts, Tranche
+from backtest.errors import InputError
+from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
+from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.bespoke import Bespoke, per_correlation
+from backtest.pricing.copula.implied import gaps, index_slices
+from backtest.pricing.copula.search import HIGHEST
+from backtest.pricing.copula.sensitivities import Sensitivities
+from backtest.pricing.copula.skew import Skew, Surface, implied_tail
+from backtest.scenario.desk import DeskDay
+from backtest.scenario.event_schema import StressKeys
+from backtest.scenario.names import places, widest_first
+from backtest.scenario.setup import Setup
+from backtest.scenario.worlds.copula import (
+    base_skew,
+    surface_of_prices,
+    warn_of_arbitrage,
+    with_fillers,
+)
+from backtest.workflows.today.bespokes import mapped_strikes
+from backtest.workflows.today.holdings import as_held
+
+_BP = 1e-4
+_POINT = 0.01
+
+
+class _OneMaturity(NamedTuple):
+    market: Sensitivities
+    tenors: tuple[float, ...]
+    skew: Skew
+
+
+def _labelled(day: DeskDay) -> DeskDay:
+    """Trades may be in several tranches of one label, and the tables go by labels."""
+    tranches: list[Tranche] = []
+    for place, tranche in enumerate(day.tranches):
+        is_taken = tranche.label in [earlier.label for earlier in tranches]
+        tranches.append(replace(tranche, name=f"{tranche.label} #{place}") if is_taken else tranche)
+    return day._replace(tranches=tuple(tranches))
+
+
+def _by_maturity(setup: Setup, day: DeskDay) -> Iterator[_OneMaturity]:
+    world = day.world
+    held = tuple(day.tranches[place] for place in day.held)
+    today = world.today()
+    names = setup.context.names
+    record = world.can(Recorded)
+    surfaces: dict[float, Surface] = {}
+    for (portfolio, maturity), rows in Contracts(held).ladders.items():
+        tranches = tuple(held[row] for row in rows)
+        curves = names.curves or world.quoted_curves(today, maturity)
+        tenors = names.tenors or (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
+        pillars = Pillars(tenors, tenors) if record is None else record.todays_pillars(maturity)
+        copies = world.pool.size // len(curves.hazard)
+        curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
+        basket = Basket.at(*world.assumptions(today), curves, maturity, today, world.copula)
+        if marks := world.can(CopulaMarks):
+            surfaces[maturity] = marks.todays_surface(maturity)
+        elif maturity not in surfaces:
+            surfaces[maturity] = _implied_surface(setup, basket)
+        surface = surfaces[maturity]
+        bespoke = None
+        if portfolio:
+            bespoke = Bespoke.beside(
+                basket, surface.by_state(basket), portfolio, today.of(portfolio)
+            )
+            correlations = bespoke.correlations(tranches)
+        else:
+            correlations = surface.correlations(basket, tranches)
+        market = Sensitivities(
+            basket, tranches, correlations, pillars.maturities, world.coupons_for, bespoke
+        )
+        yield _OneMaturity(market, pillars.tenors, surface.skew(maturity))
+
+
+def _implied_surface(setup: Setup, basket: Basket) -> Surface:
+    """Base correlations from the market's quotes if they form a ladder, or from the model's."""
+    rows = Contracts(setup.tranches).tranches_by_maturity[basket.maturity]
+    quotes = [quote for row in rows if (quote := setup.context.index_quotes[row])]
+    if quotes and not gaps([quote.contract for quote in quotes]):
+        source = "quotes"
+        surface = Surface({basket.maturity: base_skew(basket, quotes, setup.notes)})
+    else:
+        ladder = with_fillers(index_slices([setup.tranches[row] for row in rows]))
+        upfronts = setup.world.opening_legs(ladder).upfront(Contracts(ladder).coupons)[:, 0]
+        source = "model's prices"
+        surface = surface_of_prices(lambda _: basket, ladder, upfronts, setup.notes)
+    setup.notes.append(f"Risks are the Gaussian copula's, at base correlations from the {source}.")
+    warn_of_arbitrage(basket, surface.skew(basket.maturity), setup.notes)
+    return surface
+
+
+def _by_name(
+    market: Sensitivities, labels_of_pillars: Sequence[float]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The tables `names` and `tenors`, for a seller of a unit notional."""
+    risks = market.by_name()
+    pool = market.basket.pool
+    labels = [tranche.label for tranche in market.tranches]
+    names = pl.DataFrame(
+        {
+            "tranche": np.repeat(labels, pool.size),
+            "name": np.tile(pool.names, len(labels)),
+            "spread": np.tile(risks.spread, len(labels)),
+            "spread_delta": -_BP * risks.by_tenor.sum(axis=2).ravel(),
+            "hedge_notional": risks.hedge.ravel(),
+            "jump_to_default": -risks.jump.ravel(),
+            "recovery_delta": -_POINT * risks.recovery.ravel(),
+        }
+    )
+    if pool.portfolios:
+        own = pool.of(market.tranches[0].portfolio).weights
+        weights = {"weight": own, "index_weight": pool.weights}
+        names = names.with_columns(
+            pl.Series(k, np.tile(w, len(labels))) for k, w in weights.items()
+        )
+    tenors = names.select("tranche", "name").join(
+        pl.DataFrame({"tenor": np.array(labels_of_pillars, dtype=float)}),
+        how="cross",
+        maintain_order="left_right",
+    )
+    return names, tenors.with_columns(spread_delta=pl.Series(-_BP * risks.by_tenor.ravel()))
+
+
+def _by_tranche(market: Sensitivities) -> pl.DataFrame:
+    """For a seller of a unit notional."""
+    risks = market.by_index()
+    attach = zip(market.tranches, market.correlations.attach[:, 0].tolist(), strict=True)
+    return pl.DataFrame(
+        {
+            "tranche": [tranche.label for tranche in market.tranches],
+            "value": -risks.value,
+            "index_delta": -_BP * risks.delta,
+            "hedge_notional": risks.hedge,
+            "index_gamma": -(_BP**2) * risks.gamma,
+            "correlation_delta": -_POINT * risks.correlation,
+            "attach_correlation": [
+                correlation if tranche.attach else None for tranche, correlation in attach
+            ],
+            "detach_correlation": market.correlations.detach[:, 0],
+        },
+        schema_overrides={"attach_correlation": pl.Float64},
+    )
+
+
+def _by_strike(market: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
+    """For a seller of a bespoke: each quoted strike's correlation risk, and its hedge.
+
+    The index tranches that cancel them all have the coupons of any that are `held`, or else par.
+    """
+    assert market.bespoke is not None
+    basket, skews = market.basket, market.bespoke.skews
+    knots = skews.knots[:, 0].tolist()
+    slices = [Tranche(*ends, basket.maturity) for ends in pairwise([0.0, *knots])]
+    ends = skews.at(np.array([[0.0, *knots]]).T)
+    correlations = Correlations(ends[:-1], ends[1:], np.ones((len(knots), 1), dtype=bool))
+    par = basket.legs(slices, correlations).par_spread[:, 0].tolist()
+    coupons = {Tranche(t.attach, t.detach, t.maturity): t.coupon for t in held if not t.portfolio}
+    slices = [replace(t, coupon=coupons.get(t, own)) for t, own in zip(slices, par, strict=True)]
+    at_attach, at_detach = per_correlation(basket, slices, correlations)[:, :, 0]
+    of_slices = np.diag(at_detach) + np.diag(at_attach[1:], 1)  # (knots, slices)
+    of_bespoke = market.by_strike()
+    hedge = np.linalg.pinv(of_slices, rtol=1e-6) @ of_bespoke.T
+    labels = [tranche.label for tranche in market.tranches]
+    return pl.DataFrame(
+        {
+            "tranche": np.repeat(labels, len(knots)),
+            "strike": np.tile(knots, len(labels)),
+            "index_tranche": np.tile([tranche.label for tranche in slices], len(labels)),
+            "correlation_delta": -_POINT * of_bespoke.ravel(),
+            "hedge_notional": hedge.T.ravel(),
+        }
+    )
+
+
+def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
+    """For a seller of a unit notional."""
+    basket = market.basket
+    pool = replace(basket.pool, recoveries=basket.pool.recoveries + stress.recovery_shift)
+    spreads = market.spreads(basket.curves) * stress.spread_factor + stress.spread_shift
+    correlations = np.stack([market.correlations.attach, market.correlations.detach])
+    correlations += stress.correlation_shift
+    least = basket.copula.recovery_floor or 0.0
+    if spreads.min() < 0:
+        raise InputError(f"{key} would give a spread below zero")
+    if pool.recoveries.min() < least or pool.recoveries.max() >= 1:
+        raise InputError(f"{key} would give a recovery outside {least:.0%} to 100%")
+    if correlations.min() < 0 or correlations.max() > HIGHEST:
+        raise InputError(f"{key} would give a correlation outside 0 to {HIGHEST}")
+    if isinstance(stress.defaults, int):
+        if stress.defaults > basket.alive.sum():
+            raise InputError(f"{key} would give more defaults than there are names")
+        par = np.where(basket.alive, market.name_legs(basket.curves).par_spread, -1)
+        dying = widest_first(par[:, 0])[: stress.defaults]
+    else:
+        dying = np.array(places(pool, stress.defaults, f"{key}.defaults"))
+    dies = basket.alive[:, 0] & np.isin(np.arange(pool.size), dying)
+    gain = market.stressed(pool, spreads, stress.correlation_shift, dies)
+    labels = [tranche.label for tranche in market.tranches]
+    return pl.DataFrame({"stress": stress.name, "tranche": labels, "pnl": -gain})
+
+
+def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
+    """The skew, and the distribution of losses that it implies."""
+    quoted = (
+        [tranche.detach for tranche in market.tranches] if len(skew.strikes) == 1 else skew.strikes
+    )
+    strikes = np.union1d(np.linspace(0.0, max(quoted), 101)[1:], quoted)
+    curve = {
+        "strike": strikes,
+        "base_correlation": skew.at(strikes),
+        "quoted": np.isin(strikes, quoted),
+    }
+    if len(set(skew.correlations)) == 1:
+        further, probability = market.basket.distribution(skew.correlations[0])
+        loss = market.basket.pool.past_loss + further
+    else:
+        edges, tail = implied_tail(market.basket, skew)
+        loss = edges[:-1]
+        probability = -np.diff(tail, prepend=1.0)
+    return {
+        "skew": pl.DataFrame(curve),
+        "losses": pl.DataFrame({"loss": loss, "probability": probability}),
+    }
+
+
+def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.DataFrame]:
+    with setup.scenario.blamed():
+        day = _labelled(setup.desk.on(asked))
+        maturities = list(_by_maturity(setup, day))
+        longest = max(maturities, key=lambda one: one.market.basket.maturity)
+        markets = [maturity.market for maturity in maturities]
+        names, tenors = zip(
+            *(_by_name(maturity.market, maturity.tenors) for maturity in maturities), strict=True
+        )
+        stresses = [
+            as_held(
+                pl.concat(_stressed(market, stress, f"stress[{place}]") for market in markets),
+                day,
+                ["stress"],
+            )
+            for place, stress in enumerate(setup.spec.stress, 1)
+        ]
+    empty = pl.DataFrame(schema={"stress": pl.String, "tranche": pl.String, "pnl": pl.Float64})
+    correlations = ["attach_correlation", "detach_correlation"]
+    levels = [name for name in ("spread", "weight", "index_weight") if name in names[0].columns]
+    tables = {
+        "names": as_held(pl.concat(names), day, ["name"], levels),
+        "tenors": as_held(pl.concat(tenors), day, ["name", "tenor"]),
+        "tranches": as_held(pl.concat(map(_by_tranche, markets)), day, [], correlations),
+        "stress": pl.concat([empty, *stresses]),
+    } | _shape(longest.market, longest.skew)
+    if by_strike := [_by_strike(one, day.tranches) for one in markets if one.bespoke is not None]:
+        tables["strikes"] = as_held(pl.concat(by_strike), day, ["strike", "index_tranche"])
+        mapped_strikes(day.world, day.tranches, setup.notes)
+    if day.date is not None:
+        tables["tranches"] = tables["tranches"].with_columns(date=day.date)
+    return tables

@@ -1,0 +1,1 @@
+"""This package draws the still figures, with matplotlib."""

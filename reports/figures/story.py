@@ -1,0 +1,49 @@
+"""One path's story: its spreads, its defaults, the positions taken and the gains made."""
+
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from backtest.reports.figures import style
+from backtest.store.run import SavedRun
+
+_SPREAD = "Index spread, bp"
+_DEFAULTS = "Defaults"
+_POSITION = "Hedge, per unit of tranche"
+_GAINS = "Hedged P&L, % of notional"
+
+
+def story(run: SavedRun) -> Figure:
+    """The first tranche, on the path where its best strategy did worst."""
+    chosen = run.about["stories"][0]
+    table = run.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
+    clock = "date" if "date" in table.columns else "time"
+    legend = style.lines_only(style.looks(run.strategies))
+    legend = {label: look for label, look in legend.items() if label in table["strategy"]}
+    alone: style.Look = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
+    where = f"{style.short(chosen['tranche'])} tranche"
+    where += f", path {chosen['path']}" * (run.about["paths"] > 1)
+    across = where if clock == "date" else f"Years ({where})"
+    market = table.unique("time", keep="first").sort("time")
+    most_defaults = market["defaults"][-1]
+    titles = [_SPREAD, *[_DEFAULTS] * (most_defaults > 0), _POSITION, _GAINS]
+    figure, axes = style.panels(titles, across, "", legend | {"tranche alone": alone}, left=0.6)
+    spread, *_, position, gains = axes
+    quoted = market.filter(market["index_spread"] > 0)  # a matured or wiped-out index has none
+    spread.plot(quoted[clock], 1e4 * quoted["index_spread"], color=style.INK, linewidth=1.1)
+    if len(quoted) and quoted["index_spread"].to_numpy().max() > 20 * quoted["index_spread"][0]:
+        style.logarithmic(spread.yaxis, 1e4 * quoted["index_spread"])
+    if most_defaults:
+        defaults = axes[titles.index(_DEFAULTS)]
+        defaults.step(market[clock], market["defaults"], where="post", color=style.INK)
+        defaults.set_ylim(-0.04 * most_defaults, 1.06 * most_defaults)
+        defaults.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    for label, look in legend.items():
+        rows = table.filter(strategy=label)
+        position.step(rows[clock][:-1], rows["position"][:-1], where="post", linewidth=1.1, **look)
+        gains.plot(rows[clock], 100 * rows["error"], **look)
+    gains.plot(market[clock], 100 * market["tranche_gains"], **alone)
+    for axis in axes:
+        axis.set_xlim(market[clock][0], market[clock][-1])
+        if clock == "date":
+            style.calendar(axis.xaxis)
+    return figure

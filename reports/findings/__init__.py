@@ -1,0 +1,1 @@
+"""This package says in sentences what a saved run has shown."""

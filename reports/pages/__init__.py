@@ -1,0 +1,1 @@
+"""This package lays findings, tables and charts out as pages."""

@@ -1,0 +1,80 @@
+"""The sections of a report that a history alone has."""
+
+import polars as pl
+
+from backtest.accounting.diagnostics import ATTRIBUTION_PERIODS
+from backtest.accounting.evidence import FEWEST_PERIODS
+from backtest.reports.pages import provenance
+from backtest.reports.pages.document import Exhibit, Section
+from backtest.reports.tables import cells, money
+from backtest.store.run import SavedRun
+
+_OF_MARKS = ("inferred", "not quoted", "series not quoted", "other maturity", "no correlation fits")
+
+
+def evidence(run: SavedRun) -> Section:
+    text = (
+        "The intervals come from resampling the history in blocks. The best set holds the hedges "
+        "that cannot be told from the best at the 5% level; it compares them on the same dates, so "
+        "it can part two whose intervals overlap. A hedge slope above one means that the hedge was "
+        "too small. Spearman, KS and the zone are Basel's P&L attribution test over up to the last "
+        f"{ATTRIBUTION_PERIODS} periods, as a diagnostic only. With fewer than {FEWEST_PERIODS} "
+        "periods between real quotes these are all empty."
+    )
+    return Section("Evidence", [Exhibit("", text, run.saved("evidence"))])
+
+
+def in_money(run: SavedRun) -> Section:
+    """In % of notional where nothing has a notional."""
+    if "by_month" not in run.tables:
+        return Section("P&L by month", [])
+    months = Exhibit(table=money.by_month(run))
+    exhibits = [months]
+    if money.with_notional(run):
+        months.text = f"Amounts are {money.caption(run.about.get('currency'))}, unless marked %."
+        text = "Each contract's gains, less what it cost to trade. They sum to the P&L."
+        exhibits.append(Exhibit("P&L by contract", text, money.by_contract(run), is_detail=True))
+        text = "These are before the run closes its hedges. Protection sold is negative."
+        table = money.last_positions(run)
+        exhibits.append(Exhibit("Positions on the last date", text, table, is_detail=True))
+    return Section("P&L by month", exhibits)
+
+
+def _marks(run: SavedRun) -> Exhibit:
+    if "is_quoted" not in run.dates.columns:
+        return Exhibit()
+    is_quoted = pl.col("is_quoted")
+    is_modelled = pl.col("tranche").is_in(run.about.get("modelled", []))
+    dates = run.dates.unique(["tranche", "time"], keep="first", maintain_order=True)
+    counts = dates.group_by("tranche", maintain_order=True).agg(
+        dates=pl.len(),
+        quoted=(is_quoted & ~is_modelled).sum(),
+        modelled=(is_quoted & is_modelled).sum(),
+        carried=(~is_quoted).sum(),
+    )
+    text = (
+        "A carried mark keeps the last correlations, and is no evidence for a hedge. A modelled "
+        "one is the copula's price of a tranche that has no quotes of its own."
+    )
+    return Exhibit("Which marks are real", text, counts)
+
+
+def data(run: SavedRun) -> Section:
+    exhibits = [_marks(run)]
+    if (quality := run.saved("quality")) is not None:
+        is_of_marks = pl.col("fault").is_in(_OF_MARKS)
+        text = "These marks rest on something other than a plain quote of the contract held."
+        exhibits.append(
+            Exhibit("Marks that were inferred", text, quality.filter(is_of_marks), is_detail=True)
+        )
+        text = "Each fault in the data, and what was done about it."
+        exhibits.append(Exhibit("Data quality", text, quality.filter(~is_of_marks), is_detail=True))
+    if (flagged := run.saved("flagged")) is not None:
+        largest = flagged.group_by("tranche", "strategy", maintain_order=True).head(4)
+        text = (
+            "This is all the P&L of the dates on which a flagged quote moved the marks: for any of "
+            "them, and then for the three series with the most."
+        )
+        table = cells.as_pnl(largest, "pnl")
+        exhibits.append(Exhibit("P&L on flagged quotes", text, table, is_detail=True))
+    return Section("The data", [*exhibits, provenance.on_reading(run.about)])

@@ -1,0 +1,1 @@
+"""This package formats saved tables for people to read."""
