@@ -25,7 +25,7 @@ from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.curves import Curves
 from backtest.pricing.least_squares.by_name import Layout
-from backtest.pricing.least_squares.hedge import HedgeProblem, Limits, Narrow
+from backtest.pricing.least_squares.hedge import HedgeProblem, Limits, SingleNameGains
 from backtest.runtime.forking import die_with_parent, start_helper
 from backtest.runtime.machine import free_memory
 from backtest.runtime.parallel import thread_count
@@ -55,7 +55,7 @@ def _least_squares() -> None:
     first = np.zeros(1, dtype=np.int64)
     ones = np.ones((1, 1))
     layout = Layout(np.arange(2), first, first, np.zeros(1, dtype=bool), 1, 1)
-    problem = HedgeProblem(np.ones((1, 1, 1)), Narrow(layout, ones, first), None)
+    problem = HedgeProblem(np.ones((1, 1, 1)), SingleNameGains(layout, ones, first), None)
     problem.solve(first, ones, Limits())
 
 

@@ -61,38 +61,38 @@ def distinct(families: Iterable[str]) -> list[str]:
     ]
 
 
-def usual_launch(day: date) -> int:
+def usual_series_key(day: date) -> int:
     """A count of half years that stands for the series launched on the latest 20th of a roll."""
     roll = calendar.index_roll(day)
     return 2 * roll.year + (roll.month == 9)
 
 
-def usual_roll(launch: int) -> date:
-    return date(launch // 2, 9 if launch % 2 else 3, 20)
+def usual_roll(series_key: int) -> date:
+    return date(series_key // 2, 9 if series_key % 2 else 3, 20)
 
 
-def roll_date(launch: int, family: str | None) -> date:
-    usual = usual_roll(launch)
+def roll_date(series_key: int, family: str | None) -> date:
+    usual = usual_roll(series_key)
     if usual == date(2014, 9, 20):
         return _OCTOBER_2014.get(family, _OCTOBER_2014[None])
     return usual.replace(day=_HY_ROLL_DAY) if family == HY else usual
 
 
 def on_the_run(day: date, family: str | None) -> int:
-    """The launch of the newest series on `day`."""
-    launch = usual_launch(day)
-    return launch - (day < roll_date(launch, family))
+    """Return the key of the newest series on `day`."""
+    series_key = usual_series_key(day)
+    return series_key - (day < roll_date(series_key, family))
 
 
 def series_offset(family: str) -> int:
-    """What to add to a series' number for its launch."""
-    return usual_launch(date(2007, 9, 20)) - _SERIES_OF_SEPTEMBER_2007[family]
+    """Return what to add to a series' number for its key."""
+    return usual_series_key(date(2007, 9, 20)) - _SERIES_OF_SEPTEMBER_2007[family]
 
 
-def maturity_of(launch: int, tenor: float) -> date:
-    return calendar.maturity_from(usual_roll(launch), tenor)
+def maturity_of(series_key: int, tenor: float) -> date:
+    return calendar.maturity_from(usual_roll(series_key), tenor)
 
 
-def launch_of(maturity: date, tenor: float) -> int:
+def series_key_of(maturity: date, tenor: float) -> int:
     months = 12 * maturity.year + maturity.month - 3 * max(round(4 * tenor), 1) - 3
     return (months - 3) // 6

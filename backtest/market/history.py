@@ -15,9 +15,9 @@ from backtest.market.name_history import name_curves
 from backtest.market.rate_history import conventions_by_date, money_account
 from backtest.market.reading import DTCC
 from backtest.market.record import Day, Record, SeriesDay
-from backtest.market.series import Identified, identify
+from backtest.market.series import SeriesQuotes, identify
 from backtest.market.series_history import series_by_day
-from backtest.market.timeline import Assumptions, Holder, Timeline
+from backtest.market.timeline import Assumptions, HeldContracts, Timeline
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,10 @@ def timeline_of(
 
 def identified(
     files: MarketFiles, cleaner: Cleaner, stated_maturities: Sequence[date], notes: list[str]
-) -> Identified:
+) -> SeriesQuotes:
     """`stated_maturities` are those of the tranches that were given as dates."""
     if files.index is None or files.index_keys is None:
-        return Identified(pl.DataFrame())
+        return SeriesQuotes(pl.DataFrame())
     days = cleaner.days[cleaner.first :]
     if files.index.quotes["date"].has_nulls():
         notes.append(f"Took the undated quotes to be of {days[0]}; see model.quotes.date.")
@@ -78,7 +78,9 @@ def identified(
     return identify(quotes, files.index_keys, stated_maturities, days, notes)
 
 
-def assemble(files: MarketFiles, index: Identified, holder: Holder, timeline: Timeline) -> Record:
+def assemble(
+    files: MarketFiles, index: SeriesQuotes, holder: HeldContracts, timeline: Timeline
+) -> Record:
     first = timeline.cleaner.first
     times = timeline.times[first:]
     series: list[dict[int, SeriesDay]] = [{} for _ in times]

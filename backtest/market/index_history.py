@@ -12,7 +12,7 @@ from backtest.market.cleaning import carried
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.quote import Quote
 from backtest.market.record import Pillar, SeriesDay
-from backtest.market.timeline import Holder, QuotedContract, Timeline
+from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.versions import Unsettled
 from backtest.pricing.curves import flat_curves, nearest_curves
 from backtest.pricing.upfronts import quoted_spread, quoted_upfront, standard_coupon
@@ -23,7 +23,7 @@ _INDEX = Tranche(0.0, 1.0, np.inf)
 class _Converter:
     """Between an index contract's upfronts and its quoted spreads, on each date's own terms."""
 
-    def __init__(self, contract: QuotedContract, holder: Holder, timeline: Timeline) -> None:
+    def __init__(self, contract: QuotedContract, holder: HeldContracts, timeline: Timeline) -> None:
         self._contract = contract
         self._horizon = holder.horizon
         self._timeline = timeline
@@ -67,7 +67,7 @@ def index_pillars(
     contract: QuotedContract,
     version: Unsettled | None,
     keys: QuotesKeys,
-    holder: Holder,
+    holder: HeldContracts,
     timeline: Timeline,
 ) -> Iterator[tuple[int, Pillar]]:
     """A spread is preferred to an upfront or a price."""
@@ -122,7 +122,7 @@ def index_pillars(
 
 
 def reference_spreads(
-    contract: QuotedContract, keys: QuotesKeys, holder: Holder, timeline: Timeline
+    contract: QuotedContract, keys: QuotesKeys, holder: HeldContracts, timeline: Timeline
 ) -> pl.Series:
     """The index level that each of a tranche's quotes was struck at, as a spread."""
     quotes = contract.quotes

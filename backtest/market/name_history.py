@@ -10,12 +10,12 @@ from backtest.market.cleaning import carried
 from backtest.market.data import MarketData
 from backtest.market.files.keys import TableKeys
 from backtest.market.name_spreads import name_spreads
-from backtest.market.timeline import Holder, Timeline
+from backtest.market.timeline import HeldContracts, Timeline
 from backtest.pricing.curves import Curves, nearest_curves
 
 
 def name_curves(
-    file: MarketData, keys: TableKeys, holder: Holder, timeline: Timeline
+    file: MarketData, keys: TableKeys, holder: HeldContracts, timeline: Timeline
 ) -> tuple[list[Curves], Array]:
     """From the first date on: the curves, and half spreads (dates, names, tenors)."""
     cleaner = timeline.cleaner

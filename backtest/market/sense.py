@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.market.quote import Quote
 from backtest.market.record import Pillar, SeriesDay
-from backtest.market.timeline import Holder, Timeline
+from backtest.market.timeline import HeldContracts, Timeline
 
 _MARGIN = 1.5  # the bounds take no account of discounting or of the timing of losses
 _WIDEST_INDEX = 0.25  # no index has traded this wide
@@ -25,7 +25,7 @@ _CAUSES = {
 
 
 def check_sense(
-    days: Sequence[Mapping[int, SeriesDay]], holder: Holder, timeline: Timeline
+    days: Sequence[Mapping[int, SeriesDay]], holder: HeldContracts, timeline: Timeline
 ) -> None:
     cleaner = timeline.cleaner
     by_fault: dict[tuple[str, str], list[int]] = {}

@@ -20,8 +20,8 @@ _KEY = "model.quotes"
 _LATEST_ROLL = timedelta(days=22)  # after its date, by when a series that has not come is overdue
 
 
-class Identified(NamedTuple):
-    """`quotes` gains the column `launch`, a count of half years that stands for the series."""
+class SeriesQuotes(NamedTuple):
+    """`quotes` gains the column `series_key`, a count of half years that stands for the series."""
 
     quotes: pl.DataFrame
     held_series: int | None = None
@@ -30,13 +30,13 @@ class Identified(NamedTuple):
 
 
 def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[str]) -> int:
-    """What to add to a series' number for its launch, judged by the first date alone."""
+    """Return what to add to a series' number for its key, judged by the first date alone."""
     if (family := quotes["family"][0]) is not None:
         return families.series_offset(family)
     known = map(families.series_offset, (families.CDX, families.ITRAXX))
     first = quotes.filter(pl.col("date") == pl.col("date").min())
     newest = max(first["series"])
-    on_the_run = families.usual_launch(first["date"][0]) - newest
+    on_the_run = families.usual_series_key(first["date"][0]) - newest
     for offset in (on_the_run, *known):
         maturities = {
             families.maturity_of(s + offset, t) for s, t in first.select("series", "tenor").rows()
@@ -65,7 +65,7 @@ def identify(
     held: Sequence[date],
     days: Sequence[date],
     notes: list[str],
-) -> Identified:
+) -> SeriesQuotes:
     """`held` has the tranches' dated maturities, and `days` the dates of the run."""
     family = quotes["family"][0]
     has_series = quotes["series"].count() > 0
@@ -103,8 +103,8 @@ def identify(
             raise InputError(
                 f"{_KEY}.tranche_roll_lag does not apply to the quotes of one contract"
             )
-        quotes = quotes.with_columns(launch=pl.lit(0, pl.Int64))
-        return Identified(quotes, None, True, _late_rolls(days, family, {}))
+        quotes = quotes.with_columns(series_key=pl.lit(0, pl.Int64))
+        return SeriesQuotes(quotes, None, True, _late_rolls(days, family, {}))
 
     if quotes["tenor"].has_nulls() and not (has_maturities or keys.maturity):
         notes.append(f"Some quotes name no tenor, so took 5 years; see {_KEY}.tenor.")
@@ -116,36 +116,36 @@ def identify(
             offset = _series_offset(quotes, held, notes)
         else:
             first = quotes.filter(pl.col("date") == pl.col("date").min())
-            offset = families.launch_of(keys.maturity, rows[0][2]) - (
+            offset = families.series_key_of(keys.maturity, rows[0][2]) - (
                 chosen or max(first["series"])
             )
 
-    def launch(day: date, series: int | None, tenor: float, maturity: date | None) -> int:
+    def series_key(day: date, series: int | None, tenor: float, maturity: date | None) -> int:
         if series is not None:
             return series + offset
         if maturity := maturity or keys.maturity:
-            return families.launch_of(maturity, tenor)
+            return families.series_key_of(maturity, tenor)
         return families.on_the_run(days[0] if keys.series == "held" else day, family)
 
-    launches = [launch(*row) for row in rows]
+    series_keys = [series_key(*row) for row in rows]
     stated = None if quotes["series"].n_unique() > 1 else keys.maturity
     maturities = [
         row[3] or stated or families.maturity_of(count, row[2])
-        for row, count in zip(rows, launches, strict=True)
+        for row, count in zip(rows, series_keys, strict=True)
     ]
     if not (has_series or has_maturities or keys.given("series", "maturity")):
         _warn_of_roll(days, family, "on the run", notes)
-    quotes = quotes.with_columns(launch=pl.Series(launches), maturity=pl.Series(maturities))
+    quotes = quotes.with_columns(series_key=pl.Series(series_keys), maturity=pl.Series(maturities))
     # A file with both series and maturities may number its series from anywhere.
     by_maturity = [
-        families.launch_of(end, row[2]) for end, row in zip(maturities, rows, strict=True)
+        families.series_key_of(end, row[2]) for end, row in zip(maturities, rows, strict=True)
     ]
     quotes = quotes.with_columns(half_year=pl.Series(by_maturity))
     index = quotes.filter(pl.col("attach").is_null())
     first_quoted = dict(index.group_by("half_year").agg(pl.col("date").min()).rows())
     late_rolls = _late_rolls(days, family, first_quoted if has_series or has_maturities else {})
     quotes = _with_tranche_rolls(quotes, keys, days, notes)
-    return Identified(quotes, None if chosen is None else chosen + offset, False, late_rolls)
+    return SeriesQuotes(quotes, None if chosen is None else chosen + offset, False, late_rolls)
 
 
 def _late_rolls(
@@ -153,11 +153,13 @@ def _late_rolls(
 ) -> tuple[tuple[date, date], ...]:
     """By the data, where that names its series and has the one before; and else by the calendar."""
     rolls = []
-    for launch in range(families.usual_launch(days[0]), families.usual_launch(days[-1]) + 1):
-        due = families.usual_roll(launch)
-        came = families.roll_date(launch, family)
-        if launch - 1 in first_quoted or first_quoted.get(launch, came) < came:
-            came = min(first_quoted.get(launch, date.max), due + _LATEST_ROLL)
+    for series_key in range(
+        families.usual_series_key(days[0]), families.usual_series_key(days[-1]) + 1
+    ):
+        due = families.usual_roll(series_key)
+        came = families.roll_date(series_key, family)
+        if series_key - 1 in first_quoted or first_quoted.get(series_key, came) < came:
+            came = min(first_quoted.get(series_key, date.max), due + _LATEST_ROLL)
         if came > due:
             rolls.append((due, came))
     return tuple(rolls)
@@ -170,8 +172,8 @@ def _with_tranche_rolls(
     is_tranche = pl.col("attach").is_not_null()
     family = quotes["family"][0]
     if keys.tranche_roll_lag is None:
-        firsts = quotes.group_by("launch", is_tranche).agg(pl.col("date").min())
-        together = firsts.filter(pl.struct("launch", "date").is_duplicated())["date"]
+        firsts = quotes.group_by("series_key", is_tranche).agg(pl.col("date").min())
+        together = firsts.filter(pl.struct("series_key", "date").is_duplicated())["date"]
         rolled = together.filter(together.is_between(days[0], days[-1], "right")).unique().sort()
         if len(rolled) and not quotes["is_inferred"].any():
             notes.append(
@@ -187,7 +189,7 @@ def _with_tranche_rolls(
     is_early = is_tranche & (pl.col("date") < rolls) & bool(lag)
     step = is_early.cast(pl.Int64)
     return quotes.with_columns(
-        pl.col("launch", "series", "half_year") - step,
+        pl.col("series_key", "series", "half_year") - step,
         maturity=pl.when(is_early)
         .then(pl.col("maturity").dt.offset_by("-6mo"))
         .otherwise("maturity"),

@@ -13,56 +13,56 @@ from backtest.market.index_history import index_pillars, strip_index
 from backtest.market.quote import Quote
 from backtest.market.record import SeriesDay
 from backtest.market.sense import check_sense
-from backtest.market.timeline import Holder, QuotedContract, Timeline
+from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.tranche_history import tranche_quotes
 from backtest.market.versions import unsettled
 
-_CONTRACT = ("launch", "maturity", "attach", "detach")
+_CONTRACT = ("series_key", "maturity", "attach", "detach")
 _IS_USABLE = (pl.col("kind") != "spread") | (pl.col("level") > 0)
 
 
 def series_by_day(
-    quotes: pl.DataFrame, keys: QuotesKeys, holder: Holder, timeline: Timeline
+    quotes: pl.DataFrame, keys: QuotesKeys, holder: HeldContracts, timeline: Timeline
 ) -> list[dict[int, SeriesDay]]:
     """From the first date of the run on."""
     days: list[dict[int, SeriesDay]] = [{} for _ in timeline.times]
     versions = {}
-    for (launch,), rows in quotes.group_by("launch", maintain_order=True):
+    for (series_key,), rows in quotes.group_by("series_key", maintain_order=True):
         label = describe(rows.row(0, named=True) | {"attach": None})
-        versions[launch] = unsettled(rows, holder.events, timeline, label)
+        versions[series_key] = unsettled(rows, holder.events, timeline, label)
     is_index = pl.col("attach").is_null()
     for contract in _contracts(quotes.filter(is_index), timeline):
         for row, pillar in index_pillars(
-            contract, versions[contract.launch], keys, holder, timeline
+            contract, versions[contract.series_key], keys, holder, timeline
         ):
-            series = days[row].setdefault(contract.launch, SeriesDay())
+            series = days[row].setdefault(contract.series_key, SeriesDay())
             series.index = sorted([*series.index, pillar], key=lambda pillar: pillar.maturity)
     strip_index(days, timeline)
 
     for contract in _contracts(_needed(quotes.filter(~is_index), holder, timeline), timeline):
         for row, quote in tranche_quotes(
-            contract, versions[contract.launch], keys, holder, timeline
+            contract, versions[contract.series_key], keys, holder, timeline
         ):
-            ladders = days[row].setdefault(contract.launch, SeriesDay()).ladders
-            quote = _at_its_own_index(quote, days, contract.launch, row, timeline)
+            ladders = days[row].setdefault(contract.series_key, SeriesDay()).ladders
+            quote = _at_its_own_index(quote, days, contract.series_key, row, timeline)
             ladders[contract.maturity] = [*ladders.get(contract.maturity, ()), quote]
     check_sense(days, holder, timeline)
     return days[timeline.cleaner.first :]
 
 
 def _at_its_own_index(
-    quote: Quote, days: list[dict[int, SeriesDay]], launch: int, row: int, timeline: Timeline
+    quote: Quote, days: list[dict[int, SeriesDay]], series_key: int, row: int, timeline: Timeline
 ) -> Quote:
     """A quote from an earlier date was struck at that date's index, unless it says otherwise."""
     assert quote.date is not None
     (then,) = timeline.rows([quote.date])
     if then is None or then == row or quote.reference is not None:
         return quote
-    index = days[then].get(launch, SeriesDay()).index
+    index = days[then].get(series_key, SeriesDay()).index
     if not index:
         return quote
     nearest = min(index, key=lambda pillar: abs(pillar.maturity - quote.contract.maturity))
-    todays = [pillar.maturity for pillar in days[row].get(launch, SeriesDay()).index]
+    todays = [pillar.maturity for pillar in days[row].get(series_key, SeriesDay()).index]
     is_comparable = nearest.maturity in (*todays, quote.contract.maturity)
     return replace(quote, reference=nearest.spread) if is_comparable else quote
 
@@ -71,28 +71,28 @@ def _contracts(quotes: pl.DataFrame, timeline: Timeline) -> Iterator[QuotedContr
     """A series is current until a later one is quoted on a date when it is not."""
     current = {}
     newest = np.full(len(timeline.times), False)
-    for (launch,), rows in sorted(
-        quotes.partition_by("launch", as_dict=True).items(), reverse=True
+    for (series_key,), rows in sorted(
+        quotes.partition_by("series_key", as_dict=True).items(), reverse=True
     ):
-        is_quoted = ~np.isnan(timeline.column(rows, "launch"))
-        current[launch] = carried(np.where(is_quoted, 1.0, np.where(newest, 0.0, np.nan))) == 1
+        is_quoted = ~np.isnan(timeline.column(rows, "series_key"))
+        current[series_key] = carried(np.where(is_quoted, 1.0, np.where(newest, 0.0, np.nan))) == 1
         newest |= is_quoted
-    for (launch, maturity, *_), rows in quotes.group_by(_CONTRACT, maintain_order=True):
+    for (series_key, maturity, *_), rows in quotes.group_by(_CONTRACT, maintain_order=True):
         end = None if maturity is None else timeline.conventions.time_of(maturity)
-        is_current = current[launch] & (timeline.times < (np.inf if end is None else end))
+        is_current = current[series_key] & (timeline.times < (np.inf if end is None else end))
         if not is_current[timeline.cleaner.first :].any():
             continue
-        alike = quotes.filter(launch=launch)
-        is_any_quoted = ~np.isnan(timeline.column(alike.filter(_IS_USABLE), "launch"))
+        alike = quotes.filter(series_key=series_key)
+        is_any_quoted = ~np.isnan(timeline.column(alike.filter(_IS_USABLE), "series_key"))
         latest = carried(np.where(is_any_quoted, np.arange(len(is_current)), np.nan))
         label = describe(rows.row(0, named=True))
-        yield QuotedContract(launch, end, label, rows, is_current, latest)
+        yield QuotedContract(series_key, end, label, rows, is_current, latest)
 
 
-def _needed(quotes: pl.DataFrame, holder: Holder, timeline: Timeline) -> pl.DataFrame:
+def _needed(quotes: pl.DataFrame, holder: HeldContracts, timeline: Timeline) -> pl.DataFrame:
     """In each series, the maturities that come nearest to some tranche's."""
     if holder.reenters or quotes["maturity"].has_nulls():  # each window has its own
         return quotes
     held = (timeline.conventions.date_of(tranche.maturity) for tranche in holder.tranches)
     gaps = [(pl.col("maturity") - day).abs() for day in held]
-    return quotes.filter(pl.any_horizontal(gap == gap.min().over("launch") for gap in gaps))
+    return quotes.filter(pl.any_horizontal(gap == gap.min().over("series_key") for gap in gaps))

@@ -69,7 +69,7 @@ class Timeline:
 class QuotedContract(NamedTuple):
     """An index or a tranche of one series and maturity, and its quotes."""
 
-    launch: int
+    series_key: int
     maturity: float | None
     label: str
     quotes: pl.DataFrame
@@ -78,7 +78,7 @@ class QuotedContract(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Holder:
+class HeldContracts:
     """What is known of the contracts held, which settles whatever their quotes leave unsaid."""
 
     tranches: Sequence[Tranche]

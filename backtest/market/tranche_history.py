@@ -16,7 +16,7 @@ from backtest.market.cleaning import CORRELATIONS_CARRIED, carried
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.index_history import reference_spreads
 from backtest.market.quote import Convention, Quote
-from backtest.market.timeline import Holder, QuotedContract, Timeline
+from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.versions import Unsettled
 
 _CONVENTIONS: tuple[Convention, ...] = ("upfront", "spread", "base_correlation")
@@ -26,7 +26,7 @@ def tranche_quotes(
     contract: QuotedContract,
     version: Unsettled | None,
     keys: QuotesKeys,
-    holder: Holder,
+    holder: HeldContracts,
     timeline: Timeline,
 ) -> Iterator[tuple[int, Quote]]:
     """An upfront whose coupon is known comes first, then a spread, then a base correlation."""
@@ -96,7 +96,7 @@ def _coupon(
     contract: QuotedContract,
     by_kind: dict[Convention, pl.DataFrame],
     keys: QuotesKeys,
-    holder: Holder,
+    holder: HeldContracts,
     timeline: Timeline,
 ) -> Array:
     """The running coupon of a tranche's upfronts. Without one, they are taken out of `by_kind`."""

@@ -11,7 +11,7 @@ import numpy as np
 from backtest.arrays import Array, Bools, Ints, pick
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.pricing.least_squares.by_name import Layout
-from backtest.pricing.least_squares.hedge import Broad, HedgeProblem, Narrow
+from backtest.pricing.least_squares.hedge import HedgeProblem, PortfolioGains, SingleNameGains
 
 
 class Kind(IntEnum):
@@ -81,12 +81,12 @@ class Shocks:
         `tradable` gives (targets, instruments, states), and is asked only if it matters.
         """
         layout, narrow, broad = _split(self.pattern, contracts, instruments)
-        by_name = None if layout is None else Narrow(layout, self.cds, narrow)
+        by_name = None if layout is None else SingleNameGains(layout, self.cds, narrow)
         if not len(broad):
             return HedgeProblem(targets, by_name, None)
         rows = np.array(instruments)[broad]
         is_tranche = rows < len(contracts.tranches)
-        others = Broad(self.gains(rows.tolist()), tradable()[:, broad], is_tranche, broad)
+        others = PortfolioGains(self.gains(rows.tolist()), tradable()[:, broad], is_tranche, broad)
         return HedgeProblem(targets, by_name, others)
 
 

@@ -22,7 +22,7 @@ from backtest.market.files.keys import TradesKeys
 from backtest.market.files.table import open_tables
 from backtest.market.files.trades import read_trades
 from backtest.models.history.world import HistoryWorld
-from backtest.scenario.worlds.common import Built, Context
+from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 _USUAL_TENOR = 5.0
 
@@ -30,7 +30,9 @@ _USUAL_TENOR = 5.0
 class Blotters:
     """Reads trades against one history. `tranches` are the scenario's, with their coupons."""
 
-    def __init__(self, context: Context, built: Built, tranches: Sequence[Tranche]) -> None:
+    def __init__(
+        self, context: Context, built: CalibratedWorld, tranches: Sequence[Tranche]
+    ) -> None:
         self._context = context
         self._built = built
         self._world = built.world.must(HistoryWorld)

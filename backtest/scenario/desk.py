@@ -15,7 +15,7 @@ from backtest.market.files.keys import TradesKeys
 from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
 from backtest.scenario.blotters import Blotters, largest_gross, per_unit
-from backtest.scenario.worlds.common import Built, Context
+from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 
 @dataclass(eq=False)
@@ -23,7 +23,7 @@ class Desk:
     """`listed` has the scenario's tranches. Trades may be in others, which come after those."""
 
     context: Context
-    built: Built
+    built: CalibratedWorld
     listed: tuple[Tranche, ...]
     tranches: tuple[Tranche, ...] = field(init=False)
     books: tuple[Book, ...] = field(init=False)  # those that the scenario names

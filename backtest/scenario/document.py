@@ -76,7 +76,7 @@ class Document:
         self._data = copy.deepcopy(dict(data))
         self.notes: list[str] = []  # on how its file was read
         self.folder, self.name = Path(folder).resolve(), name
-        with self.blamed():
+        with self.errors_prefixed():
             try:
                 self.spec = Spec.model_validate(self._data)
             except ValidationError as error:
@@ -125,7 +125,7 @@ class Document:
         return {"format_version": FORMAT_VERSION} | data
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def errors_prefixed(self) -> Iterator[None]:
         """Put the scenario's name before the message of any bad input."""
         try:
             yield

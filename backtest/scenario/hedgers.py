@@ -39,7 +39,7 @@ class Strategies:
         self.specs = [*spec.strategy, *(StrategyKeys(kind=k) for k in passed if k not in named)]
         self.labels = [strategies.label_of(keys, passed) for keys in self.specs]
         self.made: list[Strategy] = []
-        with scenario.blamed():
+        with scenario.errors_prefixed():
             if not self.specs:
                 raise InputError("there is no [[strategy]] to run")
             for place, keys in enumerate(self.specs):

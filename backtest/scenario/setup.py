@@ -22,7 +22,7 @@ from backtest.scenario.document import Document, explain
 from backtest.scenario.schema import Spec
 from backtest.scenario.world_kinds import WORLDS, parse_model
 from backtest.scenario.worlds.builders import builder_of
-from backtest.scenario.worlds.common import Built, Context, struck
+from backtest.scenario.worlds.common import CalibratedWorld, Context, struck
 
 
 @contextmanager
@@ -40,12 +40,12 @@ def _under(key: str) -> Iterator[None]:
 class Setup:
     scenario: Document
     context: Context
-    built: Built
+    built: CalibratedWorld
 
     @classmethod
     def of(cls, scenario: Document) -> "Setup":
         kind = builder_of(scenario.spec.model)
-        with scenario.blamed():
+        with scenario.errors_prefixed():
             context = kind.context(scenario)
             return cls(scenario, context, kind.build(scenario.spec.model, context))
 
@@ -81,7 +81,7 @@ class Setup:
 
     @cached_property
     def desk(self) -> Desk:
-        with self.scenario.blamed():
+        with self.scenario.errors_prefixed():
             return Desk(self.context, self.built, self.tranches)
 
     @property

@@ -18,7 +18,7 @@ def own_statistics(
     named: list[tuple[str, object]] = []
     taken = _TAKEN | {statistic.column for statistic in STATISTICS}
     statistics: dict[str, OwnStatistic] = {}
-    with scenario.blamed():
+    with scenario.errors_prefixed():
         for place, keys in enumerate(scenario.spec.statistic, 1):
             try:
                 function = users_code.find(scenario.folder, keys.kind, "", "function")

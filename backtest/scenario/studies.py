@@ -138,7 +138,7 @@ def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> St
             end=float(world.today().time[0]) + (simulation.horizon or math.inf),
         )
 
-    with setup.scenario.blamed():
+    with setup.scenario.errors_prefixed():
         if (simulation.horizon or 0.0) > max(tranche.maturity for tranche in desk.tranches):
             raise InputError(
                 f"simulation.horizon: {simulation.horizon:g} is after the last maturity"

@@ -19,7 +19,7 @@ from backtest.store.folder import Destination
 from backtest.workflows.backtests import running
 from backtest.workflows.backtests.fingerprint import fingerprint
 from backtest.workflows.backtests.requests import Request
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 
 def run(scenario, tick=lambda share: None, **flags):
@@ -107,7 +107,7 @@ def test_a_kill_while_files_move_into_place_loses_neither_run(monkeypatch, moves
 def test_a_changed_scenario_or_file_is_not_resumed(monkeypatch):
     monkeypatch.setattr(ChainWorld, "chunk", 1000)
     Path("names.csv").write_text("Name,5Y\nA,100\nB,100\n")
-    scenario, save = small(pool={"file": "names.csv"}, simulation__paths=3000), Parts._save
+    scenario, save = small(pool={"file": "names.csv"}, simulation__paths=3000), RunChunks._save
 
     def interrupted(parts, number, part):
         if number == 2:
@@ -115,7 +115,7 @@ def test_a_changed_scenario_or_file_is_not_resumed(monkeypatch):
         save(parts, number, part)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Parts, "_save", interrupted)
+        patch.setattr(RunChunks, "_save", interrupted)
         run(scenario)
     assert content() == {}
     with pytest.raises(backtest.InputError, match="have changed since"):

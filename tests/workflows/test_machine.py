@@ -68,16 +68,16 @@ def test_no_more_chunks_run_at_once_than_fit(monkeypatch):
 def test_a_run_is_refused_only_where_one_chunk_is_unlikely_to_fit(monkeypatch):
     """A million paths of this scenario add under 0.5 GB to a process, one chunk at a time."""
 
-    class Started(Exception):
+    class OpeningPool(Exception):
         pass
 
     def start(*arguments):
-        raise Started
+        raise OpeningPool
 
     monkeypatch.setattr(Simulation, "run_chunk", start)
     scenario = backtest.load("contagion-high", {"simulation.paths": 1_000_000})
     monkeypatch.setattr(parts, "free_memory", lambda: GIGABYTE)
-    with pytest.raises(Started):
+    with pytest.raises(OpeningPool):
         backtest.run(scenario)
     monkeypatch.setattr(parts, "free_memory", lambda: GIGABYTE // 4)
     with pytest.raises(backtest.InputError, match=r"GB of memory, and 0\.25 GB is free"):

@@ -17,10 +17,10 @@ MEASURE = """
 import pickle, sys, threading, time, warnings
 import psutil
 import backtest
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 warnings.simplefilter("ignore")
-process, check, noted = psutil.Process(), Parts.check_resources, []
+process, check, noted = psutil.Process(), RunChunks.check_resources, []
 
 def watch():
     while True:
@@ -32,7 +32,7 @@ def noting(self, remote):
     threading.Thread(target=watch, daemon=True).start()
     check(self, remote)
 
-Parts.check_resources = noting
+RunChunks.check_resources = noting
 backtest.run(backtest.Scenario(pickle.loads(open("case", "rb").read())))
 print(noted[0], noted[2] - noted[1])
 """

@@ -18,7 +18,7 @@ from backtest.models.capabilities import Recorded
 from backtest.pricing.upfronts import quoted_upfront, upfront_value
 
 
-class Done(NamedTuple):
+class DailyFills(NamedTuple):
     """One date's trades, summed by contract: (contracts,)."""
 
     bought: Array
@@ -49,13 +49,13 @@ class Blotter:
         )
         return np.where(np.abs(net) > 1e-13 * gross, net, 0.0)
 
-    def on(self, marks: Marks, rows: Ints) -> Done | None:
+    def on(self, marks: Marks, rows: Ints) -> DailyFills | None:
         """The trades of the marks' date, if any. `rows` has each contract's row in the marks."""
         time = float(marks.states.time[0])
         todays = range(self._until(time - 2 * SAME_TIME), self._until(time))
         if not todays:
             return None
-        done = Done(*np.zeros((3, len(self._contracts))))
+        done = DailyFills(*np.zeros((3, len(self._contracts))))
         for number in todays:
             trade = self._trades[number]
             place = self._places[number]

@@ -20,7 +20,7 @@ from backtest.contracts.instruments import Contracts
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
 from backtest.engine.step.memory import BATCH_BYTES, MemoryNeeds
-from backtest.engine.step.misses import Misses
+from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.part import Hedge, Part
 from backtest.engine.step.trace import Logs, Trace
 from backtest.engine.step.walk import Walk
@@ -92,7 +92,7 @@ class Simulation:
         pool_loss = np.empty(defaults.shape)
         totals: dict[Hedge, Array] = {}
         date_sums = []
-        misses = Misses()
+        misses = CalibrationErrors()
         logs = []
         for one_pass in self.passes:
             books = list(one_pass.books)

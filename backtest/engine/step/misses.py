@@ -13,7 +13,7 @@ from backtest.engine.view.beliefs import FAILED_FIT
 _COLUMNS = dict.fromkeys(("maturity", "time", "weight", "miss", "failed", "worst"), pl.Float64)
 
 
-class Misses:
+class CalibrationErrors:
     """Rows of sums over the paths. A book's fits are its holdings', and are not listed again."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
 from backtest.engine.step.chunks import Simulation
 from backtest.engine.step.marks import Marks
-from backtest.engine.step.misses import Misses
+from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.trader import Trader
 from backtest.engine.step.walk import Walk
 from backtest.models.paths import Paths
@@ -21,7 +21,7 @@ from backtest.models.paths import Paths
 Positions = dict[Cds | Tranche, float]
 
 
-class Opening(NamedTuple):
+class PositionsOnDate(NamedTuple):
     book: int  # places in the study
     hedger: int
     bought: Positions
@@ -30,7 +30,7 @@ class Opening(NamedTuple):
     costs: Positions  # of trading a unit of each of those, in money of that date
 
 
-def opening_positions(study: Study, time: float | None = None) -> Iterator[Opening]:
+def opening_positions(study: Study, time: float | None = None) -> Iterator[PositionsOnDate]:
     """On a later date, after replaying all before it. Books that have matured are left out."""
     today = float(study.world.today().time[0])
     time = today if time is None else time
@@ -45,13 +45,13 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Openi
             yield from _replayed(study, one_pass.for_one_walk(), last)
 
 
-def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[Opening]:
+def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:
     dates = one_pass.clock.dates
     if study.abilities.is_recorded:
         paths = Simulation(study).draw(dates, np.zeros(1, np.int64))
     else:
         paths = Paths.standing_still(study.world.today(), dates)
-    walk = Walk(study, one_pass, paths, Misses())
+    walk = Walk(study, one_pass, paths, CalibrationErrors())
     before: list[list[Positions]] = [[{} for _ in one_pass.books] for _ in walk.traders]
     costs: Positions = {}
     for date, marks in enumerate(walk.until(last)):
@@ -62,7 +62,7 @@ def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[Opening]:
     for hedger, trader, held in zip(one_pass.hedgers, walk.traders, before, strict=True):
         for row, (book, bought) in enumerate(zip(one_pass.books, _positions(trader), strict=True)):
             fell_back = trader.fell_back is not None and bool(trader.fell_back[row, 0])
-            yield Opening(book, hedger, bought, fell_back, held[row], costs)
+            yield PositionsOnDate(book, hedger, bought, fell_back, held[row], costs)
 
 
 def _positions(trader: Trader) -> list[Positions]:

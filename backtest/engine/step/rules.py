@@ -15,7 +15,7 @@ from backtest.engine.plan.study import TradingRules
 from backtest.engine.step.asking import Order
 
 
-def ruled(order: Order, rules: TradingRules, lots: Array) -> Order:
+def apply_rules(order: Order, rules: TradingRules, lots: Array) -> Order:
     """After the rules that look at the target alone. `lots` is (books, instruments, 1)."""
     position, fallback = order
     if rules.scale != 1:

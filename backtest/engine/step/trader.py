@@ -17,7 +17,7 @@ from backtest.engine.plan.study import Hedger, TradingRules
 from backtest.engine.step.asking import Order, ask, own_copy
 from backtest.engine.step.blotter import Blotter
 from backtest.engine.step.marks import Marks
-from backtest.engine.step.rules import RuleMemory, ruled
+from backtest.engine.step.rules import RuleMemory, apply_rules
 from backtest.engine.step.sleeves import Sleeve, handler_of, query_of, target_of
 from backtest.engine.step.trading import Fill, Trades, execute
 from backtest.engine.view.beliefs import KeptFits, Refitting
@@ -199,7 +199,7 @@ class Trader:
         return Order(position, fallback)
 
     def _ruled(self, order: Order) -> Order:
-        return ruled(order, self.hedger.rules, self._lots)
+        return apply_rules(order, self.hedger.rules, self._lots)
 
     def trade(self, order: Order | None, trades: Trades, entries: Array) -> Fill | None:
         """With no `order`, an earlier one may still be due."""

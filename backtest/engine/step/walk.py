@@ -26,7 +26,7 @@ from backtest.engine.step.blotter import Blotter
 from backtest.engine.step.cohorts import Cohorts, SinglePaths
 from backtest.engine.step.dispatch import Dispatch, Targets
 from backtest.engine.step.marks import Marks
-from backtest.engine.step.misses import Misses
+from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
 from backtest.models.paths import Defaults, Paths
@@ -47,7 +47,12 @@ class _Step(NamedTuple):
 
 class Walk:
     def __init__(
-        self, study: Study, plan: Pass, paths: Paths, misses: Misses, trace: Trace | None = None
+        self,
+        study: Study,
+        plan: Pass,
+        paths: Paths,
+        misses: CalibrationErrors,
+        trace: Trace | None = None,
     ) -> None:
         self._study = study
         self._plan = plan

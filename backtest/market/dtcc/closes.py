@@ -58,8 +58,8 @@ def with_tenors(quotes: pl.DataFrame) -> pl.DataFrame:
     def tenor(family: str, day: date, maturity: date) -> float | None:
         newest = families.on_the_run(day, family)
         for years in _TENORS:
-            launch = families.launch_of(maturity, years)
-            if launch <= newest and day < maturity == families.maturity_of(launch, years):
+            series_key = families.series_key_of(maturity, years)
+            if series_key <= newest and day < maturity == families.maturity_of(series_key, years):
                 return years
         return None
 

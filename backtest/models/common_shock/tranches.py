@@ -20,7 +20,7 @@ _MOST_CELLS = 8_000_000  # of the table of expected layers; more states go in sl
 TABLE_BYTES = 2 * 8 * _MOST_CELLS
 
 
-class Outlook(NamedTuple):
+class SurvivalGrid(NamedTuple):
     """From now to the nodes of one maturity. The last axis is states, or one."""
 
     grid: TimeGrid
@@ -30,7 +30,7 @@ class Outlook(NamedTuple):
     group_moves: Array  # (moves, nodes, groups, ·)
     shortfalls: Shortfalls | None
 
-    def part(self, chosen: slice) -> "Outlook":
+    def part(self, chosen: slice) -> "SurvivalGrid":
         def cut(values: Array) -> Array:
             return values if values.shape[-1] == 1 else values[..., chosen]
 
@@ -57,7 +57,7 @@ def value_tranches(
     terms: Terms,
     tranches: Sequence[Tranche],
     states: States,
-    outlook: Outlook,
+    outlook: SurvivalGrid,
     shocks: bool,
 ) -> tuple[Legs, Array]:
     """The legs, and if asked the buyer's gains (shocks, tranches, states).
@@ -82,7 +82,7 @@ def _value(
     terms: Terms,
     tranches: Sequence[Tranche],
     states: States,
-    outlook: Outlook,
+    outlook: SurvivalGrid,
     shocks: bool,
 ) -> tuple[Array, Array, Array]:
     grid, count = outlook.grid, len(states)

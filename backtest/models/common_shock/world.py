@@ -18,7 +18,7 @@ from backtest.contracts.schedule import Conventions
 from backtest.models.capabilities import Steerable
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.terms import terms_of
-from backtest.models.common_shock.tranches import TABLE_BYTES, Outlook, value_tranches
+from backtest.models.common_shock.tranches import TABLE_BYTES, SurvivalGrid, value_tranches
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.shocks import Shocks
 from backtest.models.single_names import NameValues, SpreadShock
@@ -99,7 +99,7 @@ class CommonShockWorld(Steerable):
             return np.ones(1)
         return states.factor[0] if np.ptp(states.factor) else states.factor[0, :1]
 
-    def outlook(self, maturity: float, states: States) -> Outlook:
+    def outlook(self, maturity: float, states: States) -> SurvivalGrid:
         size = self.pool.size
         per_year = 4 if self.factors is None else self.factors.process.nodes_per_year
         grid = time_grid(self.conventions, maturity, states.time, per_year)
@@ -117,7 +117,7 @@ class CommonShockWorld(Steerable):
             if self._groups_move:
                 hazard, shared = np.split(hazard, [size], axis=1)
         own_moves, group_moves = np.split(moves, [size], axis=2)
-        return Outlook(
+        return SurvivalGrid(
             grid,
             np.exp(-hazard),
             shared,
@@ -133,7 +133,7 @@ class CommonShockWorld(Steerable):
             return 1
         return 1 + len(self.factors.jump_sizes[1])
 
-    def _name_legs(self, outlook: Outlook, shocks: bool) -> list[Legs]:
+    def _name_legs(self, outlook: SurvivalGrid, shocks: bool) -> list[Legs]:
         """Each name's CDS and, if asked, what each spread shock would add to it."""
         grid = outlook.grid
         shared = np.einsum("gn,kgs->kns", self.intensities.members, outlook.group_hazard)

@@ -15,14 +15,14 @@ from backtest.caching import cached_property
 from backtest.contracts.schedule import SAME_TIME
 from backtest.market.record import Pillar, SeriesDay
 from backtest.models.history.ladders import LadderMarks
-from backtest.models.history.marking import Marking
+from backtest.models.history.marking import SkewFit
 from backtest.models.history.replay import Replay
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.skew import Skew
 from backtest.pricing.curves import Curves, index_scale
 
 
-class Indexed(NamedTuple):
+class IndexMark(NamedTuple):
     """A contract's index on one date."""
 
     curve: Curves
@@ -31,10 +31,10 @@ class Indexed(NamedTuple):
     is_copied: bool  # whether it only copies that series' moves
 
 
-class Marked(NamedTuple):
+class TrancheMarks(NamedTuple):
     """A contract's tranches on one date."""
 
-    marking: Marking
+    marking: SkewFit
     source: (
         tuple[int, float | None] | None
     )  # the series and maturity of the quotes that it rests on
@@ -50,11 +50,11 @@ def _pillars(quotes: SeriesDay | None) -> list[float]:
     return [] if quotes is None else [pillar.maturity for pillar in quotes.index]
 
 
-class Follower:
+class ContractMarks:
     """The contracts of one maturity, entered on the date `first`. Dates go by their rows."""
 
     def __init__(
-        self, replay: Replay, first: int, maturity: float, earlier: "Follower | None" = None
+        self, replay: Replay, first: int, maturity: float, earlier: "ContractMarks | None" = None
     ) -> None:
         """Before `first` nobody holds them, and the `earlier` follower stands in."""
         self._earlier = earlier
@@ -64,8 +64,8 @@ class Follower:
         self._first = first
         self._maturity = maturity
         self.series = self._series_entered()
-        self._indexed: list[Indexed] = []
-        self._marked: list[Marked] = []
+        self._indexed: list[IndexMark] = []
+        self._marked: list[TrancheMarks] = []
         self._scales: dict[int, float] = {}
         self._ladders: dict[tuple[int, float | None], LadderMarks] = {}
 
@@ -79,10 +79,10 @@ class Follower:
             return self._replay.record.held_series
         return max(
             series,
-            key=lambda launch: (
-                any(map(self._is_own, series[launch].ladders)),
-                any(map(self._is_own, _pillars(series[launch]))),
-                launch,
+            key=lambda series_key: (
+                any(map(self._is_own, series[series_key].ladders)),
+                any(map(self._is_own, _pillars(series[series_key]))),
+                series_key,
             ),
             default=None,
         )
@@ -94,7 +94,7 @@ class Follower:
             else max(candidates)
         )
 
-    def index(self, row: int) -> Indexed | None:
+    def index(self, row: int) -> IndexMark | None:
         """None if the record has no index."""
         if row < self._first and self._earlier is not None:
             return self._earlier.index(row)
@@ -104,10 +104,10 @@ class Follower:
             self._indexed.append(self._next_index(self._first + len(self._indexed)))
         return self._indexed[row - self._first]
 
-    def _next_index(self, row: int) -> Indexed:
+    def _next_index(self, row: int) -> IndexMark:
         day = self._days[row].series
         last = self._indexed[-1] if self._indexed else None
-        candidates = [launch for launch in day if day[launch].index]
+        candidates = [series_key for series_key in day if day[series_key].index]
         if not candidates:  # all that was quoted has matured
             assert last is not None
             return last._replace(is_copied=True)
@@ -117,17 +117,17 @@ class Follower:
         assert curve is not None
         is_own = series == self.series and self._is_own(pillar.maturity)
         if is_own or self._replay.record.is_held_throughout:
-            return Indexed(pillar.own_curve or curve, series, pillar, False)
+            return IndexMark(pillar.own_curve or curve, series, pillar, False)
         if last is None:
-            return Indexed(curve, series, pillar, False)
+            return IndexMark(curve, series, pillar, False)
         is_unbroken = _pillars(self._days[row - 1].series.get(series)) == _pillars(day[series])
         if is_unbroken and last.series == series and not last.is_copied:
-            return Indexed(curve, series, pillar, False)
-        moves = (self._move(row, launch) for launch in (series, max(candidates)))
+            return IndexMark(curve, series, pillar, False)
+        moves = (self._move(row, series_key) for series_key in (series, max(candidates)))
         move = next((move for move in moves if move is not None), 1.0)
         # At the same spread, a new recovery means a new hazard.
         was, now = (self._days[at].assumptions.pool.severity for at in (row - 1, row))
-        return Indexed(
+        return IndexMark(
             last.curve.with_hazard(last.curve.hazard * move * (was / now)), series, pillar, True
         )
 
@@ -184,7 +184,7 @@ class Follower:
         names = self.names(row)
         return names.with_hazard(names.hazard * self.scale(row))
 
-    def marked(self, row: int) -> Marked:
+    def marked(self, row: int) -> TrancheMarks:
         if row < self._first and self._earlier is not None:
             return self._earlier.marked(row)
         while len(self._marked) <= row - self._first:
@@ -237,28 +237,28 @@ class Follower:
         index = self.index(row)
         return index is not None and index.is_copied
 
-    def _next_marked(self, row: int) -> Marked:
+    def _next_marked(self, row: int) -> TrancheMarks:
         last = self._marked[-1] if self._marked else None
         usable = {
-            launch: ends
-            for launch, quoted in self._days[row].series.items()
-            if (ends := [end for end in quoted.ladders if self.ladder(launch, end).quotes(row)])
+            series_key: ends
+            for series_key, quoted in self._days[row].series.items()
+            if (ends := [end for end in quoted.ladders if self.ladder(series_key, end).quotes(row)])
         }
         if not usable or self._times[row] >= self._maturity:
             if last is not None:
                 return last._replace(is_own=False)
             if self._replay.correlation is None:
                 raise self._replay.no_correlation(row)
-            return Marked(Marking(Skew((1.0,), (self._replay.correlation,)), {}), None, False)
+            return TrancheMarks(SkewFit(Skew((1.0,), (self._replay.correlation,)), {}), None, False)
         series = self._source(list(usable))
         end = min(usable[series], key=lambda end: abs((end or self._maturity) - self._maturity))
         source = (series, end)
         fitted = self.ladder(*source).on(row)
         assert fitted is not None
         if series == self.series and self._is_own(end):
-            return Marked(fitted, source, True)
+            return TrancheMarks(fitted, source, True)
         if last is None or last.source is None or (last.source == source and last.borrowed is None):
-            return Marked(replace(fitted, residuals={}), source, False)
+            return TrancheMarks(replace(fitted, residuals={}), source, False)
 
         start = last.marking
         before = self.ladder(*source).on(row - 1)
@@ -268,5 +268,5 @@ class Follower:
         change = fitted.skew.at(strikes) - (before or fitted).skew.at(strikes)
         moved = np.clip(np.array(start.skew.correlations) + change, 0.0, HIGHEST)
         life = (self._maturity - self._times[row]) / (self._maturity - self._times[row - 1])
-        marking = Marking(Skew(start.skew.strikes, tuple(moved.tolist())), start.residuals)
-        return Marked(marking.aged(float(life)), source, False, fitted.skew)
+        marking = SkewFit(Skew(start.skew.strikes, tuple(moved.tolist())), start.residuals)
+        return TrancheMarks(marking.aged(float(life)), source, False, fitted.skew)

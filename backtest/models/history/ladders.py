@@ -13,7 +13,7 @@ from backtest.arrays import Array
 from backtest.contracts.pool import Pool
 from backtest.market.quote import Quote
 from backtest.market.record import Ladder, SeriesDay
-from backtest.models.history.marking import Marking, fit
+from backtest.models.history.marking import SkewFit, fit
 from backtest.models.history.replay import Replay
 from backtest.pricing.copula.basket import Basket, Copula
 from backtest.pricing.curves import Curves, index_scale
@@ -33,21 +33,21 @@ class LadderMarks:
     first: int
 
     def __post_init__(self) -> None:
-        self._markings: list[Marking | None] = []
-        self._last: tuple[int, Ladder, Marking] | None = None  # the latest with a fresh quote
+        self._markings: list[SkewFit | None] = []
+        self._last: tuple[int, Ladder, SkewFit] | None = None  # the latest with a fresh quote
 
     def quotes(self, row: int) -> Ladder:
         """Empty if they imply no correlation."""
         ladder = self._own(row).ladders.get(self.end, ())
         return ladder if self.replay.implies(ladder) else ()
 
-    def on(self, row: int) -> Marking | None:
+    def on(self, row: int) -> SkewFit | None:
         """None where the series is not current."""
         while len(self._markings) <= row - self.first:
             self._markings.append(self._next(self.first + len(self._markings)))
         return self._markings[row - self.first]
 
-    def standing(self, row: int) -> Marking:
+    def standing(self, row: int) -> SkewFit:
         """The quotes of the date before, unchanged but for the move in the index since."""
         marking = self.on(row - 1)
         assert marking is not None
@@ -60,7 +60,7 @@ class LadderMarks:
     def _own(self, row: int) -> SeriesDay:
         return self.replay.record.days[row].series.get(self.series, SeriesDay())
 
-    def _next(self, row: int) -> Marking | None:
+    def _next(self, row: int) -> SkewFit | None:
         quotes = self.quotes(row)
         if not quotes or self.replay.record.times[row] >= self.maturity:
             return None
@@ -79,7 +79,7 @@ class LadderMarks:
         self._last = (row, quotes, marking)
         return marking
 
-    def _aged(self, marking: Marking, then: int, row: int) -> Marking:
+    def _aged(self, marking: SkewFit, then: int, row: int) -> SkewFit:
         lives = self.maturity - self.replay.record.times[[then, row]]
         return marking.aged(float(lives[1] / lives[0]))
 
@@ -96,7 +96,7 @@ class LadderMarks:
         intact = Basket.today(conventions, fresh, curve, self.maturity, copula)
         return replace(intact, now=states.time)
 
-    def _fit(self, basket: Basket, row: int, quotes: Sequence[Quote]) -> Marking:
+    def _fit(self, basket: Basket, row: int, quotes: Sequence[Quote]) -> SkewFit:
         by_reference: dict[float | None, Basket] = {None: basket}
         by_reference |= {
             reference: replace(basket, curves=self._at_reference(basket, row, reference))
@@ -124,7 +124,7 @@ class LadderMarks:
         return basket.curves.with_hazard(basket.curves.hazard * scale)
 
 
-def _remarked(quote: Quote, marking: Marking, basket: Basket) -> Quote:
+def _remarked(quote: Quote, marking: SkewFit, basket: Basket) -> Quote:
     """An old quote as an upfront on today's basket, at the correlations that it had."""
     if quote.convention == "base_correlation":
         return quote

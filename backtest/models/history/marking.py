@@ -16,7 +16,7 @@ from backtest.pricing.copula.skew import Skew
 
 
 @dataclass(frozen=True)
-class Marking:
+class SkewFit:
     """Base correlations at the contracts' own strikes, and what they leave of each quote."""
 
     skew: Skew
@@ -26,7 +26,7 @@ class Marking:
     def residual(self, tranches: Sequence[Tranche]) -> Array:
         return np.array([[self.residuals.get((t.attach, t.detach), 0.0)] for t in tranches])
 
-    def aged(self, life_left: float) -> "Marking":
+    def aged(self, life_left: float) -> "SkewFit":
         """What the correlations leave of a quote runs off with the contract's life."""
         residuals = {ends: gap * life_left for ends, gap in self.residuals.items()}
         return replace(self, residuals=residuals)
@@ -38,7 +38,7 @@ class Marking:
         return legs.upfront(coupons) + self.residual(tranches) * (legs.annuity > 0)
 
 
-def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: float | None) -> Marking:
+def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: float | None) -> SkewFit:
     """Bootstrap the unbroken ladder from zero. Quotes off it are met by their residuals alone.
 
     Each quote has the basket that it was struck against.
@@ -63,14 +63,14 @@ def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: float | No
     if not given:
         assert fallback is not None
         given = {1.0: fallback}
-    bare = Marking(Skew(*zip(*sorted(given.items()), strict=True)), {})
+    bare = SkewFit(Skew(*zip(*sorted(given.items()), strict=True)), {})
     residuals = {}
     for basket, alike in groupby(priced, key=lambda quote: quote.basket):
         _, tranches, upfronts = zip(*alike, strict=True)
         gaps = np.array(upfronts) - bare.upfronts(basket, tranches)[:, 0]
         for tranche, gap in zip(tranches, gaps.tolist(), strict=True):
             residuals[tranche.attach, tranche.detach] = gap
-    return Marking(bare.skew, residuals, tuple(unfitted))
+    return SkewFit(bare.skew, residuals, tuple(unfitted))
 
 
 class _Priced(NamedTuple):
@@ -98,7 +98,7 @@ def _bootstrapped(ladder: Sequence[_Priced]) -> tuple[dict[float, float], list[s
         below = []
         if attach := quotes[0].tranche.attach:  # all below it, as one tranche on this basket
             base = Tranche(0.0, attach, basket.maturity)
-            known = Marking(Skew(*zip(*sorted(correlations.items()), strict=True)), {})
+            known = SkewFit(Skew(*zip(*sorted(correlations.items()), strict=True)), {})
             below = [_Priced(basket, base, known.upfronts(basket, [base]).item())]
         _, tranches, upfronts = zip(*below, *quotes, strict=True)
         implied = implied_correlations(basket, tranches, np.array(upfronts)[:, None], False)

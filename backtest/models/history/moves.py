@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints
-from backtest.models.history.following import Follower
+from backtest.models.history.following import ContractMarks
 from backtest.models.history.replay import Replay
 from backtest.pricing.curves import Curves
 
@@ -16,7 +16,7 @@ class DailyMoves:
     A move goes by the row of the date on which it ends.
     """
 
-    def __init__(self, replay: Replay, follower: Follower, life: float, rolls: Array) -> None:
+    def __init__(self, replay: Replay, follower: ContractMarks, life: float, rolls: Array) -> None:
         self._replay = replay
         self._record = replay.record
         self._follower = follower

@@ -15,7 +15,7 @@ from backtest.market.quote import Quote
 from backtest.market.record import Ladder
 from backtest.market.timeline import Assumptions
 from backtest.models.capabilities import CopulaInputs, CopulaMarks, Pillars, Recorded
-from backtest.models.history.following import Follower
+from backtest.models.history.following import ContractMarks
 from backtest.models.history.moves import DailyMoves
 from backtest.models.history.replay import Replay
 from backtest.models.paths import Block, Draw
@@ -57,7 +57,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         self._first = 0
         self._entered: Mapping[float, float] = {}
         self._cds_coupon = cds_coupon
-        self._followers: dict[tuple[int, float], Follower] = {}
+        self._followers: dict[tuple[int, float], ContractMarks] = {}
         self._moves: dict[tuple[float, float], DailyMoves] = {}
 
     def window(self, first: int, last: int) -> Self:
@@ -96,16 +96,16 @@ class HistoryWorld(World, CopulaMarks, Recorded):
                     return float(time)
         return 0.0
 
-    def follower(self, maturity: float, since: float = 0.0) -> Follower:
+    def follower(self, maturity: float, since: float = 0.0) -> ContractMarks:
         """Of the contracts that are entered at the start, or `since` then."""
         return self._from(
             max(self._first, self._row(max(since, self._entered.get(maturity, 0.0)))), maturity
         )
 
-    def _from(self, first: int, maturity: float) -> Follower:
+    def _from(self, first: int, maturity: float) -> ContractMarks:
         if (first, maturity) not in self._followers:
             earlier = None if first == self._first else self._from(self._first, maturity)
-            self._followers[first, maturity] = Follower(self.replay, first, maturity, earlier)
+            self._followers[first, maturity] = ContractMarks(self.replay, first, maturity, earlier)
         return self._followers[first, maturity]
 
     def today(self) -> States:
@@ -204,7 +204,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
             return None
         return self._curves(self.follower(cds.maturity, cds.since), states)
 
-    def _curves(self, follower: Follower, states: States) -> Curves:
+    def _curves(self, follower: ContractMarks, states: States) -> Curves:
         return Curves.side_by_side([follower.basket_curves(int(row)) for row in states.factor[0]])
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:

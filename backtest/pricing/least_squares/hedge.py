@@ -35,13 +35,13 @@ class Limits(NamedTuple):
     tranche_leg: float = 20.0
 
 
-class Narrow(NamedTuple):
+class SingleNameGains(NamedTuple):
     layout: Layout
     gains: Array  # (rows, states), placed by the layout
     places: Ints  # among all the instruments
 
 
-class Broad(NamedTuple):
+class PortfolioGains(NamedTuple):
     gains: Array  # (shocks, broad instruments, states)
     tradable: Bools  # (targets, broad instruments, states)
     is_tranche: Bools  # (broad instruments,)
@@ -58,8 +58,8 @@ class HedgeProblem:
     """What some targets, and the instruments that may hedge them, gain on each shock."""
 
     targets: Array  # (shocks, targets, states)
-    narrow: Narrow | None
-    broad: Broad | None
+    narrow: SingleNameGains | None
+    broad: PortfolioGains | None
 
     def solve(self, chosen: Ints, weight: Array, limits: Limits) -> Solution:
         """Minimise Σ weight × (target's gain − position's gain)² over the `chosen` shocks.
@@ -178,7 +178,9 @@ def _solve_broad(matrix: Array, sides: Array, penalty: Array, tradable: Bools) -
 def hedge_broadly(
     targets: Array, gains: Array, tradable: Bools, is_tranche: Bools, limits: Limits
 ) -> Solution:
-    """For equally weighted shocks and broad instruments alone. Shapes are as in `Broad`."""
+    """Hedge equally weighted shocks with portfolio instruments, shaped as `PortfolioGains`."""
     shocks, count, states = gains.shape
-    problem = HedgeProblem(targets, None, Broad(gains, tradable, is_tranche, np.arange(count)))
+    problem = HedgeProblem(
+        targets, None, PortfolioGains(gains, tradable, is_tranche, np.arange(count))
+    )
     return problem.solve(np.arange(shocks), np.ones((shocks, states)), limits)

@@ -11,15 +11,15 @@ from backtest.models.world import World
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import ModelKeys
 from backtest.scenario.world_kinds import kind_of
-from backtest.scenario.worlds.common import Built, Context, todays_context
+from backtest.scenario.worlds.common import CalibratedWorld, Context, todays_context
 
 
 class Builder(NamedTuple):
     """A module has `build`, and may have the others under these names."""
 
-    build: Callable[[ModelKeys, Context], Built]
+    build: Callable[[ModelKeys, Context], CalibratedWorld]
     context: Callable[[Document], Context] = todays_context
-    tables: Callable[[Built, Context], dict[str, pl.DataFrame]] | None = None  # slow ones
+    tables: Callable[[CalibratedWorld, Context], dict[str, pl.DataFrame]] | None = None  # slow ones
     fitter: Callable[[ModelKeys, World, Context], Fitter] | None = None  # a hedger's model
 
 

@@ -17,7 +17,7 @@ from backtest.models.refitting.volatile import VolatileFitter
 from backtest.models.world import World
 from backtest.pricing.curves import TODAY, pool_legs
 from backtest.scenario.model_schema import TRAILING, FactorKeys
-from backtest.scenario.worlds.common import Built, Context
+from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 _MOST_STATES = 30_000_000  # names × levels × weeks, in each contract's table
 _NEAR_ENOUGH = 0.05  # as a share of a volatility
@@ -33,8 +33,8 @@ def _centre(model: FactorKeys) -> float:
 
 
 def built_with_factor(
-    model: FactorKeys, context: Context, build: Callable[[Factor, Context], Built]
-) -> Built:
+    model: FactorKeys, context: Context, build: Callable[[Factor, Context], CalibratedWorld]
+) -> CalibratedWorld:
     """With the factor that the keys give, or with the one that shows their `spread_volatility`.
 
     That is matched over the first year. Later the spread's volatility falls, as less of the index's
@@ -47,7 +47,7 @@ def built_with_factor(
         raise InputError(f'spread_volatility = "{TRAILING}" is for a hedger\'s model, on history')
     horizon = min(context.spec.simulation.horizon or 1.0, context.horizon, 1.0)
 
-    def fit(factor: Factor) -> tuple[tuple[Built, list[str]], float]:
+    def fit(factor: Factor) -> tuple[tuple[CalibratedWorld, list[str]], float]:
         notes: list[str] = []
         built = build(factor, replace(context, notes=notes))
         shown = built.world.must(ChainWorld).spread_volatility(context.horizon, horizon)
@@ -112,6 +112,6 @@ def index_quotes(context: Context) -> list[Quote]:
     return quotes
 
 
-def loss_table(built: Built, context: Context) -> pl.DataFrame:
+def loss_table(built: CalibratedWorld, context: Context) -> pl.DataFrame:
     loss, probability = built.world.must(ChainWorld).loss_distribution(context.horizon)
     return pl.DataFrame({"loss": loss, "probability": probability})

@@ -9,10 +9,10 @@ from backtest.models.cir.world import CirWorld
 from backtest.models.square_root import SquareRoot
 from backtest.scenario.model_schema import CirKeys
 from backtest.scenario.names import per_name
-from backtest.scenario.worlds.common import Built, Context, fit_table
+from backtest.scenario.worlds.common import CalibratedWorld, Context, fit_table
 
 
-def build(model: CirKeys, context: Context) -> Built:
+def build(model: CirKeys, context: Context) -> CalibratedWorld:
     conventions, pool = context.conventions, context.names.pool
     if pool.size != 2:
         raise InputError(
@@ -41,7 +41,7 @@ def build(model: CirKeys, context: Context) -> Built:
         )
     tables = {"fit": fit_table(context.targets(), world, context.notes)} if quoted else {}
     if model.method == "exact":
-        return Built(world, fitted, tables)
+        return CalibratedWorld(world, fitted, tables)
     sampled = monte_carlo(
         conventions,
         pool,
@@ -51,7 +51,7 @@ def build(model: CirKeys, context: Context) -> Built:
         context.pricing_rng,
         False,
     )
-    return Built(world, fitted, tables, sampled.price)
+    return CalibratedWorld(world, fitted, tables, sampled.price)
 
 
 def _is_rough(process: SquareRoot) -> bool:

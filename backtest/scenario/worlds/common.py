@@ -88,7 +88,7 @@ class Windows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Built:
+class CalibratedWorld:
     world: World
     fitted: dict[str, Any] = field(default_factory=dict)  # keys of [model]; None removes one
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)

@@ -28,13 +28,13 @@ from backtest.pricing.copula.implied import index_slices
 from backtest.pricing.curves import TODAY, Curves
 from backtest.scenario.model_schema import CommonShockKeys
 from backtest.scenario.names import last_used, per_name, places, widest_first
-from backtest.scenario.worlds.common import Built, Context, fit_table
+from backtest.scenario.worlds.common import CalibratedWorld, Context, fit_table
 from backtest.scenario.worlds.shock_factors import factors_of
 
 _REPRICES = 1e-7  # a thousandth of a basis point
 
 
-def build(model: CommonShockKeys, context: Context) -> Built:
+def build(model: CommonShockKeys, context: Context) -> CalibratedWorld:
     conventions, names, pool = context.conventions, context.names, context.names.pool
     fitted: dict[str, Any] = {}
     tables: dict[str, pl.DataFrame] = {}
@@ -89,10 +89,10 @@ def build(model: CommonShockKeys, context: Context) -> Built:
     world.copula = Copula(mapping=model.mapping)
     if model.calibrate:
         tables["fit"] = fit_table(context.targets(), world, context.notes)
-    return Built(world, fitted, tables, price)
+    return CalibratedWorld(world, fitted, tables, price)
 
 
-def tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+def tables(built: CalibratedWorld, context: Context) -> dict[str, pl.DataFrame]:
     """The loss distribution after a calibration, and the moves that any factors give."""
     world = built.world.must(CommonShockWorld)
     tables = {}

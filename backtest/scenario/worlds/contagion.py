@@ -20,7 +20,7 @@ from backtest.scenario.worlds.chains import (
     fitter_with_factor,
     index_quotes,
 )
-from backtest.scenario.worlds.common import Built, Context, fit_table
+from backtest.scenario.worlds.common import CalibratedWorld, Context, fit_table
 
 
 def _chain(model: ContagionKeys, threshold_hazard: float, factor: Factor) -> Contagion:
@@ -28,12 +28,12 @@ def _chain(model: ContagionKeys, threshold_hazard: float, factor: Factor) -> Con
     return Contagion(*lambdas, threshold_hazard, factor)
 
 
-def build(model: ContagionKeys, context: Context) -> Built:
+def build(model: ContagionKeys, context: Context) -> CalibratedWorld:
     check_pool(model, context)
     return built_with_factor(model, context, partial(_build, model))
 
 
-def _build(model: ContagionKeys, factor: Factor, context: Context) -> Built:
+def _build(model: ContagionKeys, factor: Factor, context: Context) -> CalibratedWorld:
     conventions = context.conventions
     pool = context.names.pool
     severity = 1 - float(pool.recoveries[0])
@@ -44,7 +44,7 @@ def _build(model: ContagionKeys, factor: Factor, context: Context) -> Built:
     threshold = index[-1].level if threshold is None else threshold
     chain = _chain(model, threshold / severity, factor)
     if not model.calibrate:
-        return Built(ChainWorld(conventions, pool, chain))
+        return CalibratedWorld(ChainWorld(conventions, pool, chain))
 
     targets = context.targets()
     if not index:
@@ -63,7 +63,7 @@ def _build(model: ContagionKeys, factor: Factor, context: Context) -> Built:
         advice = f"Setting model.fit_threshold = true comes nearer. {advice}"
     if not model.given("factor_levels"):
         fitted["factor_levels"] = model.factor_levels
-    return Built(world, fitted, {"fit": fit_table(targets, world, context.notes, advice)})
+    return CalibratedWorld(world, fitted, {"fit": fit_table(targets, world, context.notes, advice)})
 
 
 def fitter(model: ContagionKeys, world: World, context: Context) -> ChainFitter:

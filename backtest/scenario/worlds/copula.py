@@ -22,7 +22,7 @@ from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 from backtest.scenario import model_schema
 from backtest.scenario.names import Names
-from backtest.scenario.worlds.common import Built, Columns, Context, fit_table, struck
+from backtest.scenario.worlds.common import CalibratedWorld, Columns, Context, fit_table, struck
 
 BasketAt = Callable[[float], Basket]
 
@@ -34,7 +34,7 @@ def copula_of(names: Names, model: model_schema.CopulaKeys | model_schema.Histor
     return Copula(names.loading, floor, model.mapping)
 
 
-def build(model: model_schema.CopulaKeys, context: Context) -> Built:
+def build(model: model_schema.CopulaKeys, context: Context) -> CalibratedWorld:
     conventions, names, notes = context.conventions, context.names, context.notes
     curves, copula = names.curves or names.each_curve, copula_of(names, model)
     if model.correlation_matrix is not None:
@@ -66,13 +66,13 @@ def build(model: model_schema.CopulaKeys, context: Context) -> Built:
     is_implied = isinstance(model.correlation, str) and not model.is_sampled
     columns = partial(_correlation_columns, world, context, is_implied)
     if not model.calibrate:
-        return Built(world, price=price, price_columns=columns)
+        return CalibratedWorld(world, price=price, price_columns=columns)
     fitted: dict[str, Any] = {"correlation": given}
     if given == "base" and len(surface.skews) == 1:
         skew = surface.skew(context.horizon)
         strikes = [f"{100 * strike:.10g}%" for strike in skew.strikes]
         fitted["correlation"] = dict(zip(strikes, skew.correlations, strict=True))
-    return Built(
+    return CalibratedWorld(
         world, fitted, {"fit": fit_table(context.targets(), world, notes)}, price_columns=columns
     )
 

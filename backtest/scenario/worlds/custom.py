@@ -9,10 +9,10 @@ from backtest.models.custom.world import AdaptedWorld
 from backtest.scenario import users_code
 from backtest.scenario.model_schema import CustomKeys
 from backtest.scenario.world_kinds import ENTRY_POINTS
-from backtest.scenario.worlds.common import Built, Context
+from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 
-def build(model: CustomKeys, context: Context) -> Built:
+def build(model: CustomKeys, context: Context) -> CalibratedWorld:
     for key in context.spec.pool.given("spread", "hazard", "index_spread", "file"):
         context.notes.append(f"The world makes its own spreads, and does not read pool.{key}'s.")
     try:
@@ -23,4 +23,4 @@ def build(model: CustomKeys, context: Context) -> Built:
     except InputError as error:
         raise InputError(f"model: {error}") from error.__cause__
     world = AdaptedWorld(context.conventions, context.names.pool, made)
-    return Built(world, abilities=Abilities(has_shocks=world.has_true_shocks))
+    return CalibratedWorld(world, abilities=Abilities(has_shocks=world.has_true_shocks))

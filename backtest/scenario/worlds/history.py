@@ -16,14 +16,20 @@ from backtest.market.data import MarketData
 from backtest.market.history import MarketFiles, assemble, identified, timeline_of
 from backtest.market.reading import read_index
 from backtest.market.record import Record
-from backtest.market.timeline import Assumptions, CreditEvents, Holder, Timeline
+from backtest.market.timeline import Assumptions, CreditEvents, HeldContracts, Timeline
 from backtest.models.history.marks import check_marks
 from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent, HistoryKeys
 from backtest.scenario.names import last_used, places
-from backtest.scenario.worlds.common import Built, Context, conventions_of, open_rates, terms
+from backtest.scenario.worlds.common import (
+    CalibratedWorld,
+    Context,
+    conventions_of,
+    open_rates,
+    terms,
+)
 from backtest.scenario.worlds.copula import copula_of
 from backtest.scenario.worlds.history_names import at_start, open_files
 from backtest.scenario.worlds.windows import maturity_on, rolling_windows
@@ -108,7 +114,7 @@ def context(scenario: Document) -> DatedContext:
         terms(keys, maturity_on(conventions, keys.maturity, 0.0, model.quotes is not None, place))
         for place, keys in enumerate(spec.tranche)
     )
-    holder = Holder(
+    holder = HeldContracts(
         tranches=tranches,
         events=_defaults(events, names.pool, conventions),
         coupons={
@@ -128,7 +134,7 @@ def context(scenario: Document) -> DatedContext:
     )
 
 
-def build(model: HistoryKeys, context: DatedContext) -> Built:
+def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
     cleaner = context.timeline.cleaner
     for assumptions in context.timeline.assumptions:  # each date's recoveries must allow the floor
         copula_of(replace(context.names, pool=assumptions.pool), model)
@@ -146,7 +152,7 @@ def build(model: HistoryKeys, context: DatedContext) -> Built:
         counts = quality["fault"].value_counts().sort("fault").iter_rows()
         faults = ", ".join(f"{fault} ({count})" for fault, count in counts)
         context.notes.append(f"The data has faults, each listed in the table 'quality': {faults}.")
-    return Built(
+    return CalibratedWorld(
         world,
         tables={"quality": quality},
         windows=None if model.window is None else partial(rolling_windows, world, model, context),

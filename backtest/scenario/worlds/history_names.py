@@ -19,7 +19,7 @@ from backtest.scenario.portfolios import about, joined, known_recoveries
 from backtest.scenario.schema import Spec
 
 
-class Started(NamedTuple):
+class OpeningPool(NamedTuple):
     names: Names
     quotes: MarketData | None  # of those names, in their order
     events: list[CreditEvent]  # of those names
@@ -49,13 +49,13 @@ def at_start(
     events: list[CreditEvent],
     cleaner: Cleaner,
     notes: list[str],
-) -> Started:
+) -> OpeningPool:
     """A name that died before the start and was never quoted has only seasoned its portfolios.
 
     If no file lists it, it is taken to have been in the pool.
     """
     if not files:
-        return Started(listed_names(PoolTable(spec.pool)), None, events)
+        return OpeningPool(listed_names(PoolTable(spec.pool)), None, events)
     start = cleaner.days[cleaner.first]
     listed_anywhere = {name.casefold() for file in files.values() for name in file.names}
     earlier = [event for event in events if event.date <= start]
@@ -80,13 +80,13 @@ def at_start(
             past += gone
     events = [event for event in events if event not in past]
     if len(parts) == 1:
-        return Started(parts["pool"], quotes["pool"], events)
+        return OpeningPool(parts["pool"], quotes["pool"], events)
     quoted = {name.casefold() for file in quotes.values() for name in file.names}
     for key, part in parts.items():
         for name in (name for name in part.pool.names if name.casefold() not in quoted):
             raise InputError(f"{key}: no file quotes {name} by the first date")
     names = joined(spec, parts)
-    return Started(names, merged(quotes, names.pool.names), events)
+    return OpeningPool(names, merged(quotes, names.pool.names), events)
 
 
 def _from_file(

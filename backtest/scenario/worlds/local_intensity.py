@@ -26,17 +26,17 @@ from backtest.scenario.worlds.chains import (
     index_quotes,
     loss_table,
 )
-from backtest.scenario.worlds.common import Built, Context, fit_table
+from backtest.scenario.worlds.common import CalibratedWorld, Context, fit_table
 
 _FITS = 0.01  # the largest relative error of a fit that meets its quotes
 
 
-def build(model: LocalIntensityKeys, context: Context) -> Built:
+def build(model: LocalIntensityKeys, context: Context) -> CalibratedWorld:
     check_pool(model, context)
     return built_with_factor(model, context, partial(_build, model))
 
 
-def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Built:
+def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> CalibratedWorld:
     conventions = context.conventions
     pool = context.names.pool
     if not model.calibrate:
@@ -48,7 +48,7 @@ def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Built
             is_logarithmic=model.interpolation == "log-linear",
             factor=factor,
         )
-        return Built(ChainWorld(conventions, pool, surface))
+        return CalibratedWorld(ChainWorld(conventions, pool, surface))
 
     index = index_quotes(context)
     if not index or not all(quote.level for quote in index):
@@ -69,7 +69,7 @@ def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Built
         "intensity": list(map(list, surface.intensity)),
         "interpolation": "log-linear",
     }
-    return Built(world, fitted, {"fit": table})
+    return CalibratedWorld(world, fitted, {"fit": table})
 
 
 def _why_it_misses(
@@ -91,7 +91,7 @@ def _why_it_misses(
     )
 
 
-def tables(built: Built, context: Context) -> dict[str, pl.DataFrame]:
+def tables(built: CalibratedWorld, context: Context) -> dict[str, pl.DataFrame]:
     """The intensity, at the factor's start, and the loss distribution that it implies."""
     chain = built.world.must(ChainWorld).chain
     assert isinstance(chain, LocalIntensity)

@@ -16,20 +16,20 @@ from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys, ResampledKeys
 from backtest.scenario.names import Names
 from backtest.scenario.worlds import history
-from backtest.scenario.worlds.common import Built, Context, outstanding
+from backtest.scenario.worlds.common import CalibratedWorld, Context, outstanding
 
 _FEWEST_CHANGES = 10
 
 
 @dataclass(frozen=True, eq=False)
 class _TwoHistories(Context):
-    whole: Built
+    whole: CalibratedWorld
     last: HistoryWorld
 
 
 def _history(
     scenario: Document, model: dict[str, Any], tranches: list[dict[str, Any]]
-) -> tuple[Context, Built]:
+) -> tuple[Context, CalibratedWorld]:
     """On the scenario's market, with some other keys of its `model`."""
     data = scenario.to_dict()
     data = {key: data[key] for key in ("market", "pool", "portfolio", "model") if key in data}
@@ -72,7 +72,7 @@ def context(scenario: Document) -> _TwoHistories:
     )
 
 
-def build(model: ResampledKeys, context: _TwoHistories) -> Built:
+def build(model: ResampledKeys, context: _TwoHistories) -> CalibratedWorld:
     whole = context.whole.world.must(HistoryWorld)
     maturity = whole.conventions.time_of(context.conventions.date_of(context.horizon))
     moves = whole.moves(maturity, life=context.horizon)
@@ -102,7 +102,7 @@ def build(model: ResampledKeys, context: _TwoHistories) -> Built:
         f"{days[0]}, in blocks of {block:.3g} dates on average."
     )
     resampling = Resampling(np.concatenate(changes), strikes, block, horizon / steps, steps)
-    return Built(
+    return CalibratedWorld(
         ResampledWorld(context.last, resampling),
         tables={"quality": context.whole.tables["quality"]},
     )

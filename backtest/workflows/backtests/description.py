@@ -5,10 +5,10 @@ from typing import Any
 from backtest.inputs.values import plain
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.seasoning import dead_count
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 
-def _modelled(parts: Parts) -> list[str]:
+def _modelled(parts: RunChunks) -> list[str]:
     """On history, the books that hold a tranche which is never quoted."""
     study = parts.study
     if (history := study.world.can(HistoryWorld)) is None:
@@ -20,7 +20,7 @@ def _modelled(parts: Parts) -> list[str]:
     ]
 
 
-def describe(parts: Parts) -> dict[str, Any]:
+def describe(parts: RunChunks) -> dict[str, Any]:
     study, spec = parts.study, parts.setup.context.spec
     is_random = not study.abilities.is_recorded and study.script is None
     return {

@@ -50,7 +50,7 @@ def fingerprint(
     digest.update(
         repr(([scenario.to_dict() for scenario in scenarios], formats.versions())).encode()
     )
-    with scenarios[0].blamed():
+    with scenarios[0].errors_prefixed():
         for path in dict.fromkeys(path for scenario in scenarios for path in scenario.files):
             digest.update(read_bytes(path, MOST_TABLE_BYTES))
     for name, strategy in passed.items():

@@ -21,7 +21,7 @@ from backtest.workflows.backtests.description import describe
 from backtest.workflows.backtests.fingerprint import fingerprint
 from backtest.workflows.backtests.provenance import heading, origins
 from backtest.workflows.backtests.requests import Request
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.execution.expected_paths import piloting
 from backtest.workflows.execution.schedulers import execute
 from backtest.workflows.tables.best_possible import band_table, frontier_table, solve_policies
@@ -49,12 +49,12 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
     mark = fingerprint([scenario], request.strategies)
     setup = Setup.of(scenario)
     work = destination.folder / ".partial"
-    parts = Parts(setup, strategies, work / "out" / "paths.parquet", work / "work")
+    parts = RunChunks(setup, strategies, work / "out" / "paths.parquet", work / "work")
     comment = heading("The scenario as it ran.", request)
     resolved = formats.as_toml(setup.resolved(destination.folder), comment)
     origin = origins([scenario], request)
     with staged(destination, _ALWAYS, mark) as stage:
-        with scenario.blamed():
+        with scenario.errors_prefixed():
             parts.check_resources(remote=request.scheduler is not None)
         tables, worst = _results(parts, request, statistics)
         doubts = cautions(parts, tables["summary"])
@@ -88,7 +88,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
 
 
 def _results(
-    parts: Parts, request: Request, statistics: Mapping[str, OwnStatistic]
+    parts: RunChunks, request: Request, statistics: Mapping[str, OwnStatistic]
 ) -> tuple[Tables, list[Row]]:
     """Run the paths. Gives the tables that sum them up, and each tranche's worst path."""
     setup, study = parts.setup, parts.study
@@ -108,7 +108,7 @@ def _results(
     return tables, summary.worst
 
 
-def _stories(parts: Parts, tables: Tables, worst: list[Row]) -> Tables:
+def _stories(parts: RunChunks, tables: Tables, worst: list[Row]) -> Tables:
     """The tables of the traced paths."""
     traces = parts.traces([story["path"] for story in worst] + parts.setup.spec.simulation.trace)
     traces |= money_tables(parts, tables["dates"], traces)
@@ -119,7 +119,7 @@ def _stories(parts: Parts, tables: Tables, worst: list[Row]) -> Tables:
     return traces
 
 
-def _best_possible(parts: Parts) -> Tables:
+def _best_possible(parts: RunChunks) -> Tables:
     tables = {"bands": band_table(parts.study)}
     if parts.setup.spec.simulation.exact:
         tables["frontier"] = frontier_table(parts.study)

@@ -48,7 +48,7 @@ class Simulated:
 def simulate(scenario: Document) -> tuple[Simulated, list[str]]:
     """With the warnings."""
     setup = Setup.of(scenario)
-    with scenario.blamed():
+    with scenario.errors_prefixed():
         if setup.built.windows is not None:
             raise InputError("model.window: each window has its own dates; simulate one at a time")
         study = studies(setup, Strategies(scenario, {_PLAIN: Strategy()})).each[0]

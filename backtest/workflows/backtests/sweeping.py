@@ -30,7 +30,7 @@ from backtest.workflows.backtests import walk_forward as walking
 from backtest.workflows.backtests.fingerprint import fingerprint
 from backtest.workflows.backtests.provenance import heading, origins
 from backtest.workflows.backtests.requests import Request
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.execution.expected_paths import expected_paths
 from backtest.workflows.execution.jobs import Job
 from backtest.workflows.execution.schedulers import execute
@@ -39,7 +39,7 @@ from backtest.workflows.tables.dates import date_table
 from backtest.workflows.tables.summary import summarise
 
 Grid = Mapping[str, Sequence[Any]]
-_MoreTables = Callable[[Parts, pl.DataFrame], dict[str, pl.DataFrame]]
+_MoreTables = Callable[[RunChunks, pl.DataFrame], dict[str, pl.DataFrame]]
 """What else to keep of a finished cell, given its table `dates`."""
 
 _ALSO_AS_CSV = ("sweep", "model_risk", "fit", "walk_forward", "walk_forward_summary")
@@ -77,7 +77,7 @@ def sweep(
     scenario: Document, grid: Grid, request: Request, walk_forward: str | float | None = None
 ) -> tuple[dict[str, pl.DataFrame], list[str]]:
     """The tables, of which `sweep` is always one, and the warnings."""
-    with scenario.blamed():
+    with scenario.errors_prefixed():
         axes = dict(_flat(grid or scenario.spec.sweep))
         if not axes:
             raise InputError("nothing to sweep: add a [sweep] table, or pass --vary key=a,b,c")
@@ -162,7 +162,7 @@ def _walked(stage: Stage, axes: Mapping[str, list[Any]], tenor: float) -> dict[s
     return walking.walk_forward(cells, tenor)
 
 
-def _fit_tables(parts: Parts, dates: pl.DataFrame) -> dict[str, pl.DataFrame]:
+def _fit_tables(parts: RunChunks, dates: pl.DataFrame) -> dict[str, pl.DataFrame]:
     """The world against the scenario's quotes, whether or not it was fitted to them."""
     setup = parts.setup
     context = setup.context
@@ -183,7 +183,7 @@ def _run_cells(
 ) -> None:
     """All cells' chunks form one queue. A finished cell keeps its summary, pairs and `more`."""
     files = [_file(stage, "sweep", number) for number in range(len(cells))]
-    open_cells: dict[int, Parts] = {}
+    open_cells: dict[int, RunChunks] = {}
     waiting: dict[Job, int] = {}
 
     def finish(number: int) -> None:
@@ -203,7 +203,7 @@ def _run_cells(
         left = [number for number, file in enumerate(files) if not file.exists()]
         for number in left:
             folder = files[number].with_suffix("")
-            open_cells[number] = parts = Parts(
+            open_cells[number] = parts = RunChunks(
                 Setup.of(cells[number]), by_cell[number], folder, folder
             )
             parts.check_resources(remote=request.scheduler is not None)

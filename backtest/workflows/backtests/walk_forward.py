@@ -18,7 +18,7 @@ from backtest.engine.plan.study import Study
 from backtest.engine.step.marks import Marks
 from backtest.errors import InputError
 from backtest.models.history.world import HistoryWorld
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 Row = dict[str, Any]
 
@@ -37,7 +37,7 @@ def _choice_rows(times: Array, tenor: float) -> list[int]:
     return [int(row) for row in rows if row < len(times) - 1]
 
 
-def cell_tables(parts: Parts, dates: pl.DataFrame, tenor: float) -> dict[str, pl.DataFrame]:
+def cell_tables(parts: RunChunks, dates: pl.DataFrame, tenor: float) -> dict[str, pl.DataFrame]:
     """What a cell must keep: its P&L by date, and its positions on the dates of the choices."""
     times = np.unique(dates["time"].to_numpy())
     trades = parts.traces([0])["trades"]

@@ -33,7 +33,7 @@ _BY_PATH = [item for item in Item if item not in list(Item)[PREDICTED]]
 _ROW_BYTES = 68  # of the per-path table on disk, at most
 
 
-class Parts:
+class RunChunks:
     """`paths` receives the per-path table, a file per chunk, and `work` the rest."""
 
     def __init__(self, setup: Setup, strategies: Strategies, paths: Path, work: Path) -> None:
@@ -44,7 +44,7 @@ class Parts:
         self.studies = studies(setup, strategies)
         self.study = self.studies.each[0]
         if len(setup.built.days) == 1:
-            with setup.scenario.blamed():
+            with setup.scenario.errors_prefixed():
                 raise InputError(
                     "a backtest needs two dates, and model.start to model.end holds one"
                 )

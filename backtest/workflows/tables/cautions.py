@@ -6,7 +6,7 @@ from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE
 from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.engine.step import exact
 from backtest.inputs.values import listed
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 _SCHEME_ERROR = 0.01  # of an exact error, from its time steps
 _LARGE_SHARE = 0.25  # of the mean square error
@@ -22,7 +22,7 @@ def _hedges(rows: pl.DataFrame) -> list[str]:
     return [f"{row['strategy']} on {row['tranche']}" for row in rows.iter_rows(named=True)]
 
 
-def _thin_sample(parts: Parts, summary: pl.DataFrame) -> list[str]:
+def _thin_sample(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
     thin = _hedges(summary.filter(IS_THIN, pl.col("exact_rmse").is_null()))
     if not thin or parts.count == 1:
         return []
@@ -32,7 +32,7 @@ def _thin_sample(parts: Parts, summary: pl.DataFrame) -> list[str]:
     ]
 
 
-def _cure(parts: Parts, more_paths: str) -> str:
+def _cure(parts: RunChunks, more_paths: str) -> str:
     study = parts.study
     if study.abilities.is_recorded:
         return "Use a longer history, or shorter windows."
@@ -40,7 +40,7 @@ def _cure(parts: Parts, more_paths: str) -> str:
     return f"Use {more_paths}" + (', or simulation.sampling = "importance".' if can_steer else ".")
 
 
-def _thin_tails(parts: Parts, summary: pl.DataFrame) -> list[str]:
+def _thin_tails(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
     """Most runs are too small for the 99.9% figures, so those alone are no cause for a warning."""
     lacking = summary.filter(pl.col("es_95").is_null() | pl.col("es_99").is_null())
     if lacking.is_empty() or parts.count == 1:
@@ -70,7 +70,7 @@ def _fallbacks(summary: pl.DataFrame) -> list[str]:
     return [f"Positions set by a fallback rule bear much of the mean square error of {named}."]
 
 
-def _not_solved(parts: Parts, summary: pl.DataFrame) -> list[str]:
+def _not_solved(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
     unsolved = summary.filter(pl.col("exact_rmse").is_null())["strategy"]
     by_reason: dict[str | None, list[str]] = {}
     for hedger in parts.study.hedgers:
@@ -93,7 +93,7 @@ def _contradictions(summary: pl.DataFrame) -> list[str]:
     return [note] if hedges else []
 
 
-def cautions(parts: Parts, summary: pl.DataFrame) -> list[str]:
+def cautions(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
     study = parts.study
     notes = _thin_sample(parts, summary) + _thin_tails(parts, summary) + _fallbacks(summary)
     if parts.setup.spec.simulation.exact:

@@ -9,7 +9,7 @@ from backtest.engine.plan.study import Study
 from backtest.engine.step import exact
 from backtest.engine.step.blotter import Blotter
 from backtest.models.capabilities import Recorded
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.tables.best_possible import policy_variances
 
 _POLICY_ERROR = 0.02  # of its RMS error, from the grid of positions
@@ -20,7 +20,7 @@ _SOLVED = {
 }
 
 
-def date_table(parts: Parts) -> pl.DataFrame:
+def date_table(parts: RunChunks) -> pl.DataFrame:
     """The tracking error through time. Windows are lined up by their steps, as far as all go."""
     keys = ["tranche", "strategy", "step"]
     sums = ["weight", "error", "square", *_PREDICTED]
@@ -92,7 +92,7 @@ def _is_held(book: Book, study: Study, times: Array) -> Bools:
     return is_held
 
 
-def _solved(parts: Parts, table: pl.DataFrame) -> list[tuple[float | None, ...]]:
+def _solved(parts: RunChunks, table: pl.DataFrame) -> list[tuple[float | None, ...]]:
     """Rows of `_SOLVED`. A cost-optimal policy has one for its last date alone."""
     rows: list[tuple[float | None, ...]] = [
         (*hedge, step, *values)

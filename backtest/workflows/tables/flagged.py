@@ -6,7 +6,7 @@ import polars as pl
 
 from backtest.inputs.values import listed
 from backtest.market.cleaning import CORRELATIONS_CARRIED, HELD_BACK, LEFT_OUT
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 _ANY = "any"
 _MOVE_THE_MARKS = ("spike", "infeasible curve")
@@ -34,7 +34,7 @@ def _affected_dates(quality: pl.DataFrame, days: list[date]) -> pl.DataFrame:
     return pl.concat([together, table]).unique(maintain_order=True)
 
 
-def flagged_pnl(parts: Parts, quality: pl.DataFrame) -> pl.DataFrame:
+def flagged_pnl(parts: RunChunks, quality: pl.DataFrame) -> pl.DataFrame:
     """A row per tranche, strategy, series and fault. With windows, the P&L is their mean."""
     hedge = ["tranche", "strategy"]
     steps = pl.concat(

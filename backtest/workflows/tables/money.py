@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 _HEDGE = ("tranche", "strategy")
 
 
 def money_tables(
-    parts: Parts, dates: pl.DataFrame, traces: Mapping[str, pl.DataFrame]
+    parts: RunChunks, dates: pl.DataFrame, traces: Mapping[str, pl.DataFrame]
 ) -> dict[str, pl.DataFrame]:
     """`pnl` is per unit of the book, as everywhere, and `amount` is that times its notional."""
     if "by_contract" not in traces:

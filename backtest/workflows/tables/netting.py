@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 
 
-def netting_table(parts: Parts, summary: pl.DataFrame) -> pl.DataFrame:
+def netting_table(parts: RunChunks, summary: pl.DataFrame) -> pl.DataFrame:
     """A row per book and strategy. The other side has opposite gains and equal costs."""
     tranches = parts.study.tranches
     rows = []

@@ -24,7 +24,7 @@ from backtest.arrays import Array
 from backtest.inputs.values import plain
 from backtest.runtime.machine import free_memory
 from backtest.runtime.parallel import workers
-from backtest.workflows.execution.chunks import Parts
+from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.execution.expected_paths import ByHedge, paths_that_reach
 from backtest.workflows.tables.evidence import evidence_rows
 
@@ -53,7 +53,7 @@ class Summary:
 
 
 def summarise(
-    parts: Parts, dates: pl.DataFrame, expected: ByHedge, statistics: Mapping[str, OwnStatistic]
+    parts: RunChunks, dates: pl.DataFrame, expected: ByHedge, statistics: Mapping[str, OwnStatistic]
 ) -> Summary:
     """Each thread has one tranche's errors in memory at a time."""
     summary = Summary()
@@ -70,7 +70,9 @@ def summarise(
     return summary
 
 
-def _unhedged(parts: Parts, dates: pl.DataFrame, tranche: str) -> tuple[float | None, float | None]:
+def _unhedged(
+    parts: RunChunks, dates: pl.DataFrame, tranche: str
+) -> tuple[float | None, float | None]:
     """Its standard deviation and its exact error, if it was run."""
     for label, spec in zip(parts.strategies.labels, parts.strategies.specs, strict=True):
         if plain(spec.kind) == "unhedged":
@@ -81,7 +83,7 @@ def _unhedged(parts: Parts, dates: pl.DataFrame, tranche: str) -> tuple[float | 
 
 
 def _summarise(
-    parts: Parts, dates: pl.DataFrame, expected: ByHedge, reaching: dict[int, float], place: int
+    parts: RunChunks, dates: pl.DataFrame, expected: ByHedge, reaching: dict[int, float], place: int
 ) -> Summary:
     summary = Summary()
     tranche = parts.tranches[place]

@@ -9,7 +9,7 @@ import polars as pl
 
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.engine.plan.study import Study
-from backtest.engine.step.opening import Opening, Positions, opening_positions
+from backtest.engine.step.opening import Positions, PositionsOnDate, opening_positions
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.values import listed
@@ -66,7 +66,7 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
     world = study.world.must(HistoryWorld).on(time) if time else study.world
     lines = _Lines(world, study.horizon)
     openings = sorted(opening_positions(study, time), key=_books_first(study))
-    recorded: dict[int, Opening] = {}
+    recorded: dict[int, PositionsOnDate] = {}
     for opening in openings:
         if study.hedgers[opening.hedger].trades:
             recorded.setdefault(opening.book, opening)
@@ -111,7 +111,7 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
     return table.select(pl.exclude(_TRADING), day, *_TRADING)
 
 
-def _books_first(study: Study) -> Callable[[Opening], tuple[bool, int, int]]:
+def _books_first(study: Study) -> Callable[[PositionsOnDate], tuple[bool, int, int]]:
     """The order of the lines: a desk's own book, then the rest as the scenario lists them."""
     return lambda opening: (not study.books[opening.book].trades, opening.book, opening.hedger)
 
@@ -136,7 +136,7 @@ def hedges(
 ) -> tuple[pl.DataFrame, list[str]]:
     strategies = Strategies(scenario, passed)
     setup = Setup.of(scenario)
-    with scenario.blamed():
+    with scenario.errors_prefixed():
         time = setup.desk.time_of(asked)
         study = studies(setup, strategies, in_windows=not time).each[0]
         table = position_table(study, time if setup.abilities.is_recorded else None)

@@ -30,7 +30,7 @@ _AS_QUOTED = {"quoted_as": pl.String, "market_quote": pl.Float64, "quoted_coupon
 def prices(setup: Setup, asked: date | str | None = None) -> pl.DataFrame:
     """A row for each tranche, then for each book, then for the index."""
     context = setup.context
-    with setup.scenario.blamed():
+    with setup.scenario.errors_prefixed():
         today = setup.desk.on(asked)
     world = today.world
     chosen = setup.built.price

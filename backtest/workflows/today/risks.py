@@ -239,7 +239,7 @@ def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
 
 
 def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.DataFrame]:
-    with setup.scenario.blamed():
+    with setup.scenario.errors_prefixed():
         day = _labelled(setup.desk.on(asked))
         maturities = list(_by_maturity(setup, day))
         longest = max(maturities, key=lambda one: one.market.basket.maturity)
