@@ -17,6 +17,7 @@ import polars as pl
 from backtest.accounting.own_statistics import OwnStatistic
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import BacktestWarning
+from backtest.notes import texts
 from backtest.reports.progress import in_notebook
 from backtest.reports.results import Results
 from backtest.runtime.forking import fork_safe
@@ -34,9 +35,9 @@ Day = datetime.date | str | None
 Folder = str | os.PathLike[str] | None
 
 
-def _warn(notes: Iterable[str]) -> None:
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, BacktestWarning, stacklevel=4)
+def _warn(sentences: Iterable[str]) -> None:
+    for text in sentences:
+        warnings.warn(text, BacktestWarning, stacklevel=4)
 
 
 @fork_safe
@@ -102,7 +103,7 @@ def sweep(
             where, strategies or {}, statistics or {}, scheduler, out is not None, tick
         )
         tables, notes = sweeping.sweep(document_of(scenario), grid or {}, request, walk_forward)
-    _warn(notes)
+    _warn(texts(notes))
     return tables["sweep" if walk_forward is None else "walk_forward"]
 
 
@@ -110,7 +111,7 @@ def sweep(
 def simulate(scenario: Source) -> Simulated:
     """The paths that `run` would take, and each contract's gains on them, as arrays."""
     simulated, notes = simulating.simulate(document_of(scenario))
-    _warn(notes)
+    _warn(texts(notes))
     return simulated
 
 
@@ -122,7 +123,7 @@ def price(scenario: Source, *, date: Day = None) -> pl.DataFrame:
     """
     setup = Setup.of(document_of(scenario))
     table = quoting.prices(setup, date)
-    _warn(setup.notes)
+    _warn(texts(setup.notes))
     return table
 
 
@@ -132,7 +133,7 @@ def hedge(
 ) -> pl.DataFrame:
     """Today's positions. On history, those of the `date`, with what is held and what to trade."""
     table, notes = hedging.hedges(document_of(scenario), strategies or {}, date)
-    _warn(notes)
+    _warn(texts(notes))
     return table
 
 
@@ -140,7 +141,7 @@ def hedge(
 def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
     """The scenario with its model fitted to the quotes, and the table of model against market."""
     setup = calibration.calibrated(document_of(scenario))
-    _warn(setup.notes)
+    _warn(texts(setup.notes))
     source = setup.scenario
     return Scenario(setup.resolved(source.folder), source.folder, source.name), setup.fit
 
@@ -150,7 +151,7 @@ def risk(scenario: Source, *, date: Day = None) -> dict[str, pl.DataFrame]:
     """Copula risks, as the tables `names`, `tenors`, `tranches`, `stress`, `skew` and `losses`."""
     setup = Setup.of(document_of(scenario))
     tables = risks.risk_tables(setup, date)
-    _warn(setup.notes)
+    _warn(texts(setup.notes))
     return tables
 
 

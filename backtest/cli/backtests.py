@@ -48,6 +48,7 @@ def run(
         from backtest.reports import terminal
         from backtest.reports.tables import cells
         from backtest.store.folder import Destination
+        from backtest.store.manifest import notes_from
         from backtest.store.run import SavedRun
         from backtest.workflows.backtests import running
         from backtest.workflows.backtests.requests import Request
@@ -56,7 +57,7 @@ def run(
             bar.close()
             with output.even_if_unread():
                 output.show(run.summary, shown, lambda: terminal.comparison(run), cells.comparison)
-            output.warn(run.warnings)
+            output.warn(notes_from(run.about["notes"]))
 
         where = Destination(folder, overwrite, restart)
         request = Request(

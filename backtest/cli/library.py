@@ -8,6 +8,7 @@ import typer
 from backtest.cli import output
 from backtest.cli.options import Format, Out, Overwrite, Settings, Shown, results_folder
 from backtest.errors import InputError
+from backtest.notes import Note
 
 
 def examples(
@@ -85,7 +86,7 @@ def inspect(
         print(f"For a scenario:\n\n{reading.toml}", end="")
 
     output.show(reading.contracts, shown, for_people)
-    output.warn(reading.notes)
+    output.warn(reading._warnings)
 
 
 def reproduce(
@@ -106,7 +107,7 @@ def reproduce(
     from backtest.workflows import saving
     from backtest.workflows.reproduce import kazemi, papers
 
-    notes: list[str] = []
+    notes: list[Note] = []
     table, folder = papers.reproduce(paper, names, notes), results_folder(out, "reproduce")
     files = market_figures.kazemi_files(kazemi.figure_data()) if "kazemi" in table["paper"] else ()
     saving.save(

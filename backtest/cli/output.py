@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
 from backtest.inputs.printing import printable
+from backtest.notes import Note, texts
 
 if TYPE_CHECKING:
     import polars as pl
@@ -20,9 +21,9 @@ def tell(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def warn(notes: Iterable[str]) -> None:
-    for note in dict.fromkeys(notes):
-        line = printable(f"warning: {note}")
+def warn(notes: Iterable[Note]) -> None:
+    for text in texts(notes):
+        line = printable(f"warning: {text}")
         if sys.stderr.isatty():  # a log keeps each warning on one line
             width = shutil.get_terminal_size().columns
             line = textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)

@@ -18,6 +18,7 @@ from backtest.market.record import Day, Record, SeriesDay
 from backtest.market.series import SeriesQuotes, identify
 from backtest.market.series_history import series_by_day
 from backtest.market.timeline import Assumptions, HeldContracts, Timeline
+from backtest.notes import Note, Topic
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class MarketFiles:
 
 
 def timeline_of(
-    files: MarketFiles, first: Assumptions, cleaner: Cleaner, notes: list[str]
+    files: MarketFiles, first: Assumptions, cleaner: Cleaner, notes: list[Note]
 ) -> Timeline:
     """`first` has what holds wherever the files give no rates or recoveries by date."""
     conventions = conventions_by_date(files.rates, first.conventions, cleaner)
@@ -63,14 +64,19 @@ def timeline_of(
 
 
 def identified(
-    files: MarketFiles, cleaner: Cleaner, stated_maturities: Sequence[date], notes: list[str]
+    files: MarketFiles, cleaner: Cleaner, stated_maturities: Sequence[date], notes: list[Note]
 ) -> SeriesQuotes:
     """`stated_maturities` are those of the tranches that were given as dates."""
     if files.index is None or files.index_keys is None:
         return SeriesQuotes(pl.DataFrame())
     days = cleaner.days[cleaner.first :]
     if files.index.quotes["date"].has_nulls():
-        notes.append(f"Took the undated quotes to be of {days[0]}; see model.quotes.date.")
+        notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                f"Took the undated quotes to be of {days[0]}; see model.quotes.date.",
+            )
+        )
     quotes = files.index.quotes.with_columns(pl.col("date").fill_null(days[0]))
     if files.index.layout == DTCC and files.index_keys.tenor is None:
         # Longer maturities trade too seldom to follow, and their series is only a guess.

@@ -11,6 +11,7 @@ from backtest.market.cleaning import carried
 from backtest.market.data import MarketData
 from backtest.market.files.keys import TableKeys
 from backtest.market.timeline import Assumptions
+from backtest.notes import Note, Topic
 from backtest.pricing.upfronts import quoted_spread, standard_coupon
 
 
@@ -66,9 +67,12 @@ def name_spreads(
     return NameSpreads(spreads, np.where(is_quoted, coupons, np.nan), half_spreads)
 
 
-def warn_of_scale(scale: float, what: str, notes: list[str]) -> None:
+def warn_of_scale(scale: float, what: str, notes: list[Note]) -> None:
     if not 0.7 <= scale <= 1.4:
         notes.append(
-            f"The names must be scaled by {scale:.3g} to meet {what}. A gap so wide usually means "
-            "a wrong unit or convention on one of the two."
+            Note(
+                Topic.SUSPECT_QUOTE,
+                f"The names must be scaled by {scale:.3g} to meet {what}. A gap so wide usually "
+                "means a wrong unit or convention on one of the two.",
+            )
         )

@@ -14,13 +14,14 @@ from backtest.market.dtcc import closes, reports, tranche_trades
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.table import open_tables
 from backtest.market.files.tranches import read_quotes
+from backtest.notes import Note, Topic
 
 SECTION = "model.quotes"
 DTCC = "DTCC's trade reports"
 _FOR_DTCC = {"file", "index", "tenor"}
 
 
-def read_index(paths: Sequence[Path], keys: QuotesKeys, notes: list[str]) -> MarketData:
+def read_index(paths: Sequence[Path], keys: QuotesKeys, notes: list[Note]) -> MarketData:
     """The quotes of one index and its tranches."""
     if any(map(reports.is_report, paths)):
         return one_index(read_dtcc(paths, keys, notes), keys)
@@ -28,7 +29,7 @@ def read_index(paths: Sequence[Path], keys: QuotesKeys, notes: list[str]) -> Mar
     return one_index(read_quotes(tables, keys), keys)
 
 
-def read_dtcc(paths: Sequence[Path], keys: QuotesKeys, notes: list[str]) -> MarketData:
+def read_dtcc(paths: Sequence[Path], keys: QuotesKeys, notes: list[Note]) -> MarketData:
     """Daily closes of every index in them, and the CDX IG tranche trades that can be told apart."""
     for key in sorted(keys.model_fields_set - _FOR_DTCC):
         raise InputError(f"{SECTION}.{key} does not apply to {DTCC}")
@@ -46,13 +47,20 @@ def read_dtcc(paths: Sequence[Path], keys: QuotesKeys, notes: list[str]) -> Mark
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in sorted(left_out.items()))
         if total := len(assigned) + left_out.total():
             notes.append(
-                f"The reports give no strikes. Of {total:,} {families.IG} tranche trades, "
-                f"{len(assigned):,} were given the one standard tranche that their price allows."
-                + f" Left out: {reasons}."
-                * bool(reasons)
+                Note(
+                    Topic.ASSUMPTION,
+                    f"The reports give no strikes. Of {total:,} {families.IG} tranche trades, "
+                    f"{len(assigned):,} were given the one standard tranche that their price "
+                    "allows." + f" Left out: {reasons}." * bool(reasons),
+                )
             )
     elif count := len(trades.filter("is_tranche", family=keys.index)):
-        notes.append(f"Left out {count:,} tranche trades of {keys.index}, which have no strikes.")
+        notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                f"Left out {count:,} tranche trades of {keys.index}, which have no strikes.",
+            )
+        )
     quotes = closes.with_tenors(pl.concat(frames, how="diagonal"))
     if keys.tenor is not None:
         quotes = quotes.filter(tenor=keys.tenor)

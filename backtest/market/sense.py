@@ -8,6 +8,7 @@ import numpy as np
 from backtest.market.quote import Quote
 from backtest.market.record import Pillar, SeriesDay
 from backtest.market.timeline import HeldContracts, Timeline
+from backtest.notes import Note, Topic
 
 _MARGIN = 1.5  # the bounds take no account of discounting or of the timing of losses
 _WIDEST_INDEX = 0.25  # no index has traded this wide
@@ -40,8 +41,11 @@ def check_sense(
     for (label, fault), rows in by_fault.items():
         cleaner.report("implausible", label, np.isin(np.arange(len(days)), rows), "used as it is")
         timeline.notes.append(
-            f"On {len(rows)} date(s) the quote of {label} {fault}, first in "
-            f"{sources[label, fault]}. {_CAUSES[fault]}."
+            Note(
+                Topic.SUSPECT_QUOTE,
+                f"On {len(rows)} date(s) the quote of {label} {fault}, first in "
+                f"{sources[label, fault]}. {_CAUSES[fault]}.",
+            )
         )
 
 

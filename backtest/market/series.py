@@ -15,6 +15,7 @@ from backtest.errors import InputError
 from backtest.market import families
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.names import USUAL_TENOR
+from backtest.notes import Note, Topic
 
 _KEY = "model.quotes"
 _LATEST_ROLL = timedelta(days=22)  # after its date, by when a series that has not come is overdue
@@ -29,7 +30,7 @@ class SeriesQuotes(NamedTuple):
     late_rolls: tuple[tuple[date, date], ...] = ()  # as `Conventions` has them
 
 
-def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[str]) -> int:
+def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[Note]) -> int:
     """Return what to add to a series' number for its key, judged by the first date alone."""
     if (family := quotes["family"][0]) is not None:
         return families.series_offset(family)
@@ -44,18 +45,26 @@ def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[str])
         if offset <= on_the_run and maturities.intersection(held):
             return offset
     notes.append(
-        f"Took series {newest} to be on the run on {first['date'][0]}. If it is older, add a "
-        f"Maturity column or set {_KEY}.maturity."
+        Note(
+            Topic.ASSUMPTION,
+            f"Took series {newest} to be on the run on {first['date'][0]}. If it is older, add a "
+            f"Maturity column or set {_KEY}.maturity.",
+        )
     )
     return on_the_run
 
 
-def _warn_of_roll(days: Sequence[date], family: str | None, assumed: str, notes: list[str]) -> None:
+def _warn_of_roll(
+    days: Sequence[date], family: str | None, assumed: str, notes: list[Note]
+) -> None:
     if families.on_the_run(days[-1], family) > families.on_the_run(days[0], family):
         notes.append(
-            f"The quotes name no series, and the index rolls between {days[0]} and {days[-1]}. "
-            f"They are taken to be {assumed}. "
-            f'To settle it, set {_KEY}.series = "held" or "on-the-run".'
+            Note(
+                Topic.ASSUMPTION,
+                f"The quotes name no series, and the index rolls between {days[0]} and {days[-1]}. "
+                f"They are taken to be {assumed}. "
+                f'To settle it, set {_KEY}.series = "held" or "on-the-run".',
+            )
         )
 
 
@@ -64,7 +73,7 @@ def identify(
     keys: QuotesKeys,
     held: Sequence[date],
     days: Sequence[date],
-    notes: list[str],
+    notes: list[Note],
 ) -> SeriesQuotes:
     """`held` has the tranches' dated maturities, and `days` the dates of the run."""
     family = quotes["family"][0]
@@ -107,7 +116,9 @@ def identify(
         return SeriesQuotes(quotes, None, True, _late_rolls(days, family, {}))
 
     if quotes["tenor"].has_nulls() and not (has_maturities or keys.maturity):
-        notes.append(f"Some quotes name no tenor, so took 5 years; see {_KEY}.tenor.")
+        notes.append(
+            Note(Topic.ASSUMPTION, f"Some quotes name no tenor, so took 5 years; see {_KEY}.tenor.")
+        )
     quotes = quotes.with_columns(pl.col("tenor").fill_null(USUAL_TENOR))
     rows = quotes.select("date", "series", "tenor", "maturity").rows()
     offset = 0
@@ -166,7 +177,7 @@ def _late_rolls(
 
 
 def _with_tranche_rolls(
-    quotes: pl.DataFrame, keys: QuotesKeys, days: Sequence[date], notes: list[str]
+    quotes: pl.DataFrame, keys: QuotesKeys, days: Sequence[date], notes: list[Note]
 ) -> pl.DataFrame:
     """Tranches may roll after their index, and be filed meanwhile under its new series."""
     is_tranche = pl.col("attach").is_not_null()
@@ -177,9 +188,12 @@ def _with_tranche_rolls(
         rolled = together.filter(together.is_between(days[0], days[-1], "right")).unique().sort()
         if len(rolled) and not quotes["is_inferred"].any():
             notes.append(
-                f"Took the tranches to roll with the index, first on {rolled[0]}. They often roll "
-                f"about a week later, and that roll would show as P&L; set {_KEY}.tranche_roll_lag "
-                "to the days between, or to 0."
+                Note(
+                    Topic.ASSUMPTION,
+                    f"Took the tranches to roll with the index, first on {rolled[0]}. They often "
+                    "roll about a week later, and that roll would show as P&L; set "
+                    f"{_KEY}.tranche_roll_lag to the days between, or to 0.",
+                )
             )
         return quotes
     if not quotes["attach"].count():

@@ -14,6 +14,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.market.cleaning import Cleaner
+from backtest.notes import Note
 
 
 class CreditEvents(NamedTuple):
@@ -34,7 +35,7 @@ class Timeline:
 
     cleaner: Cleaner
     assumptions: Sequence[Assumptions]  # of each date; the same object while nothing changes
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def conventions(self) -> Conventions:

@@ -18,6 +18,7 @@ from backtest.market.index_history import reference_spreads
 from backtest.market.quote import Convention, Quote
 from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.versions import Unsettled
+from backtest.notes import Note, Topic
 
 _CONVENTIONS: tuple[Convention, ...] = ("upfront", "spread", "base_correlation")
 
@@ -110,7 +111,10 @@ def _coupon(
     if stated is None and (usual := upfronts["usual_coupon"][0]) is not None:
         stated = usual
         timeline.notes.append(
-            f"Took upfronts to go with {1e4 * usual:g} bp; see model.quotes.upfront_coupon."
+            Note(
+                Topic.ASSUMPTION,
+                f"Took upfronts to go with {1e4 * usual:g} bp; see model.quotes.upfront_coupon.",
+            )
         )
     coupon = carried(timeline.column(contract.quotes.drop_nulls("coupon"), "coupon"))
     coupon = np.nan_to_num(coupon, nan=np.nan if stated is None else stated)
@@ -121,5 +125,10 @@ def _coupon(
                 f"the {label} needs its running coupon; set model.quotes.upfront_coupon"
             )
         del by_kind["upfront"]
-        timeline.notes.append(f"Used the spread, not the {label}; see model.quotes.upfront_coupon.")
+        timeline.notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                f"Used the spread, not the {label}; see model.quotes.upfront_coupon.",
+            )
+        )
     return coupon

@@ -15,6 +15,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates
 from backtest.market.cleaning import carried
 from backtest.market.timeline import CreditEvents, Timeline
+from backtest.notes import Note, Topic
 
 
 class Unsettled(NamedTuple):
@@ -75,7 +76,10 @@ def _warn_of_unlisted(flags: np.ndarray, timeline: Timeline, label: str) -> None
     days: list[date] = [cleaner.days[row] for row in np.flatnonzero(flags)]
     if days:
         timeline.notes.append(
-            f"The {label} has a new version on {', '.join(map(str, days))}, so a name has "
-            "defaulted, but model.events lists none for it. Until it does, the default's payment "
-            "is missing from the P&L, and the jump in the quote is in it."
+            Note(
+                Topic.SUSPECT_QUOTE,
+                f"The {label} has a new version on {', '.join(map(str, days))}, so a name has "
+                "defaulted, but model.events lists none for it. Until it does, the default's "
+                "payment is missing from the P&L, and the jump in the quote is in it.",
+            )
         )

@@ -22,6 +22,7 @@ from backtest.market.files.keys import TradesKeys
 from backtest.market.files.table import open_tables
 from backtest.market.files.trades import read_trades
 from backtest.models.history.world import HistoryWorld
+from backtest.notes import Note, Topic
 from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 _USUAL_TENOR = 5.0
@@ -75,7 +76,9 @@ class Blotters:
             rows = rows.filter(pl.col("contract").is_in(wanted))
         is_later = (pl.col("date") > self._built.days[-1]) & (pl.col("date") <= self._built.span[1])
         if count := len(rows.filter(is_later)):
-            notes.append(f"{key}: left out {count:,} trade(s) after model.end.")
+            notes.append(
+                Note(Topic.BOOKING, f"{key}: left out {count:,} trade(s) after model.end.")
+            )
         rows = rows.filter(~is_later)
         if rows.is_empty():
             what = {True: "tranche trade", False: "trade of the index or of a name", None: "trade"}
@@ -136,7 +139,11 @@ class Blotters:
             trades.append(trade)
         if count := sum(trade.is_opening for trade in trades):
             self._context.notes.append(
-                f"{key}: {count:,} trade(s) before model.start open the run, at its first marks."
+                Note(
+                    Topic.BOOKING,
+                    f"{key}: {count:,} trade(s) before model.start open the run, at its first "
+                    "marks.",
+                )
             )
         self._check_outstanding(trades, key)
         return trades

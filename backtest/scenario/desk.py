@@ -14,6 +14,7 @@ from backtest.inputs.values import day, listed, plain
 from backtest.market.files.keys import TradesKeys
 from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.scenario.blotters import Blotters, largest_gross, per_unit
 from backtest.scenario.worlds.common import CalibratedWorld, Context
 
@@ -112,7 +113,11 @@ class Desk:
             raise InputError(f"{label} is not quoted at the start, so only trades can hold it")
         if late:
             self.context.notes.append(
-                f"{listed(late)} is not quoted at the start, so it is studied in its book alone."
+                Note(
+                    Topic.METHOD,
+                    f"{listed(late)} is not quoted at the start, so it is studied in its book "
+                    "alone.",
+                )
             )
 
     def time_of(self, asked: date | str | None) -> float:
@@ -154,7 +159,9 @@ class Desk:
         if empty := [book.name for book in books if not book.holdings]:
             if len(empty) == len(books):
                 raise InputError(f"--date: by {when}, all that was held has matured or is gone")
-            self.context.notes.append(f"Nothing is held of {listed(empty)} on {when}.")
+            self.context.notes.append(
+                Note(Topic.BOOKING, f"Nothing is held of {listed(empty)} on {when}.")
+            )
         return DeskDay(world, self.tranches, tuple(book for book in books if book.holdings), when)
 
 

@@ -17,6 +17,7 @@ from backtest.inputs import toml
 from backtest.inputs.limits import MOST_SCENARIO_BYTES
 from backtest.inputs.text import beside, decode, matching, read_bytes
 from backtest.inputs.values import file_of, nearest, plain
+from backtest.notes import Note, Topic
 from backtest.scenario.overrides import assign
 from backtest.scenario.schema import FORMAT_VERSION, Spec
 
@@ -74,7 +75,7 @@ class Document:
         self, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".", name: str = "scenario"
     ) -> None:
         self._data = copy.deepcopy(dict(data))
-        self.notes: list[str] = []  # on how its file was read
+        self.notes: list[Note] = []  # on how its file was read
         self.folder, self.name = Path(folder).resolve(), name
         with self.errors_prefixed():
             try:
@@ -163,7 +164,11 @@ def read(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = Non
     folder = Path() if is_bundled else path.parent
     document = _changed(data, changes or {}, folder, os.fspath(source))
     if guessed:
-        document.notes.append(f"{path.name} is not UTF-8 and was read as {guessed}.")
+        document.notes.append(
+            Note(
+                Topic.FILE_LAYOUT, f"{path.name} is not UTF-8 and was read as {guessed}.", path.name
+            )
+        )
     return document
 
 

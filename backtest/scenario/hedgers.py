@@ -17,6 +17,7 @@ from backtest.inputs.limits import MOST_DATES
 from backtest.inputs.values import FREQUENCIES, plain
 from backtest.models.capabilities import Recorded
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.scenario import strategies
 from backtest.scenario.document import Document
 from backtest.scenario.hedge_schema import StrategyKeys
@@ -184,7 +185,10 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
         tenors = tuple((horizon * np.linspace(_SHORT_MATURITY, 1, count)).round(9).tolist())
     if keys.roll and not len(setup.world.must(Recorded).rolls()):
         setup.notes.append(
-            f"The quotes show no new series, so {label} never rolls; see model.quotes.series."
+            Note(
+                Topic.ASSUMPTION,
+                f"The quotes show no new series, so {label} never rolls; see model.quotes.series.",
+            )
         )
     usual = FREQUENCIES["daily" if setup.spec.world.abilities.has_dates else "weekly"]
     on_default = keys.rebalance_on_default

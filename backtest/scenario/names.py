@@ -16,6 +16,7 @@ from backtest.market.files.names import read_names
 from backtest.market.files.table import open_tables
 from backtest.market.name_spreads import NameSpreads, name_spreads, warn_of_scale
 from backtest.market.timeline import Assumptions
+from backtest.notes import Note, Topic
 from backtest.pricing.curves import TODAY, Curves, bootstrap, index_scale
 from backtest.scenario import schema
 from backtest.scenario.document import Document
@@ -108,7 +109,7 @@ def listed_names(table: PoolTable) -> Names:
     )
 
 
-def open_names(scenario: Document, spec: PoolKeys, notes: list[str]) -> MarketData:
+def open_names(scenario: Document, spec: PoolKeys, notes: list[Note]) -> MarketData:
     assert spec.file is not None
     paths = scenario.paths(spec.file)
     file = read_names([table for path in paths for table in open_tables(path, spec, "pool", notes)])
@@ -117,7 +118,7 @@ def open_names(scenario: Document, spec: PoolKeys, notes: list[str]) -> MarketDa
 
 
 def filed_names(
-    table: PoolTable, file: MarketData, traits: dict[str, Array], kept: Bools, notes: list[str]
+    table: PoolTable, file: MarketData, traits: dict[str, Array], kept: Bools, notes: list[Note]
 ) -> Names:
     """The `kept` names of a file, with their `traits` on one date."""
     spec = table.keys
@@ -126,7 +127,12 @@ def filed_names(
     if not kept.any():
         raise InputError(f"{spec.file} quotes no name on the first date")
     if not kept.all():
-        notes.append(f"Left out for want of any quote: {listed(everyone[~kept].tolist(), 20)}.")
+        notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                f"Left out for want of any quote: {listed(everyone[~kept].tolist(), 20)}.",
+            )
+        )
     dead = dead_count(spec.defaulted)
     if spec.size not in (None, len(names) + dead):
         raise InputError(
@@ -136,10 +142,17 @@ def filed_names(
     recovery = traits.get("recovery", np.full(len(names), np.nan))
     if "recovery" in traits and (blank := np.isnan(recovery)).any():
         notes.append(
-            f"Took pool.recovery where the file has none: {listed(names[blank].tolist())}."
+            Note(
+                Topic.ASSUMPTION,
+                f"Took pool.recovery where the file has none: {listed(names[blank].tolist())}.",
+            )
         )
     elif "recovery" in traits and spec.given("recovery"):
-        notes.append("Recoveries are the file's; pool.recovery would only fill its blanks.")
+        notes.append(
+            Note(
+                Topic.METHOD, "Recoveries are the file's; pool.recovery would only fill its blanks."
+            )
+        )
     notional, loading = traits.get("notional", np.ones(len(names))), traits.get("loading")
     for name in names[~(notional > 0)]:
         raise InputError(f"{spec.file}: the notional of {name} must be above zero")
@@ -150,7 +163,7 @@ def filed_names(
 
 
 def _todays_quotes(
-    scenario: Document, table: PoolTable, conventions: Conventions, notes: list[str]
+    scenario: Document, table: PoolTable, conventions: Conventions, notes: list[Note]
 ) -> tuple[Names, tuple[float, ...], NameSpreads]:
     spec = table.keys
     file = open_names(scenario, spec, notes)
@@ -171,7 +184,12 @@ def _todays_quotes(
     )
     found = NameSpreads(*(values[0][:, pillars] for values in found))
     if blanks := int(np.isnan(found.spreads).sum()):
-        notes.append(f"{blanks} blank quote(s): those names' curves use their other tenors.")
+        notes.append(
+            Note(
+                Topic.METHOD,
+                f"{blanks} blank quote(s): those names' curves use their other tenors.",
+            )
+        )
     return names, tuple(np.array(file.tenors)[pillars].tolist()), found
 
 
@@ -182,7 +200,11 @@ def last_used(spec: schema.Spec, horizon: float) -> float:
 
 
 def quoted_names(
-    scenario: Document, table: PoolTable, conventions: Conventions, horizon: float, notes: list[str]
+    scenario: Document,
+    table: PoolTable,
+    conventions: Conventions,
+    horizon: float,
+    notes: list[Note],
 ) -> Names:
     """With a curve for each name, as its own quotes give it."""
     spec = table.keys
@@ -196,8 +218,11 @@ def quoted_names(
         )
         if left_out:
             notes.append(
-                "Left out quotes beyond the last maturity in use that no curve fits: "
-                f"{listed(left_out)}."
+                Note(
+                    Topic.FIT,
+                    "Left out quotes beyond the last maturity in use that no curve fits: "
+                    f"{listed(left_out)}.",
+                )
             )
     else:
         names = listed_names(table)
@@ -217,7 +242,7 @@ def quoted_names(
 
 
 def scaled_to_index(
-    names: Names, spec: PoolKeys, conventions: Conventions, horizon: float, notes: list[str]
+    names: Names, spec: PoolKeys, conventions: Conventions, horizon: float, notes: list[Note]
 ) -> Names:
     if spec.index_spread is None or not spec.given("file", "spread", "hazard"):
         return names
@@ -226,6 +251,8 @@ def scaled_to_index(
     scale = index_scale(
         conventions, curves, 1 - pool.recoveries, pool.weights, maturity, spec.index_spread
     )
-    notes.append(f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
+    notes.append(
+        Note(Topic.METHOD, f"Scaled every hazard by {scale:.4f} to meet pool.index_spread.")
+    )
     warn_of_scale(scale, "pool.index_spread", notes)
     return replace(names, curves=curves.with_hazard(curves.hazard * scale))

@@ -12,6 +12,7 @@ from backtest.contracts.pool import Pool, Portfolio
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
 from backtest.inputs import limits
+from backtest.notes import Note
 from backtest.pricing.curves import Curves
 from backtest.scenario.document import Document
 from backtest.scenario.names import Names, PoolTable, quoted_names, scaled_to_index
@@ -23,14 +24,14 @@ _SAME = 1e-6  # as a share of a hazard
 
 
 @contextmanager
-def about(key: str, notes: list[str]) -> Iterator[None]:
+def about(key: str, notes: list[Note]) -> Iterator[None]:
     """A portfolio is read as the pool is, so what is said of it meanwhile gets its own key."""
     first = len(notes)
     try:
         yield
     except InputError as error:
         raise InputError(_POOL_KEY.sub(key, str(error))) from None
-    notes[first:] = [_POOL_KEY.sub(key, note) for note in notes[first:]]
+    notes[first:] = [replace(note, text=_POOL_KEY.sub(key, note.text)) for note in notes[first:]]
 
 
 def known_recoveries(parts: Mapping[str, Names]) -> dict[str, float]:
@@ -42,7 +43,7 @@ def known_recoveries(parts: Mapping[str, Names]) -> dict[str, float]:
 
 
 def build_names(
-    scenario: Document, conventions: Conventions, horizon: float, notes: list[str]
+    scenario: Document, conventions: Conventions, horizon: float, notes: list[Note]
 ) -> Names:
     """On one day. The curves have one row if nothing tells the names apart."""
     quoted: dict[str, Names] = {}

@@ -17,6 +17,7 @@ from backtest.inputs.values import nearest, plain
 from backtest.models.capabilities import Steerable
 from backtest.models.refitting.fitter import Fitter
 from backtest.models.world import World
+from backtest.notes import Note
 from backtest.scenario.desk import Desk
 from backtest.scenario.document import Document, explain
 from backtest.scenario.schema import Spec
@@ -62,7 +63,7 @@ class Setup:
         return self.built.abilities or self.spec.world.abilities
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         return self.context.notes
 
     @property

@@ -15,6 +15,7 @@ from backtest.models.paths import Sampling
 from backtest.models.script import Act, Script
 from backtest.models.shocks import Kind
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.scenario.desk import Desk
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.names import places
@@ -50,8 +51,11 @@ def _script(setup: Setup) -> Script | None:
     for act, reached in zip(acts, script.reached, strict=True):
         if abs(reached / act.spread_factor - 1) > 0.01 and not act.name_factors:
             setup.notes.append(
-                f"At year {act.time:g} the script multiplies spreads by {act.spread_factor:g}; "
-                f"the nearest that the model's factor can do is {reached:.3g}."
+                Note(
+                    Topic.FIT,
+                    f"At year {act.time:g} the script multiplies spreads by {act.spread_factor:g}; "
+                    f"the nearest that the model's factor can do is {reached:.3g}.",
+                )
             )
     return script
 
@@ -81,7 +85,8 @@ def _note_idle_deltas(setup: Setup, strategies: Strategies) -> None:
     shocks = world.value(Contracts(setup.tranches[:1]), world.today(), shocks=True).shocks
     if shocks is not None and Kind.SPREAD not in shocks.pattern.kinds:
         setup.notes.extend(
-            f"Spreads never move here, so {label} holds nothing." for label in labels
+            Note(Topic.METHOD, f"Spreads never move here, so {label} holds nothing.")
+            for label in labels
         )
 
 
@@ -99,7 +104,7 @@ def _as_entered(study: Study) -> Study:
     return replace(study, books=tuple(books))
 
 
-def _live_windows(windows: Sequence[Study], notes: list[str]) -> list[Study]:
+def _live_windows(windows: Sequence[Study], notes: list[Note]) -> list[Study]:
     """Nobody can enter a tranche that is gone, so such a window does not count for it."""
     for place, book in enumerate(windows[0].books):
         count = sum(window.books[place].unit > 0 for window in windows)
@@ -108,8 +113,11 @@ def _live_windows(windows: Sequence[Study], notes: list[str]) -> list[Study]:
             raise InputError(f"{what} is wiped out before the first window; remove it")
         if count < len(windows):
             notes.append(
-                f"{what} is wiped out before {len(windows) - count} of the {len(windows)} "
-                f"windows; its figures are from the other {count}."
+                Note(
+                    Topic.DOUBT,
+                    f"{what} is wiped out before {len(windows) - count} of the {len(windows)} "
+                    f"windows; its figures are from the other {count}.",
+                )
             )
     return [window for window in windows if any(book.unit > 0 for book in window.books)]
 

@@ -1,10 +1,12 @@
 """The file that says what a folder of results holds."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from backtest.errors import InputError
+from backtest.notes import Note, Topic, texts, weightiest_first
 from backtest.store import formats
 
 RESOLVED = "resolved.toml"
@@ -30,11 +32,22 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return about
 
 
-def manifest(kind: str, title: str, notes: list[str]) -> dict[str, Any]:
+def manifest(kind: str, title: str, notes: list[Note]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "title": title,
         "versions": formats.versions(),
-        "warnings": list(dict.fromkeys(notes)),
+        "warnings": texts(notes),
+        "notes": note_records(notes),
     }
+
+
+def note_records(notes: list[Note]) -> list[dict[str, Any]]:
+    """Return the notes as JSON holds them, with the weightiest first."""
+    return [asdict(note) for note in weightiest_first(notes)]
+
+
+def notes_from(records: list[dict[str, Any]]) -> list[Note]:
+    """Return the notes that `note_records` wrote."""
+    return [Note(Topic(record["topic"]), record["text"], record["source"]) for record in records]

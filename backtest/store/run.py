@@ -6,8 +6,9 @@ from typing import Any, Self
 import polars as pl
 
 from backtest.errors import InputError
+from backtest.notes import Note, Topic
 from backtest.runtime.forking import fork_safe
-from backtest.store.manifest import read_manifest
+from backtest.store.manifest import note_records, read_manifest
 
 
 @fork_safe
@@ -29,6 +30,9 @@ class SavedRun:
         if about["kind"] != "run":
             raise InputError(f"{folder} holds the output of {about['kind']}, not of a run")
         # What the first release did not yet write.
+        about.setdefault(
+            "notes", note_records([Note(Topic.UNSORTED, t) for t in about["warnings"]])
+        )
         return cls(
             folder, {"recorded": about["model"] == "history", "books": [], "statistics": []} | about
         )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from backtest.market.files.rates import read_rates
 from backtest.market.files.table import Table, open_tables
 from backtest.market.files.tranches import describe, looks_like_quotes, read_quotes
 from backtest.market.reading import DTCC, one_index, read_dtcc
+from backtest.notes import Note, texts
 from backtest.scenario.document import explain
 
 _SECTIONS = {"names": "pool", "quotes": "model.quotes", "rates": "market"}
@@ -47,6 +48,7 @@ class Inspection:
     faults: pl.DataFrame
     notes: list[str]
     toml: str
+    _warnings: list[Note] = field(default_factory=list, repr=False, compare=False)  # with topics
 
 
 def _checked(file: str, holds: str, keys: Mapping[str, Any]) -> TableKeys:
@@ -127,7 +129,7 @@ def _holds(path: Path, keys: Mapping[str, Any]) -> str:
 
 
 def _read(
-    paths: list[Path], holds: str, keys: TableKeys, notes: list[str]
+    paths: list[Path], holds: str, keys: TableKeys, notes: list[Note]
 ) -> tuple[MarketData, list[Table]]:
     tables: list[Table] = []
     if isinstance(keys, QuotesKeys) and any(map(is_report, paths)):
@@ -146,7 +148,7 @@ def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) ->
         raise InputError(f'holds must be "names", "quotes" or "rates", not {holds!r}')
     paths = matching(Path(), list(files))
     holds = holds or _holds(paths[0], keys)
-    notes: list[str] = []
+    notes: list[Note] = []
     data, tables = _read(paths, holds, _checked(files[0], holds, keys), notes)
     values = _values(data)
     days = values["date"].drop_nulls().unique().sort().to_list()
@@ -167,6 +169,7 @@ def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) ->
         dates=days,
         contracts=contracts,
         faults=_faults(values, days),
-        notes=list(dict.fromkeys(notes)),
+        notes=texts(notes),
+        _warnings=notes,
         toml=_toml(holds, lines, data),
     )

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from backtest.errors import InputError
+from backtest.notes import Note
 from backtest.reports.findings import model_risk
 from backtest.reports.pages import page, sweep_page
 from backtest.reports.pages.document import Report
@@ -23,7 +24,7 @@ def save(
     destination: Destination,
     kind: str,
     title: str,
-    notes: list[str],
+    notes: list[Note],
     tables: Mapping[str, pl.DataFrame],
     files: Files,
 ) -> None:

@@ -98,7 +98,7 @@ def test_a_tranche_trade_is_assigned_only_where_one_candidate_is_left():
     assert assigned["detach"].to_list() == [0.03, 0.07, 0.15, 1.0]
     assert assigned["level"].to_list() == approx(upfronts[:4], abs=1e-9)
     assert assigned["reference"].to_list() == [0.005] * 4
-    assert notes[0].endswith(
+    assert notes[0].text.endswith(
         "Left out: 1 that fit no tranche, 1 that fit several prices, 1 with no index of their "
         "maturity to compare, 1 with no payment at the standard coupon."
     )

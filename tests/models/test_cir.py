@@ -101,7 +101,9 @@ def test_at_correlation_one_the_sum_is_a_square_root_process(start, reversion, v
 
 
 def test_a_cusp_in_the_joint_survival_is_announced():
-    assert "poorly resolved" in setup("cir", model__volatility=0.7, tranche__maturity=1).notes[0]
+    assert (
+        "poorly resolved" in setup("cir", model__volatility=0.7, tranche__maturity=1).notes[0].text
+    )
     assert setup("cir", tranche__maturity=1).notes == []
 
 

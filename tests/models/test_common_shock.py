@@ -207,4 +207,4 @@ def test_unreachable_quotes_are_named():
     pool, model = {"size": 5, "spread": "50bp"}, {"kind": "common-shock", "calibrate": True}
     model["groups"] = [{"riskiest": 5}]
     notes = setup(five(pool=pool, model=model, tranche__spread="900bp")).notes
-    assert "cannot reach every quote: its best fit misses 10-30% by -" in notes[-1]
+    assert "cannot reach every quote: its best fit misses 10-30% by -" in notes[-1].text

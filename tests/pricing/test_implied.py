@@ -88,12 +88,12 @@ def test_base_correlations_come_back_from_their_own_prices(basket):
 @pytest.mark.parametrize("kind", ["base", "compound"])
 def test_a_quote_that_nothing_fits_is_named(kind):
     notes = setup("itraxx-copula", model__correlation=kind, tranche__2__spread="3000bp").notes
-    assert any(f"No {kind} correlation gives the quote of 3-6%" in note for note in notes)
+    assert any(f"No {kind} correlation gives the quote of 3-6%" in note.text for note in notes)
 
 
 def test_arbitrage_is_named_and_a_flat_curve_has_none():
     steep = setup("itraxx-copula", model__correlation={"3%": 0.1, "6%": 0.8}).notes
-    assert "allows arbitrage in" in steep[0]
+    assert "allows arbitrage in" in steep[0].text
     assert setup("itraxx-copula", model__correlation={"3%": 0.3, "6%": 0.3}).notes == []
 
 

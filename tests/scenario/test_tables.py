@@ -132,7 +132,7 @@ def test_an_ambiguity_names_the_key_that_settles_it(content, key, value, first):
 def test_nothing_is_skipped_or_guessed_in_silence():
     read("Quotes\nName,Sector,Spread\nSociété,Banks,50\nB,Oil,60".encode("cp1252"), notes := [])
     for said in ("cp1252", "1 title row", "to be in bp", "took 5 years", "column(s) Sector"):
-        assert any(said in note for note in notes), said
+        assert any(said in note.text for note in notes), said
 
 
 @pytest.mark.parametrize("last", ["Total,151", "AVERAGE:,75.5"])

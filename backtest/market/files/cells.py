@@ -15,6 +15,7 @@ from backtest.inputs.text import decode, read_bytes
 from backtest.inputs.values import tidy
 from backtest.market.files.keys import TableKeys
 from backtest.market.files.sheets import Cells, Rows, check_size, read_sheet
+from backtest.notes import Note, Topic
 
 _SEPARATORS = "\t;,|"
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".ods")
@@ -53,7 +54,7 @@ def unpacked(path: Path) -> bytes:
         ) from None
 
 
-def read_cells(path: Path, keys: TableKeys, section: str, notes: list[str]) -> Cells:
+def read_cells(path: Path, keys: TableKeys, section: str, notes: list[Note]) -> Cells:
     content = unpacked(path)
     spreadsheet = content.startswith(_SPREADSHEETS)
     parquet = content.startswith(b"PAR1")
@@ -70,11 +71,23 @@ def read_cells(path: Path, keys: TableKeys, section: str, notes: list[str]) -> C
             cause = (str(error) or type(error).__name__).splitlines()[0]
             raise InputError(f"cannot read {path.name}: {cause}") from None
         if cells.sheet is not None:
-            notes.append(f"{path.name}: took the sheet {cells.sheet!r}; see {section}.sheet.")
+            notes.append(
+                Note(
+                    Topic.FILE_LAYOUT,
+                    f"{path.name}: took the sheet {cells.sheet!r}; see {section}.sheet.",
+                    path.name,
+                )
+            )
         return cells
     text, guessed = decode(content, path, keys.encoding)
     if guessed:
-        notes.append(f"{path.name} is not UTF-8 and was read as {guessed}; see {section}.encoding.")
+        notes.append(
+            Note(
+                Topic.FILE_LAYOUT,
+                f"{path.name} is not UTF-8 and was read as {guessed}; see {section}.encoding.",
+                path.name,
+            )
+        )
     try:
         separator = max(_SEPARATORS, key=lambda candidate: _regularity(text[:200_000], candidate))
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)

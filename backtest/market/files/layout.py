@@ -31,7 +31,7 @@ _LABEL_WORDS = ("code", "currency", "ccy", "redcode", "isin", "field", "id")
 _SEARCHED = 50  # rows
 _LONGEST_TENOR = 30
 
-Note = Callable[[str], None]
+Remark = Callable[[str], None]
 
 
 class Rectangle(NamedTuple):
@@ -149,7 +149,7 @@ def _continues_header(headers: list[str], row: list[str]) -> bool:
     return has_unit or (len(cells) > 1 and all(heading(cell).is_field for cell in cells))
 
 
-def _headed(rows: Rows, note: Note) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _headed(rows: Rows, note: Remark) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The header, and the rows below it with their numbers."""
     top = _header_row(_first_block(rows[:_SEARCHED]))
     if top is None:
@@ -188,7 +188,7 @@ def _is_labels(row: list[str]) -> bool:
     return not any(map(_is_value, row))
 
 
-def rectangles(rows: Rows, is_text: bool, note: Note) -> list[Rectangle]:
+def rectangles(rows: Rows, is_text: bool, note: Remark) -> list[Rectangle]:
     """The main table first. Raises ValueError with the cause if there is none."""
     headers, body = _headed(rows, note)
     while len(body) > 1 and _is_footnote(body[-1][1], body[0][1]):
@@ -239,7 +239,7 @@ def _starts_table(table: Rectangle, group: list[int], place: int, is_used: list[
     return is_longer or word(header) in {"", *seen, *DATE_WORDS, *NAME_WORDS}
 
 
-def _labelled(table: Rectangle, note: Note) -> Rectangle:
+def _labelled(table: Rectangle, note: Remark) -> Rectangle:
     """With headers that say what the columns hold, by the last two rules."""
     headers = list(table.headers)
     first = table.column(0)[:_SEARCHED] if headers else []
@@ -271,7 +271,7 @@ def _is_index(cell: str) -> bool:
     return "index" in parts.words or parts.family is not None
 
 
-def _with_dates_down(table: Rectangle, note: Note) -> Rectangle:
+def _with_dates_down(table: Rectangle, note: Remark) -> Rectangle:
     """Dates in the header become a column. One with nothing below it dates the whole table."""
     dated = [place for place, header in enumerate(table.headers) if parsing.readings(header)]
     if not dated:

@@ -15,6 +15,7 @@ from backtest.market.files.headings import Heading, heading, without_unit, word
 from backtest.market.files.layout import NAME_WORDS, TOTAL_WORDS
 from backtest.market.files.sides import are_spreads_headed_as_prices, by_side, in_decimals
 from backtest.market.files.table import Table
+from backtest.notes import Topic
 
 USUAL_TENOR = 5.0
 
@@ -39,7 +40,7 @@ Fields = list[tuple[_Field, str | None, int]]
 def stated_tenor(table: Table) -> float:
     if table.keys.tenor is None:
         table.inferred["tenor"] = USUAL_TENOR
-        table.note(f"names no tenor, so took 5 years; see {table.section}.tenor")
+        table.note(Topic.ASSUMPTION, f"names no tenor, so took 5 years; see {table.section}.tenor")
     return table.keys.tenor or USUAL_TENOR
 
 
@@ -112,7 +113,10 @@ def _leave_out_summaries(table: Table) -> None:
             table.used -= set(columns)
             is_summary = np.allclose(2 * values[:, columns.index(column)], values.sum(axis=1), 2e-3)
         if is_summary:
-            table.note(f"left out the column {table.headers[column]!r}, which is no name")
+            table.note(
+                Topic.FILE_LAYOUT,
+                f"left out the column {table.headers[column]!r}, which is no name",
+            )
             table.used.add(column)
 
 
@@ -156,7 +160,10 @@ def _name_column(table: Table, is_dated: bool) -> int | None:
         if is_numbering and not table.headings[1].is_field:
             continue
         if not table.headings[column].is_field:
-            table.note(f"took column {column + 1}, {table.headers[column]!r}, for the names")
+            table.note(
+                Topic.FILE_LAYOUT,
+                f"took column {column + 1}, {table.headers[column]!r}, for the names",
+            )
             table.used.add(column)
             return column
         break
@@ -182,7 +189,10 @@ def _layout(table: Table, is_dated: bool) -> tuple[str, Sequence[str] | None, Fi
     needs_coupon = table.keys.spreads == "quoted" or any(f.kind != "spread" for f, _, _ in fields)
     traits = _trait_fields(table, needs_coupon)
     if name_column is None:
-        table.note(f"names no company, so took it as the quotes of one, {table.path.stem!r}")
+        table.note(
+            Topic.FILE_LAYOUT,
+            f"names no company, so took it as the quotes of one, {table.path.stem!r}",
+        )
         return "one name's fields", [table.path.stem] * len(table.rows), fields + traits
     names = table.texts(name_column)
     _refuse_totals(table, names, [column for _, _, column in fields])

@@ -12,6 +12,7 @@ from backtest.market.files.headings import Heading, word
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.sides import are_spreads_headed_as_prices
 from backtest.market.files.table import Table
+from backtest.notes import Topic
 
 FORMS = ("upfront", "price", "spread", "base_correlation")
 """In the order of preference for a tranche."""
@@ -114,7 +115,8 @@ def unnamed_kinds(table: Table, keys: QuotesKeys, rows: pl.DataFrame, column: in
     is_upfront = pl.lit(in_points) & ~is_index & ((pl.col("attach") == 0) | (not rises))
     said = "spreads" if not in_points else "an equity upfront and spreads" if rises else "upfronts"
     table.note(
-        f"took the column {table.headers[column]!r} to hold {said}; see {table.section}.quoted_as"
+        Topic.ASSUMPTION,
+        f"took the column {table.headers[column]!r} to hold {said}; see {table.section}.quoted_as",
     )
     return rows.select(
         pl.when(is_upfront).then(pl.lit("upfront")).otherwise(pl.lit("spread"))
@@ -147,8 +149,9 @@ def _is_price(table: Table, reference: int, columns: list[SidedColumn]) -> bool:
     gap = np.nanmedian(levels) - np.nanmedian(table.numbers(prices)[0])
     if abs(gap) / 100 < _NEAR_PRICE:
         table.note(
+            Topic.ASSUMPTION,
             f"took the column {table.headers[reference]!r} for prices, as the index's are; if it "
-            'holds spreads, head it "Ref (bp)"'
+            'holds spreads, head it "Ref (bp)"',
         )
         return True
     return False

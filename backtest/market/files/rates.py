@@ -9,6 +9,7 @@ from backtest.inputs.values import UNITS
 from backtest.market.data import MarketData
 from backtest.market.files.headings import heading
 from backtest.market.files.table import Table
+from backtest.notes import Topic
 
 _SURELY_PERCENT = 0.25  # as a decimal, no bare rate is this high
 _SURELY_BP = 25.0
@@ -60,5 +61,8 @@ def _unit(table: Table, largest: float) -> str:
             f"{table.section}.unit = {units}"
         )
     table.inferred["unit"] = "percent"
-    table.note(f"took rates of up to {largest:g} to be in percent; see {table.section}.unit")
+    table.note(
+        Topic.ASSUMPTION,
+        f"took rates of up to {largest:g} to be in percent; see {table.section}.unit",
+    )
     return "percent"

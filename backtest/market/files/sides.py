@@ -7,6 +7,7 @@ import numpy as np
 
 from backtest.arrays import Array
 from backtest.market.files.table import Table
+from backtest.notes import Topic
 
 What = TypeVar("What", bound=Hashable)
 
@@ -23,7 +24,10 @@ def are_spreads_headed_as_prices(table: Table, kinds: Collection[str | None]) ->
     has_spreads = bool({None, "spread", "coupon", "reference"}.intersection(kinds))
     if table.keys.unit in (None, "price") or has_spreads or "price" not in kinds:
         return False
-    table.note(f"took its prices for spreads, since {table.section}.unit is {table.keys.unit!r}")
+    table.note(
+        Topic.ASSUMPTION,
+        f"took its prices for spreads, since {table.section}.unit is {table.keys.unit!r}",
+    )
     return True
 
 

@@ -20,6 +20,7 @@ from backtest.market.files.headings import UNIT_IN_HEADER, Heading, heading, wor
 from backtest.market.files.keys import TableKeys
 from backtest.market.files.layout import DATE_WORDS, Rectangle, rectangles
 from backtest.market.files.sheets import Cells
+from backtest.notes import Note, Topic
 
 _NO_HEADER = re.compile(r"|unnamed\d*|column\d+|no|row|id")
 _ERROR_CELL = re.compile(r"#(REF!|NAME\?|VALUE!|DIV/0!|NUM!|NULL!|SPILL!|N/A)")
@@ -31,10 +32,10 @@ class Reading(NamedTuple):
     path: Path
     keys: TableKeys
     section: str
-    notes: list[str]
+    notes: list[Note]
 
 
-def open_tables(path: Path, keys: TableKeys, section: str, notes: list[str]) -> list["Table"]:
+def open_tables(path: Path, keys: TableKeys, section: str, notes: list[Note]) -> list["Table"]:
     """The file's table, with any beside it that have their own dates for further series."""
     said: list[str] = []
     cells = read_cells(path, keys, section, notes)
@@ -73,7 +74,7 @@ class Table:
         self._said: list[str] = []
         self._roles = dict(keys.columns or ())  # those not yet asked for
         for text in said:
-            self.note(text)
+            self.note(Topic.FILE_LAYOUT, text)
         self._ignored = {self.column(name, "ignore_columns") for name in keys.ignore_columns or ()}
         self.used = set(self._ignored)
         body = list(zip(rectangle.numbers, rectangle.rows, strict=True))
@@ -95,9 +96,10 @@ class Table:
         so_far = f" (before this, it {'; '.join(self._said)})" if self._said else ""
         return InputError(f"{self.path.name}: {text}{so_far}")
 
-    def note(self, text: str) -> None:
+    def note(self, topic: Topic, text: str) -> None:
+        """Warn of what was done to this table. A later error repeats it, up to any semicolon."""
         self._said.append(text.split("; ")[0])
-        self._notes.append(f"{self.path.name}: {text}.")
+        self._notes.append(Note(topic, f"{self.path.name}: {text}.", self.path.name))
 
     def sources(self, rows: pl.Series) -> pl.Series:
         """Where these of its rows were read, as in "quotes.csv, row 7"."""
@@ -112,9 +114,11 @@ class Table:
         for column in self.unused:
             header = self.headers[column]
             if _NO_HEADER.fullmatch(word(header)) and self.is_row_numbers(column):
-                self.note(f"left out column {column + 1}, which numbers the rows")
+                self.note(
+                    Topic.FILE_LAYOUT, f"left out column {column + 1}, which numbers the rows"
+                )
             elif not header or word(header).startswith("unnamed"):
-                self.note(f"left out column {column + 1}, which has no header")
+                self.note(Topic.FILE_LAYOUT, f"left out column {column + 1}, which has no header")
             else:
                 continue
             self.used.add(column)
@@ -173,7 +177,10 @@ class Table:
         for role in self._roles:
             raise self.error(f"{self.section}.columns.{role} does not apply to a file laid out so")
         if self.unused:
-            self.note(f"did not use the column(s) {listed([self.headers[c] for c in self.unused])}")
+            self.note(
+                Topic.FILE_LAYOUT,
+                f"did not use the column(s) {listed([self.headers[c] for c in self.unused])}",
+            )
 
     @cached_property
     def decimal_mark(self) -> str:
@@ -224,7 +231,10 @@ class Table:
         if unit is not None and not bare.any() and (scale[~np.isnan(values)] != UNITS[unit]).any():
             if len(np.unique(scale[~np.isnan(values)])) > 1 or self._cells_have_units(columns):
                 raise self.error(f"its own units contradict {self.section}.{key} = {unit!r}")
-            self.note(f"took {self.section}.{key} = {unit!r} over the unit in the header")
+            self.note(
+                Topic.ASSUMPTION,
+                f"took {self.section}.{key} = {unit!r} over the unit in the header",
+            )
             bare = ~np.isnan(values)
             scale = np.full(scale.shape, np.nan)
         if unit is None and bare.any():
@@ -243,7 +253,8 @@ class Table:
             like_prices = key == "unit" and 80 < size.min() <= size.max() < 125
             hint = ', which may also be "price"' if like_prices else ""
             self.note(
-                f"took values near {typical:g} to be in {unit}; see {self.section}.{key}{hint}"
+                Topic.ASSUMPTION,
+                f"took values near {typical:g} to be in {unit}; see {self.section}.{key}{hint}",
             )
         names = {size: name for name, size in UNITS.items()}
         for column, own in zip(columns, scale.T, strict=True):
@@ -290,7 +301,9 @@ class Table:
                 hint = f"values up to {bare.max():g} put the column in percent; {hint}"
             raise self.bad_cell(column, self.cells[column][row], f"is not {what}; {hint}")
         if in_percent:
-            self.note(f"took the column {self.headers[column]!r} to be in percent")
+            self.note(
+                Topic.ASSUMPTION, f"took the column {self.headers[column]!r} to be in percent"
+            )
         return out
 
     def tenors(self, column: int) -> Array:
@@ -345,7 +358,10 @@ class Table:
             if key not in kept or self.keys.duplicates == "last":
                 kept[key] = entry
         if len(kept) < len(keys):
-            self.note(f"kept the {self.keys.duplicates} of {len(keys) - len(kept)} duplicate(s)")
+            self.note(
+                Topic.ASSUMPTION,
+                f"kept the {self.keys.duplicates} of {len(keys) - len(kept)} duplicate(s)",
+            )
         return list(kept.values())
 
     def _duplicate(self, what: Hashable, first: int, second: int) -> InputError:

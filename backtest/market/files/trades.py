@@ -14,6 +14,7 @@ from backtest.market.files.headings import word
 from backtest.market.files.keys import TradesKeys
 from backtest.market.files.sides import in_decimals
 from backtest.market.files.table import Table
+from backtest.notes import Topic
 
 _BUYS = {"buy", "b", "bought", "buyer", "buys", "bot", "long", "l"}
 _SELLS = {"sell", "s", "sold", "seller", "sells", "sld", "short"}
@@ -107,7 +108,10 @@ def _sides(table: Table, column: int) -> Array:
         else:
             raise table.bad_cell(column, cell, 'is not a side like "Buy" or "Sell protection"')
         if verb in ("long", "short") and not objects and not table.keys.given("sides"):
-            table.note(f"took Long and Short to be of protection; see {table.section}.sides")
+            table.note(
+                Topic.ASSUMPTION,
+                f"took Long and Short to be of protection; see {table.section}.sides",
+            )
     return np.array([known[cell] for cell in table.cells[column]], dtype=float)
 
 

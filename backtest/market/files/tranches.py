@@ -20,6 +20,7 @@ from backtest.market.files.quote_columns import (
 )
 from backtest.market.files.sides import by_side, in_decimals
 from backtest.market.files.table import Table
+from backtest.notes import Topic
 
 _STANDARD_COUPONS = (0.0025, 0.01, 0.05)
 _EQUITY_COUPON = 0.05
@@ -95,7 +96,7 @@ def _with_running_spreads(table: Table, values: pl.DataFrame) -> pl.DataFrame:
     if not values["attach"].has_nulls():
         is_whole = (pl.col("attach") == 0) & (pl.col("detach") == 1)
         if len(values.filter(is_whole)):
-            table.note("took the 0-100% tranche for the index")
+            table.note(Topic.FILE_LAYOUT, "took the 0-100% tranche for the index")
         values = values.with_columns(pl.when(~is_whole).then(pl.col("attach", "detach")))
     contract = ("row", *CONTRACT)
     is_nothing = (pl.col("kind") == "upfront") & (pl.col("level") == 0) & pl.col("attach").is_null()
@@ -179,7 +180,8 @@ def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
     )
     if len(latest) < len(quotes):
         tables[0].note(
-            f"kept the latest version where several are quoted; see {tables[0].section}.version"
+            Topic.ASSUMPTION,
+            f"kept the latest version where several are quoted; see {tables[0].section}.version",
         )
     return MarketData.of(files[0].layout, latest)
 

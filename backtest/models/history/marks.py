@@ -12,6 +12,7 @@ from backtest.market.name_spreads import warn_of_scale
 from backtest.market.quote import Quote
 from backtest.market.timeline import Timeline
 from backtest.models.history.world import HistoryWorld
+from backtest.notes import Note, Topic
 
 _UNQUOTED = "series not quoted"
 _NO_FIT = "no correlation fits"
@@ -44,14 +45,20 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
         if correlation is None:
             raise InputError("history with no tranche quotes needs model.correlation for its marks")
         notes.append(
-            "There are no tranche quotes: tranches are marked by the Gaussian copula at "
-            f"correlation {correlation:g}. These marks are modelled, not observed, which "
-            "flatters the copula hedge."
+            Note(
+                Topic.MODELLED_MARK,
+                "There are no tranche quotes: tranches are marked by the Gaussian copula at "
+                f"correlation {correlation:g}. These marks are modelled, not observed, which "
+                "flatters the copula hedge.",
+            )
         )
     elif bespokes := [tranche.label for tranche in held if tranche.portfolio]:
         notes.append(
-            f"A bespoke has no quotes: the marks of {listed(bespokes)} are mapped from the index's "
-            "skew. They are modelled, not observed, which flatters the copula hedge."
+            Note(
+                Topic.MODELLED_MARK,
+                f"A bespoke has no quotes: the marks of {listed(bespokes)} are mapped from the "
+                "index's skew. They are modelled, not observed, which flatters the copula hedge.",
+            )
         )
 
     times = timeline.times
@@ -71,8 +78,11 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
             cleaner.report(fault, series, np.isin(np.arange(len(times)), where), treatment)
             if fault != _NO_FIT:
                 notes.append(
-                    f"On {len(where)} date(s) the held {series} has no quote of its own. Its marks "
-                    "there are modelled, which flatters the copula hedge."
+                    Note(
+                        Topic.MODELLED_MARK,
+                        f"On {len(where)} date(s) the held {series} has no quote of its own. Its "
+                        "marks there are modelled, which flatters the copula hedge.",
+                    )
                 )
 
 

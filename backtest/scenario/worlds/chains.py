@@ -15,6 +15,7 @@ from backtest.models.chain_world import ChainWorld
 from backtest.models.refitting.chains import ChainFitter
 from backtest.models.refitting.volatile import VolatileFitter
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.pricing.curves import TODAY, pool_legs
 from backtest.scenario.model_schema import TRAILING, FactorKeys
 from backtest.scenario.worlds.common import CalibratedWorld, Context
@@ -47,8 +48,8 @@ def built_with_factor(
         raise InputError(f'spread_volatility = "{TRAILING}" is for a hedger\'s model, on history')
     horizon = min(context.spec.simulation.horizon or 1.0, context.horizon, 1.0)
 
-    def fit(factor: Factor) -> tuple[tuple[CalibratedWorld, list[str]], float]:
-        notes: list[str] = []
+    def fit(factor: Factor) -> tuple[tuple[CalibratedWorld, list[Note]], float]:
+        notes: list[Note] = []
         built = build(factor, replace(context, notes=notes))
         shown = built.world.must(ChainWorld).spread_volatility(context.horizon, horizon)
         return (built, notes), shown
@@ -59,8 +60,11 @@ def built_with_factor(
     context.notes.extend(notes)
     if abs(shown - wanted) > _NEAR_ENOUGH * wanted:
         context.notes.append(
-            f"No factor was found that gives a spread_volatility of {wanted:.0%}; the index spread "
-            f"shows {shown:.1%}."
+            Note(
+                Topic.FIT,
+                f"No factor was found that gives a spread_volatility of {wanted:.0%}; the index "
+                f"spread shows {shown:.1%}.",
+            )
         )
     factor = built.world.must(ChainWorld).chain.factor
     keys = {

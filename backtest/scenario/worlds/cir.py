@@ -7,6 +7,7 @@ from backtest.models.cir.calibration import fit_correlation, fit_starts
 from backtest.models.cir.monte_carlo import monte_carlo
 from backtest.models.cir.world import CirWorld
 from backtest.models.square_root import SquareRoot
+from backtest.notes import Note, Topic
 from backtest.scenario.model_schema import CirKeys
 from backtest.scenario.names import per_name
 from backtest.scenario.worlds.common import CalibratedWorld, Context, fit_table
@@ -28,7 +29,12 @@ def build(model: CirKeys, context: Context) -> CalibratedWorld:
         process = _fit_starts(process, context)
         fitted["start"] = process.start[:, 0].tolist()
     elif context.names.curves is not None:
-        context.notes.append("model.start overrules the pool's spreads, unless calibrate = true.")
+        context.notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                "model.start overrules the pool's spreads, unless calibrate = true.",
+            )
+        )
     quoted = model.calibrate and (any(context.quotes) or not fitted)
     if quoted:
         process = fit_correlation(conventions, pool, process, context.horizon, context.targets())
@@ -36,8 +42,12 @@ def build(model: CirKeys, context: Context) -> CalibratedWorld:
     world = CirWorld(conventions, pool, process, context.horizon)
     if world.joint is not None and _is_rough(process):
         context.notes.append(
-            "Intensities this volatile spend most of their time at zero, where their correlation "
-            "is poorly resolved: joint survival, in marks and on paths, may be off by up to 0.01."
+            Note(
+                Topic.DOUBT,
+                "Intensities this volatile spend most of their time at zero, where their "
+                "correlation is poorly resolved: joint survival, in marks and on paths, may be "
+                "off by up to 0.01.",
+            )
         )
     tables = {"fit": fit_table(context.targets(), world, context.notes)} if quoted else {}
     if model.method == "exact":

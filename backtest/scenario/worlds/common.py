@@ -22,6 +22,7 @@ from backtest.market.quote import Quote
 from backtest.market.rate_history import zero_curve
 from backtest.models.quote_errors import model_quotes, relative_errors
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.pricing.estimates import Estimate
 from backtest.pricing.legs import Legs
 from backtest.scenario import schema
@@ -38,7 +39,7 @@ class Context:
     conventions: Conventions
     names: Names
     tranches: tuple[Tranche, ...]  # a coupon left to the model is still zero
-    notes: list[str]
+    notes: list[Note]
     folder: Path  # in which the scenario's paths start
 
     @property
@@ -107,7 +108,7 @@ def conventions_of(market: schema.MarketKeys) -> Conventions:
     return Conventions(curve, continuous=market.premium == "continuous")
 
 
-def open_rates(scenario: Document, notes: list[str]) -> MarketData | None:
+def open_rates(scenario: Document, notes: list[Note]) -> MarketData | None:
     keys = scenario.spec.market
     if keys.file is None:
         return None
@@ -173,7 +174,7 @@ def struck(
 
 
 def fit_table(
-    targets: Sequence[Quote], world: World, notes: list[str], advice: str = ""
+    targets: Sequence[Quote], world: World, notes: list[Note], advice: str = ""
 ) -> pl.DataFrame:
     legs = world.opening_legs([target.contract for target in targets])
     table = pl.DataFrame(
@@ -187,7 +188,6 @@ def fit_table(
     )
     if len(poor := table.filter(pl.col("relative_error").abs() > _POOR_FIT)):
         misses = ", ".join(f"{row[0]} by {row[-1]:+.1%}" for row in poor.iter_rows())
-        notes.append(
-            f"The model cannot reach every quote: its best fit misses {misses}. {advice}".strip()
-        )
+        text = f"The model cannot reach every quote: its best fit misses {misses}. {advice}"
+        notes.append(Note(Topic.FIT, text.strip()))
     return table

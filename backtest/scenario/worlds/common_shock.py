@@ -23,6 +23,7 @@ from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.refitting.common_shock import CommonShockFitter
 from backtest.models.single_names import Groups
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.pricing.copula.basket import Copula
 from backtest.pricing.copula.implied import index_slices
 from backtest.pricing.curves import TODAY, Curves
@@ -81,10 +82,13 @@ def build(model: CommonShockKeys, context: Context) -> CalibratedWorld:
         price = world.opening_estimate(context.tranches)
         error = price.upfront_error(np.zeros(len(context.tranches)))
         context.notes.append(
-            "The names' factors are correlated: tranches are entered at a Monte Carlo price "
-            f"(standard error up to {1e4 * error.max():.1f} bp of notional), and marked later by "
-            "regression on a pilot of paths. Hedge ratios and any calibration take them as "
-            "independent, so no error is predicted for continuous trading."
+            Note(
+                Topic.METHOD,
+                "The names' factors are correlated: tranches are entered at a Monte Carlo price "
+                f"(standard error up to {1e4 * error.max():.1f} bp of notional), and marked later "
+                "by regression on a pilot of paths. Hedge ratios and any calibration take them "
+                "as independent, so no error is predicted for continuous trading.",
+            )
         )
     world.copula = Copula(mapping=model.mapping)
     if model.calibrate:
@@ -203,7 +207,9 @@ def _calibrate(
     if model.exact_quotes > len(targets):
         raise InputError(f"model.exact_quotes: there are only {len(targets)} quotes")
     if any(group.intensity is not None for group in model.groups):
-        context.notes.append("Calibration replaces the groups' given intensities.")
+        context.notes.append(
+            Note(Topic.METHOD, "Calibration replaces the groups' given intensities.")
+        )
     pool = context.names.pool
     recoveries = _recoveries(model)
     _shortfalls(context, groups, recoveries)
@@ -257,8 +263,11 @@ def _mispriced(
         return {}
     worst = table.sort("error", descending=True)["name"].unique(maintain_order=True).to_list()
     context.notes.append(
-        f"{len(worst)} names outside exact_curves no longer reprice, by up to "
-        f"{1e4 * table['error'].to_numpy().max():.1f} bp: {listed(worst)}. "
-        "The table 'mispriced' lists each."
+        Note(
+            Topic.FIT,
+            f"{len(worst)} names outside exact_curves no longer reprice, by up to "
+            f"{1e4 * table['error'].to_numpy().max():.1f} bp: {listed(worst)}. "
+            "The table 'mispriced' lists each.",
+        )
     )
     return {"mispriced": table}

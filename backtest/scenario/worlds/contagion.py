@@ -12,6 +12,7 @@ from backtest.models.contagion import calibrate
 from backtest.models.refitting.chains import ChainFitter
 from backtest.models.refitting.contagion import ContagionFitter
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.scenario.model_schema import ContagionKeys
 from backtest.scenario.worlds.chains import (
     built_with_factor,
@@ -48,7 +49,12 @@ def _build(model: ContagionKeys, factor: Factor, context: Context) -> Calibrated
 
     targets = context.targets()
     if not index:
-        context.notes.append("Took model.threshold_spread as the index's quote; see pool.spread.")
+        context.notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                "Took model.threshold_spread as the index's quote; see pool.spread.",
+            )
+        )
         index = [Quote(Tranche(0.0, 1.0, context.horizon, name="index"), "spread", threshold)]
     if not index[-1].level:
         raise InputError("calibration needs the index's quote, as pool.spread")

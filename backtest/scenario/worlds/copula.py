@@ -13,6 +13,7 @@ from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.market.quote import Quote
 from backtest.models.copula import CopulaWorld
+from backtest.notes import Note, Topic
 from backtest.pricing.copula.basket import Basket, Copula, Correlations
 from backtest.pricing.copula.implied import compound_roots, gaps, implied_correlations, index_slices
 from backtest.pricing.copula.large_pool import large_pool_legs
@@ -118,7 +119,9 @@ def _correlation_columns(
     if none := [
         own_roots.label for own_roots, root in zip(tranches, roots, strict=True) if not root
     ]:
-        context.notes.append(f"No single compound correlation gives the price of {listed(none)}.")
+        context.notes.append(
+            Note(Topic.FIT, f"No single compound correlation gives the price of {listed(none)}.")
+        )
     return {
         "base_correlation": base,
         "compound_correlation": [root[0] if root else None for root in roots],
@@ -148,16 +151,19 @@ def _implied(basket: Basket, targets: Sequence[Quote], compound: bool) -> Correl
 
 
 def _warn_unfitted(
-    targets: Sequence[Quote], implied: Correlations, kind: str, notes: list[str]
+    targets: Sequence[Quote], implied: Correlations, kind: str, notes: list[Note]
 ) -> None:
     for row in np.flatnonzero(~implied.fitted[:, 0]).tolist():
         notes.append(
-            f"No {kind} correlation gives the quote of {targets[row].contract.label}; it is marked "
-            f"at {implied.detach[row, 0]:.3f}, which comes nearest."
+            Note(
+                Topic.FIT,
+                f"No {kind} correlation gives the quote of {targets[row].contract.label}; it is "
+                f"marked at {implied.detach[row, 0]:.3f}, which comes nearest.",
+            )
         )
 
 
-def base_skew(basket: Basket, targets: Sequence[Quote], notes: list[str]) -> Skew:
+def base_skew(basket: Basket, targets: Sequence[Quote], notes: list[Note]) -> Skew:
     implied = _implied(basket, targets, compound=False)
     _warn_unfitted(targets, implied, "base", notes)
     at_strike: dict[float, float] = {}
@@ -166,12 +172,15 @@ def base_skew(basket: Basket, targets: Sequence[Quote], notes: list[str]) -> Ske
     return Skew(*zip(*sorted(at_strike.items()), strict=True))
 
 
-def warn_of_arbitrage(basket: Basket, skew: Skew, notes: list[str]) -> None:
+def warn_of_arbitrage(basket: Basket, skew: Skew, notes: list[Note]) -> None:
     if len(set(skew.correlations)) > 1 and (slices := arbitrage(*implied_tail(basket, skew))):
         named = ", ".join(f"{100 * low:.3g}-{100 * high:.3g}%" for low, high in slices)
         notes.append(
-            f"The base-correlation curve allows arbitrage in {named}: a thin tranche there has a "
-            "negative expected loss, or more than the one below it."
+            Note(
+                Topic.FIT,
+                f"The base-correlation curve allows arbitrage in {named}: a thin tranche there "
+                "has a negative expected loss, or more than the one below it.",
+            )
         )
 
 
@@ -190,7 +199,10 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
         targets = [target for row in rows if (target := quotes[row])]
         if not targets:
             context.notes.append(
-                f"No {maturity:g}y quotes: took the nearest maturity's correlations."
+                Note(
+                    Topic.ASSUMPTION,
+                    f"No {maturity:g}y quotes: took the nearest maturity's correlations.",
+                )
             )
             continue
         missing = gaps([target.contract for target in targets])
@@ -218,7 +230,7 @@ def with_fillers(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
 
 
 def surface_of_prices(
-    basket: BasketAt, tranches: Sequence[Tranche], upfronts: Array, notes: list[str]
+    basket: BasketAt, tranches: Sequence[Tranche], upfronts: Array, notes: list[Note]
 ) -> Surface:
     """Base correlations for ladders with no gaps, from each tranche's upfront at its coupon."""
     skews = {}

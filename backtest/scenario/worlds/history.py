@@ -20,6 +20,7 @@ from backtest.market.timeline import Assumptions, CreditEvents, HeldContracts, T
 from backtest.models.history.marks import check_marks
 from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
+from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent, HistoryKeys
 from backtest.scenario.names import last_used, places
@@ -42,7 +43,7 @@ class DatedContext(Context):
     span: tuple[date, date]
 
 
-def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[str]) -> MarketData | None:
+def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> MarketData | None:
     keys = model.quotes
     if keys is None:
         return None
@@ -53,7 +54,7 @@ def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[str]) -> Ma
     return data
 
 
-def _calendar(model: HistoryKeys, days: list[date], notes: list[str]) -> Cleaner:
+def _calendar(model: HistoryKeys, days: list[date], notes: list[Note]) -> Cleaner:
     """The dates up to the end, and the place of the start among them."""
     if not days:
         raise InputError("no file has dates; add a Date column, or set model.quotes.date")
@@ -64,7 +65,11 @@ def _calendar(model: HistoryKeys, days: list[date], notes: list[str]) -> Cleaner
         raise InputError(f"model.start to model.end holds no date; {span}")
     for key, asked, taken in (("start", model.start, days[first]), ("end", model.end, days[-1])):
         if asked not in (None, taken):
-            notes.append(f"There are no quotes on model.{key}, {asked}; took {taken}.")
+            notes.append(
+                Note(
+                    Topic.ASSUMPTION, f"There are no quotes on model.{key}, {asked}; took {taken}."
+                )
+            )
     rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold", model.confirm_after)
     return Cleaner(days, first, rules)
 
@@ -76,7 +81,7 @@ class _Opened(NamedTuple):
     span: tuple[date, date]
 
 
-def _open(scenario: Document, model: HistoryKeys, notes: list[str]) -> _Opened:
+def _open(scenario: Document, model: HistoryKeys, notes: list[Note]) -> _Opened:
     name_files = open_files(scenario, notes)
     files = MarketFiles(
         names=name_files.get("pool"),
@@ -151,7 +156,12 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
     if len(quality):
         counts = quality["fault"].value_counts().sort("fault").iter_rows()
         faults = ", ".join(f"{fault} ({count})" for fault, count in counts)
-        context.notes.append(f"The data has faults, each listed in the table 'quality': {faults}.")
+        context.notes.append(
+            Note(
+                Topic.SUSPECT_QUOTE,
+                f"The data has faults, each listed in the table 'quality': {faults}.",
+            )
+        )
     return CalibratedWorld(
         world,
         tables={"quality": quality},

@@ -11,6 +11,7 @@ from backtest.inputs.values import listed
 from backtest.market.cleaning import Cleaner, carried
 from backtest.market.data import MarketData
 from backtest.market.merging import merged
+from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent
 from backtest.scenario.names import Names, PoolTable, filed_names, listed_names, open_names
@@ -25,7 +26,7 @@ class OpeningPool(NamedTuple):
     events: list[CreditEvent]  # of those names
 
 
-def open_files(scenario: Document, notes: list[str]) -> dict[str, MarketData]:
+def open_files(scenario: Document, notes: list[Note]) -> dict[str, MarketData]:
     """By the key of each table that has one."""
     spec = scenario.spec
     files = {}
@@ -48,7 +49,7 @@ def at_start(
     files: Mapping[str, MarketData],
     events: list[CreditEvent],
     cleaner: Cleaner,
-    notes: list[str],
+    notes: list[Note],
 ) -> OpeningPool:
     """A name that died before the start and was never quoted has only seasoned its portfolios.
 
@@ -90,7 +91,7 @@ def at_start(
 
 
 def _from_file(
-    table: PoolTable, file: MarketData, dead: list[CreditEvent], cleaner: Cleaner, notes: list[str]
+    table: PoolTable, file: MarketData, dead: list[CreditEvent], cleaner: Cleaner, notes: list[Note]
 ) -> tuple[Names, MarketData, list[CreditEvent]]:
     """The names quoted by the first date, their quotes, and the `dead` not among them."""
     known = bisect_right(file.dates, cleaner.days[cleaner.first])
@@ -99,7 +100,11 @@ def _from_file(
     past = [event for event in dead if event.name.casefold() not in quoted]
     if past:
         notes.append(
-            f"Took {listed([event.name for event in past])} to have left the pool before the start."
+            Note(
+                Topic.ASSUMPTION,
+                f"Took {listed([event.name for event in past])} to have left the pool before the "
+                "start.",
+            )
         )
         defaulted = [DefaultedKeys(name=event.name, recovery=event.recovery) for event in past]
         keys = table.keys.model_copy(update={"defaulted": [*table.keys.defaulted, *defaulted]})

@@ -17,6 +17,7 @@ from backtest.models.local_intensity.fit import fit
 from backtest.models.local_intensity.surface import LocalIntensity
 from backtest.models.refitting.chains import ChainFitter, LocalIntensityFitter
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.scenario.model_schema import LocalIntensityKeys
 from backtest.scenario.worlds.chains import (
     built_with_factor,
@@ -54,7 +55,7 @@ def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Calib
     if not index or not all(quote.level for quote in index):
         raise InputError("calibration needs the index's quote, as pool.spread")
     if model.intensity is not None:
-        context.notes.append("Calibration replaces the given intensity.")
+        context.notes.append(Note(Topic.METHOD, "Calibration replaces the given intensity."))
     quotes = context.targets() + index
     survivors = Survivors.at_start(pool)
     misfit = Misfit(conventions, survivors, todays_prices(conventions, survivors, quotes), MEDIUM)
@@ -62,7 +63,7 @@ def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Calib
     world = ChainWorld(conventions, pool, surface)
     table = fit_table(quotes, world, notes=[])
     if (worst := float(np.abs(table["relative_error"].to_numpy()).max())) > _FITS:
-        context.notes.append(_why_it_misses(context, survivors, quotes, worst))
+        context.notes.append(Note(Topic.FIT, _why_it_misses(context, survivors, quotes, worst)))
     fitted = {
         "defaults": list(surface.defaults),
         "times": list(surface.times),

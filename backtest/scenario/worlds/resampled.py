@@ -12,6 +12,7 @@ from backtest.inputs.values import listed
 from backtest.models.history.resampled import ResampledWorld, Resampling, survivors
 from backtest.models.history.world import HistoryWorld
 from backtest.models.resampling import block_length
+from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys, ResampledKeys
 from backtest.scenario.names import Names
@@ -98,8 +99,11 @@ def build(model: ResampledKeys, context: _TwoHistories) -> CalibratedWorld:
     block = model.block or block_length(of_index**2)
     days = context.whole.days
     context.notes.append(
-        f"Each path starts from {days[-1]}, and takes {steps:,} of the {len(rows):,} changes since "
-        f"{days[0]}, in blocks of {block:.3g} dates on average."
+        Note(
+            Topic.METHOD,
+            f"Each path starts from {days[-1]}, and takes {steps:,} of the {len(rows):,} changes "
+            f"since {days[0]}, in blocks of {block:.3g} dates on average.",
+        )
     )
     resampling = Resampling(np.concatenate(changes), strikes, block, horizon / steps, steps)
     return CalibratedWorld(
@@ -116,6 +120,9 @@ def _of_survivors(
     names = context.names.pool.names
     if late := [name for name in names if name not in by_name]:
         context.notes.append(
-            f"Not quoted at model.start, and so moved as the index is: {listed(late)}."
+            Note(
+                Topic.MODELLED_MARK,
+                f"Not quoted at model.start, and so moved as the index is: {listed(late)}.",
+            )
         )
     return np.array([by_name.get(name, of_index) for name in names])

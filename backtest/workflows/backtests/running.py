@@ -6,6 +6,7 @@ from contextlib import closing
 import polars as pl
 
 from backtest.accounting.own_statistics import OwnStatistic
+from backtest.notes import Note, Topic
 from backtest.reports.figures.figure_pool import FigurePool
 from backtest.reports.pages import page
 from backtest.runtime.parallel import workers
@@ -60,10 +61,10 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
         doubts = cautions(parts, tables["summary"])
         if setup.abilities.is_recorded:  # whose findings rest on its story
             tables["flagged"] = flagged_pnl(parts, tables["quality"])
-            doubts += large_effects(tables["flagged"])
+            doubts += [Note(Topic.DOUBT, text) for text in large_effects(tables["flagged"])]
             tables |= _stories(parts, tables, worst)
         about = manifest("run", scenario.title, setup.notes + doubts) | describe(parts) | origin
-        about |= {"cautions": doubts, "stories": worst, "statistics": list(statistics), "files": []}
+        about |= {"stories": worst, "statistics": list(statistics), "files": []}
         stage.write(RESOLVED, resolved)
 
         def saved(more: Tables) -> SavedRun:

@@ -16,6 +16,7 @@ from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.models.paths import Paths
 from backtest.models.states import States
+from backtest.notes import Note
 from backtest.runtime.machine import free_memory
 from backtest.runtime.parallel import workers
 from backtest.scenario.document import Document
@@ -45,7 +46,7 @@ class Simulated:
     instruments: tuple[Cds, ...]  # the index first, then all other CDS that any strategy trades
 
 
-def simulate(scenario: Document) -> tuple[Simulated, list[str]]:
+def simulate(scenario: Document) -> tuple[Simulated, list[Note]]:
     """With the warnings."""
     setup = Setup.of(scenario)
     with scenario.errors_prefixed():

@@ -1,6 +1,7 @@
 """`sweep`: one scenario over a grid of keys. Every cell has the same seed, so the same draws."""
 
 import itertools
+import json
 import math
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from backtest.accounting.own_statistics import OwnStatistic
 from backtest.errors import InputError
 from backtest.inputs import values
 from backtest.inputs.limits import MOST_SWEEP_CELLS
+from backtest.notes import Note, Topic
 from backtest.reports.findings import model_risk
 from backtest.reports.pages import sweep_page
 from backtest.scenario.document import Document
@@ -25,7 +27,7 @@ from backtest.scenario.worlds.chains import index_quotes
 from backtest.scenario.worlds.common import fit_table
 from backtest.store import formats
 from backtest.store.folder import Stage, staged, write_whole
-from backtest.store.manifest import RESOLVED, manifest
+from backtest.store.manifest import RESOLVED, manifest, note_records, notes_from
 from backtest.workflows.backtests import walk_forward as walking
 from backtest.workflows.backtests.fingerprint import fingerprint
 from backtest.workflows.backtests.provenance import heading, origins
@@ -75,7 +77,7 @@ def _column(key: str, options: list[Any]) -> list[Any]:
 
 def sweep(
     scenario: Document, grid: Grid, request: Request, walk_forward: str | float | None = None
-) -> tuple[dict[str, pl.DataFrame], list[str]]:
+) -> tuple[dict[str, pl.DataFrame], list[Note]]:
     """The tables, of which `sweep` is always one, and the warnings."""
     with scenario.errors_prefixed():
         axes = dict(_flat(grid or scenario.spec.sweep))
@@ -101,11 +103,11 @@ def sweep(
         _run_cells(cells, by_cell, statistics, stage, request, more)
         tables = {name: _joined(stage, name, axes) for name in ("sweep", "pairs", "fit")}
         warnings = tables["sweep"]["warnings"]
-        notes = warnings.explode().drop_nulls().unique(maintain_order=True).to_list()
+        notes = [note for saved in warnings for note in notes_from(json.loads(saved))]
         tables["sweep"] = tables["sweep"].drop("warnings")
         if is_of_worlds:
             tables["model_risk"] = model_risk.worst_cases(tables["sweep"], tables["pairs"])
-            notes = model_risk.poor_fits(tables["fit"]) + notes
+            notes = [Note(Topic.FIT, text) for text in model_risk.poor_fits(tables["fit"])] + notes
         if tenor is not None:
             tables |= _walked(stage, axes, tenor)
         stage.write_tables(tables, _ALSO_AS_CSV)
@@ -120,7 +122,7 @@ def sweep(
         for name, content in sweep_page.files(tables, about) if request.draw else ():
             stage.write(name, content)
         stage.commit(about)
-    return tables, about["warnings"]
+    return tables, notes_from(about["notes"])
 
 
 def _file(stage: Stage, table: str, cell: int) -> Path:
@@ -195,7 +197,7 @@ def _run_cells(
         for name, table in {"pairs": summarised.table("pairs"), **more(parts, dates)}.items():
             if table.width:
                 write_whole(_file(stage, name, number), formats.as_parquet(table))
-        notes = pl.lit(parts.setup.notes + cautions(parts, summary), dtype=pl.List(pl.String))
+        notes = pl.lit(json.dumps(note_records(parts.setup.notes + cautions(parts, summary))))
         write_whole(files[number], formats.as_parquet(summary.with_columns(warnings=notes)))
         shutil.rmtree(files[number].with_suffix(""))
 

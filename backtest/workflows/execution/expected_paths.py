@@ -24,6 +24,7 @@ from backtest.engine.plan.study import Study
 from backtest.engine.step.chunks import Simulation, Tick, quiet
 from backtest.engine.view.beliefs import Refitting
 from backtest.errors import StrategyError
+from backtest.notes import Note, Topic
 from backtest.runtime.parallel import thread_count, workers
 
 _MOST_PILOT_PATHS = 2000
@@ -35,13 +36,13 @@ ByHedge = dict[tuple[int, int], float]
 
 
 @contextmanager
-def piloting(study: Study, notes: list[str]) -> Iterator[Callable[[], ByHedge]]:
+def piloting(study: Study, notes: list[Note]) -> Iterator[Callable[[], ByHedge]]:
     """Find them beside the run, if there is a second core. Gives a function that awaits them."""
     if thread_count() < 2:
         yield partial(expected_paths, study, notes)
         return
     stopping = threading.Event()
-    own_notes: list[str] = []
+    own_notes: list[Note] = []
 
     def tick(share: float) -> None:
         if stopping.is_set():
@@ -60,7 +61,7 @@ def piloting(study: Study, notes: list[str]) -> Iterator[Callable[[], ByHedge]]:
             stopping.set()
 
 
-def expected_paths(study: Study, notes: list[str], tick: Tick = quiet) -> ByHedge:
+def expected_paths(study: Study, notes: list[Note], tick: Tick = quiet) -> ByHedge:
     """Nothing for one path, under importance sampling, or for a hedge with no error."""
     reaching = paths_that_reach(study)
     has_pilot = study.paths > FEW_PATHS and not study.sampling.importance
@@ -85,7 +86,7 @@ def expected_paths(study: Study, notes: list[str], tick: Tick = quiet) -> ByHedg
     return counts
 
 
-def _piloted(study: Study, places: Sequence[int], notes: list[str], tick: Tick) -> ByHedge:
+def _piloted(study: Study, places: Sequence[int], notes: list[Note], tick: Tick) -> ByHedge:
     try:
         return _from_pilot(study, places, tick) if places else {}
     except StrategyError:
@@ -95,7 +96,11 @@ def _piloted(study: Study, places: Sequence[int], notes: list[str], tick: Tick) 
         try:
             counts |= _from_pilot(study, [place], tick)
         except StrategyError as failure:
-            notes.append(f"A check on rarer paths than this run's was cut short: {failure}.")
+            notes.append(
+                Note(
+                    Topic.DOUBT, f"A check on rarer paths than this run's was cut short: {failure}."
+                )
+            )
     return counts
 
 

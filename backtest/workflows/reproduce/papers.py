@@ -6,13 +6,14 @@ import polars as pl
 
 from backtest.errors import InputError
 from backtest.inputs.values import nearest, plain
+from backtest.notes import Note, Topic
 from backtest.workflows.reproduce import copula, cousin, frey_backhaus, kazemi
 from backtest.workflows.reproduce.rows import Row
 
 _NEEDS_NAMES = "needs the 125 CDX 9 curves of 17 December 2007, in bp: pass --names FILE"
 
 
-def reproduce(paper: str | None, names: Path | None, notes: list[str]) -> pl.DataFrame:
+def reproduce(paper: str | None, names: Path | None, notes: list[Note]) -> pl.DataFrame:
     sources = {
         "frey-backhaus": frey_backhaus.rows,
         "kazemi": kazemi.rows,
@@ -27,7 +28,7 @@ def reproduce(paper: str | None, names: Path | None, notes: list[str]) -> pl.Dat
     if "cousin" in chosen and names is None:
         if paper is not None:
             raise InputError(f"cousin {_NEEDS_NAMES}")
-        notes.append(f"Left out cousin, which {_NEEDS_NAMES}.")
+        notes.append(Note(Topic.METHOD, f"Left out cousin, which {_NEEDS_NAMES}."))
         chosen.remove("cousin")
     rows = [
         (paper, *row[:3], float(row[3]), *row[4:]) for paper in chosen for row in sources[paper]()

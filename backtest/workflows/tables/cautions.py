@@ -6,6 +6,7 @@ from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE
 from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.engine.step import exact
 from backtest.inputs.values import listed
+from backtest.notes import Note, Topic
 from backtest.workflows.execution.chunks import RunChunks
 
 _SCHEME_ERROR = 0.01  # of an exact error, from its time steps
@@ -93,7 +94,8 @@ def _contradictions(summary: pl.DataFrame) -> list[str]:
     return [note] if hedges else []
 
 
-def cautions(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
+def cautions(parts: RunChunks, summary: pl.DataFrame) -> list[Note]:
+    """Return the doubts that a reader should have about the figures of this summary."""
     study = parts.study
     notes = _thin_sample(parts, summary) + _thin_tails(parts, summary) + _fallbacks(summary)
     if parts.setup.spec.simulation.exact:
@@ -112,4 +114,4 @@ def cautions(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
                 notes.append(
                     f"Standard errors count {count} windows as {worth:.3g} independent ones."
                 )
-    return notes
+    return [Note(Topic.DOUBT, text) for text in notes]

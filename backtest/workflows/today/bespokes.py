@@ -9,6 +9,7 @@ from backtest.contracts.schedule import SAME_TIME
 from backtest.inputs.values import listed
 from backtest.models.capabilities import CopulaMarks
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.bespoke import Bespoke, strikes_of
 from backtest.pricing.copula.implied import most_loss
@@ -34,7 +35,7 @@ def _todays_bespokes(
 
 
 def mapped_strikes(
-    world: World, tranches: Sequence[Tranche], notes: list[str]
+    world: World, tranches: Sequence[Tranche], notes: list[Note]
 ) -> dict[int, dict[str, float | None]]:
     """The `MAPPED` columns, by the place of each bespoke tranche. Doubts go to the `notes`.
 
@@ -52,8 +53,11 @@ def mapped_strikes(
             columns[row] = {name: value if flag else None for name, value, flag in shown}
         if not bespoke.skews.is_flat and matters.any():
             pairs = np.hstack([strikes, mapping.equivalent])[matters]
-            notes += _outside_the_quotes(bespoke, pairs.tolist())
-            notes += _arbitrage(bespoke, float(pairs[-1, 0]))
+            notes += [
+                Note(Topic.MODELLED_MARK, text)
+                for text in _outside_the_quotes(bespoke, pairs.tolist())
+            ]
+            notes += [Note(Topic.FIT, text) for text in _arbitrage(bespoke, float(pairs[-1, 0]))]
     return columns
 
 

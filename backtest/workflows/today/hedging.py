@@ -15,6 +15,7 @@ from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
+from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
@@ -133,7 +134,7 @@ def _merged(
 
 def hedges(
     scenario: Document, passed: Mapping[str, Strategy], asked: date | str | None = None
-) -> tuple[pl.DataFrame, list[str]]:
+) -> tuple[pl.DataFrame, list[Note]]:
     strategies = Strategies(scenario, passed)
     setup = Setup.of(scenario)
     with scenario.errors_prefixed():
@@ -147,7 +148,14 @@ def hedges(
             raise InputError(f"on {day} nothing is held, and nothing is left to hedge")
     fell_back = table.filter("fallback").select(pl.format("{} on {}", "strategy", "tranche"))
     if named := fell_back.to_series().unique(maintain_order=True).to_list():
-        setup.notes.append(f"A fallback rule set the position of {listed(named)}.")
+        setup.notes.append(
+            Note(Topic.DOUBT, f"A fallback rule set the position of {listed(named)}.")
+        )
     if len(names := [hedger.book for hedger in study.hedgers if hedger.trades]) > len(set(names)):
-        setup.notes.append("A book has several recorded strategies; what is held is the first's.")
+        setup.notes.append(
+            Note(
+                Topic.ASSUMPTION,
+                "A book has several recorded strategies; what is held is the first's.",
+            )
+        )
     return table, setup.notes

@@ -15,6 +15,7 @@ import polars as pl
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
 from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
+from backtest.notes import Note, Topic
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.bespoke import Bespoke, per_correlation
 from backtest.pricing.copula.implied import gaps, index_slices
@@ -99,7 +100,12 @@ def _implied_surface(setup: Setup, basket: Basket) -> Surface:
         upfronts = setup.world.opening_legs(ladder).upfront(Contracts(ladder).coupons)[:, 0]
         source = "model's prices"
         surface = surface_of_prices(lambda _: basket, ladder, upfronts, setup.notes)
-    setup.notes.append(f"Risks are the Gaussian copula's, at base correlations from the {source}.")
+    setup.notes.append(
+        Note(
+            Topic.METHOD,
+            f"Risks are the Gaussian copula's, at base correlations from the {source}.",
+        )
+    )
     warn_of_arbitrage(basket, surface.skew(basket.maturity), setup.notes)
     return surface
 

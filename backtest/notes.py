@@ -1,0 +1,74 @@
+"""Warnings, as data. Each has a topic, and each topic a weight, by which warnings are ordered.
+
+Nothing here imports numpy or polars, so the command line can use it before they have loaded.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+
+
+class Weight(IntEnum):
+    """A weight says how much a warning bears on the answer. The greatest is shown first."""
+
+    READING = 0  # a file's layout was worked out, and no figure depends on a guess
+    METHOD = 1  # the answer is right, and this is how it was reached
+    ASSUMPTION = 2  # the inputs left something open, and the answer rests on a guess
+    ANSWER = 3  # a figure may be wrong, or may not mean what it seems to
+
+
+class Topic(StrEnum):
+    """A topic says what a warning is about. Saved runs hold these values, so none may change."""
+
+    DOUBT = "doubt"  # a figure of the results is less sure than it looks
+    SUSPECT_QUOTE = "suspect_quote"  # a quote, or the level of a trade, looks wrong
+    BOOKING = "booking"  # what is held differs from what was listed
+    MODELLED_MARK = "modelled_mark"  # a mark comes from a model, and not from a quote
+    FIT = "fit"  # a model misses its quotes, or allows arbitrage
+    ASSUMPTION = "assumption"  # a unit, a tenor, a date or a series was guessed
+    UNSORTED = "unsorted"  # an earlier release saved the warning without a topic
+    METHOD = "method"
+    FILE_LAYOUT = "file_layout"
+
+    @property
+    def weight(self) -> Weight:
+        """Return how much a warning on this topic bears on the answer."""
+        return _WEIGHTS[self]
+
+
+_WEIGHTS = {
+    Topic.DOUBT: Weight.ANSWER,
+    Topic.SUSPECT_QUOTE: Weight.ANSWER,
+    Topic.BOOKING: Weight.ANSWER,
+    Topic.MODELLED_MARK: Weight.ANSWER,
+    Topic.FIT: Weight.ANSWER,
+    Topic.ASSUMPTION: Weight.ASSUMPTION,
+    Topic.UNSORTED: Weight.ASSUMPTION,
+    Topic.METHOD: Weight.METHOD,
+    Topic.FILE_LAYOUT: Weight.READING,
+}
+
+
+@dataclass(frozen=True)
+class Note:
+    """A note is one warning. Its `source` is the name of the file that it is about, if any."""
+
+    topic: Topic
+    text: str
+    source: str | None = None
+
+    @property
+    def weight(self) -> Weight:
+        """Return how much this warning bears on the answer."""
+        return self.topic.weight
+
+
+def weightiest_first(notes: Iterable[Note]) -> list[Note]:
+    """Return each note once, by weight, then in the order of `Topic`, then as they were raised."""
+    topics = list(Topic)
+    return sorted(dict.fromkeys(notes), key=lambda note: (-note.weight, topics.index(note.topic)))
+
+
+def texts(notes: Iterable[Note]) -> list[str]:
+    """Return the notes' sentences, each once, with the weightiest first."""
+    return list(dict.fromkeys(note.text for note in weightiest_first(notes)))
