@@ -12,6 +12,7 @@ from backtest.scenario.public import document_of
 from backtest.scenario.setup import Setup
 
 ROOT = Path(__file__).resolve().parents[1]
+SCENARIOS = ROOT / "tests" / "scenarios"
 _SHARED = ROOT.parent / "shared"
 
 

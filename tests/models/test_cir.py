@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_unbiased, changed, kinds, row, setup, shared, summary
+from helpers import SCENARIOS, assert_unbiased, changed, kinds, row, setup, summary
 from pytest import approx
 
 import backtest
@@ -53,8 +53,8 @@ def test_the_fast_exponential():
     assert [decay(x) for x in grid] == approx(np.exp(-grid), abs=1e-14)
 
 
-def test_the_shared_scenario():
-    found = summary(shared("scenarios/cir.toml"), simulation__paths=2000)
+def test_a_cash_cdo_from_a_file():
+    found = summary(SCENARIOS / "cir.toml", simulation__paths=2000)
     assert row(found, "equity", "two-maturity")["predicted_rmse"] < 1e-5
     assert_unbiased(found.filter(strategy="unhedged"))
 

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from helpers import assert_unbiased, changed, kinds, row, setup, shared, summary
+from helpers import SCENARIOS, assert_unbiased, changed, kinds, row, setup, shared, summary
 from pytest import approx
 from scipy.linalg import expm
 
@@ -64,8 +64,8 @@ def test_reference_errors_which_never_rise_as_names_are_added():
     assert_unbiased(found)
 
 
-def test_the_shared_five_names():
-    found = backtest.hedge(shared("scenarios/common-shock-five.toml")).filter(strategy="all names")
+def test_five_names_from_a_file():
+    found = backtest.hedge(SCENARIOS / "common-shock-five.toml").filter(strategy="all names")
     assert found["ratio"].equals(backtest.hedge(five()).filter(strategy="5 names")["ratio"])
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_unbiased, changed, kinds, row, setup, shared, small, summary
+from helpers import SCENARIOS, assert_unbiased, changed, kinds, row, setup, small, summary
 from pytest import approx
 from scipy.linalg import expm
 from scipy.sparse import diags, identity, kron
@@ -47,8 +47,8 @@ def test_reference_ratios(name, strategy):
     assert found.to_list() == approx(RATIOS[name, strategy], abs=0.002)
 
 
-def test_the_shared_scenario_is_the_bundled_one():
-    given = changed(shared("scenarios/contagion.toml"), simulation__paths=500)
+def test_a_file_with_the_papers_parameters_is_the_bundled_scenario():
+    given = changed(SCENARIOS / "contagion.toml", simulation__paths=500)
     assert summary(given).equals(summary("contagion-high", simulation__paths=500))
 
 
