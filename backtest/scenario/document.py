@@ -1,4 +1,4 @@
-"""A checked scenario, from a file, a bundled name or a dictionary."""
+"""This module reads and checks a scenario, from a file, a bundled name or a dictionary."""
 
 import copy
 import os
@@ -23,12 +23,13 @@ from backtest.scenario.schema import FORMAT_VERSION, Spec
 
 
 def bundled() -> dict[str, Path]:
+    """Return the file of each bundled scenario, by its name."""
     folder = Path(str(resources.files("backtest.scenarios")))
     return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
 
 
 def explain(error: ValidationError, within: str = "") -> str:
-    """The first thing wrong, with its key. Entries of a list are numbered from 1."""
+    """Describe the first thing wrong, with its key. Entries of a list are numbered from 1."""
     first = error.errors()[0]
     key = within + "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in first["loc"])
     context = first.get("ctx", {})
@@ -44,7 +45,10 @@ def explain(error: ValidationError, within: str = "") -> str:
 
 
 def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
-    """Those that name files of quotes or trades. A bare path of trades becomes a table."""
+    """Return the tables that name files of quotes or trades.
+
+    A bare path of trades is turned into a table, within `data` itself.
+    """
     tables: tuple[dict[str, Any], ...] = (
         data.get("market", {}),
         data["pool"],
@@ -62,14 +66,14 @@ def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _users_code(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
-    """Each table whose kind is in a file, with that file and the name within it."""
+    """Return each table whose kind is in a file, with that file and the name within it."""
     tables = [data["model"], *data.get("strategy", ()), *data.get("statistic", ())]
     named = ((table, file_of(str(table["kind"]).strip())) for table in tables)
     return [(table, *where) for table, where in named if where is not None]
 
 
 class Document:
-    """A scenario as the package works with it. Paths in it are relative to `folder`."""
+    """This class holds a checked scenario. Paths in it are relative to `folder`."""
 
     def __init__(
         self, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".", name: str = "scenario"
@@ -87,7 +91,7 @@ class Document:
         return copy.deepcopy(self._data)
 
     def set(self, changes: Mapping[str, Any]) -> "Document":
-        """A copy with these dotted keys changed, as by `--set`. None removes a key."""
+        """Return a copy with these dotted keys changed, as by `--set`. None removes a key."""
         changed = _changed(self.to_dict(), changes, self.folder, self.name)
         changed.notes = self.notes
         return changed
@@ -104,13 +108,13 @@ class Document:
 
     @property
     def files(self) -> list[Path]:
-        """All that the scenario reads."""
+        """Return every file that the scenario reads."""
         written = [table["file"] for table in _market_tables(self.to_dict())]
         own = [self.path(file) for _, file, _ in _users_code(self._data)]
         return [path.resolve() for path in (*chain(*map(self.paths, written)), *own)]
 
     def portable(self, data: dict[str, Any], folder: Path) -> dict[str, Any]:
-        """`data`, a variant of this scenario, as a file in `folder` must say it."""
+        """Rewrite the paths in `data`, a variant of this scenario, for a file in `folder`."""
 
         def seen_from_there(path: Path) -> str:
             path = path.resolve()

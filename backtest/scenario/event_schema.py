@@ -1,4 +1,4 @@
-"""The tables that say what happens to the market: `[[script]]` and `[[stress]]`."""
+"""The `[[script]]` and `[[stress]]` tables say what happens to the market."""
 
 from typing import Annotated, Any, Self
 
@@ -23,6 +23,8 @@ def _name_factors(value: Any) -> dict[str, float]:
 
 
 class ActKeys(Keys):
+    """These keys describe one `[[script]]` table: what happens to the market at one time."""
+
     time: Years
     spread_factor: SpreadFactor = 1.0
     name_factors: Annotated[dict[str, float], PlainValidator(_name_factors)] = {}

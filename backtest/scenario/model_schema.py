@@ -1,4 +1,4 @@
-"""The `[model]` table of each kind of world."""
+"""This module defines the `[model]` table of each kind of world."""
 
 from typing import Annotated, Any, Self
 
@@ -37,13 +37,13 @@ class ModelKeys(Keys):
 
 
 class MappingKeys(ModelKeys):
-    """Of a world that takes bespoke portfolios."""
+    """These keys belong to every world that takes bespoke portfolios."""
 
     mapping: MappingRule = "tlp"
 
 
 class CustomKeys(ModelKeys):
-    """Of a user's world. The `options` go to its class."""
+    """These keys describe a user's world. The `options` go to its class."""
 
     kind: Label
     options: dict[str, Any] = {}
@@ -60,7 +60,7 @@ _spread_volatility = choice(TRAILING, otherwise=values.quantity(0, 3))
 
 
 class FactorKeys(ModelKeys):
-    """Of a chain on the default count, with its spread factor."""
+    """These keys describe the spread factor of a chain on the default count."""
 
     factor_levels: Annotated[list[float], PlainValidator(each(values.intensity, False))] = [0.005]
     factor_start: Annotated[float, PlainValidator(values.intensity)] | None = None
@@ -88,6 +88,7 @@ class FactorKeys(ModelKeys):
 
     @property
     def start(self) -> int:
+        """Return the position in `factor_levels` of the level at which the factor starts."""
         gaps = [abs(level - (self.factor_start or 0.0)) for level in self.factor_levels]
         return gaps.index(min(gaps))
 
@@ -129,7 +130,7 @@ class LocalIntensityKeys(FactorKeys):
 
     @property
     def table(self) -> list[list[float]]:
-        """The intensity by time, then by defaults."""
+        """Return the intensity by time, then by defaults."""
         rows = self.intensity if isinstance(self.intensity, list) else [self.intensity]
         return rows if all(isinstance(row, list) for row in rows) else [rows]
 

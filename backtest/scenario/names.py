@@ -1,4 +1,4 @@
-"""The pool and its curves, from the `[pool]` table."""
+"""This module builds the pool and its curves from the `[pool]` table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,31 +25,39 @@ from backtest.scenario.seasoning import dead_count, dead_names, seasoned
 
 
 def per_name(value: PerName, size: int, key: str) -> Array:
+    """Return one value for each name, shape (size,), from a single number or a list."""
     if isinstance(value, list) and len(value) != size:
         raise InputError(f"{key} lists {len(value)} values for a pool of {size} live names")
     return np.array(np.broadcast_to(value, size), dtype=float)
 
 
-def places(pool: Pool, names: Sequence[str], key: str) -> list[int]:
-    known = {name.casefold(): place for place, name in enumerate(pool.names)}
+def name_indices(pool: Pool, names: Sequence[str], key: str) -> list[int]:
+    """Return the index in the pool of each of these names, whatever their case."""
+    known = {name.casefold(): name_index for name_index, name in enumerate(pool.names)}
     names = [tidy(name) if name.casefold() not in known else name for name in names]
     for name in names:
         if name.casefold() not in known:
             raise InputError(f"{key}: the pool has no name {name!r}; {nearest(name, pool.names)}")
-    places = [known[name.casefold()] for name in names]
-    if len(set(places)) < len(places):
+    indices = [known[name.casefold()] for name in names]
+    if len(set(indices)) < len(indices):
         raise InputError(f"{key}: a name is listed twice")
-    return places
+    return indices
 
 
 def widest_first(spreads: Array) -> Ints:
-    """Ties, to a hundredth of a basis point, keep the pool's order."""
+    """Return the names' indices from the widest spread to the tightest.
+
+    Ties, to a hundredth of a basis point, keep the pool's order.
+    """
     return np.argsort(-np.round(spreads, 6), kind="stable")
 
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """`curves` has one row if the names are all alike, and is None if no spreads were given."""
+    """This class holds a pool with its names' factor loadings and hazard curves.
+
+    `curves` has one row if the names are all alike, and is None if no spreads were given.
+    """
 
     pool: Pool
     loading: Array | None = None
@@ -58,25 +66,27 @@ class Names:
 
     @cached_property
     def each_curve(self) -> Curves:
+        """Return the curves with a row for each name, even if the names are all alike."""
         if self.curves is None:
             raise InputError("pool: this model needs a spread, a hazard or a file of names")
         hazard = self.curves.hazard
         return self.curves.with_hazard(hazard.repeat(self.pool.size // len(hazard), axis=0))
 
     def spreads(self, conventions: Conventions, maturity: float) -> Array:
+        """Return each name's par spread today, shape (names,)."""
         legs = self.each_curve.legs(conventions, maturity, TODAY, 1 - self.pool.recoveries)
         return legs.par_spread[:, 0]
 
 
 @dataclass(frozen=True)
 class PoolTable:
-    """`[pool]`, or one `[[portfolio]]`, with the recoveries that earlier ones gave their names."""
+    """This class holds `[pool]` or a `[[portfolio]]`, with earlier tables' recoveries."""
 
     keys: PoolKeys
     known: Mapping[str, float] = field(default_factory=dict)  # by the name without its case
 
     def recoveries(self, names: Sequence[str]) -> Array:
-        """Those that hold where a file gives none."""
+        """Return the recovery of each name where a file gives none, shape (names,)."""
         stated = per_name(self.keys.recovery, len(names), "pool.recovery")
         if self.keys.given("recovery"):
             return stated
@@ -85,7 +95,7 @@ class PoolTable:
 
 
 def listed_names(table: PoolTable) -> Names:
-    """The pool that the scenario spells out, without its curves."""
+    """Return the pool that the scenario spells out, without its curves."""
     spec = table.keys
     dead = dead_count(spec.defaulted)
     gone = dead_names(spec.defaulted)
@@ -110,6 +120,7 @@ def listed_names(table: PoolTable) -> Names:
 
 
 def open_names(scenario: Document, spec: PoolKeys, notes: list[Note]) -> MarketData:
+    """Read the pool's files of quotes, leaving out the names that have already defaulted."""
     assert spec.file is not None
     paths = scenario.paths(spec.file)
     file = read_names([table for path in paths for table in open_tables(path, spec, "pool", notes)])
@@ -120,7 +131,7 @@ def open_names(scenario: Document, spec: PoolKeys, notes: list[Note]) -> MarketD
 def filed_names(
     table: PoolTable, file: MarketData, traits: dict[str, Array], kept: Bools, notes: list[Note]
 ) -> Names:
-    """The `kept` names of a file, with their `traits` on one date."""
+    """Return the `kept` names of a file, with their `traits` on one date."""
     spec = table.keys
     everyone = np.array(file.names, dtype=object)
     names, traits = everyone[kept], {trait: values[kept] for trait, values in traits.items()}
@@ -137,7 +148,7 @@ def filed_names(
     if spec.size not in (None, len(names) + dead):
         raise InputError(
             f"pool.size is {spec.size}, but {spec.file} quotes {len(names)} names"
-            + f" and {dead} have defaulted" * (dead > 0)
+            + (f" and {dead} have defaulted" if dead > 0 else "")
         )
     recovery = traits.get("recovery", np.full(len(names), np.nan))
     if "recovery" in traits and (blank := np.isnan(recovery)).any():
@@ -194,7 +205,7 @@ def _todays_quotes(
 
 
 def last_used(spec: schema.Spec, horizon: float) -> float:
-    """The longest maturity of any contract, given that hedges which expire early are replaced."""
+    """Return the longest maturity of any contract, given that expiring hedges are replaced."""
     tenors = [tenor for keys in spec.strategy for tenor in keys.tenors or ()]
     return max([horizon, *(tenor if tenor >= horizon else horizon + tenor for tenor in tenors)])
 
@@ -206,7 +217,7 @@ def quoted_names(
     horizon: float,
     notes: list[Note],
 ) -> Names:
-    """With a curve for each name, as its own quotes give it."""
+    """Return the pool with a curve for each name, as its own quotes give it."""
     spec = table.keys
     tenors: tuple[float, ...] = (spec.tenor or horizon,)
     if spec.file is not None:
@@ -244,6 +255,7 @@ def quoted_names(
 def scaled_to_index(
     names: Names, spec: PoolKeys, conventions: Conventions, horizon: float, notes: list[Note]
 ) -> Names:
+    """Return the names with every hazard scaled to meet `index_spread`, if that is given."""
     if spec.index_spread is None or not spec.given("file", "spread", "hazard"):
         return names
     pool, curves = names.pool, names.each_curve

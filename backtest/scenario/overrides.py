@@ -1,4 +1,4 @@
-"""Changing keys of a scenario, for `--set` and for sweeps."""
+"""This module changes keys of a scenario, for `--set` and for sweeps."""
 
 import re
 from typing import Any
@@ -11,7 +11,7 @@ _LISTS = ("tranche", "book", "strategy", "script", "stress")
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """From `key=value`. The value is TOML, or else text; an empty one removes the key."""
+    """Split `key=value`. The value is TOML, or else text; an empty one removes the key."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
         raise InputError(f"--set {text!r}: write it as key=value, such as simulation.paths=1000")
@@ -22,7 +22,11 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 def assign(data: dict[str, Any], key: str, value: Any) -> None:
-    """Set a dotted key. In a list of tables, a number from 1 or a name picks one, and none all."""
+    """Set a dotted key.
+
+    In a list of tables, a name or a number from 1 picks one table. With neither, the key is set in
+    them all.
+    """
     parts = [part for part in re.split(r"[.\[\]]", key) if part]
     if not 0 < len(parts) <= toml.MOST_KEY_PARTS:
         raise InputError(f"{key[:80]!r} is not a key")

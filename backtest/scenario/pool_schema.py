@@ -1,4 +1,4 @@
-"""The `[pool]` and `[[portfolio]]` tables."""
+"""This module defines the `[pool]` and `[[portfolio]]` tables."""
 
 from typing import Annotated, Any, Self
 
@@ -12,6 +12,7 @@ from backtest.scenario.model_schema import Intensities, NameCount
 
 
 def tenor_key(key: str) -> float:
+    """Return the tenor in years that a key such as "5" or "5y" stands for."""
     return values.years(float(key) if str(key).replace(".", "", 1).isdigit() else key)
 
 

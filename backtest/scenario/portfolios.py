@@ -1,4 +1,4 @@
-"""One list of names from the pool and the portfolios. A name in several is one company."""
+"""This module joins the pool's and the portfolios' names. A name in several is one company."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,7 +25,10 @@ _SAME = 1e-6  # as a share of a hazard
 
 @contextmanager
 def about(key: str, notes: list[Note]) -> Iterator[None]:
-    """A portfolio is read as the pool is, so what is said of it meanwhile gets its own key."""
+    """Put `key` for "pool" in the errors and notes of this block.
+
+    A portfolio is read by the same code as the pool, whose messages name the pool's keys.
+    """
     first = len(notes)
     try:
         yield
@@ -35,6 +38,7 @@ def about(key: str, notes: list[Note]) -> Iterator[None]:
 
 
 def known_recoveries(parts: Mapping[str, Names]) -> dict[str, float]:
+    """Return each name's recovery in the first part that has it, by its case-folded name."""
     return {
         name.casefold(): recovery
         for part in reversed(list(parts.values()))
@@ -45,7 +49,7 @@ def known_recoveries(parts: Mapping[str, Names]) -> dict[str, float]:
 def build_names(
     scenario: Document, conventions: Conventions, horizon: float, notes: list[Note]
 ) -> Names:
-    """On one day. The curves have one row if nothing tells the names apart."""
+    """Return all the names on one day. The curves have one row if the names are all alike."""
     quoted: dict[str, Names] = {}
     scaled: dict[str, Names] = {}
     for key, keys in scenario.spec.pools.items():
@@ -63,13 +67,16 @@ def build_names(
     return replace(names, curves=curves.with_hazard(curves.hazard[:1])) if is_one_curve else names
 
 
-def _places(everyone: Sequence[str], part: Names) -> Ints:
-    place = {name.casefold(): place for place, name in enumerate(everyone)}
-    return np.array([place[name.casefold()] for name in part.pool.names])
+def _name_indices(everyone: Sequence[str], part: Names) -> Ints:
+    index_of = {name.casefold(): index for index, name in enumerate(everyone)}
+    return np.array([index_of[name.casefold()] for name in part.pool.names])
 
 
 def joined(spec: Spec, parts: Mapping[str, Names]) -> Names:
-    """Without curves. The `parts` go by their keys, and the pool's names come first."""
+    """Return one pool of all the names, without curves.
+
+    The `parts` go by their keys in the scenario, and the pool's names come first.
+    """
     spelling: dict[str, str] = {}
     for part in parts.values():
         for name in part.pool.names:
@@ -87,7 +94,7 @@ def joined(spec: Spec, parts: Mapping[str, Names]) -> Names:
     portfolios = []
     for part in parts.values():
         weights = np.zeros(len(everyone))
-        weights[_places(everyone, part)] = part.pool.weights
+        weights[_name_indices(everyone, part)] = part.pool.weights
         portfolios.append(Portfolio(weights, part.pool.past_loss, part.pool.past_recovered))
     recoveries = {key: part.pool.recoveries for key, part in parts.items()}
     loadings = {key: part.loading for key, part in parts.items() if part.loading is not None}
@@ -107,26 +114,29 @@ def joined(spec: Spec, parts: Mapping[str, Names]) -> Names:
 def _agreed(
     everyone: Sequence[str], parts: Mapping[str, Names], given: Mapping[str, Array], what: str
 ) -> Array:
-    """One value for each name, from the parts that have `given` any; NaN where none has."""
+    """Return one value for each name, from the parts that have `given` any; NaN where none has."""
     shape = next(iter(given.values())).shape[1:]
     values = np.full((len(everyone), *shape), np.nan)
     source = np.full(len(everyone), "", dtype=object)
     for key, own in given.items():
-        places = _places(everyone, parts[key])
-        is_new = source[places] == ""
-        is_same = np.isclose(values[places], own, rtol=_SAME, atol=0).reshape(len(own), -1).all(1)
-        for place in places[~is_new & ~is_same]:
+        rows = _name_indices(everyone, parts[key])
+        is_new = source[rows] == ""
+        is_same = np.isclose(values[rows], own, rtol=_SAME, atol=0).reshape(len(own), -1).all(1)
+        for row in rows[~is_new & ~is_same]:
             raise InputError(
-                f"{everyone[place]} has two different {what}, in {source[place]} and in {key}; "
+                f"{everyone[row]} has two different {what}, in {source[row]} and in {key}; "
                 "the same name is the same company, so state it once, or rename one of them"
             )
-        values[places[is_new]] = own[is_new]
-        source[places[is_new]] = key
+        values[rows[is_new]] = own[is_new]
+        source[rows[is_new]] = key
     return values
 
 
 def _with_curves(names: Names, parts: Mapping[str, Names], unscaled_pool: Names) -> Names:
-    """A portfolio may repeat the pool's quotes, as they were before any scaling to the index."""
+    """Return the joined `names` with the curves that the `parts` give them.
+
+    A portfolio may repeat the pool's quotes, as they were before any scaling to the index.
+    """
     curves = {key: part.curves for key, part in parts.items() if part.curves is not None}
     if not curves:
         return names
@@ -141,9 +151,9 @@ def _with_curves(names: Names, parts: Mapping[str, Names], unscaled_pool: Names)
         hazard = _agreed(everyone, parts, hazards | {"pool": unscaled}, "curves")
         hazard[: len(unscaled)] = hazards["pool"]
     for key, part in parts.items():
-        places = _places(everyone, part)
-        for place in places[np.isnan(hazard[places, 0, 0])]:
+        rows = _name_indices(everyone, part)
+        for row in rows[np.isnan(hazard[rows, 0, 0])]:
             raise InputError(
-                f"{key}: {everyone[place]} has no curve; give a spread, a hazard or a file of names"
+                f"{key}: {everyone[row]} has no curve; give a spread, a hazard or a file of names"
             )
     return replace(names, curves=Curves(steps, hazard), tenors=tenors)

@@ -1,4 +1,4 @@
-"""A scenario as users hold it."""
+"""This module defines the scenario that users hold."""
 
 import os
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from backtest.scenario.document import Document, read
 
 
 class Scenario:
-    """The keys of a scenario file, checked. Paths in it are relative to `folder`."""
+    """A scenario holds the checked keys of a scenario file. Its paths are relative to `folder`."""
 
     def __init__(
         self, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".", name: str = "scenario"
@@ -22,11 +22,11 @@ class Scenario:
         return f"<Scenario {self.name}: {self._document.title}>"
 
     def to_dict(self) -> dict[str, Any]:
-        """A copy of the keys."""
+        """Return a copy of the keys."""
         return self._document.to_dict()
 
     def set(self, changes: Mapping[str, Any]) -> "Scenario":
-        """A copy with these dotted keys changed, as by `--set`. None removes a key."""
+        """Return a copy with these dotted keys changed, as by `--set`. None removes a key."""
         return _published(self._document.set(changes))
 
 

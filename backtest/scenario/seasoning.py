@@ -1,4 +1,4 @@
-"""Pools that have lost names before the start."""
+"""This module builds pools that have lost names before the start."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ def dead_count(defaulted: Sequence[DefaultedKeys]) -> int:
 
 
 def dead_names(defaulted: Sequence[DefaultedKeys]) -> set[str]:
-    """Without their case."""
+    """Return the case-folded names of those that have defaulted."""
     names = [keys.name.casefold() for keys in defaulted if keys.name is not None]
     if len(set(names)) < len(names):
         raise InputError("pool.defaulted: a name is listed twice")
@@ -23,7 +23,10 @@ def dead_names(defaulted: Sequence[DefaultedKeys]) -> set[str]:
 def seasoned(
     names: Sequence[str], notional: Array, recoveries: Array, defaulted: Sequence[DefaultedKeys]
 ) -> Pool:
-    """The pool of these survivors. A dead name's notional is their mean, unless it is given."""
+    """Return the pool of these survivors.
+
+    A dead name's notional is their mean, unless it is given.
+    """
     dead = [keys.count * (keys.notional or float(notional.mean())) for keys in defaulted]
     launched = notional.sum() + sum(dead)
     recovered = sum(size * keys.recovery for size, keys in zip(dead, defaulted, strict=True))

@@ -1,4 +1,4 @@
-"""The statistics that a scenario adds to the summary."""
+"""This module finds the statistics that a scenario adds to the summary."""
 
 from collections.abc import Mapping
 
@@ -14,16 +14,16 @@ _TAKEN = {"tranche", "strategy", "is_yardstick", "yardstick_ratio", "warnings"}
 def own_statistics(
     scenario: Document, passed: Mapping[str, OwnStatistic]
 ) -> dict[str, OwnStatistic]:
-    """Those of its `[[statistic]]` tables, then those `passed` from Python, by their columns."""
+    """Return the `[[statistic]]` tables' functions, then those `passed` from Python, by column."""
     named: list[tuple[str, object]] = []
     taken = _TAKEN | {statistic.column for statistic in STATISTICS}
     statistics: dict[str, OwnStatistic] = {}
     with scenario.errors_prefixed():
-        for place, keys in enumerate(scenario.spec.statistic, 1):
+        for number, keys in enumerate(scenario.spec.statistic, 1):
             try:
                 function = users_code.find(scenario.folder, keys.kind, "", "function")
             except InputError as error:
-                raise InputError(f"statistic[{place}]: {error}") from error.__cause__
+                raise InputError(f"statistic[{number}]: {error}") from error.__cause__
             named.append((keys.name or keys.kind.rpartition(":")[2], function))
         for name, function in [*named, *passed.items()]:
             if name in taken or name.endswith("_se"):

@@ -18,7 +18,7 @@ from backtest.models.world import World
 from backtest.notes import Note, Topic
 from backtest.scenario.desk import Desk
 from backtest.scenario.hedgers import Strategies
-from backtest.scenario.names import places
+from backtest.scenario.names import name_indices
 from backtest.scenario.schema import Spec
 from backtest.scenario.setup import Setup
 
@@ -41,8 +41,12 @@ def _script(setup: Setup) -> Script | None:
             raise InputError(f"script[{place}].time: {keys.time:g} is after simulation.horizon")
         names = keys.defaults
         key = f"script[{place}].defaults"
-        chosen = names if isinstance(names, int) else tuple(places(setup.world.pool, names, key))
-        moved = places(setup.world.pool, list(keys.name_factors), f"script[{place}].name_factors")
+        chosen = (
+            names if isinstance(names, int) else tuple(name_indices(setup.world.pool, names, key))
+        )
+        moved = name_indices(
+            setup.world.pool, list(keys.name_factors), f"script[{place}].name_factors"
+        )
         by_name = dict(zip(moved, keys.name_factors.values(), strict=True))
         acts.append(Act(keys.time, keys.spread_factor, chosen, by_name, keys.correlation_shift))
     if not acts:

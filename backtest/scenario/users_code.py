@@ -1,4 +1,7 @@
-"""Finding and making what a scenario names by a file or an entry point. Naming a file runs it."""
+"""This module loads the code that a scenario names by file or entry point.
+
+Naming a file runs it.
+"""
 
 import hashlib
 import inspect
@@ -34,7 +37,10 @@ def _module(path: Path) -> types.ModuleType:
 
 
 def find(folder: Path, kind: str, group: str, what: str = "class") -> object:
-    """`kind` is "file.py:name", with the file in `folder`, or an entry point of the `group`."""
+    """Return the object that `kind` names.
+
+    `kind` is "file.py:name", with the file in `folder`, or an entry point of the `group`.
+    """
     if (named := file_of(kind)) is not None:
         file, name = named
         members = vars(_module(beside(folder, file)))
@@ -49,7 +55,7 @@ def find(folder: Path, kind: str, group: str, what: str = "class") -> object:
 
 
 def construct(make: Callable[..., Made], kind: str, options: Mapping[str, object]) -> Made:
-    """Call it with the `options`, which must be just those that it takes."""
+    """Call `make` with the `options`, which must be just those that it takes."""
     accepted = inspect.signature(make).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
         for key in options.keys() - accepted.keys():

@@ -1,4 +1,4 @@
-"""A CSV, TSV, xlsx or Parquet file, zipped or not, as rows of text."""
+"""This module reads a CSV, TSV, xlsx or Parquet file, zipped or not, as rows of text."""
 
 import csv
 import io
@@ -24,7 +24,7 @@ _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def unpacked(path: Path) -> bytes:
-    """A file's content, or that of the one file in it if it is a zip and no workbook."""
+    """Return a file's content, or that of the one file in it if it is a zip and no workbook."""
     content = read_bytes(path, MOST_TABLE_BYTES)
     if not content.startswith(b"PK") or path.suffix.casefold() in _WORKBOOKS:
         return content
@@ -55,6 +55,7 @@ def unpacked(path: Path) -> bytes:
 
 
 def read_cells(path: Path, keys: TableKeys, section: str, notes: list[Note]) -> Cells:
+    """Read a file's cells as text, and note any guess at its sheet or encoding."""
     content = unpacked(path)
     spreadsheet = content.startswith(_SPREADSHEETS)
     parquet = content.startswith(b"PAR1")
@@ -97,7 +98,7 @@ def read_cells(path: Path, keys: TableKeys, section: str, notes: list[Note]) -> 
 
 
 def _regularity(text: str, separator: str) -> int:
-    """How many of the first rows this separator cuts into the same number of cells."""
+    """Count the first rows that this separator cuts into the same number of cells."""
     rows = csv.reader(text.split("\n")[:200], delimiter=separator, skipinitialspace=True)
     return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 

@@ -1,4 +1,4 @@
-"""What a column's heading says: whose quote it holds, in what form, and for which contract."""
+"""This module reads a column's heading: whose quote it holds, in what form, for which contract."""
 
 import re
 from dataclasses import dataclass
@@ -41,13 +41,13 @@ def without_unit(header: str) -> str:
 
 
 def word(header: str) -> str:
-    """A header without its case, punctuation and unit."""
+    """Return a header without its case, punctuation and unit."""
     return re.sub(r"[\W_]", "", without_unit(header).casefold())
 
 
 @dataclass(frozen=True)
 class Heading:
-    """Every part of a header is in one of these, so that none is dropped unseen."""
+    """This class holds every part of a header, so that none is dropped unseen."""
 
     kinds: tuple[str, ...] = ()
     side: str | None = None
@@ -61,13 +61,13 @@ class Heading:
 
     @property
     def kind(self) -> str | None:
-        """A "running spread" or a "reference spread" is named by its first word."""
+        """Return the form of quote. A "running" or "reference" spread goes by that word."""
         others = [kind for kind in self.kinds if kind != "spread"]
         return others[0] if others else "spread" if self.kinds else None
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it names two forms of quote, or two tenors."""
+        """Return whether it names two forms of quote, or two tenors."""
         forms = set(self.kinds) - {"coupon", "reference"}
         return len(forms) > 1 or len(self.tenors) > 1
 
@@ -77,12 +77,13 @@ class Heading:
 
     @property
     def is_field(self) -> bool:
-        """Whether it says only what is quoted, and not of whom."""
+        """Return whether it says only what is quoted, and not of whom."""
         says_what = bool(self.kinds or self.side or self.tenors)
         return says_what and not (self.words or self.numbers or self.is_mixed)
 
 
 def heading(header: str) -> Heading:
+    """Split a header into its parts."""
     text = re.sub(r"(?<=[a-z])(?!Traxx)(?=[A-Z][a-z])", " ", without_unit(header)).casefold()
     text = re.sub(r"up[ -]front", "upfront", text.replace("_", " ").replace("–", "-"))
     text = re.sub(r"composite ?(?=price|spread|upfront)", "", text)
@@ -129,5 +130,5 @@ _PARTS = "|".join(sorted({*_KIND_OF, *_SIDE_OF, *_FILLERS, "index"}, key=len, re
 
 
 def _split(text: str) -> list[str]:
-    """Known words that were run together, as in "indexmid"."""
+    """Split known words that were run together, as in "indexmid"."""
     return re.findall(_PARTS, text) if re.fullmatch(f"(?:{_PARTS})+", text) else [text]

@@ -1,4 +1,4 @@
-"""The keys that say how to read a market file."""
+"""These keys say how to read a market file."""
 
 from typing import Annotated, Any, Self
 

@@ -1,4 +1,4 @@
-"""Finding the tables among a file's rows, by five rules.
+"""This module finds the tables among a file's rows, by five rules.
 
 1. The header is the first nearly full row above values. Titles come before it, and footnotes last.
 2. Rows beside it that hold no value belong to it. A label spans the blank cells to its right.
@@ -35,16 +35,18 @@ Remark = Callable[[str], None]
 
 
 class Rectangle(NamedTuple):
+    """This class holds one table of a file: its headers, and rows of the same width."""
+
     headers: list[str]
     numbers: list[int]  # of its rows in the file, from 1
     rows: Rows
 
-    def column(self, place: int) -> list[str]:
-        """The distinct cells that are filled."""
-        return list(dict.fromkeys(row[place] for row in self.rows if row[place]))
+    def column(self, position: int) -> list[str]:
+        """Return the column's distinct cells that are filled."""
+        return list(dict.fromkeys(row[position] for row in self.rows if row[position]))
 
     def only(self, columns: Sequence[int]) -> "Rectangle":
-        """These columns, and the rows that have anything in them."""
+        """Return these columns, and the rows that have anything in them."""
         cut = ([row[column] for column in columns] for row in self.rows)
         kept = [(number, row) for number, row in zip(self.numbers, cut, strict=True) if any(row)]
         headers = [self.headers[column] for column in columns]
@@ -56,12 +58,12 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_known(cell: str) -> bool:
-    """Whether it is a unit, or a field such as Bid or 5Y."""
+    """Return whether it is a unit, or a field such as Bid or 5Y."""
     return bool(UNIT_IN_HEADER.search(f" {cell}")) or heading(cell).is_field
 
 
 def _is_date_word(cell: str) -> bool:
-    """Also with the number that pandas adds to a repeated header."""
+    """Return whether it heads dates, even with the number that pandas adds to a repeated header."""
     return word(cell).rstrip("0123456789") in DATE_WORDS
 
 
@@ -70,9 +72,9 @@ def _are_dates(cells: Sequence[str]) -> bool:
 
 
 def _first_block(rows: Rows) -> Rows:
-    """Up to an empty column, since whatever lies beyond it has its own width."""
-    used = {place for row in rows for place, cell in enumerate(row) if cell}
-    gaps = (place + 1 for place in sorted(used) if place - 1 in used and place + 1 not in used)
+    """Return the rows up to an empty column, since whatever lies beyond has its own width."""
+    used = {column for row in rows for column, cell in enumerate(row) if cell}
+    gaps = (column + 1 for column in sorted(used) if column - 1 in used and column + 1 not in used)
     end = next(gaps, None)
     block = [row[:end] for row in rows]
     return block if any(_is_value(cell) for row in block[1:] for cell in row) else rows
@@ -82,25 +84,25 @@ def _header_row(rows: Rows) -> int | None:
     filled = [sum(map(bool, row)) for row in rows[:_SEARCHED]]
     counts = sorted(count for count in filled if count)
     typical = counts[len(counts) * 3 // 4] if counts else 0
-    for place, row in enumerate(rows[:_SEARCHED]):
-        below = next((rows[at] for at in range(place + 1, len(filled)) if filled[at]), None)
+    for row_index, row in enumerate(rows[:_SEARCHED]):
+        below = next((rows[at] for at in range(row_index + 1, len(filled)) if filled[at]), None)
         if any(map(parsing.readings, row)):
             if _is_across(row, below):
-                return place
+                return row_index
             continue
-        if filled[place] < 2:
+        if filled[row_index] < 2:
             continue
         if below is None:
-            return place
-        if filled[place] < typical - 1 and not _labels(row, below):
+            return row_index
+        if filled[row_index] < typical - 1 and not _labels(row, below):
             continue
-        if sum(map(bool, below)) <= filled[place] or any(map(_is_value, below)):
-            return place
+        if sum(map(bool, below)) <= filled[row_index] or any(map(_is_value, below)):
+            return row_index
     return None
 
 
 def _is_across(row: list[str], below: list[str] | None) -> bool:
-    """Whether a row with dates in it heads a list of names or tranches."""
+    """Return whether a row with dates in it heads a list of names or tranches."""
     if below is None or any(map(parsing.readings, below)) or _is_value(row[0]):
         return False
     is_headed = all(map(bool, row[1 : len(below)])) and len(row) >= len(below)
@@ -108,7 +110,7 @@ def _is_across(row: list[str], below: list[str] | None) -> bool:
 
 
 def _labels(row: list[str], below: list[str]) -> bool:
-    """Whether a short row is plainly a header, and no title."""
+    """Return whether a short row is plainly a header, and no title."""
     known = sum(word(cell) in _KEY_WORDS or heading(cell).is_field for cell in row)
     pairs = list(zip(row, below, strict=False))
     is_dated = any(_is_date_word(cell) and parsing.readings(value) for cell, value in pairs)
@@ -117,13 +119,13 @@ def _labels(row: list[str], below: list[str]) -> bool:
 
 
 def _repeats(row: list[str]) -> bool:
-    """Whether a field comes twice, so that something else must tell those columns apart."""
+    """Return whether a field comes twice, so that something else must tell those columns apart."""
     fields = [word(cell) for cell in row if heading(cell).is_field]
     return len(set(fields)) < len(fields)
 
 
 def _stacked(upper: list[str], lower: list[str]) -> list[str]:
-    """Two rows of a header as one. A key, such as Date, stands whatever is above it."""
+    """Join two rows of a header into one. A key, such as Date, stands whatever is above it."""
     width = max(len(upper), len(lower))
     spans = _repeats(lower)
     label = ""
@@ -139,7 +141,7 @@ def _stacked(upper: list[str], lower: list[str]) -> list[str]:
 
 
 def _continues_header(headers: list[str], row: list[str]) -> bool:
-    """Whether a row holds only units, or fields such as bid and ask, and no quote."""
+    """Return whether a row holds only units, or fields such as bid and ask, and no quote."""
     pairs = zip(row, _padded(headers, len(row)), strict=True)
     cells = [cell for cell, above in pairs if cell and cell != above]
     cells = [cell for cell in cells if not (_is_date_word(cell) or word(cell) in _KEY_WORDS)]
@@ -150,7 +152,7 @@ def _continues_header(headers: list[str], row: list[str]) -> bool:
 
 
 def _headed(rows: Rows, note: Remark) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header, and the rows below it with their numbers."""
+    """Return the header, and the rows below it with their numbers."""
     top = _header_row(_first_block(rows[:_SEARCHED]))
     if top is None:
         raise ValueError("found no header row with at least two columns")
@@ -182,14 +184,14 @@ def _headed(rows: Rows, note: Remark) -> tuple[list[str], list[tuple[int, list[s
 
 
 def _is_labels(row: list[str]) -> bool:
-    """Such as a vendor's codes, which may be numbers, beside the word for them."""
+    """Return whether a row holds only labels, such as a vendor's codes, which may be numbers."""
     if row[0] and word(row[0]) in _LABEL_WORDS:
         return True
     return not any(map(_is_value, row))
 
 
 def rectangles(rows: Rows, is_text: bool, note: Remark) -> list[Rectangle]:
-    """The main table first. Raises ValueError with the cause if there is none."""
+    """Return the file's tables, the main one first, or raise ValueError with the cause."""
     headers, body = _headed(rows, note)
     while len(body) > 1 and _is_footnote(body[-1][1], body[0][1]):
         number, row = body.pop()
@@ -209,38 +211,40 @@ def rectangles(rows: Rows, is_text: bool, note: Remark) -> list[Rectangle]:
 
 
 def _side_by_side(table: Rectangle) -> Iterator[list[int]]:
-    """The columns of each table."""
+    """Yield the columns of each table."""
     is_used = [
-        bool(header) or any(row[place] for row in table.rows)
-        for place, header in enumerate(table.headers)
+        bool(header) or any(row[column] for row in table.rows)
+        for column, header in enumerate(table.headers)
     ]
     group: list[int] = []
-    for place in (place for place, used in enumerate(is_used) if used):
-        if group and _starts_table(table, group, place, is_used):
+    for column in (column for column, used in enumerate(is_used) if used):
+        if group and _starts_table(table, group, column, is_used):
             yield group
             group = []
-        group.append(place)
+        group.append(column)
     yield group
 
 
-def _starts_table(table: Rectangle, group: list[int], place: int, is_used: list[bool]) -> bool:
-    if place + 1 == len(is_used) or not is_used[place + 1]:
+def _starts_table(table: Rectangle, group: list[int], candidate: int, is_used: list[bool]) -> bool:
+    if candidate + 1 == len(is_used) or not is_used[candidate + 1]:
         return False  # one column is no table
-    header = table.headers[place]
+    header = table.headers[candidate]
     is_dated = len(group) > 1 and _is_date_word(table.headers[group[0]] or "date")
     first_word = word(table.headers[group[0]]).rstrip("0123456789")
     is_alike = word(header).rstrip("0123456789") in ("", "unnamed", first_word)
-    if is_dated and is_alike and _are_dates(table.column(place)[:_SEARCHED]):
+    if is_dated and is_alike and _are_dates(table.column(candidate)[:_SEARCHED]):
         return True
-    if is_used[place - 1]:
+    if is_used[candidate - 1]:
         return False
     seen = {word(table.headers[column]) for column in group} - {""}
-    is_longer = any(row[place] and not any(row[column] for column in group) for row in table.rows)
+    is_longer = any(
+        row[candidate] and not any(row[column] for column in group) for row in table.rows
+    )
     return is_longer or word(header) in {"", *seen, *DATE_WORDS, *NAME_WORDS}
 
 
 def _labelled(table: Rectangle, note: Remark) -> Rectangle:
-    """With headers that say what the columns hold, by the last two rules."""
+    """Return the table with headers that say what the columns hold, by the last two rules."""
     headers = list(table.headers)
     first = table.column(0)[:_SEARCHED] if headers else []
     if (
@@ -272,20 +276,25 @@ def _is_index(cell: str) -> bool:
 
 
 def _with_dates_down(table: Rectangle, note: Remark) -> Rectangle:
-    """Dates in the header become a column. One with nothing below it dates the whole table."""
-    dated = [place for place, header in enumerate(table.headers) if parsing.readings(header)]
+    """Turn dates in the header into a column. One with nothing below it dates the whole table."""
+    dated = [column for column, header in enumerate(table.headers) if parsing.readings(header)]
     if not dated:
         return table
-    others = [place for place in range(len(table.headers)) if place not in dated]
-    headers = ["Date", *(table.headers[place] or "Name" * (place == 0) for place in others)]
+    others = [column for column in range(len(table.headers)) if column not in dated]
+    headers = [
+        "Date",
+        *(table.headers[column] or ("Name" if column == 0 else "") for column in others),
+    ]
     is_stamp = len(dated) == 1 and not table.column(dated[0])
     note("took the date in the header for the quotes'" if is_stamp else "took a column per date")
     rows = [
-        [table.headers[day], *(row[place] for place in others), *[row[day]] * (not is_stamp)]
+        [table.headers[day], *(row[column] for column in others), *([] if is_stamp else [row[day]])]
         for day in dated
         for row in table.rows
     ]
-    return Rectangle(headers + ["Quote"] * (not is_stamp), table.numbers * len(dated), rows)
+    if not is_stamp:
+        headers.append("Quote")
+    return Rectangle(headers, table.numbers * len(dated), rows)
 
 
 def _padded(row: list[str], width: int) -> list[str]:
@@ -293,7 +302,10 @@ def _padded(row: list[str], width: int) -> list[str]:
 
 
 def _is_footnote(row: list[str], first: list[str]) -> bool:
-    """A total below dates, or a remark as in "Source: …". A name with no quotes is neither."""
+    """Return whether a row is a total below dates, or a remark as in "Source: …".
+
+    A name with no quotes is neither.
+    """
     if not row[0]:
         return False
     if parsing.readings(first[0]) and not parsing.readings(row[0]):

@@ -1,4 +1,4 @@
-"""Files of single names' quotes: long, or with a column per tenor or per name."""
+"""This module reads files of single names' quotes: long, or with a column per tenor or name."""
 
 import re
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ _MOST_QUOTES = 100_000_000
 
 
 class _Field(NamedTuple):
-    """What a column holds. A name or tenor that it does not give is the row's."""
+    """A field says what a column holds. A name or tenor that it does not give is the row's."""
 
     name: str | None
     tenor: float | None
@@ -34,10 +34,11 @@ class _Field(NamedTuple):
 
 
 Fields = list[tuple[_Field, str | None, int]]
-"""With each one's side of the market, and its column."""
+"""Each entry is a field, its side of the market and its column."""
 
 
 def stated_tenor(table: Table) -> float:
+    """Return the tenor that the keys give, or else five years with a warning."""
     if table.keys.tenor is None:
         table.inferred["tenor"] = USUAL_TENOR
         table.note(Topic.ASSUMPTION, f"names no tenor, so took 5 years; see {table.section}.tenor")
@@ -51,7 +52,10 @@ def _kind(table: Table, parts: Heading) -> str:
 
 
 def _plain_fields(table: Table) -> Fields:
-    """Columns that say what is quoted but not of whom. Those that the scenario names come alone."""
+    """Return the columns that say what is quoted but not of whom.
+
+    If the scenario names any such columns, only those are returned.
+    """
     fields: Fields = []
     for role in (*_FORMS, "bid", "ask"):
         if (column := table.find(role)) is not None:
@@ -77,7 +81,7 @@ def _plain_fields(table: Table) -> Fields:
 
 
 def _named_field(table: Table, column: int) -> tuple[_Field, str | None, int]:
-    """From a header like "IBM 5Y Bid", or Bloomberg's "IBM CDS USD SR 5Y D14 Corp"."""
+    """Read a header like "IBM 5Y Bid", or Bloomberg's "IBM CDS USD SR 5Y D14 Corp"."""
     name = _DATASTREAM.sub(r" \1", without_unit(table.headers[column]))
     match = re.fullmatch(
         r"(.+?)((?:[\s_-]+(?:px_)?(?:bid|ask|mid|spread|upfront|recovery|recovery rate|coupon)"
@@ -97,7 +101,10 @@ def _named_field(table: Table, column: int) -> tuple[_Field, str | None, int]:
 
 
 def _leave_out_summaries(table: Table) -> None:
-    """Remarks, or the pool's own column, would pass for a name. But Total is a company too."""
+    """Leave out columns of remarks or of the pool's own figures, which would pass for names.
+
+    Total is a company too, so such a column goes only if it sums the others.
+    """
     for column in table.unused:
         said = word(table.headers[column])
         cells = [
@@ -171,7 +178,7 @@ def _name_column(table: Table, is_dated: bool) -> int | None:
 
 
 def _layout(table: Table, is_dated: bool) -> tuple[str, Sequence[str] | None, Fields]:
-    """What the layout is called, the name in each row if rows have one, and the columns."""
+    """Return the layout's name, the company in each row if rows have one, and the columns."""
     name_column = _name_column(table, is_dated)
     table.leave_out_unheaded()
     fields = _plain_fields(table)
@@ -201,7 +208,7 @@ def _layout(table: Table, is_dated: bool) -> tuple[str, Sequence[str] | None, Fi
 
 
 def _entries(table: Table) -> tuple[str, pl.DataFrame]:
-    """The layout, and a row for each value: its name, date, tenor, kind, level and half spread."""
+    """Return the layout, and a row for each value: name, date, tenor, kind, level, half spread."""
     dates = table.dates()
     for key in table.keys.given("date", "date_order") if dates is None else ():
         raise table.error(f"{table.section}.{key} does not apply: there is no date column")
@@ -240,9 +247,9 @@ def _entries(table: Table) -> tuple[str, pl.DataFrame]:
             kind=pl.lit("upfront" if field.kind == "price" else field.kind),
             level=quoted.level,
             half=quoted.half_spread,
-            column=place,
+            column=position,
         )
-        for place, (field, quoted) in enumerate(by_side(table, fields, values))
+        for position, (field, quoted) in enumerate(by_side(table, fields, values))
     ]
     entries = _settled(table, pl.concat(frames).sort("row", "column"))
     table.finish()
@@ -250,7 +257,7 @@ def _entries(table: Table) -> tuple[str, pl.DataFrame]:
 
 
 def _settled(table: Table, entries: pl.DataFrame) -> pl.DataFrame:
-    """One value of each kind for a name, date and tenor. Blanks stay, to keep their names."""
+    """Keep one value of each kind for a name, date and tenor. Blanks stay, to keep their names."""
     is_quote = pl.col("kind").is_in(_FORMS)
     is_given = pl.col("level").is_not_nan()
     for row in entries.filter(is_quote, name="")["row"][:1]:
@@ -274,10 +281,15 @@ def _settled(table: Table, entries: pl.DataFrame) -> pl.DataFrame:
 
 
 def read_names(tables: Sequence[Table]) -> MarketData:
-    """Names that differ in case alone are one name. A spread is preferred to an upfront."""
+    """Read the single names' quotes in these tables.
+
+    Names that differ in case alone are one name. A spread is preferred to an upfront.
+    """
     first = tables[0]
     layouts, frames = zip(*map(_entries, tables), strict=True)
-    entries = pl.concat(frame.with_columns(file=place) for place, frame in enumerate(frames))
+    entries = pl.concat(
+        frame.with_columns(file=file_index) for file_index, frame in enumerate(frames)
+    )
     entries = entries.with_columns(pl.col("name").first().over(pl.col("name").str.to_lowercase()))
     if 0 < entries["date"].null_count() < len(entries):
         raise first.error(
@@ -290,8 +302,8 @@ def read_names(tables: Sequence[Table]) -> MarketData:
     twice = quotes.filter(pl.len().over("name", "date", "tenor", "kind") > 1)
     if len(twice) and first.keys.duplicates is None:
         files = [
-            tables[place].path.name
-            for place in twice.filter(name=twice["name"][0])["file"].unique()
+            tables[file_index].path.name
+            for file_index in twice.filter(name=twice["name"][0])["file"].unique()
         ]
         raise first.error(
             f"{twice['name'][0]} is quoted in both {files[0]} and {files[1]}; "

@@ -1,4 +1,4 @@
-"""Numbers and dates as spreadsheets write them."""
+"""This module parses numbers and dates as spreadsheets write them."""
 
 import re
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ def is_missing(cell: str) -> bool:
 
 
 def split_number(cell: str) -> tuple[str, str | None] | None:
-    """The digits with their points and commas, and the unit if the cell has one."""
+    """Return the digits with their points and commas, and the unit if the cell has one."""
     if _PLAIN.fullmatch(cell):  # as nearly all are
         return cell, None
     text = re.sub(r"[\s'’]", "", cell.casefold().replace("−", "-"))
@@ -27,7 +27,7 @@ def split_number(cell: str) -> tuple[str, str | None] | None:
 
 
 def to_float(digits: str, decimal: str) -> float | None:
-    """None unless any other mark stands between groups of three digits."""
+    """Return the number, or None if the other mark does not separate groups of three digits."""
     thousands = "," if decimal == "." else "."
     if thousands in digits:
         mark, other = re.escape(decimal), re.escape(thousands)
@@ -41,7 +41,7 @@ def to_float(digits: str, decimal: str) -> float | None:
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """For each mark, a cell that only it can explain, and one that it might.
+    """Return, for each decimal mark, a cell that only it can explain and one that it might.
 
     "1,036" might have a decimal comma; "0,5" and "1.036,2" must.
     """
@@ -60,7 +60,7 @@ def decimal_marks(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]
 
 
 def readings(cell: str) -> dict[str, date]:
-    """The dates that a cell can mean, by the order of its day and month."""
+    """Return the dates that a cell can mean, by the order of its day and month."""
     text = _TIME.sub("", cell.casefold())
     if re.fullmatch(r"(19|20)\d{6}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
@@ -81,7 +81,7 @@ def readings(cell: str) -> dict[str, date]:
 
 
 def serial_date(cell: str, day_zero: date) -> dict[str, date]:
-    """As `readings`, for a spreadsheet's count of days. Only 30,000 to 59,999 are taken."""
+    """Read a spreadsheet's count of days, from 30,000 to 59,999, in the form of `readings`."""
     match = re.fullmatch(r"([3-5]\d{4})(?:[.,]\d*)?", cell)
     return {} if match is None else {"any": day_zero + timedelta(days=int(match[1]))}
 

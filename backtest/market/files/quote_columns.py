@@ -1,4 +1,4 @@
-"""What each column of a file of index and tranche quotes holds."""
+"""This module works out what each column of a file of index and tranche quotes holds."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from backtest.market.files.table import Table
 from backtest.notes import Topic
 
 FORMS = ("upfront", "price", "spread", "base_correlation")
-"""In the order of preference for a tranche."""
+"""The forms of quote are listed in the order of preference for a tranche."""
 
 _BARE = ("quote", "level")
 _NEAR_PRICE = 0.04  # of par: a reference this close to the index's price is a price too
 
 
 class QuoteColumn(NamedTuple):
-    """What a column holds. Whatever it does not say of the contract is the row's."""
+    """This class says what a column holds. Whatever it omits of the contract is the row's."""
 
     parts: Heading  # without its side
     is_index: bool
@@ -30,11 +30,11 @@ class QuoteColumn(NamedTuple):
 
 
 SidedColumn = tuple[QuoteColumn, str | None, int]
-"""With its side of the market, and its place in the table."""
+"""It holds what a column quotes, its side of the market and its position in the table."""
 
 
 def quote_columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[SidedColumn]:
-    """Each column of quotes, with its side of the market."""
+    """Return each column of quotes, with its side of the market."""
     roles = ("index", "spread", "upfront", "price", "bid", "ask", "coupon", "reference")
     named = {column: role for role in roles if (column := table.find(role)) is not None}
     table.leave_out_unheaded()
@@ -97,7 +97,7 @@ def quote_columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[SidedCol
 
 
 def unnamed_kinds(table: Table, keys: QuotesKeys, rows: pl.DataFrame, column: int) -> pl.Series:
-    """For each row, the form of a tranche's quote in a column that names none.
+    """Return, for each row, the form of a tranche's quote in a column that names none.
 
     An equity quote of up to 100 is in points upfront. So are the others if they fall from it with
     seniority, as upfronts at one coupon must.
@@ -124,7 +124,7 @@ def unnamed_kinds(table: Table, keys: QuotesKeys, rows: pl.DataFrame, column: in
 
 
 def with_units_settled(table: Table, columns: list[SidedColumn]) -> list[SidedColumn]:
-    """Where a price is headed as something else, or something else as a price."""
+    """Correct the columns where a price is headed as something else, or a spread as a price."""
     is_of_index = all(what.is_index for what, _, _ in columns if what.kind == "price")
     if is_of_index and are_spreads_headed_as_prices(table, [what.kind for what, _, _ in columns]):
         return [
@@ -140,7 +140,7 @@ def with_units_settled(table: Table, columns: list[SidedColumn]) -> list[SidedCo
 
 
 def _is_price(table: Table, reference: int, columns: list[SidedColumn]) -> bool:
-    """A bare reference level is in the index's own terms."""
+    """Return whether a bare reference level is a price, as it is if it lies near the index's."""
     levels, own_unit = table.numbers([reference])
     prices = [column for what, _, column in columns if what.kind == "price" and what.is_index]
     is_bare = np.isnan(own_unit).all() and "spread" not in table.headings[reference].kinds

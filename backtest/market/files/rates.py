@@ -1,4 +1,4 @@
-"""Files of zero rates: a row per date, and a column per tenor."""
+"""This module reads files of zero rates, with a row per date and a column per tenor."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ _RATE_WORDS = {"zero", "zeros", "yield", "ois", "sofr", "estr", "usd", "eur", "g
 
 
 def read_rates(tables: Sequence[Table]) -> MarketData:
-    """Continuously compounded, as quotes of the kind "rate"."""
+    """Read continuously compounded zero rates, as quotes of the kind "rate"."""
     rates = pl.concat(map(_rates, tables))
     if rates.select("date", "tenor").is_duplicated().any():
         raise tables[0].error(f"two of the files of {tables[0].section}.file have the same date")
@@ -41,8 +41,8 @@ def _rates(table: Table) -> pl.DataFrame:
     if unit is None and is_bare.any():
         unit = _unit(table, np.abs(values[is_bare]).max())
     rates = table.rates(list(tenors), unit)
-    for row, place in np.argwhere((rates < -0.5) | (rates >= 1))[:1]:
-        column = list(tenors)[place]
+    for row, position in np.argwhere((rates < -0.5) | (rates >= 1))[:1]:
+        column = list(tenors)[position]
         hint = f"is no interest rate; check {table.section}.unit"
         raise table.bad_cell(column, table.cells[column][row], hint)
     kept = table.settle([(day,) for day in dates], range(len(dates)))

@@ -1,4 +1,4 @@
-"""One sheet of a workbook as rows of text, with each cell as the spreadsheet shows it."""
+"""This module reads a workbook's sheet as rows of text, with each cell as the sheet shows it."""
 
 import io
 import re
@@ -21,6 +21,8 @@ Rows = list[list[str]]
 
 
 class Cells(NamedTuple):
+    """This class holds a file's rows of text, with what is needed to read its numbers and dates."""
+
     rows: Rows
     separator: str = ""  # empty where cells have types of their own
     day_zero: date = date(1899, 12, 30)  # from which bare numbers count dates
@@ -65,7 +67,7 @@ def read_sheet(content: bytes, keys: TableKeys, section: str) -> Cells:
 def _chosen(
     titles: Sequence[str], top_of: Callable[[str], Rows], keys: TableKeys, section: str
 ) -> tuple[str, bool]:
-    """The one sheet that holds a table, and whether others hold anything, such as a read-me."""
+    """Return the one sheet that holds a table, and whether others hold anything, like a read-me."""
     if keys.sheet is not None:
         matching = [title for title in titles if title.casefold() == keys.sheet.casefold()]
         if not matching:
@@ -91,7 +93,7 @@ def _top(sheet: Any) -> Rows:
 
 
 def _survey(archive: zipfile.ZipFile, member: str) -> list[str]:
-    """Judge the sheet's size without keeping it. Gives its merged ranges, such as "A1:C1"."""
+    """Check the sheet's size without keeping it, and return its merged ranges, such as "A1:C1"."""
     merged: dict[bytes, None] = {}
     cells = unpacked = 0
     tail = b""
@@ -106,7 +108,10 @@ def _survey(archive: zipfile.ZipFile, member: str) -> list[str]:
 
 
 def _rows(sheet: Any) -> Rows:
-    """A sheet's stated size may be wrong, or huge for one far cell. Rows end with their values."""
+    """Return the rows, each ending with its last value.
+
+    A sheet's stated size is not used: it may be wrong, or huge because of one far cell.
+    """
     sheet.reset_dimensions()
     rows = []
     cells = 0
@@ -121,7 +126,7 @@ def _rows(sheet: Any) -> Rows:
 
 
 def _shown(cell: Any) -> str:
-    """To full precision, with the unit that its format shows."""
+    """Return a cell's text to full precision, with the unit that its format shows."""
     value = cell.value
     if value is None:
         return ""
@@ -145,7 +150,7 @@ def _ranges(merged: list[str]) -> Iterator[tuple[range, range]]:
 
 
 def _unmerged(rows: Rows, merged: list[str]) -> Rows:
-    """A merged value shows in all its cells. A title, alone in its row, stays one cell."""
+    """Copy each merged value to all its cells. A title, alone in its row, stays one cell."""
     cells = 0
     for down, across in _ranges(merged):
         top = rows[down.start] if down.start < len(rows) else []
@@ -161,7 +166,7 @@ def _unmerged(rows: Rows, merged: list[str]) -> Rows:
 
 
 def _other_format(content: bytes, keys: TableKeys, section: str) -> Cells:
-    """xls, xlsb or ods, of which only the values can be had, and not how they show."""
+    """Read an xls, xlsb or ods file, which gives the values but not how they are shown."""
     import fastexcel
 
     book = fastexcel.read_excel(content)

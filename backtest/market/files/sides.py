@@ -1,4 +1,4 @@
-"""From the columns of bids, asks and mids of one thing to its quote."""
+"""This module turns the columns of one contract's bids, asks and mids into its quote."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -13,14 +13,17 @@ What = TypeVar("What", bound=Hashable)
 
 
 class Quoted(NamedTuple):
-    """Each is (rows,), and NaN where there is none."""
+    """Both arrays have shape (rows,), and are NaN where a row has no value."""
 
     level: Array
     half_spread: Array
 
 
 def are_spreads_headed_as_prices(table: Table, kinds: Collection[str | None]) -> bool:
-    """Vendors head any last quote "Price". A stated unit that nothing else takes says otherwise."""
+    """Return whether the columns headed as prices hold spreads, and warn if so.
+
+    Vendors head any last quote "Price". A stated unit that no other column takes gives it away.
+    """
     has_spreads = bool({None, "spread", "coupon", "reference"}.intersection(kinds))
     if table.keys.unit in (None, "price") or has_spreads or "price" not in kinds:
         return False
@@ -32,7 +35,10 @@ def are_spreads_headed_as_prices(table: Table, kinds: Collection[str | None]) ->
 
 
 def in_decimals(table: Table, kind_of: Mapping[int, str]) -> dict[int, Array]:
-    """By column. All spreads share a unit, as do all upfronts. Prices become upfronts."""
+    """Return each column's values as decimals, shape (rows,).
+
+    All spreads share a unit, as do all upfronts. Prices become upfronts.
+    """
     keys = table.keys
 
     def columns(*kinds: str) -> list[int]:
@@ -59,7 +65,10 @@ def in_decimals(table: Table, kind_of: Mapping[int, str]) -> dict[int, Array]:
 def by_side(
     table: Table, columns: Sequence[tuple[What, str | None, int]], values: Mapping[int, Array]
 ) -> list[tuple[What, Quoted]]:
-    """From (what is quoted, side, column). A second column for one side makes a second quote."""
+    """Merge the sides of each quote, from `columns` of (what is quoted, side, column).
+
+    A second column for one side makes a second quote.
+    """
     groups: dict[tuple[What, int], dict[str | None, int]] = {}
     for what, side, column in columns:
         repeat = 0
@@ -70,7 +79,7 @@ def by_side(
 
 
 def _quoted(table: Table, sides: Mapping[str | None, int], values: Mapping[int, Array]) -> Quoted:
-    """The plain or mid column, else halfway from bid to ask, else the last trade."""
+    """Take the plain or mid column, else halfway from bid to ask, else the last trade."""
     nothing = np.full(len(table.rows), np.nan)
     plain, mid, bid, ask, last = (
         values[sides[side]] if side in sides else nothing

@@ -1,4 +1,4 @@
-"""A market file's header and columns. Whatever is skipped, left out or inferred is noted."""
+"""This module reads a market file's columns, and notes whatever is skipped or inferred."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -27,7 +27,7 @@ _ERROR_CELL = re.compile(r"#(REF!|NAME\?|VALUE!|DIV/0!|NUM!|NULL!|SPILL!|N/A)")
 
 
 class Reading(NamedTuple):
-    """A file, the keys of the scenario's `section` for it, and where to note what is inferred."""
+    """This class holds a file, the keys of the scenario's `section` for it, and the run's notes."""
 
     path: Path
     keys: TableKeys
@@ -36,7 +36,7 @@ class Reading(NamedTuple):
 
 
 def open_tables(path: Path, keys: TableKeys, section: str, notes: list[Note]) -> list["Table"]:
-    """The file's table, with any beside it that have their own dates for further series."""
+    """Return the file's table, with any beside it that have their own dates for further series."""
     said: list[str] = []
     cells = read_cells(path, keys, section, notes)
     try:
@@ -56,7 +56,10 @@ def open_tables(path: Path, keys: TableKeys, section: str, notes: list[Note]) ->
 
 
 class Table:
-    """`cells` holds a tuple per column, and `rows` each row's number in the file."""
+    """A table reads the columns of one market file, and tracks which of them have been used.
+
+    `cells` holds a tuple per column, and `rows` each row's number in the file.
+    """
 
     def __init__(
         self, reading: Reading, rectangle: Rectangle, cells: Cells, said: list[str]
@@ -79,11 +82,13 @@ class Table:
         self.used = set(self._ignored)
         body = list(zip(rectangle.numbers, rectangle.rows, strict=True))
         for name, wanted in keys.where or ():
-            place = self.column(name, "where")
-            self.used.add(place)
-            kept = [(n, row) for n, row in body if row[place].casefold() == tidy(wanted).casefold()]
+            column = self.column(name, "where")
+            self.used.add(column)
+            kept = [
+                (n, row) for n, row in body if row[column].casefold() == tidy(wanted).casefold()
+            ]
             if not kept:
-                hint = nearest(wanted, (row[place] for _, row in body))
+                hint = nearest(wanted, (row[column] for _, row in body))
                 raise self.error(f"no row has {name} = {wanted!r}; {hint}")
             body = kept
         if not body:
@@ -92,7 +97,7 @@ class Table:
         self.cells = list(zip(*(row for _, row in body), strict=True))
 
     def error(self, text: str) -> InputError:
-        """With what was skipped or inferred on the way, which is often the true cause."""
+        """Return an error that also says what was skipped or inferred, often the true cause."""
         so_far = f" (before this, it {'; '.join(self._said)})" if self._said else ""
         return InputError(f"{self.path.name}: {text}{so_far}")
 
@@ -102,7 +107,7 @@ class Table:
         self._notes.append(Note(topic, f"{self.path.name}: {text}.", self.path.name))
 
     def sources(self, rows: pl.Series) -> pl.Series:
-        """Where these of its rows were read, as in "quotes.csv, row 7"."""
+        """Return where these of its rows were read, as in "quotes.csv, row 7"."""
         return f"{self.path.name}, row " + pl.Series(self.rows).gather(rows).cast(pl.String)
 
     @cached_property
@@ -110,7 +115,7 @@ class Table:
         return [heading(header) for header in self.headers]
 
     def leave_out_unheaded(self) -> None:
-        """Row numbers, and remarks with no header. Call it once dates and names have been found."""
+        """Leave out row numbers and unheaded remarks. Call it once dates and names are found."""
         for column in self.unused:
             header = self.headers[column]
             if _NO_HEADER.fullmatch(word(header)) and self.is_row_numbers(column):
@@ -128,7 +133,7 @@ class Table:
         return all(map(str.isdecimal, cells)) and all(int(a) < int(b) for a, b in pairwise(cells))
 
     def part_of(self, column: int, kept: Sequence[bool]) -> int:
-        """A further column, with just the `kept` cells of this one."""
+        """Add a column with just the `kept` cells of this one, and return its position."""
         cells = zip(self.cells[column], kept, strict=True)
         self.cells.append(tuple(cell if is_kept else "" for cell, is_kept in cells))
         self.headers = [*self.headers, self.headers[column]]
@@ -136,6 +141,7 @@ class Table:
         return len(self.headers) - 1
 
     def texts(self, column: int) -> tuple[str, ...]:
+        """Return a column's cells, refusing a spreadsheet's errors such as #REF!."""
         for cell in dict.fromkeys(self.cells[column]):
             if _ERROR_CELL.fullmatch(cell):
                 raise self.bad_cell(column, cell, "is a spreadsheet's error; mend it")
@@ -146,34 +152,36 @@ class Table:
         return self.error(f"row {row}, column {self.headers[column]!r}: {cell!r} {what}")
 
     def column(self, name: str, key: str) -> int:
+        """Return the position of the column that the scenario's `key` calls `name`."""
         for same in (str.casefold, word):
-            for place, header in enumerate(self.headers):
+            for position, header in enumerate(self.headers):
                 if same(header) == same(tidy(name)):
-                    return place
+                    return position
         hint = nearest(name, self.headers)
         raise self.error(f"{self.section}.{key} names no column {name!r}; {hint}")
 
     @property
     def unused(self) -> list[int]:
-        return [place for place in range(len(self.headers)) if place not in self.used]
+        return [column for column in range(len(self.headers)) if column not in self.used]
 
     def find(self, role: str, *words: str) -> int | None:
-        """The column that the scenario names for this role, or the first with one of `words`."""
+        """Return the column that the scenario names for this role, or the first among `words`."""
         if named := dict(self.keys.columns or ()).get(role):
             self._roles.pop(role, None)
-            self.used.add(place := self.column(named, "columns"))
-            return place
+            self.used.add(column := self.column(named, "columns"))
+            return column
         for wanted in words:
-            places = [c for c, header in enumerate(self.headers) if word(header) == wanted]
-            places = [place for place in places if place not in self._ignored]
-            if len(places) > 1:
-                raise self.error(f"{len(places)} columns are headed {self.headers[places[0]]!r}")
-            if places:
-                self.used.add(places[0])
-                return places[0]
+            matches = [c for c, header in enumerate(self.headers) if word(header) == wanted]
+            matches = [column for column in matches if column not in self._ignored]
+            if len(matches) > 1:
+                raise self.error(f"{len(matches)} columns are headed {self.headers[matches[0]]!r}")
+            if matches:
+                self.used.add(matches[0])
+                return matches[0]
         return None
 
     def finish(self) -> None:
+        """Refuse any role in `columns` that was never asked for, and note the unused columns."""
         for role in self._roles:
             raise self.error(f"{self.section}.columns.{role} does not apply to a file laid out so")
         if self.unused:
@@ -200,12 +208,12 @@ class Table:
         return "."
 
     def numbers(self, columns: Sequence[int]) -> tuple[Array, Array]:
-        """Values as written (rows, columns), and how many of each one's own unit make one.
+        """Return values as written (rows, columns), and how many of each one's own unit make one.
 
         Both are NaN where there is none.
         """
         out = np.empty((len(columns), len(self.rows), 2))
-        for place, column in enumerate(columns):
+        for position, column in enumerate(columns):
             self.used.add(column)
             in_header = UNIT_IN_HEADER.search(self.headers[column])
             stated = None if not in_header else "bp" if in_header[1][0] in "bB" else "percent"
@@ -221,11 +229,11 @@ class Table:
                     np.nan if value is None else value,
                     UNITS.get(unit or stated or "", np.nan),
                 )
-            out[place] = [known[cell] for cell in self.cells[column]]
+            out[position] = [known[cell] for cell in self.cells[column]]
         return out[:, :, 0].T, out[:, :, 1].T
 
     def rates(self, columns: Sequence[int], unit: str | None, key: str = "unit") -> Array:
-        """Spreads, or with another `key` upfronts, as decimals."""
+        """Return spreads, or with another `key` upfronts, as decimals of shape (rows, columns)."""
         values, scale = self.numbers(columns)
         bare = np.isnan(scale) & ~np.isnan(values)
         if unit is not None and not bare.any() and (scale[~np.isnan(values)] != UNITS[unit]).any():
@@ -263,10 +271,10 @@ class Table:
                 names[stated[0]] if len(stated) else unit or "decimal"
             )
         values = values / np.where(bare, UNITS[unit or "decimal"], scale)
-        for row, place in zip(*np.nonzero(np.abs(values) > 10), strict=True):
-            cell = self.cells[columns[place]][row]
+        for row, position in zip(*np.nonzero(np.abs(values) > 10), strict=True):
+            cell = self.cells[columns[position]][row]
             hint = f"would be over 1000%; check {self.section}.{key}"
-            raise self.bad_cell(columns[place], cell, hint)
+            raise self.bad_cell(columns[position], cell, hint)
         return values
 
     def _cells_have_units(self, columns: Sequence[int]) -> bool:
@@ -274,11 +282,11 @@ class Table:
         return any((parsing.split_number(cell) or ("", None))[1] for cell in cells)
 
     def prices(self, columns: Sequence[int]) -> Array:
-        """Prices per 100, as the upfronts that they stand for: (rows, columns)."""
+        """Return prices per 100, as the upfronts that they stand for: (rows, columns)."""
         values, _ = self.numbers(columns)
-        for row, place in zip(*np.nonzero((values < 0) | (values > 200)), strict=True):
+        for row, position in zip(*np.nonzero((values < 0) | (values > 200)), strict=True):
             raise self.bad_cell(
-                columns[place], self.cells[columns[place]][row], "is no price per 100"
+                columns[position], self.cells[columns[position]][row], "is no price per 100"
             )
         if len(columns) and 0 < np.nanmax(values, initial=0.0) < 2:
             raise self.error(f"the column {self.headers[columns[0]]!r} must hold prices per 100")
@@ -286,7 +294,7 @@ class Table:
         return 1 - values / 100
 
     def shares(self, column: int, what: str, below: float = 1.0) -> Array:
-        """Fractions from zero up to `below`; a column that passes one is in percent."""
+        """Return fractions from zero up to `below`. A column with values over one is in percent."""
         values, scale = (parts[:, 0] for parts in self.numbers([column]))
         bare = values[np.isnan(scale) & ~np.isnan(values)]
         in_percent = bool((bare > 1).any())
@@ -316,12 +324,16 @@ class Table:
         return np.array([known[cell] for cell in self.cells[column]])
 
     def dates(self) -> list[date] | None:
-        """From the column headed as a date, or else a first column that holds dates."""
+        """Return each row's date, from the column headed so or else a first column of dates."""
         column = self.find("date", *DATE_WORDS)
         first = int(len(self.headers) > 1 and not self.headers[0] and self.is_row_numbers(0))
-        for place in (0, first):
-            if column is None and place in self.unused and parsing.readings(self.cells[place][0]):
-                column = place
+        for candidate in (0, first):
+            if (
+                column is None
+                and candidate in self.unused
+                and parsing.readings(self.cells[candidate][0])
+            ):
+                column = candidate
         return None if column is None else self.dates_in(column)
 
     def dates_in(self, column: int) -> list[date]:
@@ -331,7 +343,7 @@ class Table:
         return [known[cell] for cell in self.cells[column]]
 
     def days_of(self, column: int) -> dict[str, date]:
-        """What each of its cells that is filled means."""
+        """Return the date that each filled cell of the column means."""
         self.used.add(column)
         cells = filter(None, dict.fromkeys(self.cells[column]))
         options = {
@@ -350,7 +362,10 @@ class Table:
         return {cell: dates.get("any") or dates[orders[0]] for cell, dates in options.items()}
 
     def settle(self, keys: Sequence[tuple[Hashable, ...]], rows: Sequence[int]) -> list[int]:
-        """The entries to keep, one for each of `keys`. `rows` is the row that each came from."""
+        """Return the entries to keep, one for each of `keys`.
+
+        `rows` is the row that each came from.
+        """
         kept: dict[tuple[Hashable, ...], int] = {}
         for entry, key in enumerate(keys):
             if key in kept and self.keys.duplicates is None:
@@ -372,7 +387,7 @@ class Table:
                 where = f'{{ "{self.headers[column]}" = "{cell}" }}'
                 hint = f"choose with {self.section}.where = {where}, or {hint}"
                 break
-        place = (
+        source = (
             "two columns" if first == second else f"rows {self.rows[first]} and {self.rows[second]}"
         )
-        return self.error(f"{what} is quoted twice, in {place}; {hint}")
+        return self.error(f"{what} is quoted twice, in {source}; {hint}")

@@ -1,4 +1,4 @@
-"""Finding the functions that build a kind of world. Only that kind's module is imported."""
+"""This module finds the functions that build a kind of world, importing only that kind's module."""
 
 from collections.abc import Callable
 from importlib import import_module
@@ -15,7 +15,7 @@ from backtest.scenario.worlds.common import CalibratedWorld, Context, todays_con
 
 
 class Builder(NamedTuple):
-    """A module has `build`, and may have the others under these names."""
+    """A world's module defines `build`, and may define the other functions under these names."""
 
     build: Callable[[ModelKeys, Context], CalibratedWorld]
     context: Callable[[Document], Context] = todays_context

@@ -1,4 +1,4 @@
-"""What the worlds on the default count have in common."""
+"""These functions are shared by the builders of the worlds that model the default count."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,16 +29,16 @@ def factor_of(model: FactorKeys) -> Factor:
 
 
 def _centre(model: FactorKeys) -> float:
-    """The factor's level at the start, where a volatility makes the others."""
+    """Return the factor's starting level, about which a volatility spreads the other levels."""
     return model.factor_start or model.factor_levels[0]
 
 
 def built_with_factor(
     model: FactorKeys, context: Context, build: Callable[[Factor, Context], CalibratedWorld]
 ) -> CalibratedWorld:
-    """With the factor that the keys give, or with the one that shows their `spread_volatility`.
+    """Build a world with the factor in the keys, or one that gives their `spread_volatility`.
 
-    That is matched over the first year. Later the spread's volatility falls, as less of the index's
+    The volatility is matched over the first year. Later it falls, as less of the index's
     life is left for contagion to act in.
     """
     wanted = model.spread_volatility
@@ -77,6 +77,7 @@ def built_with_factor(
 
 
 def fitter_with_factor(model: FactorKeys, world: World, fitter: ChainFitter) -> ChainFitter:
+    """Return the fitter, wrapped to match `spread_volatility` if the keys give one."""
     volatility = model.spread_volatility
     if volatility is None:
         return fitter
@@ -86,6 +87,7 @@ def fitter_with_factor(model: FactorKeys, world: World, fitter: ChainFitter) -> 
 
 
 def check_pool(model: FactorKeys, context: Context) -> None:
+    """Refuse a pool whose names differ, or whose tables of values would be too large."""
     names = context.names
     if not names.pool.is_uniform or (names.curves is not None and len(names.curves.hazard) > 1):
         raise InputError(
@@ -102,7 +104,7 @@ def check_pool(model: FactorKeys, context: Context) -> None:
 
 
 def index_quotes(context: Context) -> list[Quote]:
-    """At each tenor of the pool's spreads, if it has any."""
+    """Return the index's par spread at each tenor of the pool's spreads, if it has any."""
     names = context.names
     severity = 1 - names.pool.recoveries
     quotes = []
@@ -117,5 +119,6 @@ def index_quotes(context: Context) -> list[Quote]:
 
 
 def loss_table(built: CalibratedWorld, context: Context) -> pl.DataFrame:
+    """Return the distribution of the pool's loss at the horizon."""
     loss, probability = built.world.must(ChainWorld).loss_distribution(context.horizon)
     return pl.DataFrame({"loss": loss, "probability": probability})

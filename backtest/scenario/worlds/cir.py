@@ -1,4 +1,4 @@
-"""Building Kazemi's two-name world."""
+"""This module builds Kazemi's two-name world."""
 
 from typing import Any
 
@@ -65,7 +65,7 @@ def build(model: CirKeys, context: Context) -> CalibratedWorld:
 
 
 def _is_rough(process: SquareRoot) -> bool:
-    """Whether 4κθ/σ² is so low that the joint survival has a cusp where both intensities vanish."""
+    """Return whether 4κθ/σ² is so low that joint survival has a cusp at zero intensities."""
     least = 0.5 if process.correlation > 0.9 else 0.1
     return bool((4 * process.reversion * process.mean < least * process.volatility**2).all())
 

@@ -1,4 +1,4 @@
-"""Building the common-shock world."""
+"""This module builds the common-shock world."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,7 +28,7 @@ from backtest.pricing.copula.basket import Copula
 from backtest.pricing.copula.implied import index_slices
 from backtest.pricing.curves import TODAY, Curves
 from backtest.scenario.model_schema import CommonShockKeys
-from backtest.scenario.names import last_used, per_name, places, widest_first
+from backtest.scenario.names import last_used, name_indices, per_name, widest_first
 from backtest.scenario.worlds.common import CalibratedWorld, Context, fit_table
 from backtest.scenario.worlds.shock_factors import factors_of
 
@@ -97,7 +97,7 @@ def build(model: CommonShockKeys, context: Context) -> CalibratedWorld:
 
 
 def tables(built: CalibratedWorld, context: Context) -> dict[str, pl.DataFrame]:
-    """The loss distribution after a calibration, and the moves that any factors give."""
+    """Return the loss distribution after a calibration, and the moves that any factors give."""
     world = built.world.must(CommonShockWorld)
     tables = {}
     if "fit" in built.tables:
@@ -113,7 +113,11 @@ def tables(built: CalibratedWorld, context: Context) -> dict[str, pl.DataFrame]:
 
 
 def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShockFitter:
-    """Without groups, one takes the riskiest names through each tranche above the equity."""
+    """Return the fitter of a hedger's common-shock model.
+
+    If the keys give no groups, each tranche above the equity gets one, of as many of the riskiest
+    names as wipe it out. A last group holds the whole index.
+    """
     for key in sorted(model.model_fields_set - {"kind", "calibrate", "groups"}):
         raise InputError(f"{key} does not apply to a hedger's model, which takes groups alone")
     if model.groups_move or any(group.recovery is not None for group in model.groups):
@@ -139,7 +143,7 @@ def fitter(model: CommonShockKeys, world: World, context: Context) -> CommonShoc
 
 
 def _recoveries(model: CommonShockKeys) -> tuple[float | None, ...]:
-    """Those that are given."""
+    """Return each group's stated recovery, or None where it is unstated or to be fitted."""
     return tuple(None if group.recovery == "fit" else group.recovery for group in model.groups)
 
 
@@ -177,18 +181,20 @@ def _own_curves(model: CommonShockKeys, size: int) -> Curves:
 
 def _shared(model: CommonShockKeys, steps: Array) -> Curves:
     rates = [
-        _by_piece(group.intensity or 0.0, steps, f"model.groups[{place}].intensity")
-        for place, group in enumerate(model.groups, 1)
+        _by_piece(group.intensity or 0.0, steps, f"model.groups[{number}].intensity")
+        for number, group in enumerate(model.groups, 1)
     ]
     return Curves(steps, np.reshape(rates, (len(rates), len(steps) + 1, 1)))
 
 
 def _groups(model: CommonShockKeys, context: Context, ranking: RiskOrder) -> Groups:
     pool, groups = context.names.pool, []
-    for place, group in enumerate(model.groups, 1):
+    for number, group in enumerate(model.groups, 1):
         if (group.riskiest or 0) > pool.size:
-            raise InputError(f"model.groups[{place}].riskiest: the pool has only {pool.size} names")
-        named = places(pool, group.names or (), f"model.groups[{place}].names")
+            raise InputError(
+                f"model.groups[{number}].riskiest: the pool has only {pool.size} names"
+            )
+        named = name_indices(pool, group.names or (), f"model.groups[{number}].names")
         groups.append(tuple(named or ranking.riskiest(group.riskiest).tolist()))
     if len(groups) > MOST_OVERLAPPING_GROUPS and not are_nested(tuple(groups)):
         raise InputError(
@@ -201,6 +207,7 @@ def _groups(model: CommonShockKeys, context: Context, ranking: RiskOrder) -> Gro
 def _calibrate(
     model: CommonShockKeys, context: Context, total: Curves, groups: Groups, ranking: RiskOrder
 ) -> tuple[Groups, Array, dict[str, Any]]:
+    """Return the fitted groups, their intensities (groups, pieces) and the keys that state them."""
     if not groups:
         raise InputError("model.groups: calibration needs some")
     targets, bound = context.targets(), ranking.riskiest(model.exact_curves)
@@ -216,7 +223,9 @@ def _calibrate(
     fit = Fit(
         context.conventions, pool, total, groups, targets, bound, model.exact_quotes, recoveries
     )
-    if free := [place for place, group in enumerate(model.groups) if group.recovery == "fit"]:
+    if free := [
+        group_index for group_index, group in enumerate(model.groups) if group.recovery == "fit"
+    ]:
         fit = search_recovery(fit, free)
     fit = search_sizes(fit, ranking) if model.search_sizes else fit
     shared = fit.solve()[0]
@@ -233,13 +242,14 @@ def _calibrate(
 
 
 def _check_bound(context: Context, total: Curves, intensities: Intensities, bound: Ints) -> None:
+    """Refuse groups that take more hazard than the curve of a `bound` name has."""
     excess = (intensities.total.hazard - total.hazard)[bound, :, 0]
     excess[:, np.append(0.0, total.steps) >= last_used(context.spec, context.horizon)] = 0.0
-    for place, piece in zip(*np.nonzero(excess > 1e-12), strict=True):
-        since, name = np.append(0.0, total.steps)[piece], context.names.pool.names[bound[place]]
+    for row, piece in zip(*np.nonzero(excess > 1e-12), strict=True):
+        since, name = np.append(0.0, total.steps)[piece], context.names.pool.names[bound[row]]
         raise InputError(
             f"model.groups: from year {since:g} the groups of {name} take "
-            f"{1e4 * excess[place, piece]:.3g} bp more hazard than its curve has; lower them, "
+            f"{1e4 * excess[row, piece]:.3g} bp more hazard than its curve has; lower them, "
             "or free the name with exact_curves"
         )
 
@@ -247,6 +257,7 @@ def _check_bound(context: Context, total: Curves, intensities: Intensities, boun
 def _mispriced(
     context: Context, total: Curves, intensities: Intensities
 ) -> dict[str, pl.DataFrame]:
+    """Return a table of the names whose spreads the model misses, and warn if there are any."""
     pool, frames = context.names.pool, []
     for tenor in context.names.tenors:
         market, model = (

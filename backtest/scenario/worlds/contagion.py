@@ -1,4 +1,4 @@
-"""Building the contagion world, and a hedger's model of that kind."""
+"""This module builds the contagion world, and a hedger's model of that kind."""
 
 from functools import partial
 from typing import Any
@@ -73,7 +73,7 @@ def _build(model: ContagionKeys, factor: Factor, context: Context) -> Calibrated
 
 
 def fitter(model: ContagionKeys, world: World, context: Context) -> ChainFitter:
-    """Any parameters that are given are where its searches start."""
+    """Return the fitter of a hedger's model, whose searches start from any given parameters."""
     start = _chain(model, (model.threshold_spread or 0.0) / world.pool.severity, factor_of(model))
     fitter = ContagionFitter(
         start,

@@ -1,4 +1,4 @@
-"""Building a world that a user wrote."""
+"""This module builds a world that a user wrote."""
 
 import inspect
 

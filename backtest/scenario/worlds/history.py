@@ -23,7 +23,7 @@ from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent, HistoryKeys
-from backtest.scenario.names import last_used, places
+from backtest.scenario.names import last_used, name_indices
 from backtest.scenario.worlds.common import (
     CalibratedWorld,
     Context,
@@ -174,7 +174,7 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
 def _defaults(events: list[CreditEvent], pool: Pool, conventions: Conventions) -> CreditEvents:
     times = np.full(pool.size, np.inf)
     recoveries = pool.recoveries.copy()
-    named = places(pool, [event.name for event in events], "model.events")
+    named = name_indices(pool, [event.name for event in events], "model.events")
     for place, event in zip(named, events, strict=True):
         times[place] = conventions.time_of(event.date)
         recoveries[place] = event.recovery

@@ -1,4 +1,4 @@
-"""Building the local-intensity world, and a hedger's model of that kind."""
+"""This module builds the local-intensity world, and a hedger's model of that kind."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -84,7 +84,7 @@ def _why_it_misses(
             f"The fit misses a quote by {worst:.1%}, although some model meets them all. No smooth "
             "intensity was found that does; the quotes may be near to admitting none."
         )
-    labels = listed([quotes[place].contract.label for place in least.conflicting], 20)
+    labels = listed([quotes[position].contract.label for position in least.conflicting], 20)
     recovery = context.names.pool.recoveries[0]
     return (
         f"These quotes admit no model with {recovery:.0%} recovery: every one misses at least "
@@ -93,7 +93,7 @@ def _why_it_misses(
 
 
 def tables(built: CalibratedWorld, context: Context) -> dict[str, pl.DataFrame]:
-    """The intensity, at the factor's start, and the loss distribution that it implies."""
+    """Return the intensity, at the factor's start, and the loss distribution that it implies."""
     chain = built.world.must(ChainWorld).chain
     assert isinstance(chain, LocalIntensity)
     times = np.repeat(chain.times, chain.size)

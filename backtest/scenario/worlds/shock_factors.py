@@ -1,4 +1,4 @@
-"""The square-root factors of the common-shock world, from its keys."""
+"""This module builds the square-root factors of the common-shock world from its keys."""
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _LEAST_LEVEL = 1e-4
 def factors_of(
     model: CommonShockKeys, context: Context, intensities: Intensities
 ) -> Factors | None:
+    """Return a factor for each name, then for each group if any moves; None if nothing moves."""
     if not model.moves:
         return None
     names = context.names.pool.names

@@ -1,4 +1,4 @@
-"""Rolling windows on a history."""
+"""This module cuts a history into rolling windows."""
 
 import math
 from dataclasses import replace
@@ -15,12 +15,19 @@ from backtest.scenario.worlds.common import Context, Windows, struck
 
 
 def maturity_on(
-    conventions: Conventions, maturity: float | date, start: float, of_index: bool, place: int
+    conventions: Conventions,
+    maturity: float | date,
+    start: float,
+    of_index: bool,
+    tranche_index: int,
 ) -> float:
-    """A date stands; a number of years means the standard contract of that tenor."""
+    """Return the maturity, as a time, of a tranche entered at `start`.
+
+    A date stands as it is, and a number of years means the standard contract of that tenor.
+    """
     if not isinstance(maturity, date):
         return conventions.maturity_after(start, maturity, of_index)
-    key = f"tranche[{place + 1}].maturity"
+    key = f"tranche[{tranche_index + 1}].maturity"
     if conventions.time_of(maturity) <= start:
         raise InputError(f"{key}: {maturity} is not after the start, {conventions.date_of(start)}")
     if conventions.time_of(maturity) > MOST_YEARS:
@@ -31,7 +38,7 @@ def maturity_on(
 
 
 def rolling_windows(world: HistoryWorld, model: HistoryKeys, context: Context) -> Windows:
-    """Each window enters the tranches anew, on the first date from each step on."""
+    """Return the windows. Each enters the tranches anew, on the first date from its step on."""
     assert model.window is not None
     times = world.record.times
     step = model.window_step or model.window
@@ -51,10 +58,10 @@ def rolling_windows(world: HistoryWorld, model: HistoryKeys, context: Context) -
             raise InputError(f"model.window: the one from {since} holds one date only")
         view = world.window(first, last)
         bare = []
-        for place, keys in enumerate(context.spec.tranche):
+        for tranche_index, keys in enumerate(context.spec.tranche):
             maturity = maturity_on(
-                world.conventions, keys.maturity, times[first], world.has_index_rolls, place
+                world.conventions, keys.maturity, times[first], world.has_index_rolls, tranche_index
             )
-            bare.append(replace(context.tranches[place], maturity=maturity))
+            bare.append(replace(context.tranches[tranche_index], maturity=maturity))
         windows.each.append((view, struck(context.spec.tranche, bare, view.opening_legs(bare))))
     return windows

@@ -24,7 +24,7 @@ from backtest.pricing.copula.sensitivities import Sensitivities
 from backtest.pricing.copula.skew import Skew, Surface, implied_tail
 from backtest.scenario.desk import DeskDay
 from backtest.scenario.event_schema import StressKeys
-from backtest.scenario.names import places, widest_first
+from backtest.scenario.names import name_indices, widest_first
 from backtest.scenario.setup import Setup
 from backtest.scenario.worlds.copula import (
     base_skew,
@@ -213,7 +213,7 @@ def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFra
         par = np.where(basket.alive, market.name_legs(basket.curves).par_spread, -1)
         dying = widest_first(par[:, 0])[: stress.defaults]
     else:
-        dying = np.array(places(pool, stress.defaults, f"{key}.defaults"))
+        dying = np.array(name_indices(pool, stress.defaults, f"{key}.defaults"))
     dies = basket.alive[:, 0] & np.isin(np.arange(pool.size), dying)
     gain = market.stressed(pool, spreads, stress.correlation_shift, dies)
     labels = [tranche.label for tranche in market.tranches]
