@@ -7,6 +7,7 @@ import numpy as np
 
 from backtest.arrays import Array, column
 from backtest.caching import cached_property
+from backtest.contracts.identity import strikes_label
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import Conventions
 
@@ -39,7 +40,7 @@ class Tranche:
     @property
     def label(self) -> str:
         """Its name, or else its strikes, as in `0-3%`."""
-        return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
+        return self.name or strikes_label((self.attach, self.detach))
 
     @property
     def sold(self) -> float:

@@ -1,16 +1,17 @@
 """Dated quotes, as every reader gives them. A snapshot is a history of one date."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from backtest.arrays import Array, Bools
 from backtest.caching import cached_property
+from backtest.contracts.identity import ContractId
 
 CONTRACT = {
     "series": pl.Int64,
@@ -41,6 +42,13 @@ COLUMNS = {
 
 TRAITS = ("recovery", "coupon", "notional", "loading")
 """What a file may say of a name on a date, beside its quotes."""
+
+
+def identity_in(row: Mapping[str, Any]) -> ContractId:
+    """Return the contract that a row of quotes is for. The row needs the `CONTRACT` columns."""
+    strikes = None if row["attach"] is None else (row["attach"], row["detach"])
+    terms = {term: row[term] for term in ("family", "series", "version", "tenor", "maturity")}
+    return ContractId(strikes=strikes, coupon=row.get("coupon"), name=row.get("name"), **terms)
 
 
 @dataclass(frozen=True, eq=False)

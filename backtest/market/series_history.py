@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from backtest.market.cleaning import carried
+from backtest.market.data import identity_in
 from backtest.market.files.keys import QuotesKeys
-from backtest.market.files.tranches import describe
 from backtest.market.index_history import index_pillars, strip_index
 from backtest.market.quote import Quote
 from backtest.market.record import SeriesDay
@@ -28,7 +28,7 @@ def series_by_day(
     days: list[dict[int, SeriesDay]] = [{} for _ in timeline.times]
     versions = {}
     for (series_key,), rows in quotes.group_by("series_key", maintain_order=True):
-        label = describe(rows.row(0, named=True) | {"attach": None})
+        label = str(identity_in(rows.row(0, named=True) | {"attach": None}))
         versions[series_key] = unsettled(rows, holder.events, timeline, label)
     is_index = pl.col("attach").is_null()
     for contract in _contracts(quotes.filter(is_index), timeline):
@@ -85,7 +85,7 @@ def _contracts(quotes: pl.DataFrame, timeline: Timeline) -> Iterator[QuotedContr
         alike = quotes.filter(series_key=series_key)
         is_any_quoted = ~np.isnan(timeline.column(alike.filter(_IS_USABLE), "series_key"))
         latest = carried(np.where(is_any_quoted, np.arange(len(is_current)), np.nan))
-        label = describe(rows.row(0, named=True))
+        label = str(identity_in(rows.row(0, named=True)))
         yield QuotedContract(series_key, end, label, rows, is_current, latest)
 
 

@@ -15,12 +15,10 @@ from backtest.errors import InputError
 from backtest.inputs.limits import MOST_TRADED_CONTRACTS, MOST_YEARS
 from backtest.inputs.text import matching
 from backtest.inputs.values import nearest, tidy
-from backtest.market import families
-from backtest.market.files.contracts import strikes_of
-from backtest.market.files.headings import heading
 from backtest.market.files.keys import TradesKeys
 from backtest.market.files.table import open_tables
 from backtest.market.files.trades import read_trades
+from backtest.market.labels import read_label
 from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note, Topic
 from backtest.scenario.worlds.common import CalibratedWorld, Context
@@ -93,16 +91,13 @@ class Blotters:
                 return tranche
         if text in self._names:
             return self._names[text]
-        parts = heading(label.replace(".", " ") if label[:1].isalpha() else label)
-        is_bare = not (
-            set(parts.words) - families.WORDS or parts.series or parts.tenors or parts.maturity
-        )
-        if is_bare and (strikes := strikes_of(parts)):
-            alike = [t for t in self._tranches if (t.attach, t.detach) == strikes]
+        contract = read_label(label)
+        if contract is not None and not (contract.series or contract.tenor or contract.maturity):
+            if contract.strikes is None:
+                return None
+            alike = [t for t in self._tranches if (t.attach, t.detach) == contract.strikes]
             alike = [tranche for tranche in alike if not tranche.portfolio]  # those need a label
-            return alike[0] if len(alike) == 1 else Tranche(*strikes, maturity=0.0)
-        if is_bare and parts.words and not parts.numbers:
-            return None
+            return alike[0] if len(alike) == 1 else Tranche(*contract.strikes, maturity=0.0)
         known = ["index", *(tranche.label for tranche in self._tranches), *self._world.pool.names]
         raise InputError(
             f"{where}: {label!r} is no tranche, no name of the pool, and not the index; "

@@ -1,11 +1,13 @@
 """The scenario file's tables and keys. Nothing here imports numpy, so errors come back at once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import date
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
+from backtest.contracts.identity import ContractId, strikes_label
 from backtest.inputs import limits, values
 from backtest.inputs.values import (
     Fraction,
@@ -20,6 +22,7 @@ from backtest.inputs.values import (
     whole,
 )
 from backtest.market.files.keys import TableKeys
+from backtest.market.labels import read_label
 from backtest.scenario.event_schema import ActKeys, StressKeys
 from backtest.scenario.hedge_schema import CDS_WORDS, Band, BookKeys, Positive, StrategyKeys
 from backtest.scenario.model_schema import ModelKeys
@@ -83,7 +86,32 @@ class TrancheKeys(Keys):
 
     @property
     def label(self) -> str:
-        return self.name or f"{100 * self.attach:g}-{100 * self.detach:g}%"
+        return self.name or strikes_label((self.attach, self.detach))
+
+    @property
+    def identity(self) -> ContractId:
+        """Return the contract that these keys name. Its maturity is a date or a tenor."""
+        contract = ContractId(strikes=(round(self.attach, 12), round(self.detach, 12)))
+        if isinstance(self.maturity, date):
+            return replace(contract, maturity=self.maturity)
+        return replace(contract, tenor=self.maturity)
+
+
+def _own_label(label: str, tranches: Sequence[TrancheKeys]) -> str:
+    """Return the label of the one tranche of the pool that `label` names, as "3-7 5Y" might.
+
+    Any other label comes back as it is. So does one with a term that the tranche's keys do not
+    give, such as a series, since nothing shows that the two are the same contract.
+    """
+    contract = read_label(label)
+    if contract is None or contract.strikes is None or label in (keys.label for keys in tranches):
+        return label
+    alike = [
+        keys.label
+        for keys in tranches
+        if keys.portfolio is None and contract.completed_by(keys.identity) == keys.identity
+    ]
+    return alike[0] if len(alike) == 1 else label
 
 
 class SimulationKeys(Keys):
@@ -155,6 +183,22 @@ class Spec(Keys):
     script: list[ActKeys] = []
     stress: list[StressKeys] = []
     sweep: dict[str, Any] = {}
+
+    @field_validator("strategy")
+    @classmethod
+    def _with_own_labels(
+        cls, strategies: list[StrategyKeys], info: ValidationInfo
+    ) -> list[StrategyKeys]:
+        """Write each strategy's tranches under their own labels, however it named them."""
+        resolved = []
+        for number, keys in enumerate(strategies, 1):
+            tranches = info.data.get("tranche", ())
+            labels = tuple(_own_label(label, tranches) for label in keys.instruments)
+            if len(set(labels)) < len(labels):
+                raise ValueError(f"strategy[{number}] lists one tranche twice in its instruments")
+            is_same = labels == keys.instruments
+            resolved.append(keys if is_same else keys.model_copy(update={"instruments": labels}))
+        return resolved
 
     @property
     def world(self) -> WorldKind:

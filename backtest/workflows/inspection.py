@@ -17,13 +17,13 @@ from backtest.errors import InputError
 from backtest.inputs.text import matching
 from backtest.market import families
 from backtest.market.cleaning import QUALITY, Cleaner, Rules
-from backtest.market.data import CONTRACT, TRAITS, MarketData
+from backtest.market.data import CONTRACT, TRAITS, MarketData, identity_in
 from backtest.market.dtcc.reports import is_report
 from backtest.market.files.keys import QuotesKeys, TableKeys
 from backtest.market.files.names import read_names
 from backtest.market.files.rates import read_rates
 from backtest.market.files.table import Table, open_tables
-from backtest.market.files.tranches import describe, looks_like_quotes, read_quotes
+from backtest.market.files.tranches import looks_like_quotes, read_quotes
 from backtest.market.reading import DTCC, one_index, read_dtcc
 from backtest.notes import Note, texts
 from backtest.scenario.document import explain
@@ -72,7 +72,7 @@ def _values(data: MarketData) -> pl.DataFrame:
             quotes = quotes.sort("family", "maturity", "attach", "date").with_columns(tenor=None)
         has_several = len(families.distinct(quotes["family"].drop_nulls())) > 1
         labels = [
-            f"{row['family']} " * (has_several and bool(row["family"])) + describe(row)
+            f"{row['family']} " * (has_several and bool(row["family"])) + str(identity_in(row))
             for row in quotes.select(list(CONTRACT)).to_dicts()
         ]
     level = pl.when(kind="price").then(1 - pl.col("level")).otherwise("level")

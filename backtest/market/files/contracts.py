@@ -1,73 +1,67 @@
-"""What each row of a file of index and tranche quotes says of its date and its contract."""
+"""This reads what each row of a file of index and tranche quotes says of its date and its contract."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from backtest.contracts.identity import ContractId
 from backtest.market import families
 from backtest.market.data import CONTRACT
 from backtest.market.files import parsing
-from backtest.market.files.headings import Heading, heading, word
+from backtest.market.files.headings import heading, word
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.layout import NAME_WORDS
 from backtest.market.files.table import Table
+from backtest.market.labels import identity_of, label_parts, strikes_of
 
 LABEL_TERMS = ("series", "family", "version", "tenor", "maturity")
 
 
-def strikes_of(parts: Heading) -> tuple[float, float] | None:
-    if len(parts.numbers) != 2 or not parts.numbers[0] < parts.numbers[1] <= 100:
-        return None
-    return round(parts.numbers[0] / 100, 12), round(parts.numbers[1] / 100, 12)
-
-
-def _label(cell: str) -> Heading:
-    """Of a cell like "42", "S42", "Series 42 Version 1" or "CDX.NA.IG.42 V1"."""
-    return heading(re.sub(r"(?<=[A-Za-z])\.|\.(?=[A-Za-z])", " ", cell))
-
-
 def _numbered(table: Table, column: int, term: str) -> dict[str, list[Any]]:
-    """The series or the version in each row, with whatever else its label says."""
+    """Return the series or the version in each row, with whatever else its label says."""
     known = {}
     for cell in dict.fromkeys(table.texts(column)):
-        label = _label(cell)
+        label = label_parts(cell)
         numbers = [
             number for number in (getattr(label, term), *label.numbers) if number is not None
         ]
         if not parsing.is_missing(cell) and (len(numbers) != 1 or numbers[0] % 1):
             raise table.bad_cell(column, cell, "is not one whole number")
         number = int(numbers[0]) if numbers else None
-        known[cell] = (
-            replace(label, series=number) if term == "series" else replace(label, version=number)
-        )
+        if term == "series":
+            known[cell] = replace(identity_of(label), series=number)
+        else:
+            known[cell] = replace(identity_of(label), version=number)
     return _terms([known[cell] for cell in table.cells[column]])
 
 
-def _terms(labels: list[Heading]) -> dict[str, list[Any]]:
-    """Those that any of the labels gives."""
+def _terms(labels: list[ContractId]) -> dict[str, list[Any]]:
+    """Return a column of values for each term that any of the labels gives."""
     by_term = {term: [getattr(label, term) for label in labels] for term in LABEL_TERMS}
     return {term: values for term, values in by_term.items() if any(values)}
 
 
-def index_labels(table: Table) -> tuple[int, list[Heading]] | None:
-    """A column whose cells name indices, and what each says."""
+def index_labels(table: Table) -> tuple[int, list[ContractId]] | None:
+    """Return a column whose cells all name indices, with the contract that each names."""
     for column in table.unused:
         if word(table.headers[column]) in (*NAME_WORDS, "index", "indexname", "contract", ""):
             known = {}
             for cell in dict.fromkeys(table.cells[column]):
-                known[cell] = _label(cell)
+                known[cell] = label_parts(cell)
                 if known[cell].family is None or set(known[cell].words) - families.WORDS:
                     break
             else:
-                return column, [known[cell] for cell in table.cells[column]]
+                return column, [identity_of(known[cell]) for cell in table.cells[column]]
     return None
 
 
 def _row_strikes(table: Table) -> dict[str, list[Any]] | None:
-    """From columns of attachments and detachments, or one of labels. A row may be the index's."""
+    """Return each row's strikes, from two columns of them or from one of labels.
+
+    A row of the index has none. The result is None if no column gives strikes.
+    """
     attach, detach = (
         table.find(end, end, end + "ment", end + "mentpoint") for end in ("attach", "detach")
     )
@@ -85,13 +79,13 @@ def _row_strikes(table: Table) -> dict[str, list[Any]] | None:
     column = table.find("tranche", "tranche", "tranches", "strikes")
     if column is None:
         return None
-    known = {cell: _label(cell) for cell in dict.fromkeys(table.texts(column))}
+    known = {cell: label_parts(cell) for cell in dict.fromkeys(table.texts(column))}
     for cell, parts in known.items():
         is_index = not parts.numbers and ("index" in parts.words or parts.family is not None)
         if parts.is_mixed or not (is_index or strikes_of(parts)):
             raise table.bad_cell(column, cell, 'is not a tranche like "3-7%", nor the index')
-    labels = [known[cell] for cell in table.cells[column]]
-    ends = [strikes_of(label) or (None, None) for label in labels]
+    labels = [identity_of(known[cell]) for cell in table.cells[column]]
+    ends = [label.strikes or (None, None) for label in labels]
     return _terms(labels) | {
         "attach": [low for low, _ in ends],
         "detach": [high for _, high in ends],
@@ -99,7 +93,7 @@ def _row_strikes(table: Table) -> dict[str, list[Any]] | None:
 
 
 def row_contracts(table: Table, keys: QuotesKeys) -> tuple[pl.DataFrame, bool]:
-    """What each row says of its date and contract, and whether rows have strikes."""
+    """Return what each row says of its date and contract, and whether rows have strikes."""
     dates = table.dates()
     if dates is not None and keys.date is not None:
         raise table.error(f"{table.section}.date does not apply to a file with dates of its own")

@@ -1,13 +1,12 @@
 """Files of index and tranche quotes: a column per tranche, or a row per tranche."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import polars as pl
 
 from backtest.market import families
-from backtest.market.data import CONTRACT, MarketData
-from backtest.market.files.contracts import LABEL_TERMS, index_labels, row_contracts, strikes_of
+from backtest.market.data import CONTRACT, MarketData, identity_in
+from backtest.market.files.contracts import LABEL_TERMS, index_labels, row_contracts
 from backtest.market.files.headings import heading, word
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.layout import NAME_WORDS
@@ -20,24 +19,11 @@ from backtest.market.files.quote_columns import (
 )
 from backtest.market.files.sides import by_side, in_decimals
 from backtest.market.files.table import Table
+from backtest.market.labels import identity_of, strikes_of
 from backtest.notes import Topic
 
 _STANDARD_COUPONS = (0.0025, 0.01, 0.05)
 _EQUITY_COUPON = 0.05
-
-
-def describe(row: dict[str, Any]) -> str:
-    """A contract, for a message."""
-    parts = [
-        "index" if row["attach"] is None else f"{100 * row['attach']:g}-{100 * row['detach']:g}%"
-    ]
-    if row["series"] is not None:
-        parts.append(f"series {row['series']}")
-    if row["tenor"] is not None:
-        parts.append(f"{row['tenor']:g}y")
-    elif row["maturity"] is not None:
-        parts.append(str(row["maturity"]))
-    return " ".join(parts)
 
 
 def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
@@ -74,8 +60,9 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
     values = in_decimals(table, {column: what.kind or "" for what, _, column in named})
     frames = []
     for what, quoted in by_side(table, named, values):
-        own = {key: getattr(what.parts, key) for key in LABEL_TERMS}
-        own |= dict(zip(("attach", "detach"), strikes_of(what.parts) or (), strict=False))
+        contract = identity_of(what.parts)
+        own = {key: getattr(contract, key) for key in LABEL_TERMS}
+        own |= dict(zip(("attach", "detach"), contract.strikes or (), strict=False))
         terms = [pl.lit(v, CONTRACT[k]).alias(k) for k, v in own.items() if v is not None]
         if what.is_index:
             terms += [pl.lit(None, pl.Float64).alias(end) for end in ("attach", "detach")]
@@ -150,7 +137,7 @@ def _read(table: Table, keys: QuotesKeys) -> MarketData:
     quotes = quotes.filter(~is_repeat)
     if quotes.select(identity).is_duplicated().any():
         labels = [
-            (f"{describe(row)} {row['kind']}", *row.values())
+            (f"{identity_in(row)} {row['kind']}", *row.values())
             for row in quotes.select(identity).to_dicts()
         ]
         quotes = quotes[sorted(table.settle(labels, quotes["row"].to_list()))]
@@ -168,7 +155,7 @@ def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
     twice = quotes.filter(pl.struct(identity).is_duplicated())
     if len(twice) and keys.duplicates is None:
         raise tables[0].error(
-            f"{describe(twice.row(0, named=True))} is quoted in two files on one date; "
+            f"{identity_in(twice.row(0, named=True))} is quoted in two files on one date; "
             f'set {tables[0].section}.duplicates = "first" or "last"'
         )
     quotes = quotes.unique(
