@@ -191,11 +191,11 @@ class Spec(Keys):
     ) -> list[StrategyKeys]:
         """Write each strategy's tranches under their own labels, however it named them."""
         resolved = []
-        for number, keys in enumerate(strategies, 1):
+        for position, keys in enumerate(strategies, 1):
             tranches = info.data.get("tranche", ())
             labels = tuple(_own_label(label, tranches) for label in keys.instruments)
             if len(set(labels)) < len(labels):
-                raise ValueError(f"strategy[{number}] lists one tranche twice in its instruments")
+                raise ValueError(f"strategy[{position}] lists one tranche twice in its instruments")
             is_same = labels == keys.instruments
             resolved.append(keys if is_same else keys.model_copy(update={"instruments": labels}))
         return resolved

@@ -1,4 +1,4 @@
-"""This reads what each row of a file of index and tranche quotes says of its date and its contract."""
+"""This reads the date and the contract of each row in a file of index and tranche quotes."""
 
 from dataclasses import replace
 from typing import Any
