@@ -1,10 +1,10 @@
 """Building the history world from dated files."""
 
-from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
@@ -54,89 +54,112 @@ def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> M
     return data
 
 
-def _calendar(model: HistoryKeys, days: list[date], notes: list[Note]) -> Cleaner:
-    """The dates up to the end, and the place of the start among them."""
-    if not days:
-        raise InputError("no file has dates; add a Date column, or set model.quotes.date")
-    span = f"the data runs from {days[0]} to {days[-1]}"
-    first = bisect_left(days, model.start or days[0])
-    days = days[: bisect_right(days, model.end or days[-1])]
-    if len(days) <= first:
-        raise InputError(f"model.start to model.end holds no date; {span}")
-    for key, asked, taken in (("start", model.start, days[first]), ("end", model.end, days[-1])):
-        if asked not in (None, taken):
-            notes.append(
-                Note(
-                    Topic.ASSUMPTION, f"There are no quotes on model.{key}, {asked}; took {taken}."
-                )
-            )
-    rules = Rules(model.stale_after, model.spike_ratio, model.spikes == "hold", model.confirm_after)
-    return Cleaner(days, first, rules)
+@dataclass(frozen=True, eq=False)
+class HistorySource:
+    """This holds a scenario's dated files, read once. A history may start on any of their dates."""
 
-
-class _Opened(NamedTuple):
+    scenario: Document
+    model: HistoryKeys
     files: MarketFiles
-    name_files: dict[str, MarketData]
-    cleaner: Cleaner
-    span: tuple[date, date]
+    name_files: dict[str, MarketData]  # by the key of each table that has one
+    dates: list[date]  # of all the files, whatever the scenario's start and end
 
+    @classmethod
+    def open(cls, scenario: Document, notes: list[Note]) -> Self:
+        """Read the files of names, quotes and rates."""
+        model = scenario.spec.model
+        assert isinstance(model, HistoryKeys)
+        name_files = open_files(scenario, notes)
+        files = MarketFiles(
+            names=name_files.get("pool"),
+            name_keys=scenario.spec.pool,
+            index=_open_quotes(scenario, model, notes),
+            index_keys=model.quotes,
+            rates=open_rates(scenario, notes),
+        )
+        if files.names is None and not files.has_index:
+            raise InputError(
+                "history needs dated spreads: a pool.file, or an index in model.quotes"
+            )
+        dates = {*files.dates, *(day for file in name_files.values() for day in file.dates)}
+        if not dates:
+            raise InputError("no file has dates; add a Date column, or set model.quotes.date")
+        return cls(scenario, model, files, name_files, sorted(dates))
 
-def _open(scenario: Document, model: HistoryKeys, notes: list[Note]) -> _Opened:
-    name_files = open_files(scenario, notes)
-    files = MarketFiles(
-        names=name_files.get("pool"),
-        name_keys=scenario.spec.pool,
-        index=_open_quotes(scenario, model, notes),
-        index_keys=model.quotes,
-        rates=open_rates(scenario, notes),
-    )
-    if files.names is None and not files.has_index:
-        raise InputError("history needs dated spreads: a pool.file, or an index in model.quotes")
-    dates = sorted({*files.dates, *(day for file in name_files.values() for day in file.dates)})
-    return _Opened(files, name_files, _calendar(model, dates, notes), (dates[0], dates[-1]))
+    def period(self, notes: list[Note]) -> list[date]:
+        """Return the dates from `model.start` to `model.end`."""
+        start = self.model.start
+        end = self.model.end
+        days = [day for day in self.dates if (start or date.min) <= day <= (end or date.max)]
+        if not days:
+            span = f"the data runs from {self.dates[0]} to {self.dates[-1]}"
+            raise InputError(f"model.start to model.end holds no date; {span}")
+        for key, asked, taken in (("start", start, days[0]), ("end", end, days[-1])):
+            if asked not in (None, taken):
+                text = f"There are no quotes on model.{key}, {asked}; took {taken}."
+                notes.append(Note(Topic.ASSUMPTION, text))
+        return days
 
+    def context(
+        self, days: Sequence[date], maturities: Sequence[float | date], notes: list[Note]
+    ) -> DatedContext:
+        """Return the market on these `days`, with the tranches entered on the first of them.
 
-def dates_of(scenario: Document) -> list[date]:
-    """From its start to its end."""
-    assert isinstance(scenario.spec.model, HistoryKeys)
-    cleaner = _open(scenario, scenario.spec.model, notes=[]).cleaner
-    return cleaner.days[cleaner.first :]
+        Each of the scenario's tranches has one of the `maturities`, which is a date or a tenor.
+        """
+        spec = self.scenario.spec
+        model = self.model
+        cleaner = self._cleaner(days)
+        stated = [maturity for maturity in maturities if isinstance(maturity, date)]
+        index = identified(self.files, cleaner, stated, notes)
+        conventions = conventions_of(spec.market)
+        conventions = replace(conventions, origin=days[0], late_rolls=index.late_rolls)
+        names, quoted, events = at_start(spec, self.name_files, model.events, cleaner, notes)
+        files = replace(self.files, names=quoted)
+        tranches = tuple(
+            terms(keys, maturity_on(conventions, maturity, 0.0, model.quotes is not None, row))
+            for row, (keys, maturity) in enumerate(zip(spec.tranche, maturities, strict=True))
+        )
+        held = HeldContracts(
+            tranches=tranches,
+            events=_defaults(events, names.pool, conventions),
+            coupons={
+                (keys.attach, keys.detach): keys.coupon
+                for keys in reversed(spec.tranche)
+                if keys.portfolio is None
+            },
+            index_coupon=model.cds_coupon,
+            last_maturity=last_used(spec, max(tranche.maturity for tranche in tranches)),
+            reenters=model.window is not None,
+        )
+        timeline = timeline_of(files, Assumptions(conventions, names.pool), cleaner, notes)
+        return DatedContext(
+            spec=spec,
+            conventions=timeline.conventions,
+            names=names,
+            tranches=tranches,
+            notes=notes,
+            folder=self.scenario.folder,
+            record=assemble(files, index, held, timeline),
+            timeline=timeline,
+            span=(self.dates[0], self.dates[-1]),
+        )
+
+    def _cleaner(self, days: Sequence[date]) -> Cleaner:
+        """Return a cleaner of these `days`, which also sees the quotes from before them."""
+        model = self.model
+        holds_spikes = model.spikes == "hold"
+        rules = Rules(model.stale_after, model.spike_ratio, holds_spikes, model.confirm_after)
+        so_far = self.dates[: self.dates.index(days[-1]) + 1]
+        return Cleaner(so_far, so_far.index(days[0]), rules)
 
 
 def context(scenario: Document) -> DatedContext:
-    spec = scenario.spec
-    model = spec.model
-    assert isinstance(model, HistoryKeys)
+    """Return the scenario's market from its start to its end."""
     notes = list(scenario.notes)
-    files, name_files, cleaner, span = _open(scenario, model, notes)
-    stated = [keys.maturity for keys in spec.tranche if isinstance(keys.maturity, date)]
-    index = identified(files, cleaner, stated, notes)
-    origin = cleaner.days[cleaner.first]
-    conventions = replace(conventions_of(spec.market), origin=origin, late_rolls=index.late_rolls)
-    names, quoted, events = at_start(spec, name_files, model.events, cleaner, notes)
-    files = replace(files, names=quoted)
-    tranches = tuple(
-        terms(keys, maturity_on(conventions, keys.maturity, 0.0, model.quotes is not None, place))
-        for place, keys in enumerate(spec.tranche)
-    )
-    holder = HeldContracts(
-        tranches=tranches,
-        events=_defaults(events, names.pool, conventions),
-        coupons={
-            (keys.attach, keys.detach): keys.coupon
-            for keys in reversed(spec.tranche)
-            if keys.portfolio is None
-        },
-        index_coupon=model.cds_coupon,
-        last_maturity=last_used(spec, max(tranche.maturity for tranche in tranches)),
-        reenters=model.window is not None,
-    )
-    timeline = timeline_of(files, Assumptions(conventions, names.pool), cleaner, notes)
-    record = assemble(files, index, holder, timeline)
-    conventions = timeline.conventions
-    return DatedContext(
-        spec, conventions, names, tranches, notes, scenario.folder, record, timeline, span
-    )
+    source = HistorySource.open(scenario, notes)
+    maturities = [keys.maturity for keys in scenario.spec.tranche]
+    return source.context(source.period(notes), maturities, notes)
 
 
 def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:

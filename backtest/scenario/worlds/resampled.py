@@ -1,7 +1,6 @@
 """Building the resampled-history world: one history for its changes, and one for its last date."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from backtest.models.history.world import HistoryWorld
 from backtest.models.resampling import block_length
 from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
-from backtest.scenario.model_schema import HistoryKeys, ResampledKeys
+from backtest.scenario.model_schema import ResampledKeys
 from backtest.scenario.names import Names
 from backtest.scenario.worlds import history
 from backtest.scenario.worlds.common import CalibratedWorld, Context, outstanding
@@ -28,39 +27,26 @@ class _TwoHistories(Context):
     last: HistoryWorld
 
 
-def _history(
-    scenario: Document, model: dict[str, Any], tranches: list[dict[str, Any]]
-) -> tuple[Context, CalibratedWorld]:
-    """On the scenario's market, with some other keys of its `model`."""
-    data = scenario.to_dict()
-    data = {key: data[key] for key in ("market", "pool", "portfolio", "model") if key in data}
-    data["model"] |= {"kind": "history", **model}
-    data["model"].pop("block", None)
-    document = Document(data | {"tranche": tranches}, scenario.folder, scenario.name)
-    context = history.context(document)
-    assert isinstance(document.spec.model, HistoryKeys)
-    return context, history.build(document.spec.model, context)
-
-
 def context(scenario: Document) -> _TwoHistories:
-    """The tranches are entered on the last date, and change as the same contracts did."""
-    tranches = scenario.to_dict()["tranche"]
-    days = history.dates_of(scenario)
+    """Enter the tranches on the last date, and follow the same contracts through the past."""
+    notes = list(scenario.notes)
+    source = history.HistorySource.open(scenario, notes)
+    days = source.period(notes)
     if len(days) <= _FEWEST_CHANGES:
         raise InputError(
             f"resampling needs over {_FEWEST_CHANGES} dates, and the history has {len(days)}"
         )
-    today, last = _history(scenario, {"start": days[-1], "end": days[-1]}, tranches)
+    # The past warns of all that the last date would, so the last date's own notes are dropped.
+    today = source.context(days[-1:], [keys.maturity for keys in scenario.spec.tranche], notes=[])
+    last = history.build(source.model, today)
     maturities = [today.conventions.date_of(tranche.maturity) for tranche in today.tranches]
-    dated = [keys | {"maturity": day} for keys, day in zip(tranches, maturities, strict=True)]
-    past, whole = _history(scenario, {}, dated)
+    whole = history.build(source.model, source.context(days, maturities, notes))
     world = last.world.must(HistoryWorld)
     pool, _ = survivors(world)
     for place, tranche in enumerate(today.tranches, 1):
         if outstanding(tranche, pool) == 0:
             raise InputError(f"tranche[{place}]: by {days[-1]}, nothing is left of {tranche.label}")
     conventions = world.assumptions(world.today()).conventions
-    notes = scenario.notes + past.notes
     return _TwoHistories(
         scenario.spec,
         conventions,
