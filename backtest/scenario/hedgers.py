@@ -11,6 +11,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Hedger, Reference, TradingRules
 from backtest.engine.view.beliefs import FixedBelief, Refitting
 from backtest.engine.view.mandate import Belief
+from backtest.engine.view.replay import Replay
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.limits import MOST_DATES
@@ -172,8 +173,8 @@ class _Entry(NamedTuple):
 def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger:
     place, label, keys, strategy = entry
     key = f"strategy[{place}]"
-    if keys.is_recorded:
-        return _recorded(setup, entry)
+    if isinstance(strategy, Replay):
+        return _replaying(setup, entry, strategy.of(setup.desk.hedges[place - 1]))
     try:
         _check_model(setup.spec, setup.abilities, keys, strategy)
     except InputError as error:
@@ -221,18 +222,15 @@ def _rules(keys: StrategyKeys, usual_band: float) -> TradingRules:
     )
 
 
-def _recorded(setup: Setup, entry: _Entry) -> Hedger:
-    """It trades on every date, in the contracts of its file."""
-    trades = setup.desk.hedges[entry.place - 1]
-    contracts = dict.fromkeys(trade.contract for trade in trades)
+def _replaying(setup: Setup, entry: _Entry, replay: Replay) -> Hedger:
+    """Make a hedger who may trade on every date, in the contracts that the `replay` names."""
     tranches = setup.desk.tranches
     return Hedger(
         name=entry.label,
-        strategy=entry.strategy,
+        strategy=replay,
         references=(),
-        tranches=tuple(tranches.index(c) for c in contracts if isinstance(c, Tranche)),
+        tranches=tuple(tranches.index(c) for c in replay.contracts if isinstance(c, Tranche)),
         per_year=FREQUENCIES["daily"],
         rules=_rules(entry.keys, usual_band=0.0),
-        trades=trades,
         book=setup.spec.hedged_by(entry.keys),
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array
+from backtest.arrays import Array, read_only
 from backtest.contracts.book import Trade
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.schedule import SAME_TIME
@@ -37,7 +37,7 @@ class Pass:
     books: tuple[int, ...]  # places in the study
     hedgers: tuple[int, ...]
     tranches: tuple[int, ...]  # those that are valued, in the order of the contracts' rows
-    sold: Array  # protection sold: (books, tranches)
+    sold: Array  # protection sold at the start, read-only: (books, tranches)
     is_netted: bool  # if not, the books are the first tranches, each on its own
     remembers: bool  # whether positions depend on a path's past
     clock: Clock
@@ -45,10 +45,6 @@ class Pass:
     notionals: Array  # (books,)
     names: int  # in the pool
     trades: tuple[Trade, ...]  # of its one book, which then starts from no holdings
-
-    def for_one_walk(self) -> "Pass":
-        """With a `sold` of its own, which the walk changes in place as the book trades."""
-        return replace(self, sold=self.sold.copy())
 
 
 class _Books(NamedTuple):
@@ -126,7 +122,7 @@ def _passes(study: Study, common: _Books, books: list[int], places: list[int]) -
             books=tuple(books),
             hedgers=tuple(hedgers),
             tranches=tuple(tranches),
-            sold=sold,
+            sold=read_only(sold),
             is_netted=common.is_netted,
             remembers=key.follow_paths or key.rules_remember,
             clock=clocks[key],
@@ -161,7 +157,7 @@ def _periods(
         now = clock.dates[date] + SAME_TIME
         held = {
             (place, maturity): cds
-            if study.hedgers[place].trades
+            if study.hedgers[place].replay is not None
             else _replaced(cds, hedgers[place][maturity], now)
             for (place, maturity), cds in first_cds.items()
             if maturity > now
@@ -206,9 +202,8 @@ def _limits(hedger: Hedger, is_netted: bool) -> Limits:
 
 def _struck(study: Study, hedger: Hedger, in_turn: CdsSchedule) -> list[Cds]:
     """The first contracts, with the coupons that their replacements keep."""
-    if hedger.trades:
-        traded = dict.fromkeys(trade.contract for trade in hedger.trades)
-        return [contract for contract in traded if isinstance(contract, Cds)]
+    if hedger.replay is not None:
+        return [contract for contract in hedger.replay.contracts if isinstance(contract, Cds)]
     cds = [
         Cds(reference, maturity)
         for reference in hedger.references

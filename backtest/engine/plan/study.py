@@ -10,6 +10,7 @@ from backtest.contracts.book import Book, Trade
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.view.beliefs import Refitting
 from backtest.engine.view.mandate import Belief, Purpose
+from backtest.engine.view.replay import Replay
 from backtest.engine.view.strategy import Strategy, follows_paths
 from backtest.models.paths import Sampling
 from backtest.models.script import Script
@@ -57,7 +58,6 @@ class Hedger:
     rules: TradingRules = field(default_factory=TradingRules)
     belief: Belief | None = None
     is_yardstick: bool = False  # optimal by construction, as it knows the world's own model
-    trades: tuple[Trade, ...] = ()  # really done, in the place of any that the strategy asks for
     book: str | None = None  # the only one that it hedges
 
     def hedges(self, book: Book) -> bool:
@@ -70,13 +70,25 @@ class Hedger:
         return instrument.reference in self.names[hedged.portfolio]
 
     @property
-    def keeps_fits(self) -> bool:
-        """Whether its model is refitted less often than at every decision."""
-        return isinstance(self.belief, Refitting) and self.belief.per_year < math.inf
+    def replay(self) -> Replay | None:
+        """Return its strategy, if that replays given trades."""
+        return self.strategy if isinstance(self.strategy, Replay) else None
+
+    @property
+    def trades(self) -> tuple[Trade, ...]:
+        """Return the trades that it replays, if any."""
+        return () if self.replay is None else self.replay.trades
+
+    @property
+    def kept_refitting(self) -> Refitting | None:
+        """Return its belief, if that is refitted less often than at every decision."""
+        if isinstance(self.belief, Refitting) and self.belief.per_year < math.inf:
+            return self.belief
+        return None
 
     @property
     def follows_paths(self) -> bool:
-        return self.keeps_fits or follows_paths(self.strategy)
+        return self.kept_refitting is not None or follows_paths(self.strategy)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ Trading at the mark, with the accrued coupon, changes no wealth. So a trade need
 its own: what it was done away from the mark is its cost, which may be negative.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,63 +11,39 @@ import numpy as np
 from backtest.arrays import Array, Ints
 from backtest.contracts.book import Trade
 from backtest.contracts.instruments import Cds, Tranche
-from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.step.marks import Marks
+from backtest.engine.view.replay import TradeLog
 from backtest.models.capabilities import Recorded
 from backtest.pricing.upfronts import quoted_upfront, upfront_value
 
 
 class DailyFills(NamedTuple):
-    """One date's trades, summed by contract: (contracts,)."""
+    """One date's trades are summed by contract, per unit of the book: each is (contracts,)."""
 
     bought: Array
     gross: Array  # the notional traded, both ways
     cost: Array
+    position: Array  # after them
 
 
-class Blotter:
-    """Of one path. Amounts are per unit of the book."""
-
-    def __init__(self, trades: Sequence[Trade], contracts: Sequence[Cds | Tranche]) -> None:
-        self._trades = trades
-        self._times = np.array([trade.time for trade in trades])
-        self._contracts = tuple(contracts)
-        place = {contract: place for place, contract in enumerate(contracts)}
-        self._places = np.array([place[trade.contract] for trade in trades], dtype=np.int64)
-        self._bought = np.array([trade.bought for trade in trades])
-
-    def _until(self, time: float) -> int:
-        return int(np.searchsorted(self._times, time + SAME_TIME))
-
-    def position(self, time: float) -> Array:
-        """After that date's trades: (contracts,). A sum that has closed is nothing, to the bit."""
-        so_far = slice(self._until(time))
-        net, gross = (
-            np.bincount(self._places[so_far], sizes, len(self._contracts))
-            for sizes in (self._bought[so_far], np.abs(self._bought[so_far]))
-        )
-        return np.where(np.abs(net) > 1e-13 * gross, net, 0.0)
-
-    def on(self, marks: Marks, rows: Ints) -> DailyFills | None:
-        """The trades of the marks' date, if any. `rows` has each contract's row in the marks."""
-        time = float(marks.states.time[0])
-        todays = range(self._until(time - 2 * SAME_TIME), self._until(time))
-        if not todays:
-            return None
-        done = DailyFills(*np.zeros((3, len(self._contracts))))
-        for number in todays:
-            trade = self._trades[number]
-            place = self._places[number]
-            row = int(rows[place])
-            done.bought[place] += trade.bought
-            if trade.is_opening:
-                continue
-            done.gross[place] += abs(trade.bought) * marks.notional[row, 0]
-            if trade.level is None:
-                done.cost[place] += abs(trade.bought) * marks.cost_of(row)[0]
-            else:
-                done.cost[place] += trade.bought * _overpaid(trade, marks, row)
-        return done
+def fills_on(log: TradeLog, marks: Marks, rows: Ints) -> DailyFills | None:
+    """Price the trades of the marks' date, if any. `rows` has each contract's row in the marks."""
+    time = float(marks.states.time[0])
+    todays = log.on(time)
+    if not todays:
+        return None
+    bought, gross, cost = np.zeros((3, len(log.contracts)))
+    for slot, trade in todays:
+        row = int(rows[slot])
+        bought[slot] += trade.bought
+        if trade.is_opening:
+            continue
+        gross[slot] += abs(trade.bought) * marks.notional[row, 0]
+        if trade.level is None:
+            cost[slot] += abs(trade.bought) * marks.cost_of(row)[0]
+        else:
+            cost[slot] += trade.bought * _overpaid(trade, marks, row)
+    return DailyFills(bought, gross, cost, log.position(time))
 
 
 def _overpaid(trade: Trade, marks: Marks, row: int) -> float:

@@ -33,14 +33,13 @@ class ByContract:
 
     def _of(self, trader: Trader) -> Array:
         """(the three figures, books, instruments), while it has these instruments."""
-        key = (trader.place, id(trader.instruments))
+        key = (trader.index, id(trader.instruments))
         if key not in self._running:
             self._running[key] = (trader.instruments, np.zeros((3, *trader.held.shape[:2])))
         return self._running[key][1]
 
-    def note_gains(self, gains: Array, traders: Sequence[Trader]) -> None:
+    def note_gains(self, gains: Array, sold: Array, traders: Sequence[Trader]) -> None:
         """A step's: (contracts,)."""
-        sold = self._plan.sold
         self._book_gains -= sold * gains[: sold.shape[1]]
         for trader in traders:
             self._of(trader)[_GAINS] += trader.held[..., 0] * gains[trader.rows]
@@ -54,7 +53,10 @@ class ByContract:
     def note_last_position(self, trader: Trader, marks: Marks) -> None:
         is_live = marks.notional[:, 0] > 0
         self._of(trader)[_POSITION] = trader.held[..., 0] * is_live[trader.rows]
-        self._book_position = -self._plan.sold * is_live[: self._plan.sold.shape[1]]
+
+    def note_last_books(self, sold: Array, marks: Marks) -> None:
+        is_live = marks.notional[:, 0] > 0
+        self._book_position = -sold * is_live[: sold.shape[1]]
         self._names = marks.ledger.world.pool.names
 
     def table(self) -> pl.DataFrame:

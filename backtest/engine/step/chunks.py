@@ -101,11 +101,10 @@ class Simulation:
             for batch in self._slices(one_pass.clock.dates, chosen, one_pass.remembers):
                 paths = self.draw(one_pass.clock.dates, chosen[batch])
                 explains = study.abilities.marks_by_copula
-                own = one_pass.for_one_walk()
                 is_one_history = study.abilities.is_recorded and study.purpose == "run"
                 numbers = self.first + paths.number
-                trace = Trace(own, numbers, explains, is_one_history) if traced else None
-                walk = Walk(study, own, paths, misses, trace)
+                trace = Trace(one_pass, numbers, explains, is_one_history) if traced else None
+                walk = Walk(study, one_pass, paths, misses, trace)
                 gap = self.opening_gap[list(one_pass.tranches)]
                 totals_by_batch.append(walk.run(partial(tick, len(paths) / work), gap))
                 weight[batch] = paths.weight

@@ -86,7 +86,7 @@ class Dispatch:
         for trader in self._traders:
             self._log(
                 trader,
-                trader.trade_as_recorded(marks, entries[:, trader.place]),
+                trader.trade_at_own_prices(marks, entries[:, trader.index]),
                 trades._replace(event="rebalance"),
             )
             if self._trace is not None:
@@ -100,19 +100,19 @@ class Dispatch:
         for trader, mandates in zip(self._traders, period.mandates, strict=True):
             staying = ~trader.leaving(mandates)
             order = Order(trader.held * staying[:, None])
-            flags = None if trader.fell_back is None else trader.fell_back.copy()
+            flags = None if trader.position.fell_back is None else trader.position.fell_back.copy()
             self._trade(trader, order, trades, entries)
-            trader.fell_back = flags  # this was no decision of its strategy's
+            trader.position.fell_back = flags  # this was no decision of its strategy's
             trader.begin_period(mandates)
 
     def drop_matured(self, marks: Marks, entries: Array) -> None:
         """Take a matured sleeve's part out of each follower's net position, even if it holds."""
         for trader in self.followers:
             if trader.memory is not None:  # its rules then take this up at the rebalancing
-                trader.is_stale = True
+                trader.source.note_book_change()
                 continue
             trades = _of_all_paths(events.Maturity, marks)._replace(event="exit")
-            self._trade(trader, trader.standing_order(trades.moves, {}), trades, entries)
+            self._trade(trader, trader.standing_order(trades.moves), trades, entries)
 
     def defaults(
         self,
@@ -182,7 +182,7 @@ class Dispatch:
         self, trader: Trader, order: Order | None, trades: Trades, entries: Array
     ) -> Array | float:
         """Gives what was bought."""
-        fill = trader.trade(order, trades, entries[:, trader.place])
+        fill = trader.trade(order, trades, entries[:, trader.index])
         self._log(trader, fill, trades)
         return 0.0 if fill is None else fill.bought
 

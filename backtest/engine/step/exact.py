@@ -21,6 +21,7 @@ from backtest.contracts.pool import CreditStates
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Hedger, Study
 from backtest.engine.step import forecast
+from backtest.engine.step.books import HeldBooks
 from backtest.engine.step.dispatch import Targets
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.part import Hedge
@@ -100,9 +101,10 @@ class _Solver:
         self._plan = plan
         self._world = study.world.must(ChainWorld)
         self._credit = CreditStates.by_count(self._world.pool)
+        books = HeldBooks(plan)
         self._traders = [
-            Trader(study.hedgers[hedger], place, plan, cohorts=1)
-            for place, hedger in enumerate(plan.hedgers)
+            Trader(study.hedgers[hedger], index, plan, books, cohorts=1)
+            for index, hedger in enumerate(plan.hedgers)
         ]
         self._begin(0)
 

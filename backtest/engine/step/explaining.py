@@ -20,15 +20,16 @@ _STEPS_PER_BATCH = 64
 class Explainer:
     """It keeps each step, and revalues them all at the end, side by side."""
 
-    def __init__(self, sold: Array) -> None:
-        self._sold = sold
+    def __init__(self) -> None:
         self._steps: list[PathStep] = []
         self._exposures: list[Array] = []  # of each step: (traders, books, contracts, paths)
 
-    def note(self, start: Marks, end: Marks, gains: Array, traders: Sequence[Trader]) -> None:
+    def note(
+        self, start: Marks, end: Marks, gains: Array, sold: Array, traders: Sequence[Trader]
+    ) -> None:
         """A step's `gains` (causes, contracts, paths), on what the traders held over it."""
         held = {trader: trader.held for trader in traders}
-        self._exposures.append(net_exposure(self._sold, gains.shape[1], held))
+        self._exposures.append(net_exposure(sold, gains.shape[1], held))
         for path in range(gains.shape[2]):
             first, last = (marks.states.at(marks.state_of.places[[path]]) for marks in (start, end))
             self._steps.append(PathStep(start.ledger, first, last, gains[:, :, path]))

@@ -33,7 +33,8 @@ def variance_rates(marks: Marks, sold: Array, targets: Targets) -> Rates:
         def tradable(trader: Trader = trader, shape: tuple = order.position.shape) -> np.ndarray:
             return np.broadcast_to(snapshot.is_live[trader.rows], shape)
 
-        problem = shocks.problem(snapshot.contracts, exposed, trader.row_tuple, tradable)
+        rows = tuple(trader.rows.tolist())
+        problem = shocks.problem(snapshot.contracts, exposed, rows, tradable)
         rates[trader] = problem.residual_variance(shocks.rate, is_spread, order.position)
         rates[trader] *= discount**2
     return rates
@@ -49,7 +50,7 @@ def accrue(
     for trader, rate in start.items():
         before = origin.take(rate)
         after = arrival.take(end[trader]) if end else before
-        for side, into in enumerate(entries[PREDICTED, trader.place]):
+        for side, into in enumerate(entries[PREDICTED, trader.index]):
             _add_mean(into, span, before[side], after[side])
 
 

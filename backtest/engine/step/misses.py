@@ -29,7 +29,7 @@ class CalibrationErrors:
     ) -> None:
         for trader in traders:
             is_decision = plan.clock.rebalance[date] and not plan.is_netted
-            for maturity, by_move in trader.misses.items() if is_decision else ():
+            for maturity, by_move in trader.source.misses.items() if is_decision else ():
                 miss = by_move[move_of_path]
                 sums = (
                     weight.sum(),
@@ -38,14 +38,14 @@ class CalibrationErrors:
                 )
                 self._rows.append(
                     (
-                        plan.hedgers[trader.place],
+                        plan.hedgers[trader.index],
                         maturity,
                         plan.clock.dates[date],
                         *sums,
                         miss.max(),
                     )
                 )
-            trader.misses.clear()
+            trader.source.misses.clear()
 
     def frame(self) -> pl.DataFrame:
         return pl.DataFrame(self._rows, schema={"strategy": pl.Int64, **_COLUMNS}, orient="row")

@@ -42,7 +42,7 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Posit
     for one_pass in plan(study):
         last = int(np.searchsorted(one_pass.clock.dates, time - SAME_TIME))
         if last < len(one_pass.clock.dates) - 1:
-            yield from _replayed(study, one_pass.for_one_walk(), last)
+            yield from _replayed(study, one_pass, last)
 
 
 def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:
@@ -61,7 +61,9 @@ def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDa
             costs = _costs(study, marks, [c for by_book in before for c in by_book[0]])
     for hedger, trader, held in zip(one_pass.hedgers, walk.traders, before, strict=True):
         for row, (book, bought) in enumerate(zip(one_pass.books, _positions(trader), strict=True)):
-            fell_back = trader.fell_back is not None and bool(trader.fell_back[row, 0])
+            fell_back = trader.position.fell_back is not None and bool(
+                trader.position.fell_back[row, 0]
+            )
             yield PositionsOnDate(book, hedger, bought, fell_back, held[row], costs)
 
 

@@ -6,13 +6,27 @@ position is ever left beyond that.
 """
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, Lookup, pick
 from backtest.compiled import inner
+from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.plan.study import TradingRules
 from backtest.engine.step.asking import Order
+
+
+def lot_sizes(
+    rules: TradingRules, instruments: Sequence[Cds | Tranche], notionals: Array, names: int
+) -> Array:
+    """Return a lot per unit of each book's notional: (books, instruments, 1).
+
+    One lot of each of the pool's `names` makes so many lots of the CDS that stands for them all.
+    """
+    is_all_names = [isinstance(one, Cds) and one.reference == "names" for one in instruments]
+    per_lot = np.where(is_all_names, names, 1)[:, None]
+    return rules.lot / notionals[:, None, None] * per_lot
 
 
 def apply_rules(order: Order, rules: TradingRules, lots: Array) -> Order:
@@ -47,7 +61,7 @@ def after_trade(wanted: float, held: float, notional: float, band: float) -> flo
 class RuleMemory:
     """The rules that look at each path's past. Arrays end with the paths."""
 
-    def __init__(self, rules: TradingRules, shape: tuple[int, int, int]) -> None:
+    def __init__(self, rules: TradingRules, shape: tuple[int, ...]) -> None:
         """`shape` is (books, instruments, paths)."""
         self._rules = rules
         self._decided = np.zeros(shape)  # the latest target

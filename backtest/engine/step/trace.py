@@ -38,9 +38,8 @@ def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | floa
 class Trace:
     def __init__(self, plan: Pass, numbers: PathIndex, explains: bool, by_contract: bool) -> None:
         self._by_contract = ByContract(plan) if by_contract else None
-        self._explainer = Explainer(plan.sold) if explains else None
+        self._explainer = Explainer() if explains else None
         self._numbers = numbers
-        self._sold = plan.sold
         self._maturity = max(plan.clock.coupon)
         self._books = np.array(plan.books)
         self._hedgers = np.array(plan.hedgers)
@@ -53,16 +52,18 @@ class Trace:
     def _number(self, word: str) -> int:
         return self._words.setdefault(word, len(self._words))
 
-    def note_gains(self, start: Marks, end: Marks, gains: Array, traders: Sequence[Trader]) -> None:
-        """A step's gains: (causes, contracts, paths)."""
+    def note_gains(
+        self, start: Marks, end: Marks, gains: Array, sold: Array, traders: Sequence[Trader]
+    ) -> None:
+        """Note a step's `gains` (causes, contracts, paths) on `sold` (books, tranches)."""
         if self._explainer is not None:
-            self._explainer.note(start, end, gains, traders)
+            self._explainer.note(start, end, gains, sold, traders)
         if self._by_contract is not None:
-            self._by_contract.note_gains(gains.sum(axis=0)[:, 0], traders)
-            _, _, carry = gains[:, : self._sold.shape[1]]
-            self._book_carry = self._book_carry - self._sold @ carry
-        on_tranches = gains[:, : self._sold.shape[1]].sum(axis=0)
-        self._book_gains = self._book_gains - np.einsum("bt,tp->bp", self._sold, on_tranches)
+            self._by_contract.note_gains(gains.sum(axis=0)[:, 0], sold, traders)
+            _, _, carry = gains[:, : sold.shape[1]]
+            self._book_carry = self._book_carry - sold @ carry
+        on_tranches = gains[:, : sold.shape[1]].sum(axis=0)
+        self._book_gains = self._book_gains - np.einsum("bt,tp->bp", sold, on_tranches)
 
     def note_lots(self, trader: Trader, gains: Array, bought: Array) -> None:
         """What was bought on defaults within a step, as `hedge_error.enter_lots` takes it."""
@@ -77,6 +78,10 @@ class Trace:
     def note_last_position(self, trader: Trader, marks: Marks) -> None:
         if self._by_contract is not None:
             self._by_contract.note_last_position(trader, marks)
+
+    def note_last_books(self, sold: Array, marks: Marks) -> None:
+        if self._by_contract is not None:
+            self._by_contract.note_last_books(sold, marks)
 
     def close_date(self, marks: Marks, traders: Sequence[Trader], totals: Array) -> None:
         by_path = marks.state_of.take
@@ -132,7 +137,7 @@ class Trace:
             size.shape,
             path=self._numbers[trades.moves.places[trade]],
             tranche=self._books[book],
-            strategy=self._hedgers[trader.place],
+            strategy=self._hedgers[trader.index],
             time=np.broadcast_to(marks.states.time, len(marks.states))[state],
             event=self._number(trades.event),
             reference=references[instrument],

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.accounting.hedge_error import Item
-from backtest.arrays import Array, ContractIndex, Lookup, MoveIndex, StateIndex
+from backtest.arrays import Array, Bools, ContractIndex, Lookup, MoveIndex, StateIndex
 from backtest.compiled import kernel
+from backtest.engine.step.asking import Order
+from backtest.engine.step.blotter import DailyFills
+from backtest.engine.step.instruments import Instruments
 from backtest.engine.step.marks import Marks, Prices
 from backtest.engine.step.rules import after_trade
 
@@ -30,6 +33,54 @@ class Fill(NamedTuple):
     asked: Lookup | None = None  # each trade's state in `position`; by default its own
 
 
+class Position:
+    """One hedger holds this on a batch of paths, and pays here for each change to it."""
+
+    def __init__(self, instruments: Instruments, books: int, cohorts: int) -> None:
+        self.instruments = instruments
+        self.held = np.zeros((books, len(instruments), cohorts))  # protection bought
+        self.fell_back: Bools | None = None  # (books, cohorts), once any fallback has applied
+
+    def carry_into(self, instruments: Instruments) -> None:
+        """Keep what is held of each contract that stays. A replacement starts from nothing."""
+        before = dict(zip(self.instruments.contracts, self.held.transpose(1, 0, 2), strict=True))
+        nothing = np.zeros(self.held.shape[::2])
+        carried = [before.get(contract, nothing) for contract in instruments.contracts]
+        self.held = np.stack(carried, axis=1)
+        self.instruments = instruments
+
+    def regroup(self, cohorts: Lookup) -> None:
+        """Give each new cohort the position of the one that it came from."""
+        self.held = cohorts.take(self.held)
+        if self.fell_back is not None:
+            self.fell_back = cohorts.take(self.fell_back)
+
+    def trade_to(self, order: Order, trades: Trades, entries: Array, band: float) -> Fill:
+        """Trade to the `order` at the marks' costs, leaving alone any leg within the `band`."""
+        self._note_fallbacks(order, trades, entries)
+        bought = execute(self.held, order.position, self.instruments.rows, band, trades, entries)
+        return Fill(bought, order.position, asked=trades.asked)
+
+    def enter(self, fills: DailyFills, entries: Array) -> Fill:
+        """Enter trades that come with their own costs. They are of one book on one path."""
+        self.held[0, :, 0] = fills.position
+        entries[Item.COST] += fills.cost.sum()
+        entries[Item.TURNOVER] += fills.gross.sum()
+        return Fill(fills.bought.reshape(1, -1, 1), self.held.copy(), fills.cost.reshape(1, -1, 1))
+
+    def _note_fallbacks(self, order: Order, trades: Trades, entries: Array) -> None:
+        moves = trades.moves.places
+        if order.fallback is not None and order.fallback.any():
+            flags = trades.asked.take(order.fallback)
+            book, trade = np.nonzero(flags)
+            np.add.at(entries[Item.FALLBACKS], (book, moves[trade]), 1.0)
+            if self.fell_back is None:
+                self.fell_back = np.zeros(self.held.shape[::2], dtype=bool)
+            self.fell_back[:, moves] = flags
+        elif self.fell_back is not None:
+            self.fell_back[:, moves] = False
+
+
 def execute(
     held: Array,
     target: Array,
@@ -40,7 +91,7 @@ def execute(
 ) -> Array:
     """Change `held` (books, instruments, moves), and enter the costs and the turnover.
 
-    `target` is (books, instruments, states). Gives what was bought: (books, instruments, trades).
+    `target` is (books, instruments, states). Return what was bought: (books, instruments, trades).
     """
     lookups = (trades.moves, trades.priced, trades.asked)
     return _execute(

@@ -15,14 +15,14 @@ import numpy as np
 
 from backtest.accounting import hedge_error
 from backtest.accounting.accounts import PathAccounts, SharedAccounts, Totals
-from backtest.accounting.hedge_error import Holdings, Item
+from backtest.accounting.hedge_error import Item
 from backtest.accounting.ledger import Ledger, Moves
 from backtest.arrays import Array, Lookup, MoveIndex, identity, pick
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.passes import Pass, Period
 from backtest.engine.plan.study import Study
 from backtest.engine.step import forecast
-from backtest.engine.step.blotter import Blotter
+from backtest.engine.step.books import HeldBooks
 from backtest.engine.step.cohorts import Cohorts, SinglePaths
 from backtest.engine.step.dispatch import Dispatch, Targets
 from backtest.engine.step.marks import Marks
@@ -60,7 +60,7 @@ class Walk:
         self._misses = misses
         self._opening_gap = np.zeros((plan.sold.shape[1], 1))
         self._trace = trace
-        self._holdings = Holdings.of(plan.sold)
+        self._books = HeldBooks(plan)
 
         may_share = not plan.remembers and trace is None and len(paths) > 1
         level = levels(paths.factor) if may_share else None
@@ -71,11 +71,9 @@ class Walk:
         )
         self._takes_turns = level is not None and study.world.is_tabulated
 
-        tranches = plan.periods[0].contracts.tranches
-        self._blotter = Blotter(plan.trades, tranches) if plan.trades else None
         self.traders = [
-            Trader(study.hedgers[hedger], place, plan, len(self._cohorts.opening))
-            for place, hedger in enumerate(plan.hedgers)
+            Trader(study.hedgers[hedger], index, plan, self._books, len(self._cohorts.opening))
+            for index, hedger in enumerate(plan.hedgers)
         ]
         self._dispatch = Dispatch(self.traders, trace)
         self._predicts = trace is None and study.predicts(self.traders[0].hedger)
@@ -104,7 +102,7 @@ class Walk:
             with taking_turns() if self._takes_turns else nullcontext():
                 entries = self._step(date, defaults)
             if date == 1:
-                hedge_error.enter_opening_gap(entries, self._plan.sold, self._opening_gap)
+                hedge_error.enter_opening_gap(entries, self._books.sold, self._opening_gap)
             self._close_date(date, entries)
             yield self._marks
 
@@ -115,16 +113,20 @@ class Walk:
         entries = self._open_date(len(step.moves.origin))
         with ExitStack() as stack:
             for trader in self.traders:
-                own = entries[:, trader.place]
-                if trader.fell_back is not None and trader.fell_back.any():
-                    stack.enter_context(hedge_error.noting_fallbacks(own, trader.fell_back))
+                own = entries[:, trader.index]
+                if trader.position.fell_back is not None and trader.position.fell_back.any():
+                    stack.enter_context(
+                        hedge_error.noting_fallbacks(own, trader.position.fell_back)
+                    )
                 hedge_error.enter_gains(
-                    own, step.gains, step.moves.hit, self._holdings, trader.held, trader.rows
+                    own, step.gains, step.moves.hit, self._books.holdings, trader.held, trader.rows
                 )
             for trader in self._dispatch.followers:
-                trader.note_gains(step.gains)
+                trader.source.note_gains(step.gains)
             if self._trace is not None:
-                self._trace.note_gains(start, self._marks, step.gains, self.traders)
+                self._trace.note_gains(
+                    start, self._marks, step.gains, self._books.sold, self.traders
+                )
             self._trade_within(step, entries)
 
         rates_at_start = self._variance_rates
@@ -155,7 +157,7 @@ class Walk:
         self._pattern_of_path[defaults.path] = defaults.after
         split = self._cohorts.split(date, defaults.path[first_of_path])
         for trader in self.traders:
-            trader.regroup(split.cohort)
+            trader.position.regroup(split.cohort)
         start = self._marks
         self._marks = self._mark(date, split.path)
 
@@ -191,7 +193,7 @@ class Walk:
         dispatch.defaults(marks, defaults, np.flatnonzero(~is_early), step.move_of_event, entries)
         gains = self._gains_after_each_default(step, marks)
         for trader, bought in lots.items():
-            own = entries[:, trader.place]
+            own = entries[:, trader.index]
             if self._trace is not None:
                 self._trace.note_lots(trader, gains[:, trader.rows], bought)
             hedge_error.enter_lots(own, gains[:, trader.rows], bought, step.move_of_event)
@@ -221,6 +223,8 @@ class Walk:
         if date == len(clock.dates) - 1:
             dispatch.maturity(self._marks, running)
             dispatch.close(self._marks, entries)
+            if self._trace is not None:
+                self._trace.note_last_books(self._books.sold, self._marks)
             return {}
         if date in self._plan.periods:
             self._begin(self._plan.periods[date], entries)
@@ -230,21 +234,14 @@ class Walk:
 
     def _trade_book(self, entries: Array) -> None:
         """Do the date's trades in a book that is made of them. Every hedger bears their cost."""
-        sold = self._plan.sold
-        if (
-            self._blotter is None
-            or (done := self._blotter.on(self._marks, np.arange(sold.shape[1]))) is None
-        ):
+        fills = self._books.trade(self._marks)
+        if fills is None:
             return
-        sold[0] = -self._blotter.position(float(self._marks.states.time[0]))
-        self._holdings = Holdings.of(sold)
-        entries[Item.COST] += done.cost.sum()
+        entries[Item.COST] += fills.cost.sum()
         if self._trace is not None:
-            self._trace.note_book_costs(done.cost)
+            self._trace.note_book_costs(fills.cost)
         for trader in self.traders:
-            trader.is_stale = True
-            if trader.memory is not None:
-                trader.memory.release()
+            trader.note_book_change()
 
     def _begin(self, period: Period, entries: Array) -> None:
         matured = [
@@ -263,7 +260,7 @@ class Walk:
     def _forecast(self, targets: Targets) -> None:
         self._variance_rates = {}
         if self._predicts and targets:
-            self._variance_rates = forecast.variance_rates(self._marks, self._plan.sold, targets)
+            self._variance_rates = forecast.variance_rates(self._marks, self._books.sold, targets)
 
     def _open_date(self, moves: int) -> Array:
         """The date's entries: (items, traders, books, moves)."""
@@ -280,5 +277,5 @@ class Walk:
         if can_merge and isinstance(self._cohorts, Cohorts):
             move_of_state = self._cohorts.merge(self._marks.state_of)
             for trader in self.traders:
-                trader.regroup(move_of_state)
+                trader.position.regroup(move_of_state)
             self._state_of_cohort = identity(len(move_of_state))

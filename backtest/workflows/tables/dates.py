@@ -7,7 +7,7 @@ from backtest.arrays import Array, Bools
 from backtest.contracts.book import Book
 from backtest.engine.plan.study import Study
 from backtest.engine.step import exact
-from backtest.engine.step.blotter import Blotter
+from backtest.engine.view.replay import TradeLog
 from backtest.models.capabilities import Recorded
 from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.tables.best_possible import policy_variances
@@ -86,8 +86,8 @@ def _is_held(book: Book, study: Study, times: Array) -> Bools:
     if not book.trades:
         is_held[[holding.tranche for holding in book.holdings]] = True
         return is_held
-    blotter = Blotter(book.trades, study.tranches)
-    is_held[:] = np.transpose([blotter.position(time) != 0 for time in times.tolist()])
+    log = TradeLog(book.trades, study.tranches)
+    is_held[:] = np.transpose([log.position(time) != 0 for time in times.tolist()])
     is_held[:, 1:] |= is_held[:, :-1].copy()
     return is_held
 

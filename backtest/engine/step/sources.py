@@ -1,0 +1,240 @@
+"""Where a trader's targets come from: a strategy that is asked, or trades that are replayed.
+
+A target is the protection wanted for each whole book, before any trading rule.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from backtest.arrays import Array, Bools, Lookup, identity, pick
+from backtest.engine.plan.passes import Pass
+from backtest.engine.plan.study import Hedger
+from backtest.engine.step.asking import Order, ask, own_copy
+from backtest.engine.step.blotter import DailyFills, fills_on
+from backtest.engine.step.books import HeldBooks
+from backtest.engine.step.instruments import Instruments
+from backtest.engine.step.marks import Marks
+from backtest.engine.step.sleeves import Sleeve, handler_of, query_of, target_of
+from backtest.engine.step.trading import Trades
+from backtest.engine.view.beliefs import KeptFits
+from backtest.engine.view.events import Coupon, Event, Maturity, Rebalance, Start
+from backtest.engine.view.mandate import Mandate
+from backtest.engine.view.query import Query
+from backtest.engine.view.replay import Replay, TradeLog
+from backtest.engine.view.strategy import overrides
+
+
+class Source(ABC):
+    """Every source gives targets by state. One that follows paths also answers events."""
+
+    has_own_prices = False
+    """Whether its `fills` say what was traded and at what cost."""
+
+    def __init__(self) -> None:
+        self.misses: dict[float, Array] = {}  # of the date's fits, by maturity: (moves,)
+
+    @abstractmethod
+    def target(self, marks: Marks, event: str) -> Order:
+        """Return the target in each of the marks' distinct states."""
+
+    @abstractmethod
+    def begin_period(self, mandates: Mapping[float, Mandate], instruments: Instruments) -> None:
+        """Take up the next period's contracts."""
+
+    def answer(
+        self,
+        kind: type[Event],
+        trades: Trades,
+        maturities: Collection[float],
+        held: Array,
+        details: tuple[Bools, ...],
+    ) -> Order | None:
+        """Return the target for each of the `trades` after an event, or None to hold.
+
+        The event concerns the tranches of these `maturities`. `held` is (books, instruments,
+        paths), and `details` are the event's own fields.
+        """
+        return None
+
+    def standing_order(self, paths: Lookup) -> Order | None:
+        """Return what its last answers come to on these paths, if it keeps any."""
+        return None
+
+    def fills(self, marks: Marks) -> DailyFills | None:
+        """Return the trades that it did on the marks' date at prices of its own, if any."""
+        return None
+
+    def note_gains(self, gains: Array) -> None:  # noqa: B027
+        """Hear of a step's gains: (causes, contracts, paths)."""
+
+    def note_book_change(self) -> None:  # noqa: B027
+        """Hear that the books' holdings have changed since its last answer."""
+
+
+class ReplayedTrades(Source):
+    """It gives the positions that a `Replay`'s trades add up to, for one book on one path."""
+
+    has_own_prices = True
+
+    def __init__(self, replay: Replay, instruments: Instruments) -> None:
+        super().__init__()
+        self._log = TradeLog(replay.trades, instruments.contracts)
+        self._rows = instruments.rows
+
+    def target(self, marks: Marks, event: str) -> Order:
+        return Order(self._log.position(float(marks.states.time[0])).reshape(1, -1, 1))
+
+    def begin_period(self, mandates: Mapping[float, Mandate], instruments: Instruments) -> None:
+        self._rows = instruments.rows
+
+    def fills(self, marks: Marks) -> DailyFills | None:
+        return fills_on(self._log, marks, self._rows)
+
+
+class AskedStrategy(Source):
+    """It asks a strategy, and nets the answers over each book's tranches.
+
+    A strategy answers for the tranches of one maturity, each on its own. So there is a sleeve for
+    each maturity in the books, with its own copy of the strategy.
+    """
+
+    def __init__(
+        self,
+        hedger: Hedger,
+        mandates: Mapping[float, Mandate],
+        books: HeldBooks,
+        is_netted: bool,
+        paths: int,
+    ) -> None:
+        super().__init__()
+        self._name = hedger.name
+        self._books = books
+        self._is_netted = is_netted
+        self._keeps_answers = is_netted or hedger.rules.changes_answers
+        self._is_stale = False  # whether the books have changed since the last answer
+        self._instruments = Instruments.of(mandates)
+        followed = paths if hedger.follows_paths else 0
+        self._sleeves = {
+            maturity: self._sleeve(hedger, mandate, followed)
+            for maturity, mandate in mandates.items()
+        }
+
+    def _sleeve(self, hedger: Hedger, mandate: Mandate, paths: int) -> Sleeve:
+        tranches = len(mandate.tranches)
+        instruments = len(mandate.instruments)
+        refitting = hedger.kept_refitting
+        return Sleeve(
+            strategy=own_copy(hedger),
+            mandate=mandate,
+            wanted=np.zeros((tranches, instruments, paths if self._keeps_answers else 0)),
+            gains=np.zeros((tranches + instruments, paths)),
+            fits=None if refitting is None else KeptFits(refitting, paths),
+        )
+
+    def begin_period(self, mandates: Mapping[float, Mandate], instruments: Instruments) -> None:
+        self._instruments = instruments
+        self._sleeves = {maturity: self._sleeves[maturity] for maturity in mandates}
+        for maturity, sleeve in self._sleeves.items():
+            pairs = zip(sleeve.mandate.instruments, mandates[maturity].instruments, strict=True)
+            sleeve.wanted[:, [old != new for old, new in pairs]] = 0.0
+            sleeve.mandate = mandates[maturity]
+
+    def note_gains(self, gains: Array) -> None:
+        total = gains.sum(axis=0)
+        for sleeve in self._sleeves.values():
+            hedged = total[sleeve.mandate.tranche_rows]
+            traded = total[list(sleeve.mandate.instrument_rows)]
+            sleeve.gains = sleeve.gains + np.concatenate([hedged, traded])
+
+    def note_book_change(self) -> None:
+        self._is_stale = True
+
+    def target(self, marks: Marks, event: str) -> Order:
+        states = identity(len(marks.states))
+        answers: dict[float, Order] = {}
+        for maturity, sleeve in self._sleeves.items():
+            if answers and not self._books.sold[:, sleeve.mandate.tranche_rows].any():
+                continue  # a book of trades holds nothing of this maturity just now
+            query = Query(marks.snapshot, sleeve.mandate, states)
+            answer = ask(self._name, query, event, target_of(sleeve), may_hold=False)
+            assert answer is not None
+            if event != "default":
+                self._note_miss(maturity, query, marks.state_of)
+            answers[maturity] = answer
+        return self._netted(answers)
+
+    def answer(
+        self,
+        kind: type[Event],
+        trades: Trades,
+        maturities: Collection[float],
+        held: Array,
+        details: tuple[Bools, ...],
+    ) -> Order | None:
+        paths = trades.moves
+        is_decision = kind in (Start, Rebalance)
+        answers = {}
+        for maturity in maturities:
+            sleeve = self._sleeves[maturity]
+            if kind in (Coupon, Maturity) and not overrides(sleeve.strategy, "on_" + trades.event):
+                continue
+            shown = pick(sleeve.wanted if self._keeps_answers else held, paths.places)
+            handle = handler_of(sleeve, kind, trades.event, paths, shown, details)
+            query = query_of(sleeve, trades, may_refit=is_decision)
+            answer = ask(self._name, query, trades.event, handle, may_hold=True)
+            if answer is not None:
+                answers[maturity] = answer
+                if is_decision:
+                    self._note_miss(maturity, query, query.states)
+        must_net_again = self._is_stale and kind is Rebalance
+        if must_net_again:
+            self._is_stale = False
+        if not (answers or must_net_again):
+            return None
+        if not self._keeps_answers:
+            return self._netted(answers)
+        for maturity, answer in answers.items():
+            self._sleeves[maturity].wanted[..., paths.places] = answer.position
+        return self._netted(self._last_answers(paths) | answers)
+
+    def standing_order(self, paths: Lookup) -> Order:
+        return self._netted(self._last_answers(paths))
+
+    def _last_answers(self, paths: Lookup) -> dict[float, Order]:
+        return {
+            maturity: Order(paths.take(sleeve.wanted)) for maturity, sleeve in self._sleeves.items()
+        }
+
+    def _note_miss(self, maturity: float, query: Query, state_of_move: Lookup) -> None:
+        model_view = query.model_view()
+        if model_view is not None and model_view.miss is not None:
+            self.misses[maturity] = state_of_move.take(model_view.miss)
+
+    def _netted(self, answers: Mapping[float, Order]) -> Order:
+        """Sum the answers for each maturity's tranches into (books, instruments, states)."""
+        first = next(iter(answers.values()))
+        if not self._is_netted:
+            return first
+        sold = self._books.sold
+        position = np.zeros((len(sold), len(self._instruments), first.position.shape[-1]))
+        fallback = np.zeros(position.shape[::2], dtype=bool)
+        for maturity, answer in answers.items():
+            mandate = self._sleeves[maturity].mandate
+            # An answer is for the tranche's own side, which the book's may not be.
+            multiple = sold[:, mandate.tranche_rows] * mandate.sold[:, 0, 0]
+            slots = self._instruments.slots[maturity]
+            position[:, slots] += np.einsum("bt,tis->bis", multiple, answer.position)
+            if answer.fallback is not None:
+                fallback |= (multiple != 0) @ answer.fallback
+        return Order(position, fallback)
+
+
+def source_of(
+    hedger: Hedger, mandates: Mapping[float, Mandate], plan: Pass, books: HeldBooks, paths: int
+) -> Source:
+    """Make the source of a hedger's targets, for a batch of so many `paths`."""
+    if hedger.replay is not None:
+        return ReplayedTrades(hedger.replay, Instruments.of(mandates))
+    return AskedStrategy(hedger, mandates, books, plan.is_netted, paths)
