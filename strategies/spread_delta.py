@@ -10,6 +10,7 @@ class SpreadDelta(Strategy):
     """Δ = tranche's gain on a spread move / CDS's gain on it. Default risk is left open."""
 
     needs_shocks = True
+    needs_spread_moves = True
 
     def target(self, market: Market) -> Array:
         return market.shocks.cancel(Kind.SPREAD)

@@ -5,5 +5,7 @@ from backtest.engine.view.strategy import Strategy
 
 
 class Unhedged(Strategy):
+    never_trades = True
+
     def target(self, market: Market) -> float:
         return 0.0

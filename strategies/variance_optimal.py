@@ -12,6 +12,7 @@ class VarianceOptimal(Strategy):
     """
 
     needs_chain = True
+    is_yardstick = True
 
     def target(self, market: Market) -> Array:
         return market.ahead.least_variance()

@@ -126,8 +126,8 @@ def bounds_of_gap(first: RankedError, second: RankedError) -> Bounds:
     return _finite(low, high) if is_apart else _finite(min(low, 0.0), max(high, 0.0))
 
 
-def contenders(kinds: Sequence[str], is_yardstick: Sequence[bool]) -> list[bool]:
+def contenders(never_trades: Sequence[bool], is_yardstick: Sequence[bool]) -> list[bool]:
     """Which strategies are ranked: those that a desk could run, unless none of them hedges."""
     runnable = [not flag for flag in is_yardstick]
-    hedges = (flag and kind != "unhedged" for flag, kind in zip(runnable, kinds, strict=True))
-    return runnable if any(hedges) else [True] * len(kinds)
+    hedges = (flag and not idle for flag, idle in zip(runnable, never_trades, strict=True))
+    return runnable if any(hedges) else [True] * len(runnable)

@@ -136,18 +136,9 @@ class StrategyKeys(Keys):
             raise ValueError(f"maturities: over the limit of {limits.MOST_HEDGE_MATURITIES}")
         if min(tenors, default=1) < 1 / 12:
             raise ValueError("maturities must be a month or longer")
-        if values.plain(self.kind) == "unhedged":
-            keys = ("instruments", "maturities", "max_position", "scale", "lag", "trigger", "lot")
-            self.refuse("to unhedged, which never trades", *keys)
-        if not self.is_recorded:
-            self.refuse('to any kind but "recorded"', "trades", "book")
-        elif self.trades is None:
-            raise ValueError("recorded needs trades, the file of the hedges that were done")
-        else:
-            own = ("instruments", "maturities", "rebalance", "rebalance_on_default", "roll")
-            self.refuse("to recorded, which trades what its file says", *own)
         return self
 
     @property
     def is_recorded(self) -> bool:
-        return values.plain(self.kind) == "recorded"
+        """Tell whether it names a file of trades. Only a class that replays them may."""
+        return self.trades is not None

@@ -15,7 +15,7 @@ from backtest.engine.view.replay import Replay
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.limits import MOST_DATES
-from backtest.inputs.values import FREQUENCIES, plain
+from backtest.inputs.values import FREQUENCIES, file_of, plain
 from backtest.models.capabilities import Recorded
 from backtest.models.world import World
 from backtest.notes import Note, Topic
@@ -26,8 +26,6 @@ from backtest.scenario.names import widest_first
 from backtest.scenario.schema import Spec
 from backtest.scenario.setup import Setup
 from backtest.scenario.world_kinds import WORLDS
-from backtest.strategies.cost_optimal import CostOptimal
-from backtest.strategies.variance_optimal import VarianceOptimal
 
 _SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
 
@@ -80,7 +78,26 @@ def _check_model(spec: Spec, abilities: Abilities, keys: StrategyKeys, strategy:
         )
 
 
+def _refuse_idle_keys(keys: StrategyKeys, strategy: Strategy) -> None:
+    """Raise a ValueError for any key that this class of strategy would ignore."""
+    kind = keys.kind if file_of(keys.kind) else plain(keys.kind)
+    if strategy.never_trades:
+        terms = ("instruments", "maturities", "max_position", "scale", "lag", "trigger", "lot")
+        keys.refuse(f"to {kind}, which never trades", *terms)
+    if not isinstance(strategy, Replay):
+        keys.refuse('to any kind but "recorded"', "trades", "book")
+    elif keys.trades is None:
+        raise ValueError(f"{kind} needs trades, the file of the hedges that were done")
+    else:
+        terms_of_file = ("instruments", "maturities", "rebalance", "rebalance_on_default", "roll")
+        keys.refuse(f"to {kind}, which trades what its file says", *terms_of_file)
+
+
 def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
+    try:
+        _refuse_idle_keys(keys, strategy)
+    except ValueError as error:
+        raise InputError(str(error)) from None
     _check_model(spec, spec.world.abilities, keys, strategy)
     believed = WORLDS.get(plain(str((keys.model or {}).get("kind"))), spec.world)
     if strategy.needs_chain and not believed.abilities.is_chain:
@@ -88,7 +105,7 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
             f"{keys.kind} needs a contagion or local-intensity model; give it one, as in "
             'model = { kind = "local-intensity" }'
         )
-    if isinstance(strategy, CostOptimal) and len(keys.instruments) > 1:
+    if strategy.takes_one_instrument and len(keys.instruments) > 1:
         raise InputError(f"instruments: {keys.kind} takes one")
     if keys.model is not None and not (strategy.needs_shocks or strategy.needs_chain):
         raise InputError(f"model does not apply to {keys.kind}, which uses none")
@@ -194,7 +211,7 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
     usual = FREQUENCIES["daily" if setup.spec.world.abilities.has_dates else "weekly"]
     on_default = keys.rebalance_on_default
     rules = _rules(keys, simulation.no_trade_band)
-    is_optimal = type(strategy) in (VarianceOptimal, CostOptimal) and keys.model is None
+    is_optimal = strategy.is_yardstick and keys.model is None
     return Hedger(
         name=label,
         strategy=strategy,

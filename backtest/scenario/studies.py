@@ -9,7 +9,6 @@ from backtest.contracts.book import Holding
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.engine.plan.study import Costs, Study
 from backtest.errors import InputError
-from backtest.inputs.values import plain
 from backtest.models.capabilities import Steerable
 from backtest.models.paths import Sampling
 from backtest.models.script import Act, Script
@@ -80,8 +79,10 @@ def _costs(spec: Spec, desk: Desk) -> Costs:
 def _note_idle_deltas(setup: Setup, strategies: Strategies) -> None:
     labels = [
         label
-        for label, keys in zip(strategies.labels, strategies.specs, strict=True)
-        if plain(keys.kind) == "spread-delta" and keys.model is None
+        for label, keys, strategy in zip(
+            strategies.labels, strategies.specs, strategies.made, strict=True
+        )
+        if strategy.needs_spread_moves and keys.model is None
     ]
     if not labels:
         return

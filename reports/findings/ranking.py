@@ -56,7 +56,8 @@ def rankings(run: SavedRun) -> list[Ranking]:
         kinds = [kind_of[label] for label in rows["strategy"]]
         rows = rows.with_columns(kind=pl.Series(kinds))
         is_yardstick = _yardsticks(run, rows)
-        rows = rows.with_columns(is_ranked=pl.Series(contenders(kinds, is_yardstick)))
+        never_trades = [kind == "unhedged" for kind in kinds]
+        rows = rows.with_columns(is_ranked=pl.Series(contenders(never_trades, is_yardstick)))
         rows = rows.sort("rmse", maintain_order=True)
         ranked = rows.filter("is_ranked").to_dicts()
         yardsticks = rows.filter(is_ranked=False).to_dicts()

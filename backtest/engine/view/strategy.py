@@ -51,8 +51,31 @@ class Strategy:
     maturities: int | None = None
     """How many CDS maturities per reference it works with; None for any number."""
 
+    takes_one_instrument = False
+    """Whether a scenario may give it only one kind of instrument."""
+
+    needs_spread_moves = False
+    """Whether it holds nothing where spreads never move, which the run then says."""
+
+    never_trades = False
+    """Whether it leaves the book unhedged, so that other strategies are measured against it."""
+
+    is_yardstick = False
+    """Whether it is optimal by construction when it has the world's own model.
+
+    Other strategies' errors are then given as multiples of its error, and it is not ranked.
+    """
+
     rebalance_on_default = False
-    """Set from the scenario."""
+    """The scenario sets this."""
+
+    @property
+    def policy_aversion(self) -> float | None:
+        """Return the risk aversion at which it follows the cost-optimal policy, if it does.
+
+        The run then reports that policy's bands and exact error as this strategy's.
+        """
+        return None
 
     def target(self, market: Market) -> ArrayLike | Target:
         """The position wanted in each state: (tranches, instruments, states).
@@ -88,6 +111,11 @@ class Strategy:
 
 def overrides(strategy: Strategy, handler: str) -> bool:
     return getattr(type(strategy), handler) is not getattr(Strategy, handler)
+
+
+def answers_as(strategy: Strategy, base: type[Strategy]) -> bool:
+    """Tell whether a strategy handles every event with the methods of its `base` class."""
+    return all(getattr(type(strategy), name) is getattr(base, name) for name in _HANDLERS)
 
 
 def follows_paths(strategy: Strategy) -> bool:

@@ -20,7 +20,6 @@ from backtest.models.chain_world import ChainWorld
 from backtest.models.exact.policy import Planner, Policy
 from backtest.models.exact.tabulated import Tabulated, as_layer
 from backtest.runtime.parallel import map_across_cores
-from backtest.strategies.cost_optimal import CostOptimal
 
 _AVERSIONS = (2.5, 6, 20, 80, 500, 1e5)  # in units of the one at which hedging starts to pay
 _BAND_COUNTS = 8  # of defaults, in the table
@@ -57,9 +56,9 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
 def _policies(study: Study) -> list[tuple[int, _LoneHedge, Policy]]:
     """Of the cost-optimal hedgers who have the world's own model."""
     cases = [
-        (place, problem, hedger.strategy.risk_aversion)
+        (place, problem, aversion)
         for place, hedger in enumerate(study.hedgers)
-        if type(hedger.strategy) is CostOptimal and hedger.belief is None
+        if (aversion := hedger.strategy.policy_aversion) is not None and hedger.belief is None
         for problem in _problems(study, hedger)
     ]
 

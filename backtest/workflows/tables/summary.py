@@ -21,7 +21,6 @@ from backtest.accounting.ranking import (
 )
 from backtest.accounting.statistics import NEGLIGIBLE, Sample
 from backtest.arrays import Array
-from backtest.inputs.values import plain
 from backtest.runtime.machine import free_memory
 from backtest.runtime.parallel import workers
 from backtest.workflows.execution.chunks import RunChunks
@@ -74,8 +73,8 @@ def _unhedged(
     parts: RunChunks, dates: pl.DataFrame, tranche: str
 ) -> tuple[float | None, float | None]:
     """Its standard deviation and its exact error, if it was run."""
-    for label, spec in zip(parts.strategies.labels, parts.strategies.specs, strict=True):
-        if plain(spec.kind) == "unhedged":
+    for label, strategy in zip(parts.strategies.labels, parts.strategies.made, strict=True):
+        if strategy.never_trades:
             sample, by_path = parts.sample(tranche, label)
             solved = dates.filter(tranche=tranche, strategy=label)["exact_rmse"][-1]
             return sample.std(by_path["error"]), solved
@@ -123,8 +122,8 @@ def _summarise(
     for row, own, flag in zip(summary.rows["summary"], ranked, is_yardstick, strict=True):
         row |= {"is_yardstick": flag} | _against_yardstick(own, yardstick)
 
-    kinds = [plain(parts.strategies.specs[hedger].kind) for hedger in hedgers]
-    may_lead = contenders(kinds, is_yardstick)
+    never_trades = [parts.study.hedgers[hedger].strategy.never_trades for hedger in hedgers]
+    may_lead = contenders(never_trades, is_yardstick)
     leader = next(hedger for hedger in order if may_lead[hedger])
     worst_path = int(by_path["path"][errors[leader].argmin()])
     summary.worst.append({"tranche": tranche, "strategy": strategies[leader], "path": worst_path})
