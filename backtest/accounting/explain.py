@@ -26,9 +26,9 @@ from backtest.models.capabilities import CopulaMarks
 from backtest.models.single_names import NameValues
 from backtest.models.states import States
 from backtest.models.world import World
-from backtest.pricing.copula.basket import Basket, Correlations
-from backtest.pricing.copula.bespoke import Bespoke
-from backtest.pricing.copula.skews import Skews
+from backtest.pricing.copula.basket import Basket
+from backtest.pricing.copula.correlations import SideBySide
+from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.curves import Curves, pool_legs
 from backtest.pricing.legs import Legs
 
@@ -107,8 +107,7 @@ class _MarkInputs(NamedTuple):
 
     names: Curves
     scale: Array  # (steps,): of the names' hazards, to fit the index
-    ends: Array  # (2, tranches, steps): the correlations at attachment and at detachment
-    skews: Skews | None  # of the index, in their place for a bespoke
+    skew: SideBySide  # of the index; it is empty for CDS
 
     def times(self, multiple: Array | float) -> "_MarkInputs":
         return self._replace(names=self.names.with_hazard(self.names.hazard * multiple))
@@ -160,15 +159,23 @@ class _Revaluation:
         dispersed = self._values(old._replace(names=new.names))
         rebased = dispersed
         if not np.array_equal(old.scale, new.scale):
-            rebased = self._values(new._replace(ends=old.ends, skews=old.skews))
+            rebased = self._values(new._replace(skew=old.skew))
         parts[Driver.INDEX_MOVE] = first_order
         parts[Driver.CONVEXITY] = in_proportion - start - first_order
         parts[Driver.PORTFOLIO_BASIS] = by_holders - in_proportion
         parts[Driver.DISPERSION] = dispersed - by_holders
         parts[Driver.BASIS] = rebased - dispersed
-        if self._portfolio or not np.array_equal(old.ends, new.ends):
+        if self._portfolio or self._correlations_differ(old, new):
             parts[Driver.CORRELATION] = self._values(new) - rebased
         return parts
+
+    def _correlations_differ(self, old: _MarkInputs, new: _MarkInputs) -> bool:
+        tranches = self._contracts.tranches
+        if not tranches:
+            return False
+        was = old.skew.of_tranches(tranches)
+        now = new.skew.of_tranches(tranches)
+        return not np.array_equal([was.attach, was.detach], [now.attach, now.detach])
 
     def _at_same_spreads(
         self, market: _MarkInputs, before: Assumptions, after: Assumptions
@@ -184,28 +191,19 @@ class _Revaluation:
         return Basket.at(*assumptions, curves, self._maturity, states, self._world.copula)
 
     def _market(self, factors: Sequence[AnyArray]) -> _MarkInputs:
-        tranches = self._contracts.tranches
         names = []
         scales = []
         skews = []
-        ends = np.zeros((2, len(tranches), len(factors)))
         world = self._world.must(CopulaMarks)
-        for place, (step, factor) in enumerate(zip(self._steps, factors, strict=True)):
+        for step, factor in zip(self._steps, factors, strict=True):
             state = replace(step.start, time=step.end.time, factor=factor)
             marks = world.copula_inputs(state, self._maturity, self._since)
             names.append(marks.names)
             scales.append(marks.scale)
-            if self._portfolio:
-                skews.append(
-                    world.skews(state, self._basket(marks.names, state, self._assumptions))
-                )
-            elif tranches:
-                implied = marks.correlations(
-                    self._basket(marks.names, state, self._assumptions), tranches
-                )
-                ends[:, :, place] = implied.attach[:, 0], implied.detach[:, 0]
-        by_step = Skews.side_by_side(skews) if skews else None
-        return _MarkInputs(Curves.side_by_side(names), np.array(scales), ends, by_step)
+            if self._contracts.tranches:
+                index = self._basket(marks.names, state, self._assumptions)
+                skews.append(self._world.correlation_source(state, index))
+        return _MarkInputs(Curves.side_by_side(names), np.array(scales), SideBySide(skews))
 
     def _name_legs(self, curves: Curves, assumptions: Assumptions) -> Legs:
         severity = 1 - assumptions.pool.recoveries
@@ -235,18 +233,9 @@ class _Revaluation:
         assumptions = assumptions or self._assumptions
         contracts = self._contracts
         scaled = market.times(market.scale).names
-        if market.skews is not None:
-            index = self._basket(scaled, self._states, assumptions)
-            borne = self._states.of(self._portfolio)
-            bespoke = Bespoke.beside(index, market.skews, self._portfolio, borne)
-            return bespoke.upfronts(contracts.tranches)
         if contracts.tranches:
-            attach, detach = market.ends
-            correlations = Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
-            legs = self._basket(scaled, self._states, assumptions).legs(
-                contracts.tranches, correlations
-            )
-            return legs.upfront(contracts.coupons)
+            index = self._basket(scaled, self._states, assumptions)
+            return CopulaMarket(index, self._states, market.skew).upfronts(contracts.tranches)
         values = np.empty((len(contracts), len(self._states)))
         is_single = contracts.name_of_cds >= 0
         for curves, chosen in ((market.names, is_single), (scaled, ~is_single)):

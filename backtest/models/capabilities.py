@@ -1,7 +1,7 @@
 """What some worlds can do beyond drawing and valuing. Ask with `world.can(...)`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,10 +12,7 @@ from backtest.contracts.instruments import Cds, Tranche
 from backtest.models.exact.tabulated import ChainStates
 from backtest.models.states import States
 from backtest.models.world import World
-from backtest.pricing.copula.basket import Basket, Correlations
-from backtest.pricing.copula.bespoke import Bespoke
 from backtest.pricing.copula.skew import Surface
-from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves
 
 
@@ -30,25 +27,17 @@ class FiniteChain(ABC):
 class CopulaInputs(NamedTuple):
     names: Curves  # as single names are marked
     scale: float  # on their hazards, by which they meet the index
-    correlations: Callable[[Basket, Sequence[Tranche]], Correlations]  # of the index's tranches
 
 
 class CopulaMarks(ABC):
     """It marks tranches by the Gaussian copula, so that their P&L can be explained."""
 
     publishes_skews = False
-    """Whether a hedger may take its `skews` as implied by its quotes, which saves solving."""
+    """Whether a hedger may take its skew as implied by its quotes, which saves solving."""
 
     @abstractmethod
     def todays_surface(self, maturity: float) -> Surface:
         """The base correlations behind today's marks."""
-
-    @abstractmethod
-    def skews(self, states: States, index: Basket) -> Skews:
-        """The index's base correlations in these states, from which bespokes are mapped."""
-
-    def bespoke(self, states: States, index: Basket, portfolio: str) -> Bespoke:
-        return Bespoke.beside(index, self.skews(states, index), portfolio, states.of(portfolio))
 
     @abstractmethod
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:

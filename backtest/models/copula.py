@@ -8,7 +8,6 @@ and then a shift in correlation.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -21,10 +20,10 @@ from backtest.models.capabilities import CopulaInputs, CopulaMarks, CorrelationS
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.pricing.copula.basket import Basket, Copula, Correlations
+from backtest.pricing.copula.basket import Basket, Copula
+from backtest.pricing.copula.correlations import CorrelationSource, Shifted, SurfaceReading
 from backtest.pricing.copula.sampling import Dependence
 from backtest.pricing.copula.skew import Surface
-from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs
@@ -73,39 +72,24 @@ class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
             raise InputError(f"correlation_shift takes a correlation to {level:.3g}")
         return replace(states, factor=factor)
 
-    def _correlations(
-        self, states: States, basket: Basket, tranches: Sequence[Tranche]
-    ) -> Correlations:
-        implied = self.surface.correlations(basket, tranches)
-        if not self._by_name:
-            return implied
-        shift = states.factor[-1]
-        return Correlations(implied.attach + shift, implied.detach + shift, implied.fitted)
+    def correlation_source(
+        self, states: States, index: Basket, quoted: Sequence[Tranche] = ()
+    ) -> CorrelationSource:
+        reading = SurfaceReading(self.surface, index)
+        return Shifted(reading, states.factor[-1]) if self._by_name else reading
 
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
         curves = self.quoted_curves(state, maturity)
-        return CopulaInputs(curves, 1.0, partial(self._correlations, state))
+        return CopulaInputs(curves, 1.0)
 
     def todays_surface(self, maturity: float) -> Surface:
         return self.surface
 
-    def skews(self, states: States, index: Basket) -> Skews:
-        skews = self.surface.by_state(index)
-        return skews.shifted(states.factor[-1]) if self._by_name else skews
-
-    def basket(self, states: States, maturity: float) -> Basket:
-        curves = self.quoted_curves(states, maturity)
-        return Basket.at(self.conventions, self.pool, curves, maturity, states, self.copula)
-
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         legs = np.empty((2, len(contracts.tranches), len(states)))
-        for (portfolio, maturity), rows in contracts.ladders.items():
-            index = self.basket(states, maturity)
+        for (_, maturity), rows in contracts.ladders.items():
             tranches = [contracts.tranches[row] for row in rows]
-            if portfolio:
-                priced = self.bespoke(states, index, portfolio).legs(tranches)
-            else:
-                priced = index.legs(tranches, self._correlations(states, index, tranches))
+            priced = self.copula_market(states, maturity).legs(tranches)
             legs[:, rows] = priced.protection, priced.annuity
         curves, severity = self.quoted_curves(states, 0.0), 1 - self.pool.recoveries
         by_name = [

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,8 +15,11 @@ from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.market.timeline import Assumptions
 from backtest.models.paths import Block, Draw
 from backtest.models.states import States, Valuation
-from backtest.pricing.copula.basket import Copula
-from backtest.pricing.curves import TODAY, Curves, flat_curves
+from backtest.pricing.copula.basket import Basket, Copula
+from backtest.pricing.copula.correlations import CorrelationSource, ImpliedSkew
+from backtest.pricing.copula.implied import index_slices
+from backtest.pricing.copula.market import CopulaMarket
+from backtest.pricing.curves import TODAY, Curves, flat_curves, nearest_curves
 from backtest.pricing.legs import Legs
 
 Capability = TypeVar("Capability")
@@ -51,6 +54,9 @@ class World(ABC):
 
     copula = Copula()
     """The loadings and recovery model that the market's copula uses here."""
+
+    quoted_tenors: tuple[float, ...] = ()
+    """These are the maturities at which the scenario quotes spreads, in rising order."""
 
     def __init__(self, conventions: Conventions, pool: Pool, start: AnyArray) -> None:
         self.conventions = conventions
@@ -129,8 +135,55 @@ class World(ABC):
             return self.index_spread(states, maturity)[None]
         return self.value(_quoted(self.pool.size, maturity), states).legs.par_spread
 
+    def upfronts(self, tranches: Sequence[Tranche], states: States) -> Array:
+        """Return the tranches' marks at their own coupons: (tranches, states)."""
+        contracts = Contracts(tuple(tranches))
+        return self.value(contracts, states).legs.upfront(contracts.coupons)
+
     def quoted_curves(self, states: States, maturity: float) -> Curves:
-        """The hazard curves that a desk would strip from the quotes: by default, flat ones."""
-        spreads = self.name_spreads(states, maturity)
+        """Return the hazard curves that a desk would strip from the quotes, up to `maturity`.
+
+        They pass through the spread at each of several `quoted_tenors`. With one tenor they are
+        flat, and meet the spread to the `maturity` itself.
+        """
         severity = 1 - self.pool.recoveries
+        if len(self.quoted_tenors) > 1:
+            last = np.searchsorted(self.quoted_tenors, maturity - SAME_TIME)
+            needed = self.quoted_tenors[: last + 1]
+            running = [tenor for tenor in needed if tenor > states.time.min() + SAME_TIME]
+            if len(running) > 1:
+                return self._term_curves(states, running)
+            maturity = running[0] if running else maturity
+        spreads = self.name_spreads(states, maturity)
         return flat_curves(self.conventions, maturity, states.time, spreads, severity)
+
+    def _term_curves(self, states: States, tenors: Sequence[float]) -> Curves:
+        """Bootstrap each name's curve in each state, from the `tenors` that have yet to mature."""
+        spreads = np.stack([self.name_spreads(states, tenor) for tenor in tenors], axis=-1)
+        names, count, _ = spreads.shape
+        now = np.broadcast_to(states.time, (names, count)).ravel()
+        spreads = spreads.reshape(names * count, len(tenors))
+        spreads[np.array(tenors) <= now[:, None] + SAME_TIME] = np.nan
+        severity = np.repeat(1 - self.pool.recoveries[:names], count)
+        curves, _ = nearest_curves(self.conventions, severity, tenors, spreads, now)
+        return curves.with_hazard(curves.hazard.reshape(names, count, -1).transpose(0, 2, 1))
+
+    def correlation_source(
+        self, states: States, index: Basket, quoted: Sequence[Tranche] = ()
+    ) -> CorrelationSource:
+        """Return the index's correlations, as the marks of the `quoted` tranches imply them.
+
+        A world that marks by the copula gives those that it marks by, and needs no tranches.
+        """
+        return ImpliedSkew(index, index_slices(quoted), partial(self.upfronts, states=states))
+
+    def copula_market(
+        self, states: States, maturity: float, quoted: Sequence[Tranche] = ()
+    ) -> CopulaMarket:
+        """Return the copula's view of these states, for tranches of one maturity.
+
+        `quoted` is as in `correlation_source`.
+        """
+        curves = self.quoted_curves(states, maturity)
+        index = Basket.at(*self.assumptions(states), curves, maturity, states, self.copula)
+        return CopulaMarket(index, states, self.correlation_source(states, index, quoted))

@@ -233,7 +233,7 @@ def nearest_curves(
     severity: Array,
     maturities: Sequence[float],
     spreads: Array,
-    now: float,
+    now: float | Array,
     coupons: Array | None = None,
 ) -> tuple[Curves, Ints]:
     """Curves for `spreads` (names, maturities), where NaN marks a maturity not quoted.

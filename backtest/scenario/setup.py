@@ -48,7 +48,9 @@ class Setup:
         kind = builder_of(scenario.spec.model)
         with scenario.errors_prefixed():
             context = kind.context(scenario)
-            return cls(scenario, context, kind.build(scenario.spec.model, context))
+            built = kind.build(scenario.spec.model, context)
+            built.world.quoted_tenors = context.names.tenors
+            return cls(scenario, context, built)
 
     @property
     def spec(self) -> Spec:

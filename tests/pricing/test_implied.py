@@ -52,7 +52,7 @@ def test_base_correlations_of_cdx_9_reach_the_edge_of_having_none():
 @pytest.fixture(scope="module")
 def basket():
     world = setup("itraxx-copula").world
-    return world.basket(world.today(), 5.0)
+    return world.copula_market(world.today(), 5.0).basket
 
 
 def test_a_mezzanine_has_two_compound_roots_or_none(basket):

@@ -1,88 +1,50 @@
-"""The Gaussian copula of all the tranches of one maturity, as a hedger fits it to their marks."""
+"""A hedger fits the Gaussian copula to the marks of all the tranches of one maturity."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from backtest.arrays import Array, column
+from backtest.arrays import Array
 from backtest.caching import cached_property
-from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.instruments import Tranche
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import CopulaMarks
-from backtest.pricing.copula.basket import Basket, Correlations, Risks
-from backtest.pricing.copula.bespoke import Bespoke
-from backtest.pricing.copula.implied import gaps, implied_correlations, index_slices
+from backtest.pricing.copula.basket import Correlations, Risks
+from backtest.pricing.copula.correlations import CorrelationSource, ImpliedSkew, Pricer
+from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.copula.skews import Skews
 from backtest.pricing.legs import Legs
 
 Correlation = Literal["base", "compound"] | float
 
 
-def _index_basket(snapshot: Snapshot, maturity: float) -> Basket:
-    world = snapshot.world
-    curves = world.quoted_curves(snapshot.states, maturity)
-    conventions, pool = world.assumptions(snapshot.states)
-    return Basket.at(conventions, pool, curves, maturity, snapshot.states, world.copula)
-
-
+@dataclass(frozen=True, eq=False)
 class _Ladder:
-    """The tranches of one portfolio, whose correlations are given or implied by their own marks."""
+    """It holds the tranches of one portfolio, and the market in which the hedger values them."""
 
-    def __init__(
-        self, snapshot: Snapshot, basket: Basket, rows: list[int], correlation: Correlation
-    ) -> None:
-        self.basket = basket
-        self.tranches = tuple(snapshot.contracts.tranches[row] for row in rows)
-        self._snapshot = snapshot
-        self._rows = rows
-        self._correlation = correlation
+    market: CopulaMarket
+    tranches: tuple[Tranche, ...]
 
     @cached_property
     def correlations(self) -> Correlations:
-        count = len(self.tranches)
-        if not isinstance(self._correlation, str):
-            return Correlations.flat(self._correlation, count, self.basket.states)
-        snapshot = self._snapshot
-        is_compound = self._correlation == "compound"
-        marks = snapshot.world.can(CopulaMarks)
-        if marks is not None and marks.publishes_skews and not is_compound:
-            return marks.skews(snapshot.states, self.basket).of_tranches(self.tranches)
-        upfronts = snapshot.upfronts[self._rows]
-        fillers = () if is_compound else gaps(self.tranches)
-        if fillers:
-            quoted = snapshot.world.value(Contracts(fillers), snapshot.states).legs.protection
-            upfronts = np.concatenate([upfronts, quoted])
-        implied = implied_correlations(self.basket, self.tranches + fillers, upfronts, is_compound)
-        return Correlations(implied.attach[:count], implied.detach[:count], implied.fitted[:count])
+        """Return the correlations. Mapped ones fit only where the index's whole ladder does."""
+        found = self.market.correlations(self.tranches)
+        skew = self.market.skew
+        if self.market.is_mapped(self.tranches) and isinstance(skew, ImpliedSkew):
+            return replace(found, fitted=found.fitted & skew.fitted)
+        return found
 
     @cached_property
     def risks(self) -> Risks:
-        return self.basket.risks(self.tranches, self.correlations)
+        return self.market.risks(self.tranches)
 
-    @property
+    @cached_property
     def default_risks(self) -> Risks:
+        if self.market.is_mapped(self.tranches):
+            return replace(self.risks, jump=self.market.jumps(self.tranches))
         return self.risks
-
-
-class _MappedLadder:
-    """The tranches of a bespoke, whose correlations are mapped from the index's."""
-
-    def __init__(self, bespoke: Bespoke, tranches: tuple[Tranche, ...], fitted: np.ndarray) -> None:
-        self.basket = bespoke.basket
-        self.tranches = tranches
-        self._bespoke = bespoke
-        mapped = bespoke.correlations(tranches)
-        self.correlations = replace(mapped, fitted=mapped.fitted & fitted)
-
-    @cached_property
-    def risks(self) -> Risks:
-        return self._bespoke.risks(self.tranches)
-
-    @cached_property
-    def default_risks(self) -> Risks:
-        return replace(self.risks, jump=self._bespoke.jumps(self.tranches))
 
 
 class CopulaFit:
@@ -92,49 +54,48 @@ class CopulaFit:
         self, snapshot: Snapshot, maturity: float, correlation: Correlation, mapping: str | None
     ) -> None:
         self._snapshot = snapshot
-        self.basket = snapshot.once(("basket", maturity), lambda: _index_basket(snapshot, maturity))
-        if mapping is not None:
-            self.basket = replace(self.basket, copula=replace(self.basket.copula, mapping=mapping))
         contracts = snapshot.contracts
         every = contracts.tranches_by_maturity[maturity]
-        self._tranches = [contracts.tranches[row] for row in every]
-        by_portfolio = {
-            name: rows for (name, end), rows in contracts.ladders.items() if end == maturity
-        }
-        self._ladders = [self._ladder(*pair, correlation) for pair in by_portfolio.items()]
-        self._places = [[every.index(row) for row in rows] for rows in by_portfolio.values()]
-        self._order = np.argsort(np.concatenate(self._places))
+        tranches = [contracts.tranches[row] for row in every]
+        market = snapshot.once(
+            ("copula market", maturity),
+            lambda: snapshot.world.copula_market(snapshot.states, maturity, tranches),
+        )
+        self._market = market if mapping is None else market.with_mapping(mapping)
+        self.basket = self._market.basket
+        ladders = [rows for (_, end), rows in contracts.ladders.items() if end == maturity]
+        self._ladders = [self._ladder(rows, correlation) for rows in ladders]
+        self._positions = [[every.index(row) for row in rows] for rows in ladders]
+        self._order = np.argsort(np.concatenate(self._positions))
 
-    def _ladder(
-        self, portfolio: str, rows: list[int], correlation: Correlation
-    ) -> _Ladder | _MappedLadder:
-        snapshot = self._snapshot
-        if not portfolio:
-            return _Ladder(snapshot, self.basket, rows, correlation)
-        borne = snapshot.states.of(portfolio)
-        if correlation != "base":
-            pool = self.basket.pool.of(portfolio)
-            basket = replace(self.basket, pool=pool, loss=borne.loss, recovered=borne.recovered)
-            return _Ladder(snapshot, basket, rows, correlation)
-        skews, fitted = snapshot.once(("skews", self.basket.maturity), self._index_skews)
-        tranches = tuple(snapshot.contracts.tranches[row] for row in rows)
-        return _MappedLadder(Bespoke.beside(self.basket, skews, portfolio, borne), tranches, fitted)
+    def _ladder(self, rows: list[int], correlation: Correlation) -> _Ladder:
+        """Map a bespoke from the world's skew, unless it is to have correlations of its own."""
+        tranches = tuple(self._snapshot.contracts.tranches[row] for row in rows)
+        portfolio = tranches[0].portfolio
+        marks = self._snapshot.world.can(CopulaMarks)
+        is_published = marks is not None and marks.publishes_skews
+        if correlation == "base" and (portfolio or is_published):
+            return _Ladder(self._market, tranches)
+        skew: CorrelationSource
+        if isinstance(correlation, str):
+            basket = self._market.basket_of(portfolio)
+            skew = ImpliedSkew(basket, tranches, self._marks_of(rows), correlation == "compound")
+        else:
+            skew = Skews.flat(correlation, self.basket.states)
+        return _Ladder(self._market.unmapped(portfolio, skew), tranches)
 
-    def _index_skews(self) -> tuple[Skews, np.ndarray]:
-        """And in which states they fit the index's quotes.
+    def _marks_of(self, rows: list[int]) -> Pricer:
+        """Return a pricer of these contracts, which are marked already, and of any after them."""
+        world = self._snapshot.world
+        states = self._snapshot.states
+        marked = self._snapshot.upfronts[rows]
 
-        Where the world marks by a skew, that is what its quotes imply at every strike.
-        """
-        world, states = self._snapshot.world, self._snapshot.states
-        if marks := world.can(CopulaMarks):
-            return marks.skews(states, self.basket), np.ones(len(states), dtype=bool)
-        slices = index_slices(self._tranches)
-        slices += gaps(slices)
-        contracts = Contracts(slices)
-        upfronts = world.value(contracts, states).legs.upfront(contracts.coupons)
-        implied = implied_correlations(self.basket, slices, upfronts, compound=False)
-        strikes, first = np.unique([tranche.detach for tranche in slices], return_index=True)
-        return Skews.through(strikes, implied.detach[first]), np.asarray(implied.fitted.all(axis=0))
+        def price(ladder: tuple[Tranche, ...]) -> Array:
+            if fillers := ladder[len(rows) :]:
+                return np.concatenate([marked, world.upfronts(fillers, states)])
+            return marked
+
+        return price
 
     def _joined(self, by_ladder: Sequence[np.ndarray]) -> np.ndarray:
         return by_ladder[0] if len(by_ladder) == 1 else np.concatenate(by_ladder)[self._order]
@@ -149,7 +110,7 @@ class CopulaFit:
         )
 
     def risks(self, with_defaults: bool = False) -> Risks:
-        """A bespoke's jumps take long, and have their mapping only `with_defaults`."""
+        """Return the risks. A bespoke's jumps take long, and are mapped only `with_defaults`."""
         by_ladder = [own.default_risks if with_defaults else own.risks for own in self._ladders]
         if len(by_ladder) == 1:
             return by_ladder[0]
@@ -162,10 +123,10 @@ class CopulaFit:
         return Risks(legs, hazard, self._joined([risks.jump for risks in by_ladder]), None)
 
     def upfronts(self, ends: Array) -> Array:
-        """At other correlations, which are (2, tranches, states)."""
+        """Return the upfronts (tranches, states) at other correlations (2, tranches, states)."""
         upfronts = []
-        for ladder, places in zip(self._ladders, self._places, strict=True):
-            moved = Correlations(ends[0, places], ends[1, places], ladder.correlations.fitted)
-            coupons = column(tranche.coupon for tranche in ladder.tranches)
-            upfronts.append(ladder.basket.legs(ladder.tranches, moved).upfront(coupons))
+        for ladder, positions in zip(self._ladders, self._positions, strict=True):
+            attach, detach = ends[:, positions]
+            moved = Correlations(attach, detach, ladder.correlations.fitted)
+            upfronts.append(ladder.market.upfronts(ladder.tranches, moved))
         return self._joined(upfronts)

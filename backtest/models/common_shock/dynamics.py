@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, quotient
-from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.instruments import Tranche
 from backtest.models.common_shock.world import CommonShockWorld
-from backtest.pricing.copula.basket import Basket
-from backtest.pricing.copula.implied import implied_correlations
 
 _INSTANT = 1e-3  # years of diffusion, which stand for its derivative
 
@@ -52,10 +50,7 @@ def dynamics(world: CommonShockWorld, equity: Tranche) -> Dynamics:
     pairs = len(moving) * (len(moving) - 1)
     together = float(np.square(moving.sum(axis=0)).sum() - len(moving)) / pairs if pairs else None
 
-    curves = world.quoted_curves(states, maturity)
-    basket = Basket.at(world.conventions, world.pool, curves, maturity, states, world.copula)
-    upfronts = world.value(Contracts((equity,)), states).legs.protection
-    implied = implied_correlations(basket, [equity], upfronts, compound=False)
+    implied = world.copula_market(states, maturity, [equity]).correlations([equity])
     shifts = (implied.detach[0, 1:] - implied.detach[0, 0]) * np.sqrt(rates)
     is_known = implied.fitted[0, 0] and volatility[0] > 0
     return Dynamics(

@@ -33,7 +33,7 @@ class SkewFit:
 
     def upfronts(self, basket: Basket, tranches: Sequence[Tranche]) -> Array:
         """At their coupons, per unit of initial notional: (tranches, 1)."""
-        legs = basket.legs(tranches, self.skew.at_own_strikes(tranches))
+        legs = basket.legs(tranches, self.skew.of_tranches(tranches))
         coupons = np.array([[tranche.coupon] for tranche in tranches])
         return legs.upfront(coupons) + self.residual(tranches) * (legs.annuity > 0)
 

@@ -23,6 +23,7 @@ from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket
+from backtest.pricing.copula.correlations import CorrelationSource
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.skew import Surface
 from backtest.pricing.copula.skews import Skews
@@ -151,7 +152,9 @@ class ResampledWorld(World, CopulaMarks):
     def todays_surface(self, maturity: float) -> Surface:
         return self._last.todays_surface(maturity)
 
-    def skews(self, states: States, index: Basket) -> Skews:
+    def correlation_source(
+        self, states: States, index: Basket, quoted: Sequence[Tranche] = ()
+    ) -> CorrelationSource:
         skew = self._last.follower(index.maturity).marked(0).marking.skew
         strikes = np.array(skew.strikes)
         shifts = states.factor[1 + np.searchsorted(self._resampling.strikes, strikes)]
@@ -161,9 +164,7 @@ class ResampledWorld(World, CopulaMarks):
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
         names = self._names(state, maturity)
         scale = self._scale(names, state, maturity).item()
-        return CopulaInputs(
-            names, scale, lambda basket, tranches: self.skews(state, basket).of_tranches(tranches)
-        )
+        return CopulaInputs(names, scale)
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         legs = np.zeros((2, len(contracts), len(states)))
@@ -186,13 +187,7 @@ class ResampledWorld(World, CopulaMarks):
 
     def _by_copula(self, tranches: Sequence[Tranche], states: States) -> Array:
         """Of one portfolio and one maturity: (2 legs, tranches, states)."""
-        maturity, portfolio = tranches[0].maturity, tranches[0].portfolio
-        curves = self.quoted_curves(states, maturity)
-        index = Basket.at(self.conventions, self.pool, curves, maturity, states, self.copula)
-        if portfolio:
-            legs = self.bespoke(states, index, portfolio).legs(tranches)
-        else:
-            legs = index.legs(tranches, self.skews(states, index).of_tranches(tranches))
+        legs = self.copula_market(states, tranches[0].maturity).legs(tranches)
         return np.array([legs.protection, legs.annuity])
 
     def _tranche_legs(self, tranches: tuple[Tranche, ...], states: States) -> Array:

@@ -22,9 +22,9 @@ from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
 from backtest.models.world import World
-from backtest.pricing.copula.basket import Basket, Correlations
+from backtest.pricing.copula.basket import Basket
+from backtest.pricing.copula.correlations import CorrelationSource, SideBySide
 from backtest.pricing.copula.skew import Surface
-from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import standard_coupon
@@ -152,9 +152,11 @@ class HistoryWorld(World, CopulaMarks, Recorded):
         skew = self.follower(maturity).marked(int(self.start[0, 0])).marking.skew
         return Surface({maturity: skew}, is_refitted=True)
 
-    def skews(self, states: States, index: Basket) -> Skews:
+    def correlation_source(
+        self, states: States, index: Basket, quoted: Sequence[Tranche] = ()
+    ) -> CorrelationSource:
         marked = map(self.follower(index.maturity).marked, states.factor[0].tolist())
-        return Skews.side_by_side([day.marking.skew.as_skews for day in marked])
+        return SideBySide([day.marking.skew for day in marked])
 
     def todays_pillars(self, maturity: float) -> Pillars:
         row = int(self.start[0, 0])
@@ -193,11 +195,7 @@ class HistoryWorld(World, CopulaMarks, Recorded):
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
         row = int(state.factor[0, 0])
         follower = self.follower(maturity, since)
-
-        def correlations(basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
-            return follower.marked(row).marking.skew.at_own_strikes(tranches)
-
-        return CopulaInputs(follower.names(row), follower.scale(row), correlations)
+        return CopulaInputs(follower.names(row), follower.scale(row))
 
     def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
         if cds.is_single_name or cds.since == 0:
@@ -224,16 +222,11 @@ class HistoryWorld(World, CopulaMarks, Recorded):
             if state.time[0] >= maturity - SAME_TIME:
                 continue
             tranches = [contracts.tranches[row] for row in rows]
-            curves = self.quoted_curves(state, maturity)
-            index = Basket.at(*self.assumptions(state), curves, maturity, state, self.copula)
-            if portfolio:
-                priced = self.bespoke(state, index, portfolio).legs(tranches)
-                legs[:, rows] = priced.protection, priced.annuity
-                continue
-            marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
-            priced = index.legs(tranches, marking.skew.at_own_strikes(tranches))
-            residual = marking.residual(tranches) * (priced.annuity > 0)
-            legs[:, rows] = priced.protection + residual, priced.annuity
+            priced = self.copula_market(state, maturity).legs(tranches)
+            legs[:, rows] = priced.protection, priced.annuity
+            if not portfolio:
+                marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
+                legs[0, rows] += marking.residual(tranches) * (priced.annuity > 0)
         return legs
 
     def _cds_legs(self, contracts: Contracts, state: States) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, column
 from backtest.contracts.instruments import Contracts, Tranche
-from backtest.pricing.copula.basket import Basket, Correlations, PoolStates, Risks
+from backtest.pricing.copula.basket import Basket, Correlations, Risks
 from backtest.pricing.copula.mapping import Mapping
 from backtest.pricing.copula.skews import Skews
 from backtest.pricing.legs import Legs
@@ -81,13 +81,6 @@ class Bespoke:
     basket: Basket
     index: Basket
     skews: Skews
-
-    @classmethod
-    def beside(cls, index: Basket, skews: Skews, portfolio: str, borne: PoolStates) -> Self:
-        """`borne` has the portfolio's own past losses."""
-        pool = index.pool.of(portfolio)
-        basket = replace(index, pool=pool, loss=borne.loss, recovered=borne.recovered)
-        return cls(portfolio, basket, index, skews)
 
     def following(self, index: Basket) -> Self:
         """In the market of `index`, which may have other curves, recoveries and new defaults."""

@@ -105,6 +105,23 @@ def _summed(by_name: Array, counted: Bools) -> Array:
     return (by_name * count).sum(axis=-2)
 
 
+def _broad_gains(
+    move: Move, hedged: RiskyTranches, instruments: Sequence[Instrument], counted: Bools
+) -> tuple[Array, Array]:
+    """Return the gains when the `counted` names (names, states) move together.
+
+    The tranches' are (tranches, states), and the instruments' (instruments, states).
+    """
+    gains = _Gains(move, True, hedged.basket)
+    of_instruments = [_summed(gains.of_broad(instrument), counted) for instrument in instruments]
+    return _summed(gains.of_tranches(hedged), counted), np.array(of_instruments)
+
+
+def index_ratio(move: Move, hedged: RiskyTranches, index: Cds) -> Array:
+    """Return what `match` holds of the `index` when it is the only hedge: (tranches, states)."""
+    return quotient(*_broad_gains(move, hedged, [index], hedged.basket.alive))
+
+
 def match(
     move: Move,
     hedged: RiskyTranches,
@@ -130,12 +147,12 @@ def match(
     damped = np.zeros(tradable.shape[::2], dtype=bool)
 
     if broad:
-        gains = _Gains(move, True, basket)
         others = basket.alive.copy()
         others[names] = False
-        wanted = _summed(gains.of_tranches(hedged), others)
+        wanted, instrument[broad] = _broad_gains(
+            move, hedged, [instruments[row] for row in broad], others
+        )
         tranche[:, broad] = wanted[:, None]
-        instrument[broad] = [_summed(gains.of_broad(instruments[p]), others) for p in broad]
         is_tranche = np.array([isinstance(instruments[place], RiskyTranches) for place in broad])
         if is_tranche.tolist() == [False]:
             ratio[:, broad] = quotient(tranche[:, broad], instrument[broad])

@@ -12,10 +12,10 @@ import numpy as np
 
 from backtest.arrays import Array, Bools, quotient
 from backtest.caching import cached_property
-from backtest.contracts.instruments import Contracts, Tranche
+from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.pricing.copula.basket import Basket, Correlations, Risks
-from backtest.pricing.copula.bespoke import Bespoke, paid_on, with_defaults
+from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.skews import Skews
 from backtest.pricing.curves import Curves, bootstrap, pool_legs
@@ -49,28 +49,29 @@ class IndexRisks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivities:
-    """The tranches of one maturity in today's market, with a curve for each name."""
+    """It bumps today's market for the tranches of one maturity and one portfolio."""
 
-    basket: Basket
+    market: CopulaMarket  # with a curve for each name, and a piece of it for each pillar
     tranches: tuple[Tranche, ...]
-    correlations: Correlations
     pillars: tuple[float, ...]  # the maturities at which the curves are quoted
     coupons_for: Callable[[Array], Array]  # of the CDS that hedge, from their par spreads
-    bespoke: Bespoke | None = None  # if the tranches are on one; `basket` is always the index's
 
-    def value(self, basket: Basket, correlation_shift: float | Array = 0.0) -> Array:
-        """(tranches,)."""
-        if self.bespoke is not None:
-            skews = self.bespoke.skews.shifted(correlation_shift)
-            return replace(self.bespoke.following(basket), skews=skews).upfronts(self.tranches)[
-                :, 0
-            ]
-        moved = replace(
-            self.correlations,
-            attach=self.correlations.attach + correlation_shift,
-            detach=self.correlations.detach + correlation_shift,
-        )
-        return basket.legs(self.tranches, moved).upfront(Contracts(self.tranches).coupons)[:, 0]
+    @property
+    def basket(self) -> Basket:
+        """Return the index's basket, even if the tranches are on a bespoke."""
+        return self.market.basket
+
+    @property
+    def is_mapped(self) -> bool:
+        return self.market.is_mapped(self.tranches)
+
+    @cached_property
+    def correlations(self) -> Correlations:
+        return self.market.correlations(self.tranches)
+
+    def _values(self, market: CopulaMarket) -> Array:
+        """Return the tranches' upfronts in a bumped market: (tranches,)."""
+        return market.upfronts(self.tranches)[:, 0]
 
     def name_legs(self, curves: Curves, maturity: float | None = None) -> Legs:
         """To the tranches' maturity, unless another is given."""
@@ -100,10 +101,8 @@ class Sensitivities:
             basket = replace(
                 basket, copula=replace(basket.copula, loading=np.ones(basket.pool.size))
             )
-        if self.bespoke is None:
-            return basket.risks(self.tranches, self.correlations, recovery=True)
-        risks = self.bespoke.following(basket).risks(self.tranches, recovery=True)
-        return replace(risks, jump=self.bespoke.jumps(self.tranches))
+        risks = replace(self.market, basket=basket).risks(self.tranches, recovery=True)
+        return replace(risks, jump=self.market.jumps(self.tranches)) if self.is_mapped else risks
 
     def by_name(self) -> NameRisks:
         basket = self.basket
@@ -131,40 +130,41 @@ class Sensitivities:
         basket = self.basket
         bump = _INDEX_BUMP * (basket.curves.hazard + 1e-9)
         curves = [self._shifted(-bump), basket.curves, self._shifted(bump)]
-        values = np.array([self.value(replace(basket, curves=curve)) for curve in curves])
+        values = np.array([self._values(self.market.with_curves(curve)) for curve in curves])
         weights = basket.pool.weights[:, None] * basket.alive
         index = [pool_legs(self.name_legs(curve), weights) for curve in curves]
         spreads = np.array([each.par_spread.item() for each in index])
         slopes = np.diff(values, axis=0) / np.diff(spreads)[:, None]
-        coupon = self.coupons_for(spreads[1:2])
-        on_index = (index[2].upfront(coupon) - index[0].upfront(coupon)).item()
+        coupon = self.coupons_for(spreads[1:2]).item()
         return IndexRisks(
             value=values[1],
             delta=(values[2] - values[0]) / (spreads[2] - spreads[0]),
             gamma=2 * (slopes[1] - slopes[0]) / (spreads[2] - spreads[0]),
-            hedge=(values[2] - values[0]) / on_index,
+            hedge=self.market.index_delta(self.tranches, coupon)[:, 0],
             correlation=self._by_correlation(),
         )
 
     def _by_correlation(self) -> Array:
         """One-sided where a correlation is at its limit."""
         ends = np.stack([self.correlations.attach, self.correlations.detach])
-        if self.bespoke is not None:
-            ends = self.bespoke.skews.correlations[:, None]
+        if self.is_mapped:
+            ends = self.market.skew.as_skews.correlations[:, None]
         up = np.minimum(HIGHEST - ends.max(axis=0), _CORRELATION_BUMP)
         down = np.minimum(ends.min(axis=0), _CORRELATION_BUMP)
-        rise = self.value(self.basket, up) - self.value(self.basket, -down)
-        return quotient(rise, (up + down)[:, 0])
+        high = self._values(self.market.with_correlation_shift(up))
+        low = self._values(self.market.with_correlation_shift(-down))
+        return quotient(high - low, (up + down)[:, 0])
 
     def by_strike(self) -> Array:
         """Of a bespoke, per unit of the index's correlation at each knot: (tranches, knots)."""
-        assert self.bespoke is not None
-        knots, levels = self.bespoke.skews.knots[:, 0], self.bespoke.skews.correlations
+        skews = self.market.skew.as_skews
+        knots = skews.knots[:, 0]
+        levels = skews.correlations
         slopes = []
         for bump in _KNOT_BUMP * np.eye(len(knots))[:, :, None]:
             ends = (levels + bump, np.maximum(levels - bump, 0.0))
-            moved = (replace(self.bespoke, skews=Skews.through(knots, end)) for end in ends)
-            up, down = (bespoke.upfronts(self.tranches) for bespoke in moved)
+            moved = (self.market.with_skew(Skews.through(knots, end)) for end in ends)
+            up, down = (market.upfronts(self.tranches) for market in moved)
             slopes.append((up - down) / (ends[0] - ends[1]).sum())
         return np.hstack(slopes)
 
@@ -176,9 +176,7 @@ class Sensitivities:
         before = self.basket
         span = (float(before.now[0]), before.maturity)
         curves = bootstrap(before.conventions, pool, self.pillars, spreads, span=span)
-        after = with_defaults(replace(before, pool=pool, curves=curves), dies[:, None])
-        if self.bespoke is None:
-            paid = paid_on(before, after, self.tranches)
-        else:
-            paid = paid_on(self.bespoke.basket, self.bespoke.following(after).basket, self.tranches)
-        return self.value(after, correlation_shift) + paid[:, 0] - self.value(before)
+        after = self.market.with_pool(pool).with_curves(curves).with_defaults(dies[:, None])
+        after = after.with_correlation_shift(correlation_shift)
+        paid = after.paid_since(self.market, self.tranches)[:, 0]
+        return self._values(after) + paid - self._values(self.market)

@@ -37,7 +37,7 @@ class Skew:
         value = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
         return np.maximum(value, 0.0)  # the cubic may round a correlation of zero to −1e-16
 
-    def at_own_strikes(self, tranches: Sequence[Tranche]) -> Correlations:
+    def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
         ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
         attach, detach = self.at(ends[:, :, None])
         return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
@@ -81,7 +81,7 @@ class Surface:
     def correlations(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
         skew = self.skew(basket.maturity)
         found = (
-            skew.at_own_strikes(tranches)
+            skew.of_tranches(tranches)
             if self.is_refitted
             else skew.correlations_for(basket, tranches)
         )

@@ -33,6 +33,10 @@ class Skews:
         return cls(np.broadcast_to(strikes[:, None], correlations.shape), cubics)
 
     @classmethod
+    def flat(cls, correlation: float, states: int) -> Self:
+        return cls.through(np.ones(1), np.full((1, states), float(correlation)))
+
+    @classmethod
     def side_by_side(cls, skews: Sequence[Self]) -> Self:
         """One with fewer knots than the others repeats its last."""
         most = max(len(skew.knots) for skew in skews)
@@ -47,6 +51,11 @@ class Skews:
     def correlations(self) -> Array:
         """At the knots: (knots, states)."""
         return self.cubics[3]
+
+    @property
+    def as_skews(self) -> Self:
+        """Return itself, so that it serves as a `CorrelationSource`."""
+        return self
 
     @property
     def is_flat(self) -> bool:

@@ -14,8 +14,9 @@ from backtest.inputs.values import listed
 from backtest.market.quote import Quote
 from backtest.models.copula import CopulaWorld
 from backtest.notes import Note, Topic
-from backtest.pricing.copula.basket import Basket, Copula, Correlations
-from backtest.pricing.copula.implied import compound_roots, gaps, implied_correlations, index_slices
+from backtest.pricing.copula.basket import Basket, Copula
+from backtest.pricing.copula.correlations import ImpliedSkew
+from backtest.pricing.copula.implied import compound_roots, gaps, index_slices
 from backtest.pricing.copula.large_pool import large_pool_legs
 from backtest.pricing.copula.sampling import Dependence, monte_carlo_legs
 from backtest.pricing.copula.skew import Skew, Surface, arbitrage, implied_tail
@@ -112,9 +113,7 @@ def _correlation_columns(
         coupon = tranche.coupon
         if quote is not None and is_implied:
             upfront, coupon = quote.as_upfront
-        basket = world.basket(world.today(), tranche.maturity)
-        if tranche.portfolio:
-            basket = world.bespoke(world.today(), basket, tranche.portfolio).basket
+        basket = world.copula_market(world.today(), tranche.maturity).basket_of(tranche.portfolio)
         roots.append(compound_roots(basket, replace(tranche, coupon=coupon), upfront))
     if none := [
         own_roots.label for own_roots, root in zip(tranches, roots, strict=True) if not root
@@ -144,32 +143,29 @@ def _dependence(model: model_schema.CopulaKeys, names: Names, correlation: float
     return Dependence(matrix, model.degrees)
 
 
-def _implied(basket: Basket, targets: Sequence[Quote], compound: bool) -> Correlations:
+def _implied(basket: Basket, targets: Sequence[Quote], compound: bool) -> ImpliedSkew:
+    """Imply correlations from quotes, which for base correlations must have no gaps."""
     upfronts, coupons = zip(*(target.as_upfront for target in targets), strict=True)
-    tranches = [replace(t.contract, coupon=c) for t, c in zip(targets, coupons, strict=True)]
-    return implied_correlations(basket, tranches, np.array(upfronts)[:, None], compound)
+    tranches = tuple(replace(t.contract, coupon=c) for t, c in zip(targets, coupons, strict=True))
+    return ImpliedSkew(basket, tranches, lambda _: np.array(upfronts)[:, None], compound)
 
 
-def _warn_unfitted(
-    targets: Sequence[Quote], implied: Correlations, kind: str, notes: list[Note]
-) -> None:
-    for row in np.flatnonzero(~implied.fitted[:, 0]).tolist():
+def warn_of_unfitted(implied: ImpliedSkew, notes: list[Note]) -> None:
+    kind = "compound" if implied.is_compound else "base"
+    for row in np.flatnonzero(~implied.solved.fitted[:, 0]).tolist():
         notes.append(
             Note(
                 Topic.FIT,
-                f"No {kind} correlation gives the quote of {targets[row].contract.label}; it is "
-                f"marked at {implied.detach[row, 0]:.3f}, which comes nearest.",
+                f"No {kind} correlation gives the quote of {implied.ladder[row].label}; it is "
+                f"marked at {implied.solved.detach[row, 0]:.3f}, which comes nearest.",
             )
         )
 
 
 def base_skew(basket: Basket, targets: Sequence[Quote], notes: list[Note]) -> Skew:
     implied = _implied(basket, targets, compound=False)
-    _warn_unfitted(targets, implied, "base", notes)
-    at_strike: dict[float, float] = {}
-    for target, correlation in zip(targets, implied.detach[:, 0].tolist(), strict=True):
-        at_strike.setdefault(target.contract.detach, correlation)
-    return Skew(*zip(*sorted(at_strike.items()), strict=True))
+    warn_of_unfitted(implied, notes)
+    return implied.first_skew
 
 
 def warn_of_arbitrage(basket: Basket, skew: Skew, notes: list[Note]) -> None:
@@ -208,10 +204,11 @@ def _from_quotes(context: Context, basket: BasketAt, compound: bool) -> Surface:
         missing = gaps([target.contract for target in targets])
         if compound:
             implied = _implied(basket(maturity), targets, compound=True)
-            _warn_unfitted(targets, implied, "compound", context.notes)
-            for target, correlation in zip(targets, implied.detach[:, 0].tolist(), strict=True):
+            warn_of_unfitted(implied, context.notes)
+            found = implied.solved.detach[:, 0].tolist()
+            for target, correlation in zip(targets, found, strict=True):
                 own[target.contract.attach, target.contract.detach, maturity] = correlation
-            flat = Skew((1.0,), (float(implied.detach[0, 0]),))
+            flat = Skew((1.0,), (found[0],))
             skews[maturity] = flat if missing else base_skew(basket(maturity), targets, [])
         elif missing:
             raise InputError(

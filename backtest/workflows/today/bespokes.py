@@ -10,7 +10,6 @@ from backtest.inputs.values import listed
 from backtest.models.capabilities import CopulaMarks
 from backtest.models.world import World
 from backtest.notes import Note, Topic
-from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.bespoke import Bespoke, strikes_of
 from backtest.pricing.copula.implied import most_loss
 from backtest.pricing.copula.skew import arbitrage
@@ -29,9 +28,7 @@ def _todays_bespokes(
     today = world.today()
     for (portfolio, maturity), rows in Contracts(tuple(tranches)).ladders.items():
         if portfolio and marks is not None and maturity > today.time[0] + SAME_TIME:
-            curves = world.quoted_curves(today, maturity)
-            index = Basket.at(*world.assumptions(today), curves, maturity, today, world.copula)
-            yield marks.bespoke(today, index, portfolio), rows
+            yield world.copula_market(today, maturity).bespoke(portfolio), rows
 
 
 def mapped_strikes(

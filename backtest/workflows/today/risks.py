@@ -15,22 +15,22 @@ import polars as pl
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
 from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
+from backtest.models.world import World
 from backtest.notes import Note, Topic
-from backtest.pricing.copula.basket import Basket, Correlations
-from backtest.pricing.copula.bespoke import Bespoke, per_correlation
-from backtest.pricing.copula.implied import gaps, index_slices
+from backtest.pricing.copula.basket import Correlations
+from backtest.pricing.copula.bespoke import per_correlation
+from backtest.pricing.copula.correlations import ImpliedSkew
+from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.sensitivities import Sensitivities
-from backtest.pricing.copula.skew import Skew, Surface, implied_tail
+from backtest.pricing.copula.skew import Skew, implied_tail
 from backtest.scenario.desk import DeskDay
 from backtest.scenario.event_schema import StressKeys
 from backtest.scenario.names import name_indices, widest_first
 from backtest.scenario.setup import Setup
 from backtest.scenario.worlds.copula import (
-    base_skew,
-    surface_of_prices,
     warn_of_arbitrage,
-    with_fillers,
+    warn_of_unfitted,
 )
 from backtest.workflows.today.bespokes import mapped_strikes
 from backtest.workflows.today.holdings import as_held
@@ -40,7 +40,7 @@ _POINT = 0.01
 
 
 class _OneMaturity(NamedTuple):
-    market: Sensitivities
+    bumps: Sensitivities
     tenors: tuple[float, ...]
     skew: Skew
 
@@ -56,67 +56,51 @@ def _labelled(day: DeskDay) -> DeskDay:
 
 def _by_maturity(setup: Setup, day: DeskDay) -> Iterator[_OneMaturity]:
     world = day.world
-    held = tuple(day.tranches[place] for place in day.held)
-    today = world.today()
-    names = setup.context.names
-    record = world.can(Recorded)
-    surfaces: dict[float, Surface] = {}
-    for (portfolio, maturity), rows in Contracts(held).ladders.items():
-        tranches = tuple(held[row] for row in rows)
-        curves = names.curves or world.quoted_curves(today, maturity)
-        tenors = names.tenors or (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
-        pillars = Pillars(tenors, tenors) if record is None else record.todays_pillars(maturity)
-        copies = world.pool.size // len(curves.hazard)
-        curves = curves.with_hazard(curves.hazard.repeat(copies, axis=0))
-        basket = Basket.at(*world.assumptions(today), curves, maturity, today, world.copula)
-        if marks := world.can(CopulaMarks):
-            surfaces[maturity] = marks.todays_surface(maturity)
-        elif maturity not in surfaces:
-            surfaces[maturity] = _implied_surface(setup, basket)
-        surface = surfaces[maturity]
-        bespoke = None
-        if portfolio:
-            bespoke = Bespoke.beside(
-                basket, surface.by_state(basket), portfolio, today.of(portfolio)
-            )
-            correlations = bespoke.correlations(tranches)
-        else:
-            correlations = surface.correlations(basket, tranches)
-        market = Sensitivities(
-            basket, tranches, correlations, pillars.maturities, world.coupons_for, bespoke
-        )
-        yield _OneMaturity(market, pillars.tenors, surface.skew(maturity))
+    held = tuple(day.tranches[row] for row in day.held)
+    for maturity, rows in Contracts(held).tranches_by_maturity.items():
+        quoted = [tranche for tranche in setup.tranches if tranche.maturity == maturity]
+        market = world.copula_market(world.today(), maturity, quoted)
+        skew = _todays_skew(world, market, setup.notes)
+        market, pillars = _cut_at_pillars(world, market.with_a_curve_for_each_name())
+        for portfolio in dict.fromkeys(held[row].portfolio for row in rows):
+            tranches = tuple(held[row] for row in rows if held[row].portfolio == portfolio)
+            bumps = Sensitivities(market, tranches, pillars.maturities, world.coupons_for)
+            yield _OneMaturity(bumps, pillars.tenors, skew)
 
 
-def _implied_surface(setup: Setup, basket: Basket) -> Surface:
-    """Base correlations from the market's quotes if they form a ladder, or from the model's."""
-    rows = Contracts(setup.tranches).tranches_by_maturity[basket.maturity]
-    quotes = [quote for row in rows if (quote := setup.context.index_quotes[row])]
-    if quotes and not gaps([quote.contract for quote in quotes]):
-        source = "quotes"
-        surface = Surface({basket.maturity: base_skew(basket, quotes, setup.notes)})
+def _cut_at_pillars(world: World, market: CopulaMarket) -> tuple[CopulaMarket, Pillars]:
+    """Return the same market with a piece of each curve for each quoted tenor, and those tenors."""
+    maturity = market.basket.maturity
+    if record := world.can(Recorded):
+        return market, record.todays_pillars(maturity)
+    curves = market.basket.curves
+    tenors = world.quoted_tenors
+    if tenors and np.isin(curves.steps, tenors[:-1]).all():
+        market = market.with_curves(curves.on_steps(np.array(tenors[:-1])))
     else:
-        ladder = with_fillers(index_slices([setup.tranches[row] for row in rows]))
-        upfronts = setup.world.opening_legs(ladder).upfront(Contracts(ladder).coupons)[:, 0]
-        source = "model's prices"
-        surface = surface_of_prices(lambda _: basket, ladder, upfronts, setup.notes)
-    setup.notes.append(
-        Note(
-            Topic.METHOD,
-            f"Risks are the Gaussian copula's, at base correlations from the {source}.",
-        )
-    )
-    warn_of_arbitrage(basket, surface.skew(basket.maturity), setup.notes)
-    return surface
+        tenors = (*curves.steps.tolist(), max([maturity, *(curves.steps + 1)]))
+    return market, Pillars(tenors, tenors)
+
+
+def _todays_skew(world: World, market: CopulaMarket, notes: list[Note]) -> Skew:
+    """Return the market's base correlations. If they had to be implied, say so in the `notes`."""
+    maturity = market.basket.maturity
+    if not isinstance(market.skew, ImpliedSkew):
+        return world.must(CopulaMarks).todays_surface(maturity).skew(maturity)
+    warn_of_unfitted(market.skew, notes)
+    method = "Risks are the Gaussian copula's, at base correlations from the model's prices."
+    notes.append(Note(Topic.METHOD, method))
+    warn_of_arbitrage(market.basket, market.skew.first_skew, notes)
+    return market.skew.first_skew
 
 
 def _by_name(
-    market: Sensitivities, labels_of_pillars: Sequence[float]
+    bumps: Sensitivities, labels_of_pillars: Sequence[float]
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The tables `names` and `tenors`, for a seller of a unit notional."""
-    risks = market.by_name()
-    pool = market.basket.pool
-    labels = [tranche.label for tranche in market.tranches]
+    risks = bumps.by_name()
+    pool = bumps.basket.pool
+    labels = [tranche.label for tranche in bumps.tranches]
     names = pl.DataFrame(
         {
             "tranche": np.repeat(labels, pool.size),
@@ -129,7 +113,7 @@ def _by_name(
         }
     )
     if pool.portfolios:
-        own = pool.of(market.tranches[0].portfolio).weights
+        own = pool.of(bumps.tranches[0].portfolio).weights
         weights = {"weight": own, "index_weight": pool.weights}
         names = names.with_columns(
             pl.Series(k, np.tile(w, len(labels))) for k, w in weights.items()
@@ -142,13 +126,13 @@ def _by_name(
     return names, tenors.with_columns(spread_delta=pl.Series(-_BP * risks.by_tenor.ravel()))
 
 
-def _by_tranche(market: Sensitivities) -> pl.DataFrame:
+def _by_tranche(bumps: Sensitivities) -> pl.DataFrame:
     """For a seller of a unit notional."""
-    risks = market.by_index()
-    attach = zip(market.tranches, market.correlations.attach[:, 0].tolist(), strict=True)
+    risks = bumps.by_index()
+    attach = zip(bumps.tranches, bumps.correlations.attach[:, 0].tolist(), strict=True)
     return pl.DataFrame(
         {
-            "tranche": [tranche.label for tranche in market.tranches],
+            "tranche": [tranche.label for tranche in bumps.tranches],
             "value": -risks.value,
             "index_delta": -_BP * risks.delta,
             "hedge_notional": risks.hedge,
@@ -157,19 +141,19 @@ def _by_tranche(market: Sensitivities) -> pl.DataFrame:
             "attach_correlation": [
                 correlation if tranche.attach else None for tranche, correlation in attach
             ],
-            "detach_correlation": market.correlations.detach[:, 0],
+            "detach_correlation": bumps.correlations.detach[:, 0],
         },
         schema_overrides={"attach_correlation": pl.Float64},
     )
 
 
-def _by_strike(market: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
+def _by_strike(bumps: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
     """For a seller of a bespoke: each quoted strike's correlation risk, and its hedge.
 
     The index tranches that cancel them all have the coupons of any that are `held`, or else par.
     """
-    assert market.bespoke is not None
-    basket, skews = market.basket, market.bespoke.skews
+    basket = bumps.basket
+    skews = bumps.market.skew.as_skews
     knots = skews.knots[:, 0].tolist()
     slices = [Tranche(*ends, basket.maturity) for ends in pairwise([0.0, *knots])]
     ends = skews.at(np.array([[0.0, *knots]]).T)
@@ -179,9 +163,9 @@ def _by_strike(market: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
     slices = [replace(t, coupon=coupons.get(t, own)) for t, own in zip(slices, par, strict=True)]
     at_attach, at_detach = per_correlation(basket, slices, correlations)[:, :, 0]
     of_slices = np.diag(at_detach) + np.diag(at_attach[1:], 1)  # (knots, slices)
-    of_bespoke = market.by_strike()
+    of_bespoke = bumps.by_strike()
     hedge = np.linalg.pinv(of_slices, rtol=1e-6) @ of_bespoke.T
-    labels = [tranche.label for tranche in market.tranches]
+    labels = [tranche.label for tranche in bumps.tranches]
     return pl.DataFrame(
         {
             "tranche": np.repeat(labels, len(knots)),
@@ -193,12 +177,12 @@ def _by_strike(market: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
     )
 
 
-def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
+def _stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
     """For a seller of a unit notional."""
-    basket = market.basket
+    basket = bumps.basket
     pool = replace(basket.pool, recoveries=basket.pool.recoveries + stress.recovery_shift)
-    spreads = market.spreads(basket.curves) * stress.spread_factor + stress.spread_shift
-    correlations = np.stack([market.correlations.attach, market.correlations.detach])
+    spreads = bumps.spreads(basket.curves) * stress.spread_factor + stress.spread_shift
+    correlations = np.stack([bumps.correlations.attach, bumps.correlations.detach])
     correlations += stress.correlation_shift
     least = basket.copula.recovery_floor or 0.0
     if spreads.min() < 0:
@@ -210,20 +194,20 @@ def _stressed(market: Sensitivities, stress: StressKeys, key: str) -> pl.DataFra
     if isinstance(stress.defaults, int):
         if stress.defaults > basket.alive.sum():
             raise InputError(f"{key} would give more defaults than there are names")
-        par = np.where(basket.alive, market.name_legs(basket.curves).par_spread, -1)
+        par = np.where(basket.alive, bumps.name_legs(basket.curves).par_spread, -1)
         dying = widest_first(par[:, 0])[: stress.defaults]
     else:
         dying = np.array(name_indices(pool, stress.defaults, f"{key}.defaults"))
     dies = basket.alive[:, 0] & np.isin(np.arange(pool.size), dying)
-    gain = market.stressed(pool, spreads, stress.correlation_shift, dies)
-    labels = [tranche.label for tranche in market.tranches]
+    gain = bumps.stressed(pool, spreads, stress.correlation_shift, dies)
+    labels = [tranche.label for tranche in bumps.tranches]
     return pl.DataFrame({"stress": stress.name, "tranche": labels, "pnl": -gain})
 
 
-def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
+def _shape(bumps: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
     """The skew, and the distribution of losses that it implies."""
     quoted = (
-        [tranche.detach for tranche in market.tranches] if len(skew.strikes) == 1 else skew.strikes
+        [tranche.detach for tranche in bumps.tranches] if len(skew.strikes) == 1 else skew.strikes
     )
     strikes = np.union1d(np.linspace(0.0, max(quoted), 101)[1:], quoted)
     curve = {
@@ -232,10 +216,10 @@ def _shape(market: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
         "quoted": np.isin(strikes, quoted),
     }
     if len(set(skew.correlations)) == 1:
-        further, probability = market.basket.distribution(skew.correlations[0])
-        loss = market.basket.pool.past_loss + further
+        further, probability = bumps.basket.distribution(skew.correlations[0])
+        loss = bumps.basket.pool.past_loss + further
     else:
-        edges, tail = implied_tail(market.basket, skew)
+        edges, tail = implied_tail(bumps.basket, skew)
         loss = edges[:-1]
         probability = -np.diff(tail, prepend=1.0)
     return {
@@ -248,14 +232,14 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
     with setup.scenario.errors_prefixed():
         day = _labelled(setup.desk.on(asked))
         maturities = list(_by_maturity(setup, day))
-        longest = max(maturities, key=lambda one: one.market.basket.maturity)
-        markets = [maturity.market for maturity in maturities]
+        longest = max(maturities, key=lambda one: one.bumps.basket.maturity)
+        ladders = [maturity.bumps for maturity in maturities]
         names, tenors = zip(
-            *(_by_name(maturity.market, maturity.tenors) for maturity in maturities), strict=True
+            *(_by_name(maturity.bumps, maturity.tenors) for maturity in maturities), strict=True
         )
         stresses = [
             as_held(
-                pl.concat(_stressed(market, stress, f"stress[{place}]") for market in markets),
+                pl.concat(_stressed(bumps, stress, f"stress[{place}]") for bumps in ladders),
                 day,
                 ["stress"],
             )
@@ -267,10 +251,10 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
     tables = {
         "names": as_held(pl.concat(names), day, ["name"], levels),
         "tenors": as_held(pl.concat(tenors), day, ["name", "tenor"]),
-        "tranches": as_held(pl.concat(map(_by_tranche, markets)), day, [], correlations),
+        "tranches": as_held(pl.concat(map(_by_tranche, ladders)), day, [], correlations),
         "stress": pl.concat([empty, *stresses]),
-    } | _shape(longest.market, longest.skew)
-    if by_strike := [_by_strike(one, day.tranches) for one in markets if one.bespoke is not None]:
+    } | _shape(longest.bumps, longest.skew)
+    if by_strike := [_by_strike(one, day.tranches) for one in ladders if one.is_mapped]:
         tables["strikes"] = as_held(pl.concat(by_strike), day, ["strike", "index_tranche"])
         mapped_strikes(day.world, day.tranches, setup.notes)
     if day.date is not None:
