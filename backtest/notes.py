@@ -3,6 +3,7 @@
 Nothing here imports numpy or polars, so the command line can use it before they have loaded.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
@@ -67,6 +68,29 @@ def weightiest_first(notes: Iterable[Note]) -> list[Note]:
     """Return each note once, by weight, then in the order of `Topic`, then as they were raised."""
     topics = list(Topic)
     return sorted(dict.fromkeys(notes), key=lambda note: (-note.weight, topics.index(note.topic)))
+
+
+def on_reading(notes: Iterable[Note]) -> list[Note]:
+    """Return the notes that only say how a file was read, which are shown folded together."""
+    return [note for note in weightiest_first(notes) if note.weight is Weight.READING]
+
+
+def bearing_on_answer(notes: Iterable[Note]) -> list[Note]:
+    """Return all other notes, each sentence once, with the weightiest first.
+
+    Topics of one weight take turns. A sweep's cells all say much the same, and would otherwise
+    push the only note on another topic out of sight.
+    """
+    by_text: dict[str, Note] = {}
+    for note in weightiest_first(notes):
+        if note.weight is not Weight.READING:
+            by_text.setdefault(note.text, note)
+    counts: Counter[Topic] = Counter()
+    turns: dict[Note, int] = {}
+    for note in by_text.values():
+        turns[note] = counts[note.topic]
+        counts[note.topic] += 1
+    return sorted(turns, key=lambda note: (-note.weight, turns[note]))
 
 
 def texts(notes: Iterable[Note]) -> list[str]:

@@ -10,7 +10,7 @@ from backtest.store.run import SavedRun
 
 
 def html(run: SavedRun) -> str:
-    main = "comparison" if run.about["paths"] > 1 else "tracking_error"
+    main = "comparison" if run.manifest.paths > 1 else "tracking_error"
     image = base64.b64encode(run_figures.rendered(run, [main])[0][1]).decode()
     grid = cells.grid(cells.comparison(run.summary))
 

@@ -34,7 +34,7 @@ class Results:
         """A temporary folder goes when its process does, so its files travel with the results."""
         if not self._is_temporary:
             return Results, (self.folder.resolve(),)
-        names = [*self._run.about["files"], MANIFEST]
+        names = [*self._run.manifest.files, MANIFEST]
         return _unpacked, ({name: (self.folder / name).read_bytes() for name in names},)
 
     def __repr__(self) -> str:

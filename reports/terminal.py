@@ -126,14 +126,14 @@ def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) ->
 
 def comparison(run: SavedRun) -> None:
     if money.with_notional(run):
-        show(money.headline(run), run.title, money.caption(run.about.get("currency")))
+        show(money.headline(run), run.title, money.caption(run.manifest.currency))
     caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
     show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
     if "evidence" in run.tables and run.table("evidence")["best_set"].count():
         caption = "a slope above one is under-hedged; the PLA zone is a diagnostic only"
         table = run.table("evidence").drop("periods", "daily_pnl_rms")
         show(table, "Evidence for the RMS P&L", caption, ("spearman", "ks"))
-    if names := run.about.get("statistics"):
+    if names := run.manifest.statistics:
         show(cells.own_statistics(run.summary, names), "Your own statistics")
     _say(verdict.findings(run))
 

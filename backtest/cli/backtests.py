@@ -48,7 +48,7 @@ def run(
         from backtest.reports import terminal
         from backtest.reports.tables import cells
         from backtest.store.folder import Destination
-        from backtest.store.manifest import notes_from
+        from backtest.store.manifest import MANIFEST
         from backtest.store.run import SavedRun
         from backtest.workflows.backtests import running
         from backtest.workflows.backtests.requests import Request
@@ -57,7 +57,7 @@ def run(
             bar.close()
             with output.even_if_unread():
                 output.show(run.summary, shown, lambda: terminal.comparison(run), cells.comparison)
-            output.warn(notes_from(run.about["notes"]))
+            output.warn(run.manifest.notes, folder / (MANIFEST if no_report else "report.html"))
 
         where = Destination(folder, overwrite, restart)
         request = Request(
@@ -121,7 +121,7 @@ def sweep(
         output.show(
             tables["walk_forward"], shown, lambda: terminal.sweep(tables), sweep_tables.of_walk
         )
-    output.warn(notes)
+    output.warn(notes, folder / "report.html")
     output.tell(f"Report: {folder / 'report.html'}")
 
 

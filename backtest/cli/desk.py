@@ -136,6 +136,7 @@ def risk(
     from backtest.reports.figures import market_figures
     from backtest.scenario.setup import Setup
     from backtest.store.folder import Destination
+    from backtest.store.manifest import MANIFEST
     from backtest.workflows import saving
     from backtest.workflows.today import risks
 
@@ -146,5 +147,5 @@ def risk(
     files = market_figures.risk_files(tables)
     saving.save(Destination(folder, overwrite), "risk", scenario.title, setup.notes, tables, files)
     output.show(tables[table or "names"], shown, lambda: terminal.risk(tables, table, title))
-    output.warn(setup.notes)
+    output.warn(setup.notes, folder / MANIFEST)
     output.tell(f"Tables and figures: {folder}")

@@ -86,7 +86,7 @@ def inspect(
         print(f"For a scenario:\n\n{reading.toml}", end="")
 
     output.show(reading.contracts, shown, for_people)
-    output.warn(reading._warnings)
+    output.warn_in_full(reading._warnings)
 
 
 def reproduce(

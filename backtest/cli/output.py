@@ -4,16 +4,19 @@ import os
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
 from backtest.inputs.printing import printable
-from backtest.notes import Note, texts
+from backtest.notes import Note, bearing_on_answer, on_reading, texts
 
 if TYPE_CHECKING:
     import polars as pl
+
+_MOST_ON_READING = 2  # of the notes on how files were read, so many are spelt out
 
 
 def tell(text: str) -> None:
@@ -21,13 +24,38 @@ def tell(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def warn(notes: Iterable[Note]) -> None:
+def warn(notes: Sequence[Note], saved_in: Path | None = None) -> None:
+    """Print what bears on the answer, and then one line on how the files were read.
+
+    `saved_in` is a file that lists every note, if the command writes one.
+    """
+    for note in bearing_on_answer(notes):
+        _print_warning(note.text)
+    if sentences := texts(on_reading(notes)):
+        _print_warning(_folded(sentences, saved_in))
+
+
+def warn_in_full(notes: Sequence[Note]) -> None:
+    """Print each note on a line of its own, with the weightiest first."""
     for text in texts(notes):
-        line = printable(f"warning: {text}")
-        if sys.stderr.isatty():  # a log keeps each warning on one line
-            width = shutil.get_terminal_size().columns
-            line = textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
-        print(line, file=sys.stderr)
+        _print_warning(text)
+
+
+def _folded(sentences: Sequence[str], saved_in: Path | None) -> str:
+    """Return the first sentences as one line, which says where to find any others."""
+    line = " ".join(sentences[:_MOST_ON_READING])
+    if len(sentences) <= _MOST_ON_READING:
+        return line
+    where = "`backtest inspect FILE`" if saved_in is None else saved_in
+    return f"{line} For all {len(sentences):,} notes on how files were read, see {where}."
+
+
+def _print_warning(text: str) -> None:
+    line = printable(f"warning: {text}")
+    if sys.stderr.isatty():  # a log keeps each warning on one line
+        width = shutil.get_terminal_size().columns
+        line = textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
+    print(line, file=sys.stderr)
 
 
 @contextmanager

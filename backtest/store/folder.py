@@ -5,7 +5,6 @@ last. Only files that an earlier manifest lists are ever moved aside, into `.pre
 """
 
 import itertools
-import json
 import shutil
 import signal
 import threading
@@ -13,14 +12,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import polars as pl
 from filelock import FileLock, Timeout
 
 from backtest.errors import InputError
 from backtest.store import formats
-from backtest.store.manifest import MANIFEST, read_manifest
+from backtest.store.manifest import MANIFEST, Manifest, listed_files
 
 _FINGERPRINT = "fingerprint"
 
@@ -107,7 +106,7 @@ class Stage:
     def _earlier(self) -> list[str]:
         if not (self.folder / MANIFEST).exists():
             return []
-        return [*read_manifest(self.folder)["files"], MANIFEST]
+        return [*listed_files(self.folder), MANIFEST]
 
     def check_free(self, names: Iterable[str]) -> None:
         ours = set(self._earlier())
@@ -131,15 +130,11 @@ class Stage:
                 if name in as_csv:
                     self.write(f"{name}.csv", formats.as_csv(table).encode())
 
-    @staticmethod
-    def encoded(manifest: dict[str, Any]) -> bytes:
-        return json.dumps(manifest, indent=1).encode()
-
-    def commit(self, manifest: dict[str, Any]) -> None:
+    def commit(self, manifest: Manifest) -> None:
         files = [path for path in self.out.rglob("[!.]*") if path.is_file()]
         names = sorted({path.relative_to(self.out).as_posix() for path in files} - {MANIFEST})
         self.check_free(names)
-        self.write(MANIFEST, self.encoded(manifest | {"files": names}))
+        self.write(MANIFEST, manifest.with_files(names).encoded())
         with _uninterrupted():
             self._aside.mkdir()  # from here on the move is finished, by the next run if need be
             self.finish()
@@ -171,19 +166,17 @@ class Stage:
             if (self.folder / MANIFEST).exists():
                 _move(self.folder / MANIFEST, self._aside / MANIFEST)
             earlier = (self._aside / MANIFEST).exists()
-            _move_all(
-                read_manifest(self._aside)["files"] if earlier else [], self.folder, self._aside
-            )
+            _move_all(listed_files(self._aside) if earlier else [], self.folder, self._aside)
             self._is_cleared.touch()
-        _move_all([*read_manifest(self.out)["files"], MANIFEST], self.out, self.folder)
+        _move_all([*listed_files(self.out), MANIFEST], self.out, self.folder)
 
     def _put_back(self) -> None:
         """Undo a swap that met a file it could not move. The new results wait for a rerun."""
         if self._is_cleared.exists():
-            _move_all(read_manifest(self.out)["files"], self.folder, self.out)
+            _move_all(listed_files(self.out), self.folder, self.out)
             self._is_cleared.unlink()
         if (self._aside / MANIFEST).exists():
-            _move_all([*read_manifest(self._aside)["files"], MANIFEST], self._aside, self.folder)
+            _move_all([*listed_files(self._aside), MANIFEST], self._aside, self.folder)
         shutil.rmtree(self._aside)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
@@ -14,8 +13,8 @@ from backtest.reports.pages.document import Report
 from backtest.reports.pages.fragments import FRAGMENTS
 from backtest.reports.pages.html import PAGE
 from backtest.store.folder import Destination, Stage, locked, staged, write_whole
-from backtest.store.manifest import MANIFEST, manifest, read_manifest
-from backtest.store.run import SavedRun
+from backtest.store.manifest import MANIFEST, Manifest, SweepManifest, read_manifest
+from backtest.store.run import SavedRun, SavedTables
 
 Files = Iterable[tuple[str, bytes]]
 
@@ -32,13 +31,13 @@ def save(
         stage.write_tables(tables, tuple(tables))
         for name, content in files:
             stage.write(name, content)
-        stage.commit(manifest(kind, title, notes))
+        stage.commit(Manifest(kind=kind, title=title).with_notes(notes))
 
 
-def _sweep_tables(folder: Path, about: dict[str, Any]) -> dict[str, pl.DataFrame]:
-    saved = SavedRun(folder, about)
+def _sweep_tables(folder: Path, manifest: SweepManifest) -> dict[str, pl.DataFrame]:
+    saved = SavedTables(folder, manifest.files)
     tables = {name: saved.table(name) for name in saved.tables}
-    if about["keys"] == [model_risk.KEY] and "walk_forward" not in tables:
+    if manifest.keys == (model_risk.KEY,) and "walk_forward" not in tables:
         pairs = tables.get("pairs", pl.DataFrame())  # which an earlier release did not keep
         tables["model_risk"] = model_risk.worst_cases(tables["sweep"], pairs)
     return tables
@@ -46,11 +45,12 @@ def _sweep_tables(folder: Path, about: dict[str, Any]) -> dict[str, pl.DataFrame
 
 def _drawn(folder: Path, fragment: str | None) -> dict[str, bytes]:
     """The files of a run's or a sweep's report."""
-    about = read_manifest(folder)
-    if about["kind"] == "sweep":
-        tables = _sweep_tables(folder, about)
-        files = dict(sweep_page.files(tables, about))
-        return _with_fragment(files, fragment, lambda: sweep_page.report(tables, about, files))
+    manifest = read_manifest(folder)
+    if isinstance(manifest, SweepManifest):
+        tables = _sweep_tables(folder, manifest)
+        noted = manifest.with_notes(sweep_page.figures_left_out(tables, manifest.keys))
+        files = dict(sweep_page.files(tables, noted))
+        return _with_fragment(files, fragment, lambda: sweep_page.report(tables, noted, files))
     run = SavedRun.open(folder)
     return _with_fragment(dict(page.files(run)), fragment, lambda: page.report(run))
 
@@ -71,11 +71,11 @@ def _made(folder: Path, fragment: str | None) -> Path:
 def redraw(folder: Path, fragment: str | None = None) -> Path:
     """Draw a run's or a sweep's report again where it is. Gives the file to open."""
     files = _drawn(folder, fragment)
-    about = read_manifest(folder)
+    manifest = read_manifest(folder)
     with locked(folder):
         Stage(Destination(folder)).check_free(files)
-        about["files"] = sorted({*about["files"], *files})
-        for name, content in ({MANIFEST: Stage.encoded(about)} | files).items():
+        manifest = manifest.with_files(sorted({*manifest.files, *files}))
+        for name, content in ({MANIFEST: manifest.encoded()} | files).items():
             write_whole(folder / name, content)
     return _made(folder, fragment)
 
@@ -87,7 +87,7 @@ def report_elsewhere(
     if destination.folder.resolve() in {folder.resolve() for folder in folders}:
         raise InputError("--out must be another folder than the runs'")
     if len(folders) == 1:
-        title = read_manifest(folders[0])["title"]
+        title = read_manifest(folders[0]).title
         save(destination, "report", title, [], {}, _drawn(folders[0], fragment).items())
     else:
         from backtest.reports.pages import comparison  # matplotlib is slow to import

@@ -73,7 +73,7 @@ class FigurePool:
     def _draw(self, run: "SavedRun", name: str) -> Files | None:
         worker = self._idle.get()
         try:
-            files: Files | None = worker.answer((run.folder.resolve(), run.about, name))
+            files: Files | None = worker.answer((run.folder.resolve(), run.manifest, name))
         finally:
             self._idle.put(worker)
         return files
@@ -129,8 +129,8 @@ def _serve() -> None:
     while True:
         pickle.dump(answer, sys.stdout.buffer)
         sys.stdout.flush()
-        folder, about, name = pickle.load(sys.stdin.buffer)
-        answer = run_figures.rendered(SavedRun(folder, about), [name])
+        folder, manifest, name = pickle.load(sys.stdin.buffer)
+        answer = run_figures.rendered(SavedRun(folder, manifest), [name])
 
 
 if __name__ == "__main__":

@@ -84,15 +84,15 @@ def dots(table: pl.DataFrame, series: str, colour: str | None = None) -> Figure:
 
 
 def comparison(run: SavedRun) -> Figure | None:
-    return dots(run.summary, "strategy") if run.about["paths"] > 1 else None
+    return dots(run.summary, "strategy") if run.manifest.paths > 1 else None
 
 
 def distributions(run: SavedRun) -> Figure | None:
     """For each strategy, nested bars over the errors of ever more of the paths."""
-    if run.about["paths"] == 1:
+    if run.manifest.paths == 1:
         return None
     ranges = {
-        share: look for share, look in _RANGES.items() if (1 - share) * run.about["paths"] >= 1
+        share: look for share, look in _RANGES.items() if (1 - share) * run.manifest.paths >= 1
     }
     legend: dict[str, Look] = {f"{100 * share:g}% of paths": look for share, look in ranges.items()}
     legend["worst path"] = {"color": style.COLOURS[1], "marker": "x", "linestyle": ""}
@@ -118,7 +118,7 @@ def _middle(bins: pl.DataFrame, share: float) -> np.ndarray:
 
 def tracking_error(run: SavedRun) -> Figure:
     table = cells.tracking_errors(run.dates, run.summary)
-    single = run.about["paths"] == 1
+    single = run.manifest.paths == 1
     dated = "date" in table.columns
     up = f"{'Cumulative P&L' if single else 'RMS tracking error'}, {_OF_NOTIONAL}"
     figure, panels = _by_tranche(run, "" if dated else "Years", up)
@@ -141,7 +141,7 @@ def tracking_error(run: SavedRun) -> Figure:
 
 def attribution(run: SavedRun) -> Figure:
     """The sources of the risk left, or else each cause's share of it; on one path, its P&L."""
-    single = run.about["paths"] == 1
+    single = run.manifest.paths == 1
     table = run.summary.with_columns(mean_cost=-pl.col("cost"))
     prefix, causes = "mean" if single else "share", _CAUSES
     if not single and cells.has_split(table):
@@ -200,7 +200,7 @@ def by_defaults(run: SavedRun) -> Figure | None:
 
 def cost_and_risk(run: SavedRun) -> Figure | None:
     table = cells.as_ranked(run.summary)
-    if run.about["paths"] == 1 or not table["turnover"].sum():
+    if run.manifest.paths == 1 or not table["turnover"].sum():
         return None
     if "frontier" in run.tables:
         return best_possible.frontier(run)
@@ -250,11 +250,12 @@ def ratios_by_name(run: SavedRun) -> Figure | None:
 
 def error_by_names(run: SavedRun) -> Figure | None:
     """For the kind of strategy that was run with the most different numbers of names."""
-    about = pl.DataFrame(run.about["strategies"]).filter(instruments="names")
-    counts = about.group_by("kind", maintain_order=True).agg(pl.col("references").n_unique())
+    terms = pl.DataFrame([strategy.model_dump() for strategy in run.manifest.strategies])
+    with_names = terms.filter(instruments="names")
+    counts = with_names.group_by("kind", maintain_order=True).agg(pl.col("references").n_unique())
     if counts.is_empty() or (most := counts.sort("references", descending=True).row(0))[1] < 2:
         return None
-    chosen = about.filter(kind=most[0])
+    chosen = with_names.filter(kind=most[0])
     table = cells.as_ranked(run.summary).join(chosen, left_on="strategy", right_on="label")
     legend: dict[str, Look] = style.looks([most[0]])
     legend["predicted if continuous"] = {"color": style.INK, "linestyle": "--", "linewidth": 1}

@@ -14,14 +14,14 @@ _GAINS = "Hedged P&L, % of notional"
 
 def story(run: SavedRun) -> Figure:
     """The first tranche, on the path where its best strategy did worst."""
-    chosen = run.about["stories"][0]
-    table = run.table("stories").filter(path=chosen["path"], tranche=chosen["tranche"])
+    chosen = run.manifest.stories[0]
+    table = run.table("stories").filter(path=chosen.path, tranche=chosen.tranche)
     clock = "date" if "date" in table.columns else "time"
     legend = style.lines_only(style.looks(run.strategies))
     legend = {label: look for label, look in legend.items() if label in table["strategy"]}
     alone: style.Look = {"color": style.INK, "linestyle": ":", "linewidth": 1.1}
-    where = f"{style.short(chosen['tranche'])} tranche"
-    where += f", path {chosen['path']}" * (run.about["paths"] > 1)
+    where = f"{style.short(chosen.tranche)} tranche"
+    where += f", path {chosen.path}" * (run.manifest.paths > 1)
     across = where if clock == "date" else f"Years ({where})"
     market = table.unique("time", keep="first").sort("time")
     most_defaults = market["defaults"][-1]

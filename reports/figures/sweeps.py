@@ -1,12 +1,13 @@
 """A sweep's figures: against its first key, one for each combination of the others;
 and that of a study of model risk."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from backtest.notes import Note, Topic
 from backtest.reports.figures import style
 from backtest.reports.findings import model_risk
 from backtest.reports.tables import cells
@@ -53,13 +54,18 @@ def against_key(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figu
     return figure
 
 
-def files(table: pl.DataFrame, keys: list[str], notes: list[str]) -> Iterator[tuple[str, bytes]]:
+def left_out(table: pl.DataFrame, keys: Sequence[str]) -> list[Note]:
+    """Return a warning if the later keys have more combinations than are drawn."""
+    count = table.select(keys[1:]).n_unique() if keys[1:] else 1
+    if count <= _MOST_FIGURES:
+        return []
+    text = f"Drew the first {_MOST_FIGURES} of {count} combinations; the table has all."
+    return [Note(Topic.METHOD, text)]
+
+
+def files(table: pl.DataFrame, keys: list[str]) -> Iterator[tuple[str, bytes]]:
     table = cells.as_ranked(table)
     groups = list(table.group_by(keys[1:], maintain_order=True)) if keys[1:] else [((), table)]
-    if len(groups) > _MOST_FIGURES:
-        notes.append(
-            f"Drew the first {_MOST_FIGURES} of {len(groups)} combinations; the table has all."
-        )
     for number, (values, rows) in enumerate(groups[:_MOST_FIGURES], 1):
         fixed = "".join(
             f"; {key} = {style.short(str(v))}" for key, v in zip(keys[1:], values, strict=True)

@@ -48,7 +48,7 @@ def is_thin(row: Row) -> bool:
 
 
 def rankings(run: SavedRun) -> list[Ranking]:
-    kind_of = {strategy["label"]: strategy["kind"] for strategy in run.about["strategies"]}
+    kind_of = {strategy.label: strategy.kind for strategy in run.manifest.strategies}
     table = as_ranked(run.summary)
     by_tranche = []
     for tranche in run.tranches:

@@ -63,11 +63,11 @@ def _in_a_model(run: SavedRun, row: Row) -> list[MainSource]:
 
 
 def _sooner(run: SavedRun, row: Row) -> str:
-    terms = run.about["strategies"][run.strategies.index(row["strategy"])]
+    terms = run.strategy(row["strategy"])
     keys = ["a higher rebalance"]
-    if not terms["rebalance_on_default"]:
+    if not terms.rebalance_on_default:
         keys.append("rebalance_on_default = true")
-    if terms.get("no_trade_band"):
+    if terms.no_trade_band:
         keys.append("a narrower no_trade_band")
     return " or ".join(keys) + " would cut it"
 
@@ -86,11 +86,11 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
         steps = steps.with_columns(period=period).filter(is_whole)
         steps = steps.group_by("period", maintain_order=True).agg(pl.col(*parts, "pnl").sum())
     shares = steps.select(pl.col(*parts).dot("pnl") / pl.col("pnl").dot("pnl"))
-    terms = run.about["strategies"][run.strategies.index(row["strategy"])]
+    terms = run.strategy(row["strategy"])
     candidates = []
     for part, share in shares.row(0, named=True).items():
         cause, remedy = _ON_HISTORY[part]
-        if remedy == _NAMES and "names" in terms.get("instruments", ""):
+        if remedy == _NAMES and "names" in terms.instruments:
             remedy = "its single-name hedges fall short of moves so large"
         candidates.append(MainSource(cause, remedy, "variance from date to date", share))
     return sorted(candidates, key=lambda source: -source.share)

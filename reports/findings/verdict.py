@@ -74,14 +74,14 @@ def _has_notional(row: Row) -> bool:
 
 
 def _in_money(run: SavedRun, row: Row) -> str:
-    return amount(row["rmse"] * row["notional"], run.about.get("currency"))
+    return amount(row["rmse"] * row["notional"], run.manifest.currency)
 
 
 def _sentence(run: SavedRun, by_tranche: dict[str, Claim]) -> str:
     first, *others = by_tranche.values()
     where = and_list(list(by_tranche))
     if len(by_tranche) == len(run.tranches) > 2:
-        where = "every tranche" + " and book" * bool(run.about["books"])
+        where = "every tranche" + " and book" * bool(run.manifest.books)
     if first.alone and not others:
         return f"On {where}, {first.alone}."
     text = first.shared[0]
@@ -183,9 +183,9 @@ def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
 
 def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     """Of a bespoke: the share of its variance that the best hedge with the index alone leaves."""
-    if ranking.tranche not in run.about.get("bespokes", ()):
+    if ranking.tranche not in run.manifest.bespokes:
         return
-    uses = {terms["label"]: terms["instruments"] for terms in run.about["strategies"]}
+    uses = {terms.label: terms.instruments for terms in run.manifest.strategies}
     hedges = [row for row in ranking.rows if row["kind"] not in ("unhedged", "recorded")]
     best = next((row for row in hedges if uses[row["strategy"]] == "index"), None)
     unhedged = next((row for row in ranking.rows if row["kind"] == "unhedged"), None)
@@ -255,7 +255,7 @@ def headline(run: SavedRun) -> str:
         return f"What {by_tranche[0].leader['strategy']} leaves"
     decided = [ranking for ranking in by_tranche if ranking.lead not in _UNDECIDED]
     if not decided:
-        evidence = _draws(run) if run.about["paths"] > 1 else "quotes"
+        evidence = _draws(run) if run.manifest.paths > 1 else "quotes"
         return f"Too few {evidence} to rank the hedges"
     best_sets = Counter(frozenset(ranking.best_set) for ranking in decided)
     (names, wins), *others = best_sets.most_common()
@@ -304,12 +304,12 @@ def _days_between_dates(run: SavedRun) -> float:
 
 
 def _draws(run: SavedRun) -> str:
-    return "windows" if run.about["recorded"] else "paths"
+    return "windows" if run.manifest.recorded else "paths"
 
 
 def _rebalancing(run: SavedRun, per_year: float) -> str:
     """A history cannot be traded more often than it has dates."""
-    if run.about["recorded"]:
+    if run.manifest.recorded:
         days = _days_between_dates(run)
         if days >= _LONG_WEEKEND and per_year * days > 365:
             return f"rebalanced on dates {days:.0f} days apart on average"
@@ -318,18 +318,18 @@ def _rebalancing(run: SavedRun, per_year: float) -> str:
 
 def setting(run: SavedRun) -> str:
     """What was run, in a line."""
-    about = run.about
+    manifest = run.manifest
     parts = [
-        f"{about['model']} world",
-        f"{about['names']:,} names",
-        f"{about['paths']:,} {_draws(run)}" if about["paths"] > 1 else "one path",
+        f"{manifest.model} world",
+        f"{manifest.names:,} names",
+        f"{manifest.paths:,} {_draws(run)}" if manifest.paths > 1 else "one path",
     ]
-    if about.get("horizon"):
-        parts.append(f"closed at market value after {about['horizon']:g}y")
-    if about["sampling"] == "importance":
+    if manifest.horizon:
+        parts.append(f"closed at market value after {manifest.horizon:g}y")
+    if manifest.sampling == "importance":
         parts.append("importance sampling")
-    if about["seed"] is not None:
-        parts.append(f"seed {about['seed']}")
-    if len(rates := {entry["rebalance"] for entry in about["strategies"]}) == 1:
+    if manifest.seed is not None:
+        parts.append(f"seed {manifest.seed}")
+    if len(rates := {terms.rebalance for terms in manifest.strategies}) == 1:
         parts.append(_rebalancing(run, rates.pop()))
     return ", ".join(parts)

@@ -10,6 +10,7 @@ import polars as pl
 
 from backtest.reports.figures.colours import INK, colours_of
 from backtest.reports.tables import cells, money
+from backtest.store.manifest import Story
 from backtest.store.run import SavedRun
 
 Chart = dict[str, Any]
@@ -33,7 +34,7 @@ class _Stack:
     def __init__(self, run: SavedRun, tranche: str, table: pl.DataFrame, title: str) -> None:
         self._table = table
         self._colours = colours_of(run.strategies)
-        self._is_dated = "date" in table.columns and run.about["recorded"]
+        self._is_dated = "date" in table.columns and run.manifest.recorded
         self._market = table.unique("time", keep="first").sort("time")
         ranked = cells.as_ranked(run.summary).filter(tranche=tranche).sort("rmse")
         best = ranked["strategy"][:_MOST_STRATEGIES]
@@ -42,7 +43,7 @@ class _Stack:
         self._panels: list[Chart] = []
         self.unit = _Denomination(100.0, "% of notional")
         if tranche in money.with_notional(run):
-            currency = run.about.get("currency")
+            currency = run.manifest.currency
             name = f"thousands of {currency}" if currency else "thousands"
             self.unit = _Denomination(ranked["notional"][0] / 1000, name)
 
@@ -80,11 +81,11 @@ class _Stack:
         }
 
 
-def _path_view(run: SavedRun, story: dict[str, Any]) -> Chart:
-    tranche = story["tranche"]
-    table = run.table("stories").filter(tranche=tranche, path=story["path"])
-    where = f": path {story['path']}, on which {story['strategy']} does worst"
-    stack = _Stack(run, tranche, table, tranche + where * (run.about["paths"] > 1))
+def _path_view(run: SavedRun, story: Story) -> Chart:
+    tranche = story.tranche
+    table = run.table("stories").filter(tranche=tranche, path=story.path)
+    where = f": path {story.path}, on which {story.strategy} does worst"
+    stack = _Stack(run, tranche, table, tranche + where * (run.manifest.paths > 1))
     unit = stack.unit
     stack.of_strategies(f"P&L so far, {unit.name}", unit.scale * pl.col("error"), _TALL)
     held = "Protection bought as a hedge, per unit of notional"
@@ -129,9 +130,9 @@ def _over_paths(run: SavedRun, tranche: str) -> Chart:
 
 def charts(run: SavedRun, tranches: Sequence[str]) -> dict[str, dict[str, Chart]]:
     """By their names, and then by tranche."""
-    by_name = {"path": {story["tranche"]: _path_view(run, story) for story in run.about["stories"]}}
-    if run.about["paths"] > 1:
+    by_name = {"path": {story.tranche: _path_view(run, story) for story in run.manifest.stories}}
+    if run.manifest.paths > 1:
         by_name["time"] = {tranche: _over_paths(run, tranche) for tranche in tranches}
-    elif run.about["recorded"]:
+    elif run.manifest.recorded:
         by_name["time"] = {tranche: _on_history(run, tranche) for tranche in tranches}
     return by_name

@@ -1,16 +1,18 @@
 """Several saved runs, side by side."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import polars as pl
 
 from backtest.accounting.ranking import LEVEL
 from backtest.inputs.values import listed
+from backtest.notes import bearing_on_answer
 from backtest.reports.figures import style
 from backtest.reports.figures.colours import colours_of
 from backtest.reports.figures.run_figures import dots
 from backtest.reports.findings import verdict
-from backtest.reports.pages import html
+from backtest.reports.pages import html, provenance
 from backtest.reports.pages.document import Exhibit, Report, Section
 from backtest.reports.tables import cells
 from backtest.store.run import SavedRun
@@ -60,20 +62,26 @@ def report(runs: list[SavedRun], joined: pl.DataFrame) -> Report:
         shown = cells.comparison(in_order.with_columns(strategy="run"), "es_99")
         exhibit = Exhibit(table=shown.rename({"strategy": "run"}), figures=[f"strategy-{number}"])
         sections.append(Section(rows["strategy"][0], [exhibit]))
-    about = {
+    settings = {
         "run": labels,
         "title": [run.title for run in runs],
         "setting": [verdict.setting(run) for run in runs],
     }
-    named = zip(labels, runs, strict=True)
+    sections.append(Section("The runs", [Exhibit(table=pl.DataFrame(settings))]))
+    notes = [
+        replace(note, text=f"{label}: {note.text}")
+        for label, run in zip(labels, runs, strict=True)
+        for note in run.manifest.notes
+    ]
+    sections.append(Section("The data", [provenance.how_files_were_read(notes)]))
     return Report(
         title="Runs compared",
         headline=" against ".join(labels),
         setting=f"Figures are {cells.caption(joined)}."
         + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
         findings=findings(joined),
-        warnings=[f"{label}: {note}" for label, run in named for note in run.warnings],
-        sections=[*sections, Section("The runs", [Exhibit(table=pl.DataFrame(about))])],
+        warnings=bearing_on_answer(notes),
+        sections=sections,
         tranches=tranches.to_list(),
     )
 

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from backtest.notes import Note, Weight
+
+_FEWEST_UNFOLDED, _MOST_UNFOLDED = 3, 8  # warnings on a page's first screen
+
 Files = Mapping[str, bytes]
 """The content of each figure's files, by their names in the folder."""
 
@@ -71,12 +75,18 @@ class Report:
     headline: str
     setting: str
     findings: Sequence[str]
-    warnings: Sequence[str]  # those that bear on the findings, the weightiest first
+    warnings: Sequence[Note]  # those that bear on the findings, the weightiest first
     sections: Sequence[Section]
     tranches: Sequence[str] = ()  # to choose among; the page opens on the first
     panels: Sequence[Panel] = ()
     charts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by name, then tranche
     figure: str = ""  # for the first screen, where there are no panels
+
+    @property
+    def unfolded_warnings(self) -> int:
+        """Return how many warnings a page leaves unfolded: all the weightiest, up to a limit."""
+        weightiest = sum(note.weight is Weight.ANSWER for note in self.warnings)
+        return min(max(weightiest, _FEWEST_UNFOLDED), _MOST_UNFOLDED)
 
     def shown(self, files: Files) -> list[Section]:
         """The sections, without the exhibits that have nothing to show."""

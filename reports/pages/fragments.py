@@ -65,7 +65,8 @@ def latex(report: Report, files: Files) -> str:
     lines = ["% This needs the package graphicx, and the folder figures/ that is beside it."]
     lines += [rf"\section*{{{text(report.title)}}}", rf"\textbf{{{text(report.headline)}}}", ""]
     lines += [text(report.setting), *items(report.findings)]
-    lines += [r"\subsection*{Warnings}"] * bool(report.warnings) + items(report.warnings)
+    if report.warnings:
+        lines += [r"\subsection*{Warnings}", *items([note.text for note in report.warnings])]
     lines += [figure(report.figure)] * bool(report.figure)
     for title, exhibits in _main(report, files):
         lines.append(rf"\subsection*{{{text(title)}}}")
@@ -93,7 +94,8 @@ def markdown(report: Report, files: Files) -> str:
 
     parts = [f"# {text(report.title)}", f"**{text(report.headline)}**", text(report.setting)]
     parts += [items(report.findings)]
-    parts += ["## Warnings", items(report.warnings)] * bool(report.warnings)
+    if report.warnings:
+        parts += ["## Warnings", items([note.text for note in report.warnings])]
     parts += [f"![Figure](figures/{report.figure}.png)"] * bool(report.figure)
     for title, exhibits in _main(report, files):
         parts.append(f"## {text(title)}")

@@ -31,7 +31,7 @@ def in_money(run: SavedRun) -> Section:
     months = Exhibit(table=money.by_month(run))
     exhibits = [months]
     if money.with_notional(run):
-        months.text = f"Amounts are {money.caption(run.about.get('currency'))}, unless marked %."
+        months.text = f"Amounts are {money.caption(run.manifest.get('currency'))}, unless marked %."
         text = "Each contract's gains, less what it cost to trade. They sum to the P&L."
         exhibits.append(Exhibit("P&L by contract", text, money.by_contract(run), is_detail=True))
         text = "These are before the run closes its hedges. Protection sold is negative."
@@ -44,7 +44,7 @@ def _marks(run: SavedRun) -> Exhibit:
     if "is_quoted" not in run.dates.columns:
         return Exhibit()
     is_quoted = pl.col("is_quoted")
-    is_modelled = pl.col("tranche").is_in(run.about.get("modelled", []))
+    is_modelled = pl.col("tranche").is_in(run.manifest.modelled)
     dates = run.dates.unique(["tranche", "time"], keep="first", maintain_order=True)
     counts = dates.group_by("tranche", maintain_order=True).agg(
         dates=pl.len(),
@@ -77,4 +77,4 @@ def data(run: SavedRun) -> Section:
         )
         table = cells.as_pnl(largest, "pnl")
         exhibits.append(Exhibit("P&L on flagged quotes", text, table, is_detail=True))
-    return Section("The data", [*exhibits, provenance.on_reading(run.about)])
+    return Section("The data", [*exhibits, provenance.how_files_were_read(run.manifest.notes)])

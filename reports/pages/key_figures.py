@@ -28,7 +28,7 @@ class _Figures:
 
     def amount(self, share: float) -> str:
         if self._is_in_money:
-            return money.amount(share * self._row["notional"], self._run.about.get("currency"))
+            return money.amount(share * self._row["notional"], self._run.manifest.currency)
         return cells.percent(share)
 
     @property
@@ -71,7 +71,7 @@ class _Figures:
         best = self._row if self._row.get("is_yardstick") else self._ranking.yardstick
         absent = (
             "none is known on history"
-            if self._run.about["recorded"]
+            if self._run.manifest.recorded
             else "no optimal hedge was run"
         )
         ratio = self._ratio(best, absent)

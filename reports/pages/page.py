@@ -6,6 +6,7 @@ import polars as pl
 
 from backtest.accounting.measures import SOURCES
 from backtest.accounting.tails import FEWEST_IN_TAIL
+from backtest.notes import bearing_on_answer
 from backtest.reports.figures.figure_pool import FigurePool
 from backtest.reports.findings import verdict
 from backtest.reports.pages import history_page, html, key_figures, provenance
@@ -33,9 +34,8 @@ def files(run: SavedRun, drawers: FigurePool | None = None) -> Iterator[tuple[st
 
 def report(run: SavedRun) -> Report:
     # A desk's books and its bespokes are what their holder asks about.
-    books = [book["label"] for book in run.about["books"]]
-    first = [name for name in books if name in money.with_notional(run)]
-    tranches = list(dict.fromkeys([*first, *run.about.get("bespokes", ()), *run.tranches]))
+    first = [name for name in run.books if name in money.with_notional(run)]
+    tranches = list(dict.fromkeys([*first, *run.manifest.bespokes, *run.tranches]))
     panels = key_figures.panels(run)
     by_name = charts(run, tranches)
     sections = [
@@ -49,14 +49,14 @@ def report(run: SavedRun) -> Report:
         _trading(run),
         _model(run),
         history_page.data(run),
-        provenance.section(run.about),
+        provenance.section(run.manifest),
     ]
     return Report(
         title=run.title,
         headline=verdict.headline(run),
         setting=verdict.setting(run),
         findings=verdict.findings(run),
-        warnings=provenance.bearing_on_findings(run.about),
+        warnings=bearing_on_answer(run.manifest.notes),
         sections=sections,
         tranches=tranches,
         panels=[panels[tranche] for tranche in tranches],
@@ -74,10 +74,10 @@ def _columns(run: SavedRun, *names: str) -> pl.DataFrame | None:
 
 
 def _risk_left(run: SavedRun) -> Section:
-    summary, about = run.summary, run.about
+    summary, manifest = run.summary, run.manifest
     text = (
         "The hedge error is the discounted P&L of tranche plus hedge, net of costs, in % of the "
-        "tranche's initial notional" + (", or of one unit of a book." if about["books"] else ".")
+        "tranche's initial notional" + (", or of one unit of a book." if manifest.books else ".")
     )
     if cells.has_exact(summary):
         text += (
@@ -95,13 +95,13 @@ def _risk_left(run: SavedRun) -> Section:
         )
     exhibits = [Exhibit("", text, cells.comparison(summary), ["comparison"])]
     if money.with_notional(run):
-        unit = money.caption(about.get("currency"))
+        unit = money.caption(manifest.currency)
         text = f"All amounts are {unit}, discounted to the first date, and net of costs."
         exhibits[0].heading = "Per unit of notional"
         exhibits.insert(0, Exhibit("In money", text, money.headline(run)))
-    if about["statistics"]:
+    if manifest.statistics:
         exhibits.append(
-            Exhibit("Your own statistics", table=cells.own_statistics(summary, about["statistics"]))
+            Exhibit("Your own statistics", table=cells.own_statistics(summary, manifest.statistics))
         )
     exhibits.append(_pairs(run))
     text = (
@@ -119,7 +119,7 @@ def _pairs(run: SavedRun) -> Exhibit:
     pairs = run.saved("pairs")
     if pairs is None or not pairs["high_95"].count():
         return Exhibit()
-    best = pl.DataFrame(run.about["stories"]).drop("path")
+    best = pl.DataFrame([story.model_dump() for story in run.manifest.stories]).drop("path")
     pairs = pairs.join(best, on=["tranche", "strategy"], maintain_order="left")
     return Exhibit(
         "Is the gap beyond noise?",
@@ -131,13 +131,13 @@ def _pairs(run: SavedRun) -> Exhibit:
 
 
 def _path(run: SavedRun) -> Section:
-    title = "The worst path" if run.about["paths"] > 1 else "The path"
+    title = "The worst path" if run.manifest.paths > 1 else "The path"
     return Section(title, [Exhibit(figures=["story"], chart="path")])
 
 
 def _through_time(run: SavedRun, has_chart: bool) -> Section:
     exhibit = Exhibit(figures=["tracking_error"], chart="time" * has_chart)
-    if has_chart and run.about["paths"] == 1:
+    if has_chart and run.manifest.paths == 1:
         drawdowns = _columns(run, "daily_pnl_rms", "drawdown")
         still = Exhibit(
             "Cumulative P&L of every tranche", figures=["tracking_error"], is_detail=True
@@ -160,11 +160,11 @@ def _tails(run: SavedRun) -> Section:
         Exhibit("The far tail, and its paths", support, _columns(run, *_FAR_TAILS), is_detail=True),
         Exhibit("By number of defaults", figures=["by_defaults"], is_detail=True),
     ]
-    return Section("Tails", exhibits if run.about["paths"] > 1 else [])
+    return Section("Tails", exhibits if run.manifest.paths > 1 else [])
 
 
 def _sources(run: SavedRun) -> Section:
-    many = run.about["paths"] > 1
+    many = run.manifest.paths > 1
     is_split = many and cells.has_split(run.summary)
     exhibits = []
     if is_split:
@@ -182,7 +182,7 @@ def _sources(run: SavedRun) -> Section:
             "for correlation. Recovery is what defaults paid against what was assumed, and any "
             "change in that assumption."
         )
-        if run.about.get("bespokes"):
+        if run.manifest.bespokes:
             text += (
                 " Portfolio basis is a bespoke's names moving together against the index's, and "
                 "outside defaults are those of names that the index does not hold."
@@ -212,7 +212,7 @@ def _trading(run: SavedRun) -> Section:
             " The figure's line is the efficient frontier: no hedge with the index alone, traded "
             "as often as any of these, lies below it."
         )
-    table = _columns(run, "turnover", "cost", *["ranked_rmse"] * (run.about["paths"] > 1))
+    table = _columns(run, "turnover", "cost", *["ranked_rmse"] * (run.manifest.paths > 1))
     by_name = ["ratios_by_name", "error_by_names"]
     return Section(
         "Cost against risk",

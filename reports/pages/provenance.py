@@ -1,48 +1,37 @@
-"""Where a run or a sweep came from, and how to repeat it."""
+"""These sections say where a run or a sweep came from, and how to repeat it."""
 
-import re
 import shlex
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import polars as pl
 
+from backtest.notes import Note, on_reading, texts
 from backtest.reports.pages.document import Exhibit, Section
-
-_OPENING = 50  # characters, which tell one kind of warning from another
-_ON_READING = re.compile(r"[^:]+\.(csv|tsv|txt|xlsx?|parquet|zip)\b[^:]*: ", re.IGNORECASE)
+from backtest.store.manifest import BacktestManifest
 
 
-def bearing_on_findings(about: Mapping[str, Any]) -> list[str]:
-    """Its warnings but those on how files were read. Doubts about its figures come first."""
-    notes = [note for note in about["warnings"] if not _ON_READING.match(note)]
-    # A sweep's cells say much the same, so one of each kind comes before the rest.
-    firsts = {note[:_OPENING]: note for note in reversed(notes)}.values()
-    return sorted(
-        notes, key=lambda note: (note not in about.get("cautions", ()), note not in firsts)
-    )
+def how_files_were_read(notes: Iterable[Note]) -> Exhibit:
+    """Return the one detail into which the notes on files' layouts are folded."""
+    return Exhibit("How the files were read", items=texts(on_reading(notes)), is_detail=True)
 
 
-def on_reading(about: Mapping[str, Any]) -> Exhibit:
-    notes = [note for note in about["warnings"] if _ON_READING.match(note)]
-    return Exhibit("How the files were read", items=notes, is_detail=True)
-
-
-def section(about: Mapping[str, Any]) -> Section:
-    """An earlier release kept less."""
-    versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
-    facts = [f"It was made with {versions}, in format version {about['format_version']}."]
-    if about.get("seed") is not None:
-        facts.append(f"Its seed was {about['seed']}.")
-    if "inputs" not in about:
+def section(manifest: BacktestManifest) -> Section:
+    """Return the section with the versions, the seed, the input files and the command."""
+    versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
+    facts = [f"It was made with {versions}, in format version {manifest.format_version}."]
+    if manifest.seed is not None:
+        facts.append(f"Its seed was {manifest.seed}.")
+    if manifest.inputs is None:
         facts.append("The release that saved it kept no checksums of its input files.")
     text = "Run this from the folder above the report's:"
-    if passed := about.get("passed"):
-        facts += [f"From Python it was also given {what}." for what in passed]
+    if manifest.passed:
+        facts += [f"From Python it was also given {what}." for what in manifest.passed]
         text = "The file resolved.toml alone cannot repeat it. This repeats the rest of it:"
-    words = ["backtest", about["kind"], f"{about.get('folder', '.')}/resolved.toml"]
-    words += [*about.get("options", ()), "--out", "again"]
-    files = pl.DataFrame(about.get("inputs", [])).rename({"sha256": "SHA-256"}, strict=False)
+    words = ["backtest", manifest.kind, f"{manifest.folder}/resolved.toml"]
+    words += [*manifest.options, "--out", "again"]
+    files = pl.DataFrame(
+        [{"file": each.file, "SHA-256": each.sha256} for each in manifest.inputs or ()]
+    )
     return Section(
         "Provenance",
         [

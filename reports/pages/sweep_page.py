@@ -1,34 +1,41 @@
 """A sweep's report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
 from backtest.inputs.values import listed
+from backtest.notes import Note, bearing_on_answer
 from backtest.reports.findings import model_risk
 from backtest.reports.pages import html, provenance
 from backtest.reports.pages.document import Exhibit, Files, Report, Section
 from backtest.reports.tables import cells
 from backtest.reports.tables.sweep_tables import of_sweep, of_walk
+from backtest.store.manifest import SweepManifest
 
 Tables = Mapping[str, pl.DataFrame]
 
 _MOST_LISTED = 6  # cells in a finding
 
 
-def files(tables: Tables, about: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
-    """Its figures, then the page. Any figures that are left out go to the warnings in `about`."""
+def figures_left_out(tables: Tables, keys: Sequence[str]) -> list[Note]:
+    """Return a warning if the sweep has more figures than are drawn."""
+    from backtest.reports.figures import sweeps  # matplotlib is slow to import
+
+    return sweeps.left_out(tables["sweep"], keys)
+
+
+def files(tables: Tables, manifest: SweepManifest) -> Iterator[tuple[str, bytes]]:
+    """Yield the names and contents of the sweep's figures, and then of its page."""
     from backtest.reports.figures import sweeps  # matplotlib is slow to import
 
     if "model_risk" in tables:
         drawn = dict(sweeps.model_risk_files(tables["model_risk"]))
     else:
-        drawn = dict(sweeps.files(tables["sweep"], about["keys"], about["warnings"]))
-    about["warnings"] = list(dict.fromkeys(about["warnings"]))
+        drawn = dict(sweeps.files(tables["sweep"], list(manifest.keys)))
     yield from drawn.items()
-    yield html.PAGE, html.render(report(tables, about, drawn), drawn)
+    yield html.PAGE, html.render(report(tables, manifest, drawn), drawn)
 
 
 def _findings(sweep: pl.DataFrame, keys: list[str]) -> Iterator[str]:
@@ -62,8 +69,8 @@ def _is_clear(rows: pl.DataFrame) -> bool:
     return high is not None and all((low or 0.0) > high for low in rows["ranked_low"][1:])
 
 
-def report(tables: Tables, about: Mapping[str, Any], drawn: Files) -> Report:
-    sweep, keys = tables["sweep"], about["keys"]
+def report(tables: Tables, manifest: SweepManifest, drawn: Files) -> Report:
+    sweep, keys = tables["sweep"], list(manifest.keys)
     figures = [Path(name).stem for name in drawn if name.endswith(".png")]
     every = Exhibit("", f"Figures are {cells.caption(sweep)}.", of_sweep(sweep))
     sections = [
@@ -90,15 +97,15 @@ def report(tables: Tables, about: Mapping[str, Any], drawn: Files) -> Report:
         each = Exhibit("Period by period", table=of_walk(tables["walk_forward"]))
         sections.insert(0, Section("Walking forward", [whole, each]))
     return Report(
-        title=about["title"],
+        title=manifest.title,
         headline=f"A sweep of {' / '.join(keys)}",
         setting=f"{sweep.select(keys).n_unique():,} cells, on the same random numbers or history",
         findings=findings,
-        warnings=provenance.bearing_on_findings(about),
+        warnings=bearing_on_answer(manifest.notes),
         sections=[
             *sections,
-            Section("The data", [provenance.on_reading(about)]),
-            provenance.section(about),
+            Section("The data", [provenance.how_files_were_read(manifest.notes)]),
+            provenance.section(manifest),
         ],
         tranches=sweep["tranche"].unique(maintain_order=True).to_list(),
         figure=figures[0],

@@ -11,7 +11,8 @@ _NOTHING = 1e-4  # of the largest part
 
 def totals(run: SavedRun) -> pl.DataFrame:
     """Over the dates of each tranche's worst path, with the cost as a gain. Zeros are left out."""
-    worst = pl.DataFrame(run.about["stories"]).select("tranche", "path")
+    stories = pl.DataFrame([story.model_dump() for story in run.manifest.stories])
+    worst = stories.select("tranche", "path")
     table = run.table("explain").join(worst, ["tranche", "path"], "semi", maintain_order="left")
     table = table.drop("path", "time", "date", strict=False).with_columns(-pl.col("cost"))
     table = table.group_by("tranche", "strategy", maintain_order=True).sum()

@@ -31,7 +31,7 @@ def with_notional(run: SavedRun) -> list[str]:
     if "notional" not in run.summary.columns:
         return []
     named = run.summary.filter(pl.col("notional") != 1)["tranche"].to_list()
-    books = [book["label"] for book in run.about["books"]]
+    books = run.books
     return [name for name in dict.fromkeys([*books, *named]) if name in named]
 
 

@@ -79,7 +79,7 @@ def number(text):
 
 
 def test_choosing_a_tranche_zooming_and_reading_a_value(browser, model):
-    story = model._run.about["stories"][1]
+    story = model._run.manifest.stories[1].model_dump()
     saved = model.table("stories").filter(tranche="10-30%", path=story["path"], strategy=HOSTILE)
     with opened(browser, model.folder) as page:
         assert page.locator(".panel:visible h2").inner_text().startswith("0-10%")

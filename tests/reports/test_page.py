@@ -74,7 +74,7 @@ def test_the_figures_draw_the_saved_figures_in_percent(results):
     drawn = figures["by_defaults"].axes[0].lines[1].get_xydata()[:3]
     assert drawn == approx(by_count.select("defaults", 100 * pl.col("rmse")).to_numpy()[:3])
     errors = 100 * results.paths.filter(tranche=tranche, strategy=HOSTILE[1])["error"].to_numpy()
-    worst = SavedRun.open(results.folder).about["stories"][0]["path"]
+    worst = SavedRun.open(results.folder).manifest.stories[0].path
     story = results.table("stories").filter(path=worst, tranche=tranche, strategy=HOSTILE[0])
     spread, defaults, position, gains = (
         axes.lines[0].get_ydata() for axes in figures["story"].axes

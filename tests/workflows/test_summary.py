@@ -191,7 +191,7 @@ def test_dates_and_the_worst_paths(sampling):
     )
     at_maturity = results.dates.filter(time=2)["predicted_rmse"]
     assert at_maturity.to_list() == results.summary["predicted_rmse"].to_list()
-    for story in SavedRun.open(results.folder).about["stories"]:
+    for story in map(dict, SavedRun.open(results.folder).manifest.stories):
         best = results.summary.filter(tranche=story["tranche"]).sort("rmse")["strategy"][0]
         own = results.paths.filter(tranche=story["tranche"], strategy=best)
         assert (story["strategy"], story["path"]) == (best, own.sort("error")["path"][0])

@@ -5,10 +5,19 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from backtest.scenario.document import Document
+from backtest.store.manifest import InputFile
 from backtest.workflows.backtests.requests import Request
+
+
+class Origins(NamedTuple):
+    """A run's origins are its folder's name, the files that it read and what Python passed it."""
+
+    folder: str
+    inputs: tuple[InputFile, ...]
+    passed: tuple[str, ...]
 
 
 def _passed(request: Request) -> list[str]:
@@ -33,20 +42,17 @@ def heading(first_line: str, request: Request) -> str:
     return "\n# ".join(lines)
 
 
-def _input(path: Path, folder: Path) -> dict[str, str]:
+def _input(path: Path, folder: Path) -> InputFile:
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     with suppress(ValueError):  # on another drive, it stays absolute
         path = Path(os.path.relpath(path, folder))
-    return {"file": path.as_posix(), "sha256": digest}
+    return InputFile(file=path.as_posix(), sha256=digest)
 
 
-def origins(scenarios: Sequence[Document], request: Request) -> dict[str, Any]:
-    """Entries of the manifest."""
+def origins(scenarios: Sequence[Document], request: Request) -> Origins:
+    """Return the origins of a run of these scenarios, with checksums of the files."""
     folder = request.destination.folder.resolve()
     files = dict.fromkeys(path for scenario in scenarios for path in scenario.files)
-    return {
-        "folder": folder.name,
-        "inputs": [_input(path, folder) for path in files],
-        "passed": _passed(request),
-    }
+    inputs = tuple(_input(path, folder) for path in files)
+    return Origins(folder.name, inputs, tuple(_passed(request)))

@@ -16,7 +16,7 @@ from backtest.scenario.setup import Setup
 from backtest.scenario.statistics import own_statistics
 from backtest.store import formats
 from backtest.store.folder import staged
-from backtest.store.manifest import RESOLVED, manifest
+from backtest.store.manifest import RESOLVED
 from backtest.store.run import SavedRun
 from backtest.workflows.backtests.description import describe
 from backtest.workflows.backtests.fingerprint import fingerprint
@@ -63,14 +63,15 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
             tables["flagged"] = flagged_pnl(parts, tables["quality"])
             doubts += [Note(Topic.DOUBT, text) for text in large_effects(tables["flagged"])]
             tables |= _stories(parts, tables, worst)
-        about = manifest("run", scenario.title, setup.notes + doubts) | describe(parts) | origin
-        about |= {"stories": worst, "statistics": list(statistics), "files": []}
+        manifest = describe(scenario, parts, origin, worst, statistics)
+        manifest = manifest.with_notes(setup.notes + doubts)
+        written: list[str] = []
         stage.write(RESOLVED, resolved)
 
         def saved(more: Tables) -> SavedRun:
             stage.write_tables(more, _ALSO_AS_CSV)
-            about["files"] += [f"{name}.parquet" for name, table in more.items() if table.width]
-            return SavedRun(stage.out, about | {"files": about["files"].copy()})
+            written.extend(f"{name}.parquet" for name, table in more.items() if table.width)
+            return SavedRun(stage.out, manifest.with_files(written))
 
         so_far = saved(tables)
         if request.announce is not None:
@@ -84,7 +85,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
             so_far = saved(best_possible.result())
         for name, content in page.files(so_far, drawers) if request.draw else ():
             stage.write(name, content)
-        stage.commit(about)
+        stage.commit(manifest)
     return SavedRun.open(destination.folder)
 
 

@@ -6,6 +6,7 @@ import math
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from backtest.scenario.worlds.chains import index_quotes
 from backtest.scenario.worlds.common import fit_table
 from backtest.store import formats
 from backtest.store.folder import Stage, staged, write_whole
-from backtest.store.manifest import RESOLVED, manifest, note_records, notes_from
+from backtest.store.manifest import RESOLVED, SweepManifest
 from backtest.workflows.backtests import walk_forward as walking
 from backtest.workflows.backtests.fingerprint import fingerprint
 from backtest.workflows.backtests.provenance import heading, origins
@@ -103,7 +104,7 @@ def sweep(
         _run_cells(cells, by_cell, statistics, stage, request, more)
         tables = {name: _joined(stage, name, axes) for name in ("sweep", "pairs", "fit")}
         warnings = tables["sweep"]["warnings"]
-        notes = [note for saved in warnings for note in notes_from(json.loads(saved))]
+        notes = [note for saved in warnings for note in _decoded(saved)]
         tables["sweep"] = tables["sweep"].drop("warnings")
         if is_of_worlds:
             tables["model_risk"] = model_risk.worst_cases(tables["sweep"], tables["pairs"])
@@ -113,16 +114,48 @@ def sweep(
         stage.write_tables(tables, _ALSO_AS_CSV)
         data = scenario.portable(scenario.to_dict() | {"sweep": axes}, destination.folder)
         stage.write(RESOLVED, formats.as_toml(data, heading("The sweep as it ran.", request)))
-        seeds = {cell.spec.simulation.seed for cell in cells}
-        is_random = not (scenario.spec.world.abilities.is_recorded or scenario.spec.script)
-        about = manifest("sweep", scenario.title, notes) | origins(cells, request)
-        about["keys"] = list(axes)
-        about["seed"] = seeds.pop() if is_random and len(seeds) == 1 else None
-        about["options"] = [] if tenor is None else ["--walk-forward", f"{tenor:.17g}"]
-        for name, content in sweep_page.files(tables, about) if request.draw else ():
-            stage.write(name, content)
-        stage.commit(about)
-    return tables, notes_from(about["notes"])
+        manifest = _manifest(scenario, cells, request, tuple(axes), tenor).with_notes(notes)
+        if request.draw:
+            manifest = manifest.with_notes(sweep_page.figures_left_out(tables, manifest.keys))
+            for name, content in sweep_page.files(tables, manifest):
+                stage.write(name, content)
+        stage.commit(manifest)
+    return tables, list(manifest.notes)
+
+
+def _manifest(
+    scenario: Document,
+    cells: Sequence[Document],
+    request: Request,
+    keys: tuple[str, ...],
+    walk_forward_tenor: float | None,
+) -> SweepManifest:
+    """Return the manifest of a sweep, as yet without its notes and its files."""
+    spec = scenario.spec
+    seeds = {cell.spec.simulation.seed for cell in cells}
+    is_random = not (spec.world.abilities.is_recorded or spec.script)
+    options: tuple[str, ...] = ()
+    if walk_forward_tenor is not None:
+        options = ("--walk-forward", f"{walk_forward_tenor:.17g}")
+    origin = origins(cells, request)
+    return SweepManifest(
+        title=scenario.title,
+        folder=origin.folder,
+        inputs=origin.inputs,
+        passed=origin.passed,
+        seed=seeds.pop() if is_random and len(seeds) == 1 else None,
+        options=options,
+        keys=keys,
+    )
+
+
+def _encoded(notes: Sequence[Note]) -> str:
+    """Return a finished cell's notes as text, to be kept in case the sweep is resumed."""
+    return json.dumps([asdict(note) for note in notes])
+
+
+def _decoded(saved: str) -> list[Note]:
+    return [Note(Topic(each["topic"]), each["text"], each["source"]) for each in json.loads(saved)]
 
 
 def _file(stage: Stage, table: str, cell: int) -> Path:
@@ -197,7 +230,7 @@ def _run_cells(
         for name, table in {"pairs": summarised.table("pairs"), **more(parts, dates)}.items():
             if table.width:
                 write_whole(_file(stage, name, number), formats.as_parquet(table))
-        notes = pl.lit(json.dumps(note_records(parts.setup.notes + cautions(parts, summary))))
+        notes = pl.lit(_encoded(parts.setup.notes + cautions(parts, summary)))
         write_whole(files[number], formats.as_parquet(summary.with_columns(warnings=notes)))
         shutil.rmtree(files[number].with_suffix(""))
 
