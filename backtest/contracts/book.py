@@ -26,6 +26,19 @@ class Trade(NamedTuple):
     source: str = ""  # the file and the row
 
 
+def net_positions(trades: Sequence[Trade], time: float) -> dict[Cds | Tranche, float]:
+    """Return the protection bought in each contract by the trades up to `time`, if any is left."""
+    sizes: dict[Cds | Tranche, list[float]] = {}
+    for trade in trades:
+        if trade.time <= time + SAME_TIME:
+            sizes.setdefault(trade.contract, []).append(trade.bought)
+    return {
+        contract: math.fsum(bought)
+        for contract, bought in sizes.items()
+        if abs(math.fsum(bought)) > 1e-13 * sum(map(abs, bought))
+    }
+
+
 @dataclass(frozen=True)
 class Book:
     """Holdings that are hedged together. A lone tranche is a book of one.
@@ -48,13 +61,6 @@ class Book:
         """As fixed holdings, after its trades up to that date."""
         if not self.trades:
             return self
-        sizes: dict[Cds | Tranche, list[float]] = {}
-        for trade in self.trades:
-            if trade.time <= time + SAME_TIME:
-                sizes.setdefault(trade.contract, []).append(trade.bought)
-        holdings = (
-            Holding(tranches.index(contract), -math.fsum(bought))
-            for contract, bought in sizes.items()
-            if abs(math.fsum(bought)) > 1e-13 * sum(map(abs, bought))
-        )
+        held = net_positions(self.trades, time).items()
+        holdings = (Holding(tranches.index(contract), -bought) for contract, bought in held)
         return replace(self, holdings=tuple(holdings), trades=())

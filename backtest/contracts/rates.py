@@ -29,6 +29,11 @@ class DiscountCurve:
         forwards = np.diff(edges * np.array([0.0, *rates])) / np.diff(edges)
         return cls(tuple(edges[:-1].tolist()), tuple(forwards.tolist()))
 
+    def seen_from(self, now: float) -> "DiscountCurve":
+        """Return the same forward rates, with time counted from `now`."""
+        later = tuple(start - now for start in self.starts if start > now)
+        return DiscountCurve((0.0, *later), self.forwards[len(self.starts) - len(later) - 1 :])
+
     @cached_property
     def _pieces(self) -> tuple[Array, Array, Array]:
         starts, forwards = np.array(self.starts), np.array(self.forwards)

@@ -83,6 +83,11 @@ class Curves:
         piece = np.searchsorted(self.steps, np.append(-np.inf, steps), side="right")
         return replace(self, steps=steps, hazard=dense(self.hazard[:, piece]))
 
+    def seen_from(self, now: float) -> Self:
+        """Return the same hazard rates, with time counted from `now`."""
+        past = int(np.searchsorted(self.steps, now, side="right"))
+        return replace(self, steps=self.steps[past:] - now, hazard=dense(self.hazard[:, past:]))
+
     def with_hazard(self, hazard: Array) -> Self:
         return replace(self, hazard=hazard)
 

@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import NamedTuple
 
 from backtest.caching import cached_property
-from backtest.contracts.book import Book, Holding, Trade
-from backtest.contracts.instruments import Tranche
+from backtest.contracts.book import Book, Holding, Trade, net_positions
+from backtest.contracts.instruments import Cds, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
 from backtest.inputs.text import matching
 from backtest.inputs.values import day, listed, plain
 from backtest.market.files.keys import TradesKeys
 from backtest.models.history.world import HistoryWorld
+from backtest.models.states import States
 from backtest.models.world import World
 from backtest.notes import Note, Topic
+from backtest.scenario.as_of import AsOf
 from backtest.scenario.blotters import Blotters, largest_gross, per_unit
 from backtest.scenario.worlds.common import CalibratedWorld, Context
 
@@ -140,7 +141,8 @@ class Desk:
             raise InputError(f"--date: {wanted} has no quotes; the date before it is {before}")
         return self.world.conventions.time_of(wanted)
 
-    def on(self, asked: date | str | None) -> "DeskDay":
+    def on(self, asked: date | str | None) -> AsOf:
+        """Return the market, the holdings and the held hedges on a date, or at the start."""
         time = self.time_of(asked)
         world = self.world.must(HistoryWorld).on(time) if time else self.world
         today = world.today()
@@ -162,18 +164,33 @@ class Desk:
             self.context.notes.append(
                 Note(Topic.BOOKING, f"Nothing is held of {listed(empty)} on {when}.")
             )
-        return DeskDay(world, self.tranches, tuple(book for book in books if book.holdings), when)
+        return AsOf(
+            world=world,
+            tranches=self.tranches,
+            books=tuple(book for book in books if book.holdings),
+            hedges=self._held_hedges(world),
+            date=when,
+        )
+
+    def _held_hedges(self, world: World) -> dict[str, dict[Cds | Tranche, float]]:
+        """Return what each book's first recorded strategy holds on the `world`'s today."""
+        spec = self.context.spec
+        today = world.today()
+        time = float(today.time[0])
+        held: dict[str, dict[Cds | Tranche, float]] = {}
+        for position, trades in self.hedges.items():
+            book = spec.hedged_by(spec.strategy[position])
+            assert book is not None
+            bought = net_positions(trades, time)
+            live = {contract: bought[contract] for contract in bought if _is_live(contract, today)}
+            held.setdefault(book, live)
+        return held
 
 
-class DeskDay(NamedTuple):
-    """What is held on one date. The world's today is that date."""
-
-    world: World
-    tranches: tuple[Tranche, ...]  # all that the books' holdings may refer to
-    books: tuple[Book, ...]  # the lone tranches first
-    date: date | None
-
-    @property
-    def held(self) -> list[int]:
-        """The places of the tranches in any book."""
-        return sorted({holding.tranche for book in self.books for holding in book.holdings})
+def _is_live(contract: Cds | Tranche, today: States) -> bool:
+    """Return whether a contract has neither matured nor been wiped out by defaults."""
+    if contract.maturity <= today.time[0] + SAME_TIME:
+        return False
+    if isinstance(contract, Tranche):
+        return bool(today.outstanding(contract).item() > 0)
+    return not isinstance(contract.reference, int) or bool(today.alive[contract.reference, 0])
