@@ -31,7 +31,7 @@ def in_money(run: SavedRun) -> Section:
     months = Exhibit(table=money.by_month(run))
     exhibits = [months]
     if money.with_notional(run):
-        months.text = f"Amounts are {money.caption(run.manifest.get('currency'))}, unless marked %."
+        months.text = f"Amounts are {money.caption(run.manifest.currency)}, unless marked %."
         text = "Each contract's gains, less what it cost to trade. They sum to the P&L."
         exhibits.append(Exhibit("P&L by contract", text, money.by_contract(run), is_detail=True))
         text = "These are before the run closes its hedges. Protection sold is negative."

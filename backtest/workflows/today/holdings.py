@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from backtest.scenario.desk import DeskDay
+from backtest.scenario.as_of import AsOf
 
 
 def as_held(
-    table: pl.DataFrame, day: DeskDay, keys: Sequence[str], levels: Sequence[str] = ()
+    table: pl.DataFrame, day: AsOf, keys: Sequence[str], levels: Sequence[str] = ()
 ) -> pl.DataFrame:
     """From a seller's figures per unit, to the holder's of each tranche and then of each book.
 

@@ -24,7 +24,7 @@ from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.copula.search import HIGHEST
 from backtest.pricing.copula.sensitivities import Sensitivities
 from backtest.pricing.copula.skew import Skew, implied_tail
-from backtest.scenario.desk import DeskDay
+from backtest.scenario.as_of import AsOf
 from backtest.scenario.event_schema import StressKeys
 from backtest.scenario.names import name_indices, widest_first
 from backtest.scenario.setup import Setup
@@ -45,16 +45,16 @@ class _OneMaturity(NamedTuple):
     skew: Skew
 
 
-def _labelled(day: DeskDay) -> DeskDay:
+def _labelled(day: AsOf) -> AsOf:
     """Trades may be in several tranches of one label, and the tables go by labels."""
     tranches: list[Tranche] = []
     for place, tranche in enumerate(day.tranches):
         is_taken = tranche.label in [earlier.label for earlier in tranches]
         tranches.append(replace(tranche, name=f"{tranche.label} #{place}") if is_taken else tranche)
-    return day._replace(tranches=tuple(tranches))
+    return replace(day, tranches=tuple(tranches))
 
 
-def _by_maturity(setup: Setup, day: DeskDay) -> Iterator[_OneMaturity]:
+def _by_maturity(setup: Setup, day: AsOf) -> Iterator[_OneMaturity]:
     world = day.world
     held = tuple(day.tranches[row] for row in day.held)
     for maturity, rows in Contracts(held).tranches_by_maturity.items():
