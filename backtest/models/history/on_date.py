@@ -37,6 +37,8 @@ class MarketOnDate:
         loading = history.copula.loading
         loading = None if loading is None else loading[self._is_alive]
         self.copula = replace(history.copula, loading=loading)
+        self.scales_names = history.replay.scales_names
+        self.coupons_for = history.coupons_for
 
     def _survivors(self) -> Pool:
         today = self.history.today()

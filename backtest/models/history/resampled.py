@@ -6,17 +6,16 @@ each quoted base correlation, and in the logarithm of each name's hazard. Nobody
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, quotient
+from backtest.arrays import Array, quotient
 from backtest.contracts.instruments import Contracts, Tranche
-from backtest.contracts.pool import Pool, Portfolio
 from backtest.contracts.schedule import SAME_TIME
 from backtest.models.capabilities import CopulaInputs, CopulaMarks
-from backtest.models.history.world import HistoryWorld, rebalancing_times
+from backtest.models.history.on_date import MarketOnDate
+from backtest.models.history.world import rebalancing_times
 from backtest.models.paths import Block, Draw
 from backtest.models.resampling import draw_rows
 from backtest.models.single_names import NameValues
@@ -44,45 +43,21 @@ class Resampling(NamedTuple):
     steps: int  # up to the horizon
 
 
-def survivors(world: HistoryWorld) -> tuple[Pool, Bools]:
-    """Its pool today, with its dead names as past losses; and which of its names are alive."""
-    today = world.today()
-    alive = today.alive[:, 0]
-
-    def seasoned(name: str) -> Portfolio:
-        borne = today.of(name)
-        return Portfolio(
-            world.pool.of(name).weights[alive], borne.loss.item(), borne.recovered.item()
-        )
-
-    pool = Pool(
-        names=tuple(np.array(world.pool.names, dtype=object)[alive]),
-        recoveries=world.pool.recoveries[alive],
-        portfolios={name: seasoned(name) for name in world.pool.portfolios},
-        **vars(seasoned("")),
-    )
-    return pool, alive
-
-
 class ResampledWorld(World, CopulaMarks):
     publishes_skews = True
     block = 50
     chunk = 250
 
-    def __init__(self, last: HistoryWorld, resampling: Resampling) -> None:
-        """`last` is the history's world on its last date alone."""
-        pool, self._alive = survivors(last)
-        conventions = last.assumptions(last.today()).conventions
-        super().__init__(conventions, pool, np.zeros((len(resampling.changes), 1)))
-        self._last = last
+    def __init__(self, market: MarketOnDate, resampling: Resampling) -> None:
+        super().__init__(market.conventions, market.pool, np.zeros((len(resampling.changes), 1)))
+        self._market = market
         self._resampling = resampling
         self._first_name = 1 + len(resampling.strikes)
         self._has_names = len(resampling.changes) > self._first_name
-        loading = last.copula.loading
-        loading = None if loading is None else loading[self._alive]
-        self.copula = replace(last.copula, loading=loading)
+        self.copula = market.copula
         self._gaps = SolvedOnce[tuple[Tranche, ...], Array]()
-        self.exchangeable = not self._has_names and pool.is_uniform and loading is None
+        is_alike = market.pool.is_uniform and market.copula.loading is None
+        self.exchangeable = is_alike and not self._has_names
 
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Its own dates, up to the first on or after `end`."""
@@ -100,21 +75,20 @@ class ResampledWorld(World, CopulaMarks):
         return Draw(on_dates, none, np.zeros(0), none, factor[0, :, :0], np.ones(block.size))
 
     def coupons_for(self, par_spreads: Array) -> Array:
-        return self._last.coupons_for(par_spreads)
+        return self._market.coupons_for(par_spreads)
 
     def _names(self, states: States, maturity: float) -> Curves:
         """As single names are marked. With no quotes of their own, they move as the index does."""
-        curves = self._last.follower(maturity).names(0)
-        hazard = curves.hazard[self._alive] if len(curves.hazard) > 1 else curves.hazard
+        curves = self._market.names(maturity)
         moves = states.factor[self._first_name :] if self._has_names else states.factor[:1]
-        return curves.with_hazard(hazard * np.exp(moves)[:, None])
+        return curves.with_hazard(curves.hazard * np.exp(moves)[:, None])
 
     def _index_legs(self, states: States, maturity: float) -> Legs | None:
         """Per unit that is outstanding. None if the history has no index of its own."""
-        index = self._last.follower(maturity).index(0)
+        index = self._market.index(maturity)
         if index is None:
             return None
-        curve = index.curve.with_hazard(index.curve.hazard * np.exp(states.factor[0]))
+        curve = index.with_hazard(index.hazard * np.exp(states.factor[0]))
         return curve.legs(self.conventions, maturity, states.time, np.array([self.pool.severity]))
 
     def _name_legs(self, curves: Curves, states: States, maturity: float) -> Legs:
@@ -122,9 +96,9 @@ class ResampledWorld(World, CopulaMarks):
 
     def _scale(self, names: Curves, states: States, maturity: float) -> Array:
         """What the copula multiplies the names' hazards by, to meet the index: (states,)."""
-        scale = np.full(len(states), self._last.follower(maturity).scale(0))
+        scale = np.full(len(states), self._market.scale(maturity))
         index = self._index_legs(states, maturity)
-        if index is None or not (self._has_names and self._last.replay.scales_names):
+        if index is None or not (self._has_names and self._market.scales_names):
             return scale
         wanted = index.par_spread[0] * self._todays_basis(maturity)
         for _ in range(_SCALING_ROUNDS):
@@ -140,7 +114,7 @@ class ResampledWorld(World, CopulaMarks):
         """The scaled names' spread over the index's, which is one at the index's own maturity."""
         today = self.today()
         names = self._names(today, maturity)
-        scaled = names.with_hazard(names.hazard * self._last.follower(maturity).scale(0))
+        scaled = names.with_hazard(names.hazard * self._market.scale(maturity))
         index = self._index_legs(today, maturity)
         assert index is not None
         return (self._mean_spread(scaled, today, maturity) / index.par_spread).item()
@@ -150,12 +124,12 @@ class ResampledWorld(World, CopulaMarks):
         return names.with_hazard(names.hazard * self._scale(names, states, maturity))
 
     def todays_surface(self, maturity: float) -> Surface:
-        return self._last.todays_surface(maturity)
+        return Surface({maturity: self._market.skew(maturity)}, is_refitted=True)
 
     def correlation_source(
         self, states: States, index: Basket, quoted: Sequence[Tranche] = ()
     ) -> CorrelationSource:
-        skew = self._last.follower(index.maturity).marked(0).marking.skew
+        skew = self._market.skew(index.maturity)
         strikes = np.array(skew.strikes)
         shifts = states.factor[1 + np.searchsorted(self._resampling.strikes, strikes)]
         moved = np.array(skew.correlations)[:, None] + shifts
@@ -194,7 +168,7 @@ class ResampledWorld(World, CopulaMarks):
         """What today's correlations leave of the history's marks runs off by maturity."""
 
         def todays_gap() -> Array:
-            marks = self._last.opening_legs(tranches)
+            marks = self._market.legs(tranches)
             return np.array([marks.protection, marks.annuity]) - self._by_copula(
                 tranches, self.today()
             )

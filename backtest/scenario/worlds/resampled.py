@@ -1,4 +1,4 @@
-"""Building the resampled-history world: one history for its changes, and one for its last date."""
+"""This module builds a resampled history from a past, and the market on its last date."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,8 @@ from backtest.arrays import Array
 from backtest.errors import InputError
 from backtest.inputs.limits import MOST_DATES
 from backtest.inputs.values import listed
-from backtest.models.history.resampled import ResampledWorld, Resampling, survivors
+from backtest.models.history.on_date import MarketOnDate
+from backtest.models.history.resampled import ResampledWorld, Resampling
 from backtest.models.history.world import HistoryWorld
 from backtest.models.resampling import block_length
 from backtest.notes import Note, Topic
@@ -22,12 +23,12 @@ _FEWEST_CHANGES = 10
 
 
 @dataclass(frozen=True, eq=False)
-class _TwoHistories(Context):
-    whole: CalibratedWorld
-    last: HistoryWorld
+class _PastAndToday(Context):
+    past: CalibratedWorld
+    market: MarketOnDate
 
 
-def context(scenario: Document) -> _TwoHistories:
+def context(scenario: Document) -> _PastAndToday:
     """Enter the tranches on the last date, and follow the same contracts through the past."""
     notes = list(scenario.notes)
     source = history.HistorySource.open(scenario, notes)
@@ -38,33 +39,30 @@ def context(scenario: Document) -> _TwoHistories:
         )
     # The past warns of all that the last date would, so the last date's own notes are dropped.
     today = source.context(days[-1:], [keys.maturity for keys in scenario.spec.tranche], notes=[])
-    last = history.build(source.model, today)
+    market = MarketOnDate(history.build(source.model, today).world.must(HistoryWorld))
     maturities = [today.conventions.date_of(tranche.maturity) for tranche in today.tranches]
-    whole = history.build(source.model, source.context(days, maturities, notes))
-    world = last.world.must(HistoryWorld)
-    pool, _ = survivors(world)
+    past = history.build(source.model, source.context(days, maturities, notes))
     for place, tranche in enumerate(today.tranches, 1):
-        if outstanding(tranche, pool) == 0:
+        if outstanding(tranche, market.pool) == 0:
             raise InputError(f"tranche[{place}]: by {days[-1]}, nothing is left of {tranche.label}")
-    conventions = world.assumptions(world.today()).conventions
-    return _TwoHistories(
-        scenario.spec,
-        conventions,
-        Names(pool),
-        today.tranches,
-        notes,
-        scenario.folder,
-        whole,
-        world,
+    return _PastAndToday(
+        spec=scenario.spec,
+        conventions=market.conventions,
+        names=Names(market.pool),
+        tranches=today.tranches,
+        notes=notes,
+        folder=scenario.folder,
+        past=past,
+        market=market,
     )
 
 
-def build(model: ResampledKeys, context: _TwoHistories) -> CalibratedWorld:
-    whole = context.whole.world.must(HistoryWorld)
+def build(model: ResampledKeys, context: _PastAndToday) -> CalibratedWorld:
+    whole = context.past.world.must(HistoryWorld)
     maturity = whole.conventions.time_of(context.conventions.date_of(context.horizon))
     moves = whole.moves(maturity, life=context.horizon)
     rows = np.flatnonzero(moves.counts)
-    skews = [context.last.todays_surface(t.maturity).skew(t.maturity) for t in context.tranches]
+    skews = [context.market.skew(tranche.maturity) for tranche in context.tranches]
     strikes = np.unique(np.concatenate([skew.strikes for skew in skews]))
     of_index = np.array([moves.of_index(row) for row in rows.tolist()])
     changes = [
@@ -83,7 +81,7 @@ def build(model: ResampledKeys, context: _TwoHistories) -> CalibratedWorld:
             f"simulation.horizon: {steps:,} dates are over the limit of {MOST_DATES:,}"
         )
     block = model.block or block_length(of_index**2)
-    days = context.whole.days
+    days = context.past.days
     context.notes.append(
         Note(
             Topic.METHOD,
@@ -93,8 +91,8 @@ def build(model: ResampledKeys, context: _TwoHistories) -> CalibratedWorld:
     )
     resampling = Resampling(np.concatenate(changes), strikes, block, horizon / steps, steps)
     return CalibratedWorld(
-        ResampledWorld(context.last, resampling),
-        tables={"quality": context.whole.tables["quality"]},
+        ResampledWorld(context.market, resampling),
+        tables={"quality": context.past.tables["quality"]},
     )
 
 
