@@ -17,6 +17,7 @@ from backtest.cli.options import (
     results_folder,
     scenario_from,
 )
+from backtest.models.capabilities import Recorded
 
 if TYPE_CHECKING:
     import polars as pl
@@ -42,7 +43,7 @@ Day = Annotated[
 
 
 def _is_first(scenario: "Document", day: str | None) -> bool:
-    return day is None and scenario.spec.world.abilities.is_recorded
+    return day is None and scenario.spec.world.can(Recorded)
 
 
 def _dated(title: str, table: "pl.DataFrame", is_by_default: bool) -> str:

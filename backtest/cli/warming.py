@@ -21,6 +21,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.rates import DiscountCurve
 from backtest.contracts.schedule import Conventions
+from backtest.models.capabilities import FiniteChain, ListsShocks
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.curves import Curves
@@ -89,14 +90,13 @@ def _needed_later(scenario: Document) -> list[str]:
     """The last first, so that helpers and run meet in the middle."""
     spec = scenario.spec
     has_copula = any("copula" in keys.kind for keys in spec.strategy)
-    abilities = spec.world.abilities
     pool = spec.pool
     has_names = pool.file is not None or isinstance(pool.hazard or pool.spread, list)
     needs = {
         "exact": spec.simulation.exact,
         "unequal names" if has_names else "equal names": has_copula,
         # In a chain, the run itself gets to the least squares about as soon as a helper could.
-        "least squares": abilities.has_shocks and not abilities.is_chain,
+        "least squares": spec.world.can(ListsShocks) and not spec.world.can(FiniteChain),
         "paths": True,
     }
     return [name for name, is_needed in needs.items() if is_needed]

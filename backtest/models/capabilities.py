@@ -1,27 +1,59 @@
-"""What some worlds can do beyond drawing and valuing. Ask with `world.can(...)`."""
+"""These are the things that some worlds can do beyond drawing and valuing.
+
+Ask a world, or a kind of world before any is built, with `can(...)`. Nothing here imports numpy
+when it runs, so that a scenario is checked at once.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
+if TYPE_CHECKING:
+    from collections.abc import Sequence
 
-from backtest.arrays import AnyArray, Array, Bools, quotient
-from backtest.contracts.instruments import Cds, Tranche
-from backtest.models.exact.tabulated import ChainStates
-from backtest.models.states import States
-from backtest.models.world import World
-from backtest.pricing.copula.skew import Surface
-from backtest.pricing.curves import Curves
+    from backtest.arrays import Array, Bools
+    from backtest.contracts.instruments import Cds, Tranche
+    from backtest.models.exact.tabulated import ChainStates, Layers, Tabulated
+    from backtest.models.states import States
+    from backtest.pricing.copula.skew import Surface
+    from backtest.pricing.curves import Curves
+
+
+class ListsShocks:
+    """It lists what can happen next, as model strategies need."""
+
+
+class TrueShocks(ListsShocks):
+    """The shocks that it lists are those that its paths follow, so they predict an error."""
+
+
+class ImportanceSampling:
+    """It can draw more defaults than are likely, and weigh its paths to make up for it."""
+
+
+class Loadings:
+    """It reads the names' loadings on a copula's factor."""
+
+
+class Portfolios:
+    """It tells its names apart, so several portfolios may share them."""
+
+
+class Dated:
+    """It reads dated files, and starts on one of their dates."""
 
 
 class FiniteChain(ABC):
-    """It has so few states that variances can be solved for in them all."""
+    """It has so few states that values are looked up, and variances solved for, in them all."""
 
     @abstractmethod
     def chains(self, states: States) -> Sequence[ChainStates]:
-        """Where the `states` are in the chain."""
+        """Return where the `states` are in the chain."""
+
+    @abstractmethod
+    def tabulated(self, layers: Layers) -> Tabulated:
+        """Return the chain with the values of these `layers` in every state."""
 
 
 class CopulaInputs(NamedTuple):
@@ -58,7 +90,7 @@ class Pillars(NamedTuple):
     maturities: tuple[float, ...]
 
 
-class Recorded(ABC):
+class Recorded(Dated, ABC):
     """It replays quotes, which have their own conventions, series, bids and asks."""
 
     has_index_rolls: bool
@@ -98,41 +130,3 @@ class Recorded(ABC):
     @abstractmethod
     def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
         """What trading a unit costs at the quoted bid and ask. It and `annuity` are (states,)."""
-
-
-class Steerable(World):
-    """Its factor can be set to give some spreads, by a script or by a hedger who believes in it."""
-
-    def factor_quotes(self, world: World, states: States, maturity: float) -> Array:
-        """The spreads in `world` that reveal this world's factor, one row a factor."""
-        if len(self.start) == 1:
-            return world.index_spread(states, maturity)[None]
-        return world.name_spreads(states, maturity)
-
-    def first_guess(self, states: States, maturity: float, spreads: Array) -> AnyArray:
-        """Where `infer` starts. It leaves alone any rows beyond those of the `spreads`."""
-        return np.tile(self.start, (1, len(states)))
-
-    def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
-        """`states` with the factor at which this world shows the `factor_quotes` given.
-
-        Also which states it can match; in the others the factor is at its nearest limit.
-        """
-        factor = self.first_guess(states, maturity, spreads)
-        if self.start.dtype.kind != "f":
-            return replace(states, factor=factor), np.ones(len(states), dtype=bool)
-
-        def miss(trial: Array) -> Array:
-            gaps = self.factor_quotes(self, replace(states, factor=trial), maturity) - spreads
-            return np.pad(gaps, ((0, len(trial) - len(gaps)), (0, 0)))
-
-        at_factor = miss(factor)
-        slope = (miss(factor + 1e-4) - at_factor) / 1e-4
-        for _ in range(30):  # a secant search; spreads are nearly linear in the factor
-            step = np.maximum(factor - quotient(at_factor, slope), 0.0) - factor
-            if np.abs(step).max() < 1e-12:
-                break
-            factor = factor + step
-            at_last, at_factor = at_factor, miss(factor)
-            slope = np.where(np.abs(step) > 1e-9, quotient(at_factor - at_last, step), slope)
-        return replace(states, factor=factor), np.abs(at_factor).max(axis=0) < 1e-8

@@ -10,13 +10,14 @@ from backtest.arrays import Array, Bools, Ints
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
-from backtest.models.capabilities import FiniteChain, Steerable
+from backtest.models.capabilities import FiniteChain, ImportanceSampling, TrueShocks
 from backtest.models.chain import simulation
 from backtest.models.chain.backward import Chain, Factor, ValueTable, expectation, look_up, solve
 from backtest.models.exact.tabulated import ChainStates, Covariances, Layers, Tabulated
 from backtest.models.paths import Block, Draw, Paths, Sampling
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
+from backtest.models.steerable import Steerable
 from backtest.pricing.legs import Legs
 from backtest.runtime.parallel import SolvedOnce
 
@@ -47,8 +48,8 @@ def factor_moves(factor: Factor, level: Ints) -> list[tuple[Ints, Array]]:
     ]
 
 
-class ChainWorld(Steerable, FiniteChain):
-    exchangeable = is_tabulated = True
+class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
+    exchangeable = True
     block = 1000
     chunk = 125_000
 

@@ -16,10 +16,17 @@ from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
-from backtest.models.capabilities import CopulaInputs, CopulaMarks, CorrelationShifts, Steerable
+from backtest.models.capabilities import (
+    CopulaInputs,
+    CopulaMarks,
+    CorrelationShifts,
+    Loadings,
+    Portfolios,
+)
 from backtest.models.paths import Block, Draw, constant_factor
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
+from backtest.models.steerable import Steerable
 from backtest.pricing.copula.basket import Basket, Copula
 from backtest.pricing.copula.correlations import CorrelationSource, Shifted, SurfaceReading
 from backtest.pricing.copula.sampling import Dependence
@@ -29,7 +36,7 @@ from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs
 
 
-class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts):
+class CopulaWorld(Steerable, CopulaMarks, CorrelationShifts, Loadings, Portfolios):
     def __init__(
         self,
         conventions: Conventions,

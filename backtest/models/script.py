@@ -10,9 +10,10 @@ from backtest.arrays import AnyArray, Array
 from backtest.contracts.pool import CreditStates
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
-from backtest.models.capabilities import CorrelationShifts, Steerable
+from backtest.models.capabilities import CorrelationShifts
 from backtest.models.paths import Draw
 from backtest.models.states import States
+from backtest.models.steerable import Steerable
 
 
 @dataclass(frozen=True)

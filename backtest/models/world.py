@@ -40,11 +40,8 @@ class World(ABC):
     exchangeable = False
     """Whether only the number of defaults matters, and not who defaulted."""
 
-    has_true_shocks = True
-    """Whether any shocks that it lists are those that its paths follow."""
-
-    is_tabulated = False
-    """Whether values are looked up, so that a step's time goes on Python and not on kernels."""
+    lacks: tuple[type, ...] = ()
+    """These are capabilities that its class inherits, and that this world does not have."""
 
     block = 100
     """Paths a random stream. Changing it changes every seed's results."""
@@ -76,13 +73,14 @@ class World(ABC):
         """
 
     def can(self, capability: type[Capability]) -> Capability | None:
-        """The world as one of the classes in `capabilities.py`, if it is one."""
-        return self if isinstance(self, capability) else None
+        """Return the world as one of the classes in `capabilities.py`, if it is one."""
+        return self if isinstance(self, capability) and capability not in self.lacks else None
 
     def must(self, capability: type[Capability]) -> Capability:
-        """The same, where the scenario's checks have made sure of it."""
-        assert isinstance(self, capability)
-        return self
+        """Return the same as `can`, where the scenario's checks have made sure of it."""
+        able = self.can(capability)
+        assert able is not None
+        return able
 
     def assumptions(self, states: States) -> Assumptions:
         """The discount curve and the recoveries that price in these states.

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.abilities import Abilities
 from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.study import Hedger, Reference, TradingRules
 from backtest.engine.view.beliefs import FixedBelief, Refitting
@@ -16,7 +15,7 @@ from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.limits import MOST_DATES
 from backtest.inputs.values import FREQUENCIES, file_of, plain
-from backtest.models.capabilities import Recorded
+from backtest.models.capabilities import Dated, FiniteChain, ListsShocks, Recorded
 from backtest.models.world import World
 from backtest.notes import Note, Topic
 from backtest.scenario import strategies
@@ -25,7 +24,7 @@ from backtest.scenario.hedge_schema import StrategyKeys
 from backtest.scenario.names import widest_first
 from backtest.scenario.schema import Spec
 from backtest.scenario.setup import Setup
-from backtest.scenario.world_kinds import WORLDS
+from backtest.scenario.world_kinds import WORLDS, WorldKind
 
 _SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
 
@@ -70,8 +69,10 @@ def refits(spec: Spec, keys: StrategyKeys) -> bool:
     return kind != plain(spec.model.kind) or keys.refit is not None or is_free_form
 
 
-def _check_model(spec: Spec, abilities: Abilities, keys: StrategyKeys, strategy: Strategy) -> None:
-    if strategy.needs_shocks and not abilities.has_shocks and not refits(spec, keys):
+def _check_model(
+    spec: Spec, world: World | WorldKind, keys: StrategyKeys, strategy: Strategy
+) -> None:
+    if strategy.needs_shocks and not world.can(ListsShocks) and not refits(spec, keys):
         raise InputError(
             f"{keys.kind} needs a model of spread moves and defaults, and the {spec.model.kind} "
             'world has quotes only; give it one, as in model = { kind = "local-intensity" }'
@@ -98,9 +99,9 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
         _refuse_idle_keys(keys, strategy)
     except ValueError as error:
         raise InputError(str(error)) from None
-    _check_model(spec, spec.world.abilities, keys, strategy)
+    _check_model(spec, spec.world, keys, strategy)
     believed = WORLDS.get(plain(str((keys.model or {}).get("kind"))), spec.world)
-    if strategy.needs_chain and not believed.abilities.is_chain:
+    if strategy.needs_chain and not believed.can(FiniteChain):
         raise InputError(
             f"{keys.kind} needs a contagion or local-intensity model; give it one, as in "
             'model = { kind = "local-intensity" }'
@@ -193,7 +194,7 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
     if isinstance(strategy, Replay):
         return _replaying(setup, entry, strategy.of(setup.desk.hedges[place - 1]))
     try:
-        _check_model(setup.spec, setup.abilities, keys, strategy)
+        _check_model(setup.spec, setup.world, keys, strategy)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     simulation = setup.spec.simulation
@@ -208,7 +209,7 @@ def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger
                 f"The quotes show no new series, so {label} never rolls; see model.quotes.series.",
             )
         )
-    usual = FREQUENCIES["daily" if setup.spec.world.abilities.has_dates else "weekly"]
+    usual = FREQUENCIES["daily" if setup.spec.world.can(Dated) else "weekly"]
     on_default = keys.rebalance_on_default
     rules = _rules(keys, simulation.no_trade_band)
     is_optimal = strategy.is_yardstick and keys.model is None

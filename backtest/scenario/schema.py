@@ -23,6 +23,13 @@ from backtest.inputs.values import (
 )
 from backtest.market.files.keys import TableKeys
 from backtest.market.labels import read_label
+from backtest.models.capabilities import (
+    Dated,
+    ImportanceSampling,
+    Loadings,
+    Portfolios,
+    Recorded,
+)
 from backtest.scenario.event_schema import ActKeys, StressKeys
 from backtest.scenario.hedge_schema import CDS_WORDS, Band, BookKeys, Positive, StrategyKeys
 from backtest.scenario.model_schema import ModelKeys
@@ -217,7 +224,7 @@ class Spec(Keys):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._check_portfolios()
-        self._check_abilities()
+        self._check_capabilities()
         self._check_labels()
         times = [act.time for act in self.script]
         if times != sorted(set(times)):
@@ -241,8 +248,8 @@ class Spec(Keys):
                     f"tranche[{place}].portfolio: no [[portfolio]] is named "
                     f"{tranche.portfolio!r}; {hint}"
                 )
-        if names and not self.world.abilities.has_portfolios:
-            able = [name for name, kind in WORLDS.items() if kind.abilities.has_portfolios]
+        if names and not self.world.can(Portfolios):
+            able = [name for name, kind in WORLDS.items() if kind.can(Portfolios)]
             raise ValueError(
                 f"portfolio: the {self.model.kind} world has one pool, and takes no second "
                 f"portfolio; those that take one are {', '.join(able)}"
@@ -252,18 +259,18 @@ class Spec(Keys):
             for place, strategy in enumerate(self.strategy, 1):
                 strategy.refuse("without a [[portfolio]]", "mapping", within=f"strategy[{place}].")
 
-    def _check_abilities(self) -> None:
-        can = self.world.abilities
+    def _check_capabilities(self) -> None:
+        world = self.world
         kind = self.model.kind
         random = ("paths", "seed", "risk_premium", "sampling")
-        if can.is_recorded:
+        if world.can(Recorded):
             self.simulation.refuse(f"to {kind}, which is not random", *random, within="simulation.")
-        elif can.has_dates:
+        elif world.can(Dated):
             reason = f"to {kind}, which draws no defaults"
             self.simulation.refuse(reason, "risk_premium", within="simulation.")
             if self.simulation.horizon is None:
                 raise ValueError(f"simulation.horizon is missing, and {kind} needs it")
-        if can.has_dates:
+        if world.can(Dated):
             for key, pool in self.pools.items():
                 todays = ("spread", "hazard", "index_spread", "date")
                 pool.refuse(f"to {kind}", *todays, within=f"{key}.")
@@ -273,7 +280,7 @@ class Spec(Keys):
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
         traded = [f"book[{n}]" for n, keys in enumerate(self.book, 1) if keys.trades]
         traded += [f"strategy[{n}]" for n, keys in enumerate(self.strategy, 1) if keys.trades]
-        if traded and not can.is_recorded:
+        if traded and not world.can(Recorded):
             raise ValueError(f"{traded[0]}.trades: only history has dates to trade on")
         if traded and self.model.given("window"):
             raise ValueError(
@@ -282,18 +289,18 @@ class Spec(Keys):
             )
         if self.world is CUSTOM:
             self.simulation.refuse("to a world of your own", "risk_premium", within="simulation.")
-        if self.costs.are_quoted and not can.is_recorded:
+        if self.costs.are_quoted and not world.can(Recorded):
             raise ValueError('costs: only a history has bids and asks for "quoted"')
-        for place, strategy in enumerate(self.strategy, 1) if not can.is_recorded else ():
+        for place, strategy in enumerate(self.strategy, 1) if not world.can(Recorded) else ():
             strategy.refuse(
                 "outside history, where no new series comes", "roll", within=f"strategy[{place}]."
             )
-        if self.simulation.sampling == "importance" and not can.has_importance_sampling:
+        if self.simulation.sampling == "importance" and not world.can(ImportanceSampling):
             raise ValueError(f"simulation.sampling: the {kind} world has plain sampling only")
-        for key, pool in self.pools.items() if not can.has_loadings else ():
+        for key, pool in self.pools.items() if not world.can(Loadings) else ():
             pool.refuse("outside the copula and history worlds", "loading", within=f"{key}.")
         for place, tranche in enumerate(self.tranche, 1):
-            if can.has_dates:
+            if world.can(Dated):
                 reason = f"to {kind}, whose quotes come from model.quotes"
                 tranche.refuse(reason, "upfront", "spread", within=f"tranche[{place}].")
                 if tranche.funded and self.market.file is not None:

@@ -9,13 +9,12 @@ from typing import Any
 import polars as pl
 from pydantic import ValidationError
 
-from backtest.abilities import Abilities
 from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import nearest, plain
-from backtest.models.capabilities import Steerable
 from backtest.models.refitting.fitter import Fitter
+from backtest.models.steerable import Steerable
 from backtest.models.world import World
 from backtest.notes import Note
 from backtest.scenario.desk import Desk
@@ -59,10 +58,6 @@ class Setup:
     @property
     def world(self) -> World:
         return self.built.world
-
-    @property
-    def abilities(self) -> Abilities:
-        return self.built.abilities or self.spec.world.abilities
 
     @property
     def notes(self) -> list[Note]:

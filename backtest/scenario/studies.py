@@ -9,10 +9,11 @@ from backtest.contracts.book import Holding
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.engine.plan.study import Costs, Study
 from backtest.errors import InputError
-from backtest.models.capabilities import Steerable
+from backtest.models.capabilities import Recorded
 from backtest.models.paths import Sampling
 from backtest.models.script import Act, Script
 from backtest.models.shocks import Kind
+from backtest.models.steerable import Steerable
 from backtest.models.world import World
 from backtest.notes import Note, Topic
 from backtest.scenario.desk import Desk
@@ -130,8 +131,6 @@ def _live_windows(windows: Sequence[Study], notes: list[Note]) -> list[Study]:
 def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> Studies:
     spec = setup.spec
     simulation = spec.simulation
-    abilities = setup.abilities
-
     desk = setup.desk
 
     def study(world: World, tranches: tuple[Tranche, ...]) -> Study:
@@ -140,11 +139,10 @@ def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> St
         books = (*desk.lone, *desk.books)
         return Study(
             world=world,
-            abilities=abilities,
             tranches=tranches,
             books=tuple(book for book in books if any(hedger.hedges(book) for hedger in hedgers)),
             hedgers=hedgers,
-            paths=1 if abilities.is_recorded or spec.script else simulation.paths,
+            paths=1 if world.can(Recorded) or spec.script else simulation.paths,
             sampling=Sampling(simulation.seed, simulation.risk_premium, is_weighted),
             costs=_costs(spec, desk),
             script=_script(setup),

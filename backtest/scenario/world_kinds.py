@@ -1,9 +1,19 @@
 """Every kind of world: its keys, and what it can do. Checking a scenario needs no more."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from backtest.abilities import Abilities
 from backtest.inputs.values import choice, file_of, installed, plain
+from backtest.models.capabilities import (
+    CopulaMarks,
+    CorrelationShifts,
+    Dated,
+    FiniteChain,
+    ImportanceSampling,
+    Loadings,
+    Portfolios,
+    Recorded,
+    TrueShocks,
+)
 from backtest.scenario import model_schema
 from backtest.scenario.model_schema import ModelKeys
 
@@ -13,19 +23,23 @@ ENTRY_POINTS = "backtest.worlds"
 @dataclass(frozen=True)
 class WorldKind:
     keys: type[ModelKeys]  # its [model] table
-    abilities: Abilities
+    capabilities: tuple[type, ...]  # those of its worlds' class
     module: str  # of `scenario.worlds`, which builds it
     can_be_refitted: bool = False  # whether a hedger can have one as its own model
     inherits_keys: bool = True  # whether a hedger who names this kind here starts from the world's
     caution: str | None = None  # for the reader of any run in it
 
+    def can(self, capability: type) -> bool:
+        """Return whether its worlds have one of the classes in `models/capabilities.py`."""
+        return any(issubclass(own, capability) for own in self.capabilities)
 
-_DYNAMIC = Abilities(has_shocks=True, has_importance_sampling=True)
-_CHAIN = replace(_DYNAMIC, is_chain=True)
-_BY_COPULA = Abilities(has_loadings=True, has_portfolios=True, marks_by_copula=True)
+
+_DYNAMIC = (TrueShocks, ImportanceSampling)
+_CHAIN = (*_DYNAMIC, FiniteChain)
+_BY_COPULA = (Loadings, Portfolios, CopulaMarks)
 _COPULA = WorldKind(
     model_schema.CopulaKeys,
-    _BY_COPULA,
+    (*_BY_COPULA, CorrelationShifts),
     "copula",
     caution="Marks follow market practice: survivors keep their curves whatever defaults. They are "
     "not martingales in a copula world, so mean errors need not be zero.",
@@ -42,7 +56,7 @@ WORLDS: dict[str, WorldKind] = {
     ),
     "common-shock": WorldKind(
         model_schema.CommonShockKeys,
-        replace(_DYNAMIC, has_portfolios=True),
+        (*_DYNAMIC, Portfolios),
         "common_shock",
         can_be_refitted=True,
     ),
@@ -51,12 +65,12 @@ WORLDS: dict[str, WorldKind] = {
     "student-copula": _COPULA,
     "history": WorldKind(
         model_schema.HistoryKeys,
-        replace(_BY_COPULA, has_dates=True, is_recorded=True),
+        (*_BY_COPULA, Recorded),
         "history",
     ),
     "resampled-history": WorldKind(
         model_schema.ResampledKeys,
-        replace(_BY_COPULA, has_dates=True),
+        (*_BY_COPULA, Dated),
         "resampled",
         caution="These paths draw no defaults, so the risk of a default is in none of the figures. "
         "They keep the history's drift, so mean errors need not be zero. Correlations stay between "
@@ -64,7 +78,7 @@ WORLDS: dict[str, WorldKind] = {
     ),
 }
 
-CUSTOM = WorldKind(model_schema.CustomKeys, Abilities(has_shocks=True), "custom")
+CUSTOM = WorldKind(model_schema.CustomKeys, (TrueShocks,), "custom")
 """A user's. Whether it really has shocks is known only once its class is loaded."""
 
 

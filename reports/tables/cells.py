@@ -1,7 +1,7 @@
 """Numbers with their units, and tables as rows of text, for the terminal and the page alike."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -228,7 +228,7 @@ def caption(summary: pl.DataFrame) -> str:
     )
 
 
-def own_statistics(summary: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+def own_statistics(summary: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     columns = (name + ending for name in names for ending in ("", "_se"))
     return summary.select("tranche", "strategy", *columns)
 

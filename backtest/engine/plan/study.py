@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from backtest.abilities import Abilities
 from backtest.contracts.book import Book, Trade
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.view.beliefs import Refitting
 from backtest.engine.view.mandate import Belief, Purpose
 from backtest.engine.view.replay import Replay
 from backtest.engine.view.strategy import Strategy, follows_paths
+from backtest.models.capabilities import Recorded, TrueShocks
 from backtest.models.paths import Sampling
 from backtest.models.script import Script
 from backtest.models.world import World
@@ -110,7 +110,6 @@ class Study:
     """Each hedger hedges each book on the same paths. The first books are the lone tranches."""
 
     world: World
-    abilities: Abilities
     tranches: tuple[Tranche, ...]
     books: tuple[Book, ...]
     hedgers: tuple[Hedger, ...]
@@ -127,6 +126,11 @@ class Study:
         return max(tranche.maturity for tranche in self.tranches)
 
     @property
+    def is_history(self) -> bool:
+        """Return whether its world replays recorded quotes."""
+        return self.world.can(Recorded) is not None
+
+    @property
     def lone(self) -> "Study":
         """With its lone tranches alone."""
         return replace(self, books=tuple(book for book in self.books if book.is_lone))
@@ -141,5 +145,5 @@ class Study:
         They give a variance alone, and under a risk premium the error drifts too.
         """
         is_fair = self.script is None and self.sampling.risk_premium == 1
-        has_shocks = self.abilities.has_shocks and self.world.has_true_shocks
+        has_shocks = self.world.can(TrueShocks) is not None
         return has_shocks and is_fair and not hedger.follows_paths

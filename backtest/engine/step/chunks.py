@@ -24,6 +24,7 @@ from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.part import Hedge, Part
 from backtest.engine.step.trace import Logs, Trace
 from backtest.engine.step.walk import Walk
+from backtest.models.capabilities import CopulaMarks
 from backtest.models.paths import Block, Paths
 
 Tick = Callable[[float], None]
@@ -100,8 +101,8 @@ class Simulation:
             totals_by_batch = []
             for batch in self._slices(one_pass.clock.dates, chosen, one_pass.remembers):
                 paths = self.draw(one_pass.clock.dates, chosen[batch])
-                explains = study.abilities.marks_by_copula
-                is_one_history = study.abilities.is_recorded and study.purpose == "run"
+                explains = study.world.can(CopulaMarks) is not None
+                is_one_history = study.is_history and study.purpose == "run"
                 numbers = self.first + paths.number
                 trace = Trace(one_pass, numbers, explains, is_one_history) if traced else None
                 walk = Walk(study, one_pass, paths, misses, trace)

@@ -26,7 +26,7 @@ from backtest.engine.step.dispatch import Targets
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.part import Hedge
 from backtest.engine.step.trader import Trader, net_exposure
-from backtest.models.chain_world import ChainWorld
+from backtest.models.capabilities import FiniteChain
 from backtest.models.exact.interval import Interval, check_size, segments
 from backtest.models.exact.spells import Spells, spells
 from backtest.models.exact.tabulated import as_layer
@@ -47,7 +47,7 @@ class Solved(NamedTuple):
 def obstacle(study: Study, hedger: Hedger) -> str | None:
     """Why the hedger's error cannot be solved for, if it cannot."""
     reasons = {
-        "this world is not a finite chain": not study.abilities.is_chain,
+        "this world is not a finite chain": not study.world.can(FiniteChain),
         "a script is one path": study.script is not None,
         "gains drift under a risk premium": study.sampling.risk_premium != 1,
         "the position depends on the path": hedger.follows_paths,
@@ -68,7 +68,7 @@ def solvable(study: Study) -> Iterator[tuple[Study, Pass, list[int]]]:
         hedgers = tuple(study.hedgers[place] for place in places)
         some = replace(study, hedgers=hedgers, purpose="exact")
         for one_pass in plan(some) if places else ():
-            shape = study.world.must(ChainWorld).tabulated(()).shape
+            shape = study.world.must(FiniteChain).tabulated(()).shape
             most_contracts = max(len(period.contracts) for period in one_pass.periods.values())
             check_size(
                 shape, one_pass.clock.dates, math.comb(most_contracts + 1, 2), "simulation.exact"
@@ -99,7 +99,8 @@ class _Solver:
     def __init__(self, study: Study, plan: Pass) -> None:
         self._study = study
         self._plan = plan
-        self._world = study.world.must(ChainWorld)
+        self._world = study.world
+        self._chain = study.world.must(FiniteChain)
         self._credit = CreditStates.by_count(self._world.pool)
         books = HeldBooks(plan)
         self._traders = [
@@ -113,7 +114,7 @@ class _Solver:
         for trader, mandates in zip(self._traders, period.mandates, strict=True):
             trader.begin_period(mandates)
         self._ledger = Ledger(self._world, period.contracts, self._credit, 0.0)
-        self._model = self._world.tabulated(tuple(map(as_layer, period.contracts.all)))
+        self._model = self._chain.tabulated(tuple(map(as_layer, period.contracts.all)))
 
     def run(self) -> Array:
         """(dates, the fields of `Solved`, traders, books)."""
@@ -124,7 +125,7 @@ class _Solver:
         )
         rates = np.zeros_like(sums[:, :2])
         law = np.zeros(self._model.shape)
-        law[0, self._world.chain.factor.start] = 1.0
+        law[0, self._model.chain.factor.start] = 1.0
         for date in range(len(dates) - 1):
             if date > 0 and date in self._plan.periods:
                 self._begin(date)

@@ -14,7 +14,7 @@ from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts
 from backtest.engine.plan.passes import Pass
 from backtest.engine.plan.study import Study
-from backtest.models.chain_world import ChainWorld
+from backtest.models.capabilities import FiniteChain
 from backtest.models.exact.interval import FINE
 from backtest.models.exact.tabulated import MOST_KEPT_BYTES, as_layer
 
@@ -66,7 +66,7 @@ class MemoryNeeds:
     def kept(self) -> int:
         """By the world, for all chunks."""
         study = self.study
-        if not study.world.can(ChainWorld):
+        if not study.world.can(FiniteChain):
             return study.world.kept_bytes(self._most_contracts, study.horizon)
         layers = [as_layer(one) for contracts in self._contracts for one in contracts.all]
         slices = {(layer.attach, layer.detach, layer.maturity, layer.funded) for layer in layers}
@@ -77,7 +77,7 @@ class MemoryNeeds:
     def solving(self, for_errors: bool, threads: int) -> int:
         """Of exact errors and their frontier, and of the best hedges in the world's own chain."""
         study = self.study
-        chain = study.world.can(ChainWorld)
+        chain = study.world.can(FiniteChain)
         looks_ahead = any(hedger.strategy.needs_chain for hedger in study.hedgers)
         if chain is None or not (for_errors or looks_ahead):
             return 0

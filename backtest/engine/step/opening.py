@@ -36,7 +36,7 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Posit
     time = today if time is None else time
     study = (
         replace(study, purpose="opening", end=np.inf, until=time)
-        if study.abilities.is_recorded
+        if study.is_history
         else replace(study, purpose="opening")
     )
     for one_pass in plan(study):
@@ -47,7 +47,7 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Posit
 
 def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:
     dates = one_pass.clock.dates
-    if study.abilities.is_recorded:
+    if study.is_history:
         paths = Simulation(study).draw(dates, np.zeros(1, np.int64))
     else:
         paths = Paths.standing_still(study.world.today(), dates)
@@ -57,7 +57,7 @@ def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDa
     for date, marks in enumerate(walk.until(last)):
         if date == last - 1:
             before = list(map(_positions, walk.traders))
-        if date == last and study.abilities.is_recorded:
+        if date == last and study.is_history:
             costs = _costs(study, marks, [c for by_book in before for c in by_book[0]])
     for hedger, trader, held in zip(one_pass.hedgers, walk.traders, before, strict=True):
         for row, (book, bought) in enumerate(zip(one_pass.books, _positions(trader), strict=True)):

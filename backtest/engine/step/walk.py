@@ -29,6 +29,7 @@ from backtest.engine.step.marks import Marks
 from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
+from backtest.models.capabilities import FiniteChain
 from backtest.models.paths import Defaults, Paths
 from backtest.models.states import States, levels
 from backtest.runtime.parallel import taking_turns
@@ -69,7 +70,7 @@ class Walk:
         self._accounts = accounts(
             paths.weight, len(plan.hedgers) * len(plan.books), len(paths.dates)
         )
-        self._takes_turns = level is not None and study.world.is_tabulated
+        self._takes_turns = level is not None and study.world.can(FiniteChain) is not None
 
         self.traders = [
             Trader(study.hedgers[hedger], index, plan, self._books, len(self._cohorts.opening))

@@ -12,9 +12,10 @@ from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Mandate, ModelView
 from backtest.engine.view.snapshot import Snapshot
-from backtest.models.capabilities import FiniteChain, Recorded, Steerable
+from backtest.models.capabilities import FiniteChain, Recorded
 from backtest.models.exact.tabulated import ChainStates
 from backtest.models.refitting.fitter import Fitter, QuotedMarket, Refit
+from backtest.models.steerable import Steerable
 from backtest.pricing.copula.implied import index_slices
 
 FAILED_FIT = 0.05

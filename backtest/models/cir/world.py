@@ -6,7 +6,7 @@ from backtest.arrays import Array, dense
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
-from backtest.models.capabilities import Steerable
+from backtest.models.capabilities import ImportanceSampling, TrueShocks
 from backtest.models.cir import recipes
 from backtest.models.cir.joint import NO_EXCESS, Excess, JointSurvival
 from backtest.models.cir.recipes import BOTH, CERTAIN, DEFERRED, FIRST, SECOND, SHOCKS, Recipe
@@ -15,6 +15,7 @@ from backtest.models.paths import Block, Draw
 from backtest.models.shocks import Shocks
 from backtest.models.square_root import SquareRoot, brownian_steps
 from backtest.models.states import States, Valuation
+from backtest.models.steerable import Steerable
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, time_grid
 
@@ -22,7 +23,7 @@ _BOOSTS = (1.0, 2.0, 4.0)
 _LEAST_INTENSITY = 1e-6  # at zero every rate vanishes, and a hedge is the limit from above
 
 
-class CirWorld(Steerable):
+class CirWorld(Steerable, TrueShocks, ImportanceSampling):
     block = 500
     chunk = 12_500
 

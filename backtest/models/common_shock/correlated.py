@@ -23,6 +23,7 @@ from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
+from backtest.models.capabilities import TrueShocks
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.tranches import value_tranches
 from backtest.models.common_shock.world import CommonShockWorld
@@ -60,7 +61,7 @@ class Corrections(NamedTuple):
 class CorrelatedShockWorld(CommonShockWorld):
     """Its shocks, and so its hedge ratios, are those of independent factors."""
 
-    has_true_shocks = False
+    lacks = (TrueShocks,)
 
     def __init__(
         self, conventions: Conventions, pool: Pool, intensities: Intensities, factors: Factors

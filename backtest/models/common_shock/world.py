@@ -15,7 +15,7 @@ from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
-from backtest.models.capabilities import Steerable
+from backtest.models.capabilities import ImportanceSampling, Portfolios, TrueShocks
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.terms import terms_of
 from backtest.models.common_shock.tranches import TABLE_BYTES, SurvivalGrid, value_tranches
@@ -24,6 +24,7 @@ from backtest.models.shocks import Shocks
 from backtest.models.single_names import NameValues, SpreadShock
 from backtest.models.square_root import brownian_steps
 from backtest.models.states import States, Valuation
+from backtest.models.steerable import Steerable
 from backtest.pricing.curves import TODAY, Curves
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, integrate, time_grid
@@ -32,7 +33,7 @@ _BOOSTS = (1.0, 3.0, 10.0)
 _BYTES_PER_JUMP = 200
 
 
-class CommonShockWorld(Steerable):
+class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
     def __init__(
         self,
         conventions: Conventions,

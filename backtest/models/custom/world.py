@@ -10,13 +10,14 @@ from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
-from backtest.models.capabilities import Steerable
+from backtest.models.capabilities import ListsShocks, TrueShocks
 from backtest.models.custom.answers import CheckedWorld
 from backtest.models.custom.protocol import CustomWorld, WorldState
 from backtest.models.exact.tabulated import as_layer
 from backtest.models.paths import Block, Draw
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
+from backtest.models.steerable import Steerable
 from backtest.models.world import World
 from backtest.pricing.estimates import deaths
 from backtest.pricing.legs import Legs, integrate, time_grid
@@ -25,7 +26,7 @@ _UNKNOWN = -1  # a whole factor that was not given; any other is NaN
 _MOST_STATES = 500  # in one call, which bounds the size of the user's arrays
 
 
-class AdaptedWorld(Steerable):
+class AdaptedWorld(Steerable, TrueShocks):
     block = 500
     chunk = 5000
 
@@ -40,7 +41,8 @@ class AdaptedWorld(Steerable):
                 f"pool: the names of {type(own).__name__} are alike, so they need one notional "
                 "and one recovery"
             )
-        self.has_true_shocks = self._checked.shocks(self._shown(self.today())) is not None
+        if self._checked.shocks(self._shown(self.today())) is None:
+            self.lacks = (ListsShocks, TrueShocks)
 
     def draw(self, block: Block, dates: Array) -> Draw:
         factor, times, at_default = self._checked.draw(block.stream(0), dates, block.size)

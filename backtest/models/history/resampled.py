@@ -13,7 +13,7 @@ import numpy as np
 from backtest.arrays import Array, quotient
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
-from backtest.models.capabilities import CopulaInputs, CopulaMarks
+from backtest.models.capabilities import CopulaInputs, CopulaMarks, Dated, Loadings, Portfolios
 from backtest.models.history.on_date import MarketOnDate
 from backtest.models.history.world import rebalancing_times
 from backtest.models.paths import Block, Draw
@@ -43,7 +43,7 @@ class Resampling(NamedTuple):
     steps: int  # up to the horizon
 
 
-class ResampledWorld(World, CopulaMarks):
+class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
     publishes_skews = True
     block = 50
     chunk = 250

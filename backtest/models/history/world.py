@@ -14,7 +14,14 @@ from backtest.errors import InputError
 from backtest.market.quote import Quote
 from backtest.market.record import Ladder
 from backtest.market.timeline import Assumptions
-from backtest.models.capabilities import CopulaInputs, CopulaMarks, Pillars, Recorded
+from backtest.models.capabilities import (
+    CopulaInputs,
+    CopulaMarks,
+    Loadings,
+    Pillars,
+    Portfolios,
+    Recorded,
+)
 from backtest.models.history.following import ContractMarks
 from backtest.models.history.moves import DailyMoves
 from backtest.models.history.replay import Replay
@@ -42,7 +49,7 @@ def rebalancing_times(dates: Array, per_year: float) -> Array:
     return dates[0] + np.arange(periods + 1) / per_year
 
 
-class HistoryWorld(World, CopulaMarks, Recorded):
+class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
     block = chunk = 1
 
     def __init__(self, replay: Replay, cds_coupon: float | None) -> None:

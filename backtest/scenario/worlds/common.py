@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from backtest.abilities import Abilities
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.rates import DiscountCurve
@@ -98,7 +97,6 @@ class CalibratedWorld:
     windows: Callable[[], Windows] | None = None
     days: Sequence[date] = ()  # of a recorded world
     span: tuple[date, date] = (date.min, date.max)  # of its data, whatever the start and the end
-    abilities: Abilities | None = None  # where they are not those of its kind
 
 
 def conventions_of(market: schema.MarketKeys) -> Conventions:

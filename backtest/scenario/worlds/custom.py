@@ -2,7 +2,6 @@
 
 import inspect
 
-from backtest.abilities import Abilities
 from backtest.errors import InputError
 from backtest.models.custom.protocol import CustomWorld
 from backtest.models.custom.world import AdaptedWorld
@@ -28,5 +27,4 @@ def build(model: CustomKeys, context: Context) -> CalibratedWorld:
         made = users_code.construct(own, model.kind, model.options)
     except InputError as error:
         raise InputError(f"model: {error}") from error.__cause__
-    world = AdaptedWorld(context.conventions, context.names.pool, made)
-    return CalibratedWorld(world, abilities=Abilities(has_shocks=world.has_true_shocks))
+    return CalibratedWorld(AdaptedWorld(context.conventions, context.names.pool, made))

@@ -73,7 +73,7 @@ def describe(
 ) -> RunManifest:
     """Return the manifest of a run, as yet without its notes and its files."""
     study, spec = chunks.study, scenario.spec
-    is_random = not study.abilities.is_recorded and study.script is None
+    is_random = not study.is_history and study.script is None
     return RunManifest(
         title=scenario.title,
         folder=origins.folder,
@@ -81,7 +81,7 @@ def describe(
         passed=origins.passed,
         seed=spec.simulation.seed if is_random else None,
         model=spec.model.kind,
-        recorded=study.abilities.is_recorded,
+        recorded=study.is_history,
         names=study.world.pool.size + dead_count(spec.pool.defaulted),
         paths=chunks.count,
         horizon=spec.simulation.horizon,

@@ -6,6 +6,7 @@ from contextlib import closing
 import polars as pl
 
 from backtest.accounting.own_statistics import OwnStatistic
+from backtest.models.capabilities import Recorded
 from backtest.notes import Note, Topic
 from backtest.reports.figures.figure_pool import FigurePool
 from backtest.reports.pages import page
@@ -59,7 +60,7 @@ def run(scenario: Document, request: Request, drawers: FigurePool | None = None)
             parts.check_resources(remote=request.scheduler is not None)
         tables, worst = _results(parts, request, statistics)
         doubts = cautions(parts, tables["summary"])
-        if setup.abilities.is_recorded:  # whose findings rest on its story
+        if setup.world.can(Recorded):  # whose findings rest on its story
             tables["flagged"] = flagged_pnl(parts, tables["quality"])
             doubts += [Note(Topic.DOUBT, text) for text in large_effects(tables["flagged"])]
             tables |= _stories(parts, tables, worst)

@@ -17,6 +17,7 @@ from backtest.accounting.own_statistics import OwnStatistic
 from backtest.errors import InputError
 from backtest.inputs import values
 from backtest.inputs.limits import MOST_SWEEP_CELLS
+from backtest.models.capabilities import Recorded
 from backtest.notes import Note, Topic
 from backtest.reports.findings import model_risk
 from backtest.reports.pages import sweep_page
@@ -133,7 +134,7 @@ def _manifest(
     """Return the manifest of a sweep, as yet without its notes and its files."""
     spec = scenario.spec
     seeds = {cell.spec.simulation.seed for cell in cells}
-    is_random = not (spec.world.abilities.is_recorded or spec.script)
+    is_random = not (spec.world.can(Recorded) or spec.script)
     options: tuple[str, ...] = ()
     if walk_forward_tenor is not None:
         options = ("--walk-forward", f"{walk_forward_tenor:.17g}")
@@ -179,7 +180,7 @@ def _joined(stage: Stage, table: str, axes: Mapping[str, list[Any]]) -> pl.DataF
 
 def _walk_forward_tenor(asked: str | float, cells: Sequence[Document]) -> float:
     for cell in cells:
-        if not cell.spec.world.abilities.is_recorded or cell.spec.model.given("window"):
+        if not cell.spec.world.can(Recorded) or cell.spec.model.given("window"):
             raise InputError("--walk-forward needs one history, with no model.window")
     try:
         is_number = isinstance(asked, str) and asked.replace(".", "", 1).isdigit()

@@ -58,7 +58,7 @@ class RunChunks:
             for chunk in range(simulation.chunks)
         ]
         self.tranches = [book.name for book in self.study.books]
-        is_given = self.study.script is not None or self.study.abilities.is_recorded
+        is_given = self.study.script is not None or self.study.is_history
         self.is_one_story = self.count == 1 and is_given
 
     @property

@@ -24,6 +24,7 @@ from backtest.engine.plan.study import Study
 from backtest.engine.step.chunks import Simulation, Tick, quiet
 from backtest.engine.view.beliefs import Refitting
 from backtest.errors import StrategyError
+from backtest.models.capabilities import Dated, ImportanceSampling, ListsShocks
 from backtest.notes import Note, Topic
 from backtest.runtime.parallel import thread_count, workers
 
@@ -70,11 +71,8 @@ def expected_paths(study: Study, notes: list[Note], tick: Tick = quiet) -> ByHed
     refitting = [
         hedger for hedger in hedgers if isinstance(study.hedgers[hedger].belief, Refitting)
     ]
-    steered = [
-        hedger
-        for hedger in hedgers
-        if has_pilot and hedger not in refitting and study.abilities.has_importance_sampling
-    ]
+    can_steer = has_pilot and study.world.can(ImportanceSampling) is not None
+    steered = [hedger for hedger in hedgers if can_steer and hedger not in refitting]
     counts = {
         (book, hedger): count
         for book, count in reaching.items()
@@ -134,7 +132,7 @@ def paths_that_reach(study: Study) -> dict[int, float]:
     world = study.world
     if study.paths == 1 or study.sampling.importance:
         return {}
-    if study.abilities.has_dates or (study.end < study.horizon and study.abilities.has_shocks):
+    if study.world.can(Dated) or (study.end < study.horizon and study.world.can(ListsShocks)):
         return {}  # spreads move a tranche's mark long before any loss reaches it
     slices = []
     for tranche in study.tranches:

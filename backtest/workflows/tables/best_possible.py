@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,7 +16,7 @@ from backtest.engine.step.part import Hedge
 from backtest.engine.view.ahead import dates_for, kept_policy
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
-from backtest.models.chain_world import ChainWorld
+from backtest.models.capabilities import FiniteChain
 from backtest.models.exact.policy import Planner, Policy
 from backtest.models.exact.tabulated import Tabulated, as_layer
 from backtest.runtime.parallel import map_across_cores
@@ -47,7 +47,7 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
         instrument = as_layer(mandate.instruments[0])
         for row, tranche in enumerate(mandate.tranches):
             if instrument.maturity >= tranche.maturity and mandate.allowed[row].all():
-                model = cast(ChainWorld, study.world).tabulated((tranche, instrument))
+                model = study.world.must(FiniteChain).tabulated((tranche, instrument))
                 dates = dates_for(model, mandate.dates)
                 half_spread = float(mandate.half_spreads[0])
                 yield _LoneHedge(one_pass.books[row], model, dates, hedger.on_default, half_spread)

@@ -6,6 +6,7 @@ from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE
 from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.engine.step import exact
 from backtest.inputs.values import listed
+from backtest.models.capabilities import ImportanceSampling
 from backtest.notes import Note, Topic
 from backtest.workflows.execution.chunks import RunChunks
 
@@ -35,9 +36,9 @@ def _thin_sample(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
 
 def _cure(parts: RunChunks, more_paths: str) -> str:
     study = parts.study
-    if study.abilities.is_recorded:
+    if study.is_history:
         return "Use a longer history, or shorter windows."
-    can_steer = study.abilities.has_importance_sampling and not study.sampling.importance
+    can_steer = study.world.can(ImportanceSampling) and not study.sampling.importance
     return f"Use {more_paths}" + (', or simulation.sampling = "importance".' if can_steer else ".")
 
 

@@ -63,7 +63,7 @@ def date_table(parts: RunChunks) -> pl.DataFrame:
         exact_rmse=variance.sqrt(),
         exact_bound=(variance + pl.col("left_out")).sqrt() - variance.sqrt(),
     )
-    if parts.count == 1 and parts.study.abilities.is_recorded:
+    if parts.count == 1 and parts.study.is_history:
         table = table.with_columns(is_quoted=_is_quoted(parts.study, table))
     table = parts.labelled(table)
     return table.drop("date") if len(parts.simulations) > 1 else table

@@ -90,7 +90,7 @@ def _summarise(
     hedgers = [at for at, hedger in enumerate(parts.study.hedgers) if hedger.hedges(book)]
     strategies = [parts.strategies.labels[hedger] for hedger in hedgers]
     unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
-    is_one_history = parts.count == 1 and parts.study.abilities.is_recorded
+    is_one_history = parts.count == 1 and parts.study.is_history
     errors = []
     ranked = []
     records = []

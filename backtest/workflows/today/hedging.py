@@ -13,6 +13,7 @@ from backtest.engine.step.opening import Positions, PositionsOnDate, opening_pos
 from backtest.engine.view.strategy import Strategy
 from backtest.errors import InputError
 from backtest.inputs.values import listed
+from backtest.models.capabilities import Recorded
 from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
 from backtest.notes import Note, Topic
@@ -140,7 +141,7 @@ def hedges(
     with scenario.errors_prefixed():
         time = setup.desk.time_of(asked)
         study = studies(setup, strategies, in_windows=not time).each[0]
-        table = position_table(study, time if setup.abilities.is_recorded else None)
+        table = position_table(study, time if setup.world.can(Recorded) else None)
         world = study.world.must(HistoryWorld).on(time) if time else study.world
         mapped_strikes(world, study.tranches, setup.notes)
         if table.is_empty():
