@@ -16,9 +16,9 @@ from backtest.inputs.limits import MOST_TRADED_CONTRACTS, MOST_YEARS
 from backtest.inputs.text import matching
 from backtest.inputs.values import nearest, tidy
 from backtest.market.files.keys import TradesKeys
+from backtest.market.files.labels import read_label
 from backtest.market.files.table import open_tables
 from backtest.market.files.trades import read_trades
-from backtest.market.labels import read_label
 from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note, Topic
 from backtest.scenario.worlds.common import CalibratedWorld, Context

@@ -22,7 +22,7 @@ from backtest.inputs.values import (
     whole,
 )
 from backtest.market.files.keys import TableKeys
-from backtest.market.labels import read_label
+from backtest.market.files.labels import read_label
 from backtest.models.capabilities import (
     Dated,
     ImportanceSampling,

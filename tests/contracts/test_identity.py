@@ -7,7 +7,7 @@ from helpers import kinds, small
 
 import backtest
 from backtest.contracts.identity import ContractId
-from backtest.market.labels import read_label
+from backtest.market.files.labels import read_label
 
 IG, MAIN = "CDX.NA.IG", "iTraxx Europe"
 

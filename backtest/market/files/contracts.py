@@ -12,9 +12,9 @@ from backtest.market.data import CONTRACT
 from backtest.market.files import parsing
 from backtest.market.files.headings import heading, word
 from backtest.market.files.keys import QuotesKeys
+from backtest.market.files.labels import identity_of, label_parts, strikes_of
 from backtest.market.files.layout import NAME_WORDS
 from backtest.market.files.table import Table
-from backtest.market.labels import identity_of, label_parts, strikes_of
 
 LABEL_TERMS = ("series", "family", "version", "tenor", "maturity")
 

@@ -9,9 +9,9 @@ import polars as pl
 from backtest.market import families
 from backtest.market.files.headings import Heading, word
 from backtest.market.files.keys import QuotesKeys
+from backtest.market.files.labels import strikes_of
 from backtest.market.files.sides import are_spreads_headed_as_prices
 from backtest.market.files.table import Table
-from backtest.market.labels import strikes_of
 from backtest.notes import Topic
 
 FORMS = ("upfront", "price", "spread", "base_correlation")

@@ -9,6 +9,7 @@ from backtest.market.data import CONTRACT, MarketData, identity_in
 from backtest.market.files.contracts import LABEL_TERMS, index_labels, row_contracts
 from backtest.market.files.headings import heading, word
 from backtest.market.files.keys import QuotesKeys
+from backtest.market.files.labels import identity_of, strikes_of
 from backtest.market.files.layout import NAME_WORDS
 from backtest.market.files.quote_columns import (
     FORMS,
@@ -19,7 +20,6 @@ from backtest.market.files.quote_columns import (
 )
 from backtest.market.files.sides import by_side, in_decimals
 from backtest.market.files.table import Table
-from backtest.market.labels import identity_of, strikes_of
 from backtest.notes import Topic
 
 _STANDARD_COUPONS = (0.0025, 0.01, 0.05)
