@@ -30,7 +30,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
 
 @contextmanager
 def in_notebook(label: str) -> Iterator[Callable[[float], None]]:
-    """The same, as HTML that needs no widgets. Outside a notebook it shows nothing."""
+    """Show a progress bar as HTML that needs no widgets. Outside a notebook it shows nothing."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if not hasattr(shell, "kernel"):
         yield lambda share: None

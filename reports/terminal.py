@@ -167,7 +167,10 @@ def sweep(tables: dict[str, pl.DataFrame]) -> None:
 
 
 def hedges(table: pl.DataFrame, title: str, currency: str | None) -> None:
-    """On history, the trade list comes before the detail that a narrow terminal would drop."""
+    """Print the table of hedges.
+
+    On history, the trade list comes before the detail that a narrow terminal would drop.
+    """
     if "trade" not in table.columns:
         show(table.drop("fallback"), title)
         return

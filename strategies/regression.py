@@ -87,7 +87,7 @@ class _Periods:
 
     @property
     def gains(self) -> Array:
-        """(periods, 1 + portfolios, paths)."""
+        """Return the gains recorded so far: (periods, 1 + portfolios, paths)."""
         return self._gains[: self._periods]
 
     def add(self, so_far: Array) -> None:

@@ -34,7 +34,10 @@ class Totals(NamedTuple):
 
 
 class PathAccounts:
-    """For paths that each make a move of their own: entries go straight into their totals."""
+    """These accounts serve paths that each make a move of their own.
+
+    Entries go straight into the paths' totals.
+    """
 
     def __init__(self, weight: Array, hedges: int, dates: int) -> None:
         self._weight = weight
@@ -55,7 +58,7 @@ class PathAccounts:
 
 
 class SharedAccounts:
-    """For paths that share moves: entries are by move, and are then handed out to the paths.
+    """These accounts serve paths that share moves: entries are by move, then handed to paths.
 
     Dates wait until there are several, and are handed out a hedge at a time, so that the hedge's
     entries and totals stay in the cache. Waiting moves are numbered on from date to date. Number
@@ -99,7 +102,7 @@ class SharedAccounts:
         return Totals(self._by_path, self._by_date)
 
     def _entries(self, item: Item) -> Array:
-        """(hedges, waiting moves)."""
+        """Return the waiting entries of one item: (hedges, waiting moves)."""
         return np.concatenate([entries[item] for entries in self._waiting], axis=1)
 
     def _hand_out(self) -> None:
@@ -166,7 +169,7 @@ def _add(totals: Array, entries: Array, moves: AnyArray) -> None:
 
 @kernel
 def _add_rare(totals: Array, entries: Array, moves: AnyArray) -> None:
-    """As `_add`, for entries that are zero on most paths."""
+    """Add to the totals as `_add` does, for entries that are zero on most paths."""
     has_entry = np.zeros(entries.shape[1], dtype=np.uint8)
     for hedge in range(len(totals)):
         for move in range(len(has_entry)):
@@ -197,7 +200,10 @@ _HOW_TO_ADD = {
 
 @contracted
 def _add_with_squares(totals: Array, entries: Array, moves: AnyArray, weight: Array) -> Array:
-    """As `_add`. Gives the weighted sum of the squared totals at each date: (dates, hedges)."""
+    """Add as `_add` does.
+
+    Return the weighted sum of the squared totals at each date: (dates, hedges).
+    """
     squares = np.empty((len(moves), len(totals)))
     for hedge in range(len(totals)):
         own = totals[hedge]

@@ -25,7 +25,7 @@ class Bootstrap:
         self._resample = firsts // count
 
     def means(self, series: Array) -> Array:
-        """Of each resample of `series`: (resamples,)."""
+        """Return the mean of each resample of `series`: (resamples,)."""
         mean = float(series.mean())
         so_far = np.append(0.0, np.cumsum(np.tile(series - mean, 2)))
         sums = so_far[self._starts + self._lengths] - so_far[self._starts]

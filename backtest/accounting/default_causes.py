@@ -21,7 +21,7 @@ class PathStep(NamedTuple):
 
 
 def _worth(step: PathStep, pool: Pool, alive: Bools) -> Array:
-    """At the step's end, of each contract and of the losses that it has been paid: (contracts,)."""
+    """Return each contract's worth at the step's end, with the losses paid to it: (contracts,)."""
     ledger, _, end, _ = step
     world = ledger.world
     contracts = ledger.contracts
@@ -33,7 +33,7 @@ def _worth(step: PathStep, pool: Pool, alive: Bools) -> Array:
 
 
 def _as_assumed(step: PathStep) -> Pool:
-    """With the recoveries that were paid before the step, and those assumed for the rest."""
+    """Return the pool with the recoveries paid before the step, and those assumed for the rest."""
     paid = step.end.credit.pool
     assumed = step.ledger.world.assumptions(step.start).pool
     recoveries = np.where(step.start.alive[:, 0], assumed.recoveries, paid.recoveries)

@@ -1,4 +1,4 @@
-"""Whether a hedge had the right size on one history, and whether its ratios explain the P&L."""
+"""Test whether a hedge had the right size on one history, and its ratios explain the P&L."""
 
 import math
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Attribution(NamedTuple):
 
 
 def attribution(actual: Array, predicted: Array) -> Attribution | None:
-    """Over the last 250 periods. None if either P&L never moved."""
+    """Compare actual and predicted P&L over the last 250 periods; None if either never moved."""
     actual, predicted = actual[-ATTRIBUTION_PERIODS:], predicted[-ATTRIBUTION_PERIODS:]
     if min(np.ptp(actual), np.ptp(predicted)) < NEGLIGIBLE:
         return None

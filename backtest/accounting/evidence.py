@@ -49,7 +49,10 @@ class HedgeRecord:
 
     @cached_property
     def bounds(self) -> Bounds:
-        """Of its RMS. They reach further up, as a history may have missed the market's storms."""
+        """Return the bounds of its RMS.
+
+        They reach further up than down, as a history may have missed the market's storms.
+        """
         if not self.is_long_enough:
             return Bounds(None, None)
         count = len(self.pnl)
@@ -61,7 +64,7 @@ class HedgeRecord:
 
 
 def _mean_squares(records: Sequence[HedgeRecord]) -> Array:
-    """In the history itself, and then in each resample: (hedges, 1 + resamples)."""
+    """Return the mean squares in the history, then in each resample: (hedges, 1 + resamples)."""
     count = len(records[0].pnl)
     length = max(math.sqrt(count), *(record.block_length for record in records))
     means = [
@@ -78,7 +81,10 @@ def _shares(mean_squares: Array) -> tuple[Array, Array]:
 
 
 def bounds_of_rms_gap(first: HedgeRecord, second: HedgeRecord) -> Bounds:
-    """Of the first's RMS less the second's: from the intervals of their ratio and of the second."""
+    """Return the bounds of the first's RMS less the second's.
+
+    They come from the intervals of their ratio and of the second.
+    """
     low, high = second.bounds
     if low is None or high is None:
         return Bounds(None, None)

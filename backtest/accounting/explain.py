@@ -60,7 +60,7 @@ def alike(step: PathStep) -> Hashable:
 
 
 def explain(steps: Sequence[PathStep]) -> Array:
-    """Of steps that are `alike`, which are revalued together: (drivers, contracts, steps).
+    """Split the gains of `alike` steps, revalued together: (drivers, contracts, steps).
 
     The drivers fall short of a gain by what a quote is off the copula's price.
     """
@@ -91,7 +91,10 @@ def explain(steps: Sequence[PathStep]) -> Array:
 
 
 def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints, Contracts]]:
-    """By maturity and time of entry: the rows and contracts of one portfolio's tranches or CDS."""
+    """Group the contracts by maturity and time of entry.
+
+    Each group has the rows and contracts of one portfolio's tranches, or of CDS.
+    """
     tranches = contracts.tranches
     return [
         *(
@@ -137,7 +140,7 @@ class _Revaluation:
         )
 
     def by_driver(self) -> Array:
-        """(drivers, contracts, steps)."""
+        """Return the change in value that is due to each driver: (drivers, contracts, steps)."""
         old = self._market([step.start.factor for step in self._steps])
         new = self._market([step.end.factor for step in self._steps])
         parts = np.zeros((len(Driver), len(self._contracts), len(self._steps)))
@@ -180,7 +183,10 @@ class _Revaluation:
     def _at_same_spreads(
         self, market: _MarkInputs, before: Assumptions, after: Assumptions
     ) -> _MarkInputs:
-        """With the hazards that give each name's old spread. A spread is nearly linear in them."""
+        """Return the market with the hazards that give each name's old spread.
+
+        A spread is nearly linear in them.
+        """
         wanted = self._name_legs(market.names, before).par_spread
         for _ in range(3):
             spreads = self._name_legs(market.names, after).par_spread
@@ -219,7 +225,7 @@ class _Revaluation:
         return np.where(was > 0, quotient(now, was), 1.0)
 
     def _moves_by_holders(self, old: Curves, new: Curves) -> Array:
-        """For each name, that of the names which the same portfolios hold: (names, 1, steps)."""
+        """Return for each name the move of the names in the same portfolios: (names, 1, steps)."""
         pool = self._world.pool
         holders = np.array([pool.of(name).weights > 0 for name in ("", *pool.portfolios)])
         _, group = np.unique(holders, axis=1, return_inverse=True)
@@ -229,7 +235,7 @@ class _Revaluation:
         return np.array(moves)[group, None]
 
     def _values(self, market: _MarkInputs, assumptions: Assumptions | None = None) -> Array:
-        """(contracts, steps). Single names are not scaled to the index."""
+        """Return the upfronts: (contracts, steps). Single names are not scaled to the index."""
         assumptions = assumptions or self._assumptions
         contracts = self._contracts
         scaled = market.times(market.scale).names

@@ -36,7 +36,7 @@ _CAUSES = slice(Item.SPREAD, Item.CARRY + 1)
 
 
 def error(items: Array) -> Array:
-    """From an array whose first axis is the items."""
+    """Return the hedge error, from an array whose first axis is the items."""
     return items[Item.SPREAD] + items[Item.DEFAULT] + items[Item.CARRY] - items[Item.COST]
 
 
@@ -48,7 +48,7 @@ class Holdings(NamedTuple):
 
     @classmethod
     def of(cls, sold: Array) -> Self:
-        """From the protection that each book has sold on each tranche: (books, tranches)."""
+        """Build it from the protection each book has sold on each tranche: (books, tranches)."""
         most = max(int((sold != 0).sum(axis=1).max()), 1)
         rows = np.argsort(sold == 0, axis=1, kind="stable")[:, :most].copy()
         return cls(rows, np.take_along_axis(sold, rows, axis=1))
@@ -122,7 +122,7 @@ def enter_opening_gap(entries: Array, sold: Array, gap: Array) -> None:
 
 @contextmanager
 def noting_fallbacks(entries: Array, fell_back: Bools) -> Iterator[None]:
-    """Where `fell_back` (books, moves), count the gains entered meanwhile as the fallbacks'."""
+    """Count the gains entered meanwhile as the fallbacks', where `fell_back` (books, moves)."""
     flags = fell_back.copy()
     before = entries[_CAUSES].sum(axis=0)
     yield

@@ -85,7 +85,7 @@ class Ledger:
         )
 
     def flows(self, defaults: Defaults) -> Array:
-        """(contracts, events)."""
+        """Return the discounted cash flow that each default brings: (contracts, events)."""
         lost, change = (pick(x, defaults.after) - pick(x, defaults.before) for x in self._exposure)
         paid = self._unit * self.contracts.settlement(self.world.conventions, defaults.time)
         return lost * paid + change * self._premium(defaults.time)

@@ -74,7 +74,7 @@ class Outcome:
 
     @property
     def bounds(self) -> Bounds:
-        """Of the figure that ranks it."""
+        """Return the bounds of the figure that ranks it."""
         return self.ranked.bounds if self.record is None else self.record.bounds
 
     @cached_property
@@ -104,7 +104,7 @@ class Outcome:
 
     @cached_property
     def shares(self) -> Mapping[str, float]:
-        """Of each cause, and of the cost. They sum to one."""
+        """Return the share of each cause, and of the cost. They sum to one."""
         if self.rmse < NEGLIGIBLE:
             return {}
         shares = {cause: self.share(self.by_path[cause]) for cause in CAUSES}
@@ -117,7 +117,7 @@ class Outcome:
 
     @cached_property
     def tails(self) -> Mapping[float, Tail]:
-        """By level."""
+        """Return the tail figures of the loss, by level."""
         by_level = tails(self.sample, -self.error, LEVELS, self.reaching_paths)
         return dict(zip(LEVELS, by_level, strict=True))
 
@@ -158,7 +158,7 @@ def _fallback_share(outcome: Outcome) -> float | None:
 
 
 def _paths_for_tails(outcome: Outcome) -> float | None:
-    """At least so many would give every tail figure its support."""
+    """Return the fewest paths that would give every tail figure its support."""
     if len(outcome.error) == 1:
         return None
     fewest = min(figure.paths for tail in outcome.tails.values() for figure in tail)
@@ -275,4 +275,4 @@ STATISTICS = (
     ),
     Statistic("periods", Unit.COUNT, "periods", _periods),
 )
-"""In the order of the table's columns. A standard error is printed with its figure."""
+"""These are in the order of the table's columns. A standard error is printed with its figure."""

@@ -16,7 +16,7 @@ from backtest.arrays import Array
 from backtest.caching import cached_property
 
 LEVEL = 1e-6
-"""Of notional. Two figures closer than this differ by rounding."""
+"""Two figures closer than this share of notional differ by rounding."""
 
 
 class Bounds(NamedTuple):
@@ -88,7 +88,10 @@ def _finite(low: float, high: float) -> Bounds:
 
 
 def error_of_gap(first: RankedError, second: RankedError) -> float | None:
-    """For two hedges on the same paths, whose common noise cancels. Exact figures have none."""
+    """Return the standard error of the gap between two hedges on the same paths.
+
+    Their common noise cancels. Two exact figures have none.
+    """
     if first.is_exact and second.is_exact:
         return None
     return first.sample.error_of_mean(first.influence - second.influence)
@@ -102,7 +105,7 @@ def error_of_ratio(first: RankedError, second: RankedError) -> float | None:
 
 
 def bounds_of_gap(first: RankedError, second: RankedError) -> Bounds:
-    """Of the first's figure less the second's.
+    """Return the bounds of the first's figure less the second's.
 
     On few paths, or heavy tails, the gap's standard error is too small just where chance has made a
     gap. A paired t-test on the squares has no such fault, so the interval is stretched to zero

@@ -25,7 +25,7 @@ def quantile_95(independent: float) -> float:
 
 
 def _dot(first: Array, second: Array) -> float:
-    """Not by BLAS, whose sums change with its number of threads."""
+    """Return the dot product, without BLAS, whose sums change with its number of threads."""
     return float(np.einsum("p,p->", first, second))
 
 

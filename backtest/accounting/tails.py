@@ -35,7 +35,9 @@ class Tail(NamedTuple):
 def tails(
     sample: Sample, losses: Array, levels: Sequence[float], reaching: float | None = None
 ) -> list[Tail]:
-    """At each level. `reaching` is on how many paths the tranche should have met a loss.
+    """Return the tail at each level.
+
+    `reaching` is on how many paths the tranche should have met a loss.
 
     The shortfall is VaR + E[(loss − VaR)⁺] / (1 − level), which takes just the part of an atom at
     the VaR that lies in the tail (Rockafellar and Uryasev, 2002).

@@ -93,7 +93,7 @@ def show(
 
 
 def write(content: str) -> None:
-    """As a file would hold it, whatever the console is."""
+    """Write to standard output in UTF-8, as a file would hold it, whatever the console is."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
     sys.stdout.write(content)

@@ -2,5 +2,5 @@
 
 
 def printable(text: str) -> str:
-    """On one line, and with no control character that a terminal would obey."""
+    """Return the text on one line, and with no control character that a terminal would obey."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -37,7 +37,7 @@ def plain(text: str) -> str:
 
 
 def tidy(text: str) -> str:
-    """With no-break spaces and full-width characters made plain, and single spaces within."""
+    """Make no-break spaces and full-width characters plain, and leave single spaces within."""
     if text.isascii() and "  " not in text and text.isprintable():
         return text.strip()
     return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).split())

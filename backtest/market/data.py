@@ -67,7 +67,10 @@ class MarketData:
 
     @classmethod
     def of(cls, layout: str, quotes: pl.DataFrame, names: Sequence[str] = ()) -> Self:
-        """From a frame with some of the `COLUMNS`. A level that is NaN stands for a blank cell."""
+        """Build it from a frame with some of the `COLUMNS`.
+
+        A level that is NaN stands for a blank cell.
+        """
         whole = quotes.select(
             pl.col(name).cast(kind) if name in quotes.columns else pl.lit(None, kind).alias(name)
             for name, kind in COLUMNS.items()
@@ -98,12 +101,12 @@ class MarketData:
 
     @cached_property
     def is_upfront(self) -> Bools:
-        """Or else a spread."""
+        """Flag the quotes that are upfronts; the others are spreads."""
         return self._by_tenor(pl.col("kind") == "upfront") == 1
 
     @cached_property
     def half_spreads(self) -> Array:
-        """In the terms of the level."""
+        """Return the half spreads, in the same terms as the level."""
         return self._by_tenor(pl.col("half"))
 
     @cached_property
@@ -125,7 +128,7 @@ class MarketData:
         return values
 
     def _places(self, rows: pl.DataFrame) -> tuple[np.ndarray | int, np.ndarray]:
-        """Of each row's date and name."""
+        """Return the indices of each row's date and name."""
         name = rows["name"].cast(pl.Enum(self.names)).to_physical().to_numpy()
         if not self.dates:
             return 0, name

@@ -51,7 +51,7 @@ def family_named(value: object) -> str:
 
 
 def distinct(families: Iterable[str]) -> list[str]:
-    """Without a maker's bare name where one of its families is named too."""
+    """Return the distinct families, less a maker's bare name if one of its families is named."""
     named = sorted(set(families))
     return [
         family

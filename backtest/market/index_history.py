@@ -21,7 +21,7 @@ _INDEX = Tranche(0.0, 1.0, np.inf)
 
 
 class _Converter:
-    """Between an index contract's upfronts and its quoted spreads, on each date's own terms."""
+    """Convert between an index contract's upfronts and quoted spreads, on each date's own terms."""
 
     def __init__(self, contract: QuotedContract, holder: HeldContracts, timeline: Timeline) -> None:
         self._contract = contract

@@ -17,7 +17,7 @@ from backtest.pricing.curves import Curves, nearest_curves
 def name_curves(
     file: MarketData, keys: TableKeys, holder: HeldContracts, timeline: Timeline
 ) -> tuple[list[Curves], Array]:
-    """From the first date on: the curves, and half spreads (dates, names, tenors)."""
+    """Return the curves and the half spreads (dates, names, tenors), from the first date on."""
     cleaner = timeline.cleaner
     rows = [row for row in timeline.rows(file.dates) if row is not None]
     assumptions = [timeline.assumptions[row] for row in rows]

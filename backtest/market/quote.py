@@ -36,7 +36,7 @@ class Quote:
 
     @property
     def value(self) -> float:
-        """As the market states it: a price is per unit of par."""
+        """Return the level as the market states it: a price is per unit of par."""
         return 1 - self.level if self.convention == "price" else self.level
 
     @property
@@ -50,7 +50,7 @@ class Quote:
 
     @property
     def as_upfront(self) -> tuple[float, float]:
-        """The same quote as (upfront per unit of initial notional, coupon)."""
+        """Return the quote as (upfront per unit of initial notional, coupon)."""
         if self.is_upfront:
             return self.level * self.outstanding, self.contract.coupon
         return 0.0, self.level

@@ -15,7 +15,7 @@ from backtest.market.data import MarketData
 
 
 def zero_curve(rates: pl.DataFrame) -> DiscountCurve:
-    """From one date's rates, with time counted from that date."""
+    """Return the discount curve of one date's rates, with time counted from that date."""
     rates = rates.sort("tenor")
     return DiscountCurve.from_zero_rates(rates["tenor"].to_list(), rates["level"].to_list())
 
@@ -23,7 +23,7 @@ def zero_curve(rates: pl.DataFrame) -> DiscountCurve:
 def conventions_by_date(
     rates: MarketData | None, conventions: Conventions, cleaner: Cleaner
 ) -> list[Conventions]:
-    """For each of the cleaner's dates, from the latest rates by then.
+    """Return the conventions for each of the cleaner's dates, from the latest rates by then.
 
     Dates before the start take the first date's, as their quotes are only ever carried to it.
     """

@@ -162,7 +162,10 @@ def identify(
 def _late_rolls(
     days: Sequence[date], family: str | None, first_quoted: dict[int, date]
 ) -> tuple[tuple[date, date], ...]:
-    """By the data, where that names its series and has the one before; and else by the calendar."""
+    """Return the date on which each late roll was due, and the date on which it came.
+
+    The data tell, where they name their series and have the one before; else the calendar does.
+    """
     rolls = []
     for series_key in range(
         families.usual_series_key(days[0]), families.usual_series_key(days[-1]) + 1

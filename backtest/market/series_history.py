@@ -24,7 +24,7 @@ _IS_USABLE = (pl.col("kind") != "spread") | (pl.col("level") > 0)
 def series_by_day(
     quotes: pl.DataFrame, keys: QuotesKeys, holder: HeldContracts, timeline: Timeline
 ) -> list[dict[int, SeriesDay]]:
-    """From the first date of the run on."""
+    """Return each date's quotes by series, from the first date of the run on."""
     days: list[dict[int, SeriesDay]] = [{} for _ in timeline.times]
     versions = {}
     for (series_key,), rows in quotes.group_by("series_key", maintain_order=True):
@@ -90,7 +90,7 @@ def _contracts(quotes: pl.DataFrame, timeline: Timeline) -> Iterator[QuotedContr
 
 
 def _needed(quotes: pl.DataFrame, holder: HeldContracts, timeline: Timeline) -> pl.DataFrame:
-    """In each series, the maturities that come nearest to some tranche's."""
+    """Keep, in each series, the maturities that come nearest to some tranche's."""
     if holder.reenters or quotes["maturity"].has_nulls():  # each window has its own
         return quotes
     held = (timeline.conventions.date_of(tranche.maturity) for tranche in holder.tranches)

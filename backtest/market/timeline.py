@@ -39,7 +39,7 @@ class Timeline:
 
     @property
     def conventions(self) -> Conventions:
-        """Of the first date of the run."""
+        """Return the conventions of the first date of the run."""
         return self.assumptions[self.cleaner.first].conventions
 
     @cached_property
@@ -55,7 +55,7 @@ class Timeline:
         return [self._row_of.get(day) for day in dates]
 
     def aligned(self, dates: Sequence[date], values: Array) -> Array:
-        """From a row for each of `dates` to a row for each of all, with NaN between."""
+        """Spread a row for each of `dates` to a row for each of all dates, with NaN between."""
         rows = np.array([self._row_of.get(day, -1) for day in dates], dtype=np.int64)
         out = np.full((len(self.times), *values.shape[1:]), np.nan)
         out[rows[rows >= 0]] = values[rows >= 0]

@@ -19,13 +19,13 @@ from backtest.notes import Note, Topic
 
 
 class Unsettled(NamedTuple):
-    """On each date: the pool as it is, and as the quoted version still has it."""
+    """This holds, for each date, the pool as it is and as the quoted version still has it."""
 
     actual: CreditStates  # with a pattern for each date
     quoted: CreditStates
 
     def of_survivors(self, contract: Tranche, upfronts: Array) -> Array:
-        """From upfronts per unit that the version has outstanding: (dates,)."""
+        """Convert upfronts per unit outstanding in the version to the survivors': (dates,)."""
         before, after = (
             contract.outstanding(credit.loss, credit.recovered)
             for credit in (self.quoted, self.actual)
@@ -36,14 +36,17 @@ class Unsettled(NamedTuple):
 
     @property
     def is_pending(self) -> np.ndarray:
-        """(dates,)."""
+        """Flag the dates on which the quoted version still has a defaulted name: (dates,)."""
         return self.actual.defaults > self.quoted.defaults
 
 
 def unsettled(
     quotes: pl.DataFrame, events: CreditEvents, timeline: Timeline, label: str
 ) -> Unsettled | None:
-    """Of one series, by its versions or else its factors; None if it has neither."""
+    """Return one series' unsettled defaults, by its versions or else its factors.
+
+    Return None if it has neither.
+    """
     by_date = quotes.group_by("date").agg(pl.col("version").max(), pl.col("factor").min())
     if by_date["version"].count():
         version = np.fmax.accumulate(timeline.column(by_date, "version"))

@@ -36,7 +36,7 @@ def start_helper(module: str, *arguments: str, **streams: int) -> "subprocess.Po
 
 
 def die_with_parent() -> None:
-    """Even if that is killed, and so cannot end its helpers itself."""
+    """End this process with its parent, even if that is killed and so cannot end its helpers."""
     import psutil
 
     def watch() -> None:
@@ -50,7 +50,10 @@ def die_with_parent() -> None:
 
 
 def _before_fork() -> None:
-    """Where the threads' names cannot be read, having imported polars counts as having used it."""
+    """Note whether polars has started its threads.
+
+    Where the threads' names cannot be read, having imported polars counts as having used it.
+    """
     global _polars_has_threads
     _polars_has_threads = "polars" in sys.modules
     with suppress(OSError):

@@ -53,7 +53,7 @@ def keep_freed_memory() -> None:
 
 
 def most_cores() -> float:
-    """By the container's quota; infinite without one."""
+    """Return the most cores that the container's quota allows; infinite without one."""
     shares = [math.inf]
     for group in _groups("cpu"):
         for quota, period in (

@@ -71,9 +71,10 @@ _TURN = threading.RLock()
 
 
 def taking_turns() -> AbstractContextManager[bool]:
-    """For a stretch of many tiny calls, at each of which two threads would pass the GIL to and fro.
+    """Return the lock that threads take for a stretch of many tiny calls.
 
-    They get on faster if one goes through its stretch while the other is in a long kernel.
+    At each call two threads would pass the GIL to and fro. They get on faster if one goes through
+    its stretch while the other is in a long kernel.
     """
     return _TURN
 
@@ -103,7 +104,7 @@ def across_cores(function: Callable[[int, int], None], tasks: int, least: int) -
 
 
 def map_across_cores(function: Callable[[int], Result], places: range) -> list[Result]:
-    """For work that spends its time in kernels."""
+    """Map `function` on several threads, for work that spends its time in kernels."""
     if len(places) < 2 or _free_threads() < 2:
         return list(map(function, places))
     return list(_helpers(os.getpid()).map(function, places))

@@ -1,1 +1,1 @@
-"""From a scenario file to something that can be run."""
+"""Turn a scenario file into something that can be run."""

@@ -1,4 +1,4 @@
-"""From a file of trades to the contracts that they are in."""
+"""Read a file of trades, and find the contracts that they are in."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -56,7 +56,10 @@ class Blotters:
     def of_hedges(
         self, keys: TradesKeys, key: str, maturities: Sequence[float], is_shared: bool
     ) -> list[Trade]:
-        """In money. The book has these `maturities`, and takes the tranches of a shared file."""
+        """Return the hedge trades, in money.
+
+        The book has these `maturities`, and takes the tranches of a shared file.
+        """
         rows = self._rows(keys, key, wants_tranches=False if is_shared else None)
         return self._trades(rows, key, maturities[0] if len(maturities) == 1 else None)
 

@@ -91,7 +91,7 @@ class Desk:
         return not own.isdisjoint(other)
 
     def _places(self, trades: list[Trade]) -> list[int]:
-        """Of the tranches that they are in. Any that are new are added."""
+        """Return the indices of the tranches that the trades are in, adding any that are new."""
         first_traded: dict[Tranche, float] = {}
         for trade in trades:
             if isinstance(trade.contract, Tranche):
@@ -122,7 +122,7 @@ class Desk:
             )
 
     def time_of(self, asked: date | str | None) -> float:
-        """Of a date of the history, or of `"latest"`. By default, the start."""
+        """Return the time of a date of the history, or of `"latest"`; by default, the start."""
         if asked is None:
             return 0.0
         days = self.built.days

@@ -61,7 +61,7 @@ def _instruments(value: object) -> tuple[str, ...]:
 
 
 def _refit(value: object) -> float:
-    """As times per year."""
+    """Read how often a model is refitted, as times per year."""
     if isinstance(value, str) and values.plain(value) in ("always", "never"):
         return math.inf if values.plain(value) == "always" else 0.0
     return values.frequency(value)

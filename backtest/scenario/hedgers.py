@@ -53,7 +53,7 @@ class Strategies:
                     raise InputError(f"strategy[{place + 1}]: {error}") from error.__cause__
 
     def hedgers(self, setup: Setup, world: World, horizon: float) -> tuple[Hedger, ...]:
-        """In `world`, which is the setup's or a window on it."""
+        """Return the hedgers in `world`, which is the setup's or a window on it."""
         return tuple(
             _hedger(setup, world, horizon, _Entry(place, label, keys, strategy))
             for place, (label, keys, strategy) in enumerate(
@@ -63,7 +63,10 @@ class Strategies:
 
 
 def refits(spec: Spec, keys: StrategyKeys) -> bool:
-    """Whether its model is fitted to the quotes, and is not the world's with some keys changed."""
+    """Return whether the strategy's model is fitted to the quotes.
+
+    Otherwise it is the world's with some keys changed.
+    """
     kind = plain(str((keys.model or {}).get("kind", spec.model.kind)))
     is_free_form = keys.model is not None and "kind" in keys.model and not spec.world.inherits_keys
     return kind != plain(spec.model.kind) or keys.refit is not None or is_free_form
@@ -126,7 +129,7 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
 
 
 def _names(world: World, keys: StrategyKeys, portfolio: str, horizon: float, key: str) -> set[int]:
-    """The places of those that may hedge a tranche of the `portfolio`."""
+    """Return the indices of the names that may hedge a tranche of the `portfolio`."""
     own = [portfolio] * ("names" in keys.cds) + [""] * ("index-names" in keys.cds)
     places = {place for name in own for place in world.pool.of(name).members.tolist()}
     if keys.riskiest is None:
@@ -141,7 +144,7 @@ def _names(world: World, keys: StrategyKeys, portfolio: str, horizon: float, key
 def _references(
     setup: Setup, world: World, keys: StrategyKeys, horizon: float, key: str
 ) -> tuple[list[Reference], dict[str, frozenset[int]] | None]:
-    """Of all its CDS; and the single names for each portfolio, if those differ."""
+    """Return the references of all its CDS, and each portfolio's single names if those differ."""
     references: list[Reference] = ["index"] if "index" in keys.cds else []
     if not keys.has_names:
         return references, None

@@ -213,7 +213,7 @@ class Spec(Keys):
 
     @property
     def labels(self) -> list[str]:
-        """Of the tranches."""
+        """Return the labels of the tranches."""
         return [tranche.label for tranche in self.tranche]
 
     def hedged_by(self, recorded: StrategyKeys) -> str | None:

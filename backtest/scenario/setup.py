@@ -1,4 +1,4 @@
-"""From a scenario to its world and contracts."""
+"""Build a scenario's world and contracts."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""From a scenario to what the engine runs: one study, or one for each window of a history."""
+"""Turn a scenario into what the engine runs: one study, or one for each window of a history."""
 
 import math
 from collections.abc import Sequence

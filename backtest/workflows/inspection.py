@@ -80,7 +80,7 @@ def _values(data: MarketData) -> pl.DataFrame:
 
 
 def _faults(values: pl.DataFrame, days: list[date]) -> pl.DataFrame:
-    """Within the dates on which each contract is quoted."""
+    """Return the faults in each contract's quotes, within the dates on which it is quoted."""
     if not days:
         return pl.DataFrame(schema=QUALITY)
     cleaner = Cleaner(days, 0, Rules())

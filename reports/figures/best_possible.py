@@ -38,7 +38,7 @@ def frontier(run: SavedRun) -> Figure:
 
 
 def bands(run: SavedRun) -> Figure | None:
-    """Of the first cost-optimal strategy, after a few numbers of defaults."""
+    """Draw the bands of the first cost-optimal strategy, after a few numbers of defaults."""
     if "bands" not in run.tables:
         return None
     table = run.table("bands")

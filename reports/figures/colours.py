@@ -19,7 +19,10 @@ _BUILT_IN = (
 
 
 def colours_of(labels: Sequence[str]) -> dict[str, str]:
-    """Where two labels would share a colour, the later in the alphabet takes the next free one."""
+    """Return a colour for each label.
+
+    Where two labels would share a colour, the later in the alphabet takes the next free one.
+    """
     chosen = {label: COLOURS[_BUILT_IN.index(label)] for label in labels if label in _BUILT_IN}
     chosen["unhedged"] = GREY
     for label in sorted(set(labels) - chosen.keys()):

@@ -88,7 +88,7 @@ def comparison(run: SavedRun) -> Figure | None:
 
 
 def distributions(run: SavedRun) -> Figure | None:
-    """For each strategy, nested bars over the errors of ever more of the paths."""
+    """Draw, for each strategy, nested bars over the errors of ever more of the paths."""
     if run.manifest.paths == 1:
         return None
     ranges = {
@@ -249,7 +249,10 @@ def ratios_by_name(run: SavedRun) -> Figure | None:
 
 
 def error_by_names(run: SavedRun) -> Figure | None:
-    """For the kind of strategy that was run with the most different numbers of names."""
+    """Draw the error against the number of names in the hedge.
+
+    It is drawn for the kind of strategy that was run with the most different numbers of names.
+    """
     terms = pl.DataFrame([strategy.model_dump() for strategy in run.manifest.strategies])
     with_names = terms.filter(instruments="names")
     counts = with_names.group_by("kind", maintain_order=True).agg(pl.col("references").n_unique())

@@ -119,7 +119,7 @@ def looks(labels: Sequence[str], colour: str | None = None) -> dict[str, Look]:
 
 
 def in_turn(labels: Sequence[str]) -> dict[str, Look]:
-    """For series that are not strategies."""
+    """Return colours and markers in turn, for series that are not strategies."""
     pairs = zip(labels, itertools.cycle(COLOURS), itertools.cycle(_MARKERS), strict=False)
     return {label: {"color": colour, "marker": marker} for label, colour, marker in pairs}
 

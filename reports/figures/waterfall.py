@@ -11,7 +11,7 @@ from backtest.store.run import SavedRun
 
 
 def waterfall(run: SavedRun) -> Figure | None:
-    """Of each tranche under its best strategy that trades."""
+    """Draw the P&L waterfall of each tranche under its best strategy that trades."""
     if "explain" not in run.tables:
         return None
     order = cells.as_ranked(run.summary).sort(pl.col("turnover") == 0, "rmse", maintain_order=True)

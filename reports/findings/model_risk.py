@@ -38,7 +38,7 @@ def worst_cases(sweep: pl.DataFrame, pairs: pl.DataFrame) -> pl.DataFrame:
 
 
 def _is_surely_less(leader: pl.DataFrame, rival: pl.DataFrame, pairs: pl.DataFrame) -> bool:
-    """Whether the leader's error in every world is beyond noise below one of the rival's.
+    """Return whether the leader's error in every world is beyond noise below one of the rival's.
 
     In one world the two met the same paths. Between worlds, their intervals must not meet.
     """

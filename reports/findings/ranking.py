@@ -40,7 +40,7 @@ class Ranking(NamedTuple):
 
 
 def is_thin(row: Row) -> bool:
-    """Whether its figure is sampled, and rests on too few paths to be taken at its word."""
+    """Return whether the row's figure is sampled, and rests on too few paths to be trusted."""
     if row["exact_rmse"] is not None or row["paths"] == 1:
         return False
     is_dominated = row["effective_paths"] < FEW_PATHS and row["rmse"] > NEGLIGIBLE

@@ -1,4 +1,4 @@
-"""Where most of a hedge's remaining risk comes from, and which key of a scenario would cut it."""
+"""Find where most of a hedge's remaining risk comes from, and which scenario key would cut it."""
 
 from typing import NamedTuple
 

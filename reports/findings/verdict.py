@@ -158,7 +158,7 @@ def _times(ratio: float) -> str:
 
 
 def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
-    """Against the optimal hedge if one was run, and else against the leader."""
+    """Yield claims that compare risk with the optimal hedge's if one was run, else the leader's."""
     leader = ranking.leader
     best = ranking.yardstick or leader
     delta = next((row for row in ranking.rows if row["kind"] == "copula-delta"), None)
@@ -182,7 +182,7 @@ def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
 
 
 def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
-    """Of a bespoke: the share of its variance that the best hedge with the index alone leaves."""
+    """Yield the share of a bespoke's variance that the best hedge with the index alone leaves."""
     if ranking.tranche not in run.manifest.bespokes:
         return
     uses = {terms.label: terms.instruments for terms in run.manifest.strategies}
@@ -205,7 +205,7 @@ def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
 
 
 def _size(run: SavedRun, leader: Row) -> Iterator[Claim]:
-    """On one history, where the leader's hedge slope is clearly not one."""
+    """Yield a claim where, on one history, the leader's hedge slope is clearly not one."""
     if "evidence" not in run.tables:
         return
     rows = run.table("evidence").filter(tranche=leader["tranche"], strategy=leader["strategy"])
@@ -291,7 +291,7 @@ def _measure(run: SavedRun, rows: list[Row]) -> str:
 
 
 def _is_sparse(run: SavedRun, row: Row) -> bool:
-    """Whether some of its dates had no real quote. An earlier release did not say."""
+    """Return whether some of the row's dates had no real quote. An earlier release did not say."""
     if "is_quoted" not in run.dates.columns:
         return False
     return not run.dates.filter(tranche=row["tranche"])["is_quoted"].all()

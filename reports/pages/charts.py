@@ -22,14 +22,14 @@ _TALL, _SHORT, _STRIP = 230, 140, 90
 
 
 class _Denomination(NamedTuple):
-    """In which a tranche's P&L is shown."""
+    """This is the unit in which a tranche's P&L is shown."""
 
     scale: float
     name: str
 
 
 class _Stack:
-    """Of one tranche. `table` has its rows, by strategy and time."""
+    """Stack the charts of one tranche. `table` has its rows, by strategy and time."""
 
     def __init__(self, run: SavedRun, tranche: str, table: pl.DataFrame, title: str) -> None:
         self._table = table
@@ -129,7 +129,7 @@ def _over_paths(run: SavedRun, tranche: str) -> Chart:
 
 
 def charts(run: SavedRun, tranches: Sequence[str]) -> dict[str, dict[str, Chart]]:
-    """By their names, and then by tranche."""
+    """Return the charts by their names, and then by tranche."""
     by_name = {"path": {story.tranche: _path_view(run, story) for story in run.manifest.stories}}
     if run.manifest.paths > 1:
         by_name["time"] = {tranche: _over_paths(run, tranche) for tranche in tranches}

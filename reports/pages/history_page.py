@@ -25,7 +25,7 @@ def evidence(run: SavedRun) -> Section:
 
 
 def in_money(run: SavedRun) -> Section:
-    """In % of notional where nothing has a notional."""
+    """Return the section of P&L by month: in money, or in % where nothing has a notional."""
     if "by_month" not in run.tables:
         return Section("P&L by month", [])
     months = Exhibit(table=money.by_month(run))

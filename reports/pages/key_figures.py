@@ -48,7 +48,7 @@ class _Figures:
         return KeyFigure("Risk left", self.amount(row["rmse"]), self._of_what + evidence)
 
     def _ratio(self, other: Row | None, absent: str) -> float | str:
-        """Of the leader's risk to the other's; or else why there is none."""
+        """Return the ratio of the leader's risk to the other's, or else why there is none."""
         if other is None:
             return absent
         if self._ranking.lead is Lead.UNQUOTED or is_thin(other) or is_thin(self._row):

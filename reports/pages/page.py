@@ -65,7 +65,10 @@ def report(run: SavedRun) -> Report:
 
 
 def _columns(run: SavedRun, *names: str) -> pl.DataFrame | None:
-    """Of the summary, those that are not all zero. A run saved by an earlier release lacks some."""
+    """Return those of the summary's named columns that are not all zero.
+
+    A run saved by an earlier release lacks some.
+    """
     summary = run.summary
     kept = [name for name in names if name in summary.columns and summary[name].abs().sum()]
     both = (name + ending for name in kept for ending in ("", "_se"))

@@ -39,7 +39,10 @@ def files(tables: Tables, manifest: SweepManifest) -> Iterator[tuple[str, bytes]
 
 
 def _findings(sweep: pl.DataFrame, keys: list[str]) -> Iterator[str]:
-    """For each tranche. Figures are compared by their own intervals, which errs towards a tie."""
+    """Yield the findings for each tranche.
+
+    Figures are compared by their own intervals, which errs towards a tie.
+    """
     values = of_sweep(sweep).select(pl.concat_str(keys, separator=" / ")).to_series()
     for rows in cells.as_ranked(sweep).with_columns(cell=values).partition_by("tranche"):
         where = f"On {rows['tranche'][0]},"
@@ -64,7 +67,7 @@ def _findings(sweep: pl.DataFrame, keys: list[str]) -> Iterator[str]:
 
 
 def _is_clear(rows: pl.DataFrame) -> bool:
-    """Whether the first row's interval lies below all the others'."""
+    """Return whether the first row's interval lies below all the others'."""
     high = rows["ranked_high"][0]
     return high is not None and all((low or 0.0) > high for low in rows["ranked_low"][1:])
 

@@ -21,7 +21,7 @@ LEAST_NEEDED = (
 
 
 def figure(value: float, digits: int = 3, least: int = 6) -> str:
-    """To so many significant digits, but no more than `least` decimals."""
+    """Format a value to so many significant digits, but no more than `least` decimals."""
     if abs(value) < 0.5 * 10**-least:
         return "0"
     return f"{value:,.{min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), least)}f}"
@@ -160,7 +160,7 @@ def grid(table: pl.DataFrame) -> Grid:
 
 
 def as_pnl(table: pl.DataFrame, column: str) -> pl.DataFrame:
-    """With `column`, a share of notional, as text headed P&L."""
+    """Return the table with `column`, a share of notional, as text headed P&L."""
     shown = pl.Series([percent(value) for value in table[column]], dtype=pl.String)
     return table.with_columns(shown.alias("P&L")).drop(column)
 
@@ -175,7 +175,7 @@ def has_split(summary: pl.DataFrame) -> bool:
 
 
 def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
-    """With the figure that ranks the strategies in `rmse` and `rmse_se`, and its 95% interval.
+    """Return the summary with the ranking figure in `rmse` and `rmse_se`, and its 95% interval.
 
     A run saved by an earlier release has no such figure, and takes the nearest that it has.
     """
@@ -211,7 +211,7 @@ def tracking_errors(dates: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
 
 
 def before_costs(summary: pl.DataFrame) -> pl.DataFrame:
-    """With the error before costs in `rmse`: exact where it can be."""
+    """Return the summary with the error before costs in `rmse`: exact where it can be."""
     return summary.with_columns(rmse=pl.coalesce("exact_rmse", "gross_rmse"))
 
 

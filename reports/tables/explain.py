@@ -10,7 +10,10 @@ _NOTHING = 1e-4  # of the largest part
 
 
 def totals(run: SavedRun) -> pl.DataFrame:
-    """Over the dates of each tranche's worst path, with the cost as a gain. Zeros are left out."""
+    """Sum the drivers over the dates of each tranche's worst path, with the cost as a gain.
+
+    Zeros are left out.
+    """
     stories = pl.DataFrame([story.model_dump() for story in run.manifest.stories])
     worst = stories.select("tranche", "path")
     table = run.table("explain").join(worst, ["tranche", "path"], "semi", maintain_order="left")

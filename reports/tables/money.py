@@ -9,7 +9,7 @@ _AMOUNTS = {"mean": "P&L", "rmse": "RMS error", "cost": "cost", "drawdown": "wor
 
 
 def amount(value: float | None, currency: str | None = None) -> str:
-    """To the unit, unless it is small."""
+    """Format an amount to the unit, unless it is small."""
     if value is None:
         return ""
     text = f"{round(value) + 0:,}" if abs(value) >= 100 else cells.figure(value, least=2)
@@ -36,7 +36,7 @@ def with_notional(run: SavedRun) -> list[str]:
 
 
 def place(run: SavedRun, tranche: str) -> int:
-    """Among those with a notional; the rest come after them."""
+    """Return the tranche's position among those with a notional; the rest come after them."""
     return [*with_notional(run), tranche].index(tranche)
 
 

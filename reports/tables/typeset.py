@@ -23,7 +23,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 
 
 def markdown_text(text: str) -> str:
-    """As text, and never as markup, a formula, an entity or a link."""
+    """Escape text so that it never reads as markup, a formula, an entity or a link."""
     return re.sub(
         r"[\\|*_`<>\[\]~$#@]|&(?=[#\w]+;)|:(?=//)|(?<=www)\.", r"\\\g<0>", printable(text)
     )

@@ -94,7 +94,7 @@ class Clock:
         schedules: Mapping[float, CdsSchedule],
         book_trades: Sequence[Trade] = (),
     ) -> "Clock":
-        """For the maturities that key `schedules`.
+        """Return the clock for the maturities that key `schedules`.
 
         The end of any contract forces a rebalancing, and so does a trade in the book.
         """

@@ -21,7 +21,7 @@ from backtest.engine.view.mandate import Mandate
 from backtest.pricing.least_squares.hedge import Limits
 
 CdsSchedules = dict[float, CdsSchedule]
-"""By the maturity of the tranches that they hedge."""
+"""The schedules are keyed by the maturity of the tranches that they hedge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +192,10 @@ def _periods(
 
 
 def _limits(hedger: Hedger, is_netted: bool) -> Limits:
-    """In a book, `max_position` applies to the net position, and not to its parts."""
+    """Return the hedger's limits.
+
+    In a book, `max_position` applies to the net position, and not to its parts.
+    """
     rules = hedger.rules
     if rules.max_position is None or rules.scale == 0:
         return Limits()

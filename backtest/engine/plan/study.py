@@ -38,7 +38,7 @@ class TradingRules:
 
     @property
     def changes_answers(self) -> bool:
-        """Whether what is held may be far from anything that the strategy has just asked for."""
+        """Return whether what is held may be far from anything the strategy has just asked for."""
         return self.scale != 1 or bool(self.lag or self.trigger or self.lot)
 
 
@@ -132,7 +132,7 @@ class Study:
 
     @property
     def lone(self) -> "Study":
-        """With its lone tranches alone."""
+        """Return the study with only those books that are lone tranches."""
         return replace(self, books=tuple(book for book in self.books if book.is_lone))
 
     def maturities(self, book: Book) -> tuple[float, ...]:
@@ -140,7 +140,7 @@ class Study:
         return tuple(sorted({self.tranches[holding.tranche].maturity for holding in book.holdings}))
 
     def predicts(self, hedger: Hedger) -> bool:
-        """Whether the world's shocks can tell what continuous rebalancing would leave.
+        """Return whether the world's shocks can tell what continuous rebalancing would leave.
 
         They give a variance alone, and under a risk premium the error drifts too.
         """

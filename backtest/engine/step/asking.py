@@ -84,7 +84,7 @@ def _checked(answer: Answer, query: Query, shape: tuple[int, int, int]) -> Order
 
 
 def _cause(error: Exception) -> str:
-    """With the first line on the way that is the strategy's own."""
+    """Describe the error, with the first line of its traceback that is the strategy's own."""
     if isinstance(error, StrategyError):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)[2:]  # past `ask` and its `call`

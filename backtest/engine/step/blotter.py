@@ -47,7 +47,10 @@ def fills_on(log: TradeLog, marks: Marks, rows: Ints) -> DailyFills | None:
 
 
 def _overpaid(trade: Trade, marks: Marks, row: int) -> float:
-    """By a buyer of a unit, above the mark. A level is read as the market's own quotes are."""
+    """Return what the buyer of a unit paid above the mark.
+
+    A level is read as the market's own quotes are.
+    """
     assert trade.level is not None
     contract = trade.contract
     world = marks.ledger.world

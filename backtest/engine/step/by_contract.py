@@ -32,7 +32,10 @@ class ByContract:
         self._running: dict[tuple[int, int], tuple[tuple[Cds | Tranche, ...], Array]] = {}
 
     def _of(self, trader: Trader) -> Array:
-        """(the three figures, books, instruments), while it has these instruments."""
+        """Return the trader's running totals for the instruments that it now has.
+
+        The shape is (the three figures, books, instruments).
+        """
         key = (trader.index, id(trader.instruments))
         if key not in self._running:
             self._running[key] = (trader.instruments, np.zeros((3, *trader.held.shape[:2])))

@@ -15,7 +15,7 @@ from backtest.compiled import kernel
 
 
 class Split(NamedTuple):
-    """For each move, one of its paths and the cohort that it came from."""
+    """A split gives, for each move, one of its paths and the cohort that it came from."""
 
     path: Lookup
     cohort: Lookup
@@ -33,7 +33,10 @@ class SinglePaths:
 
 
 class Cohorts:
-    """For a factor with a few `levels`: (dates, paths). All paths start as one cohort."""
+    """Cohorts group the paths of a factor that has a few `levels`: (dates, paths).
+
+    All paths start as one cohort.
+    """
 
     def __init__(self, levels: AnyArray) -> None:
         self.opening = Lookup(np.zeros(1, np.int64))

@@ -31,7 +31,7 @@ _EVENT_NAMES: dict[type[events.Event], str] = {
 }
 
 Targets = dict[Trader, Order]
-"""Of the traders who look at the market alone, in each distinct state."""
+"""These are the orders of the traders who look at the market alone, in each distinct state."""
 
 
 class Dispatch:

@@ -117,7 +117,7 @@ class _Solver:
         self._model = self._chain.tabulated(tuple(map(as_layer, period.contracts.all)))
 
     def run(self) -> Array:
-        """(dates, the fields of `Solved`, traders, books)."""
+        """Return the sums for each date: (dates, the fields of `Solved`, traders, books)."""
         clock = self._plan.clock
         dates = clock.dates
         sums = np.zeros(
@@ -162,12 +162,12 @@ class _Solver:
         return net_exposure(self._plan.sold, len(self._model.layers), positions)
 
     def _mean_rates(self, marks: Marks, targets: Targets, chances: Array) -> Array:
-        """Of variance, were the targets traded continuously: (2, traders, books)."""
+        """Return the mean variance rates of continuous trading: (2, traders, books)."""
         rates = forecast.variance_rates(marks, self._plan.sold, targets)
         return np.stack([marks.state_of.take(rate) @ chances for rate in rates.values()], axis=1)
 
     def _over_spells(self, held: _Held, end: float) -> Array:
-        """As `_variances`, from the last date of trading to `end`, with a trade at each default."""
+        """Return `_variances` from the last date of trading to `end`, trading at each default."""
         edges = segments(self._model, self._plan.clock.dates[held.date], end)
         law = held.law.reshape(self._model.shape)
         total = np.zeros((2, *held.exposure.shape[:2]))
@@ -217,7 +217,7 @@ def _variances(held: _Held, covariance: Array) -> Array:
 
 
 def _covariances(first: Array, covariance: Array, second: Array) -> Array:
-    """Of two exposures' gains in each state: (states, traders × books)."""
+    """Return the covariance of two exposures' gains in each state: (states, traders × books)."""
     shape = (len(covariance), -1, first.shape[2])
     first, second = (exposure.transpose(3, 0, 1, 2).reshape(shape) for exposure in (first, second))
     return ((first @ covariance) * second).sum(axis=2)

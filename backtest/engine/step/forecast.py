@@ -15,7 +15,10 @@ Rates = dict[Trader, Array]
 
 
 def variance_rates(marks: Marks, sold: Array, targets: Targets) -> Rates:
-    """By the world's own shocks, whatever a hedger believes. `sold` is (books, tranches)."""
+    """Return each trader's variance rates by the world's own shocks, whatever it believes.
+
+    `sold` is (books, tranches).
+    """
     snapshot = marks.snapshot
     shocks = snapshot.shocks
     assert shocks is not None

@@ -30,7 +30,7 @@ class Marks:
 
     @cached_property
     def notional(self) -> Array:
-        """(contracts, states)."""
+        """Return each contract's outstanding notional, zero once matured: (contracts, states)."""
         return self.ledger.outstanding(self.states.pattern) * self.snapshot.is_running
 
     @cached_property
@@ -45,7 +45,7 @@ class Marks:
         return Prices(self.notional, cost)
 
     def cost_of(self, row: int) -> Array:
-        """Of trading a unit of one contract: (states,)."""
+        """Return the discounted cost of trading a unit of one contract: (states,)."""
         contract = self.ledger.contracts.all[row]
         annuity: Array = self.snapshot.legs.annuity[row]
         discount = self.ledger.discount(self.states.time)

@@ -39,7 +39,7 @@ class MemoryNeeds:
         return max(map(len, self._contracts))
 
     def chunk(self, copies: int) -> int:
-        """With so many `copies` of the accounts in memory."""
+        """Return the bytes that a chunk needs with so many `copies` of the accounts in memory."""
         study, world = self.study, self.study.world
         instruments = sum(len(hedger.references) + len(hedger.tranches) for hedger in study.hedgers)
         numbers_per_book = copies * len(Item) * len(study.hedgers) + 6 * instruments
@@ -51,7 +51,10 @@ class MemoryNeeds:
         return accounts + max(factors, 2 * BATCH_BYTES) + working + self._patterns(states)
 
     def _patterns(self, paths: int) -> int:
-        """Where it matters who defaults, each default has a column for all names and contracts."""
+        """Return the bytes that the patterns of defaults need.
+
+        Where it matters who defaults, each default has a column for all names and contracts.
+        """
         study, world = self.study, self.study.world
         if world.exchangeable:
             return 0
@@ -64,7 +67,7 @@ class MemoryNeeds:
 
     @property
     def kept(self) -> int:
-        """By the world, for all chunks."""
+        """Return the bytes that the world keeps for all chunks."""
         study = self.study
         if not study.world.can(FiniteChain):
             return study.world.kept_bytes(self._most_contracts, study.horizon)
@@ -75,7 +78,10 @@ class MemoryNeeds:
         return study.world.kept_bytes(len(slices) + 2, years)
 
     def solving(self, for_errors: bool, threads: int) -> int:
-        """Of exact errors and their frontier, and of the best hedges in the world's own chain."""
+        """Return the bytes needed to solve in the world's own chain.
+
+        That covers exact errors, their frontier and the best hedges.
+        """
         study = self.study
         chain = study.world.can(FiniteChain)
         looks_ahead = any(hedger.strategy.needs_chain for hedger in study.hedgers)

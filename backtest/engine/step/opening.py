@@ -31,7 +31,10 @@ class PositionsOnDate(NamedTuple):
 
 
 def opening_positions(study: Study, time: float | None = None) -> Iterator[PositionsOnDate]:
-    """On a later date, after replaying all before it. Books that have matured are left out."""
+    """Yield the positions today, or on a later date after replaying all before it.
+
+    Books that have matured are left out.
+    """
     today = float(study.world.today().time[0])
     time = today if time is None else time
     study = (
@@ -68,14 +71,17 @@ def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDa
 
 
 def _positions(trader: Trader) -> list[Positions]:
-    """Of each book."""
+    """Return each book's protection bought, by contract."""
     return [
         dict(zip(trader.instruments, held, strict=True)) for held in trader.held[..., 0].tolist()
     ]
 
 
 def _costs(study: Study, marks: Marks, earlier: list[Cds | Tranche]) -> Positions:
-    """Of each contract that is still live, the `earlier` ones that a roll has replaced included."""
+    """Return the cost of trading a unit of each contract that is still live.
+
+    The `earlier` ones that a roll has replaced are included.
+    """
     contracts = marks.ledger.contracts
     cds = dict.fromkeys([*contracts.cds, *(c for c in earlier if isinstance(c, Cds))])
     contracts = Contracts(contracts.tranches, tuple(cds))

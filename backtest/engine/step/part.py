@@ -36,7 +36,7 @@ class Part:
     logs: Logs | None = None
 
     def per_unit(self, units: Sequence[float]) -> Self:
-        """Per so much of each book, leaving out those whose unit is zero."""
+        """Return the results per so many `units` of each book, less books whose unit is zero."""
         if set(units) == {1.0}:
             return self
 

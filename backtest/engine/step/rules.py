@@ -30,7 +30,10 @@ def lot_sizes(
 
 
 def apply_rules(order: Order, rules: TradingRules, lots: Array) -> Order:
-    """After the rules that look at the target alone. `lots` is (books, instruments, 1)."""
+    """Return the order after the rules that look at the target alone.
+
+    `lots` is (books, instruments, 1).
+    """
     position, fallback = order
     if rules.scale != 1:
         position = position * rules.scale
@@ -87,7 +90,10 @@ class RuleMemory:
     def allowed(
         self, target: Array, held: Array, paths: Lookup, market: tuple[Array, Ints], lots: Array
     ) -> Array:
-        """After the trigger, the band and the lot. `market` has the spread and the defaults."""
+        """Return the position after the trigger, the band and the lot.
+
+        `market` has the spread and the defaults.
+        """
         rules = self._rules
         keeps = np.abs(target - held) <= rules.band * np.abs(target)
         if rules.trigger:

@@ -1,4 +1,4 @@
-"""Where a trader's targets come from: a strategy that is asked, or trades that are replayed.
+"""A trader's targets come from a strategy that is asked, or from trades that are replayed.
 
 A target is the protection wanted for each whole book, before any trading rule.
 """
@@ -30,7 +30,7 @@ class Source(ABC):
     """Every source gives targets by state. One that follows paths also answers events."""
 
     has_own_prices = False
-    """Whether its `fills` say what was traded and at what cost."""
+    """True if its `fills` say what was traded and at what cost."""
 
     def __init__(self) -> None:
         self.misses: dict[float, Array] = {}  # of the date's fits, by maturity: (moves,)

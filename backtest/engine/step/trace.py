@@ -71,7 +71,7 @@ class Trace:
             self._by_contract.note_lots(trader, np.einsum("bie,cie->bi", bought, gains))
 
     def note_book_costs(self, costs: Array) -> None:
-        """Of the trades in the pass's one book: (tranches,)."""
+        """Record the `costs` of the trades in the pass's one book: (tranches,)."""
         if self._by_contract is not None:
             self._by_contract.book_costs += costs
 
@@ -113,7 +113,7 @@ class Trace:
             )
 
     def log(self, trader: Trader, fill: Fill, trades: Trades) -> None:
-        """Of what was bought, all that is still live."""
+        """Log the fill's trades in contracts that are still live, and any that had a cost."""
         marks = trades.marks
         bought = fill.bought
         contracts = marks.ledger.contracts

@@ -178,7 +178,7 @@ class Walk:
         return _Step(date, moves, gains, defaults, move_of_event, flows)
 
     def _trade_within(self, step: _Step, entries: Array) -> None:
-        """On defaults before the date, on the move of spreads, then on defaults at the date."""
+        """Trade on defaults before the date, on the move of spreads, then on defaults at it."""
         dispatch = self._dispatch
         factors = self._paths.factor[step.date - 1 : step.date + 1]
         defaults = step.defaults
@@ -200,7 +200,10 @@ class Walk:
             hedge_error.enter_lots(own, gains[:, trader.rows], bought, step.move_of_event)
 
     def _gains_after_each_default(self, step: _Step, marks: Marks) -> Array:
-        """From the defaults, at which the `marks` are, to the date: (causes, contracts, events)."""
+        """Return the gains from each default to the date: (causes, contracts, events).
+
+        The `marks` are at the defaults.
+        """
         path = step.defaults.path
         last_of_path = np.searchsorted(path, path, side="right") - 1
         followed = np.flatnonzero(last_of_path > np.arange(len(path)))

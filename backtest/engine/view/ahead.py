@@ -106,7 +106,7 @@ class Ahead:
         return low, high
 
     def _half_spreads(self) -> Array:
-        """Of the one instrument: (states,)."""
+        """Return the half spread of the one instrument: (states,)."""
         snapshot = self._query.snapshot
         given = self._mandate.half_spreads[0]
         if not isinstance(given, str):
@@ -118,7 +118,7 @@ class Ahead:
 
 
 def dates_for(model: Tabulated, dates: Array) -> Array:
-    """Until the first of the model's layers matures."""
+    """Return the `dates`, cut off where the first of the model's layers matures."""
     end = min(dates[-1], *(layer.maturity for layer in model.layers))
     return np.append(dates[dates < end - SAME_TIME], end)
 

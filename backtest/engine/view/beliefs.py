@@ -78,7 +78,10 @@ class KeptFits:
         states: PathIndex,
         may_refit: bool,
     ) -> ModelView:
-        """With a state for each of the `paths`, which are in these `states` of the snapshot."""
+        """Return the model's view, with a state for each of the `paths`.
+
+        The paths are in these `states` of the snapshot.
+        """
         quoted = quoted_market(snapshot, mandate, self._quoted_upfront)
         now = float(snapshot.states.time[0])
         if not self._fits:

@@ -55,7 +55,7 @@ class CopulaView:
         return snapshot.once(("copula", *key), lambda: CopulaFit(snapshot, *key))
 
     def _fit_of(self, row: int) -> tuple[CopulaFit, int]:
-        """Of the tranche in that row of the contracts, and its place there."""
+        """Return the fit of the tranche in that row of the contracts, and its row in the fit."""
         contracts = self._query.mandate.contracts
         maturity = contracts.tranches[row].maturity
         return self._of_maturity(maturity), contracts.tranches_by_maturity[maturity].index(row)
@@ -76,22 +76,28 @@ class CopulaView:
 
     @property
     def unfitted(self) -> Bools:
-        """Where no correlation fits, and the nearest miss stands in: (tranches, states)."""
+        """Flag where no correlation fits, and the nearest miss stands in: (tranches, states)."""
         return self._query.states.take(self._unfitted)
 
     @property
     def delta(self) -> Sensitivity:
-        """To a parallel rise in a name's hazard; for the index, to all rising in proportion."""
+        """Return the sensitivity to a parallel rise in a name's hazard.
+
+        For the index, all hazards rise in proportion.
+        """
         return self._match("delta")
 
     @property
     def jump(self) -> Sensitivity:
-        """To a name's default; for the index, to the next, averaged over whose it may be."""
+        """Return the sensitivity to a name's default.
+
+        For the index, it is to the next default, averaged over whose it may be.
+        """
         return self._match("jump")
 
     @property
     def correlations(self) -> Array:
-        """At each tranche's attachment and at its detachment: (2, tranches, states)."""
+        """Return the correlations at attachment and at detachment: (2, tranches, states)."""
         return self._query.show(self._ends)
 
     @property

@@ -33,12 +33,12 @@ class Exposures:
 
     @property
     def tranche_gains(self) -> Array:
-        """On each tranche, payments included: (shocks, tranches, states)."""
+        """Return the gain on each tranche, payments included: (shocks, tranches, states)."""
         return self._query.show(self._shocks.tranche[:, self._query.mandate.tranche_rows])
 
     @property
     def instrument_gains(self) -> Array:
-        """On each instrument, and zero on one that is gone: (shocks, instruments, states)."""
+        """Return the gain on each instrument, zero if it is gone: (shocks, instruments, states)."""
         rows = list(self._query.mandate.instrument_rows)
         return self._query.show(self._shocks.gains(rows) * self._query.snapshot.is_live[rows])
 

@@ -64,7 +64,7 @@ class Mandate:
 
     @cached_property
     def sold(self) -> Array:
-        """(tranches, 1, 1)."""
+        """Return the protection sold on each tranche: (tranches, 1, 1)."""
         return read_only(np.array([tranche.sold for tranche in self.tranches]).reshape(-1, 1, 1))
 
     @cached_property
@@ -76,7 +76,7 @@ class Mandate:
 
     @cached_property
     def _suits(self) -> Bools:
-        """(tranches, instruments)."""
+        """Flag the instruments that suit each tranche: (tranches, instruments)."""
         if self.may_use is None:
             return np.ones((len(self.tranches), len(self.instruments)), dtype=bool)
         flags = [[self.may_use(i, tranche) for i in self.instruments] for tranche in self.tranches]
@@ -84,7 +84,7 @@ class Mandate:
 
     @cached_property
     def groups(self) -> list[tuple[Ints, Ints]]:
-        """The places of tranches hedged with the same single names, and of their hedges."""
+        """Return the indices of tranches hedged with the same names, and of their hedges."""
         kinds, kind = np.unique(self._suits, axis=0, return_inverse=True)
         return [
             (np.flatnonzero(kind.ravel() == place), np.flatnonzero(suits))
@@ -96,5 +96,5 @@ class Mandate:
         return bool(self.allowed.all())
 
     def tradable(self, snapshot: Snapshot) -> Bools:
-        """(tranches, instruments, states)."""
+        """Flag the instruments that are allowed and still live: (tranches, instruments, states)."""
         return self.allowed & snapshot.is_live[list(self.instrument_rows)]

@@ -32,7 +32,7 @@ class Market:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of a position: (tranches, instruments, states)."""
+        """Return the shape of a position: (tranches, instruments, states)."""
         return len(self.tranches), len(self.instruments), len(self)
 
     @property
@@ -71,7 +71,7 @@ class Market:
 
     @property
     def time(self) -> Array:
-        """In years: (states,)."""
+        """Return the time in years: (states,)."""
         states = self._snapshot.states
         return self._query.show(np.broadcast_to(states.time, len(states)))
 

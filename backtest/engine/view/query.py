@@ -16,7 +16,7 @@ class Query:
     fallbacks: list[Bools] = field(default_factory=list)  # each (tranches or 1, states asked)
 
     def show(self, values: AnyArray) -> AnyArray:
-        """From the snapshot's states to those asked about."""
+        """Return `values`, given by the snapshot's states, for the states asked about."""
         return read_only(self.states.take(values))
 
     def note_fallback(self, where: Bools) -> None:
@@ -25,7 +25,7 @@ class Query:
             self.fallbacks.append(self.states.take(where))
 
     def model_view(self) -> ModelView | None:
-        """By the hedger's own model, if it has one."""
+        """Return the market as the hedger's own model sees it, or None if it has no model."""
         mandate = self.mandate
         belief = mandate.belief
         if self.kept is not None or belief is None:

@@ -43,17 +43,17 @@ class Snapshot:
 
     @cached_property
     def upfronts(self) -> Array:
-        """At the contracts' own coupons: (contracts, states)."""
+        """Return the upfronts at the contracts' own coupons: (contracts, states)."""
         return self.legs.upfront(self.contracts.coupons)
 
     @cached_property
     def is_running(self) -> Bools:
-        """Whether each contract has yet to mature: (contracts, states or 1)."""
+        """Return whether each contract has yet to mature: (contracts, states or 1)."""
         return self.contracts.maturities > self.states.time + SAME_TIME
 
     @cached_property
     def is_live(self) -> Bools:
-        """Whether it also has any notional left: (contracts, states)."""
+        """Return whether each contract is running and has notional left: (contracts, states)."""
         return self.is_running & (self.legs.annuity > 0)
 
     def index_spread(self, maturity: float) -> Array:

@@ -43,25 +43,25 @@ class Strategy:
     """
 
     needs_shocks = False
-    """Whether it reads `market.shocks`, which only worlds with a model of their dynamics offer."""
+    """True if it reads `market.shocks`, which only worlds with a model of their dynamics offer."""
 
     needs_chain = False
-    """Whether it reads `market.ahead`, which only contagion and local-intensity models offer."""
+    """True if it reads `market.ahead`, which only contagion and local-intensity models offer."""
 
     maturities: int | None = None
     """How many CDS maturities per reference it works with; None for any number."""
 
     takes_one_instrument = False
-    """Whether a scenario may give it only one kind of instrument."""
+    """True if a scenario may give it only one kind of instrument."""
 
     needs_spread_moves = False
-    """Whether it holds nothing where spreads never move, which the run then says."""
+    """True if it holds nothing where spreads never move, which the run then says."""
 
     never_trades = False
-    """Whether it leaves the book unhedged, so that other strategies are measured against it."""
+    """True if it leaves the book unhedged, so that other strategies are measured against it."""
 
     is_yardstick = False
-    """Whether it is optimal by construction when it has the world's own model.
+    """True if it is optimal by construction when it has the world's own model.
 
     Other strategies' errors are then given as multiples of its error, and it is not ranked.
     """

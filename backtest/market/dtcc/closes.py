@@ -16,7 +16,7 @@ _QUOTED_IN_PRICE = (families.HY, families.EM)
 
 
 def local_time() -> pl.Expr:
-    """In the city where each trade's index closes."""
+    """Return each trade's time in the city where its index closes."""
     in_city = {
         city: pl.col("executed").dt.convert_time_zone(city).dt.replace_time_zone(None)
         for city in (_LONDON, NEW_YORK)
@@ -26,7 +26,10 @@ def local_time() -> pl.Expr:
 
 
 def index_prints(trades: pl.DataFrame) -> pl.DataFrame:
-    """With a `date`, a `kind` and a `level`. A price is reported as if it were so many bp."""
+    """Return the index trades with a `date`, a `kind` and a `level`.
+
+    A price is reported as if it were so many bp.
+    """
     is_price = pl.col("family").is_in(_QUOTED_IN_PRICE)
     decimal = pl.when(notation=_DECIMAL).then("spread")
     prints = trades.filter(~pl.col("is_tranche"), pl.col("family").is_not_null(), decimal > 0)

@@ -1,4 +1,4 @@
-"""From daily files of reports to the trades that stand."""
+"""Reduce daily files of reports to the trades that stand."""
 
 import io
 import re
@@ -53,7 +53,7 @@ def _key(header: str) -> str:
 
 
 def is_report(path: Path) -> bool:
-    """By its headers."""
+    """Return whether the file is a DTCC report, judging by its headers."""
     content = unpacked(path)
     if content.startswith(b"PAR1"):
         try:
@@ -78,7 +78,7 @@ def _scan(path: Path) -> pl.LazyFrame:
 
 
 def _reports(path: Path) -> pl.DataFrame:
-    """As text, under short names."""
+    """Read a file's reports as text, under short column names."""
     try:
         scan = _scan(path)
         headers = {_key(header): header for header in scan.collect_schema()}

@@ -148,7 +148,10 @@ def _read(table: Table, keys: QuotesKeys) -> MarketData:
 
 
 def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
-    """Where a series has several versions on one date, the latest is kept."""
+    """Read the tables' quotes.
+
+    Where a series has several versions on a date, the latest is kept.
+    """
     files = [_read(table, keys) for table in tables]
     quotes = pl.concat(file.quotes for file in files)
     identity = ["date", *CONTRACT, "kind"]
@@ -174,7 +177,7 @@ def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
 
 
 def looks_like_quotes(table: Table) -> bool:
-    """Whether it holds an index or tranches, rather than single names."""
+    """Return whether the table holds an index or tranches, rather than single names."""
     words = set(map(word, table.headers))
     if words & {"tranche", "attach", "attachment", "series"} or index_labels(table):
         return True

@@ -56,7 +56,10 @@ class ContractMarks:
     def __init__(
         self, replay: Replay, first: int, maturity: float, earlier: "ContractMarks | None" = None
     ) -> None:
-        """Before `first` nobody holds them, and the `earlier` follower stands in."""
+        """Follow the contracts from the row `first`.
+
+        Before it nobody holds them, and the `earlier` follower stands in.
+        """
         self._earlier = earlier
         self._replay = replay
         self._days = replay.record.days
@@ -132,7 +135,7 @@ class ContractMarks:
         )
 
     def _move(self, row: int, series: int) -> float | None:
-        """By what multiple a series' spreads have moved since the date before, if that is known."""
+        """Return the multiple by which a series' spreads moved since the date before, if known."""
         today = self._days[row].series[series]
         before = self._days[row - 1].series.get(series, SeriesDay())
         if _pillars(before) == _pillars(today) and before.curve and today.curve:
@@ -150,7 +153,7 @@ class ContractMarks:
         return nearest.spread / earlier[nearest.maturity]
 
     def names(self, row: int) -> Curves:
-        """As single names are marked."""
+        """Return the curves at which single names are marked."""
         if (own := self._days[row].names) is not None:
             return own
         index = self.index(row)
@@ -192,7 +195,7 @@ class ContractMarks:
         return self._marked[row - self._first]
 
     def is_quoted(self, strikes: tuple[float, float] | None, row: int) -> bool:
-        """Whether a tranche's mark is evidence. It all is in a record with no tranche quotes.
+        """Return whether a tranche's mark is evidence. All are, in a record with no tranche quotes.
 
         A bespoke has no `strikes` on the index.
         """
@@ -209,7 +212,7 @@ class ContractMarks:
 
     @cached_property
     def own_strikes(self) -> set[tuple[float, float]]:
-        """Of the tranches that are ever quoted in this series and maturity."""
+        """Return the strikes of the tranches that are ever quoted in this series and maturity."""
         return {
             quote.strikes
             for day in self._days[self._first :]

@@ -21,7 +21,7 @@ from backtest.pricing.curves import Curves, index_scale
 
 @dataclass(eq=False)
 class LadderMarks:
-    """Of the tranches of one series and maturity, as a holder of `held_curves` sees them."""
+    """Mark the tranches of one series and maturity, as a holder of `held_curves` sees them."""
 
     replay: Replay
     series: int

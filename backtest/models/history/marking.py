@@ -1,4 +1,4 @@
-"""From one date's tranche quotes to base correlations."""
+"""Imply base correlations from one date's tranche quotes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ class SkewFit:
         return replace(self, residuals=residuals)
 
     def upfronts(self, basket: Basket, tranches: Sequence[Tranche]) -> Array:
-        """At their coupons, per unit of initial notional: (tranches, 1)."""
+        """Return the upfronts at their coupons, per unit of initial notional: (tranches, 1)."""
         legs = basket.legs(tranches, self.skew.of_tranches(tranches))
         coupons = np.array([[tranche.coupon] for tranche in tranches])
         return legs.upfront(coupons) + self.residual(tranches) * (legs.annuity > 0)

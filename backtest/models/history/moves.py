@@ -11,7 +11,7 @@ from backtest.pricing.curves import Curves
 
 
 class DailyMoves:
-    """Of the contracts that a `follower` follows, in spreads of so many years of `life`.
+    """Measure the moves of a `follower`'s contracts, in spreads of so many years of `life`.
 
     A move goes by the row of the date on which it ends.
     """
@@ -40,7 +40,10 @@ class DailyMoves:
         return _log_change(self._spreads(self._follower.names, row, is_index=False))
 
     def of_index(self, row: int) -> float:
-        """The same for the index. Where none is quoted, it is the mean of the surviving names."""
+        """Return the log change in the index's spread.
+
+        Where no index is quoted, its spread is the mean of the surviving names'.
+        """
         if row not in self._of_index:
             if self._follower.index(row) is None:
                 held = self._record.realised.weights * self._replay.on(row).alive[:, 0]

@@ -43,17 +43,17 @@ class Replay:
         )
 
     def is_fresh(self, quote: Quote, row: int) -> bool:
-        """Whether it was quoted on that very date."""
+        """Return whether the quote is of that very date."""
         return quote.date == self.record.conventions.date_of(self.record.times[row])
 
     def implies(self, ladder: Ladder) -> bool:
-        """Whether these quotes, with any correlation that is given, settle a skew."""
+        """Return whether these quotes, with any correlation that is given, settle a skew."""
         return self.correlation is not None or any(
             quote.contract.attach == 0 or quote.convention == "base_correlation" for quote in ladder
         )
 
     def no_correlation(self, row: int) -> InputError:
-        """For a contract that is entered on a date whose quotes imply none."""
+        """Return the error for a contract entered on a date whose quotes imply no correlation."""
         date_of = self.record.conventions.date_of
         later = (
             date_of(time)

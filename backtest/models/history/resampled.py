@@ -78,13 +78,16 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         return self._market.coupons_for(par_spreads)
 
     def _names(self, states: States, maturity: float) -> Curves:
-        """As single names are marked. With no quotes of their own, they move as the index does."""
+        """Return the curves at which single names are marked.
+
+        With no quotes of their own, they move as the index does.
+        """
         curves = self._market.names(maturity)
         moves = states.factor[self._first_name :] if self._has_names else states.factor[:1]
         return curves.with_hazard(curves.hazard * np.exp(moves)[:, None])
 
     def _index_legs(self, states: States, maturity: float) -> Legs | None:
-        """Per unit that is outstanding. None if the history has no index of its own."""
+        """Return the index's legs per unit outstanding, or None if the history has no index."""
         index = self._market.index(maturity)
         if index is None:
             return None
@@ -160,7 +163,7 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         return Valuation(Legs(*legs))
 
     def _by_copula(self, tranches: Sequence[Tranche], states: States) -> Array:
-        """Of one portfolio and one maturity: (2 legs, tranches, states)."""
+        """Return the legs of tranches of one portfolio and maturity: (2 legs, tranches, states)."""
         legs = self.copula_market(states, tranches[0].maturity).legs(tranches)
         return np.array([legs.protection, legs.annuity])
 

@@ -42,7 +42,10 @@ _FEWEST_MOVES = 20  # that give a volatility
 
 
 def rebalancing_times(dates: Array, per_year: float) -> Array:
-    """When it is due, in a world with `dates` of its own. Daily means on each of those."""
+    """Return when rebalancing is due, in a world with `dates` of its own.
+
+    Daily means on each of those.
+    """
     if per_year >= _DAILY:
         return dates
     periods = math.ceil((dates[-1] - dates[0]) * per_year)
@@ -68,7 +71,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         self._moves: dict[tuple[float, float], DailyMoves] = {}
 
     def window(self, first: int, last: int) -> Self:
-        """The same market, entered on one of its dates and left on another."""
+        """Return the same market, entered on one of its dates and left on another."""
         world = self.on(self.record.times[first])
         world._first = first
         world._times = self.record.times[first : last + 1]
@@ -76,14 +79,17 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return world
 
     def on(self, time: float) -> Self:
-        """The same contracts, as they have been followed until a later day, which is its today."""
+        """Return the world with a later day as its today, and the same contracts followed to it."""
         world = copy.copy(self)
         world.start = np.full((1, 1), self._row(time), dtype=np.int32)
         world.pool = self.record.days[self._row(time)].assumptions.pool
         return world
 
     def entering(self, times: Mapping[float, float]) -> Self:
-        """With some maturities' contracts followed from later `times`, in their own series."""
+        """Return the world with some maturities' contracts followed from later `times`.
+
+        Those contracts are in their own series.
+        """
         world = copy.copy(self)
         world._entered = times
         world._followers = {}
@@ -93,7 +99,10 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return int(np.searchsorted(self.record.times, time - SAME_TIME))
 
     def first_quoted(self, maturity: float, by: float) -> float:
-        """When the index or a tranche of this maturity first is; zero if not `by` then."""
+        """Return when the index or a tranche of this maturity is first quoted.
+
+        Return zero if none is quoted `by` that time.
+        """
         for time, day in zip(self.record.times.tolist(), self.record.days, strict=True):
             if time > by + SAME_TIME:
                 break
@@ -104,7 +113,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return 0.0
 
     def follower(self, maturity: float, since: float = 0.0) -> ContractMarks:
-        """Of the contracts that are entered at the start, or `since` then."""
+        """Return the marks of the contracts that are entered at the start, or `since` then."""
         return self._from(
             max(self._first, self._row(max(since, self._entered.get(maturity, 0.0)))), maturity
         )
@@ -122,7 +131,10 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return self.record.days[int(states.factor[0].min())].assumptions
 
     def quoted_on(self, tranche: Tranche, times: Array) -> Bools:
-        """Where it has a quote of that very date. If it never has, its neighbours' stand in."""
+        """Flag the `times` at which the tranche has a quote of that very date.
+
+        If it never has one, its neighbours' stand in.
+        """
         rows = np.searchsorted(self.record.times, times + SAME_TIME) - 1
         follower = self.follower(tranche.maturity)
         strikes = None if tranche.portfolio else (tranche.attach, tranche.detach)
@@ -145,7 +157,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return self.record.times[1:][(so_far[1:] > so_far[:-1]) & np.isfinite(so_far[:-1])]
 
     def moves(self, maturity: float, life: float) -> DailyMoves:
-        """From the start of the record, whatever window this is."""
+        """Return the daily moves from the start of the record, whatever window this is."""
         if (maturity, life) not in self._moves:
             follower = self._from(0, maturity)
             self._moves[maturity, life] = DailyMoves(self.replay, follower, life, self.rolls())
@@ -223,7 +235,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return Valuation(Legs(*np.concatenate(legs, axis=-1)))
 
     def _tranche_legs(self, contracts: Contracts, state: States) -> Array:
-        """(2, tranches, 1)."""
+        """Return the tranches' protection legs and annuities: (2, tranches, 1)."""
         legs = np.zeros((2, len(contracts.tranches), 1))
         for (portfolio, maturity), rows in contracts.ladders.items():
             if state.time[0] >= maturity - SAME_TIME:
@@ -237,7 +249,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return legs
 
     def _cds_legs(self, contracts: Contracts, state: States) -> Array:
-        """(2, cds, 1)."""
+        """Return the protection leg and annuity of each CDS: (2, cds, 1)."""
         row = int(state.factor[0, 0])
         pool = self.assumptions(state).pool
         legs = np.zeros((2, len(contracts.cds), 1))

@@ -47,7 +47,7 @@ class Context:
 
     @property
     def quotes(self) -> list[Quote | None]:
-        """Of each tranche, as the scenario gives it."""
+        """Return each tranche's quote, as the scenario gives it."""
         quotes: list[Quote | None] = []
         for tranche, keys in zip(self.tranches, self.spec.tranche, strict=True):
             left = outstanding(tranche, self.names.pool)
@@ -61,7 +61,7 @@ class Context:
 
     @property
     def index_quotes(self) -> list[Quote | None]:
-        """The same without the bespokes', to which no model is fitted."""
+        """Return `quotes` with None for the bespokes', to which no model is fitted."""
         return [None if quote and quote.contract.portfolio else quote for quote in self.quotes]
 
     def targets(self) -> list[Quote]:
@@ -127,7 +127,7 @@ def _todays_curve(rates: MarketData, day: date | None) -> DiscountCurve:
 
 
 def todays_context(scenario: Document) -> Context:
-    """For a world that starts from one day's quotes, and counts time in years."""
+    """Return the context of a world that starts from one day's quotes and counts time in years."""
     spec = scenario.spec
     notes = list(scenario.notes)
     conventions = conventions_of(spec.market)

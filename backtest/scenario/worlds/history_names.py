@@ -27,7 +27,7 @@ class OpeningPool(NamedTuple):
 
 
 def open_files(scenario: Document, notes: list[Note]) -> dict[str, MarketData]:
-    """By the key of each table that has one."""
+    """Open the files of names, and return them by the key of each table that has one."""
     spec = scenario.spec
     files = {}
     for key, keys in spec.pools.items():

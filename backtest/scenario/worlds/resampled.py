@@ -99,7 +99,10 @@ def build(model: ResampledKeys, context: _PastAndToday) -> CalibratedWorld:
 def _of_survivors(
     context: Context, followed: tuple[str, ...], of_names: Array, of_index: Array
 ) -> Array:
-    """From the changes of the names that were `followed` from the start: (survivors, periods)."""
+    """Return the survivors' changes: (survivors, periods).
+
+    They come from the changes of the names that were `followed` from the start.
+    """
     by_name = dict(zip(followed, of_names, strict=True))
     names = context.names.pool.names
     if late := [name for name in names if name not in by_name]:

@@ -15,7 +15,7 @@ from backtest.workflows.execution.chunks import RunChunks
 
 
 def _modelled(study: Study) -> list[str]:
-    """On history, the books that hold a tranche which is never quoted."""
+    """Return the names of the books that, on history, hold a tranche which is never quoted."""
     if (history := study.world.can(HistoryWorld)) is None:
         return []
     return [

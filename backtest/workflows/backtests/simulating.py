@@ -47,7 +47,7 @@ class Simulated:
 
 
 def simulate(scenario: Document) -> tuple[Simulated, list[Note]]:
-    """With the warnings."""
+    """Simulate the scenario's paths, and return them with the warnings."""
     setup = Setup.of(scenario)
     with scenario.errors_prefixed():
         if setup.built.windows is not None:
@@ -89,7 +89,7 @@ def simulate(scenario: Document) -> tuple[Simulated, list[Note]]:
 
 
 def _instruments(study: Study) -> dict[Cds, float]:
-    """With the time at which each is first traded."""
+    """Return each CDS with the time at which it is first traded."""
     entered: dict[Cds, float] = {}
     for one_pass in plan(study.lone):
         for date, period in one_pass.periods.items():
@@ -130,7 +130,7 @@ def _states(paths: Paths, date: int) -> States:
 
 
 def _gains(study: Study, contracts: Contracts, paths: Paths, dates: Ints) -> Array:
-    """Since the first of the `dates`: (contracts, dates, paths)."""
+    """Return the gains since the first of the `dates`: (contracts, dates, paths)."""
     ledger = Ledger(study.world, contracts, paths.credit, paths.dates[0])
     totals = np.zeros((len(contracts), len(dates), len(paths)))
     step = np.searchsorted(paths.dates[dates], paths.defaults.time - SAME_TIME)

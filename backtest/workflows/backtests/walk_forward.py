@@ -56,7 +56,7 @@ def cell_tables(parts: RunChunks, dates: pl.DataFrame, tenor: float) -> dict[str
 
 
 def _positions(study: Study, trades: pl.DataFrame, time: float) -> Iterator[Row]:
-    """After that date's trades, with what it would cost to trade a unit of each then."""
+    """Yield the positions after that date's trades, with each one's unit trading cost then."""
     held = (
         trades.filter(pl.col("time") <= time + SAME_TIME, pl.col("maturity") > time + SAME_TIME)
         .group_by("tranche", "strategy", *_CONTRACT, maintain_order=True)
@@ -114,7 +114,7 @@ class _Candidates:
         return cls(cells, first["time"].to_numpy(), first["date"].to_list(), is_quoted, pnl)
 
     def periods(self, pnl: Array, first: int, last: int) -> Array:
-        """Between the real quotes from the row `first` to the row `last`: (..., periods)."""
+        """Return the P&L between real quotes, from row `first` to row `last`: (..., periods)."""
         quoted = first + np.flatnonzero(self.is_quoted[first : last + 1])
         return np.diff(np.cumsum(pnl, axis=-1)[..., quoted])
 
@@ -122,7 +122,7 @@ class _Candidates:
         return int(np.square(self.periods(self.pnl, first, last)).sum(axis=1).argmin())
 
     def switch_cost(self, old: int, new: int, row: int) -> float:
-        """Of trading from one cell's position to the other's."""
+        """Return the cost of trading from one cell's position to the other's."""
         before, after = (self.cells[cell].held.filter(time=self.times[row]) for cell in (old, new))
         both = after.join(before, _CONTRACT, "full", suffix="_before")
         traded = pl.col("position").fill_null(0) - pl.col("position_before").fill_null(0)

@@ -67,7 +67,10 @@ class RunChunks:
         return 8 * self.count * (4 * len(self.study.hedgers) + 30)
 
     def memory_needed(self, remote: bool) -> int:
-        """At most, with one chunk at a time. More run side by side only where they fit."""
+        """Return the most bytes needed, with one chunk at a time.
+
+        More run side by side only where they fit.
+        """
         memory = self.simulations[0].memory
         stepping = 0 if remote else memory.chunk(copies=2)
         solving = memory.solving(self.setup.spec.simulation.exact, thread_count())
@@ -221,7 +224,7 @@ class RunChunks:
 
 
 def with_dates(frame: pl.DataFrame, conventions: Conventions, time: str, name: str) -> pl.DataFrame:
-    """On history, add the column `name` with the calendar date of each `time`."""
+    """Add the column `name` with the calendar date of each `time`, on history only."""
     if conventions.origin is None:
         return frame
     times = frame[time].unique().to_list()

@@ -33,7 +33,7 @@ _PILOT_SHARE = 1 / 8  # of the run's paths
 _PILOT_SEEDS = 2**63  # above any seed of a run
 
 ByHedge = dict[tuple[int, int], float]
-"""By the places of a book and a strategy in the study."""
+"""The keys are the indices of a book and a strategy in the study."""
 
 
 @contextmanager
@@ -125,7 +125,7 @@ def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
 
 
 def paths_that_reach(study: Study) -> dict[int, float]:
-    """On how many paths each book should meet a loss on some holding, if on any.
+    """Return on how many paths each book should meet a loss on some holding, if on any.
 
     A tranche's chance is the expected loss of its first slice, and no less than its own.
     """

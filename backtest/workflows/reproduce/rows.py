@@ -49,7 +49,7 @@ def compare(
 
 
 def price_table(scenario: Document) -> pl.DataFrame:
-    """Of the tranches alone."""
+    """Return the prices of the tranches alone, without the index's row."""
     return prices(Setup.of(scenario))[:-1]
 
 

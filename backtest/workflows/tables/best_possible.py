@@ -54,7 +54,7 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
 
 
 def _policies(study: Study) -> list[tuple[int, _LoneHedge, Policy]]:
-    """Of the cost-optimal hedgers who have the world's own model."""
+    """Return the policies of the cost-optimal hedgers who have the world's own model."""
     cases = [
         (place, problem, aversion)
         for place, hedger in enumerate(study.hedgers)
@@ -77,7 +77,7 @@ def solve_policies(study: Study) -> None:
 
 
 def policy_variances(study: Study) -> dict[Hedge, float]:
-    """Where nothing keeps the hedger from following its policy."""
+    """Return each policy's variance, where nothing keeps the hedger from following it."""
     variances = {}
     for place, problem, policy in _policies(study):
         hedger = study.hedgers[place]
@@ -88,7 +88,10 @@ def policy_variances(study: Study) -> dict[Hedge, float]:
 
 
 def band_table(study: Study) -> pl.DataFrame:
-    """At the factor's starting level. An edge is empty where no trade is worth its cost."""
+    """Return the no-trade bands at the factor's starting level.
+
+    An edge is empty where no trade is worth its cost.
+    """
     frames = []
     for place, problem, policy in _policies(study):
         band = policy.band[:, :_BAND_COUNTS, problem.model.chain.factor.start]

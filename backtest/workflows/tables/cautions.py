@@ -58,7 +58,10 @@ def _thin_tails(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
 
 
 def _fallbacks(summary: pl.DataFrame) -> list[str]:
-    """Where the other steps cancel their P&L, they have no share, and their own RMS tells."""
+    """Warn of hedges whose fallback positions bear much of the error.
+
+    Where the other steps cancel their P&L, they have no share, and their own RMS tells.
+    """
     is_large = pl.col("fallback_rms") ** 2 > _LARGE_SHARE * pl.col("rmse") ** 2 + NEGLIGIBLE**2
     rows = summary.filter((pl.col("fallback_share") > _LARGE_SHARE).fill_null(is_large))
     if rows.is_empty():

@@ -70,7 +70,7 @@ def date_table(parts: RunChunks) -> pl.DataFrame:
 
 
 def _is_quoted(study: Study, table: pl.DataFrame) -> pl.Series:
-    """For each row, whether all that its book holds was really quoted on that date."""
+    """Return for each row whether all that its book holds was really quoted on that date."""
     record = study.world.must(Recorded)
     times, place = np.unique(table["time"].to_numpy(), return_inverse=True)
     by_tranche = np.array([record.quoted_on(tranche, times) for tranche in study.tranches])
@@ -81,7 +81,7 @@ def _is_quoted(study: Study, table: pl.DataFrame) -> pl.Series:
 
 
 def _is_held(book: Book, study: Study, times: Array) -> Bools:
-    """Before or after each date's trades: (tranches, dates)."""
+    """Flag the tranches held before or after each date's trades: (tranches, dates)."""
     is_held = np.zeros((len(study.tranches), len(times)), dtype=bool)
     if not book.trades:
         is_held[[holding.tranche for holding in book.holdings]] = True

@@ -17,7 +17,7 @@ _DIAGNOSTICS = {
 
 
 def evidence_rows(records: Sequence[HedgeRecord]) -> list[dict[str, Any]]:
-    """Of one tranche's hedges."""
+    """Return a row of evidence for each of one tranche's hedges."""
     return [
         {
             "periods": len(record.pnl),

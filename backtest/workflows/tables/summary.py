@@ -187,7 +187,10 @@ def _mean_gap(sample: Sample, differences: Array) -> Row:
 
 
 def _histograms(sample: Sample, errors: list[Array]) -> Iterator[list[Row]]:
-    """On common bins that widen away from zero, so a tight hedge and its tails both show."""
+    """Yield a histogram of each of the errors.
+
+    The bins are common and widen away from zero, so a tight hedge and its tails both show.
+    """
     low = min(error.min() for error in errors)
     high = max(error.max() for error in errors)
     scale = max(min(sample.rms(error) for error in errors) / 2, (high - low) / 2000, NEGLIGIBLE)

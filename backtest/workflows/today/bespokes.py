@@ -23,7 +23,10 @@ _ROUNDING = 1e-9  # of a strike
 def _todays_bespokes(
     world: World, tranches: Sequence[Tranche]
 ) -> Iterator[tuple[Bespoke, list[int]]]:
-    """With the places of each one's tranches. There are none unless the world marks by mapping."""
+    """Yield each bespoke with the rows of its tranches.
+
+    There are none unless the world marks by mapping.
+    """
     marks = world.can(CopulaMarks)
     today = world.today()
     for (portfolio, maturity), rows in Contracts(tuple(tranches)).ladders.items():

@@ -64,7 +64,10 @@ class _Lines:
 
 
 def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
-    """With a `time` of a history, it also has what is held then, and the trades to make."""
+    """Return the table of hedge positions.
+
+    With a `time` of a history, it also has what is held then, and the trades to make.
+    """
     world = study.world.must(HistoryWorld).on(time) if time else study.world
     lines = _Lines(world, study.horizon)
     openings = sorted(opening_positions(study, time), key=_books_first(study))

@@ -1,4 +1,4 @@
-"""From figures per unit of each tranche, to those of the books that hold them."""
+"""Turn figures per unit of each tranche into those of the books that hold them."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from backtest.scenario.as_of import AsOf
 def as_held(
     table: pl.DataFrame, day: AsOf, keys: Sequence[str], levels: Sequence[str] = ()
 ) -> pl.DataFrame:
-    """From a seller's figures per unit, to the holder's of each tranche and then of each book.
+    """Turn a seller's figures per unit into the holder's, of each tranche and then of each book.
 
     Rows of a book are summed by `keys`. `levels` are no amounts, and a book has those that all its
     holdings share.

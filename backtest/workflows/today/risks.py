@@ -127,7 +127,7 @@ def _by_name(
 
 
 def _by_tranche(bumps: Sensitivities) -> pl.DataFrame:
-    """For a seller of a unit notional."""
+    """Return each tranche's value and risks, for a seller of a unit notional."""
     risks = bumps.by_index()
     attach = zip(bumps.tranches, bumps.correlations.attach[:, 0].tolist(), strict=True)
     return pl.DataFrame(
@@ -148,7 +148,7 @@ def _by_tranche(bumps: Sensitivities) -> pl.DataFrame:
 
 
 def _by_strike(bumps: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
-    """For a seller of a bespoke: each quoted strike's correlation risk, and its hedge.
+    """Return each quoted strike's correlation risk and its hedge, for a seller of a bespoke.
 
     The index tranches that cancel them all have the coupons of any that are `held`, or else par.
     """
@@ -178,7 +178,7 @@ def _by_strike(bumps: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
 
 
 def _stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
-    """For a seller of a unit notional."""
+    """Return each tranche's P&L under the stress, for a seller of a unit notional."""
     basket = bumps.basket
     pool = replace(basket.pool, recoveries=basket.pool.recoveries + stress.recovery_shift)
     spreads = bumps.spreads(basket.curves) * stress.spread_factor + stress.spread_shift
