@@ -42,9 +42,9 @@ def _console() -> Console:
 def _widths(grid: cells.Grid, has_room: bool) -> list[int]:
     """No cell is cut. Without room, headings break between words and long texts fold."""
     widths = []
-    for place, heading in enumerate(grid.headings):
-        longest = max((cell_len(printable(row[place])) for row in grid.rows), default=0)
-        if not (has_room or grid.numeric[place]):
+    for column, heading in enumerate(grid.headings):
+        longest = max((cell_len(printable(row[column])) for row in grid.rows), default=0)
+        if not (has_room or grid.numeric[column]):
             longest = min(longest, _LONGEST_TEXT)
         pieces = [heading] if has_room else heading.split()
         widths.append(max([longest, *map(cell_len, pieces)]))
@@ -56,19 +56,22 @@ def _blocks(
 ) -> list[list[int]]:
     """The columns of each block that is printed. The labels on the left are in every block."""
 
-    def fit(places: list[int]) -> bool:
-        return sum(widths[place] + _GAP for place in places) - _GAP <= room
+    def fit(column_indices: list[int]) -> bool:
+        return sum(widths[column_index] + _GAP for column_index in column_indices) - _GAP <= room
 
     kept = list(range(len(widths)))
     for column in droppable:
         if not fit(kept) and column in grid.columns:
             kept.remove(grid.columns.index(column))
-    labels = list(itertools.takewhile(lambda place: not grid.numeric[place], kept[:2])) or kept[:1]
+    labels = (
+        list(itertools.takewhile(lambda column_index: not grid.numeric[column_index], kept[:2]))
+        or kept[:1]
+    )
     blocks = [labels.copy()]
-    for place in kept[len(labels) :]:
-        if not fit([*blocks[-1], place]) and blocks[-1] != labels:
+    for column_index in kept[len(labels) :]:
+        if not fit([*blocks[-1], column_index]) and blocks[-1] != labels:
             blocks.append(labels.copy())
-        blocks[-1].append(place)
+        blocks[-1].append(column_index)
     return blocks
 
 
@@ -86,32 +89,34 @@ def show(table: pl.DataFrame, title: str, caption: str = "", droppable: Sequence
     console.print(_text(title, "bold"))
     if caption:
         console.print(_text(caption, "dim"))
-    for places in blocks:
-        console.print(_block(grid, widths, places, console.width), "", crop=False)
+    for columns in blocks:
+        console.print(_block(grid, widths, columns, console.width), "", crop=False)
     printed = set(itertools.chain(*blocks))
-    if dropped := [heading for place, heading in enumerate(grid.headings) if place not in printed]:
+    if dropped := [
+        heading for column, heading in enumerate(grid.headings) if column not in printed
+    ]:
         console.print(_text(f"A wider terminal also shows: {'; '.join(dropped)}.\n", "dim"))
 
 
-def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) -> Table:
+def _block(grid: cells.Grid, widths: list[int], columns: list[int], room: int) -> Table:
     """Any `room` to spare goes to the headings that break most."""
-    width = sum(widths[place] + _GAP for place in places) - _GAP
+    width = sum(widths[column] + _GAP for column in columns) - _GAP
     widths = widths.copy()
     ample = _widths(grid, has_room=True)
-    for place in sorted(places, key=lambda place: widths[place] - ample[place]):
-        spare = max(min(ample[place] - widths[place], room - width), 0)
-        widths[place] += spare
+    for column in sorted(columns, key=lambda column: widths[column] - ample[column]):
+        spare = max(min(ample[column] - widths[column], room - width), 0)
+        widths[column] += spare
         width += spare
     block = Table(
         box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, width=width
     )
-    for place in places:
-        is_number = grid.numeric[place]
+    for column in columns:
+        is_number = grid.numeric[column]
         block.add_column(
-            _text(grid.headings[place]),
+            _text(grid.headings[column]),
             justify="right" if is_number else "left",
             overflow="fold",
-            width=widths[place],
+            width=widths[column],
         )
     is_grouped = len({row[0] for row in grid.rows}) < len(grid.rows)
     last = None
@@ -119,7 +124,7 @@ def _block(grid: cells.Grid, widths: list[int], places: list[int], room: int) ->
         if is_grouped and last not in (None, row[0]):
             block.add_row()
         first = "" if row[0] == last else row[0]
-        block.add_row(_text(first), *(_text(row[place]) for place in places[1:]))
+        block.add_row(_text(first), *(_text(row[column]) for column in columns[1:]))
         last = row[0]
     return block
 

@@ -39,10 +39,10 @@ class Regression(Strategy):
         self._portfolios = np.tile(np.eye(instruments), (tranches, 1, 1))
         self._is_simple = is_name.all() or names.tolist() in (["index"], ["names"])
         for row, tranche in enumerate(market.tranches) if is_name.any() else ():
-            places = names[is_name].astype(int)
-            weights = market.pool.of(tranche.portfolio).weights[places]
+            name_indices = names[is_name].astype(int)
+            weights = market.pool.of(tranche.portfolio).weights[name_indices]
             if tranche.portfolio:  # any of the index's names that it may trade keep their own
-                weights = np.where(weights > 0, weights, market.pool.weights[places])
+                weights = np.where(weights > 0, weights, market.pool.weights[name_indices])
             is_usable = market.tradable[row, is_name, 0]
             first = 0 if self._is_simple else np.flatnonzero(is_name)[is_usable.argmax()]
             self._portfolios[row, is_name] = 0.0

@@ -116,4 +116,4 @@ def best_set(records: Sequence[HedgeRecord]) -> list[bool | None]:
         if excess.max() <= _WIDER_GAPS * by_chance:
             break
         left = np.delete(left, excess.argmax())
-    return [place in left for place in range(len(records))]
+    return [record_index in left for record_index in range(len(records))]

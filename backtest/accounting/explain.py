@@ -68,21 +68,21 @@ def explain(steps: Sequence[PathStep]) -> Array:
     spread, default, carry = np.stack([step.gains for step in steps], axis=-1)
     by_driver = np.zeros((len(Driver), *carry.shape))
     by_driver[Driver.CARRY] = carry
-    for place, step in enumerate(steps):
+    for column, step in enumerate(steps):
         if step.start.pattern[0] != step.end.pattern[0]:
             surprise = recovery_surprise(step)
-            by_driver[Driver.RECOVERY, :, place] = surprise
-            outside = outside_defaults(step, default[:, place] - surprise)
-            by_driver[Driver.DEFAULTS, :, place] = default[:, place] - surprise - outside
-            by_driver[Driver.OUTSIDE_DEFAULTS, :, place] = outside
+            by_driver[Driver.RECOVERY, :, column] = surprise
+            outside = outside_defaults(step, default[:, column] - surprise)
+            by_driver[Driver.DEFAULTS, :, column] = default[:, column] - surprise - outside
+            by_driver[Driver.OUTSIDE_DEFAULTS, :, column] = outside
     times = np.concatenate([step.end.time for step in steps])
     has_moved = np.array([(step.start.factor != step.end.factor).any() for step in steps])
     for (maturity, since), rows, contracts in _by_terms(ledger.contracts):
-        places = np.flatnonzero(has_moved & (times < maturity - SAME_TIME))
-        if len(places):
-            moved = [steps[place] for place in places.tolist()]
+        columns = np.flatnonzero(has_moved & (times < maturity - SAME_TIME))
+        if len(columns):
+            moved = [steps[column] for column in columns.tolist()]
             changes = _Revaluation(ledger.world, contracts, since, moved).by_driver()
-            by_driver[:, rows[:, None], places] += ledger.discount(times[places]) * changes
+            by_driver[:, rows[:, None], columns] += ledger.discount(times[columns]) * changes
     # An index with quotes of its own is worth what its names are, and its basis.
     indices = len(ledger.contracts.tranches) + np.flatnonzero(ledger.contracts.name_of_cds < 0)
     so_far = by_driver[Driver.INDEX_MOVE :, indices].sum(axis=0) - default[indices]
@@ -101,7 +101,7 @@ def _by_terms(contracts: Contracts) -> Sequence[tuple[tuple[float, float], Ints,
             ((maturity, 0.0), np.array(rows), Contracts(tuple(tranches[row] for row in rows)))
             for (_, maturity), rows in contracts.ladders.items()
         ),
-        *((key, len(tranches) + places, cds) for key, places, cds in contracts.cds_by_entry),
+        *((key, len(tranches) + cds_rows, cds) for key, cds_rows, cds in contracts.cds_by_entry),
     ]
 
 

@@ -52,20 +52,20 @@ def tails(
         shares = sample.share[order]
         below = np.cumsum(shares)
 
-    def place_of(level: float) -> int:
+    def rank_of(level: float) -> int:
         return min(int(np.searchsorted(below, level - 1e-10)), len(losses) - 1)
 
     overlap = sample.independent / len(losses)
     by_level = []
     for level in levels:
-        place = place_of(level)
-        value_at_risk = float(ordered[place])
+        rank = rank_of(level)
+        value_at_risk = float(ordered[rank])
         # Fewer than one path beyond still counts for its share, which tells how many are needed.
-        in_tail = effective_count(shares[place + 1 :]) or (1 - level) * len(losses)
+        in_tail = effective_count(shares[rank + 1 :]) or (1 - level) * len(losses)
         in_tail *= overlap
         # Woodruff's: half the gap between the quantiles one standard error either side.
         slack = (1 - level) * math.sqrt(level / in_tail)
-        noise = float(ordered[place_of(level + slack)] - ordered[place_of(level - slack)]) / 2
+        noise = float(ordered[rank_of(level + slack)] - ordered[rank_of(level - slack)]) / 2
 
         excess = np.maximum(losses - value_at_risk, 0.0) / (1 - level)
         shortfall = value_at_risk + sample.mean(excess)

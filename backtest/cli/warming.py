@@ -118,9 +118,9 @@ class _Starter(event.Listener):
             tell(
                 f"Compiling for this machine on {max(count, 0) + 1} core(s); later runs skip this."
             )
-        for place in range(count):
+        for helper_index in range(count):
             quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-            self.helpers.append(start_helper(__name__, *names[place::count], **quiet))
+            self.helpers.append(start_helper(__name__, *names[helper_index::count], **quiet))
 
     def on_end(self, event: Any) -> None:
         pass

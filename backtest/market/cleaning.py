@@ -62,8 +62,8 @@ class Cleaner:
         self.days, self.first, self.rules = days, first, rules
         self.findings: list[Finding] = []
         steps = np.diff([day.toordinal() for day in days], prepend=days[0].toordinal())
-        for place in np.flatnonzero(steps[first + 1 :] > _LONG_GAP) + first + 1:
-            span = (days[place - 1], days[place], 0)
+        for row in np.flatnonzero(steps[first + 1 :] > _LONG_GAP) + first + 1:
+            span = (days[row - 1], days[row], 0)
             self.findings.append(Finding("no dates", "all", *span, "taken as one step"))
         weekend = np.array([day.weekday() > 4 for day in days])
         self.report("weekend date", "all", weekend, "used as it is")
@@ -122,14 +122,14 @@ class Cleaner:
         held = np.zeros(len(values), dtype=bool)
         level = np.nan
         far_in_a_row = 0
-        for place, value in enumerate(values.tolist()):
+        for row, value in enumerate(values.tolist()):
             if not np.isnan(value):
                 is_far = max(value / level, level / value) > self.rules.spike_ratio
-                held[place] = is_far and far_in_a_row < self.rules.confirm_after
-                if held[place]:
+                held[row] = is_far and far_in_a_row < self.rules.confirm_after
+                if held[row]:
                     far_in_a_row += 1
                 else:
                     far_in_a_row = 0
                     level = value
-            accepted[place] = level
+            accepted[row] = level
         return accepted, held

@@ -130,10 +130,12 @@ def reference_spreads(
     convert = _Converter(contract, holder, timeline)
     coupon = keys.coupon or holder.index_coupon or np.nan
     rows = timeline.rows(quotes["date"].to_list())
-    for place in quotes["reference_is_price"].fill_null(False).arg_true():
-        row = rows[place]
-        if spreads[place] is not None and row is not None and contract.is_current[row]:
-            spreads[place] = convert.spreads(row, np.array([spreads[place]]), coupon).item()
+    for quote_index in quotes["reference_is_price"].fill_null(False).arg_true():
+        row = rows[quote_index]
+        if spreads[quote_index] is not None and row is not None and contract.is_current[row]:
+            spreads[quote_index] = convert.spreads(
+                row, np.array([spreads[quote_index]]), coupon
+            ).item()
     return pl.Series(spreads, dtype=pl.Float64)
 
 

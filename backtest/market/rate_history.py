@@ -38,8 +38,8 @@ def conventions_by_date(
     is_gap = np.array([(day,) not in by_date for day in cleaner.days])
     cleaner.report("gap", "rates", is_gap, "last zero rates carried forward")
     own = []
-    for day, place in zip(days, latest.tolist(), strict=True):
-        curve = zero_curve(by_date[dates[place],])
+    for day, date_index in zip(days, latest.tolist(), strict=True):
+        curve = zero_curve(by_date[dates[date_index],])
         now = conventions.time_of(day)
         starts = (0.0, *(now + start for start in curve.starts[1:]))
         own.append(replace(conventions, curve=replace(curve, starts=starts)))

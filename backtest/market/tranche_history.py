@@ -51,14 +51,14 @@ def tranche_quotes(
     tranche = Tranche(attach, detach, contract.maturity or math.inf)
     if (is_inferred := timeline.column(quotes, "is_inferred") == 1).any():
         cleaner.report("inferred", contract.label, is_inferred, "strikes told from its price")
-    for place, (kind, rows) in enumerate(by_kind.items()):
+    for kind_index, (kind, rows) in enumerate(by_kind.items()):
         label = f"{contract.label} {kind}"
-        used = (chosen == place) & contract.is_current
+        used = (chosen == kind_index) & contract.is_current
         as_read = timeline.column(rows, "level")
         levels = cleaner.clean(
             label, as_read, used, positive=kind == "spread", carrying=CORRELATIONS_CARRIED
         )
-        if place:
+        if kind_index:
             cleaner.report(
                 "other quote", label, used, f"used for want of the {next(iter(by_kind))}"
             )

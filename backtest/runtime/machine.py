@@ -17,9 +17,9 @@ def _words(file: Path) -> list[str]:
         return []
 
 
-def _number(file: Path, place: int = 0) -> float:
+def _number(file: Path, word_index: int = 0) -> float:
     """Infinite where there is no limit, which is written as "max" or as −1."""
-    word = _words(file)[place : place + 1]
+    word = _words(file)[word_index : word_index + 1]
     return float(word[0]) if word and word[0].isdigit() else math.inf
 
 

@@ -103,8 +103,8 @@ def across_cores(function: Callable[[int, int], None], tasks: int, least: int) -
             other.result()
 
 
-def map_across_cores(function: Callable[[int], Result], places: range) -> list[Result]:
+def map_across_cores(function: Callable[[int], Result], indices: range) -> list[Result]:
     """Map `function` on several threads, for work that spends its time in kernels."""
-    if len(places) < 2 or _free_threads() < 2:
-        return list(map(function, places))
-    return list(_helpers(os.getpid()).map(function, places))
+    if len(indices) < 2 or _free_threads() < 2:
+        return list(map(function, indices))
+    return list(_helpers(os.getpid()).map(function, indices))

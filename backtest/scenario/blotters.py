@@ -38,7 +38,9 @@ class Blotters:
         self._conventions = self._world.conventions
         self._tranches = tranches
         self._days = set(built.days)
-        self._names = {name.casefold(): place for place, name in enumerate(self._world.pool.names)}
+        self._names = {
+            name.casefold(): name_index for name_index, name in enumerate(self._world.pool.names)
+        }
 
     def of_book(self, keys: TradesKeys, key: str) -> list[Trade]:
         """Its tranche rows, in money. With `where`, the index is the tranche from 0 to 100%."""

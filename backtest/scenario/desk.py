@@ -36,9 +36,11 @@ class Desk:
         self.tranches = self.listed
         self.world = self.built.world
         self._entered: dict[float, float] = {}  # by maturity, if its series comes after the start
-        self.books = tuple(self._book(place) for place in range(len(self.context.spec.book)))
+        self.books = tuple(self._book(position) for position in range(len(self.context.spec.book)))
         strategies = enumerate(self.context.spec.strategy)
-        self.hedges = {place: self._hedges(place) for place, keys in strategies if keys.is_recorded}
+        self.hedges = {
+            position: self._hedges(position) for position, keys in strategies if keys.is_recorded
+        }
         if self._entered:
             self.world = self.world.must(HistoryWorld).entering(self._entered)
             self._check_late_series()
@@ -51,32 +53,32 @@ class Desk:
     def lone(self) -> tuple[Book, ...]:
         """Each listed tranche that exists at the start, as a book of one."""
         return tuple(
-            Book.lone(place, tranche)
-            for place, tranche in enumerate(self.listed)
+            Book.lone(tranche_index, tranche)
+            for tranche_index, tranche in enumerate(self.listed)
             if tranche.maturity not in self._entered
         )
 
-    def _book(self, place: int) -> Book:
+    def _book(self, book_index: int) -> Book:
         spec = self.context.spec
-        keys = spec.book[place]
+        keys = spec.book[book_index]
         if keys.trades is None:
             holdings = (
                 Holding(spec.labels.index(label), sold) for label, sold in keys.holds.items()
             )
             return Book(keys.name, tuple(holdings), keys.notional)
-        trades = self._blotters.of_book(keys.trades, f"book[{place + 1}].trades")
+        trades = self._blotters.of_book(keys.trades, f"book[{book_index + 1}].trades")
         holdings = (Holding(row, 0.0) for row in self._places(trades))
         notional = keys.notional if keys.given("notional") else largest_gross(trades)
         return Book(keys.name, tuple(holdings), notional, trades=per_unit(trades, notional))
 
-    def _hedges(self, place: int) -> tuple[Trade, ...]:
+    def _hedges(self, strategy_index: int) -> tuple[Trade, ...]:
         spec = self.context.spec
-        keys = spec.strategy[place]
+        keys = spec.strategy[strategy_index]
         assert keys.trades is not None
         book = next(b for b in (*self.books, *self.lone) if b.name == spec.hedged_by(keys))
         maturities = sorted({self.tranches[holding.tranche].maturity for holding in book.holdings})
         is_shared = any(self._share_file(keys.trades, other.trades) for other in spec.book)
-        key = f"strategy[{place + 1}].trades"
+        key = f"strategy[{strategy_index + 1}].trades"
         trades = self._blotters.of_hedges(keys.trades, key, maturities, is_shared)
         self._places(trades)
         return per_unit(trades, book.notional)

@@ -41,22 +41,22 @@ class Strategies:
         with scenario.errors_prefixed():
             if not self.specs:
                 raise InputError("there is no [[strategy]] to run")
-            for place, keys in enumerate(self.specs):
+            for position, keys in enumerate(self.specs):
                 try:
-                    if self.labels.index(self.labels[place]) < place:
+                    if self.labels.index(self.labels[position]) < position:
                         raise InputError(
-                            f"two are labelled {self.labels[place]!r}; give them names"
+                            f"two are labelled {self.labels[position]!r}; give them names"
                         )
                     self.made.append(strategies.make(scenario, keys, passed))
                     _check(spec, keys, self.made[-1])
                 except InputError as error:
-                    raise InputError(f"strategy[{place + 1}]: {error}") from error.__cause__
+                    raise InputError(f"strategy[{position + 1}]: {error}") from error.__cause__
 
     def hedgers(self, setup: Setup, world: World, horizon: float) -> tuple[Hedger, ...]:
         """Return the hedgers in `world`, which is the setup's or a window on it."""
         return tuple(
-            _hedger(setup, world, horizon, _Entry(place, label, keys, strategy))
-            for place, (label, keys, strategy) in enumerate(
+            _hedger(setup, world, horizon, _Entry(number, label, keys, strategy))
+            for number, (label, keys, strategy) in enumerate(
                 zip(self.labels, self.specs, self.made, strict=True), 1
             )
         )
@@ -131,14 +131,14 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
 def _names(world: World, keys: StrategyKeys, portfolio: str, horizon: float, key: str) -> set[int]:
     """Return the indices of the names that may hedge a tranche of the `portfolio`."""
     own = [portfolio] * ("names" in keys.cds) + [""] * ("index-names" in keys.cds)
-    places = {place for name in own for place in world.pool.of(name).members.tolist()}
+    members = {member for name in own for member in world.pool.of(name).members.tolist()}
     if keys.riskiest is None:
-        return places
-    if keys.riskiest > len(places):
+        return members
+    if keys.riskiest > len(members):
         what = f"the portfolio {portfolio}" if portfolio in own and portfolio else "the pool"
-        raise InputError(f"{key}: riskiest: {what} has only {len(places)} names")
+        raise InputError(f"{key}: riskiest: {what} has only {len(members)} names")
     ranking = widest_first(world.name_spreads(world.today(), horizon)[:, 0]).tolist()
-    return set([place for place in ranking if place in places][: keys.riskiest])
+    return set([member for member in ranking if member in members][: keys.riskiest])
 
 
 def _references(
@@ -185,17 +185,17 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
 class _Entry(NamedTuple):
     """One `[[strategy]]`."""
 
-    place: int  # from one
+    number: int  # from one
     label: str
     keys: StrategyKeys
     strategy: Strategy
 
 
 def _hedger(setup: Setup, world: World, horizon: float, entry: _Entry) -> Hedger:
-    place, label, keys, strategy = entry
-    key = f"strategy[{place}]"
+    number, label, keys, strategy = entry
+    key = f"strategy[{number}]"
     if isinstance(strategy, Replay):
-        return _replaying(setup, entry, strategy.of(setup.desk.hedges[place - 1]))
+        return _replaying(setup, entry, strategy.of(setup.desk.hedges[number - 1]))
     try:
         _check_model(setup.spec, setup.world, keys, strategy)
     except InputError as error:

@@ -234,18 +234,18 @@ class Spec(Keys):
     @property
     def pools(self) -> dict[str, PoolKeys]:
         """The pool and each portfolio, by its key."""
-        others = {f"portfolio[{place}]": keys for place, keys in enumerate(self.portfolio, 1)}
+        others = {f"portfolio[{ordinal}]": keys for ordinal, keys in enumerate(self.portfolio, 1)}
         return {"pool": self.pool, **others}
 
     def _check_portfolios(self) -> None:
         names = [keys.name for keys in self.portfolio]
-        for name in (name for place, name in enumerate(names) if names.index(name) < place):
+        for name in (name for position, name in enumerate(names) if names.index(name) < position):
             raise ValueError(f"portfolio: two are named {name!r}")
-        for place, tranche in enumerate(self.tranche, 1):
+        for ordinal, tranche in enumerate(self.tranche, 1):
             if tranche.portfolio not in (None, *names):
                 hint = values.nearest(tranche.portfolio or "", names) if names else "add one"
                 raise ValueError(
-                    f"tranche[{place}].portfolio: no [[portfolio]] is named "
+                    f"tranche[{ordinal}].portfolio: no [[portfolio]] is named "
                     f"{tranche.portfolio!r}; {hint}"
                 )
         if names and not self.world.can(Portfolios):
@@ -256,8 +256,10 @@ class Spec(Keys):
             )
         if not names:
             self.model.refuse("without a [[portfolio]]", "mapping", within="model.")
-            for place, strategy in enumerate(self.strategy, 1):
-                strategy.refuse("without a [[portfolio]]", "mapping", within=f"strategy[{place}].")
+            for ordinal, strategy in enumerate(self.strategy, 1):
+                strategy.refuse(
+                    "without a [[portfolio]]", "mapping", within=f"strategy[{ordinal}]."
+                )
 
     def _check_capabilities(self) -> None:
         world = self.world
@@ -291,33 +293,33 @@ class Spec(Keys):
             self.simulation.refuse("to a world of your own", "risk_premium", within="simulation.")
         if self.costs.are_quoted and not world.can(Recorded):
             raise ValueError('costs: only a history has bids and asks for "quoted"')
-        for place, strategy in enumerate(self.strategy, 1) if not world.can(Recorded) else ():
+        for ordinal, strategy in enumerate(self.strategy, 1) if not world.can(Recorded) else ():
             strategy.refuse(
-                "outside history, where no new series comes", "roll", within=f"strategy[{place}]."
+                "outside history, where no new series comes", "roll", within=f"strategy[{ordinal}]."
             )
         if self.simulation.sampling == "importance" and not world.can(ImportanceSampling):
             raise ValueError(f"simulation.sampling: the {kind} world has plain sampling only")
         for key, pool in self.pools.items() if not world.can(Loadings) else ():
             pool.refuse("outside the copula and history worlds", "loading", within=f"{key}.")
-        for place, tranche in enumerate(self.tranche, 1):
+        for ordinal, tranche in enumerate(self.tranche, 1):
             if world.can(Dated):
                 reason = f"to {kind}, whose quotes come from model.quotes"
-                tranche.refuse(reason, "upfront", "spread", within=f"tranche[{place}].")
+                tranche.refuse(reason, "upfront", "spread", within=f"tranche[{ordinal}].")
                 if tranche.funded and self.market.file is not None:
                     raise ValueError(
-                        f"tranche[{place}].funded: a note's own rate risk is not marked, so it "
+                        f"tranche[{ordinal}].funded: a note's own rate risk is not marked, so it "
                         "needs market.rate or market.zero_rates, and not market.file"
                     )
             elif isinstance(tranche.maturity, date):
-                raise ValueError(f"tranche[{place}].maturity: only history has dates; give years")
+                raise ValueError(f"tranche[{ordinal}].maturity: only history has dates; give years")
 
     def _check_labels(self) -> None:
         labels = self.labels
         rows = labels + [book.name for book in self.book]
-        for place, label in enumerate(rows):
-            if rows.index(label) < place < len(labels):
+        for position, label in enumerate(rows):
+            if rows.index(label) < position < len(labels):
                 raise ValueError(f"two tranches are labelled {label}; give them names")
-            if rows.index(label) < place:
+            if rows.index(label) < position:
                 raise ValueError(f"book: the name {label!r} is taken by a tranche or another book")
 
         def check(key: str, used: Iterable[str], *others: str) -> None:
@@ -326,15 +328,15 @@ class Spec(Keys):
                     hint = values.nearest(label, [*others, *labels])
                     raise ValueError(f"{key}: no tranche is labelled {label!r}; {hint}")
 
-        for place, book in enumerate(self.book, 1):
-            check(f"book[{place}].holds", book.holds)
-        for place, strategy in enumerate(self.strategy, 1):
-            key = f"strategy[{place}].instruments"
+        for ordinal, book in enumerate(self.book, 1):
+            check(f"book[{ordinal}].holds", book.holds)
+        for ordinal, strategy in enumerate(self.strategy, 1):
+            key = f"strategy[{ordinal}].instruments"
             check(key, strategy.tranches, *CDS_WORDS)
             if strategy.is_recorded and self.hedged_by(strategy) not in rows:
                 hint = values.nearest(strategy.book or "", rows)
                 raise ValueError(
-                    f"strategy[{place}].book must name the book that it hedged; {hint}"
+                    f"strategy[{ordinal}].book must name the book that it hedged; {hint}"
                 )
             if len(labels) == 1 and not strategy.cds:
                 raise ValueError(f"{key}: a lone tranche is never hedged with itself")

@@ -34,18 +34,20 @@ class Studies(NamedTuple):
 
 def _script(setup: Setup) -> Script | None:
     specs, horizon, acts = setup.context.spec.script, setup.context.horizon, []
-    for place, keys in enumerate(specs, 1):
+    for number, keys in enumerate(specs, 1):
         if keys.time >= horizon:
-            raise InputError(f"script[{place}].time: {keys.time:g} is not before the last maturity")
+            raise InputError(
+                f"script[{number}].time: {keys.time:g} is not before the last maturity"
+            )
         if keys.time > (setup.spec.simulation.horizon or horizon):
-            raise InputError(f"script[{place}].time: {keys.time:g} is after simulation.horizon")
+            raise InputError(f"script[{number}].time: {keys.time:g} is after simulation.horizon")
         names = keys.defaults
-        key = f"script[{place}].defaults"
+        key = f"script[{number}].defaults"
         chosen = (
             names if isinstance(names, int) else tuple(name_indices(setup.world.pool, names, key))
         )
         moved = name_indices(
-            setup.world.pool, list(keys.name_factors), f"script[{place}].name_factors"
+            setup.world.pool, list(keys.name_factors), f"script[{number}].name_factors"
         )
         by_name = dict(zip(moved, keys.name_factors.values(), strict=True))
         acts.append(Act(keys.time, keys.spread_factor, chosen, by_name, keys.correlation_shift))
@@ -103,7 +105,7 @@ def _as_entered(study: Study) -> Study:
     books = [replace(book, unit=unit) for book, unit in zip(study.books, left, strict=False)]
     for book in study.books[len(left) :]:
         if all(left[holding.tranche] > 0 for holding in book.holdings):
-            holdings = tuple(Holding(place, sold / left[place]) for place, sold in book.holdings)
+            holdings = tuple(Holding(row, sold / left[row]) for row, sold in book.holdings)
             books.append(replace(book, holdings=holdings))
         else:
             books.append(replace(book, unit=0.0))
@@ -112,9 +114,9 @@ def _as_entered(study: Study) -> Study:
 
 def _live_windows(windows: Sequence[Study], notes: list[Note]) -> list[Study]:
     """Nobody can enter a tranche that is gone, so such a window does not count for it."""
-    for place, book in enumerate(windows[0].books):
-        count = sum(window.books[place].unit > 0 for window in windows)
-        what = book.name if place < len(windows[0].tranches) else f"A holding of {book.name}"
+    for book_index, book in enumerate(windows[0].books):
+        count = sum(window.books[book_index].unit > 0 for window in windows)
+        what = book.name if book_index < len(windows[0].tranches) else f"A holding of {book.name}"
         if count == 0:
             raise InputError(f"{what} is wiped out before the first window; remove it")
         if count < len(windows):

@@ -86,10 +86,12 @@ def _faults(values: pl.DataFrame, days: list[date]) -> pl.DataFrame:
     cleaner = Cleaner(days, 0, Rules())
     every = pl.Series(days).to_numpy()
     for (contract, kind), rows in values.group_by("contract", "kind", maintain_order=True):
-        places = np.searchsorted(every, rows["date"].to_numpy())
+        day_indices = np.searchsorted(every, rows["date"].to_numpy())
         levels = np.full(len(days), np.nan)
-        levels[places] = rows["level"].to_numpy()
-        wanted = (np.arange(len(days)) >= places.min()) & (np.arange(len(days)) <= places.max())
+        levels[day_indices] = rows["level"].to_numpy()
+        wanted = (np.arange(len(days)) >= day_indices.min()) & (
+            np.arange(len(days)) <= day_indices.max()
+        )
         cleaner.clean(contract, levels, wanted, positive=kind == "spread")
     return cleaner.table()
 

@@ -66,10 +66,10 @@ def dots(table: pl.DataFrame, series: str, colour: str | None = None) -> Figure:
     sizeable = pl.when(pl.col("predicted_rmse") > pl.col("rmse") / 100).then("predicted_rmse")
     shown = table.select("rmse", sizeable, half=pl.col("rmse") / 2)
     foot = style.logarithmic(axes.yaxis, 100 * shown.to_numpy(), 4)
-    for place, (label, look) in enumerate(legend.items()):
+    for position, (label, look) in enumerate(legend.items()):
         rows = table.filter(pl.col(series) == label)
         x = np.array([tranches.index(label) for label in rows["tranche"]]) + 0.75 * (
-            (place + 0.5) / len(legend) - 0.5
+            (position + 0.5) / len(legend) - 0.5
         )
         y = 100 * rows["rmse"].to_numpy()
         axes.vlines(x, *style.interval(rows, axes.yaxis), color=look["color"], linewidth=1.2)
@@ -157,15 +157,15 @@ def attribution(run: SavedRun) -> Figure:
     figure, axes = style.rows_of(run.tranches, labels, across, legend, columns=5)
     for tranche, axis in zip(run.tranches, axes, strict=True):
         rows = table.filter(tranche=tranche)
-        places = [labels.index(label) for label in rows["strategy"]]
+        heights = [labels.index(label) for label in rows["strategy"]]
         ends = np.zeros((2, len(rows)))
         for cause in causes:
             size = 100 * rows[f"{prefix}_{cause}"].fill_null(0).to_numpy()
             start = np.where(size < 0, ends[0], ends[1])
-            axis.hlines(places, start, start + size, color=legend[cause]["color"], linewidth=11)
+            axis.hlines(heights, start, start + size, color=legend[cause]["color"], linewidth=11)
             ends += [np.minimum(size, 0), np.maximum(size, 0)]
         if single:
-            axis.plot(100 * rows["mean"], places, **legend["total"])
+            axis.plot(100 * rows["mean"], heights, **legend["total"])
     return figure
 
 

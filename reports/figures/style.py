@@ -143,8 +143,8 @@ def panels(
     total = top + rows * height + (rows - 1) * gap + bottom
     width = (WIDTH - left - 0.25 - (columns - 1) * between) / columns
     figure, axes = Chart(figsize=(WIDTH, total)), []
-    for place, title in enumerate(titles):
-        row, column = divmod(place, columns)
+    for panel_index, title in enumerate(titles):
+        row, column = divmod(panel_index, columns)
         x, y = left + column * (width + between), total - top - height - row * (height + gap)
         axes.append(each := figure.add_axes((x / WIDTH, y / total, width / WIDTH, height / total)))
         each.set_title(short(title, 90 // columns))
@@ -168,8 +168,8 @@ def rows_of(
     columns = min(len(titles), columns)
     height = max(0.28 * len(labels), 1.3)
     figure, found = panels(titles, across, "", legend, columns, height, left, 0.3)
-    for place, axes in enumerate(found):
-        categories(axes.yaxis, labels if place % columns == 0 else [])
+    for panel_index, axes in enumerate(found):
+        categories(axes.yaxis, labels if panel_index % columns == 0 else [])
         axes.xaxis.set_major_locator(
             ticker.MaxNLocator(3 if columns > 3 else 5, steps=[1, 2, 5, 10])
         )

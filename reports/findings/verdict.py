@@ -85,9 +85,9 @@ def _sentence(run: SavedRun, by_tranche: dict[str, Claim]) -> str:
     if first.alone and not others:
         return f"On {where}, {first.alone}."
     text = first.shared[0]
-    for place, after in enumerate(first.shared[1:]):
-        values = [finding.spans[place].value for finding in by_tranche.values()]
-        ends = map(first.spans[place].style, (min(values), max(values)))
+    for span_index, after in enumerate(first.shared[1:]):
+        values = [finding.spans[span_index].value for finding in by_tranche.values()]
+        ends = map(first.spans[span_index].style, (min(values), max(values)))
         text += " to ".join(dict.fromkeys(ends)) + after
     return f"On {where}, {text}."
 

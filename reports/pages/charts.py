@@ -58,8 +58,8 @@ class _Stack:
         """Every other line is dashed, so that one that lies on the last leaves it visible."""
         series = [
             self._series(label, self._colours[label], self._table.filter(strategy=label), value)
-            | {"dashed": place > 1 and place % 2 == 1}
-            for place, label in enumerate(self._labels)
+            | {"dashed": position > 1 and position % 2 == 1}
+            for position, label in enumerate(self._labels)
         ]
         self._panels.append(
             {"title": title, "height": height, "stepped": stepped, "series": series}

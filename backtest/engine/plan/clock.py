@@ -61,11 +61,11 @@ def _replacing(
     held = [maturity_after(start, tenor) for tenor in tenors]
     in_turn = [HeldCds(start, tuple(held))]
     while (expiry := min(held)) < end - SAME_TIME:
-        place = held.index(expiry)
-        tenor = tenors[place]
+        slot = held.index(expiry)
+        tenor = tenors[slot]
         while np.isclose(held, maturity_after(expiry, tenor), 0, SAME_TIME).any():
             tenor += 1
-        held[place] = maturity_after(expiry, tenor)
+        held[slot] = maturity_after(expiry, tenor)
         in_turn.append(HeldCds(expiry, tuple(held)))
     return in_turn
 
@@ -102,7 +102,7 @@ class Clock:
         end = min(max(schedules), study.end)
         forced = [held.since for in_turn in schedules.values() for held in in_turn]
         forced += [*schedules, *{trade.time for trade in book_trades}]
-        forced += [study.tranches[place].maturity for place in hedger.tranches]
+        forced += [study.tranches[tranche_index].maturity for tranche_index in hedger.tranches]
         coupons = {
             maturity: world.conventions.schedule(maturity).coupon_times for maturity in schedules
         }

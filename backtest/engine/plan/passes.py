@@ -67,51 +67,53 @@ class _Hedgers(NamedTuple):
 
 def plan(study: Study) -> list[Pass]:
     groups: dict[_Books, list[int]] = {}
-    for place, book in enumerate(study.books):
+    for book_index, book in enumerate(study.books):
         key = _Books(
             maturities=study.maturities(book),
             is_netted=not book.is_lone,
             may_offset=len(book.holdings) > 1,
-            own_book=place if book.trades else None,
+            own_book=book_index if book.trades else None,
         )
-        groups.setdefault(key, []).append(place)
-    of_all = [place for place, hedger in enumerate(study.hedgers) if hedger.book is None]
+        groups.setdefault(key, []).append(book_index)
+    of_all = [
+        hedger_index for hedger_index, hedger in enumerate(study.hedgers) if hedger.book is None
+    ]
     passes: list[Pass] = []
     for key, books in groups.items():
         passes += _passes(study, key, books, of_all)
-        for (place, hedger), own in product(enumerate(study.hedgers), books):
+        for (hedger_index, hedger), own in product(enumerate(study.hedgers), books):
             if hedger.book == study.books[own].name:
-                passes += _passes(study, key._replace(is_netted=True), [own], [place])
+                passes += _passes(study, key._replace(is_netted=True), [own], [hedger_index])
     return passes
 
 
-def _passes(study: Study, common: _Books, books: list[int], places: list[int]) -> Iterator[Pass]:
+def _passes(
+    study: Study, common: _Books, books: list[int], hedger_indices: list[int]
+) -> Iterator[Pass]:
     world = study.world
     start = float(world.today().time[0])
     trades = study.books[books[0]].trades
     clocks: dict[_Hedgers, Clock] = {}
     groups: dict[_Hedgers, dict[int, CdsSchedules]] = {}
-    for place in places:
-        hedger = study.hedgers[place]
+    for hedger_index in hedger_indices:
+        hedger = study.hedgers[hedger_index]
         schedules = {
             maturity: cds_schedule(world, hedger, start, maturity) for maturity in common.maturities
         }
         clock = Clock.of(study, hedger, schedules, trades)
-        others = {study.tranches[traded_place].maturity for traded_place in hedger.tranches} - set(
-            schedules
-        )
+        others = {study.tranches[traded].maturity for traded in hedger.tranches} - set(schedules)
         key = _Hedgers(
             clock.key, tuple(sorted(others)), hedger.follows_paths, hedger.rules.memory is not None
         )
         clocks.setdefault(key, clock)
-        groups.setdefault(key, {})[place] = schedules
+        groups.setdefault(key, {})[hedger_index] = schedules
 
     for key, hedgers in groups.items():
         # A maturity's tranches are valued all together, since base correlation needs the ladder.
         tranches = [
-            place
+            tranche_index
             for maturity in common.maturities + key.maturities
-            for place, tranche in enumerate(study.tranches)
+            for tranche_index, tranche in enumerate(study.tranches)
             if tranche.maturity == maturity
         ]
         sold = np.zeros((len(books), len(tranches)))
@@ -148,31 +150,33 @@ def _periods(
     ]
     dates = sorted({clock.date_of(time) for time in [*changes, *common.maturities]})
     first_cds = {
-        (place, maturity): _struck(study, study.hedgers[place], in_turn)
-        for place, schedules in hedgers.items()
+        (hedger_index, maturity): _struck(study, study.hedgers[hedger_index], in_turn)
+        for hedger_index, schedules in hedgers.items()
         for maturity, in_turn in schedules.items()
     }
     periods = {}
     for date in dates[:-1]:  # the last is the end
         now = clock.dates[date] + SAME_TIME
         held = {
-            (place, maturity): cds
-            if study.hedgers[place].replay is not None
-            else _replaced(cds, hedgers[place][maturity], now)
-            for (place, maturity), cds in first_cds.items()
+            (hedger_index, maturity): cds
+            if study.hedgers[hedger_index].replay is not None
+            else _replaced(cds, hedgers[hedger_index][maturity], now)
+            for (hedger_index, maturity), cds in first_cds.items()
             if maturity > now
         }
         all_cds = tuple(dict.fromkeys(contract for cds in held.values() for contract in cds))
-        contracts = Contracts(tuple(study.tranches[place] for place in tranches), all_cds)
+        contracts = Contracts(
+            tuple(study.tranches[tranche_index] for tranche_index in tranches), all_cds
+        )
         row_of_cds = {contract: row for row, contract in enumerate(all_cds, len(tranches))}
-        mandates: dict[int, dict[float, Mandate]] = {place: {} for place in hedgers}
-        for (place, maturity), cds in held.items():
-            hedger = study.hedgers[place]
+        mandates: dict[int, dict[float, Mandate]] = {hedger_index: {} for hedger_index in hedgers}
+        for (hedger_index, maturity), cds in held.items():
+            hedger = study.hedgers[hedger_index]
             hedged = contracts.tranches_by_maturity[maturity]
             traded = [row_of_cds[contract] for contract in cds] + [
                 tranches.index(t) for t in hedger.tranches
             ]
-            mandates[place][maturity] = Mandate(
+            mandates[hedger_index][maturity] = Mandate(
                 contracts=contracts,
                 tranche_rows=slice(hedged[0], hedged[-1] + 1),
                 instrument_rows=tuple(traded),
@@ -220,6 +224,6 @@ def _replaced(first: list[Cds], in_turn: CdsSchedule, time: float) -> list[Cds]:
     """What has become of the `first` contracts by `time`."""
     _, maturities, rolled = [held for held in in_turn if held.since <= time][-1]
     return [
-        replace(contract, maturity=maturities[place % len(maturities)], since=rolled)
-        for place, contract in enumerate(first)
+        replace(contract, maturity=maturities[slot % len(maturities)], since=rolled)
+        for slot, contract in enumerate(first)
     ]

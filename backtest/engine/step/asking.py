@@ -97,6 +97,6 @@ def _cause(error: Exception) -> str:
 def _is_sane(position: Array) -> bool:
     sizes = position.ravel()
     sane = 0
-    for place in range(len(sizes)):
-        sane += 1 if abs(sizes[place]) < _LARGEST_POSITION else 0
+    for entry in range(len(sizes)):
+        sane += 1 if abs(sizes[entry]) < _LARGEST_POSITION else 0
     return sane == len(sizes)

@@ -66,24 +66,27 @@ class ByContract:
         """Books and strategies go by their places. A contract that was never held has no row."""
         plan = self._plan
         hedges: dict[tuple[int, Cds | Tranche], Array] = {}
-        for (place, _), (instruments, figures) in self._running.items():
+        for (hedger_index, _), (instruments, figures) in self._running.items():
             for slot, contract in enumerate(instruments):
                 if isinstance(contract, Cds):  # whenever it was entered, it is one contract
                     contract = replace(contract, since=0.0)
-                hedges[place, contract] = hedges.get((place, contract), 0.0) + figures[..., slot]
+                hedges[hedger_index, contract] = (
+                    hedges.get((hedger_index, contract), 0.0) + figures[..., slot]
+                )
         of_book = np.stack([self._book_gains, self.book_costs, self._book_position])
         entries: list[tuple[int, str, Cds | Tranche, Array]] = [
-            (place, "book", tranche, of_book[..., row])
-            for place in range(len(plan.hedgers))
+            (hedger_index, "book", tranche, of_book[..., row])
+            for hedger_index in range(len(plan.hedgers))
             for row, tranche in enumerate(plan.periods[0].contracts.tranches)
         ]
         entries += [
-            (place, "hedge", contract, figures) for (place, contract), figures in hedges.items()
+            (hedger_index, "hedge", contract, figures)
+            for (hedger_index, contract), figures in hedges.items()
         ]
         rows = [
             (
                 book,
-                plan.hedgers[place],
+                plan.hedgers[hedger_index],
                 role,
                 reference_of(contract, self._names),
                 contract.maturity,
@@ -92,7 +95,7 @@ class ByContract:
                 cost,
                 position + 0.0,
             )
-            for place, role, contract, figures in entries
+            for hedger_index, role, contract, figures in entries
             for book, (gains, cost, position) in zip(plan.books, figures.T.tolist(), strict=True)
             if gains or cost or position
         ]

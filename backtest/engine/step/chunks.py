@@ -118,7 +118,7 @@ class Simulation:
             by_path = totals_by_batch[0].by_path
             if len(totals_by_batch) > 1:
                 by_path = np.concatenate([batch.by_path for batch in totals_by_batch], axis=-1)
-            totals |= {hedge: by_path[:, place] for place, hedge in enumerate(hedges)}
+            totals |= {hedge: by_path[:, column] for column, hedge in enumerate(hedges)}
             by_date = np.sum([batch.by_date for batch in totals_by_batch], axis=0)
             date_sums.append(_date_sums(hedges, one_pass.clock.dates, by_date, float(weight.sum())))
 

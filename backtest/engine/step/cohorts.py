@@ -79,8 +79,8 @@ def _split(
     came_from = np.empty(paths, np.int64)
     moves = 0
     start = 0
-    for place in range(len(hit) + 1):
-        next_hit = hit[place] if place < len(hit) else paths
+    for hit_index in range(len(hit) + 1):
+        next_hit = hit[hit_index] if hit_index < len(hit) else paths
         for path in range(np.uint32(start), np.uint32(next_hit)):
             cohort = np.uint32(cohort_of_move[move_of_path[path]])
             level = np.uint32(level_of_path[path])

@@ -60,27 +60,27 @@ def obstacle(study: Study, hedger: Hedger) -> str | None:
 def solvable(study: Study) -> Iterator[tuple[Study, Pass, list[int]]]:
     """Each pass of those hedgers who have no obstacle, and their places in the whole study."""
     for on_default in (False, True):
-        places = [
-            place
-            for place, hedger in enumerate(study.hedgers)
+        hedger_indices = [
+            hedger_index
+            for hedger_index, hedger in enumerate(study.hedgers)
             if obstacle(study, hedger) is None and hedger.on_default == on_default
         ]
-        hedgers = tuple(study.hedgers[place] for place in places)
+        hedgers = tuple(study.hedgers[hedger_index] for hedger_index in hedger_indices)
         some = replace(study, hedgers=hedgers, purpose="exact")
-        for one_pass in plan(some) if places else ():
+        for one_pass in plan(some) if hedger_indices else ():
             shape = study.world.must(FiniteChain).tabulated(()).shape
             most_contracts = max(len(period.contracts) for period in one_pass.periods.values())
             check_size(
                 shape, one_pass.clock.dates, math.comb(most_contracts + 1, 2), "simulation.exact"
             )
-            yield some, one_pass, [places[hedger] for hedger in one_pass.hedgers]
+            yield some, one_pass, [hedger_indices[hedger] for hedger in one_pass.hedgers]
 
 
 def solve(study: Study) -> dict[Hedge, Solved]:
     solved = {}
-    for some, one_pass, places in solvable(study):
+    for some, one_pass, hedger_indices in solvable(study):
         sums = _Solver(some, one_pass).run()
-        for trader, hedger in enumerate(places):
+        for trader, hedger in enumerate(hedger_indices):
             for row, book in enumerate(one_pass.books):
                 solved[Hedge(book, hedger)] = Solved(*sums[:, :, trader, row].T)
     return solved

@@ -40,7 +40,9 @@ class Explainer:
         for _, together in groupby(self._steps, alike):
             while batch := list(islice(together, _STEPS_PER_BATCH)):
                 batches.append(batch)
-        explained = map_across_cores(lambda place: explain(batches[place]), range(len(batches)))
+        explained = map_across_cores(
+            lambda batch_index: explain(batches[batch_index]), range(len(batches))
+        )
         by_contract = (of_step for batch in explained for of_step in np.moveaxis(batch, -1, 0))
         steps = []
         for exposure in self._exposures:

@@ -105,9 +105,9 @@ class RuleMemory:
 
     def note_trade(self, has_traded: Bools, paths: Lookup, market: tuple[Array, Ints]) -> None:
         """`has_traded` is (books, paths)."""
-        book, place = np.nonzero(has_traded)
-        self._spread[book, paths.places[place]] = market[0][place]
-        self._defaults[book, paths.places[place]] = market[1][place]
+        book, column = np.nonzero(has_traded)
+        self._spread[book, paths.places[column]] = market[0][column]
+        self._defaults[book, paths.places[column]] = market[1][column]
 
     def release(self) -> None:
         """Let the next trade through the trigger, as the book or its instruments have changed."""

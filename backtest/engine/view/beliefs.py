@@ -95,7 +95,7 @@ class KeptFits:
         pairs, pair_of_path = np.unique(
             [self._fit_of_path[paths], states], axis=1, return_inverse=True
         )
-        fits: Sequence[Refit] = [self._fits[fit_place] for fit_place in pairs[0]]
+        fits: Sequence[Refit] = [self._fits[fit_index] for fit_index in pairs[0]]
         by_pair = replace(quoted, states=quoted.states.at(pairs[1]))
         by_state = self._fitter.shocks(by_pair, snapshot.contracts, fits)
         miss = np.array([fit.miss for fit in fits])[pair_of_path]

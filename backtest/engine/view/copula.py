@@ -46,8 +46,8 @@ class CopulaView:
         self._ends = np.stack([own.attach, own.detach])
         for row, instrument in zip(mandate.instrument_rows, mandate.instruments, strict=True):
             if isinstance(instrument, Tranche):
-                fit, place = self._fit_of(row)
-                self._unfitted = self._unfitted | ~fit.correlations.fitted[place]
+                fit, row_in_fit = self._fit_of(row)
+                self._unfitted = self._unfitted | ~fit.correlations.fitted[row_in_fit]
 
     def _of_maturity(self, maturity: float) -> CopulaFit:
         snapshot = self._query.snapshot
@@ -69,9 +69,11 @@ class CopulaView:
                 curves = None if record is None else record.rolled_curves(contract, snapshot.states)
                 instruments.append(contract if curves is None else RolledIndex(contract, curves))
             else:
-                fit, place = self._fit_of(row)
+                fit, row_in_fit = self._fit_of(row)
                 risks = fit.risks(with_defaults=move == "jump")
-                instruments.append(RiskyTranches(fit.basket, risks, slice(place, place + 1)))
+                instruments.append(
+                    RiskyTranches(fit.basket, risks, slice(row_in_fit, row_in_fit + 1))
+                )
         return instruments
 
     @property
@@ -134,7 +136,7 @@ class CopulaView:
         for tranches, hedges in mandate.groups:
             block = np.ix_(tranches, hedges)
             hedged = RiskyTranches(self._fit.basket, risks, tranches)
-            own = [instruments[place] for place in hedges]
+            own = [instruments[hedge_index] for hedge_index in hedges]
             matched = match(move, hedged, own, tradable[block], mandate.limits)
             of_tranche[block], of_instrument[hedges], ratio[block], damped[tranches] = matched
         query.note_fallback(damped)

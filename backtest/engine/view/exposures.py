@@ -81,7 +81,7 @@ class Exposures:
         damped = np.zeros(tradable.shape[::2], dtype=bool)
         for tranches, hedges in mandate.groups:
             block = np.ix_(tranches, hedges)
-            rows = tuple(mandate.instrument_rows[place] for place in hedges)
+            rows = tuple(mandate.instrument_rows[hedge_index] for hedge_index in hedges)
             targets = dense(gains[:, tranches])
             problem = self._shocks.problem(mandate.contracts, targets, rows, tradable[block].copy)
             position[block], damped[tranches] = problem.solve(chosen, weight, mandate.limits)
@@ -97,8 +97,8 @@ def _floored(rate: Array, chosen: Ints) -> Array:
         for state in range(states):
             largest[state] = max(largest[state], rate[shock, state])
     weight = np.empty((len(chosen), states))
-    for place, shock in enumerate(chosen):
+    for row, shock in enumerate(chosen):
         for state in range(states):
             least = _LEAST_WEIGHT * largest[state] if largest[state] > 0 else 1.0
-            weight[place, state] = max(rate[shock, state], least)
+            weight[row, state] = max(rate[shock, state], least)
     return weight

@@ -87,8 +87,8 @@ class Mandate:
         """Return the indices of tranches hedged with the same names, and of their hedges."""
         kinds, kind = np.unique(self._suits, axis=0, return_inverse=True)
         return [
-            (np.flatnonzero(kind.ravel() == place), np.flatnonzero(suits))
-            for place, suits in enumerate(kinds)
+            (np.flatnonzero(kind.ravel() == kind_index), np.flatnonzero(suits))
+            for kind_index, suits in enumerate(kinds)
         ]
 
     @cached_property

@@ -73,8 +73,8 @@ class LadderMarks:
             is_stale = [(quote.strikes, quote.date) in seen for quote in quotes]
             if all(is_stale):
                 return marking
-            for place in np.flatnonzero(is_stale).tolist():
-                todays[place] = _remarked(quotes[place], marking, basket)
+            for quote_index in np.flatnonzero(is_stale).tolist():
+                todays[quote_index] = _remarked(quotes[quote_index], marking, basket)
         marking = self._fit(basket, row, todays)
         self._last = (row, quotes, marking)
         return marking

@@ -102,10 +102,10 @@ def _bootstrapped(ladder: Sequence[_Priced]) -> tuple[dict[float, float], list[s
             below = [_Priced(basket, base, known.upfronts(basket, [base]).item())]
         _, tranches, upfronts = zip(*below, *quotes, strict=True)
         implied = implied_correlations(basket, tranches, np.array(upfronts)[:, None], False)
-        for place, tranche in list(enumerate(tranches))[len(below) :]:
+        for row, tranche in list(enumerate(tranches))[len(below) :]:
             if _left(basket, tranche) > 0 or not correlations:
-                correlations[tranche.detach] = float(implied.detach[place, 0])
-            if not implied.fitted[place, 0]:
+                correlations[tranche.detach] = float(implied.detach[row, 0])
+            if not implied.fitted[row, 0]:
                 unfitted.append(tranche.label)
     return correlations, unfitted
 

@@ -63,8 +63,8 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
 
     times = timeline.times
     cleaner.report("roll", "index", np.isin(times, world.rolls()), "no P&L")
-    for maturity, places in Contracts(held).tranches_by_maturity.items():
-        tranches = [held[place] for place in places]
+    for maturity, tranche_indices in Contracts(held).tranches_by_maturity.items():
+        tranches = [held[tranche_index] for tranche_index in tranche_indices]
         rows = np.flatnonzero(world.record.times < maturity - SAME_TIME).tolist()
         furthest = max(
             map(world.follower(maturity).scale, rows), key=lambda scale: abs(np.log(scale))

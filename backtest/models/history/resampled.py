@@ -149,8 +149,8 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
             if states.time.min() < maturity - SAME_TIME:
                 tranches = tuple(contracts.tranches[row] for row in rows)
                 legs[:, rows] = self._tranche_legs(tranches, states)
-        for (maturity, _), places, some in contracts.cds_by_entry:
-            rows = len(contracts.tranches) + places
+        for (maturity, _), cds_rows, some in contracts.cds_by_entry:
+            rows = len(contracts.tranches) + cds_rows
             index = self._index_legs(states, maturity)
             is_whole = (some.name_of_cds < 0) & (index is not None)
             if not is_whole.all():

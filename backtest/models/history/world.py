@@ -253,17 +253,17 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         row = int(state.factor[0, 0])
         pool = self.assumptions(state).pool
         legs = np.zeros((2, len(contracts.cds), 1))
-        for (maturity, since), places, some in contracts.cds_by_entry:
+        for (maturity, since), cds_rows, some in contracts.cds_by_entry:
             follower = self.follower(maturity, since)
             is_whole = some.name_of_cds < 0
             index = follower.index(row) if is_whole.any() else None
             if index is None or not is_whole.all():
-                legs[:, places] = self._by_cds(
+                legs[:, cds_rows] = self._by_cds(
                     some, state, follower.names(row), 1 - pool.recoveries
                 )
             if index is not None:
                 of_index = self._by_cds(some, state, index.curve, np.array([pool.severity]))
-                legs[:, places[is_whole]] = of_index[:, is_whole]
+                legs[:, cds_rows[is_whole]] = of_index[:, is_whole]
         return legs
 
     def _by_cds(
@@ -303,10 +303,10 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
 
     def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
         cost = np.zeros(len(states))
-        for place in np.flatnonzero(annuity > 0):
-            row = int(states.factor[0, place])
+        for column in np.flatnonzero(annuity > 0):
+            row = int(states.factor[0, column])
             half_spread = math.nan
-            per_half_spread = annuity[place]
+            per_half_spread = annuity[column]
             if isinstance(contract, Tranche):
                 what = contract.label
                 if (
@@ -314,7 +314,9 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
                 ) and quote.convention != "base_correlation":
                     half_spread = quote.half_spread
                     if quote.is_upfront:
-                        per_half_spread = contract.outstanding(states.loss, states.recovered)[place]
+                        per_half_spread = contract.outstanding(states.loss, states.recovered)[
+                            column
+                        ]
             elif isinstance(contract.reference, int):
                 what = self.pool.names[contract.reference]
                 if (by_tenor := self.record.days[row].name_half_spreads) is not None:
@@ -331,5 +333,5 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
                 raise InputError(
                     f'costs: "quoted" needs a bid and an ask, and by {day} {what} has none'
                 )
-            cost[place] = half_spread * per_half_spread
+            cost[column] = half_spread * per_half_spread
         return cost

@@ -136,11 +136,11 @@ def todays_context(scenario: Document) -> Context:
         conventions = replace(conventions, curve=curve)
     tranches = tuple(terms(keys, float(keys.maturity)) for keys in spec.tranche)  # type: ignore[arg-type]
     names = build_names(scenario, conventions, max(tranche.maturity for tranche in tranches), notes)
-    for place, tranche in enumerate(tranches, 1):
+    for number, tranche in enumerate(tranches, 1):
         if outstanding(tranche, names.pool) == 0:
             table = "portfolio" if tranche.portfolio else "pool"
             raise InputError(
-                f"tranche[{place}]: {table}.defaulted leaves nothing of {tranche.label}"
+                f"tranche[{number}]: {table}.defaulted leaves nothing of {tranche.label}"
             )
     return Context(spec, conventions, names, tranches, notes, scenario.folder)
 

@@ -103,13 +103,13 @@ def _correlation_columns(
     """Compound correlations are the market quote's, or failing one, the model price's."""
     base: list[float | None] = []
     roots = []
-    for place, (tranche, quote) in enumerate(zip(tranches, context.quotes, strict=True)):
+    for row, (tranche, quote) in enumerate(zip(tranches, context.quotes, strict=True)):
         ladder = index_slices([held for held in tranches if held.maturity == tranche.maturity])
         skew = world.surface.skew(tranche.maturity)
         base.append(
             None if world.surface.compound and gaps(ladder) else float(skew.at(tranche.detach))
         )
-        upfront = float(legs.upfront(tranche.coupon)[place, 0])
+        upfront = float(legs.upfront(tranche.coupon)[row, 0])
         coupon = tranche.coupon
         if quote is not None and is_implied:
             upfront, coupon = quote.as_upfront

@@ -198,9 +198,9 @@ def _defaults(events: list[CreditEvent], pool: Pool, conventions: Conventions) -
     times = np.full(pool.size, np.inf)
     recoveries = pool.recoveries.copy()
     named = name_indices(pool, [event.name for event in events], "model.events")
-    for place, event in zip(named, events, strict=True):
-        times[place] = conventions.time_of(event.date)
-        recoveries[place] = event.recovery
+    for name_index, event in zip(named, events, strict=True):
+        times[name_index] = conventions.time_of(event.date)
+        recoveries[name_index] = event.recovery
     if (times <= 0).all():
         raise InputError("model.events: every name has defaulted by the start")
     return CreditEvents(times, replace(pool, recoveries=recoveries))

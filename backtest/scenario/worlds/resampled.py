@@ -42,9 +42,11 @@ def context(scenario: Document) -> _PastAndToday:
     market = MarketOnDate(history.build(source.model, today).world.must(HistoryWorld))
     maturities = [today.conventions.date_of(tranche.maturity) for tranche in today.tranches]
     past = history.build(source.model, source.context(days, maturities, notes))
-    for place, tranche in enumerate(today.tranches, 1):
+    for number, tranche in enumerate(today.tranches, 1):
         if outstanding(tranche, market.pool) == 0:
-            raise InputError(f"tranche[{place}]: by {days[-1]}, nothing is left of {tranche.label}")
+            raise InputError(
+                f"tranche[{number}]: by {days[-1]}, nothing is left of {tranche.label}"
+            )
     return _PastAndToday(
         spec=scenario.spec,
         conventions=market.conventions,

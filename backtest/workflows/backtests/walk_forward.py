@@ -46,10 +46,12 @@ def cell_tables(parts: RunChunks, dates: pl.DataFrame, tenor: float) -> dict[str
         for time in times[_choice_rows(times, tenor)].tolist()
         for row in _positions(parts.study, trades, time)
     ]
-    place = pl.col("strategy").cast(pl.Enum(parts.strategies.labels)).to_physical().cast(pl.Int64)
+    hedger_index = (
+        pl.col("strategy").cast(pl.Enum(parts.strategies.labels)).to_physical().cast(pl.Int64)
+    )
     return {
         "by_date": dates.select(
-            "tranche", "strategy", "time", "date", "mean", "is_quoted", hedger=place
+            "tranche", "strategy", "time", "date", "mean", "is_quoted", hedger=hedger_index
         ),
         "held": pl.DataFrame(rows, _POSITIONS),
     }

@@ -197,12 +197,12 @@ class RunChunks:
             firsts = [simulation.first for simulation in self.simulations]
             chosen: dict[int, list[int]] = {}
             for number in sorted(set(numbers)):
-                place = bisect.bisect_right(firsts, number) - 1
-                chosen.setdefault(place, []).append(number - firsts[place])
+                study_index = bisect.bisect_right(firsts, number) - 1
+                chosen.setdefault(study_index, []).append(number - firsts[study_index])
             runs = []
-            for place, paths in chosen.items():
+            for study_index, paths in chosen.items():
                 again = Simulation(
-                    replace(self.studies.each[place], purpose="trace"), firsts[place]
+                    replace(self.studies.each[study_index], purpose="trace"), firsts[study_index]
                 )
                 runs.append(again.run(np.array(paths), traced=True))
             logs = [part.logs for part in runs if part.logs is not None]

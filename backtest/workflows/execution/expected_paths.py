@@ -84,15 +84,15 @@ def expected_paths(study: Study, notes: list[Note], tick: Tick = quiet) -> ByHed
     return counts
 
 
-def _piloted(study: Study, places: Sequence[int], notes: list[Note], tick: Tick) -> ByHedge:
+def _piloted(study: Study, hedger_indices: Sequence[int], notes: list[Note], tick: Tick) -> ByHedge:
     try:
-        return _from_pilot(study, places, tick) if places else {}
+        return _from_pilot(study, hedger_indices, tick) if hedger_indices else {}
     except StrategyError:
         counts: ByHedge = {}
     # A strategy that fails only on rarer paths than the run's must not cost the user the run.
-    for place in places:
+    for hedger_index in hedger_indices:
         try:
-            counts |= _from_pilot(study, [place], tick)
+            counts |= _from_pilot(study, [hedger_index], tick)
         except StrategyError as failure:
             notes.append(
                 Note(
@@ -102,12 +102,12 @@ def _piloted(study: Study, places: Sequence[int], notes: list[Note], tick: Tick)
     return counts
 
 
-def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
+def _from_pilot(study: Study, hedger_indices: Sequence[int], tick: Tick) -> ByHedge:
     wanted = min(study.paths * _PILOT_SHARE, _MOST_PILOT_PATHS)
     count = min(math.ceil(wanted / study.world.block) * study.world.block, study.paths)
     pilot = replace(
         study,
-        hedgers=tuple(study.hedgers[place] for place in places),
+        hedgers=tuple(study.hedgers[hedger_index] for hedger_index in hedger_indices),
         paths=count,
         purpose="pilot",
         sampling=replace(study.sampling, seed=_PILOT_SEEDS + study.sampling.seed, importance=True),
@@ -120,7 +120,7 @@ def _from_pilot(study: Study, places: Sequence[int], tick: Tick) -> ByHedge:
         mean_square = sample.mean(squares)
         if mean_square > NEGLIGIBLE**2:
             kurtosis = sample.mean(squares**2) / mean_square**2
-            counts[tranche, places[hedger]] = study.paths / kurtosis
+            counts[tranche, hedger_indices[hedger]] = study.paths / kurtosis
     return counts
 
 
@@ -148,7 +148,7 @@ def paths_that_reach(study: Study) -> dict[int, float]:
         max(by_tranche[holding.tranche] for holding in book.holdings) for book in study.books
     ]
     return {
-        place: study.paths * min(float(chance) / study.sampling.risk_premium, 1.0)
-        for place, chance in enumerate(chances)
+        book_index: study.paths * min(float(chance) / study.sampling.risk_premium, 1.0)
+        for book_index, chance in enumerate(chances)
         if chance > NEGLIGIBLE**2
     }

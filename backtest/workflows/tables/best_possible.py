@@ -56,16 +56,16 @@ def _problems(study: Study, hedger: Hedger) -> Iterator[_LoneHedge]:
 def _policies(study: Study) -> list[tuple[int, _LoneHedge, Policy]]:
     """Return the policies of the cost-optimal hedgers who have the world's own model."""
     cases = [
-        (place, problem, aversion)
-        for place, hedger in enumerate(study.hedgers)
+        (hedger_index, problem, aversion)
+        for hedger_index, hedger in enumerate(study.hedgers)
         if (aversion := hedger.strategy.policy_aversion) is not None and hedger.belief is None
         for problem in _problems(study, hedger)
     ]
 
     def solved(case: int) -> tuple[int, _LoneHedge, Policy]:
-        place, problem, aversion = cases[case]
+        hedger_index, problem, aversion = cases[case]
         _, model, dates, on_default, half_spread = problem
-        return place, problem, kept_policy(model, dates, on_default, aversion, half_spread)
+        return hedger_index, problem, kept_policy(model, dates, on_default, aversion, half_spread)
 
     return map_across_cores(solved, range(len(cases)))
 
@@ -79,11 +79,11 @@ def solve_policies(study: Study) -> None:
 def policy_variances(study: Study) -> dict[Hedge, float]:
     """Return each policy's variance, where nothing keeps the hedger from following it."""
     variances = {}
-    for place, problem, policy in _policies(study):
-        hedger = study.hedgers[place]
+    for hedger_index, problem, policy in _policies(study):
+        hedger = study.hedgers[hedger_index]
         is_free = exact.obstacle(study, replace(hedger, strategy=Strategy())) is None
         if is_free and hedger.rules == TradingRules():
-            variances[Hedge(problem.book, place)] = problem.totals(policy)[1]
+            variances[Hedge(problem.book, hedger_index)] = problem.totals(policy)[1]
     return variances
 
 
@@ -93,12 +93,12 @@ def band_table(study: Study) -> pl.DataFrame:
     An edge is empty where no trade is worth its cost.
     """
     frames = []
-    for place, problem, policy in _policies(study):
+    for hedger_index, problem, policy in _policies(study):
         band = policy.band[:, :_BAND_COUNTS, problem.model.chain.factor.start]
         low, high = np.sort(problem.model.layers[0].sold * band, axis=2).reshape(-1, 2).T
         columns = {
             "tranche": study.books[problem.book].name,
-            "strategy": study.hedgers[place].name,
+            "strategy": study.hedgers[hedger_index].name,
             "time": np.repeat(problem.dates[:-1], band.shape[1]),
             "defaults": np.tile(np.arange(band.shape[1]), len(band)),
             "low": np.where(np.isfinite(low), low, np.nan),
@@ -120,8 +120,8 @@ def frontier_table(study: Study) -> pl.DataFrame:
         return pl.DataFrame()
     problems = list(_problems(study, hedger))
 
-    def one(place: int) -> list[tuple[str, float, float, float]]:
-        problem = problems[place]
+    def one(problem_index: int) -> list[tuple[str, float, float, float]]:
+        problem = problems[problem_index]
         planner = Planner(problem.model, problem.dates, problem.on_default)
         unhedged, unit = planner.scales(problem.half_spread)
         name = study.books[problem.book].name

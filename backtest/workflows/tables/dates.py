@@ -72,12 +72,12 @@ def date_table(parts: RunChunks) -> pl.DataFrame:
 def _is_quoted(study: Study, table: pl.DataFrame) -> pl.Series:
     """Return for each row whether all that its book holds was really quoted on that date."""
     record = study.world.must(Recorded)
-    times, place = np.unique(table["time"].to_numpy(), return_inverse=True)
+    times, time_index = np.unique(table["time"].to_numpy(), return_inverse=True)
     by_tranche = np.array([record.quoted_on(tranche, times) for tranche in study.tranches])
     by_book = np.array(
         [(by_tranche | ~_is_held(book, study, times)).all(axis=0) for book in study.books]
     )
-    return pl.Series(by_book[table["tranche"].to_numpy(), place])
+    return pl.Series(by_book[table["tranche"].to_numpy(), time_index])
 
 
 def _is_held(book: Book, study: Study, times: Array) -> Bools:

@@ -16,7 +16,7 @@ _LARGE_PNL = 0.05  # of notional
 
 def _affected_dates(quality: pl.DataFrame, days: list[date]) -> pl.DataFrame:
     """A bad print moves the marks on its own dates, and a frozen quote on the date after them."""
-    place = {day: number for number, day in enumerate(days)}
+    index_of_day = {day: number for number, day in enumerate(days)}
     rows = []
     for finding in quality.iter_rows(named=True):
         fault = finding["fault"]
@@ -24,9 +24,11 @@ def _affected_dates(quality: pl.DataFrame, days: list[date]) -> pl.DataFrame:
             continue
         if finding["treatment"] in (CORRELATIONS_CARRIED, LEFT_OUT):  # nothing was frozen
             continue
-        after = place[finding["end"]] + 1
+        after = index_of_day[finding["end"]] + 1
         is_frozen = fault in _FREEZE_THE_MARKS or finding["treatment"] == HELD_BACK
-        affected = days[after : after + 1] if is_frozen else days[place[finding["start"]] : after]
+        affected = (
+            days[after : after + 1] if is_frozen else days[index_of_day[finding["start"]] : after]
+        )
         rows += [(finding["series"], fault, day) for day in affected]
     schema = {"series": pl.String, "fault": pl.String, "date": pl.Date}
     table = pl.DataFrame(rows, schema=schema, orient="row")

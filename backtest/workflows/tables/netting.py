@@ -17,9 +17,11 @@ def netting_table(parts: RunChunks, summary: pl.DataFrame) -> pl.DataFrame:
             count = len(sample.weight)  # a holding may be live in later windows than its book
             gains, cost, turnover = np.zeros((3, count))
             rmse_summed = 0.0
-            for place, sold in book.holdings:
-                _, alone = parts.sample(tranches[place].label, strategy)
-                own_gains = sold * tranches[place].sold * (alone["error"] + alone["cost"])[:count]
+            for tranche_index, sold in book.holdings:
+                _, alone = parts.sample(tranches[tranche_index].label, strategy)
+                own_gains = (
+                    sold * tranches[tranche_index].sold * (alone["error"] + alone["cost"])[:count]
+                )
                 own_cost = abs(sold) * alone["cost"][:count]
                 gains += own_gains
                 cost += own_cost

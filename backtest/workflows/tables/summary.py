@@ -82,11 +82,15 @@ def _unhedged(
 
 
 def _summarise(
-    parts: RunChunks, dates: pl.DataFrame, expected: ByHedge, reaching: dict[int, float], place: int
+    parts: RunChunks,
+    dates: pl.DataFrame,
+    expected: ByHedge,
+    reaching: dict[int, float],
+    book_index: int,
 ) -> Summary:
     summary = Summary()
-    tranche = parts.tranches[place]
-    book = parts.study.books[place]
+    tranche = parts.tranches[book_index]
+    book = parts.study.books[book_index]
     hedgers = [at for at, hedger in enumerate(parts.study.hedgers) if hedger.hedges(book)]
     strategies = [parts.strategies.labels[hedger] for hedger in hedgers]
     unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
@@ -104,8 +108,8 @@ def _summarise(
             at_end=by_date.row(-1, named=True),
             unhedged_std=unhedged_std,
             unhedged_exact=unhedged_exact,
-            expected_paths=expected.get((place, hedger)),
-            reaching_paths=reaching.get(place),
+            expected_paths=expected.get((book_index, hedger)),
+            reaching_paths=reaching.get(book_index),
             pnl_by_date=by_date["mean"].to_numpy() if is_one_history else None,
             is_quoted=by_date["is_quoted"].to_numpy() if is_one_history else None,
         )
@@ -197,7 +201,7 @@ def _histograms(sample: Sample, errors: list[Array]) -> Iterator[list[Row]]:
     span = (np.arcsinh(low / scale) - 1e-6, np.arcsinh(high / scale) + 1e-6)
     edges = (scale * np.sinh(np.linspace(*span, _BINS + 1))).tolist()
     for error in errors:
-        place = (np.arcsinh(error / scale) - span[0]) * (_BINS / (span[1] - span[0]))
-        chances = np.bincount(place.astype(np.int64), sample.share, _BINS).tolist()
+        bin_position = (np.arcsinh(error / scale) - span[0]) * (_BINS / (span[1] - span[0]))
+        chances = np.bincount(bin_position.astype(np.int64), sample.share, _BINS).tolist()
         bins = zip(edges, edges[1:], chances, strict=False)
         yield [{"low": low, "high": high, "probability": chance} for low, high, chance in bins]

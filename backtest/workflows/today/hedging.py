@@ -59,8 +59,8 @@ class _Lines:
         elif contract.reference == "index":
             yield _Leg("index", contract.maturity), 1.0, self._index
         else:
-            place = contract.reference
-            yield _Leg(pool.names[place], contract.maturity), 1.0, self._names[place]
+            name_index = contract.reference
+            yield _Leg(pool.names[name_index], contract.maturity), 1.0, self._names[name_index]
 
 
 def position_table(study: Study, time: float | None = None) -> pl.DataFrame:

@@ -24,7 +24,7 @@ def as_held(
         )
     ]
     for book in day.books[len(sizes) :]:
-        held = {day.tranches[place].label: sold * book.notional for place, sold in book.holdings}
+        held = {day.tranches[row].label: sold * book.notional for row, sold in book.holdings}
         rows = table.filter(pl.col("tranche").is_in(list(held)))
         rows = rows.with_columns(
             amounts * pl.col("tranche").replace_strict(held, return_dtype=pl.Float64),

@@ -37,10 +37,14 @@ def prices(setup: Setup, asked: date | str | None = None) -> pl.DataFrame:
     legs = chosen.legs if isinstance(chosen, Estimate) else chosen
     every = today.tranches if legs is None else struck(setup.spec.tranche, context.tranches, legs)
     legs = world.opening_legs(every) if legs is None else legs
-    by_tranche = [legs.rows(slice(place, place + 1)) for place in range(len(every))]
+    by_tranche = [
+        legs.rows(slice(tranche_index, tranche_index + 1)) for tranche_index in range(len(every))
+    ]
     lone = [book.holdings[0].tranche for book in today.books if book.is_lone]
-    tranches = [every[place] for place in lone]
-    rows = [_quote(world, every[place], by_tranche[place]) for place in lone]
+    tranches = [every[tranche_index] for tranche_index in lone]
+    rows = [
+        _quote(world, every[tranche_index], by_tranche[tranche_index]) for tranche_index in lone
+    ]
 
     extra: Columns = {}
     if setup.built.price_columns is not None:
@@ -54,13 +58,13 @@ def prices(setup: Setup, asked: date | str | None = None) -> pl.DataFrame:
         for row, value in zip(rows, values, strict=True):
             row[name] = value
     mapped = mapped_strikes(world, tranches, setup.notes)
-    for place, columns in mapped.items():
-        rows[place] |= columns
+    for tranche_index, columns in mapped.items():
+        rows[tranche_index] |= columns
 
     rows += [
         _book_quote(world, book, every, by_tranche) for book in today.books if not book.is_lone
     ]
-    index = Cds("index", max(every[place].maturity for place in today.held))
+    index = Cds("index", max(every[tranche_index].maturity for tranche_index in today.held))
     index = replace(index, coupon=float(setup.desk.world.cds_coupons([index])[0]))
     rows.append(_quote(world, index, world.value(Contracts(cds=(index,)), world.today()).legs))
     numbers = dict.fromkeys([*_QUOTES, *extra, "coupon", *MAPPED * bool(mapped)], pl.Float64)

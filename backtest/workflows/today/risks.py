@@ -48,9 +48,11 @@ class _OneMaturity(NamedTuple):
 def _labelled(day: AsOf) -> AsOf:
     """Trades may be in several tranches of one label, and the tables go by labels."""
     tranches: list[Tranche] = []
-    for place, tranche in enumerate(day.tranches):
+    for tranche_index, tranche in enumerate(day.tranches):
         is_taken = tranche.label in [earlier.label for earlier in tranches]
-        tranches.append(replace(tranche, name=f"{tranche.label} #{place}") if is_taken else tranche)
+        tranches.append(
+            replace(tranche, name=f"{tranche.label} #{tranche_index}") if is_taken else tranche
+        )
     return replace(day, tranches=tuple(tranches))
 
 
@@ -239,11 +241,11 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
         )
         stresses = [
             as_held(
-                pl.concat(_stressed(bumps, stress, f"stress[{place}]") for bumps in ladders),
+                pl.concat(_stressed(bumps, stress, f"stress[{number}]") for bumps in ladders),
                 day,
                 ["stress"],
             )
-            for place, stress in enumerate(setup.spec.stress, 1)
+            for number, stress in enumerate(setup.spec.stress, 1)
         ]
     empty = pl.DataFrame(schema={"stress": pl.String, "tranche": pl.String, "pnl": pl.Float64})
     correlations = ["attach_correlation", "detach_correlation"]
