@@ -28,12 +28,12 @@ ContractIndex = Ints
 
 
 def column(values: Iterable[float]) -> Array:
-    """One value per row, shaped to broadcast along the states."""
+    """Return one value per row, shaped to broadcast along the states."""
     return np.array(list(values), dtype=float).reshape(-1, 1)
 
 
 def dense(values: AnyArray, shape: tuple[int, ...] | None = None) -> Array:
-    """A writable C-ordered float array, so that each kernel is compiled for one layout only."""
+    """Return a writable C-ordered float array, so that each kernel compiles for one layout."""
     if shape is not None and values.shape != shape:
         filled = np.empty(shape)
         filled[...] = values
@@ -44,7 +44,7 @@ def dense(values: AnyArray, shape: tuple[int, ...] | None = None) -> Array:
 
 
 def pick(values: AnyArray, places: AnyArray) -> AnyArray:
-    """The given places along the last axis."""
+    """Return the `values` at the given indices along the last axis."""
     return values.take(places, axis=-1)
 
 
@@ -56,7 +56,7 @@ def read_only(values: AnyArray) -> AnyArray:
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """For each of some things, its place among others: the state of each move, say.
+    """A lookup gives each of some things its index among others: the state of each move, say.
 
     Where every thing keeps its own place, looking up costs nothing.
     """
@@ -68,11 +68,11 @@ class Lookup:
         return len(self.places)
 
     def take(self, values: AnyArray) -> AnyArray:
-        """From (..., others) to (..., things)."""
+        """Return each thing's value, (..., things), from `values` of shape (..., others)."""
         return values if self.is_identity else pick(values, self.places)
 
     def then(self, onward: "Lookup") -> "Lookup":
-        """This lookup followed by another."""
+        """Return this lookup followed by another."""
         if self.is_identity:
             return onward
         return self if onward.is_identity else Lookup(onward.places[self.places])
@@ -84,6 +84,9 @@ def identity(count: int) -> Lookup:
 
 
 def quotient(top: Array, bottom: Array) -> Array:
-    """top / bottom, and zero where bottom is: a dead contract has no spread and hedges nothing."""
+    """Return top / bottom, or zero where bottom is zero.
+
+    A dead contract has no spread and hedges nothing.
+    """
     out = np.zeros(np.broadcast(top, bottom).shape)
     return np.divide(top, bottom, out=out, where=bottom != 0)

@@ -58,7 +58,7 @@ class Book:
         return cls(tranche.label, (Holding(place, tranche.sold),), tranche.notional, is_lone=True)
 
     def on(self, time: float, tranches: Sequence[Tranche]) -> Self:
-        """As fixed holdings, after its trades up to that date."""
+        """Return the book as fixed holdings, after its trades up to `time`."""
         if not self.trades:
             return self
         held = net_positions(self.trades, time).items()

@@ -12,25 +12,25 @@ def add_months(imm_date: date, months: int) -> date:
 
 
 def previous_imm(day: date) -> date:
-    """The latest IMM date on or before `day`."""
+    """Return the latest IMM date on or before `day`."""
     candidate = add_months(date(day.year, day.month, 20), -(day.month % 3))
     return candidate if candidate <= day else add_months(candidate, -3)
 
 
 def following(day: date) -> date:
-    """`day`, or the Monday after if it falls on a weekend. Holidays are not observed."""
+    """Return `day`, or the Monday after if it falls on a weekend. Holidays are not observed."""
     return day + timedelta(days=7 - day.weekday()) if day.weekday() > 4 else day
 
 
 def cash_settlement(trade_date: date) -> date:
-    """Three business days on."""
+    """Return the date three business days later."""
     for _ in range(3):
         trade_date = following(trade_date + timedelta(days=1))
     return trade_date
 
 
 def index_roll(day: date) -> date:
-    """The latest 20 March or 20 September: when the index that is on the run was launched."""
+    """Return the latest 20 March or 20 September, when the on-the-run index was launched."""
     roll = previous_imm(day)
     return add_months(roll, -3) if roll.month in (6, 12) else roll
 
@@ -40,7 +40,7 @@ def maturity_from(roll: date, tenor: float) -> date:
 
 
 def standard_maturity(trade_date: date, tenor: float) -> date:
-    """The maturity of a single name's on-the-run contract of `tenor` years.
+    """Return the maturity of a single name's on-the-run contract of `tenor` years.
 
     These rolled every quarter until December 2015, and with the indices since.
     """
@@ -51,7 +51,10 @@ def standard_maturity(trade_date: date, tenor: float) -> date:
 
 
 def coupon_dates(trade_date: date, maturity: date) -> list[date]:
-    """The start of the period in force on `trade_date`, then each coupon date before maturity."""
+    """Return the start of the period in force on `trade_date`, then the coupon dates.
+
+    Only those before maturity are listed.
+    """
     imm = previous_imm(trade_date)
     if following(imm) > trade_date:
         imm = add_months(imm, -3)

@@ -34,25 +34,25 @@ class Tranche:
 
     @property
     def width(self) -> float:
-        """As a share of the pool."""
+        """Return the tranche's width, as a share of the pool."""
         return self.detach - self.attach
 
     @property
     def label(self) -> str:
-        """Its name, or else its strikes, as in `0-3%`."""
+        """Return its name, or else its strikes, as in `0-3%`."""
         return self.name or strikes_label((self.attach, self.detach))
 
     @property
     def sold(self) -> float:
-        """Protection sold per unit of notional: +1 or −1."""
+        """Return protection sold per unit of notional: +1 or −1."""
         return 1.0 if self.side == "sell" else -1.0
 
     def loss(self, pool_loss: Array) -> Array:
-        """The share of the tranche lost, in the shape of `pool_loss`."""
+        """Return the share of the tranche lost, in the shape of `pool_loss`."""
         return np.minimum(np.maximum(pool_loss - self.attach, 0.0), self.width) / self.width
 
     def outstanding(self, pool_loss: Array, recovered: Array) -> Array:
-        """The share of the tranche that still earns premium, in the shape of `pool_loss`."""
+        """Return the share of the tranche that still earns premium, in the shape of `pool_loss`."""
         left = np.minimum(self.detach, 1 - recovered) - np.maximum(self.attach, pool_loss)
         return np.where(left > _SLIVER, left / self.width, 0.0)
 
@@ -73,7 +73,7 @@ class Cds:
 
     @property
     def is_single_name(self) -> bool:
-        """Whether `reference` is a place in the pool."""
+        """Return whether `reference` is the index of a name in the pool."""
         return isinstance(self.reference, int)
 
 
@@ -113,7 +113,7 @@ class Contracts:
 
     @cached_property
     def ladders(self) -> dict[tuple[str, float], list[int]]:
-        """The rows of the tranches that share a portfolio and a maturity."""
+        """Return the rows of the tranches that share a portfolio and a maturity."""
         rows: dict[tuple[str, float], list[int]] = {}
         for row, tranche in enumerate(self.tranches):
             rows.setdefault((tranche.portfolio, tranche.maturity), []).append(row)
@@ -121,19 +121,19 @@ class Contracts:
 
     @cached_property
     def name_of_cds(self) -> np.ndarray:
-        """Each CDS's name, or −1 for one on the whole pool."""
+        """Return each CDS's name, or −1 for one on the whole pool."""
         names = [cds.reference if cds.is_single_name else -1 for cds in self.cds]
         return np.array(names, dtype=np.int64)
 
     @cached_property
     def cds_maturities(self) -> tuple[tuple[float, ...], np.ndarray]:
-        """The distinct maturities of the CDS, and which of them each CDS has."""
+        """Return the distinct maturities of the CDS, and which of them each CDS has."""
         distinct, which = np.unique([cds.maturity for cds in self.cds], return_inverse=True)
         return tuple(distinct.tolist()), which
 
     @cached_property
     def cds_by_entry(self) -> list[tuple[tuple[float, float], np.ndarray, "Contracts"]]:
-        """For each maturity and time of entry, the places of its CDS, and those alone."""
+        """Return each maturity and time of entry, the indices of its CDS, and those CDS alone."""
         places: dict[tuple[float, float], list[int]] = {}
         for place, cds in enumerate(self.cds):
             places.setdefault((cds.maturity, cds.since), []).append(place)
@@ -143,12 +143,12 @@ class Contracts:
         ]
 
     def settlement(self, conventions: Conventions, time: Array) -> Array:
-        """Today's value of a unit that each contract loses at `time`: (contracts, times)."""
+        """Return today's value of a unit that each contract loses at `time`: (contracts, times)."""
         discount = conventions.curve.discount(np.where(self.funded, self.maturities, time))
         return discount * (time <= self.maturities)
 
     def exposure(self, credit: CreditStates) -> tuple[Array, Array]:
-        """Cumulative loss and outstanding notional, each (contracts, patterns)."""
+        """Return cumulative loss and outstanding notional, each (contracts, patterns)."""
         loss = np.empty((len(self), len(credit.loss)))
         outstanding = np.empty_like(loss)
         for row, contract in enumerate(self.all):

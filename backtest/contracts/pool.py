@@ -36,7 +36,10 @@ class Pool:
     portfolios: Mapping[str, Portfolio] = field(default_factory=dict)
 
     def of(self, portfolio: str) -> "Pool":
-        """The same names with the weights of one of its `portfolios`. With "", the pool itself."""
+        """Return the same names with the weights of one of the `portfolios`.
+
+        An empty `portfolio` gives the pool itself.
+        """
         return self._by_portfolio[portfolio] if portfolio else self
 
     @cached_property
@@ -48,12 +51,12 @@ class Pool:
 
     @cached_property
     def members(self) -> Ints:
-        """The places of the names that it holds."""
+        """Return the indices of the names that the pool holds."""
         return np.flatnonzero(self.weights)
 
     @cached_property
     def alone(self) -> "Pool":
-        """Its members, without the names that only other portfolios hold."""
+        """Return its members, without the names that only other portfolios hold."""
         if len(self.members) == self.size:
             return self
         return Pool(
@@ -66,33 +69,33 @@ class Pool:
 
     @classmethod
     def equal(cls, size: int, recovery: float) -> Self:
-        """So many names that are all alike, called 1, 2, and so on."""
+        """Return a pool of `size` names that are all alike, called 1, 2, and so on."""
         names = tuple(str(number) for number in range(1, size + 1))
         return cls(names, np.full(size, 1 / size), np.full(size, recovery))
 
     @property
     def size(self) -> int:
-        """The number of names."""
+        """Return the number of names."""
         return len(self.names)
 
     @property
     def losses(self) -> Array:
-        """What each name's default costs the pool: (names,)."""
+        """Return what each name's default costs the pool: (names,)."""
         return self.weights * (1 - self.recoveries)
 
     @property
     def severity(self) -> float:
-        """The mean loss on a default, per unit of notional."""
+        """Return the mean loss on a default, per unit of notional."""
         return float(self.losses.sum()) / (1 - self.past_loss - self.past_recovered)
 
     @cached_property
     def is_uniform(self) -> bool:
-        """Whether all names have one weight and one recovery."""
+        """Return whether all names have one weight and one recovery."""
         return bool(np.ptp(self.weights) == 0 and np.ptp(self.recoveries) == 0)
 
     @property
     def are_all_uniform(self) -> bool:
-        """Whether each of its portfolios is uniform too, so that none tells the names apart."""
+        """Return whether the pool and all its portfolios are uniform, so none tells names apart."""
         return self.is_uniform and all(self.of(name).is_uniform for name in self.portfolios)
 
 
@@ -114,7 +117,7 @@ class CreditStates:
         return cls(pool, np.arange(pool.size)[:, None] >= np.arange(pool.size + 1))
 
     def of(self, portfolio: str) -> "CreditStates":
-        """The same defaults, as one of the pool's portfolios bears them."""
+        """Return the same defaults, as one of the pool's portfolios bears them."""
         return self._by_portfolio[portfolio] if portfolio else self
 
     @cached_property

@@ -24,7 +24,7 @@ class DiscountCurve:
 
     @classmethod
     def from_zero_rates(cls, times: Sequence[float], rates: Sequence[float]) -> Self:
-        """Log-linear discount factors through the pillars; the last forward rate runs on."""
+        """Return log-linear discount factors through the pillars; the last forward rate runs on."""
         edges = np.array([0.0, *times])
         forwards = np.diff(edges * np.array([0.0, *rates])) / np.diff(edges)
         return cls(tuple(edges[:-1].tolist()), tuple(forwards.tolist()))
@@ -44,7 +44,7 @@ class DiscountCurve:
         return forwards[np.searchsorted(starts[1:], np.asarray(time), side="right")]
 
     def discount(self, time: ArrayLike) -> Array:
-        """The value at time zero of one unit paid at `time`."""
+        """Return the value at time zero of one unit paid at `time`."""
         starts, forwards, integral = self._pieces
         time = np.asarray(time, dtype=float)
         piece = np.searchsorted(starts[1:], time, side="right") if len(starts) > 1 else 0

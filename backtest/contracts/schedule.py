@@ -58,7 +58,7 @@ class Conventions:
         return f"year {time:.6g}" if self.origin is None else str(self.date_of(time))
 
     def maturity_after(self, start: float, tenor: float, of_index: bool = False) -> float:
-        """The maturity of a contract of `tenor` years traded at `start`."""
+        """Return the maturity of a contract of `tenor` years traded at `start`."""
         if self.origin is None:
             return round(start + tenor, 12)
         if of_index:
@@ -74,7 +74,7 @@ class Conventions:
         return _schedule(self, maturity)
 
     def premium_clock(self, maturity: float, time: ArrayLike) -> Array:
-        """F(t): coupons paid by `time` plus the accrued premium, discounted to time zero.
+        """Return F(t): coupons paid by `time` plus the accrued premium, discounted to time zero.
 
         For a unit coupon on a unit notional. A default pays the accrued premium, so a notional
         N(t) earns exactly ∫ N dF, whether the premium is quarterly or continuous.
@@ -87,7 +87,7 @@ class Conventions:
 
 
 def _earned(schedule: Schedule, piece: np.ndarray, time: Array) -> Array:
-    """The rise of the premium clock from the start of `piece` to `time` within it."""
+    """Return the rise of the premium clock from the start of `piece` to `time` within it."""
     elapsed = time - schedule.edges[piece]
     decay = -schedule.forward[piece] * elapsed
     if schedule.periodic:
@@ -99,7 +99,7 @@ def _earned(schedule: Schedule, piece: np.ndarray, time: Array) -> Array:
 
 
 def _periods(conventions: Conventions, maturity: float) -> tuple[Array, Array]:
-    """The boundaries of the coupon periods, and the time at which each period is paid."""
+    """Return the boundaries of the coupon periods, and the time at which each period is paid."""
     if conventions.origin is None:
         quarters = max(math.ceil(4 * maturity - SAME_TIME), 1)
         ends = np.round(maturity - 0.25 * np.arange(quarters, dtype=float)[::-1], 12)

@@ -69,11 +69,11 @@ class CopulaMarks(ABC):
 
     @abstractmethod
     def todays_surface(self, maturity: float) -> Surface:
-        """The base correlations behind today's marks."""
+        """Return the base correlations behind today's marks."""
 
     @abstractmethod
     def copula_inputs(self, state: States, maturity: float, since: float) -> CopulaInputs:
-        """What marks a contract in one state. `since` is when a rolled index was entered."""
+        """Return what marks a contract in one state. `since` is when a rolled index was entered."""
 
 
 class CorrelationShifts(ABC):
@@ -98,35 +98,41 @@ class Recorded(Dated, ABC):
 
     @abstractmethod
     def rolls(self) -> Array:
-        """The times at which a new series of the index is first quoted."""
+        """Return the times at which a new series of the index is first quoted."""
 
     @abstractmethod
     def quoted_on(self, tranche: Tranche, times: Array) -> Bools:
-        """On which of its dates a tranche's mark is evidence, and was not carried: (times,)."""
+        """Return on which dates a tranche's mark is evidence, and was not carried: (times,)."""
 
     @abstractmethod
     def trailing_volatility(self, states: States, maturity: float) -> float | None:
-        """The index spread's yearly relative volatility so far; None until it can be told."""
+        """Return the index spread's yearly relative volatility so far.
+
+        It is None until it can be told.
+        """
 
     @abstractmethod
     def todays_pillars(self, maturity: float) -> Pillars:
-        """Those of today's `quoted_curves`."""
+        """Return the pillars of today's `quoted_curves`."""
 
     @abstractmethod
     def quoted_tranches(self, states: States, maturity: float) -> dict[Tranche, float | None]:
-        """The slices that are quoted, whether or not anyone holds them.
+        """Return the slices that are quoted, whether or not anyone holds them.
 
         Each has the coupon of its upfront, or None if it is not quoted as one.
         """
 
     @abstractmethod
     def index_upfront_coupon(self, index: Cds, states: States) -> float | None:
-        """The coupon of the index's upfront, or None if it is quoted as a par spread."""
+        """Return the coupon of the index's upfront, or None if it is quoted as a par spread."""
 
     @abstractmethod
     def rolled_curves(self, cds: Cds, states: States) -> Curves | None:
-        """As `quoted_curves`, for an index that was rolled into a later series."""
+        """Return curves as `quoted_curves` does, for an index rolled into a later series."""
 
     @abstractmethod
     def quoted_cost(self, contract: Cds | Tranche, states: States, annuity: Array) -> Array:
-        """What trading a unit costs at the quoted bid and ask. It and `annuity` are (states,)."""
+        """Return what trading a unit costs at the quoted bid and ask.
+
+        It and `annuity` are (states,).
+        """

@@ -37,7 +37,10 @@ def _pattern(shocks: int, cds: int) -> Pattern:
 
 
 def factor_moves(factor: Factor, level: Ints) -> list[tuple[Ints, Array]]:
-    """The level reached and the rate of each spread shock: up (down from the top), then down."""
+    """Return the level reached and the rate of each spread shock.
+
+    The first is up (or down, from the top level), and the second is down.
+    """
     top = len(factor.levels) - 1
     if top == 0:
         return []
@@ -65,11 +68,17 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         return simulation.draw(self.chain, self.pool.size, block, dates)
 
     def working_bytes(self, states: int, years: float) -> int:
-        """Its values are looked up, and a block's events are few beside those of its paths."""
+        """Return the most bytes that a block's arrays take.
+
+        Values are looked up, and a block's events are few beside those of its paths.
+        """
         return 64 * self.block * self.pool.size
 
     def kept_bytes(self, contracts: int, years: float) -> int:
-        """Each has two legs at each state and time step, and one more is being solved."""
+        """Return the most bytes that the tables of so many `contracts` take.
+
+        Each has two legs at each state and time step, and one more is being solved.
+        """
         states = (self.pool.size + 1) * len(self.chain.factor.levels)
         return 16 * states * int(56 * years + 170) * (contracts + 1)
 
@@ -125,7 +134,10 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         return [ChainStates(self.tabulated, False, np.arange(len(states)), states.defaults, level)]
 
     def tabulated(self, layers: Layers) -> Tabulated:
-        """The same object for the same `layers`, so that what is solved on it can be kept."""
+        """Return the chain with the values of these `layers` in every state.
+
+        The same `layers` give the same object, so that what is solved on it can be kept.
+        """
         return self._tabulated.get(layers, lambda: self._tabulate(layers))
 
     def _tabulate(self, layers: Layers) -> Tabulated:
@@ -149,7 +161,7 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         return self._payments.get(contracts, payments)
 
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
-        """Today's legs without keeping a table, which is all that a calibration needs."""
+        """Return today's legs without keeping a table, which is all that a calibration needs."""
         out = np.empty((2, len(tranches), 1))
         for rows in Contracts(tuple(tranches)).tranches_by_maturity.values():
             contracts = Contracts(tuple(tranches[row] for row in rows))
@@ -158,9 +170,10 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         return Legs(*out)
 
     def spread_volatility(self, maturity: float, horizon: float) -> float:
-        """Of the index spread to `maturity`, yearly and relative, from the factor's moves alone.
+        """Return the yearly relative volatility of the index spread to `maturity`.
 
-        It is the root of the mean variance rate up to the `horizon`, over a pilot of paths.
+        Only the factor's moves count. It is the root of the mean variance rate up to the `horizon`,
+        over a pilot of paths.
         """
         dates = np.linspace(0.0, horizon, _PILOT_DATES + 1)
         block = Block(Sampling(_PILOT_SEED), 0, _PILOT_PATHS, horizon)
@@ -178,7 +191,7 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         return float(np.sqrt(np.concatenate(rates).mean()))
 
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
-        """The pool's loss at each number of defaults, and its chance at `maturity`."""
+        """Return the pool's loss at each number of defaults, and its chance at `maturity`."""
         counts = self.pool.size + 1
         chances = np.empty(counts)
         for some in np.array_split(np.arange(counts), -(-counts // 128)):
@@ -193,7 +206,10 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         return CreditStates.by_count(self.pool).loss, np.maximum(chances, 0.0)
 
     def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
-        """The level whose index spread is nearest; it matches if the quote is among the levels'."""
+        """Return the states at the level whose index spread is nearest, and which of them match.
+
+        A state matches if its quote is among the levels' spreads.
+        """
         levels = np.arange(len(self.chain.factor.levels), dtype=np.int16)
         trials = (replace(states, factor=np.full((1, len(states)), level)) for level in levels)
         misses = np.array([self.index_spread(trial, maturity) for trial in trials]) - spreads
@@ -204,7 +220,7 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
 
 @lru_cache(maxsize=256)
 def _layers(contracts: Contracts) -> list[Tranche]:
-    """Each contract as a bare slice of the pool; the index is the slice from 0 to 100%."""
+    """Return each contract as a bare slice of the pool; the index is the slice from 0 to 100%."""
     tranches = [
         Tranche(t.attach, t.detach, t.maturity, funded=t.funded) for t in contracts.tranches
     ]

@@ -25,9 +25,10 @@ LOG_BOUNDS = np.log([[1e-6, 1e-6, 1e-2, 1e-7], [1e6, 1e3, MOST_CONVEXITY, 10.0]]
 
 
 def weighted_errors(quotes: Sequence[Quote], legs: Legs) -> Array:
-    """What every fit of this model makes least in squares, be it today's or a hedger's: (quotes,).
+    """Return the errors whose squares every fit of this model minimises: (quotes,).
 
-    arcsinh is the error itself near a fit, and tames the senior spreads far from one.
+    Today's fit and a hedger's use the same ones. arcsinh is the error itself near a fit, and tames
+    the senior spreads far from one.
     """
     weights = np.where([quote.is_upfront for quote in quotes], _UPFRONT_WEIGHT, 1.0)
     weights[[quote.contract.width == 1 for quote in quotes]] = _INDEX_WEIGHT

@@ -30,7 +30,10 @@ def minimise(
     penalty: Array,
     centre: Array | float = 0.0,
 ) -> Array:
-    """The x near `start` with the least |residuals|² + (x − centre)ᵀ penalty (x − centre)."""
+    """Return the x near `start` that minimises a penalised sum of squares.
+
+    That sum is |residuals|² + (x − centre)ᵀ penalty (x − centre).
+    """
 
     def cost(point: Array, residuals: Array) -> float:
         return float(residuals @ residuals + (point - centre) @ penalty @ (point - centre))

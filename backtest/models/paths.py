@@ -36,18 +36,21 @@ class Block:
     horizon: float
 
     def stream(self, purpose: int) -> np.random.Generator:
-        """A generator for one purpose, so that changing one part of a model leaves the rest."""
+        """Return a generator for one purpose.
+
+        Changing one part of a model then leaves the draws of the rest alone.
+        """
         key = np.random.SeedSequence(self.sampling.seed, spawn_key=(self.number, purpose))
         return np.random.default_rng(key)
 
     def boosts(self, mixture: Sequence[float]) -> Array:
-        """Each path's multiple of the intensities, drawn evenly from `mixture`."""
+        """Return each path's multiple of the intensities, drawn evenly from `mixture`."""
         if not self.sampling.importance:
             return np.ones(self.size)
         return self.stream(99).choice(np.array(mixture, dtype=float), self.size)
 
     def weights(self, mixture: Sequence[float], arrivals: AnyArray, exposure: Array) -> Array:
-        """Likelihood ratios against the whole mixture, from the boosted clocks' arrivals.
+        """Return likelihood ratios against the whole mixture, from the boosted clocks' arrivals.
 
         `exposure` is their integrated intensity before the boost. A mixture with 1 in it bounds
         the weights by its length, so no estimate can be much worse than the plain one.
@@ -72,7 +75,7 @@ class Draw(NamedTuple):
 
 
 def constant_factor(start: AnyArray, dates: int, paths: int, deaths: int) -> tuple[AnyArray, ...]:
-    """`Draw.factor` and `Draw.factor_then` for a factor that never moves."""
+    """Return `Draw.factor` and `Draw.factor_then` for a factor that never moves."""
     return np.tile(start, (dates, 1, paths)), np.tile(start, (1, deaths))
 
 
@@ -134,14 +137,14 @@ class Paths:
 
     @classmethod
     def standing_still(cls, today: States, dates: Array) -> Self:
-        """One path on which nothing happens."""
+        """Return one path on which nothing happens."""
         none = np.zeros(0, np.int64)
         defaults = Defaults(none, np.zeros(0), none, none, today.factor[:, :0])
         factor = np.broadcast_to(today.factor, (len(dates), *today.factor.shape))
         return cls(dates, factor, today.credit, 0, defaults, np.ones(1), np.zeros(1, np.int64))
 
     def defaults_by_step(self) -> Iterator[Defaults]:
-        """Those up to each date after the first, and since the date before."""
+        """Yield, for each date after the first, the defaults since the date before."""
         step = np.searchsorted(self.dates[1:-1], self.defaults.time - SAME_TIME)
         short = step.astype(np.min_scalar_type(len(self.dates)))  # which numpy sorts by radix
         order = np.argsort(short, kind="stable")
@@ -149,14 +152,14 @@ class Paths:
         return (self.defaults.at(order[start:stop]) for start, stop in pairwise(bounds))
 
     def pattern_at(self, time: float) -> Ints:
-        """Each path's default pattern at `time`: (paths,)."""
+        """Return each path's default pattern at `time`: (paths,)."""
         pattern = np.full(len(self), self.opening)
         so_far = self.defaults.time <= time + SAME_TIME
         pattern[self.defaults.path[so_far]] = self.defaults.after[so_far]
         return pattern
 
     def only(self, chosen: Ints) -> Self:
-        """The paths at these places, which must be in increasing order."""
+        """Return the paths at these indices, which must be in increasing order."""
         defaults = self.defaults.at(np.flatnonzero(np.isin(self.defaults.path, chosen)))
         return replace(
             self,

@@ -12,7 +12,7 @@ LEAST_UPFRONT = 0.01  # an upfront near zero is no scale for a relative error
 
 
 def model_quotes(targets: Sequence[Quote], legs: Legs) -> Array:
-    """The model's quote for each target, in the target's own terms."""
+    """Return the model's quote for each target, in the target's own terms."""
     coupons = np.array([[target.contract.coupon] for target in targets])
     upfront = [target.is_upfront for target in targets]
     outstanding = [target.outstanding for target in targets]

@@ -11,7 +11,7 @@ from backtest.arrays import Array, Ints
 
 
 def block_length(series: Array) -> float:
-    """The mean length that best estimates the variance of the mean of `series` (periods,).
+    """Return the mean length that best estimates the variance of the mean of `series` (periods,).
 
     It is Politis and White's (2004), as corrected by Patton, Politis and White (2009).
     """
@@ -37,7 +37,7 @@ def block_length(series: Array) -> float:
 
 
 def draw_rows(rng: np.random.Generator, count: int, length: float, shape: tuple[int, int]) -> Ints:
-    """Places in a series of `count` periods, for `shape` = (resamples, steps)."""
+    """Draw rows of a series of `count` periods, for `shape` = (resamples, steps)."""
     steps = np.arange(shape[1])
     is_new = rng.random(shape) < 1 / length
     starts = rng.integers(count, size=shape)

@@ -18,7 +18,10 @@ from backtest.models.steerable import Steerable
 
 @dataclass(frozen=True)
 class Act:
-    """At `time` spreads and correlation move; then the given names, or the widest, default."""
+    """An act moves spreads and correlation at `time`.
+
+    Then the given names, or the widest, default.
+    """
 
     time: float
     spread_factor: float = 1.0
@@ -49,7 +52,7 @@ class Act:
 
 @dataclass(frozen=True, eq=False)
 class Script:
-    """Between acts the factor stands still and nothing defaults."""
+    """A script holds what its acts did. Between them the factor is still and nothing defaults."""
 
     times: Array
     factors: AnyArray  # (acts + 1, factors, 1): at the start, and after each act

@@ -33,7 +33,7 @@ class Pattern:
 
     @classmethod
     def of(cls, kinds: list[Kind], entries: list[tuple[int, int, int]]) -> Self:
-        """From (shock, cds, row) triples."""
+        """Build the pattern from (shock, cds, row) triples."""
         shock, cds, rows = np.array(sorted(entries), dtype=np.int64).reshape(-1, 3).T.copy()
         return cls(np.array(kinds, dtype=np.int64), shock, cds, rows)
 
@@ -57,7 +57,7 @@ class Shocks:
         return Shocks(rate, tranche, cds, self.pattern)
 
     def gains(self, rows: Sequence[int]) -> Array:
-        """Of the contracts in these rows: (shocks, contracts, states)."""
+        """Return the gains of the contracts in these `rows`: (shocks, contracts, states)."""
         shocks, tranches, states = self.tranche.shape
         pattern = self.pattern
         gains = np.zeros((shocks, len(rows), states))

@@ -33,7 +33,7 @@ class NameValues:
     legs: Sequence[Legs]  # one per maturity, each (names, states or 1)
 
     def _by_cds(self, values: Sequence[Array]) -> Array:
-        """From a table per maturity to a row per CDS."""
+        """Return a row for each CDS, from a table of the names' values for each maturity."""
         live = np.empty((len(values), *self.alive.shape))
         for table, into in zip(values, live, strict=True):
             np.multiply(table, self.alive, out=into)
@@ -45,7 +45,7 @@ class NameValues:
         return out
 
     def _weights(self, place: int | np.integer) -> Array:
-        """Of the portfolio that one of the CDS is on."""
+        """Return the weights of the portfolio that one of the CDS is on."""
         return self.pool.of(self.contracts.cds[place].portfolio).weights
 
     def cds_legs(self, legs: Sequence[Legs] | None = None) -> Legs:

@@ -37,10 +37,10 @@ class SquareRoot:
         return bool(np.any(self.jump_rate * self.jump_mean))
 
     def exponents(self, span: Array) -> tuple[Array, Array]:
-        """(a, b) in survival = exp(−a − bλ) over `span`, which broadcasts as (..., names, states).
+        """Return (a, b) in survival = exp(−a − bλ) over `span`.
 
-        The textbook A(t) raises a number near one to the power 2κθ/σ². This form has no such
-        division, so it holds down to σ = 0 and κ = 0.
+        `span` broadcasts as (..., names, states). The textbook A(t) raises a number near one to the
+        power 2κθ/σ². This form has no such division, so it holds down to σ = 0 and κ = 0.
         """
         kappa, variance = self.reversion, self.volatility**2
         gamma = np.sqrt(kappa**2 + 2 * variance)
@@ -56,14 +56,14 @@ class SquareRoot:
         return a, effective / (1 - variance * effective / total)
 
     def forward_rate(self, b: Array) -> Array:
-        """−d log survival / dt from the start, at the span whose exponent is `b`."""
+        """Return −d log survival / dt from the start, at the span whose exponent is `b`."""
         growth = 1 - self.reversion * b - (self.volatility * b) ** 2 / 2
         from_jumps = self.jump_rate * self.jump_mean * b / (1 + self.jump_mean * b)
         return self.reversion * self.mean * b + self.start * growth + from_jumps
 
     @property
     def nodes_per_year(self) -> int:
-        """Quadrature nodes enough to follow the fastest reversion."""
+        """Return quadrature nodes enough to follow the fastest reversion."""
         fastest = np.sqrt(self.reversion**2 + 2 * self.volatility**2).max()
         return 4 * min(max(math.ceil(fastest), 1), 16)
 
@@ -87,7 +87,10 @@ class SquareRoot:
         return Trajectories(level, integral, clock, self, jumps)
 
     def draw_jumps(self, rng: np.random.Generator, clock: Array, paths: int) -> "Jumps":
-        """On each name's `clock` (nodes, names). Only its last reading bears on what is drawn."""
+        """Draw the jumps on each name's `clock` (nodes, names).
+
+        Only its last reading bears on what is drawn.
+        """
         counts = rng.poisson(self.jump_rate * clock[-1][:, None], (clock.shape[1], paths))
         name, path = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), paths)
         when = rng.uniform(size=len(name)) * clock[-1, name]
@@ -105,7 +108,7 @@ class SquareRoot:
 
 
 class Jumps(NamedTuple):
-    """In order of their steps. Each is (jumps,)."""
+    """The jumps are listed in order of their steps. Each array is (jumps,)."""
 
     step: Ints
     name: Ints
@@ -161,7 +164,7 @@ class Trajectories(NamedTuple):
     jumps: Jumps
 
     def default_times(self, nodes: Array, threshold: Array) -> Array:
-        """When each integral counts down its `threshold` (names, paths); inf if it does not."""
+        """Return when each integral reaches its `threshold` (names, paths), or inf if never."""
         name, path = np.nonzero(self.integral[-1] > threshold)
         integral, goal = self.integral[:, name, path], threshold[name, path]
         step, each = (integral[1:] <= goal).sum(axis=0), np.arange(len(name))
@@ -171,7 +174,7 @@ class Trajectories(NamedTuple):
         return times
 
     def between(self, nodes: Array, path: Ints, time: Array, rng: np.random.Generator) -> Array:
-        """Every name's intensity at times between the nodes, by a Brownian bridge.
+        """Return every name's intensity at times between the nodes, by a Brownian bridge.
 
         A straight line would tell a hedger who trades on a default where the step will end.
         """
@@ -190,7 +193,7 @@ class Trajectories(NamedTuple):
 
 
 def _equal_pairs(many: Ints, few: Ints) -> tuple[Ints, Ints]:
-    """The places at which the two are equal, without comparing each with each."""
+    """Return the indices at which the two are equal, without comparing each with each."""
     candidates = np.flatnonzero(np.isin(many, few))
     order = np.argsort(few, kind="stable")
     first = np.searchsorted(few[order], many[candidates])
@@ -204,7 +207,7 @@ def weekly_nodes(horizon: float) -> Array:
 
 
 def brownian_steps(block: Block, dates: Array, names: int) -> tuple[Array, Array, Ints]:
-    """Nodes, independent normals for the steps between them, and the node of each date.
+    """Return nodes, independent normals for the steps between them, and each date's node.
 
     The motion is drawn weekly and bridged to any other dates, so coarse rebalancing adds no bias,
     and every rebalancing frequency meets the same Brownian paths.

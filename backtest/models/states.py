@@ -14,7 +14,7 @@ from backtest.pricing.legs import Legs
 
 
 def levels(factor: AnyArray) -> AnyArray | None:
-    """Whole numbers for a `factor` (..., factors, states) that is discrete or constant."""
+    """Return whole numbers for a `factor` (..., factors, states) that is discrete or constant."""
     if factor.dtype.kind != "f":
         return factor[..., 0, :]
     if factor.shape[-2] == 1 and np.ptp(factor) == 0:
@@ -41,7 +41,7 @@ class States:
         )
 
     def of(self, portfolio: str) -> Self:
-        """With the losses of one of the pool's portfolios."""
+        """Return the same states, with the losses of one of the pool's portfolios."""
         return replace(self, credit=self.credit.of(portfolio)) if portfolio else self
 
     @cached_property
@@ -61,12 +61,12 @@ class States:
         return self.credit.recovered[self.pattern]
 
     def outstanding(self, tranche: Tranche) -> Array:
-        """The share of a tranche that the defaults of its portfolio have left: (states,)."""
+        """Return the share of a tranche that the defaults of its portfolio have left: (states,)."""
         borne = self.of(tranche.portfolio)
         return tranche.outstanding(borne.loss, borne.recovered)
 
     def distinct(self) -> tuple[Self, Lookup]:
-        """The states without repeats, and where each of these went."""
+        """Return the states without repeats, and where each of these went."""
         if len(self.time) > 1 or len(self) < 2 or (level := levels(self.factor)) is None:
             return self, identity(len(self))
         key = self.pattern * (int(level.max()) + 1) + level

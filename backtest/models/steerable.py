@@ -13,17 +13,20 @@ class Steerable(World):
     """Its factor can be set to give some spreads, by a script or by a hedger who believes in it."""
 
     def factor_quotes(self, world: World, states: States, maturity: float) -> Array:
-        """The spreads in `world` that reveal this world's factor, one row a factor."""
+        """Return the spreads in `world` that reveal this world's factor, one row a factor."""
         if len(self.start) == 1:
             return world.index_spread(states, maturity)[None]
         return world.name_spreads(states, maturity)
 
     def first_guess(self, states: States, maturity: float, spreads: Array) -> AnyArray:
-        """Where `infer` starts. It leaves alone any rows beyond those of the `spreads`."""
+        """Return the factor from which `infer` starts.
+
+        `infer` leaves alone any rows beyond those of the `spreads`.
+        """
         return np.tile(self.start, (1, len(states)))
 
     def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
-        """`states` with the factor at which this world shows the `factor_quotes` given.
+        """Return `states` with the factor at which this world shows the `factor_quotes` given.
 
         Also which states it can match; in the others the factor is at its nearest limit.
         """

@@ -67,7 +67,7 @@ class World(ABC):
 
     @abstractmethod
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
-        """Each contract's legs in each state. They are zero from its maturity on.
+        """Return each contract's legs in each state. They are zero from its maturity on.
 
         If `shocks` are asked for, a world that has a model of them lists them too.
         """
@@ -83,14 +83,14 @@ class World(ABC):
         return able
 
     def assumptions(self, states: States) -> Assumptions:
-        """The discount curve and the recoveries that price in these states.
+        """Return the discount curve and the recoveries that price in these states.
 
         They are the world's own, unless it replays a market in which they change.
         """
         return Assumptions(self.conventions, self.pool)
 
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
-        """The dates to stop on up to `end`, and the times at which rebalancing is due.
+        """Return the dates to stop on up to `end`, and the times at which rebalancing is due.
 
         A simulated world can stop at any time, so it stops at each of the `events` too.
         """
@@ -100,27 +100,27 @@ class World(ABC):
         return dates[np.diff(dates, prepend=-1.0) > SAME_TIME], scheduled
 
     def working_bytes(self, states: int, years: float) -> int:
-        """At most, of the arrays that it takes to draw a block and to value so many `states`."""
+        """Return the most bytes of arrays needed to draw a block and to value so many `states`."""
         names = 1 if self.exchangeable else self.pool.size
         return 8 * _ARRAYS_BY_NODE * int(4 * years + 3) * names * states
 
     def kept_bytes(self, contracts: int, years: float) -> int:
-        """At most, of the tables that it keeps for so many contracts, and that all chunks share."""
+        """Return the most bytes of tables kept for so many `contracts`. All chunks share them."""
         return 0
 
     def coupons_for(self, par_spreads: Array) -> Array:
-        """The coupons at which CDS with these spreads trade: par."""
+        """Return the coupons at which CDS with these spreads trade: par."""
         return par_spreads
 
     def today(self) -> States:
         return States(TODAY, self.start, CreditStates.intact(self.realised), np.zeros(1, np.int64))
 
     def opening_legs(self, tranches: Sequence[Tranche]) -> Legs:
-        """The fair price at entry, which differs from the mark only where marks are approximate."""
+        """Return the fair price at entry. It differs from the mark only if that is approximate."""
         return self.value(Contracts(tuple(tranches)), self.today()).legs
 
     def cds_coupons(self, cds: Sequence[Cds]) -> Array:
-        """The coupons at which hedges are struck today."""
+        """Return the coupons at which hedges are struck today."""
         legs = self.value(Contracts(cds=tuple(cds)), self.today()).legs
         return self.coupons_for(legs.par_spread[:, 0])
 
@@ -128,7 +128,10 @@ class World(ABC):
         return self.value(_quoted(None, maturity), states).legs.par_spread[0]
 
     def name_spreads(self, states: States, maturity: float) -> Array:
-        """Par spreads (names, states), zero for the dead; one row if names are exchangeable."""
+        """Return the names' par spreads (names, states), which are zero for the dead.
+
+        There is one row if names are exchangeable.
+        """
         if self.exchangeable:
             return self.index_spread(states, maturity)[None]
         return self.value(_quoted(self.pool.size, maturity), states).legs.par_spread

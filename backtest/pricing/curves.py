@@ -39,12 +39,12 @@ class Curves:
 
     @classmethod
     def flat(cls, hazard: Array) -> Self:
-        """From rates of shape (names,) or (names, states)."""
+        """Build flat curves from rates of shape (names,) or (names, states)."""
         return cls(np.empty(0), dense(hazard.reshape(len(hazard), 1, -1)))
 
     @classmethod
     def side_by_side(cls, curves: Sequence[Self]) -> Self:
-        """From curves of one state each, which may step at different times or have one row."""
+        """Join curves of one state each, which may step at different times or have one row."""
         if len(curves) == 1:
             return curves[0]
         steps = np.unique(np.concatenate([curve.steps for curve in curves]))
@@ -52,12 +52,12 @@ class Curves:
         return cls(steps, np.concatenate(hazards, axis=2))
 
     def time_in_pieces(self, now: Array, times: Array) -> Array:
-        """How long each rate applies between `now` and `times`: (pieces, *times.shape)."""
+        """Return how long each rate applies between `now` and `times`: (pieces, *times.shape)."""
         edges = np.concatenate([[-np.inf], self.steps, [np.inf]]).reshape(-1, *[1] * times.ndim)
         return np.maximum(np.minimum(times, edges[1:]) - np.maximum(now, edges[:-1]), 0.0)
 
     def cumulative(self, now: Array, times: Array) -> Array:
-        """∫ hazard from `now` to `times` (nodes, states): (nodes, names, states)."""
+        """Return ∫ hazard from `now` to `times` (nodes, states): (nodes, names, states)."""
         spans = self.time_in_pieces(now, times)
         total = spans[0][:, None] * self.hazard[:, 0]
         for piece in range(1, len(spans)):
@@ -65,12 +65,15 @@ class Curves:
         return total
 
     def rate(self, now: Array) -> Array:
-        """The hazard just after `now`: (names, states)."""
+        """Return the hazard just after `now`: (names, states)."""
         piece = np.searchsorted(self.steps, now, side="right")
         return np.take_along_axis(self.hazard, piece[None, None], axis=1)[:, 0]
 
     def time_to_reach(self, level: Array) -> Array:
-        """When each name's cumulative hazard reaches `level` (names, paths); inf if never."""
+        """Return when each name's cumulative hazard reaches `level` (names, paths).
+
+        The time is inf if it never does.
+        """
         starts, hazard = np.append(0.0, self.steps), self.hazard[:, :, 0]
         reached = self.cumulative(TODAY, starts[:, None])
         piece = (reached[1:] < level).sum(axis=0)
@@ -79,7 +82,7 @@ class Curves:
             return starts[piece] + (level - reached[piece, name, 0]) / hazard[name, piece]
 
     def on_steps(self, steps: Array) -> Self:
-        """The same curves, cut at `steps`, which must include their own."""
+        """Return the same curves, cut at `steps`, which must include their own."""
         piece = np.searchsorted(self.steps, np.append(-np.inf, steps), side="right")
         return replace(self, steps=steps, hazard=dense(self.hazard[:, piece]))
 
@@ -92,7 +95,10 @@ class Curves:
         return replace(self, hazard=hazard)
 
     def legs(self, conventions: Conventions, maturity: float, now: Array, severity: Array) -> Legs:
-        """Each name's CDS, given that it is alive; `severity` is one minus its recovery."""
+        """Return the legs of each name's CDS, given that it is alive.
+
+        `severity` is one minus its recovery.
+        """
         names, pieces, states = self.hazard.shape
         states = max(states, len(now))
         hazard = dense(self.hazard.transpose(0, 2, 1), (names, states, pieces))
@@ -102,7 +108,10 @@ class Curves:
 
 @inner
 def _legs(schedule: Schedule, now: float, steps: Array, hazard: Array) -> tuple[float, float]:
-    """Protection on a unit loss and the clean annuity, integrated in closed form piece by piece."""
+    """Return the protection on a unit loss, and the clean annuity.
+
+    Both are integrated in closed form, piece by piece.
+    """
     protection = annuity = 0.0
     weight, step = 1.0, 0  # weight is survival times discount, from now
     for piece in range(len(schedule.forward)):
@@ -216,9 +225,9 @@ def flat_curves(
     severity: Array,
     upfronts: Array | None = None,
 ) -> Curves:
-    """The flat hazards at which running `spreads` (names, states) are fair, with any `upfronts`.
+    """Return the flat hazards at which running `spreads` (names, states) are fair.
 
-    NaN where none is.
+    Any `upfronts` are paid as well. NaN where none is.
     """
     severity = severity[: len(spreads), None]
     running = (spreads / severity).ravel()
@@ -241,7 +250,7 @@ def nearest_curves(
     now: float | Array,
     coupons: Array | None = None,
 ) -> tuple[Curves, Ints]:
-    """Curves for `spreads` (names, maturities), where NaN marks a maturity not quoted.
+    """Return curves for `spreads` (names, maturities), where NaN marks a maturity not quoted.
 
     A spread is a par one, unless it has one of `coupons`, of the same shape. Then it is a quoted
     spread, which stands for the upfront that its own flat curve gives at that coupon. The second
@@ -279,10 +288,10 @@ def bootstrap(
     span: tuple[float, float] = (0.0, math.inf),
     left_out: list[str] | None = None,
 ) -> Curves:
-    """Today's curves, from quotes as `nearest_curves` takes them. One that cannot fit is refused.
+    """Return today's curves, from quotes as `nearest_curves` takes them.
 
-    They are used over the `span`. A quote that is not needed in it is dropped instead, and named in
-    `left_out`.
+    A quote that cannot be fitted is refused. The curves are used over the `span`. A quote that is
+    not needed in it is dropped instead, and named in `left_out`.
     """
     now, last_used = span
     spreads = spreads.copy()
@@ -325,7 +334,7 @@ def index_scale(
     spread: float,
     now: float = 0.0,
 ) -> float:
-    """The one factor on every hazard that makes the names add up to the quoted index."""
+    """Return the one factor on every hazard that makes the names add up to the quoted index."""
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
     def miss(scale: float) -> float:

@@ -22,14 +22,14 @@ class Estimate:
 
     @classmethod
     def of(cls, samples: Array) -> Self:
-        """From independent samples of shape (2 legs, contracts, samples)."""
+        """Return the estimate from independent samples of shape (2 legs, contracts, samples)."""
         mean, count = samples.mean(axis=2, keepdims=True), samples.shape[2]
         centred = samples - mean
         covariance = np.einsum("acs,bcs->cab", centred, centred) / (count * (count - 1))
         return cls(Legs(mean[0], mean[1]), covariance)
 
     def upfront_error(self, coupons: Array) -> Array:
-        """The standard error of each upfront at its coupon; both are (contracts,)."""
+        """Return the standard error of each upfront at its coupon; both are (contracts,)."""
         mix = np.stack([np.ones_like(coupons), -coupons], axis=1)
         variance = np.einsum("ca,cab,cb->c", mix, self.covariance, mix)
         return np.sqrt(np.maximum(variance, 0.0))  # rounding can take a zero variance below zero
@@ -50,7 +50,10 @@ def deaths(times: Array, horizon: float) -> tuple[Ints, Array, Ints]:
 def realised_legs(
     conventions: Conventions, pool: Pool, tranches: Sequence[Tranche], times: Array
 ) -> Array:
-    """What the legs pay, discounted, on default `times` (names, paths): (2, tranches, paths)."""
+    """Return the legs' discounted payments: (2, tranches, paths).
+
+    The default `times` are (names, paths).
+    """
     count = times.shape[1]
     path, time, name = deaths(times, max(tranche.maturity for tranche in tranches))
     amounts = np.stack([pool.losses, pool.weights * pool.recoveries])[:, name]

@@ -32,7 +32,7 @@ class Legs:
         return quotient(self.protection, self.annuity)
 
     def upfront(self, coupon: Array | float) -> Array:
-        """The value to the protection buyer, which is the fair upfront paid to the seller."""
+        """Return the value to the protection buyer: the fair upfront paid to the seller."""
         return self.protection - coupon * self.annuity
 
     def rows(self, rows: AnyArray | slice) -> Self:
@@ -59,7 +59,7 @@ _CELLS = 16
 
 
 def _cell_means() -> Array:
-    """The mean over each cell of a panel of its three quadratic basis functions: (3, cells)."""
+    """Return the means of a panel's three quadratic basis functions over each cell: (3, cells)."""
     edges = np.linspace(0.0, 1.0, _CELLS + 1)
     basis = np.polynomial.polynomial.polyint(np.array([[1, -3, 2], [0, 4, -4], [0, -1, 2]]).T)
     return np.diff(np.polynomial.polynomial.polyval(edges, basis), axis=1).astype(float) * _CELLS

@@ -32,7 +32,7 @@ class Outcomes(NamedTuple):
 
 
 def lattice_unit(amounts: Array) -> float:
-    """The largest unit of which all amounts are multiples, or failing that a fine one."""
+    """Return the largest unit of which all amounts are multiples, or failing that a fine one."""
     amounts = amounts[amounts > 0]
     if len(amounts) == 0:
         return 1.0
@@ -45,21 +45,24 @@ def lattice_unit(amounts: Array) -> float:
 
 
 def outcomes(smallest: Array, largest: Array) -> Outcomes:
-    """For names whose loss on default lies between `smallest` and `largest` units."""
+    """Return the outcomes of names that lose between `smallest` and `largest` units on default."""
     low = (smallest + 1e-9).astype(np.int64)
     high = np.maximum(np.ceil(largest - 1e-9).astype(np.int64), low)
     return Outcomes(low, high - low + 1, np.append(0, np.cumsum(high)) + 1)
 
 
 def upper_share(amounts: Array) -> Array:
-    """The part of each loss that goes to the lattice point above it, which keeps its mean."""
+    """Return the part of each loss that goes to the lattice point above, to keep its mean."""
     low, width, _ = outcomes(amounts, amounts)
     return np.where(width > 1, 1 - (low + 1 - amounts), 0.0)
 
 
 @inner
 def is_negligible(count: float, mean: float) -> bool:
-    """The chance that independent amounts of up to one reach `count`, by Chernoff's bound."""
+    """Return whether independent amounts of up to one can hardly reach `count`.
+
+    Their chance of doing so is judged by Chernoff's bound.
+    """
     if mean >= count:
         return False
     return mean <= 0 or count * math.log(count / mean) - count + mean >= _NEGLIGIBLE
@@ -88,7 +91,10 @@ def limit_reach(chance: Array, shape: Outcomes, names: int, points: int, keeps_a
 
 @inner
 def layer_before(density: Array, name: int) -> int:
-    """Two layers, used in turn, suffice for a price. The backward sweep needs them all."""
+    """Return the layer of `density` that holds the distribution before a name is added.
+
+    Two layers, used in turn, suffice for a price. The backward sweep needs them all.
+    """
     return name if len(density) > 2 else name & 1
 
 

@@ -12,13 +12,13 @@ _STANDARD_COUPONS = (0.01, 0.05)
 
 
 def standard_coupon(spread: Array) -> Array:
-    """The nearer of 100 and 500 bp."""
+    """Return the nearer of 100 and 500 bp."""
     low, high = _STANDARD_COUPONS
     return np.where(spread < (low + high) / 2, low, high)
 
 
 def _settlement(conventions: Conventions, maturity: float, now: Array) -> tuple[Array, Array]:
-    """The premium accrued on a unit coupon, and the discount factor to the day of payment.
+    """Return the premium accrued on a unit coupon, and the discount factor to the day of payment.
 
     Without calendar dates, an upfront is paid at once.
     """
@@ -35,7 +35,7 @@ def _settlement(conventions: Conventions, maturity: float, now: Array) -> tuple[
 def settlement_upfront(
     conventions: Conventions, maturity: float, legs: Legs, coupon: float, now: Array = TODAY
 ) -> Array:
-    """The clean upfront of a contract that is traded `now`."""
+    """Return the clean upfront of a contract that is traded `now`."""
     accrued, discount = _settlement(conventions, maturity, now)
     return (legs.upfront(coupon) - coupon * accrued) / discount + coupon * accrued
 
@@ -43,7 +43,10 @@ def settlement_upfront(
 def upfront_value(
     conventions: Conventions, maturity: float, now: Array, upfront: Array, coupon: Array
 ) -> Array:
-    """The clean value on the trade date of an `upfront`, which settles with the accrued coupon."""
+    """Return the clean value on the trade date of an `upfront`.
+
+    The upfront settles with the accrued coupon.
+    """
     accrued, discount = _settlement(conventions, maturity, now)
     return (upfront - coupon * accrued) * discount + coupon * accrued
 
@@ -56,7 +59,7 @@ def quoted_upfront(
     coupon: Array,
     severity: Array,
 ) -> Array:
-    """The inverse of `quoted_spread`."""
+    """Return the inverse of `quoted_spread`."""
     accrued, discount = _settlement(conventions, maturity, now)
     flat = flat_curves(conventions, maturity, now, spread, severity)
     value = flat.legs(conventions, maturity, now, severity).upfront(coupon)
@@ -71,7 +74,7 @@ def quoted_spread(
     coupon: Array,
     severity: Array,
 ) -> Array:
-    """The spread that stands for each `upfront` at its `coupon`; NaN if no hazard gives it.
+    """Return the spread that stands for each `upfront` at its `coupon`; NaN if no hazard gives it.
 
     All three are (names, times).
     """

@@ -45,7 +45,7 @@ class Survivors(NamedTuple):
 
     @classmethod
     def of(cls, pool: Pool, states: States, place: int) -> "Survivors":
-        """In one of the `states`."""
+        """Return what is left of the pool in one of the `states`."""
         alive = states.alive[:, place]
         count = int(alive.sum())
         return cls(
@@ -68,11 +68,11 @@ class Survivors(NamedTuple):
 
     @property
     def shares_dead(self) -> Array:
-        """Of all the names, after each number of further defaults."""
+        """Return the share of all the names that is dead after each number of further defaults."""
         return (self.dead + np.arange(self.alive + 1.0)) / (self.dead + self.alive)
 
     def exposure(self, tranche: Tranche) -> tuple[Array, Array]:
-        """Its loss and its outstanding notional after each number of further defaults."""
+        """Return its loss and its outstanding notional after each number of further defaults."""
         further = np.arange(self.alive + 1.0)
         loss = np.round(self.loss + self.loss_per_default * further, 13)
         recovered = np.round(self.recovered + self.recovery_per_default * further, 13)
@@ -80,7 +80,7 @@ class Survivors(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """From the last maturity back to now, in money of now."""
+    """The time steps run from the last maturity back to now. Amounts are in money of now."""
 
     lengths: Array  # (steps,)
     times: Array  # (steps, 2): of each step's stages
@@ -92,7 +92,10 @@ class _Steps(NamedTuple):
 def _steps(
     conventions: Conventions, now: float, terms: tuple[tuple[float, bool], ...], fineness: Fineness
 ) -> _Steps:
-    """`terms` has each tranche's maturity, and whether it is funded."""
+    """Return the time steps from the last maturity back to `now`.
+
+    `terms` has each tranche's maturity, and whether it is funded.
+    """
     maturities, funded = (np.array(column) for column in zip(*terms, strict=True))
     edges = np.unique(np.concatenate([conventions.schedule(end).edges for end in set(maturities)]))
     edges = np.append(now, edges[edges > now + SAME_TIME])
@@ -117,7 +120,7 @@ class Stages(NamedTuple):
 
     @property
     def by_step(self) -> Array:
-        """At each step's end: (steps, counts, levels, tranches)."""
+        """Return the values at each step's end: (steps, counts, levels, tranches)."""
         return self.padded[:, 1, :, :, : self.tranches]
 
     @property
@@ -160,7 +163,7 @@ class ChainPricer:
         return one_level.Flows(*map(one_level.padded, by_tranche))
 
     def stages(self, by_level: ByLevel, local: Array) -> Stages:
-        """`local` is (steps, 2, counts), at `times`."""
+        """Solve for the values at every stage. `local` is (steps, 2, counts), at `times`."""
         base, scales, _ = by_level
         if len(scales) == 1:
             values = one_level.backward(self._steps.lengths, base[0], scales[0], local, self._flows)
@@ -171,7 +174,7 @@ class ChainPricer:
     def slopes(
         self, by_level: ByLevel, local: Array, stages: Stages, level: int, bumps: Array
     ) -> ValueSlopes:
-        """Of the values now, with no further default and the factor at `level`.
+        """Return the derivatives of the values now, at no further default and factor `level`.
 
         `bumps` has the shape of `local`, which as its own bump gives derivatives in logarithms.
         """
@@ -218,7 +221,10 @@ def _backward(
 
 @kernel
 def transposed_step(law: Array, step: float, by_level: ByLevel, local: Array) -> None:
-    """`implicit_step` transposed, in place on `law` (counts, levels): from no defaults upwards."""
+    """Apply the transpose of `implicit_step` to `law` (counts, levels), in place.
+
+    It works from no defaults upwards.
+    """
     counts, levels = law.shape
     base, scales, jump_rate = by_level
     move = step * jump_rate

@@ -29,7 +29,10 @@ class Factor:
 
 
 class Chain(Hashable, Protocol):
-    """At level k, each survivor defaults at base_rates[k] + scales[k] × local(dead, time)."""
+    """A chain gives the rate at which each survivor defaults.
+
+    At level k, that is base_rates[k] + scales[k] × local(dead, time).
+    """
 
     @property
     def factor(self) -> Factor: ...
@@ -101,7 +104,10 @@ class ValueTable(NamedTuple):
 
 
 def time_steps(edges: Array, fineness: Fineness = _FINE) -> tuple[Array, Array]:
-    """Times to maturity, graded near it and landing on all `edges`; and each step's two stages."""
+    """Return the times to maturity, and each step's two stages.
+
+    The times are graded near maturity, and land on all `edges`.
+    """
     longest, shortest, grading = fineness
     left = [0.0]
     for stop in edges[-1] - edges[-2::-1]:
@@ -116,7 +122,7 @@ def time_steps(edges: Array, fineness: Fineness = _FINE) -> tuple[Array, Array]:
 def solve(
     chain: Chain, conventions: Conventions, pool: Pool, contracts: Contracts, keep: bool
 ) -> ValueTable:
-    """Both legs of each contract of `contracts`, which share one maturity, protection legs first.
+    """Return both legs of the `contracts`, which share one maturity, protection legs first.
 
     Default rates pass 10⁷ a year in a cascade, so the scheme is L-stable: the two-stage,
     second-order SDIRK method. Unless `keep`, only the values at time zero are returned.
@@ -148,9 +154,10 @@ def expectation(
     risk_premium: float,
     keep: bool,
 ) -> ValueTable:
-    """The expected `payoff` (defaults, legs) at maturity, with default rates over `risk_premium`.
+    """Return the expected `payoff` (defaults, legs) at maturity.
 
-    Each rise in the payoff counts `scale(remaining)` times, by the time then left to maturity.
+    Default rates are divided by `risk_premium`. Each rise in the payoff counts `scale(remaining)`
+    times, by the time then left to maturity.
     """
     remaining, stages = time_steps(np.array([0.0, maturity]))
     values = _backward(
@@ -229,7 +236,10 @@ def _backward(
 
 @kernel
 def look_up(table: ValueTable, remaining: Array, defaults: Ints, level: Ints) -> Array:
-    """The table's legs (legs, states), linear in time; `remaining` is one per state, or one."""
+    """Return the table's legs (legs, states), linear in time.
+
+    `remaining` is one per state, or one for all.
+    """
     times, values = table
     out = np.empty((values.shape[3], len(defaults)))
     row, share = 0, 0.0

@@ -31,7 +31,7 @@ class FitTarget(NamedTuple):
 
     @property
     def tranche(self) -> Tranche:
-        """At the coupon at which it is worth its `upfront`."""
+        """Return the quoted tranche, at the coupon at which it is worth its `upfront`."""
         return replace(self.quote.contract, coupon=self.quote.as_upfront[1])
 
     @property
@@ -42,7 +42,10 @@ class FitTarget(NamedTuple):
 def todays_prices(
     conventions: Conventions, survivors: Survivors, quotes: Sequence[Quote]
 ) -> list[FitTarget]:
-    """A spread's scale is its premium leg, on a notional that decays at that spread."""
+    """Return the quotes as targets of a fit.
+
+    A spread's scale is its premium leg, on a notional that decays at that spread.
+    """
     prices = []
     for quote in quotes:
         _, coupon = quote.as_upfront
@@ -57,7 +60,10 @@ def todays_prices(
 
 
 class QuoteErrors:
-    """Of any model. `riskless_annuities` are the quoted tranches': (quotes,)."""
+    """This measures any model's errors against the quotes.
+
+    `riskless_annuities` are those of the quoted tranches: (quotes,).
+    """
 
     def __init__(self, prices: Sequence[FitTarget], riskless_annuities: Array) -> None:
         self.prices = prices
@@ -67,18 +73,18 @@ class QuoteErrors:
         self._market = np.maximum(self._upfronts + self._shift, NOTHING)
 
     def relative(self, values: Array) -> Array:
-        """Each quote's relative error, from the model's `values` (..., quotes)."""
+        """Return each quote's relative error, from the model's `values` (..., quotes)."""
         return (values - self._upfronts) / self._scales
 
     def residuals(self, values: Array) -> tuple[Array, Array]:
-        """And their derivatives in the values."""
+        """Return the quotes' residuals, and their derivatives in the `values`."""
         model = np.maximum(values + self._shift, NOTHING / 2)
         weight = self._market / self._scales
         return weight * np.log(model / self._market), weight / model
 
 
 class Misfit(QuoteErrors):
-    """Of a chain, with the pricer that values its quotes."""
+    """This measures a chain's errors, and holds the pricer that values its quotes."""
 
     def __init__(
         self,
@@ -95,7 +101,7 @@ class Misfit(QuoteErrors):
 
     @property
     def index_hazard(self) -> float:
-        """A first guess at each name's intensity, from the widest tranche."""
+        """Return a first guess at each name's intensity, from the widest tranche."""
         place = int(np.argmax([target.tranche.width for target in self.prices]))
         tranche = self.prices[place].tranche
         survivors = self.survivors

@@ -24,7 +24,7 @@ class Flows(NamedTuple):
 
 
 def padded(by_tranche: Array) -> Array:
-    """With zeros along the last axis, to whole vectors."""
+    """Return the array padded with zeros along the last axis, to whole vectors."""
     *others, tranches = by_tranche.shape
     whole = np.zeros((*others, tranches + -tranches % LANES))
     whole[..., :tranches] = by_tranche
@@ -33,7 +33,7 @@ def padded(by_tranche: Array) -> Array:
 
 @kernel
 def backward(lengths: Array, base: float, scale: float, local: Array, flows: Flows) -> Array:
-    """The values at every stage: (steps, 2, counts, 1, tranches)."""
+    """Return the values at every stage: (steps, 2, counts, 1, tranches)."""
     counts, tranches = flows.payment.shape
     stages = np.empty((len(lengths), 2, counts, 1, tranches))
     for first in range(0, tranches, LANES):
@@ -72,7 +72,7 @@ def forward(
     stages: Array,
     bumps: Array,
 ) -> tuple[Array, Array]:
-    """As `ValueSlopes`."""
+    """Sweep forward, and return the values' derivatives as the fields of `ValueSlopes`."""
     counts, tranches = flows.payment.shape
     by_local = np.zeros((len(lengths), 2, counts, tranches))
     by_base = np.zeros(tranches)

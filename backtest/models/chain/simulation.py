@@ -22,7 +22,7 @@ Terms = tuple[float, float]
 
 @lru_cache(maxsize=8)
 def _integrated_local(chain: Chain, size: int, horizon: float) -> Array:
-    """∫ local dt for each number of defaults, at the edges of equal cells."""
+    """Return ∫ local dt for each number of defaults, at the edges of equal cells."""
     cells = int(np.ceil(horizon * _CELLS_PER_YEAR))
     middles = (np.arange(cells) + 0.5) / _CELLS_PER_YEAR
     rates = chain.local(np.arange(size)[:, None] / size, middles)
@@ -57,7 +57,7 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
 
 @inner
 def _hazard(integral: Array, count: int, terms: Terms, time: float) -> float:
-    """One survivor's intensity, integrated from zero to `time` as if nothing ever changed."""
+    """Return one survivor's intensity, integrated up to `time` as if nothing ever changed."""
     cell = min(int(time * _CELLS_PER_YEAR), integral.shape[1] - 2)
     rise = integral[count, cell + 1] - integral[count, cell]
     base, scale = terms
@@ -70,7 +70,7 @@ def _hazard(integral: Array, count: int, terms: Terms, time: float) -> float:
 def _crossing(
     integral: Array, count: int, terms: Terms, now: float, end: float, need: float
 ) -> float:
-    """When, between `now` and `end`, `_hazard` has risen by `need`."""
+    """Return the time between `now` and `end` at which `_hazard` has risen by `need`."""
     goal = _hazard(integral, count, terms, now) + need
     low, high = int(now * _CELLS_PER_YEAR), int(end * _CELLS_PER_YEAR)
     cell = low

@@ -42,7 +42,10 @@ def with_volatility(
     grid: LevelGrid,
     fit: Callable[[Factor], tuple[Fitted, float]],
 ) -> tuple[Fitted, float]:
-    """The trial that comes nearest. `fit` gives a model with a factor, and its volatility."""
+    """Return the trial that comes nearest.
+
+    `fit` gives a model with a factor, and its volatility.
+    """
     if volatility == 0:
         return fit(_factor(centre, grid, _STILL_STEP, 0.0))
     jump_rate = grid.half**2 / (2 * grid.deviations**2 * max(life, 1.0))

@@ -18,7 +18,10 @@ from backtest.models.square_root import SquareRoot
 def fit_starts(
     conventions: Conventions, pool: Pool, process: SquareRoot, maturity: float, spreads: Array
 ) -> SquareRoot | None:
-    """To the par `spreads` (names,); None if even a start of zero gives wider ones."""
+    """Return the process with its starts fitted to the par `spreads` (names,).
+
+    Return None if even a start of zero gives wider spreads.
+    """
     world = CirWorld(conventions, pool, replace(process, correlation=0.0), maturity)
     states, matched = world.infer(world.today(), maturity, spreads[:, None])
     return replace(process, start=states.factor) if matched.all() else None

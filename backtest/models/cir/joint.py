@@ -26,10 +26,11 @@ _IMPLICIT = 0.5 + math.sqrt(3) / 6
 
 
 def _stencil(grid: Array, row: int, near: range) -> Array:
-    """The first and second derivative in λ at one point, from a polynomial in √λ through `near`.
+    """Return the weights of the first and second derivative in λ at one point.
 
-    In √λ the grid is even and the diffusion constant, so the differences stay stable even at a
-    correlation of ±1. At zero the polynomial has no linear term, since the slope in λ is finite.
+    They come from a polynomial in √λ through `near`. In √λ the grid is even and the diffusion
+    constant, so the differences stay stable even at a correlation of ±1. At zero the polynomial has
+    no linear term, since the slope in λ is finite.
     """
     out, offsets = np.zeros((2, len(grid))), np.array(near, dtype=float) - row
     if row == 0:
@@ -42,7 +43,7 @@ def _stencil(grid: Array, row: int, near: range) -> Array:
 
 
 def _derivatives(grid: Array, drift: Array, diffusion: Array) -> tuple[Array, Array, Array]:
-    """Matrices of the first and second derivative, and of the first as the drift needs it.
+    """Return matrices of the first and second derivative, and of the first as the drift needs it.
 
     Where the drift outruns the diffusion, central differences are unstable, so it takes the points
     on the side that it leads to.
@@ -124,7 +125,7 @@ class JointSurvival:
         return cls(process, grids, (d1, d2), CubicSpline(np.linspace(0, horizon, nodes + 1), saved))
 
     def summed(self, spans: Array, weights: Array) -> Excess:
-        """Over the `spans`, with each row of `weights`."""
+        """Return the excess summed over the `spans`, once with each row of `weights`."""
         a, b = self.process.exponents(spans[:, None, None])
         survival = np.exp(-a - b * self.grids)
         excess = self.ratio(spans) * survival[:, 0, :, None] * survival[:, 1, None, :]
@@ -136,7 +137,7 @@ class JointSurvival:
 
 @kernel
 def _cubic(place: float) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four grid points and their Lagrange weights.
+    """Return the first of four grid points and their Lagrange weights.
 
     The rare live name above the top of the grid keeps the edge's excess.
     """

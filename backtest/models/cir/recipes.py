@@ -74,14 +74,14 @@ class Plan(NamedTuple):
 
 
 def survival(who: int, weight: int) -> Figure:
-    """One sum alone."""
+    """Return one sum alone."""
     figure = np.zeros((3, 4, 4, len(_PATTERNS)))
     figure[LEVEL, who, weight] = 1.0
     return figure
 
 
 def _expected(amount: Array, weight: int) -> Figure:
-    """Of an `amount` (patterns,) that depends on who will be alive."""
+    """Return the expectation of an `amount` (patterns,) that depends on who will be alive."""
     none, first, second, both = amount
     return (
         none * survival(CERTAIN, weight)
@@ -92,7 +92,10 @@ def _expected(amount: Array, weight: int) -> Figure:
 
 
 def _gains(value: Figure, loss: Array, paid: int) -> list[Figure]:
-    """On each shock. The shared motion's is left at zero, since it is not linear in the sums."""
+    """Return the gain on each shock.
+
+    The shared motion's is left at zero, since it is not linear in the sums.
+    """
     gains = [np.zeros_like(value) for _ in SHOCKS]
     for name in (FIRST, SECOND):
         after = _PATTERNS & ~(1 << name)

@@ -23,7 +23,7 @@ class Nodes(NamedTuple):
 
 @contracted
 def decay(x: float) -> float:
-    """exp(−x) for x ≥ 0, to 1e-14, in a form that vectorises where the library's does not."""
+    """Return exp(−x) for x ≥ 0, to 1e-14. This form vectorises where the library's does not."""
     y = min(x, 40.0) * (-1 / 32)
     tail = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880)))
     value = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * tail)))))

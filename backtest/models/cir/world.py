@@ -112,12 +112,12 @@ class CirWorld(Steerable, TrueShocks, ImportanceSampling):
         return Valuation(legs, Shocks(rate, tranches, cds, plan.pattern))
 
     def default_correlation(self, maturity: float) -> float:
-        """The correlation of the two names' indicators of default by `maturity`."""
+        """Return the correlation of the two names' indicators of default by `maturity`."""
         sums = {who: recipes.survival(who, DEFERRED) for who in (FIRST, SECOND, BOTH, CERTAIN)}
         self._evaluate({maturity: Recipe.of(sums)}, self.today(), out := np.empty((len(sums), 1)))
         return float(indicator_correlation(*out[:CERTAIN, 0] / out[CERTAIN, 0]))
 
 
 def indicator_correlation(first: Array, second: Array, both: Array) -> Array:
-    """From the probabilities that each of two events happens, and that both do."""
+    """Return the correlation of two events' indicators, from the chance of each and of both."""
     return (both - first * second) / np.sqrt(first * (1 - first) * second * (1 - second))

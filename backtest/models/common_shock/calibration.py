@@ -52,13 +52,13 @@ class Fit:
 
     @cached_property
     def _pieces(self) -> int:
-        """Those that the quotes can tell anything about."""
+        """Return the number of pieces that the quotes can tell anything about."""
         last = max(target.contract.maturity for target in self.targets)
         return int(np.searchsorted(self.total.steps, last - SAME_TIME)) + 1
 
     @cached_property
     def _limits(self) -> tuple[Array, Array]:
-        """Each distinct membership among the bound names, and its least hazard in each piece."""
+        """Return each distinct membership among the bound names, and its least hazard by piece."""
         usage = membership(self.groups, self.pool.size)
         if self.shortfalls is not None:
             usage = self.shortfalls.usage * _MARGIN
@@ -68,7 +68,10 @@ class Fit:
         return kinds, np.reshape(room, (len(kinds), hazard.shape[1]))
 
     def shared(self, point: Array) -> Array:
-        """(groups, pieces). The last fitted rates run on, cut back wherever they would not fit."""
+        """Return the groups' rates at a `point` of the search: (groups, pieces).
+
+        The last fitted rates run on, cut back wherever they would not fit.
+        """
         fitted = _SCALE * np.maximum(point, 0.0).reshape(len(self.groups), self._pieces)
         later = self.total.hazard.shape[1] - self._pieces
         shared = np.pad(fitted, ((0, 0), (0, later)), mode="edge")
@@ -85,7 +88,7 @@ class Fit:
         return np.where(np.arange(len(self.targets)) < self.exact, _TIGHT, 1.0)
 
     def solve(self) -> tuple[Array, float]:
-        """The best of a few searches, and its worst error.
+        """Return the best of a few searches, and its worst error.
 
         Errors have a kink where a freed name's own intensity runs out, so one starts beyond that.
         """
@@ -173,10 +176,11 @@ def search_recovery(fit: Fit, free: Sequence[int]) -> Fit:
 def repricing(
     conventions: Conventions, pool: Pool, market: Curves, split: Intensities, last: float
 ) -> tuple[Curves, Intensities]:
-    """The curves to split, and their split, under which the names' CDS are worth the `market`'s.
+    """Return the curves to split, and their split, that reprice the names' CDS.
 
-    Names that lose more on some defaults have fewer, so equal rates of loss leave their spreads a
-    little off. Each round bootstraps the model's own spreads, and corrects by the gap.
+    Under them, each CDS is worth what it is in the `market`. Names that lose more on some defaults
+    have fewer, so equal rates of loss leave their spreads a little off. Each round bootstraps the
+    model's own spreads, and corrects by the gap.
     """
     ends = [*market.steps.tolist(), max(last, market.steps.max(initial=0.0) + 1)]
     severity = 1 - pool.recoveries

@@ -50,7 +50,10 @@ class Corrections(NamedTuple):
     coefficients: Array  # of the features: (steps + 1, 2, tranches, features)
 
     def at(self, time: Array, features: Array) -> Array:
-        """From `features` (tranches, features, states), linear in time: (2, tranches, states)."""
+        """Return the corrections to both legs, linear in time: (2, tranches, states).
+
+        `features` is (tranches, features, states).
+        """
         place = np.interp(time, self.times, np.arange(len(self.times)))
         earlier = np.minimum(place.astype(np.int64), len(self.times) - 2)
         share = (place - earlier)[:, None, None, None]
@@ -86,7 +89,7 @@ class CorrelatedShockWorld(CommonShockWorld):
         return Valuation(Legs(protection, annuity), independent.shocks)
 
     def _features(self, tranches: Sequence[Tranche], states: States, protection: Array) -> Array:
-        """Powers of four numbers between zero and one: (tranches, features, states).
+        """Return powers of four numbers between zero and one: (tranches, features, states).
 
         They say how much of a tranche is expected to be lost, how the pool's expected loss compares
         with the room left below its detachment, how much of that room has gone, and how evenly
@@ -144,7 +147,7 @@ class CorrelatedShockWorld(CommonShockWorld):
     def _drift(
         self, tranches: tuple[Tranche, ...], states: States, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """The independent protection legs, and both legs' drift: (2, tranches, states).
+        """Return the independent protection legs, and both legs' drift: (2, tranches, states).
 
         Moving all factors together gives the sum over all i and j. Moving them with random signs
         gives, on average, the sum over i = j alone.
@@ -168,7 +171,7 @@ class CorrelatedShockWorld(CommonShockWorld):
         return self.opening_estimate(tranches).legs
 
     def opening_estimate(self, tranches: Sequence[Tranche]) -> Estimate:
-        """Today's legs, by Monte Carlo.
+        """Return today's legs, by Monte Carlo.
 
         Given the factors' paths the recursion is exact. The same normals left uncorrelated are the
         control variate, whose mean is known.
@@ -183,7 +186,7 @@ class CorrelatedShockWorld(CommonShockWorld):
         return self._estimates[bare]
 
     def _gaps(self, tranches: Sequence[Tranche], rng: np.random.Generator) -> Array:
-        """Between the legs on correlated paths and on independent ones: (2, tranches, paths)."""
+        """Return the legs on correlated paths less those on independent: (2, tranches, paths)."""
         process = self._factors.process
         states = self._pricing_states
         gaps = np.zeros((2, len(tranches), len(states)))
@@ -206,7 +209,7 @@ class CorrelatedShockWorld(CommonShockWorld):
 
 
 def _bare(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
-    """With only the terms that their legs depend on."""
+    """Return the tranches with only the terms that their legs depend on."""
     return tuple(
         Tranche(tranche.attach, tranche.detach, tranche.maturity, funded=tranche.funded)
         for tranche in tranches
@@ -214,7 +217,10 @@ def _bare(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
 
 
 def _regressed(targets: Array, features: Array) -> Array:
-    """Of `targets` (2, paths) on `features` (features, paths), with a ridge: (2, features)."""
+    """Regress `targets` (2, paths) on `features` (features, paths), with a ridge.
+
+    Return the coefficients: (2, features).
+    """
     moments = np.einsum("fp,gp->fg", features, features)
     ridge = (_RIDGE * moments[0, 0] + 1e-300) * np.eye(len(features))
     return np.linalg.solve(moments + ridge, np.einsum("fp,lp->fl", features, targets)).T

@@ -13,7 +13,10 @@ _INSTANT = 1e-3  # years of diffusion, which stand for its derivative
 
 
 class Dynamics(NamedTuple):
-    """Per year, jumps included and defaults left out. Spreads' moves are relative to themselves."""
+    """These figures say how much the market moves per year, with jumps and without defaults.
+
+    Spreads' moves are relative to the spreads themselves.
+    """
 
     index_volatility: float
     name_volatility: float  # the median name's
@@ -23,7 +26,7 @@ class Dynamics(NamedTuple):
 
 
 def _moves(world: CommonShockWorld) -> tuple[Array, Array]:
-    """The factor now and after each move (factors, 1 + moves), and the moves' rates."""
+    """Return the factor now and after each move (factors, 1 + moves), and the moves' rates."""
     assert world.factors is not None
     process = world.factors.process
     pace = world.factors.read(np.zeros(1))[1]

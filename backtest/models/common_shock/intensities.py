@@ -41,14 +41,14 @@ class Intensities:
 
     @property
     def total(self) -> Curves:
-        """The hazards that lose as fast, at the names' own recoveries."""
+        """Return the hazards that lose as fast, at the names' own recoveries."""
         usage = self.members if self.shortfalls is None else self.shortfalls.usage
         through_groups = np.einsum("gn,gps->nps", usage, self.shared.hazard)
         return self.own.with_hazard(self.own.hazard + through_groups)
 
 
 def membership(groups: Groups, size: int) -> Array:
-    """(groups, names), one where the name belongs."""
+    """Return one where a name belongs to a group, and zero elsewhere: (groups, names)."""
     members = np.zeros((len(groups), size))
     for row, group in enumerate(groups):
         members[row, list(group)] = 1.0
@@ -89,7 +89,7 @@ class Factors:
 
     @cached_property
     def jump_sizes(self) -> tuple[Array, Array]:
-        """Gauss and Laguerre's nodes for the size of a jump, and their rates: (nodes, rows, 1)."""
+        """Return Gauss-Laguerre nodes for a jump's size, and their rates: (nodes, rows, 1)."""
         process = self.process
         if not process.has_jumps:
             none = np.empty((0, *process.start.shape))
@@ -103,7 +103,7 @@ class Factors:
         return sizes, each * process.jump_rate * weights[:, None, None]
 
     def responses(self, duration: Array) -> Array:
-        """The share of survival lost per unit of diffusion, and then on each size of jump.
+        """Return the share of survival lost per unit of diffusion, and then on each size of jump.
 
         From (nodes, rows, ·) to (moves, nodes, rows, ·).
         """
@@ -111,7 +111,7 @@ class Factors:
         return np.concatenate([duration[None], on_jumps])
 
     def read(self, time: Array) -> tuple[Array, Array]:
-        """Each name's clock and its pace, each (*time.shape[:-1], names, time.shape[-1])."""
+        """Return each name's clock and its pace, each (*time.shape[:-1], names, time.shape[-1])."""
         piece = np.searchsorted(self.times[1:-1], time, side="right")
         start, span = self.clock[piece], (self.times[piece + 1] - self.times[piece])[..., None]
         pace = (self.clock[piece + 1] - start) / span

@@ -69,7 +69,7 @@ class _Lanes(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """By a name's place in the recursion."""
+    """These working arrays are indexed by a name's position in the recursion."""
 
     upper: Array  # (places,): the share of its amount that goes to the higher lattice point
     shape: Outcomes
@@ -128,14 +128,17 @@ def _expect(
 
 @inner
 def _at(table: Array, lanes: _Lanes) -> Vector:
-    """From (nodes?, states?)."""
+    """Return each lane's entry of a `table` of shape (nodes?, states?)."""
     nodes, states = table.shape
     return gather(table, lanes.node * (states if nodes > 1 else 0) + lanes.state * int(states > 1))
 
 
 @inner
 def _first_names(table: Array, lanes: _Lanes) -> Vector:
-    """Where the first name's entries lie in (nodes, names, states?); the next's are `states` on."""
+    """Return the offsets of the first name's entries in a `table` (nodes, names, states?).
+
+    The next name's lie `states` further on.
+    """
     _, names, states = table.shape
     return lanes.node * (names * states) + lanes.state * int(states > 1)
 
@@ -148,7 +151,7 @@ def _points(problem: Problem, lanes: _Lanes, work: _Scratch, layer: int) -> int:
 
 @inner
 def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, work: _Scratch) -> None:
-    """Of each name's default by its own shock."""
+    """Set the chances of each name's default by its own shock."""
     survival = problem.survival
     start = _first_names(survival, lanes)
     for place in range(len(recursion.names)):
@@ -162,7 +165,7 @@ def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, work: _S
 
 @inner
 def _strikes(problem: Problem, lanes: _Lanes, term: int, layer: int) -> tuple[Vector, Vector]:
-    """On the sum of the names that are left, given the term's dead."""
+    """Return the layer's strikes on the sum of the names that are left, given the term's dead."""
     shift = _at(problem.shift[term], lanes)
     low = gather(problem.strikes[0, layer], lanes.state)
     high = gather(problem.strikes[1, layer], lanes.state)
@@ -242,7 +245,10 @@ def _add_effects(
     layer: int,
     effects: Array,
 ) -> None:
-    """A default now matters only where the name would otherwise have survived."""
+    """Add each name's effects on the layer's value.
+
+    A default now matters only where the name would otherwise have survived.
+    """
     within = lanes.first % lanes.width
     responses = problem.responses
     for place in range(len(recursion.names)):

@@ -30,7 +30,7 @@ class RiskOrder:
         return cls(widest_first[order], in_index[order])
 
     def riskiest(self, size: int | None) -> Ints:
-        """By default, everyone."""
+        """Return the riskiest names, up to `size` of the index's, or everyone if it is None."""
         if size is None:
             return self.order
         return self.order[np.cumsum(self.in_index) - self.in_index < size]

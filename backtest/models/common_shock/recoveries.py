@@ -16,7 +16,10 @@ from backtest.models.common_shock.terms import Terms
 
 
 class Shortfalls(NamedTuple):
-    """Both are (groups, names), and zero for a name outside the group."""
+    """This holds what names lose when their group defaults.
+
+    Both arrays are (groups, names), and zero for a name outside the group.
+    """
 
     extra: Array  # lost per unit of notional, beyond what the name's own default loses
     usage: Array  # the loss, as a multiple of that
@@ -33,7 +36,10 @@ class Shortfalls(NamedTuple):
         return cls(extra, members + extra / (1 - pool.recoveries))
 
     def of_names(self, survival: Array, group_hazard: Array) -> Array:
-        """Each name's expected extra loss by each node, shaped as `survival` (nodes, names, ·)."""
+        """Return each name's expected extra loss by each node.
+
+        The shape is that of `survival`: (nodes, names, ·).
+        """
         through_groups = np.einsum("gn,kgs->kns", self.extra, np.diff(group_hazard, axis=0))
         hazard = -np.diff(np.log(np.maximum(survival, 1e-300)), axis=0)
         by_step = -np.diff(survival, axis=0) * quotient(through_groups, hazard)
@@ -42,7 +48,7 @@ class Shortfalls(NamedTuple):
     def of_terms(
         self, pool: Pool, terms: Terms, alive: Bools, survival: Array, group_hazard: Array
     ) -> Array:
-        """The pool's mean extra loss given each term: (terms, nodes, states).
+        """Return the pool's mean extra loss given each term: (terms, nodes, states).
 
         `survival` is against the names' own shocks.
         """

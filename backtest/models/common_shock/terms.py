@@ -30,7 +30,10 @@ class Terms(NamedTuple):
     recursions: tuple[Recursion, ...]
 
     def probabilities(self, fired: Array) -> Array:
-        """Of each term, from each group's chance of having fired: (groups, ...) to (terms, ...)."""
+        """Return each term's probability: (terms, ...).
+
+        `fired` (groups, ...) is each group's chance of having fired.
+        """
         chance = np.zeros((len(self.dead), *fired.shape[1:]))
         chance[0] = 1.0
         for joined, odds in zip(self.joined, fired, strict=True):

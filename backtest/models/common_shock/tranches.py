@@ -21,7 +21,10 @@ TABLE_BYTES = 2 * 8 * _MOST_CELLS
 
 
 class SurvivalGrid(NamedTuple):
-    """From now to the nodes of one maturity. The last axis is states, or one."""
+    """This holds survival from now to the nodes of one maturity.
+
+    The last axis is states, or one.
+    """
 
     grid: TimeGrid
     survival: Array  # (nodes, names, ·): against each name's own shock
@@ -45,7 +48,7 @@ class SurvivalGrid(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _sides(pool: Pool) -> list[tuple[Array, float]]:
-    """What each default adds to the losses and to the recoveries, and the lattice unit of each."""
+    """Return what each default adds to the losses and the recoveries, and their lattice units."""
     return [
         (amounts, lattice_unit(amounts))
         for amounts in (pool.losses, pool.weights * pool.recoveries)
@@ -60,7 +63,7 @@ def value_tranches(
     outlook: SurvivalGrid,
     shocks: bool,
 ) -> tuple[Legs, Array]:
-    """The legs, and if asked the buyer's gains (shocks, tranches, states).
+    """Return the legs, and if asked the buyer's gains (shocks, tranches, states).
 
     The shocks are each name's default and each group's; each of the `own_moves`, name by name; and
     each of the `group_moves`, group by group.

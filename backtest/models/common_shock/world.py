@@ -95,7 +95,7 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
         return by_node + int(_BYTES_PER_JUMP * jumps)
 
     def _multiple(self, states: States) -> Array:
-        """Of the deterministic intensities."""
+        """Return the multiple of the deterministic intensities: (states,), or one for all."""
         if self.factors is not None:
             return np.ones(1)
         return states.factor[0] if np.ptp(states.factor) else states.factor[0, :1]
@@ -129,13 +129,16 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
 
     @cached_property
     def _own_moves(self) -> int:
-        """A diffusion, and each size of jump if any name's own intensity has them."""
+        """Return the number of moves of a name's own intensity.
+
+        They are a diffusion, and each size of jump if any name's own intensity has jumps.
+        """
         if self.factors is None or not self.factors.jump_sizes[1][:, : self.pool.size].any():
             return 1
         return 1 + len(self.factors.jump_sizes[1])
 
     def _name_legs(self, outlook: SurvivalGrid, shocks: bool) -> list[Legs]:
-        """Each name's CDS and, if asked, what each spread shock would add to it."""
+        """Return each name's CDS and, if asked, what each spread shock would add to it."""
         grid = outlook.grid
         shared = np.einsum("gn,kgs->kns", self.intensities.members, outlook.group_hazard)
         survival = outlook.survival * np.exp(-shared)
@@ -201,7 +204,7 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
     def _revalued(
         self, tranches: tuple[Tranche, ...], states: States, legs: Legs, extra: Array
     ) -> Array:
-        """The gains on each group's default: (groups, tranches, states).
+        """Return the gains on each group's default: (groups, tranches, states).
 
         One that comes now meets all its live names first, and so loses more than a later one.
         """
@@ -223,14 +226,20 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
 
     @cached_property
     def _moved(self) -> list[int | None]:
-        """The group that each spread shock moves; None for one to each name's own intensity."""
+        """Return the group that each spread shock moves.
+
+        It is None for a shock to each name's own intensity.
+        """
         moved: list[int | None] = [None] * self._own_moves
         if self.factors is not None and self._groups_move:
             moved += [*range(len(self.intensities.groups))] * (1 + len(self.factors.jump_sizes[0]))
         return moved
 
     def _rates(self, states: States) -> Array:
-        """Without spread risk, spread shocks are parallel rises that never happen."""
+        """Return each shock's rate: (shocks, states).
+
+        Without spread risk, spread shocks are parallel rises that never happen.
+        """
         size = self.pool.size
         alive = states.alive
         multiple = self._multiple(states)
@@ -248,7 +257,10 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
         return np.concatenate([intensity[:size], shared, *own_moves, *moves[:, size:]])
 
     def first_guess(self, states: States, maturity: float, spreads: Array) -> AnyArray:
-        """Quotes do not tell the groups' factors, so they go in proportion to the spreads."""
+        """Return the factor from which `infer` starts.
+
+        Quotes do not tell the groups' factors, so they go in proportion to the spreads.
+        """
         factor = super().first_guess(states, maturity, spreads)
         if self._groups_move:
             at_start = self.name_spreads(replace(states, factor=factor), maturity)
@@ -264,7 +276,7 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
         return total.with_hazard(hazard * self._multiple(states))
 
     def loss_distribution(self, maturity: float) -> tuple[Array, Array]:
-        """Pool losses one average default apart, and their chances by `maturity`."""
+        """Return pool losses one average default apart, and their chances by `maturity`."""
         pool = self.pool.alone
         step = float(pool.losses.mean())
         losses = pool.past_loss + step * np.arange(pool.size + 1, dtype=float)

@@ -28,7 +28,7 @@ class WrongAnswerError(Exception):
 
 
 def _numbers(values: ArrayLike | None, what: str, axes: str, shape: tuple[int, ...]) -> AnyArray:
-    """In the full `shape`. Any axis may come with length one."""
+    """Check the `values`, and return them in the full `shape`. Any axis may have length one."""
     array = np.asarray(values)
     if array.dtype.kind not in "fiub":
         raise WrongAnswerError(f"{what} is {type(values).__name__}, not numbers")
@@ -75,7 +75,10 @@ class CheckedWorld:
             ) from error
 
     def _start(self) -> AnyArray:
-        """(factors, 1). One small whole number stays whole, so that paths can share states."""
+        """Return the factor's start: (factors, 1).
+
+        One small whole number stays whole, so that paths can share states.
+        """
         given = np.ravel(self.own.start)
         start = _numbers(given, "it", "factors", (max(len(given), 1),))[:, None]
         is_level = start.dtype.kind != "f" and len(start) == 1
@@ -92,7 +95,7 @@ class CheckedWorld:
     def draw(
         self, rng: np.random.Generator, dates: Array, paths: int
     ) -> tuple[AnyArray, Array, AnyArray | None]:
-        """The fields of `WorldPaths`."""
+        """Return the fields of `WorldPaths`."""
 
         def call() -> tuple[AnyArray, Array, AnyArray | None]:
             drawn = _record(self.own.draw(rng, dates.copy(), paths), WorldPaths)
@@ -112,7 +115,7 @@ class CheckedWorld:
         return self._asked("draw", call)
 
     def losses(self, state: WorldState, times: Array) -> tuple[Array, Array, Array]:
-        """The fields of `LossLaw`."""
+        """Return the fields of `LossLaw`."""
 
         def call() -> tuple[Array, Array, Array]:
             law = _record(self.own.losses(state, times), LossLaw)

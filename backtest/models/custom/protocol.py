@@ -64,7 +64,7 @@ class CustomWorld(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, dates: Array, paths: int) -> WorldPaths:
-        """So many paths, from `rng` alone.
+        """Draw so many `paths`, from `rng` alone.
 
         Draw default times before anything that depends on the `dates`, so that hedgers who trade
         at different frequencies meet the same defaults.
@@ -72,12 +72,18 @@ class CustomWorld(ABC):
 
     @abstractmethod
     def losses(self, state: WorldState, times: Array) -> LossLaw:
-        """The law of the further losses from each state until each of `times` (times, states)."""
+        """Return the law of the further losses from each state until each of the `times`.
+
+        `times` is (times, states).
+        """
 
     def survival(self, state: WorldState, times: Array) -> ArrayLike | None:
-        """Each live name's chance to last until the `times`: (times, names, states)."""
+        """Return each live name's chance to last until the `times`: (times, names, states)."""
         return None
 
     def shocks(self, state: WorldState) -> Sequence[Shock] | None:
-        """All that can happen next, in the same order at every call. Model hedges need these."""
+        """Return all that can happen next, in the same order at every call.
+
+        Model hedges need these.
+        """
         return None

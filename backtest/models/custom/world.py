@@ -80,7 +80,7 @@ class AdaptedWorld(Steerable, TrueShocks):
         return Legs(*legs)
 
     def _of_maturity(self, contracts: Contracts, states: States) -> Array:
-        """(2, contracts, states)."""
+        """Return both legs of contracts that share one maturity: (2, contracts, states)."""
         maturity = contracts.all[0].maturity
         states = replace(states, time=np.minimum(states.time, maturity))
         grid = time_grid(self.conventions, maturity, states.time)
@@ -139,7 +139,7 @@ class AdaptedWorld(Steerable, TrueShocks):
 
 @lru_cache(maxsize=64)
 def _pattern(kinds: tuple[Kind, ...], is_moved: bytes) -> Pattern:
-    """From the flags (shocks, cds)."""
+    """Return the pattern of which shock moves which CDS, from the flags (shocks, cds)."""
     flags = np.frombuffer(is_moved, dtype=bool).reshape(len(kinds), len(is_moved) // len(kinds))
     pairs = np.argwhere(flags).tolist()
     entries = [(shock, cds, shock * flags.shape[1] + cds) for shock, cds in pairs]

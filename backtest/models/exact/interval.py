@@ -57,18 +57,24 @@ class Interval:
 
     @property
     def stage_lengths(self) -> Array:
-        """Of each step's implicit solves: (steps,). Steps go from the end back to the start."""
+        """Return the length of each step's implicit solves: (steps,).
+
+        Steps go from the end back to the start.
+        """
         return STAGE * self._lengths
 
     @cached_property
     def default_rates(self) -> Array:
-        """Of the pool's next default, at each stage: (steps, 2, counts, levels)."""
+        """Return the rate of the pool's next default at each stage: (steps, 2, counts, levels)."""
         base_rates, scales, _ = self._model.by_level
         survivors = np.arange(self._model.shape[0])[::-1, None]
         return survivors * (base_rates + scales * self._local[..., None])
 
     def covariance(self) -> Array:
-        """Of the layers' gains, from each state: (counts, levels, layers, layers)."""
+        """Return the covariance of the layers' gains: (counts, levels, layers, layers).
+
+        There is one matrix for each state at the start.
+        """
         model = self._model
 
         def sweep() -> Array:
@@ -78,9 +84,10 @@ class Interval:
         return model.covariances.get(self._key, model.layers, sweep)
 
     def covariances_until_default(self, at_end: Array) -> Array:
-        """Up to the next default, from each stage: (steps, 2, counts, levels, layers, layers).
+        """Return the covariance of the gains up to the next default, from each stage.
 
-        `at_end` is the covariance still to come from the end, if no default comes first.
+        The shape is (steps, 2, counts, levels, layers, layers). `at_end` is the covariance still to
+        come from the end, if no default comes first.
         """
         return self._covariances(at_end, True).reshape(*self.times.shape, *at_end.shape)
 
@@ -105,17 +112,18 @@ class Interval:
         _expect(self._lengths, self._model.by_level, self._local, values)
 
     def push(self, law: Array) -> Array:
-        """The chances (counts, levels) at the end, from those at the start.
+        """Return the chances (counts, levels) at the end, from those at the start.
 
         The chance that every name is dead is dropped, as nothing more can happen then.
         """
         return self._forward(law)[0]
 
     def arrivals(self, law: Array) -> tuple[Array, Array]:
-        """As `push`, with the defaults that lead into each state: (steps, 2, counts, levels).
+        """Return what `push` does, and the defaults that lead into each state.
 
-        They are weighted as the scheme weights its stages. So the covariances until a default,
-        summed over the start and these arrivals, are `covariance` to rounding, however stiff.
+        Those arrivals are (steps, 2, counts, levels). They are weighted as the scheme weights its
+        stages. So the covariances until a default, summed over the start and these arrivals, are
+        `covariance` to rounding, however stiff.
         """
         at_end, by_stage = self._forward(law)
         leaving = by_stage * self.default_rates * self.stage_lengths[:, None, None, None]
@@ -135,7 +143,7 @@ class Interval:
 
 
 def segments(model: Tabulated, start: float, end: float) -> Array:
-    """Times from `start` to `end`, between which a position is close to linear in time."""
+    """Return times from `start` to `end`, between which a position is close to linear in time."""
     longest = _SEGMENT
     fineness = Fineness(longest, 1e-4, 0.3) if _matures(model, end) else Fineness(longest, 1.0, 1.0)
     remaining, _ = time_steps(np.array([start, end]), fineness)
@@ -168,7 +176,7 @@ def _combine(into: Array, own: float, first: Array, one: float, second: Array, t
 
 @kernel
 def solve_count(values: Array, above: Array, rates: Array, move: float, inverse: Array) -> None:
-    """One count of `implicit_step` with no cash flows, in a form that suits many columns."""
+    """Solve one count of `implicit_step` with no cash flows, in a form that suits many columns."""
     levels = len(values)
     for level in range(levels):
         pivot = 1 + rates[level] + move * ((level > 0) + (level < levels - 1))
@@ -184,7 +192,10 @@ def solve_count(values: Array, above: Array, rates: Array, move: float, inverse:
 
 @kernel
 def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> None:
-    """Both stages go count by count together, so that each count is read from memory once."""
+    """Step `values` back in place, to their expectations at the start.
+
+    Both stages go count by count together, so that each count is read from memory once.
+    """
     counts, levels, _ = values.shape
     early = np.empty_like(values[:2])  # the first stage, at this count and the one above
     inverse = np.empty(levels)
@@ -212,7 +223,10 @@ def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> N
 
 @kernel
 def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: bool) -> Array:
-    """(stages, counts, levels, pairs); unless it `is_killed`, the last stage alone."""
+    """Return the covariances of the layers' gains: (stages, counts, levels, pairs).
+
+    Unless `is_killed`, only the last stage is kept.
+    """
     lengths, by_level, local = steps
     values, payment, settlement, first, second = gains
     stages, counts, levels, layers = values.shape

@@ -31,7 +31,10 @@ _SLOPE, _COST, _VARIANCE, _COST_SLOPE = range(4)
 
 
 class Policy(NamedTuple):
-    """For a seller of protection. The two totals are from no position, in each first state."""
+    """This is the policy of a seller of protection.
+
+    The two totals start from no position, in each first state.
+    """
 
     band: Array  # (intervals, counts, levels, 2)
     cost: Array  # (counts, levels)
@@ -39,7 +42,7 @@ class Policy(NamedTuple):
     after_default: tuple[ByTime, ...]  # the band within each interval, if it trades on defaults
 
     def edges(self, interval: int, time: Array, count: Ints, level: Ints) -> Array:
-        """Of the band in some states of one interval: (states, 2)."""
+        """Return the edges of the band in some states of one interval: (states, 2)."""
         if self.after_default:
             return self.after_default[interval].at(time, count, level)
         return self.band[interval, count, level]
@@ -63,12 +66,15 @@ class Planner:
 
     @cached_property
     def _moments(self) -> list[Array]:
-        """Of the gains over each interval: (counts, levels, 2, 2)."""
+        """Return the covariance of the gains over each interval: (counts, levels, 2, 2)."""
         return [dense(Interval(self._model, *span).covariance()) for span in self._spans]
 
     @cached_property
     def _spell_moments(self) -> list[Array]:
-        """Until its end or a default, from each stage: (steps, 2, counts, levels, 2, 2)."""
+        """Return, for each interval, the covariance of the gains until its end or a default.
+
+        Each has one matrix from each stage: (steps, 2, counts, levels, 2, 2).
+        """
         moments = []
         for (_, end), interval in zip(self._spans, self._intervals, strict=True):
             by_stage = list(covariances_back(self._model, np.append(end, interval.times)))
@@ -76,7 +82,10 @@ class Planner:
         return moments
 
     def scales(self, half_spread: float) -> tuple[float, float]:
-        """The unhedged variance, and the aversion at which it weighs as much as buying a hedge."""
+        """Return the unhedged variance, and a scale for the aversion.
+
+        At that aversion, the variance weighs as much as buying a hedge.
+        """
         model = self._model
         moments = np.zeros((*model.shape, 4))
         for interval, moment in zip(self._intervals[::-1], self._moments[::-1], strict=True):
@@ -114,7 +123,7 @@ class Planner:
         return Policy(band, mean_cost, variance, tuple(after_default))
 
     def _cost(self, half_spread: float, time: float) -> Array:
-        """Of trading a unit: (counts, levels)."""
+        """Return the cost of trading a unit: (counts, levels)."""
         return half_spread * np.maximum(self._model.annuity(1, time), 0.0)
 
     def _through_defaults(
@@ -153,7 +162,7 @@ class _Decision(NamedTuple):
 
 @kernel
 def _solve_with_decisions(to_go: Array, defaults: Array, moves: float, decision: _Decision) -> None:
-    """One implicit stage, from the top count down. `defaults` is length × rate."""
+    """Solve one implicit stage, from the top count down. `defaults` is length × rate."""
     moments, cost, aversion, grid, band = decision
     counts, levels = defaults.shape
     inverse = np.empty(levels)
@@ -170,7 +179,10 @@ def _solve_with_decisions(to_go: Array, defaults: Array, moves: float, decision:
 
 @kernel
 def _crossing(slope: Array, level: float, curvature: float, grid: Array) -> float:
-    """Where the rising `slope` reaches `level`. Beyond the grid it rises at the `curvature`."""
+    """Return where the rising `slope` reaches `level`.
+
+    Beyond the grid it rises at the `curvature`.
+    """
     if slope[0] >= level:
         return grid[0] - (slope[0] - level) / curvature
     for point in range(1, len(grid)):
@@ -184,7 +196,10 @@ def _crossing(slope: Array, level: float, curvature: float, grid: Array) -> floa
 def _along_tangents(
     values: tuple[float, float], slopes: tuple[float, float], width: float, offset: float
 ) -> float:
-    """At `offset` into a cell: on the tangent at its lower end until that meets the other."""
+    """Return the value at `offset` into a cell, along the tangents at the cell's ends.
+
+    It follows the tangent at the lower end until that meets the other.
+    """
     meeting = (values[1] - values[0] - slopes[1] * width) / (slopes[0] - slopes[1])
     if offset <= (meeting if 0 <= meeting <= width else width / 2):
         return values[0] + slopes[0] * offset
@@ -193,7 +208,7 @@ def _along_tangents(
 
 @kernel
 def _to_go_at(to_go: Array, aversion: float, grid: Array, position: float) -> tuple[float, float]:
-    """The cost and the variance, between the points of the grid or beyond its ends.
+    """Return the cost and the variance, between the points of the grid or beyond its ends.
 
     Both have a kink near an edge, where the next date's band begins. A chord would cut across that,
     as if the position crept at every date, so they follow their tangents.

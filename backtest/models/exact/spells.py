@@ -18,7 +18,10 @@ class ByTime(NamedTuple):
     tables: Array
 
     def at(self, time: Array, count: Ints, level: Ints) -> Array:
-        """Linear in time, and flat beyond the ends: (states, ...). An infinite entry stands."""
+        """Return the tables' entries, linear in time and flat beyond the ends: (states, ...).
+
+        An infinite entry stays infinite.
+        """
         place = np.interp(time, self.times, np.arange(len(self.times)))
         earlier = place.astype(np.int64)
         later = np.minimum(earlier + 1, len(self.times) - 1)
@@ -30,9 +33,9 @@ class ByTime(NamedTuple):
 
 
 def covariances_back(model: Tabulated, times: Array) -> Iterator[Array]:
-    """Of the gains until the first of the falling `times` or a default, from each of the others.
+    """Yield the covariance of the gains until the first of the falling `times` or a default.
 
-    Each is (counts, levels, layers, layers).
+    There is one from each of the other times. Each is (counts, levels, layers, layers).
     """
     layers = len(model.layers)
     covariance = np.zeros((*model.shape, layers, layers))
@@ -42,7 +45,7 @@ def covariances_back(model: Tabulated, times: Array) -> Iterator[Array]:
 
 
 class Spells(NamedTuple):
-    """Those that begin in one segment of time, for positions that are linear in time over it.
+    """These spells begin in one segment of time, over which positions are linear in time.
 
     With e and f the exposures in a state at the two `times`, the variance is the sum over the
     states of eᵀ W₀ e + 2 eᵀ W₁ f + fᵀ W₂ f.
@@ -53,9 +56,10 @@ class Spells(NamedTuple):
 
 
 def spells(model: Tabulated, edges: Array, law: Array) -> Iterator[Spells]:
-    """Those that begin at a default between the `edges`, and last those that begin on the first.
+    """Yield the spells that begin at a default between the `edges`.
 
-    `law` (counts, levels) is the chain's on the first.
+    Those that begin on the first edge come last. `law` (counts, levels) is the chain's on the
+    first.
     """
     intervals = [Interval(model, *span) for span in pairwise(edges.tolist())]
     laws = [law]

@@ -20,14 +20,17 @@ MOST_KEPT_BYTES = 128 * 2**20
 
 
 def as_layer(contract: Cds | Tranche) -> Tranche:
-    """Where names are equal, a CDS on the pool is the slice from 0 to 100%."""
+    """Return the contract as a slice of the pool.
+
+    Where names are equal, a CDS on the pool is the slice from 0 to 100%.
+    """
     if isinstance(contract, Tranche):
         return contract
     return Tranche(0.0, 1.0, contract.maturity, contract.coupon)
 
 
 class Covariances:
-    """Of pairs of layers over intervals, as solved so far on one chain.
+    """This keeps the covariances of pairs of layers over intervals, as solved on one chain.
 
     Exact errors, variance-optimal hedges and cost-optimal policies all read these, so each
     interval is swept once. A pair's figures do not depend on what it was solved with.
@@ -38,11 +41,14 @@ class Covariances:
         self._bytes = 0
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """They are quicker to solve again than to send to a worker."""
+        """Pickle as empty: covariances are quicker to solve again than to send to a worker."""
         return type(self), ()
 
     def get(self, interval: Hashable, layers: Layers, sweep: Callable[[], Array]) -> Array:
-        """(counts, levels, layers, layers)."""
+        """Return the covariances over an `interval`: (counts, levels, layers, layers).
+
+        `sweep` is called only if they have not been kept.
+        """
         for solved, covariance in self._by_interval.get(interval, ()):
             if set(layers) <= set(solved):
                 rows = np.array([solved.index(layer) for layer in layers])
@@ -71,7 +77,7 @@ class Tabulated:
     def of_survivors(
         cls, chain: Chain, conventions: Conventions, survivors: Survivors, layers: Layers
     ) -> Self:
-        """From their time on, and by the number of further defaults."""
+        """Tabulate the layers from the survivors' time on, by the number of further defaults."""
         at_coupons = [replace(layer, coupon=coupon) for coupon in (0.0, 1.0) for layer in layers]
         pricer = ChainPricer(conventions, survivors, at_coupons, COARSE)
         local = chain.local(survivors.shares_dead, pricer.times[:, :, None])
@@ -92,7 +98,7 @@ class Tabulated:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(counts, levels)."""
+        """Return the shape of the chain's states: (counts, levels)."""
         return len(self.shares_dead), len(self.by_level.scales)
 
     @cached_property
@@ -100,18 +106,18 @@ class Tabulated:
         return Contracts(self.layers)
 
     def settlement(self, times: Array) -> Array:
-        """Of a unit lost at each of the `times`: (times, layers)."""
+        """Return today's value of a unit lost at each of the `times`: (times, layers)."""
         return dense(self._contracts.settlement(self.conventions, times).T)
 
     def values(self, times: Array) -> Array:
-        """At the layers' coupons: (times, counts, levels, layers)."""
+        """Return the layers' values at their coupons: (times, counts, levels, layers)."""
         out = np.empty((len(times), *self.shape, len(self.layers)))
         for row, layer in enumerate(self.layers):
             _interpolate(self.tables[row], self.ends[row] - times, 1.0, -layer.coupon, out, row)
         return out
 
     def annuity(self, row: int, time: float) -> Array:
-        """(counts, levels)."""
+        """Return the annuity at `time` of the layer in this `row`: (counts, levels)."""
         out = np.empty((1, *self.shape, 1))
         _interpolate(self.tables[row], np.array([self.ends[row] - time]), 0.0, 1.0, out, 0)
         return out[0, :, :, 0]
@@ -131,7 +137,10 @@ class ChainStates(NamedTuple):
 def _interpolate(
     table: ValueTable, remaining: Array, protection: float, annuity: float, out: Array, column: int
 ) -> None:
-    """So much of each leg, linear in time."""
+    """Fill a `column` of `out` with the two legs, interpolated linearly in time.
+
+    They are summed with the weights `protection` and `annuity`.
+    """
     times, values = table
     for place in range(len(remaining)):
         left = max(remaining[place], 0.0)

@@ -1,4 +1,4 @@
-"""Whether any model at all can meet some quotes, with the pool's recovery.
+"""This module tells whether any model at all can meet some quotes, with the pool's recovery.
 
 Every leg is linear in the chances P(more than k defaults by t). Any model's chances fall with k and
 rise with t, and any such chances are some model's. So the least possible miss is a linear programme
@@ -31,7 +31,10 @@ class LeastMiss(NamedTuple):
 def _legs(
     conventions: Conventions, survivors: Survivors, quote: Quote, dates: Array
 ) -> tuple[Array, Array, float]:
-    """The protection and the annuity per unit of each chance (dates × counts,), and with none."""
+    """Return the protection and the annuity per unit of each chance, and with no chance at all.
+
+    Those per unit are (dates × counts,).
+    """
     tranche = quote.contract
     edges = np.append(survivors.time, dates)
     loss, outstanding = survivors.exposure(tranche)

@@ -36,7 +36,10 @@ class Fitted(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _count_knots(survivors: int) -> Array:
-    """Close together among the first defaults, where the junior tranches are."""
+    """Return the knots in the number of defaults.
+
+    They are close together among the first defaults, where the junior tranches are.
+    """
     top = max(survivors - 1, 1)
     if top < _COUNT_KNOTS:
         return np.arange(top + 1, dtype=float)
@@ -50,7 +53,7 @@ def _time_knots(now: float, maturities: Sequence[float]) -> Array:
 
 @lru_cache(maxsize=64)
 def _penalty(times: int, counts: int) -> Array:
-    """The quadratic form of the roughness, over the knots in order of time and then of count."""
+    """Return the quadratic form of the roughness, over the knots by time and then by count."""
     slopes = np.diff(np.eye(counts), axis=0)
     by_count = np.vstack([np.diff(slopes, axis=0), _SLOPE * slopes])
     by_time = _DRIFT * np.diff(np.eye(times), axis=0)
@@ -82,7 +85,7 @@ class _SurfaceSearch:
         return np.tile(np.log(0.6 * self.misfit.index_hazard) + rise, len(self.times))
 
     def solved(self, logs: Array) -> tuple[Array, Stages]:
-        """The local rates at each stage, and the values there."""
+        """Return the local rates at each stage, and the values there."""
         table = np.minimum(logs, _FASTEST).reshape(len(self.times), -1)
         local = np.exp(self._by_time @ (table @ self._by_count.T)).reshape(
             -1, 2, len(self._by_count)
@@ -119,10 +122,11 @@ class _SurfaceSearch:
 
 
 def fit(misfit: Misfit, factor: Factor, evens_out: bool) -> Fitted:
-    """While some error is above `CLOSE_ENOUGH`, the roughness counts less and less.
+    """Fit the local intensity's surface to the quotes.
 
-    If it `evens_out`, the worst quotes then count more (Lawson's method), which makes the worst
-    error as small as it can be. That is slow, and is of use only on quotes that no model meets.
+    While some error is above `CLOSE_ENOUGH`, the roughness counts less and less. If it `evens_out`,
+    the worst quotes then count more (Lawson's method), which makes the worst error as small as it
+    can be. That is slow, and is of use only on quotes that no model meets.
     """
     search = _SurfaceSearch(misfit, factor)
     penalty = _penalty(len(search.times), len(search.counts))

@@ -9,14 +9,17 @@ from backtest.models.chain.backward import Factor
 
 
 def between(knots: Array, points: Array) -> tuple[Ints, Ints, Array]:
-    """The knots on each side of each point, and the upper one's weight. Beyond them it is flat."""
+    """Return the knots on each side of each point, and the upper one's weight.
+
+    Beyond them it is flat.
+    """
     place = np.interp(points, knots, np.arange(len(knots)))
     below = np.minimum(place.astype(np.int64), max(len(knots) - 2, 0))
     return below, np.minimum(below + 1, len(knots) - 1), place - below
 
 
 def hat_functions(knots: Array, points: Array) -> Array:
-    """Each knot's weight at each point: (points, knots)."""
+    """Return each knot's weight at each point: (points, knots)."""
     below, above, share = between(knots, points)
     weights = np.zeros((len(points), len(knots)))
     weights[np.arange(len(points)), below] = 1 - share

@@ -30,7 +30,10 @@ class AtLevel(NamedTuple):
 
 
 class ChainFitter(ABC):
-    """With one level there are no spread moves, and a spread shock is a rise that never happens."""
+    """A fitter of this kind fits a chain on the default count to the quotes.
+
+    With one level there are no spread moves, and a spread shock is a rise that never happens.
+    """
 
     tells_names_apart = False
 
@@ -98,7 +101,7 @@ def _fitted(
     survivors: Survivors,
     prices: tuple[FitTarget, ...],
 ) -> Refit:
-    """Chunks and hedgers that meet the same state share its fit."""
+    """Return the fit to these prices. Chunks and hedgers that meet the same state share it."""
     return fitter.search(Misfit(conventions, survivors, prices, COARSE))
 
 
@@ -114,7 +117,7 @@ def _pattern(kinds: int, cds: int) -> Pattern:
 
 @lru_cache(maxsize=64)
 def _by_maturity(contracts: Contracts) -> dict[float, tuple[list[int], list[Tranche]]]:
-    """The rows of all but single names, and those contracts as slices of the pool."""
+    """Return the rows of all but single names, and those contracts as slices of the pool."""
     by_maturity: dict[float, tuple[list[int], list[Tranche]]] = {}
     for row, contract in enumerate(contracts.all):
         if not (isinstance(contract, Cds) and contract.is_single_name):
@@ -127,7 +130,7 @@ def _by_maturity(contracts: Contracts) -> dict[float, tuple[list[int], list[Tran
 def _shocks(
     conventions: Conventions, survivors: Survivors, layers: Sequence[Tranche], model: AtLevel
 ) -> tuple[list[float], list[Array]]:
-    """Each shock's rate, and its gains on the `layers`."""
+    """Return each shock's rate, and its gains on the `layers`."""
     chain, level = model
     pricer = ChainPricer(conventions, survivors, layers, COARSE)
     by_level = ByLevel.of(chain)

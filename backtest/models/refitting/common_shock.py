@@ -37,7 +37,10 @@ class CommonShockFitter:
     def _model(
         self, quoted: QuotedMarket, curves: Curves, states: States, logs: Array
     ) -> tuple[CommonShockWorld, States]:
-        """With intensities of its own in each state. `logs` is (groups, states)."""
+        """Return a model with intensities of its own in each state, and the states as it sees them.
+
+        `logs` is (groups, states).
+        """
         members = membership(self.groups, quoted.pool.size)
         total = np.broadcast_to(
             curves.hazard, (quoted.pool.size, curves.hazard.shape[1], len(states))
@@ -72,7 +75,10 @@ class CommonShockFitter:
         errors = QuoteErrors(prices, riskless_annuities)
 
         def values(logs: Array) -> Array:
-            """At the quotes' coupons: (trials, quotes), from (groups, trials)."""
+            """Return the values at the quotes' coupons: (trials, quotes).
+
+            `logs` is (groups, trials).
+            """
             trials = here.at(np.zeros(logs.shape[1], np.int64))
             model, states = self._model(quoted, curves, trials, logs)
             return model.value(contracts, states).legs.upfront(contracts.coupons).T
@@ -103,7 +109,7 @@ class CommonShockFitter:
 
 
 def _riskless_annuities(conventions: Conventions, contracts: Contracts, state: States) -> Array:
-    """Of each tranche in one state, were no more names to default: (tranches,)."""
+    """Return each tranche's annuity in one state, were no more names to default: (tranches,)."""
     now = float(state.time[0])
     annuities = []
     for tranche in contracts.tranches:

@@ -54,7 +54,7 @@ class ContagionFitter(ChainFitter):
         return chains
 
     def search(self, misfit: Misfit) -> Refit:
-        """From the best start. A level is kept if no neighbour's fit is better."""
+        """Return the fit from the best start. A level is kept if no neighbour's fit is better."""
         search = _ContagionSearch(misfit, PARAMETERS[: 4 if self.fits_threshold else 3])
         starts = self._starts(misfit.index_hazard)
         levels = list(range(self.levels)) if self.is_given else [self.start.factor.start]
@@ -74,7 +74,7 @@ class ContagionFitter(ChainFitter):
 
 
 class _ContagionSearch:
-    """`calibrate`'s problem, from any state, with derivatives from the chain's adjoint.
+    """This solves `calibrate`'s problem from any state, with the chain's adjoint for derivatives.
 
     Each tranche is priced at coupons of zero and one, which gives its two legs.
     """
@@ -89,7 +89,7 @@ class _ContagionSearch:
         self._times = self._pricer.times[:, :, None]
 
     def _values(self, chain: Contagion) -> Array:
-        """(levels, 2 × quotes)."""
+        """Return the tranches' values now, at coupons of zero and one: (levels, 2 × quotes)."""
         local = chain.local(self._shares, self._times)
         return self._pricer.stages(ByLevel.of(chain), local).now[0]
 
@@ -101,7 +101,7 @@ class _ContagionSearch:
         return [float(np.square(self._errors(values[level])).sum()) for level in levels]
 
     def fit(self, start: Contagion, level: int) -> tuple[float, Refit]:
-        """With the sum of its squared errors."""
+        """Fit from `start` at one `level`. Return the sum of the squared errors, and the fit."""
         names = self._parameters
         low, high = LOG_BOUNDS[:, : len(names)]
 
@@ -144,7 +144,7 @@ def _legs(values: Array) -> Legs:
 
 
 def _local_slopes(chain: Contagion, shares: Array, times: Array, local: Array) -> Array:
-    """The derivatives of `local` in the logarithms of λ₁, λ₂ and the threshold's hazard."""
+    """Return the derivatives of `local` in the logarithms of λ₁, λ₂ and the threshold's hazard."""
     excess = chain.excess(shares, times)
     per_excess = (chain.lambda1 + chain.lambda2 * local) * (excess > 0)
     decay = chain.threshold_hazard * times

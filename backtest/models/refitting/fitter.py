@@ -40,7 +40,7 @@ class QuotedMarket:
         return self.world.assumptions(self.states).pool
 
     def prices(self, state: int) -> tuple[FitTarget, ...]:
-        """The live quotes of one state, each in the form in which the market gives it.
+        """Return the live quotes of one state, each in the form in which the market gives it.
 
         Only that form is free of the model behind the marks: another would bring in its annuity.
         """
@@ -62,7 +62,7 @@ class QuotedMarket:
 
 
 def _rounded(quote: float) -> float:
-    """So that states which differ by rounding alone share a fit."""
+    """Round a quote, so that states which differ by rounding alone share a fit."""
     return float(f"{quote:.9g}")
 
 
@@ -82,7 +82,10 @@ class Fitter(Hashable, Protocol):
     def fit(self, quoted: QuotedMarket) -> list[Refit]: ...
 
     def shocks(self, quoted: QuotedMarket, contracts: Contracts, fits: Sequence[Refit]) -> Shocks:
-        """Of the `contracts`, in each state by its own fit, which may be from an earlier date."""
+        """Return the shocks of the `contracts`, in each state by its own fit.
+
+        That fit may be from an earlier date.
+        """
 
     def chains(self, quoted: QuotedMarket, fits: Sequence[Refit]) -> Sequence[ChainStates] | None:
-        """Each state's fit as a finite chain, if it is one."""
+        """Return each state's fit as a finite chain, if it is one."""

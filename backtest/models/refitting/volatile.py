@@ -31,7 +31,10 @@ class VolatileFitter(ChainFitter):
         return self.fitter.with_factor(factor)
 
     def fit(self, quoted: QuotedMarket) -> list[Refit]:
-        """Until a trailing volatility can be told, it has none, which counts as a fallback."""
+        """Return each state's fit, at the given volatility or else the trailing one.
+
+        Until a trailing volatility can be told, the model has none, which counts as a fallback.
+        """
         if self.volatility is not None:
             return super().fit(quoted)
         history = quoted.world.must(Recorded)
@@ -52,7 +55,7 @@ class VolatileFitter(ChainFitter):
 
 
 def _volatility(misfit: Misfit, model: AtLevel, maturity: float) -> float:
-    """Of the index spread, from the factor's next move."""
+    """Return the volatility of the index spread, from the factor's next move."""
     chain, level = model
     index = [Tranche(0.0, 1.0, maturity, coupon) for coupon in (0.0, 1.0)]
     pricer = ChainPricer(misfit.conventions, misfit.survivors, index, COARSE)

@@ -41,7 +41,7 @@ _STEPS_OF_RECOVERY = 4
 
 @lru_cache(maxsize=64)
 def amounts_of(pool: Pool, floor: float | None) -> tuple[Amounts, Array]:
-    """The amounts (sides, names), and each side's lattice unit."""
+    """Return the amounts (sides, names), and each side's lattice unit."""
     if floor is None:
         units = np.array([lattice_unit(pool.losses), lattice_unit(pool.weights * pool.recoveries)])
     else:

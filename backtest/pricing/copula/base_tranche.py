@@ -79,7 +79,7 @@ def _enter_effects(inputs: Inputs, case: Case, node: int, sign: float, slopes: S
 def _add_uncapped(
     inputs: Inputs, case: Case, excess: float, legs: Array, slopes: Slopes | None
 ) -> None:
-    """The whole expected sum, and an `excess` that is already there."""
+    """Add to the `legs` the whole expected sum, and an `excess` that is already there."""
     _, state, side = case
     _, nodes, rows = inputs.probability.shape
     for node in range(nodes):
@@ -108,7 +108,7 @@ def _add_equal(
     legs: Array,
     slopes: Slopes | None,
 ) -> None:
-    """E[min(sum, cap)], which counts against the amortisation."""
+    """Add E[min(sum, cap)] for equal names to the `legs`. It counts against the amortisation."""
     _, state, side = case
     store, counts = tables
     sign = 1.0 if side == LOST else -1.0
@@ -139,7 +139,10 @@ def _add_unequal(
     legs: Array,
     slopes: Slopes | None,
 ) -> None:
-    """The same, at the nodes that have any weight. The first is now, when nothing is random."""
+    """Add E[min(sum, cap)] for unequal names to the `legs`, at the nodes that have any weight.
+
+    The first node is now, when nothing is random.
+    """
     _, state, side = case
     sign = 1.0 if side == LOST else -1.0
     alive = inputs.copies[state]
@@ -214,7 +217,10 @@ def fill_all(
     legs: Array,
     slopes: Slopes | None,
 ) -> None:
-    """For every `stride`-th of the `strikes` and their `correlations`, both (strikes, states)."""
+    """Fill the `legs` of every `stride`-th pair of a strike and a state, from the `first`.
+
+    `strikes` and their `correlations` are both (strikes, states).
+    """
     for pair in range(first, correlations.size, stride):
         place, state = divmod(pair, correlations.shape[1])
         strike = strikes[place, state]

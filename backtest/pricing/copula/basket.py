@@ -73,13 +73,16 @@ class Risks:
     recovery: Array | None  # (tranches, rows, states): derivative in recovery, hazard held
 
     def by_name(self, alive: Bools) -> "Risks":
-        """With a row for each name, which is zero for a dead one. `alive` is (names, states)."""
+        """Return the risks with a row for each name, which is zero for a dead one.
+
+        `alive` is (names, states).
+        """
         recovery = None if self.recovery is None else self.recovery * alive
         return Risks(self.legs, self.hazard * alive[:, None], self.jump * alive, recovery)
 
 
 class PoolStates(Protocol):
-    """When a batch of states is, and what has been lost by then."""
+    """A batch of states gives its time, and what has been lost by then."""
 
     @property
     def time(self) -> Array: ...
@@ -183,7 +186,7 @@ class Basket:
     def workspace(
         self, strikes: Array, for_risks: bool = False
     ) -> tuple[tuple[Array, Array] | None, Workspace | None, RiskWorkspace | None]:
-        """What this thread's kernel needs to value these `strikes`: (strikes, states or 1)."""
+        """Return what this thread's kernel needs to value `strikes` (strikes, states or 1)."""
         inputs = self.inputs
         if self.has_equal_names:
             counts = np.empty((2, 2, len(self.grid.times) + LANES))
@@ -198,17 +201,25 @@ class Basket:
 
     @property
     def valuations_per_thread(self) -> int:
-        """The fewest of one base tranche in one state that are worth handing to another thread."""
+        """Return the fewest valuations that are worth handing to another thread.
+
+        A valuation is of one base tranche in one state.
+        """
         _, nodes, rows = self.inputs.probability.shape
         return 200 if self.has_equal_names else math.ceil(_WORK_PER_THREAD / (nodes * rows))
 
     def leg_weights(self, tranches: Sequence[Tranche]) -> Array:
-        """What each of a base tranche's legs adds to these tranches' upfronts: (tranches, legs)."""
+        """Return what each leg of a base tranche adds to these tranches' upfronts: (tranches,
+        legs).
+        """
         weights = [[not tranche.funded, tranche.funded, tranche.coupon] for tranche in tranches]
         return np.array(weights, dtype=float) / column(tranche.width for tranche in tranches)
 
     def riskless_annuity(self, tranches: Sequence[Tranche]) -> tuple[Array, Bools]:
-        """Their annuities with no more defaults, and which are still live: (tranches, states)."""
+        """Return the tranches' annuities with no more defaults, and which tranches are still live.
+
+        The shape is (tranches, states).
+        """
         left = np.array([1 - tranche.loss(self.loss) for tranche in tranches])
         live = (
             np.array([tranche.outstanding(self.loss, self.recovered) for tranche in tranches]) > 0
@@ -216,7 +227,7 @@ class Basket:
         return left * self.inputs.weights[:, :, WRITTEN_DOWN].sum(axis=1), live
 
     def index_elasticity(self, rows: int) -> Array:
-        """∂ log(index spread) / ∂ hazard, to first order: (rows, pieces, states)."""
+        """Return ∂ log(index spread) / ∂ hazard, to first order: (rows, pieces, states)."""
         spans = self.curves.time_in_pieces(self.now, self.grid.times[-1:])[:, 0]
         weights = self.pool.losses[:, None, None] * spans
         total = (weights * self.curves.hazard * self.alive[:, None]).sum(axis=(0, 1))
@@ -228,7 +239,7 @@ class Basket:
     def risks(
         self, tranches: Sequence[Tranche], correlations: Correlations, recovery: bool = False
     ) -> Risks:
-        """Every name's risks from one adjoint sweep, with the correlations held fixed.
+        """Return every name's risks from one adjoint sweep, with the correlations held fixed.
 
         Recovery risk needs a curve for each name, even where they are all the same.
         """
@@ -245,7 +256,7 @@ class Basket:
     def _value(
         self, tranches: Sequence[Tranche], correlations: Correlations, effects: int
     ) -> tuple[Legs, Array]:
-        """The legs, and the risks as `Slopes` lists them: (tranches, rows, risks, states)."""
+        """Return the legs, and the risks (tranches, rows, risks, states) as in `Slopes`."""
         # A tranche's attachment is usually another's detachment, and is valued once.
         places: dict[tuple[float, bytes], int] = {}
         lower = []
@@ -272,7 +283,10 @@ class Basket:
 
     @cached_property
     def _at_maturity(self) -> Inputs:
-        """With two nodes, now and the maturity, and the undiscounted loss then as the only leg."""
+        """Return the inputs with two nodes, now and the maturity.
+
+        The only leg is the undiscounted loss at maturity.
+        """
         inputs = self.inputs
         weights = np.zeros((self.states, 2, 3))
         weights[:, 1, DEFERRED] = 1.0
@@ -285,7 +299,7 @@ class Basket:
     def _bases(
         self, strikes: Array, correlations: Array, effects: int, at_maturity: bool = False
     ) -> tuple[Array, Array]:
-        """Base tranches' legs (strikes, states, legs), and their risks as in `Slopes`.
+        """Return base tranches' legs (strikes, states, legs), and their risks as in `Slopes`.
 
         The `strikes` and the `correlations` are (strikes, states or 1).
         """
@@ -309,25 +323,25 @@ class Basket:
         return legs, to_all_names(risks, self.pool, self.alive) if effects else risks
 
     def base_losses(self, strikes: Array, correlations: Array) -> Array:
-        """What the tranche from zero to each strike is still expected to lose, undiscounted.
+        """Return what the tranche from zero to each strike is still expected to lose, undiscounted.
 
         It is a share of the pool. All three are (strikes, states).
         """
         return self._bases(strikes, correlations, 0, at_maturity=True)[0][:, :, DEFERRED]
 
     def base_loss_risks(self, strikes: Array, correlations: Array, recovery: bool) -> Array:
-        """Their risks, as `Slopes` lists them: (strikes, rows, risks, states)."""
+        """Return their risks, as `Slopes` lists them: (strikes, rows, risks, states)."""
         _, risks = self._bases(strikes, correlations, 3 if recovery else 2, at_maturity=True)
         return risks[:, :, DEFERRED].transpose(0, 3, 2, 1)
 
     def expected_loss(self, strike: ArrayLike, correlation: ArrayLike) -> Array:
-        """`base_losses` in the first state, in the shape of `strike`."""
+        """Return `base_losses` in the first state, in the shape of `strike`."""
         strikes = np.array(strike, dtype=float)
         correlations = np.reshape(correlation, (-1, 1)).astype(float)
         return self.base_losses(strikes.reshape(-1, 1), correlations)[:, 0].reshape(strikes.shape)
 
     def distribution(self, correlation: float) -> tuple[Array, Array]:
-        """The further losses possible by maturity in the first state, and their probabilities."""
+        """Return the further losses possible by maturity in the first state, and their chances."""
         inputs = self.inputs
         alive = dense(self._members.alive[:, 0])
         amounts = inputs.amounts[LOST]

@@ -18,14 +18,17 @@ _MOST_CASES = 2000  # pairs of a state and a defaulting name that are valued tog
 
 
 def strikes_of(tranches: Sequence[Tranche]) -> tuple[Array, Ints]:
-    """The distinct strikes (strikes, 1), and which each tranche's two ends are: (2, tranches)."""
+    """Return the distinct strikes, and which of them each tranche's two ends are.
+
+    The shapes are (strikes, 1) and (2, tranches).
+    """
     ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches], dtype=float).T
     strikes, which = np.unique(ends, return_inverse=True)
     return strikes[:, None], which.reshape(ends.shape)
 
 
 def with_defaults(basket: Basket, dies: Bools) -> Basket:
-    """After the live names that `dies` (names, states) marks have defaulted."""
+    """Return the basket after the live names that `dies` (names, states) marks have defaulted."""
     pool = basket.pool
     return replace(
         basket,
@@ -36,7 +39,7 @@ def with_defaults(basket: Basket, dies: Bools) -> Basket:
 
 
 def paid_on(before: Basket, after: Basket, tranches: Sequence[Tranche]) -> Array:
-    """What a buyer of protection is paid for the defaults between: (tranches, states)."""
+    """Return what a buyer of protection is paid for the defaults between: (tranches, states)."""
     lost = np.array([tranche.loss(after.loss) - tranche.loss(before.loss) for tranche in tranches])
     delay = Contracts(tuple(tranches)).settlement(before.conventions, before.now)
     return lost * delay / before.conventions.curve.discount(before.now)
@@ -45,7 +48,7 @@ def paid_on(before: Basket, after: Basket, tranches: Sequence[Tranche]) -> Array
 def per_correlation(
     basket: Basket, tranches: Sequence[Tranche], correlations: Correlations
 ) -> Array:
-    """The upfronts' derivatives in the correlation at each end: (2, tranches, states)."""
+    """Return the upfronts' derivatives in the correlation at each end: (2, tranches, states)."""
     coupons = column(tranche.coupon for tranche in tranches)
     ends = np.stack([correlations.attach, correlations.detach])
     slopes = np.empty(ends.shape)
@@ -83,7 +86,10 @@ class Bespoke:
     skews: Skews
 
     def following(self, index: Basket) -> Self:
-        """In the market of `index`, which may have other curves, recoveries and new defaults."""
+        """Return the bespoke in the market of `index`.
+
+        That may have other curves, other recoveries and new defaults.
+        """
         pool = index.pool.of(self.portfolio)
         basket = replace(self.basket, pool=pool, curves=index.curves, copula=index.copula)
         basket = with_defaults(basket, self.index.alive & ~index.alive)
@@ -102,13 +108,14 @@ class Bespoke:
         return self.basket.legs(tranches, self.correlations(tranches))
 
     def upfronts(self, tranches: Sequence[Tranche]) -> Array:
-        """At their coupons: (tranches, states)."""
+        """Return the tranches' values at their coupons: (tranches, states)."""
         return self.legs(tranches).upfront(column(tranche.coupon for tranche in tranches))
 
     def risks(self, tranches: Sequence[Tranche], recovery: bool = False) -> Risks:
-        """With the index's skew held, and the mapping solved again. They have a row for each name.
+        """Return the risks, a row for each name, with the index's skew held.
 
-        The jumps alone hold the bespoke's own correlations; `jumps` has them in full.
+        The mapping is solved again. The jumps alone hold the bespoke's own correlations; `jumps`
+        has them in full.
         """
         if self.skews.is_flat or self.index.copula.mapping == "none":
             return self.basket.risks(tranches, self.correlations(tranches), recovery).by_name(
@@ -129,7 +136,7 @@ class Bespoke:
         )
 
     def jumps(self, tranches: Sequence[Tranche]) -> Array:
-        """The gain if each name defaults now, by valuing again: (tranches, names, states)."""
+        """Return the gain if each name defaults now, by revaluing: (tranches, names, states)."""
         if self.skews.is_flat:
             return self.risks(tranches).jump
         index = self.index
@@ -152,7 +159,7 @@ class Bespoke:
         return gains
 
     def _after(self, tranches: Sequence[Tranche], names: Ints, states: Ints) -> Array:
-        """Upfronts plus payments, once each of the `names` has defaulted in its one of `states`."""
+        """Return upfronts plus payments, after each of `names` defaults in its one of `states`."""
         if not len(names):
             return np.empty((len(tranches), 0))
         before = replace(

@@ -45,7 +45,7 @@ class _CountTable(NamedTuple):
 
 
 def table_store(names: int) -> Array:
-    """Where this thread keeps the tables of pools of up to so many `names`, a row each."""
+    """Return this thread's store of tables for pools of up to so many `names`, a row each."""
     width = _KEY + int(2 * _REACH * max(math.sqrt(names), 5.0)) + 2
     if not hasattr(_of_thread, "store") or _of_thread.store.shape[1] < width:
         _of_thread.store = np.zeros((_KEPT_NUMBERS // width, width))
@@ -54,7 +54,10 @@ def table_store(names: int) -> Array:
 
 @inner
 def _table(tables: Array, names: int, cap: float) -> _CountTable:
-    """Each has one row of the store that it may take, and puts out whatever else was there."""
+    """Return the table for these `names` and this `cap`.
+
+    Each table has one row of the store that it may take, and evicts whatever else was there.
+    """
     row = tables[(int(cap * 7919) + 104729 * names) % len(tables)]
     step = min(1 / math.sqrt(names), 0.2)
     share = min(max(cap / names, 1e-3), 1 - 1e-3)
@@ -76,7 +79,7 @@ def _cdf(z: float) -> float:
 
 @inner
 def _capped_count(names: int, cap: float, z: float) -> float:
-    """E[min(defaults, cap)], summing the binomial tail on the side away from the mean."""
+    """Return E[min(defaults, cap)], summing the binomial tail on the side away from the mean."""
     p = _cdf(z)
     q = _cdf(-z)
     upward = names * p < cap
@@ -97,7 +100,7 @@ def _capped_count(names: int, cap: float, z: float) -> float:
 
 @inner
 def _untabulated(names: int, cap: float, mean: float, spread: float) -> tuple[float, float]:
-    """The expected count and its derivative in the mean, where z's density is too narrow."""
+    """Return the expected count and its derivative in the mean, where z's density is too narrow."""
     if spread == _LEAST_SPREAD:  # no correlation to speak of
         low = _capped_count(names, cap, mean - spread)
         high = _capped_count(names, cap, mean + spread)
@@ -121,7 +124,10 @@ def _tabulated(
     spread: float,
     ends: tuple[float, float],
 ) -> tuple[Vector, Vector]:
-    """The same from the table. The lanes' means lie between the two `ends`."""
+    """Return the expected count and its derivative in the mean, from the table.
+
+    The lanes' means lie between the two `ends`.
+    """
     step, centre, values = table
     first = max(int((ends[0] - _REACH * spread + _REACH) / step), 0)
     last = min(int((ends[1] + _REACH * spread + _REACH) / step) + 1, len(values))
@@ -157,9 +163,10 @@ def expected_counts(
     loading: float,
     out: Array,
 ) -> None:
-    """E[min(defaults, cap)] at each date, and its derivative in one name's default probability.
+    """Return E[min(defaults, cap)] at each date, and its derivative.
 
-    `probability` and its `threshold` are (dates, 1). `out` is (2, dates + lanes).
+    The derivative is in one name's default probability. `probability` and its `threshold` are
+    (dates, 1). `out` is (2, dates + lanes).
     """
     dates = len(probability)
     date = 0

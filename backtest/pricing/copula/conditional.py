@@ -61,7 +61,10 @@ class RiskWorkspace(NamedTuple):
 def workspaces(
     amounts: Amounts, points: int, is_random: bool, for_risks: bool
 ) -> tuple[Workspace, RiskWorkspace | None]:
-    """For `amounts` (sides, names), and sums that are capped within so many `points`."""
+    """Allocate a workspace, and one for risks if they are wanted.
+
+    They suit `amounts` (sides, names), and sums that are capped within so many `points`.
+    """
     names = amounts.shape[1]
     slots = int(amounts["width"].max()) + 1
     name_at, low, width, reach = np.empty((4, names + 1), np.int64)
@@ -137,7 +140,7 @@ def _add(sums: Array, name: int, which: int, value: Vector) -> None:
 
 @inner
 def _on_default(given: Array, place: int, size: float, width: int) -> Vector:
-    """The change in the put if a name adds `size` units more than its lowest point."""
+    """Return the change in the put if a name adds `size` units more than its lowest point."""
     lower = max(min(int(size), width - 2), 0)
     put = load(given, (place, 1 + lower))
     if width > 1:
@@ -149,7 +152,10 @@ def _on_default(given: Array, place: int, size: float, width: int) -> Vector:
 def _add_random_recovery(
     amounts: Amounts, work: Workspace, risk_work: RiskWorkspace, place: int, weight: Vector
 ) -> None:
-    """The amount differs from lane to lane, and with it the lattice points on either side."""
+    """Add the effects of one name whose recovery is random.
+
+    The amount differs from lane to lane, and with it the lattice points on either side.
+    """
     figures, _, given, sums = risk_work
     name = work.name_at[place]
     amount = amounts[name]
@@ -208,7 +214,10 @@ def add_effects(
 def add_uncapped_effects(
     amounts: Amounts, work: Workspace, risk_work: RiskWorkspace, places: int, weight: Vector
 ) -> None:
-    """The same where the cap is out of reach, so that a default takes its amount off the put."""
+    """Add the names' effects as `add_effects` does, where the cap is out of reach.
+
+    A default then takes its whole amount off the put.
+    """
     figures, _, _, sums = risk_work
     for place in range(places):
         name = work.name_at[place]

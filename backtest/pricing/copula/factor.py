@@ -59,7 +59,10 @@ class FactorNodes(NamedTuple):
 
 @inner
 def _block(nodes: FactorNodes, top: int, bottom: int) -> tuple[Vector, Vector]:
-    """The factor and its weight, from node `top` down. Those below `bottom` weigh nothing."""
+    """Return the factor and its weight, from node `top` down.
+
+    Those below `bottom` weigh nothing.
+    """
     number = top - lane_numbers()
     factor = number * nodes.step
     is_inside = lesser(greater(number - (bottom - 1), 0.0), 1.0)
@@ -68,7 +71,7 @@ def _block(nodes: FactorNodes, top: int, bottom: int) -> tuple[Vector, Vector]:
 
 @inner
 def _weight_from(nodes: FactorNodes, bottom: int) -> float:
-    """Of that node and all above it."""
+    """Return the total weight of node `bottom` and all the nodes above it."""
     weight = in_every_lane(0.0)
     for top in range(nodes.last, bottom - 1, -LANES):
         weight += _block(nodes, top, bottom)[1]
@@ -119,7 +122,7 @@ def _set_date(
 
 @inner
 def _recur(work: Workspace, places: int, points: int) -> tuple[int, int]:
-    """Gives the layer of `work.density` that has the sum's distribution, and how far it reaches."""
+    """Return the layer of `work.density` that has the sum's distribution, and its reach."""
     limit_reach(work.chance, work.shape, places, points, points <= _FEW_POINTS)
     store(work.density, (0, 0), 1.0)
     add_names(work.density, work.chance, work.shape, 0, places)
@@ -137,9 +140,10 @@ def expected_capped(
     risk_work: RiskWorkspace | None,
     effects: Array,
 ) -> float:
-    """E[min(sum of amounts, cap)] at one date, for a cap between zero and the most it can be.
+    """Return E[min(sum of amounts, cap)] at one date.
 
-    That is the cap less a put on the sum. With a `risk_work`, `effects` (2 or 3, names) is filled.
+    The cap is between zero and the most that the sum can be. That is the cap less a put on the sum.
+    With a `risk_work`, `effects` (2 or 3, names) is filled.
     """
     highest, is_rising = _set_date(work, thresholds, alive, nodes)
     none_default = _weight_from(nodes, highest + 1)

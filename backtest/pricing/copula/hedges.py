@@ -66,14 +66,14 @@ class _Gains:
         return self.market.curves.rate(self.market.now) + _LEAST_HAZARD if self.together else 1.0
 
     def of_tranches(self, tranches: RiskyTranches) -> Array:
-        """(tranches, names, states)."""
+        """Return the tranches' gains when each name moves: (tranches, names, states)."""
         basket, risks, rows = tranches
         if self.move == "jump":
             return risks.jump[rows] * self._odds
         return (risks.hazard[rows] * self._direction(basket)).sum(axis=2)
 
     def of_cds(self, maturity: float, coupon: Array | float) -> Array:
-        """Of a unit CDS on each name: (names, states)."""
+        """Return the gain of a unit CDS on each name when that name moves: (names, states)."""
         basket = self.market
         severity = 1 - basket.pool.recoveries
 
@@ -88,7 +88,7 @@ class _Gains:
         return (value(bump) - value(-bump)) / (2 * _BUMP)
 
     def of_broad(self, instrument: Instrument) -> Array:
-        """Of the index, or of one tranche: (names, states)."""
+        """Return the gain of the index, or of one tranche, as each name moves: (names, states)."""
         if isinstance(instrument, RiskyTranches):
             return self.of_tranches(instrument)[0]
         if isinstance(instrument, RolledIndex):
@@ -100,7 +100,7 @@ class _Gains:
 
 
 def _summed(by_name: Array, counted: Bools) -> Array:
-    """Over the names that are `counted` (names, states)."""
+    """Return the sum over the names that are `counted` (names, states)."""
     count = counted.sum(axis=0) if by_name.shape[-2] == 1 else counted
     return (by_name * count).sum(axis=-2)
 

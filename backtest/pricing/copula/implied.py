@@ -23,7 +23,7 @@ _NO_SCAN = np.empty(0)
 
 
 class _Mispricings(NamedTuple):
-    """Each tranche's value less its quote, from the legs of its two base tranches."""
+    """This gives each tranche's value less its quote, from the legs of its two base tranches."""
 
     order: Ints  # (tranches,): from the lowest detachment up
     below: Ints  # (tranches,): the one whose detachment is its attachment, or −1
@@ -79,7 +79,10 @@ def _solve(
 
 
 def gaps(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
-    """The further slices whose quotes base correlation needs, for a ladder unbroken from zero."""
+    """Return the further slices whose quotes base correlation needs.
+
+    They make the ladder unbroken from zero.
+    """
     known = {0.0, *(tranche.detach for tranche in tranches)}
     missing = sorted({tranche.attach for tranche in tranches} - known)
     strikes = known | set(missing)
@@ -96,7 +99,7 @@ def index_slices(tranches: Sequence[Tranche]) -> tuple[Tranche, ...]:
 
 
 def most_loss(basket: Basket) -> Array:
-    """That its live names can still have: (states,)."""
+    """Return the most loss that the basket's live names can still have: (states,)."""
     pool, floor = basket.pool, basket.copula.recovery_floor
     losses = pool.losses if floor is None else pool.weights * (1 - floor)
     return np.einsum("n,ns->s", losses, basket.alive)
@@ -141,7 +144,7 @@ def _implied(
 def implied_correlations(
     basket: Basket, tranches: Sequence[Tranche], upfronts: Array, compound: bool
 ) -> Correlations:
-    """The correlations at which each tranche, at its own coupon, is worth its upfront.
+    """Return the correlations at which each tranche, at its own coupon, is worth its upfront.
 
     `upfronts` is (tranches, states). Base correlations are bootstrapped upwards and need a ladder
     with no `gaps`. A quote that does not depend on correlation, such as a 100% strike's, keeps the
@@ -151,7 +154,10 @@ def implied_correlations(
 
 
 def compound_roots(basket: Basket, tranche: Tranche, upfront: float) -> list[float]:
-    """Every flat correlation that gives the quote, lowest first; a mezzanine may have 0, 1 or 2."""
+    """Return every flat correlation that gives the quote, lowest first.
+
+    A mezzanine may have 0, 1 or 2.
+    """
 
     def misses(*correlations: float) -> list[float]:
         copies = [tranche] * len(correlations)

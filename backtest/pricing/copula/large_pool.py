@@ -10,7 +10,7 @@ from backtest.pricing.legs import Legs, integrate
 
 
 def capped_share(probability: Array, cap: float, correlation: float) -> Array:
-    """E[min(share of names in default, cap)], for each marginal default probability."""
+    """Return E[min(share of names in default, cap)], for each marginal default probability."""
     if cap <= 0 or cap >= 1 or correlation == 0:
         return np.minimum(probability, cap)
     from scipy.stats import multivariate_normal  # slow to import, and needed here alone
@@ -22,7 +22,10 @@ def capped_share(probability: Array, cap: float, correlation: float) -> Array:
 
 
 def large_pool_legs(basket: Basket, tranche: Tranche, attach: float, detach: float) -> Legs:
-    """Today's legs at the given correlations, with the pool's average probability and recovery."""
+    """Return today's legs at the given correlations.
+
+    All names take the pool's average probability and recovery.
+    """
     pool = basket.pool.alone
     names = np.broadcast_to(basket.inputs.probability[0], (len(basket.grid.times), pool.size))
     most_loss = float(pool.losses.sum())
@@ -30,7 +33,7 @@ def large_pool_legs(basket: Basket, tranche: Tranche, attach: float, detach: flo
     probability = names @ pool.losses / most_loss
 
     def base(strike: float, correlation: float) -> Array:
-        """The further loss and the amortisation of the tranche from zero to `strike`."""
+        """Return the further loss and the amortisation of the tranche from zero to `strike`."""
         loss_room = max(strike - pool.past_loss, 0.0) / most_loss
         lost = most_loss * capped_share(probability, loss_room, correlation)
         room = (1 - strike - pool.past_recovered) / most_recovered if most_recovered > 1e-12 else 1

@@ -31,12 +31,12 @@ class _Measure:
 
     @cached_property
     def expected(self) -> Array:
-        """The portfolio's expected loss: (1, states)."""
+        """Return the portfolio's expected loss: (1, states)."""
         return self.basket.base_losses(*_WHOLE)
 
     @cached_property
     def most(self) -> Array:
-        """The strike that its losses cannot pass: (states,)."""
+        """Return the strike that its losses cannot pass: (states,)."""
         return self.basket.loss + most_loss(self.basket)
 
     @property
@@ -45,11 +45,14 @@ class _Measure:
 
     @cached_property
     def _step(self) -> float:
-        """The loss on one average default."""
+        """Return the loss on one average default."""
         return float(self.basket.pool.alone.losses.mean())
 
     def at(self, strikes: Array, correlations: Array, wanted: Bools | bool = True) -> Array:
-        """It means nothing where it is not `wanted`, and takes no time there."""
+        """Return the measure at the `strikes`.
+
+        It means nothing where it is not `wanted`, and takes no time there.
+        """
         basket = self.basket
         if basket.copula.mapping == "atm":
             return quotient(strikes - basket.loss, self.expected)
@@ -61,7 +64,10 @@ class _Measure:
         return 1 - (above - below) / self._step
 
     def risks(self, strikes: Array, correlations: Array, recovery: bool) -> Array:
-        """As `Basket.base_loss_risks`. The entry for a default means nothing."""
+        """Return the measure's risks, laid out as in `Basket.base_loss_risks`.
+
+        The entry for a default means nothing.
+        """
         basket = self.basket
         if basket.copula.mapping == "probability":
             return self._probability_risks(strikes, correlations, recovery)
@@ -86,7 +92,7 @@ class _Measure:
 
 
 class Mapping:
-    """Of some `strikes` of the `bespoke` onto the `index`, by the rule of their copula."""
+    """This maps some `strikes` of the `bespoke` onto the `index`, by the rule of their copula."""
 
     def __init__(self, bespoke: Basket, index: Basket, skews: Skews, strikes: Array) -> None:
         self._bespoke = _Measure(bespoke)
@@ -97,13 +103,16 @@ class Mapping:
         self.correlations = skews.at(self.equivalent)
 
     def _gap(self, equivalent: Array, wanted: Bools | bool = True) -> Array:
-        """The bespoke's measure less the index's: above zero while `equivalent` is too low."""
+        """Return the bespoke's measure less the index's.
+
+        It is above zero while `equivalent` is too low.
+        """
         correlations = self._skews.at(equivalent)
         of_bespoke = self._bespoke.at(self._strikes, correlations, wanted)
         return of_bespoke - self._index.at(equivalent, correlations, wanted)
 
     def _solve(self) -> tuple[Array, Bools]:
-        """The index strikes, and which of them make the measures agree.
+        """Return the index strikes, and which of them make the measures agree.
 
         A strike that is spent or out of reach has no measure, and keeps its share of what is left.
         """
@@ -128,7 +137,7 @@ class Mapping:
         return equivalent, is_mapped & (has_root | ~is_open)
 
     def _roots(self, one_end: Array, other_end: Array, places: Ints) -> Array:
-        """At those `places` of the flattened arrays."""
+        """Return the index strikes that close the gap, at these `entries` of the flat arrays."""
         if not len(places):
             return np.empty(0)
         from scipy.optimize.elementwise import find_root  # slow to import
@@ -146,7 +155,7 @@ class Mapping:
         return roots
 
     def correlation_risks(self, recovery: bool) -> Array:
-        """The derivatives of its correlations in each name's hazards, and perhaps its recovery.
+        """Return the correlations' derivatives in each name's hazards, and perhaps its recovery.
 
         Found by differentiating the measures' agreement: (strikes, names, risks, states).
         """

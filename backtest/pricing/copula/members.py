@@ -1,4 +1,4 @@
-"""Between all the names of a scenario, and those that one portfolio holds."""
+"""This module converts between all the names of a scenario and those that one portfolio holds."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,10 @@ def members_of(pool: Pool, curves: Curves, alive: Bools, loading: Array | None) 
 
 
 def to_all_names(risks: Array, pool: Pool, alive: Bools) -> Array:
-    """From (strikes, states, legs, risks, members or 1) to a last axis of all the names."""
+    """Return the `risks` with a last axis of all the names.
+
+    They come as (strikes, states, legs, risks, members or 1).
+    """
     if pool.alone is pool:
         return risks
     by_name = np.zeros((*risks.shape[:-1], pool.size))

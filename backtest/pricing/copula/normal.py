@@ -33,7 +33,7 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 
 @inner
 def exp(x: Vector) -> Vector:
-    """To rounding, for x within ±700."""
+    """Return the exponential, exact to rounding for x within ±700."""
     doublings = floor(x * (1 / math.log(2)) + 0.5)
     rest = x - doublings * _LOG_TWO[0] - doublings * _LOG_TWO[1]
     value = in_every_lane(0.0)

@@ -30,7 +30,7 @@ class Dependence:
         return vectors * np.sqrt(np.maximum(values, 0.0))
 
     def draw(self, rng: np.random.Generator, paths: int) -> Array:
-        """The cumulative hazard at which each name defaults: (names, paths)."""
+        """Return the cumulative hazard at which each name defaults: (names, paths)."""
         normals = rng.standard_normal((paths, len(self.correlation) + 1)).T
         factor, own = normals[0], normals[1:]
         if self.correlation.ndim == 2:
@@ -53,7 +53,7 @@ def monte_carlo_legs(
     paths: int,
     rng: np.random.Generator,
 ) -> Estimate:
-    """Today's legs of each tranche, from the cash flows of sampled default times."""
+    """Return today's legs of each tranche, from the cash flows of sampled default times."""
     samples = []
     for start in range(0, paths, _BLOCK):
         times = curves.time_to_reach(dependence.draw(rng, min(_BLOCK, paths - start)))

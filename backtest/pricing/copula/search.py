@@ -72,7 +72,7 @@ def within(bracket: roots.Bracket) -> Search:
 
 @inner
 def _walk(search: Search, miss: float) -> Search:
-    """Each stride is twice the last."""
+    """Take the next step of the walk towards a change of sign. Each stride is twice the last."""
     here = search.trial
     last, last_miss = search.bracket[:2]
     bracket = (last, last_miss, here, miss)
@@ -112,7 +112,7 @@ def _scan(search: Search, miss: float, points: Array, misses: Array) -> Search:
 
 @inner
 def _climb(search: Search, miss: float, points: Array, misses: Array) -> Search:
-    """By golden section, until the miss changes sign."""
+    """Take the next step of a golden-section search, which runs until the miss changes sign."""
     low, best, high, least_miss = search.hump
     if miss * least_miss < 0:
         before = _nearest(misses) - 1
@@ -135,7 +135,10 @@ def _climb(search: Search, miss: float, points: Array, misses: Array) -> Search:
 
 @inner
 def advance(search: Search, miss: float, points: Array, misses: Array) -> Search:
-    """A scan tries `points` in turn, and keeps their `misses`."""
+    """Return the search's next state, given the `miss` at its last trial.
+
+    A scan tries `points` in turn, and keeps their `misses`.
+    """
     stage = search.stage
     is_narrow = stage == NARROWING and abs(search.bracket[0] - search.bracket[2]) < 1e-10
     if abs(miss) < CLOSE or is_narrow:

@@ -28,7 +28,7 @@ _KNOT_BUMP = 1e-5
 
 
 class NameRisks(NamedTuple):
-    """Each is (tranches, names), but for the first two."""
+    """These are the risks to each name. All but the first two arrays are (tranches, names)."""
 
     spread: Array  # (names,): the par spread to the tranches' maturity
     by_tenor: Array  # (tranches, names, tenors): per unit of spread
@@ -38,7 +38,10 @@ class NameRisks(NamedTuple):
 
 
 class IndexRisks(NamedTuple):
-    """Each is (tranches,). The index moves by one multiple of all hazards."""
+    """These are the risks to the index, which moves by one multiple of all hazards.
+
+    Each array is (tranches,).
+    """
 
     value: Array
     delta: Array  # per unit of index spread
@@ -74,13 +77,13 @@ class Sensitivities:
         return market.upfronts(self.tranches)[:, 0]
 
     def name_legs(self, curves: Curves, maturity: float | None = None) -> Legs:
-        """To the tranches' maturity, unless another is given."""
+        """Return each name's CDS legs, to the tranches' maturity unless another is given."""
         basket = self.basket
         severity = 1 - basket.pool.recoveries
         return curves.legs(basket.conventions, maturity or basket.maturity, basket.now, severity)
 
     def spreads(self, curves: Curves) -> Array:
-        """Par spreads (names, tenors)."""
+        """Return par spreads (names, tenors)."""
         return np.hstack([self.name_legs(curves, end).par_spread for end in self.pillars])
 
     def _shifted(self, hazard: Array) -> Curves:
@@ -88,7 +91,7 @@ class Sensitivities:
 
     @cached_property
     def _hazard_per_spread(self) -> Array:
-        """The inverse of the bootstrap's Jacobian: (names, pieces, tenors)."""
+        """Return the inverse of the bootstrap's Jacobian: (names, pieces, tenors)."""
         slopes = [
             (self.spreads(self._shifted(bump)) - self.spreads(self._shifted(-bump))) / (2 * _BUMP)
             for bump in _BUMP * np.eye(len(self.pillars))[:, :, None]
@@ -145,7 +148,7 @@ class Sensitivities:
         )
 
     def _by_correlation(self) -> Array:
-        """One-sided where a correlation is at its limit."""
+        """Return the values' slopes in correlation, one-sided where it is at its limit."""
         ends = np.stack([self.correlations.attach, self.correlations.detach])
         if self.is_mapped:
             ends = self.market.skew.as_skews.correlations[:, None]
@@ -156,7 +159,10 @@ class Sensitivities:
         return quotient(high - low, (up + down)[:, 0])
 
     def by_strike(self) -> Array:
-        """Of a bespoke, per unit of the index's correlation at each knot: (tranches, knots)."""
+        """Return a bespoke's gain per unit of the index's correlation at each knot.
+
+        The shape is (tranches, knots).
+        """
         skews = self.market.skew.as_skews
         knots = skews.knots[:, 0]
         levels = skews.correlations
@@ -169,7 +175,7 @@ class Sensitivities:
         return np.hstack(slopes)
 
     def stressed(self, pool: Pool, spreads: Array, correlation_shift: float, dies: Bools) -> Array:
-        """The gain (tranches,) if recoveries become the `pool`'s, and the rest happens too.
+        """Return the gain (tranches,) if recoveries become the `pool`'s, and the rest happens too.
 
         `spreads` is (names, tenors), and `dies` (names,) marks live names.
         """

@@ -43,9 +43,10 @@ class Skew:
         return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
 
     def correlations_for(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
-        """Read at each strike's distance above past losses, as a share of the pool that is left.
+        """Return the correlations at both ends of the `tranches`.
 
-        The curve's own strikes are those of the pool as it stood at the start.
+        They are read at each strike's distance above past losses, as a share of the pool that is
+        left. The curve's own strikes are those of the pool as it stood at the start.
         """
         pool = basket.pool
         left = (1 - basket.loss - basket.recovered) / (1 - pool.past_loss - pool.past_recovered)
@@ -70,7 +71,7 @@ class Surface:
         return self.skews[min(self.skews, key=lambda end: abs(end - maturity))]
 
     def by_state(self, index: Basket) -> Skews:
-        """The curve that `correlations` reads, in each state of the `index`."""
+        """Return the curve that `correlations` reads, in each state of the `index`."""
         skews = self.skew(index.maturity).as_skews.take(np.zeros(index.states, dtype=np.int64))
         if self.is_refitted:
             return skews
@@ -93,10 +94,11 @@ class Surface:
 
 
 def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
-    """Strikes one average default apart, and the implied chance that losses pass through each gap.
+    """Return strikes one average default apart, and the implied chance of passing each gap.
 
-    That chance is the expected loss of the thin tranche between two strikes. It stops at the
-    highest quoted strike, above which the curve is only an extrapolation.
+    That is the chance that losses pass through it. That chance is the expected loss of the thin
+    tranche between two strikes. It stops at the highest quoted strike, above which the curve is
+    only an extrapolation.
     """
     step = max(float(basket.pool.alone.losses.mean()), 0.002)
     past = basket.pool.past_loss
@@ -108,7 +110,10 @@ def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
 
 
 def arbitrage(strikes: Array, tail: Array) -> list[tuple[float, float]]:
-    """The slices where a thin tranche has a negative expected loss, or more than the one below."""
+    """Return the slices where a thin tranche's expected loss is an arbitrage.
+
+    It is then negative, or more than that of the one below.
+    """
     bad = (tail < -_NOISE) | (np.diff(tail, prepend=1.0) > _NOISE)
     edges = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2)
     return [(float(strikes[start]), float(strikes[end])) for start, end in edges]

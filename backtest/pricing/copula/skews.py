@@ -23,7 +23,7 @@ class Skews:
 
     @classmethod
     def through(cls, strikes: Array, correlations: Array) -> Self:
-        """From rising `strikes` (knots,) and their `correlations` (knots, states)."""
+        """Build the curves through rising `strikes` (knots,) and `correlations` (knots, states)."""
         cubics = np.zeros((4, *correlations.shape))
         cubics[3] = correlations
         if len(strikes) > 1:
@@ -38,7 +38,7 @@ class Skews:
 
     @classmethod
     def side_by_side(cls, skews: Sequence[Self]) -> Self:
-        """One with fewer knots than the others repeats its last."""
+        """Join curves into one batch. One with fewer knots than the others repeats its last."""
         most = max(len(skew.knots) for skew in skews)
         rows = [np.minimum(np.arange(most), len(skew.knots) - 1) for skew in skews]
         pairs = list(zip(skews, rows, strict=True))
@@ -49,7 +49,7 @@ class Skews:
 
     @property
     def correlations(self) -> Array:
-        """At the knots: (knots, states)."""
+        """Return the correlations at the knots: (knots, states)."""
         return self.cubics[3]
 
     @property
@@ -62,7 +62,7 @@ class Skews:
         return not self.cubics[:3].any()
 
     def at(self, strikes: Array) -> Array:
-        """(strikes, states)."""
+        """Return the base correlations at the `strikes`: (strikes, states)."""
         piece = np.maximum((strikes[:, None] >= self.knots).sum(axis=1) - 1, 0)
         state = np.arange(self.knots.shape[1])
         beyond = np.maximum(strikes - self.knots[piece, state], 0.0)
@@ -72,7 +72,7 @@ class Skews:
         return np.maximum(value, 0.0)  # a cubic may round a correlation of zero to −1e-16
 
     def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
-        """Of some on the index itself."""
+        """Return the correlations at both ends of some tranches on the index itself."""
         ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T[:, :, None]
         attach, detach = map(self.at, ends)
         return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
@@ -81,10 +81,13 @@ class Skews:
         return type(self)(self.knots[:, states], self.cubics[:, :, states])
 
     def shifted(self, shift: Array | float) -> Self:
-        """With so much added to every correlation of each state."""
+        """Return the curves with `shift` added to every correlation of each state."""
         return type(self)(self.knots, self.cubics + (_POWERS == 0) * shift)
 
     def stretched(self, origin: float, new_origin: Array, scale: Array) -> Self:
-        """Each knot's distance above `origin`, times `scale`, is its distance above the new one."""
+        """Return the curves with their knots moved and scaled.
+
+        Each knot's distance above `origin`, times `scale`, is its distance above `new_origin`.
+        """
         scale = np.maximum(scale, _LEAST_LEFT)
         return type(self)(new_origin + (self.knots - origin) * scale, self.cubics / scale**_POWERS)

@@ -56,10 +56,11 @@ class _Equations(NamedTuple):
 def solve(
     layout: Layout, chosen: Ints, weight: Array, targets: Array, gains: Array, damping: float
 ) -> tuple[Array, Array]:
-    """The position (targets, instruments, states), and each instrument's variance (·, states).
+    """Return the position, and each instrument's variance.
 
-    `weight` is (chosen shocks, states), `targets` (shocks, targets, states) and `gains`
-    (rows, states). Each leg is charged `damping` times its own variance.
+    The shapes are (targets, instruments, states) and (instruments, states). `weight` is (chosen
+    shocks, states), `targets` (shocks, targets, states) and `gains` (rows, states). Each leg is
+    charged `damping` times its own variance.
     """
     _, count, states = targets.shape
     size = layout.maturities
@@ -196,7 +197,7 @@ def _couple(equations: _Equations) -> None:
 
 @kernel
 def hedge_gains(layout: Layout, gains: Array, position: Array) -> Array:
-    """What a `position` (targets, instruments, states) gains: (shocks, targets, states)."""
+    """Return what a `position` (targets, instruments, states) gains: (shocks, targets, states)."""
     count, _, states = position.shape
     out = np.zeros((len(layout.shared), count, states))
     for shock in range(len(out)):
@@ -211,7 +212,10 @@ def hedge_gains(layout: Layout, gains: Array, position: Array) -> Array:
 def residual_variance(
     layout: Layout, rate: Array, side: Ints, targets: Array, gains: Array, position: Array
 ) -> Array:
-    """Σ rate × (target's gain − position's gain)², by each shock's `side`: (2, targets, states)."""
+    """Return Σ rate × (target's gain − position's gain)²: (2, targets, states).
+
+    Each shock is summed on its `side`, 0 or 1.
+    """
     shocks, count, states = targets.shape
     variance = np.zeros((2, count, states))
     scratch = np.empty(_TILE)
@@ -256,7 +260,10 @@ def is_levered(
     leverage: float,
     size: float,
 ) -> Bools:
-    """Where a position passes that `leverage`, and some leg that `size`: (targets, states)."""
+    """Return where a position passes that `leverage` and some leg that `size`.
+
+    The shape is (targets, states).
+    """
     count, instruments, states = position.shape
     out = np.empty((count, states), np.bool_)
     for target in range(count):

@@ -91,7 +91,7 @@ class HedgeProblem:
         return Solution(position, damped)
 
     def residual_variance(self, rate: Array, side: Ints, position: Array) -> Array:
-        """Σ rate × (target's gain − position's gain)²: (2, targets, states).
+        """Return Σ rate × (target's gain − position's gain)²: (2, targets, states).
 
         Each shock is summed on its `side`, 0 or 1.
         """
@@ -127,7 +127,7 @@ class HedgeProblem:
     def _attempt(
         self, chosen: Ints, weight: Array, damping: float, tranche_leg: float
     ) -> tuple[Array, Array]:
-        """The position, and each instrument's variance: (instruments, states)."""
+        """Return the position, and each instrument's variance: (instruments, states)."""
         narrow = self.narrow
         broad = self.broad
         if broad is None:
