@@ -43,9 +43,9 @@ def dense(values: AnyArray, shape: tuple[int, ...] | None = None) -> Array:
     return np.array(values, dtype=float, order="C")
 
 
-def pick(values: AnyArray, places: AnyArray) -> AnyArray:
+def pick(values: AnyArray, indices: AnyArray) -> AnyArray:
     """Return the `values` at the given indices along the last axis."""
-    return values.take(places, axis=-1)
+    return values.take(indices, axis=-1)
 
 
 def read_only(values: AnyArray) -> AnyArray:
@@ -58,7 +58,7 @@ def read_only(values: AnyArray) -> AnyArray:
 class Lookup:
     """A lookup gives each of some things its index among others: the state of each move, say.
 
-    Where every thing keeps its own place, looking up costs nothing.
+    Where every thing keeps its own index, looking up costs nothing.
     """
 
     places: Ints

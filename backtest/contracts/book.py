@@ -54,8 +54,10 @@ class Book:
     trades: tuple[Trade, ...] = ()
 
     @classmethod
-    def lone(cls, place: int, tranche: Tranche) -> Self:
-        return cls(tranche.label, (Holding(place, tranche.sold),), tranche.notional, is_lone=True)
+    def lone(cls, tranche_index: int, tranche: Tranche) -> Self:
+        return cls(
+            tranche.label, (Holding(tranche_index, tranche.sold),), tranche.notional, is_lone=True
+        )
 
     def on(self, time: float, tranches: Sequence[Tranche]) -> Self:
         """Return the book as fixed holdings, after its trades up to `time`."""

@@ -134,12 +134,12 @@ class Contracts:
     @cached_property
     def cds_by_entry(self) -> list[tuple[tuple[float, float], np.ndarray, "Contracts"]]:
         """Return each maturity and time of entry, the indices of its CDS, and those CDS alone."""
-        places: dict[tuple[float, float], list[int]] = {}
-        for place, cds in enumerate(self.cds):
-            places.setdefault((cds.maturity, cds.since), []).append(place)
+        indices_by_entry: dict[tuple[float, float], list[int]] = {}
+        for cds_index, cds in enumerate(self.cds):
+            indices_by_entry.setdefault((cds.maturity, cds.since), []).append(cds_index)
         return [
-            (key, np.array(some), Contracts(cds=tuple(self.cds[place] for place in some)))
-            for key, some in places.items()
+            (key, np.array(some), Contracts(cds=tuple(self.cds[cds_index] for cds_index in some)))
+            for key, some in indices_by_entry.items()
         ]
 
     def settlement(self, conventions: Conventions, time: Array) -> Array:

@@ -60,7 +60,7 @@ class Pool:
         if len(self.members) == self.size:
             return self
         return Pool(
-            names=tuple(self.names[place] for place in self.members),
+            names=tuple(self.names[name_index] for name_index in self.members),
             weights=self.weights[self.members],
             recoveries=self.recoveries[self.members],
             past_loss=self.past_loss,

@@ -37,7 +37,7 @@ def weighted_errors(quotes: Sequence[Quote], legs: Legs) -> Array:
 
 def _side_by_side(function: Callable[[Array], Array], points: Iterable[Array]) -> list[Array]:
     listed = list(points)
-    return map_across_cores(lambda place: function(listed[place]), range(len(listed)))
+    return map_across_cores(lambda point_index: function(listed[point_index]), range(len(listed)))
 
 
 def calibrate(

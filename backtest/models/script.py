@@ -63,13 +63,13 @@ class Script:
     def play(cls, world: Steerable, acts: Sequence[Act], maturity: float) -> Self:
         alive = np.ones((world.pool.size, 1), dtype=bool)
         factors, deaths, reached = [world.start], [], []
-        for place, act in enumerate(acts):
+        for act_index, act in enumerate(acts):
             credit = CreditStates(world.realised, alive.copy())
             before = States(np.array([act.time]), factors[-1], credit, np.zeros(1, np.int64))
             try:
                 after = act.moved(world, before, maturity)
             except InputError as error:
-                raise InputError(f"script[{place + 1}].{error}") from None
+                raise InputError(f"script[{act_index + 1}].{error}") from None
             was, now = (
                 float(world.index_spread(states, maturity)[0]) for states in (before, after)
             )
@@ -82,9 +82,9 @@ class Script:
                 names = list(act.defaults)
             wanted = act.defaults if isinstance(act.defaults, int) else len(names)
             if alive[names].sum() < wanted or len(set(names)) < wanted:
-                raise InputError(f"script[{place + 1}].defaults: a name would default twice")
+                raise InputError(f"script[{act_index + 1}].defaults: a name would default twice")
             alive[names] = False
-            deaths += [(place, name) for name in names]
+            deaths += [(act_index, name) for name in names]
         times = np.array([act.time for act in acts])
         return cls(times, np.array(factors), tuple(deaths), tuple(reached))
 

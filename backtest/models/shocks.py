@@ -61,12 +61,12 @@ class Shocks:
         shocks, tranches, states = self.tranche.shape
         pattern = self.pattern
         gains = np.zeros((shocks, len(rows), states))
-        for place, row in enumerate(rows):
+        for column, row in enumerate(rows):
             if row < tranches:
-                gains[:, place] = self.tranche[:, row]
+                gains[:, column] = self.tranche[:, row]
             else:
                 entries = np.flatnonzero(pattern.cds == row - tranches)
-                gains[pattern.shocks[entries], place] = self.cds[pattern.rows[entries]]
+                gains[pattern.shocks[entries], column] = self.cds[pattern.rows[entries]]
         return gains
 
     def problem(
@@ -106,10 +106,15 @@ def _split(pattern: Pattern, contracts: Contracts, instruments: tuple[int, ...])
     if set(references) in ({"index"}, {"names"}):
         is_narrow[:] = True
     by_reference: dict[object, list[int]] = {}
-    for place in np.flatnonzero(is_narrow).tolist():
-        by_reference.setdefault(references[place], []).append(place)
+    for instrument_index in np.flatnonzero(is_narrow).tolist():
+        by_reference.setdefault(references[instrument_index], []).append(instrument_index)
     narrow = np.array(
-        [place for places in by_reference.values() for place in places], dtype=np.int64
+        [
+            instrument_index
+            for same_reference in by_reference.values()
+            for instrument_index in same_reference
+        ],
+        dtype=np.int64,
     )
     broad = np.flatnonzero(~is_narrow)
     if not by_reference:

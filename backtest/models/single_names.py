@@ -40,13 +40,13 @@ class NameValues:
         names = self.contracts.name_of_cds
         which = self.contracts.cds_maturities[1]
         out = live[which, names]
-        for place in np.flatnonzero(names < 0):
-            out[place] = np.einsum("n,ns->s", self._weights(place), live[which[place]])
+        for cds_index in np.flatnonzero(names < 0):
+            out[cds_index] = np.einsum("n,ns->s", self._weights(cds_index), live[which[cds_index]])
         return out
 
-    def _weights(self, place: int | np.integer) -> Array:
+    def _weights(self, cds_index: int | np.integer) -> Array:
         """Return the weights of the portfolio that one of the CDS is on."""
-        return self.pool.of(self.contracts.cds[place].portfolio).weights
+        return self.pool.of(self.contracts.cds[cds_index].portfolio).weights
 
     def cds_legs(self, legs: Sequence[Legs] | None = None) -> Legs:
         legs = self.legs if legs is None else legs
@@ -70,16 +70,16 @@ class NameValues:
         rows += [self._of_single_names(move, coupons) for move in moves]
         if extra is not None:
             rows += [rows[0] + more[names, None] * self.alive[names] for more in extra]
-        for place in np.flatnonzero(names < 0):
-            held = self._weights(place)[:, None] * self.alive
-            maturity = contracts.cds_maturities[1][place]
-            on_default = held * (severity - self.legs[maturity].upfront(coupons[place]))
+        for cds_index in np.flatnonzero(names < 0):
+            held = self._weights(cds_index)[:, None] * self.alive
+            maturity = contracts.cds_maturities[1][cds_index]
+            on_default = held * (severity - self.legs[maturity].upfront(coupons[cds_index]))
             rows.append(on_default)
             for number, members in enumerate(groups):
                 more = 0.0 if extra is None else held * extra[number, :, None]
                 rows.append(_sum_over(members, on_default + more))
             for group, legs in moves:
-                by_name = held * legs[maturity].upfront(coupons[place])
+                by_name = held * legs[maturity].upfront(coupons[cds_index])
                 rows.append(by_name if group is None else _sum_over(groups[group], by_name))
         moved = tuple(move.group for move in moves)
         return np.concatenate(rows), _pattern(

@@ -73,9 +73,9 @@ class States:
         example = np.full(key.max() + 1, -1)
         example[key] = np.arange(len(key))
         keys = np.flatnonzero(example >= 0)
-        place = np.empty_like(example)
-        place[keys] = np.arange(len(keys))
-        return self.at(example[keys]), Lookup(place[key])
+        state_of_key = np.empty_like(example)
+        state_of_key[keys] = np.arange(len(keys))
+        return self.at(example[keys]), Lookup(state_of_key[key])
 
 
 @dataclass(frozen=True)

@@ -44,16 +44,16 @@ class Survivors(NamedTuple):
     recovery_per_default: float
 
     @classmethod
-    def of(cls, pool: Pool, states: States, place: int) -> "Survivors":
+    def of(cls, pool: Pool, states: States, state_index: int) -> "Survivors":
         """Return what is left of the pool in one of the `states`."""
-        alive = states.alive[:, place]
+        alive = states.alive[:, state_index]
         count = int(alive.sum())
         return cls(
-            time=float(states.time[min(place, len(states.time) - 1)]),
+            time=float(states.time[min(state_index, len(states.time) - 1)]),
             alive=count,
             dead=pool.size - count,
-            loss=float(states.loss[place]),
-            recovered=float(states.recovered[place]),
+            loss=float(states.loss[state_index]),
+            recovered=float(states.recovered[state_index]),
             loss_per_default=float(pool.losses[alive].sum()) / max(count, 1),
             recovery_per_default=float((pool.weights * pool.recoveries)[alive].sum())
             / max(count, 1),
@@ -205,11 +205,11 @@ def _backward(
                 run[count, leg] = -coupon[count, leg] * steps.premium[step, leg]
         for stage in range(2):
             if stage == 0:
-                for place in range(len(last)):
-                    first[place] = last[place]
+                for entry in range(len(last)):
+                    first[entry] = last[entry]
             else:
-                for place in range(len(last)):
-                    second[place] = last[place] + SECOND_STAGE * (first[place] - last[place])
+                for entry in range(len(last)):
+                    second[entry] = last[entry] + SECOND_STAGE * (first[entry] - last[entry])
             for count in range(counts):
                 for leg in range(legs):
                     pay[count, leg] = payment[count, leg] * steps.discount[step, stage, leg]

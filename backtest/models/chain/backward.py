@@ -225,11 +225,11 @@ def _backward(
         last, values = out[step * keep].ravel(), out[(step + 1) * keep]
         first, second = stage.ravel(), values.ravel()
         length, run = STAGE * lengths[step], notional * premium[step]
-        for place in range(len(last)):
-            first[place] = last[place]
+        for entry in range(len(last)):
+            first[entry] = last[entry]
         implicit_step(stage, length, by_level, local[step, 0], payment * discount[step, 0], run)
-        for place in range(len(last)):
-            second[place] = last[place] + SECOND_STAGE * (first[place] - last[place])
+        for entry in range(len(last)):
+            second[entry] = last[entry] + SECOND_STAGE * (first[entry] - last[entry])
         implicit_step(values, length, by_level, local[step, 1], payment * discount[step, 1], run)
     return out
 

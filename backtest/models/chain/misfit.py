@@ -102,8 +102,8 @@ class Misfit(QuoteErrors):
     @property
     def index_hazard(self) -> float:
         """Return a first guess at each name's intensity, from the widest tranche."""
-        place = int(np.argmax([target.tranche.width for target in self.prices]))
-        tranche = self.prices[place].tranche
+        widest = int(np.argmax([target.tranche.width for target in self.prices]))
+        tranche = self.prices[widest].tranche
         survivors = self.survivors
         most = survivors.alive * survivors.loss_per_default / tranche.width
-        return max(float(self._market[place]) / most / (tranche.maturity - survivors.time), 1e-6)
+        return max(float(self._market[widest]) / most / (tranche.maturity - survivors.time), 1e-6)

@@ -136,14 +136,14 @@ class JointSurvival:
 
 
 @kernel
-def _cubic(place: float) -> tuple[int, tuple[float, float, float, float]]:
+def _cubic(coordinate: float) -> tuple[int, tuple[float, float, float, float]]:
     """Return the first of four grid points and their Lagrange weights.
 
     The rare live name above the top of the grid keeps the edge's excess.
     """
-    place = min(place, _POINTS - 1.0)
-    first = min(max(int(place) - 1, 0), _POINTS - 4)
-    x = place - first
+    coordinate = min(coordinate, _POINTS - 1.0)
+    first = min(max(int(coordinate) - 1, 0), _POINTS - 4)
+    x = coordinate - first
     low, high = x * (x - 1), (x - 2) * (x - 3)
     return first, (-(x - 1) * high / 6, x * high / 2, -low * (x - 3) / 2, low * (x - 2) / 6)
 

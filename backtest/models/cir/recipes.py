@@ -116,23 +116,25 @@ def plan(contracts: Contracts, pool: Pool, shocks: bool) -> Plan:
     links: list[tuple[int, int, int]] = []
     entries: list[tuple[int, int, int]] = []  # of the pattern: shock, CDS, row
 
-    for place, contract in enumerate(contracts.all):
-        is_funded = contracts.funded[place, 0]
+    for contract_index, contract in enumerate(contracts.all):
+        is_funded = contracts.funded[contract_index, 0]
         settled = DEFERRED if is_funded else PROTECTION
-        protection = _expected(losses[place], settled) - losses[place] * survival(CERTAIN, settled)
-        annuity = _expected(outstanding[place], ANNUITY)
+        protection = _expected(losses[contract_index], settled) - losses[contract_index] * survival(
+            CERTAIN, settled
+        )
+        annuity = _expected(outstanding[contract_index], ANNUITY)
         figures = by_maturity.setdefault(contract.maturity, {})
-        figures[place] = protection
-        figures[count + place] = annuity
+        figures[contract_index] = protection
+        figures[count + contract_index] = annuity
         if not shocks:
             continue
 
         names = [FIRST, SECOND]
-        if place < tranches:
-            first = first_tranche_gain + place
+        if contract_index < tranches:
+            first = first_tranche_gain + contract_index
             row_of_shock = {shock: first + shock * tranches for shock in range(len(SHOCKS))}
         else:
-            cds = place - tranches
+            cds = contract_index - tranches
             if contracts.name_of_cds[cds] >= 0:
                 names = [int(contracts.name_of_cds[cds])]
             row_of_shock = {}
@@ -140,7 +142,7 @@ def plan(contracts: Contracts, pool: Pool, shocks: bool) -> Plan:
                 row_of_shock[shock] = first_cds_gain + len(entries)
                 entries.append((shock, cds, len(entries)))
         value = protection - contract.coupon * annuity
-        gains = _gains(value, losses[place], DEFERRED if is_funded else IMMEDIATE)
+        gains = _gains(value, losses[contract_index], DEFERRED if is_funded else IMMEDIATE)
         figures |= {row: gains[shock] for shock, row in row_of_shock.items()}
         shared = row_of_shock[_SHARED_MOTION]
         links += [(shared, row_of_shock[_OWN_MOTION + name], name) for name in names]

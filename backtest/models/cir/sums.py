@@ -53,16 +53,16 @@ def evaluate(
         for node in range(count if len(joint) else 0):
             for lane in range(lanes):
                 alive[BOTH, node, lane] = alive[FIRST, node, lane] * alive[SECOND, node, lane]
-        for place in range(len(sums)):
-            slope_in, who, weight = recipe.sums[place]
+        for sum_index in range(len(sums)):
+            slope_in, who, weight = recipe.sums[sum_index]
             for node in range(count):
                 pull = -b[node, slope_in - 1, own] if slope_in else 1.0
                 scale[node] = weights[weight, node, own] * pull
             constant = scale.sum() if who == CERTAIN else 0.0
             for lane in range(lanes):
-                sums[place, lane] = constant
+                sums[sum_index, lane] = constant
             if who != CERTAIN:
-                _combine(scale, alive[who], sums[place, :lanes])
+                _combine(scale, alive[who], sums[sum_index, :lanes])
         here = pattern[start : start + lanes]
         if len(joint) and len(excess.table):
             add_excess(sums, excess, recipe.sums, joint, intensity[:, start:], here)

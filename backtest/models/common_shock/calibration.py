@@ -141,11 +141,15 @@ def search_sizes(fit: Fit, ranking: RiskOrder) -> Fit:
     sizes = tuple(map(ranking.size_of, fit.groups))
     scores = {sizes: with_sizes(sizes)._search(_STARTS[0])[1]}
     for stride in (0.4, 0.2, 0.1, 0.05):
-        for place in range(len(sizes)):
+        for group_index in range(len(sizes)):
             for sign in (1, -1):
                 while scores[sizes] > 1e-4:
-                    size = sizes[place] + sign * max(round(stride * sizes[place]), 1)
-                    trial = (*sizes[:place], min(size, fit.pool.alone.size), *sizes[place + 1 :])
+                    size = sizes[group_index] + sign * max(round(stride * sizes[group_index]), 1)
+                    trial = (
+                        *sizes[:group_index],
+                        min(size, fit.pool.alone.size),
+                        *sizes[group_index + 1 :],
+                    )
                     if size < 2 or trial in scores or len(set(trial)) < len(trial):
                         break
                     scores[trial] = with_sizes(trial)._search(_STARTS[0])[1]

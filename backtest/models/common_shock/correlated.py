@@ -54,9 +54,9 @@ class Corrections(NamedTuple):
 
         `features` is (tranches, features, states).
         """
-        place = np.interp(time, self.times, np.arange(len(self.times)))
-        earlier = np.minimum(place.astype(np.int64), len(self.times) - 2)
-        share = (place - earlier)[:, None, None, None]
+        fractional_row = np.interp(time, self.times, np.arange(len(self.times)))
+        earlier = np.minimum(fractional_row.astype(np.int64), len(self.times) - 2)
+        share = (fractional_row - earlier)[:, None, None, None]
         by_state = (1 - share) * self.coefficients[earlier] + share * self.coefficients[earlier + 1]
         return (by_state.transpose(1, 2, 3, 0) * features).sum(axis=2)
 
@@ -158,8 +158,8 @@ class CorrelatedShockWorld(CommonShockWorld):
         apart = together * rng.choice([-1.0, 1.0], together.shape)
         bumps = (together, -together, apart, -apart)
 
-        def bumped(place: int) -> Array:
-            moved = replace(states, factor=states.factor + bumps[place])
+        def bumped(bump_index: int) -> Array:
+            moved = replace(states, factor=states.factor + bumps[bump_index])
             legs = self._independent.value(Contracts(tranches), moved).legs
             return np.stack([legs.protection, legs.annuity])
 

@@ -71,10 +71,10 @@ class _Lanes(NamedTuple):
 class _Scratch(NamedTuple):
     """These working arrays are indexed by a name's position in the recursion."""
 
-    upper: Array  # (places,): the share of its amount that goes to the higher lattice point
+    upper: Array  # (positions,): the share of its amount that goes to the higher lattice point
     shape: Outcomes
-    chance: Array  # (places, 3, lanes): no loss, and the lattice points either side of the loss
-    density: Array  # (places + 1 or 2, points, lanes): before each name is added
+    chance: Array  # (positions, 3, lanes): no loss, and the lattice points either side of the loss
+    density: Array  # (positions + 1 or 2, points, lanes): before each name is added
     payoff: Array  # (2, points, lanes)
     given: Array  # as `chance`
     result: Array  # (lanes,)
@@ -154,13 +154,13 @@ def _set_chances(problem: Problem, recursion: Recursion, lanes: _Lanes, work: _S
     """Set the chances of each name's default by its own shock."""
     survival = problem.survival
     start = _first_names(survival, lanes)
-    for place in range(len(recursion.names)):
-        name = recursion.names[place]
+    for position in range(len(recursion.names)):
+        name = recursion.names[position]
         lives = gather(survival, start + name * survival.shape[2])
         fails = (1 - lives) * gather(problem.alive[name], lanes.state)
-        store(work.chance, (place, 0), 1 - fails)
-        store(work.chance, (place, 1), (1 - work.upper[place]) * fails)
-        store(work.chance, (place, 2), work.upper[place] * fails)
+        store(work.chance, (position, 0), 1 - fails)
+        store(work.chance, (position, 1), (1 - work.upper[position]) * fails)
+        store(work.chance, (position, 2), work.upper[position] * fails)
 
 
 @inner
@@ -251,13 +251,13 @@ def _add_effects(
     """
     within = lanes.first % lanes.width
     responses = problem.responses
-    for place in range(len(recursion.names)):
-        name = recursion.names[place]
-        on_default = load(work.given, (place, 1))
-        if work.shape.width[place] > 1:
-            on_default += work.upper[place] * (load(work.given, (place, 2)) - on_default)
-        change = on_default - load(work.given, (place, 0))
-        change *= load(work.chance, (place, 0)) * gather(problem.alive[name], lanes.state)
+    for position in range(len(recursion.names)):
+        name = recursion.names[position]
+        on_default = load(work.given, (position, 1))
+        if work.shape.width[position] > 1:
+            on_default += work.upper[position] * (load(work.given, (position, 2)) - on_default)
+        change = on_default - load(work.given, (position, 0))
+        change *= load(work.chance, (position, 0)) * gather(problem.alive[name], lanes.state)
         _add_by_state(effects[JUMP, layer, name], lanes, within, change, work.result)
         for move in range(len(responses)):
             start = _first_names(responses[move], lanes)

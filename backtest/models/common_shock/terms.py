@@ -49,12 +49,12 @@ def are_nested(groups: Groups) -> bool:
 
 @lru_cache(maxsize=64)
 def terms_of(groups: Groups, size: int) -> Terms:
-    places: dict[frozenset[int], int] = {frozenset(): 0}
+    term_of_union: dict[frozenset[int], int] = {frozenset(): 0}
     for group in groups:
-        for union in list(places):
-            places.setdefault(union.union(group), len(places))
-    dead = np.array([np.isin(np.arange(size), list(union)) for union in places])
-    joined = [[places[union.union(group)] for union in places] for group in groups]
+        for union in list(term_of_union):
+            term_of_union.setdefault(union.union(group), len(term_of_union))
+    dead = np.array([np.isin(np.arange(size), list(union)) for union in term_of_union])
+    joined = [[term_of_union[union.union(group)] for union in term_of_union] for group in groups]
     if are_nested(groups):
         order = np.argsort(-dead.sum(axis=1), kind="stable")
         names = np.argsort(dead.sum(axis=0), kind="stable")
@@ -64,4 +64,4 @@ def terms_of(groups: Groups, size: int) -> Terms:
             Recursion(np.flatnonzero(~gone), np.array([size - gone.sum()]), np.array([term]))
             for term, gone in enumerate(dead)
         )
-    return Terms(dead, np.array(joined, dtype=np.int64).reshape(-1, len(places)), recursions)
+    return Terms(dead, np.array(joined, dtype=np.int64).reshape(-1, len(term_of_union)), recursions)

@@ -190,8 +190,8 @@ class CommonShockWorld(Steerable, TrueShocks, ImportanceSampling, Portfolios):
         if not shocks:
             return Valuation(Legs.stack(Legs(*legs), cds))
         moves = [
-            SpreadShock(group, [legs_by_move[place] for legs_by_move in by_name])
-            for place, group in enumerate(self._moved, 1)
+            SpreadShock(group, [legs_by_move[move_index] for legs_by_move in by_name])
+            for move_index, group in enumerate(self._moved, 1)
         ]
         shortfalls = self.intensities.shortfalls
         extra = None if shortfalls is None else shortfalls.extra

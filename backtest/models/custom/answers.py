@@ -169,8 +169,8 @@ class CheckedWorld:
             _check(defaults.ndim == 0, "names are alike, so defaults is a number of them")
             alive &= state.alive.cumsum(axis=0) > defaults
         elif defaults.size:
-            is_place = defaults.ndim == 1 and defaults.min() >= 0 and defaults.max() < len(alive)
-            _check(is_place, "names are not alike, so defaults is a list of places in the pool")
+            is_in_pool = defaults.ndim == 1 and defaults.min() >= 0 and defaults.max() < len(alive)
+            _check(is_in_pool, "names are not alike, so defaults is a list of places in the pool")
             alive[defaults] = False
         is_default = bool(defaults.size) and (defaults.ndim == 1 or bool(defaults > 0))
         return AfterShock(rate.astype(float), factor, alive, is_default)

@@ -114,11 +114,11 @@ class AdaptedWorld(Steerable, TrueShocks):
         delay = contracts.settlement(self.conventions, states.time) / today
         lost = contracts.exposure(states.credit)[0][:, states.pattern]
         gains = np.empty((len(listed), len(contracts), len(states)))
-        for place, shock in enumerate(listed):
+        for shock_index, shock in enumerate(listed):
             credit = CreditStates(self.pool, shock.alive)
             after = States(states.time, shock.factor, credit, np.arange(len(states)))
-            gains[place] = self._legs(contracts, after).upfront(contracts.coupons)
-            gains[place] += delay * (contracts.exposure(credit)[0] - lost)
+            gains[shock_index] = self._legs(contracts, after).upfront(contracts.coupons)
+            gains[shock_index] += delay * (contracts.exposure(credit)[0] - lost)
         gains -= legs.upfront(contracts.coupons)
         on_tranches, on_cds = np.split(gains, [len(contracts.tranches)], axis=1)
         kinds = tuple(Kind.DEFAULT if shock.is_default else Kind.SPREAD for shock in listed)

@@ -206,8 +206,8 @@ def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> N
         for count in range(counts - 1, -1, -1):
             first = early[count % 2].ravel()
             last = values[count].ravel()
-            for place in range(len(last)):
-                first[place] = last[place]
+            for entry in range(len(last)):
+                first[entry] = last[entry]
             for stage in range(2 if count < counts - 1 else 0):
                 for level in range(levels):
                     own = by_level.scales[level] * local[step, stage, count]
@@ -245,11 +245,11 @@ def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: b
     for stage in range(2 * len(lengths)):
         length = STAGE * lengths[stage // 2]
         if stage % 2 == 0:
-            for place in range(len(late)):
-                early[place] = late[place]
+            for entry in range(len(late)):
+                early[entry] = late[entry]
         else:
-            for place in range(len(late)):
-                late[place] += SECOND_STAGE * (early[place] - late[place])
+            for entry in range(len(late)):
+                late[entry] += SECOND_STAGE * (early[entry] - late[entry])
         into = at_stage[stage % 2]
         value = values[stage]
         moves = length * by_level.jump_rate
@@ -276,6 +276,6 @@ def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: b
         if is_killed or stage == stages - 1:
             copy = kept[stage * is_killed].ravel()
             solved = into.ravel()
-            for place in range(len(copy)):
-                copy[place] = solved[place]
+            for entry in range(len(copy)):
+                copy[entry] = solved[entry]
     return kept

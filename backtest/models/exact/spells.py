@@ -22,14 +22,14 @@ class ByTime(NamedTuple):
 
         An infinite entry stays infinite.
         """
-        place = np.interp(time, self.times, np.arange(len(self.times)))
-        earlier = place.astype(np.int64)
+        fractional_row = np.interp(time, self.times, np.arange(len(self.times)))
+        earlier = fractional_row.astype(np.int64)
         later = np.minimum(earlier + 1, len(self.times) - 1)
         before = self.tables[earlier, count, level]
         after = self.tables[later, count, level]
         is_finite = np.isfinite(before) & np.isfinite(after)
         change = np.subtract(after, before, out=np.zeros_like(before), where=is_finite)
-        return before + (change.T * (place - earlier)).T
+        return before + (change.T * (fractional_row - earlier)).T
 
 
 def covariances_back(model: Tabulated, times: Array) -> Iterator[Array]:

@@ -142,13 +142,13 @@ def _interpolate(
     They are summed with the weights `protection` and `annuity`.
     """
     times, values = table
-    for place in range(len(remaining)):
-        left = max(remaining[place], 0.0)
+    for time_index in range(len(remaining)):
+        left = max(remaining[time_index], 0.0)
         row = min(int(np.searchsorted(times, left, side="right")), len(times) - 1) - 1
         share = (left - times[row]) / (times[row + 1] - times[row])
         near = values[row].reshape(-1, 2)
         far = values[row + 1].reshape(-1, 2)
-        into = out[place].reshape(len(near), -1)
+        into = out[time_index].reshape(len(near), -1)
         for state in range(len(near)):
             first = protection * near[state, 0] + annuity * near[state, 1]
             second = protection * far[state, 0] + annuity * far[state, 1]

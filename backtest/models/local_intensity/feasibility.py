@@ -22,7 +22,7 @@ _ROUNDS = 3
 
 
 class LeastMiss(NamedTuple):
-    """Every model misses one of the `conflicting` quotes (their places) by `miss` or more."""
+    """Every model misses one of the `conflicting` quotes (their indices) by `miss` or more."""
 
     miss: float
     conflicting: list[int]

@@ -13,9 +13,9 @@ def between(knots: Array, points: Array) -> tuple[Ints, Ints, Array]:
 
     Beyond them it is flat.
     """
-    place = np.interp(points, knots, np.arange(len(knots)))
-    below = np.minimum(place.astype(np.int64), max(len(knots) - 2, 0))
-    return below, np.minimum(below + 1, len(knots) - 1), place - below
+    fractional_knot = np.interp(points, knots, np.arange(len(knots)))
+    below = np.minimum(fractional_knot.astype(np.int64), max(len(knots) - 2, 0))
+    return below, np.minimum(below + 1, len(knots) - 1), fractional_knot - below
 
 
 def hat_functions(knots: Array, points: Array) -> Array:

@@ -59,8 +59,8 @@ class ContagionFitter(ChainFitter):
         starts = self._starts(misfit.index_hazard)
         levels = list(range(self.levels)) if self.is_given else [self.start.factor.start]
         costs = np.array([search.costs(start, levels) for start in starts])
-        best, place = divmod(int(costs.argmin()), len(levels))
-        level = levels[place]
+        best, level_index = divmod(int(costs.argmin()), len(levels))
+        level = levels[level_index]
         cost, refit = search.fit(starts[best], level)
         for way in (1, -1):
             while refit.miss > _NEAR_ENOUGH and level + way in levels:

@@ -173,18 +173,18 @@ def fill_legs(
     tables: tuple[Array, Array] | None,
     work: Workspace | None,
     risk_work: RiskWorkspace | None,
-    place: int,
+    strike_index: int,
     state: int,
     strike: float,
     correlation: float,
     legs: Array,
     slopes: Slopes | None,
 ) -> None:
-    """Fill `legs` (legs,), per unit of the pool, and add any risks at the strike's `place`."""
+    """Fill `legs` (legs,), per unit of the pool, and add any risks at `strike_index`."""
     for leg in range(len(legs)):
         legs[leg] = 0.0
     for side in range(2 if strike > 0 else 0):
-        case = (place, state, side)
+        case = (strike_index, state, side)
         level = strike if side == LOST else 1 - strike
         cap = (level - inputs.past[state, side]) / inputs.units[side]
         most = 0.0
@@ -222,8 +222,10 @@ def fill_all(
     `strikes` and their `correlations` are both (strikes, states).
     """
     for pair in range(first, correlations.size, stride):
-        place, state = divmod(pair, correlations.shape[1])
-        strike = strikes[place, state]
-        correlation = correlations[place, state]
-        into = legs[place, state]
-        fill_legs(inputs, tables, work, risk_work, place, state, strike, correlation, into, slopes)
+        strike_index, state = divmod(pair, correlations.shape[1])
+        strike = strikes[strike_index, state]
+        correlation = correlations[strike_index, state]
+        into = legs[strike_index, state]
+        fill_legs(
+            inputs, tables, work, risk_work, strike_index, state, strike, correlation, into, slopes
+        )

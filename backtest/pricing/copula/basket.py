@@ -258,16 +258,20 @@ class Basket:
     ) -> tuple[Legs, Array]:
         """Return the legs, and the risks (tranches, rows, risks, states) as in `Slopes`."""
         # A tranche's attachment is usually another's detachment, and is valued once.
-        places: dict[tuple[float, bytes], int] = {}
+        row_of_base: dict[tuple[float, bytes], int] = {}
         lower = []
         upper = []
         for tranche, attach, detach in zip(
             tranches, correlations.attach, correlations.detach, strict=False
         ):
-            lower.append(places.setdefault((tranche.attach, attach.tobytes()), len(places)))
-            upper.append(places.setdefault((tranche.detach, detach.tobytes()), len(places)))
-        strikes = column(strike for strike, _ in places)
-        at_strikes = np.array([np.frombuffer(end) for _, end in places])
+            lower.append(
+                row_of_base.setdefault((tranche.attach, attach.tobytes()), len(row_of_base))
+            )
+            upper.append(
+                row_of_base.setdefault((tranche.detach, detach.tobytes()), len(row_of_base))
+            )
+        strikes = column(strike for strike, _ in row_of_base)
+        at_strikes = np.array([np.frombuffer(end) for _, end in row_of_base])
         bases, base_risks = self._bases(strikes, at_strikes, effects)
 
         riskless, live = self.riskless_annuity(tranches)

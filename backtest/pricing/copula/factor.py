@@ -121,12 +121,12 @@ def _set_date(
 
 
 @inner
-def _recur(work: Workspace, places: int, points: int) -> tuple[int, int]:
+def _recur(work: Workspace, name_count: int, points: int) -> tuple[int, int]:
     """Return the layer of `work.density` that has the sum's distribution, and its reach."""
-    limit_reach(work.chance, work.shape, places, points, points <= _FEW_POINTS)
+    limit_reach(work.chance, work.shape, name_count, points, points <= _FEW_POINTS)
     store(work.density, (0, 0), 1.0)
-    add_names(work.density, work.chance, work.shape, 0, places)
-    return layer_before(work.density, places), work.shape.reach[places]
+    add_names(work.density, work.chance, work.shape, 0, name_count)
+    return layer_before(work.density, name_count), work.shape.reach[name_count]
 
 
 @inner
@@ -157,14 +157,14 @@ def expected_capped(
     weighted_put = in_every_lane(0.0)
     for top in range(highest, -nodes.last - 1, -LANES):
         factor, weight = _block(nodes, top, -nodes.last)
-        places, mean = condition_on(factor, amounts, work, risk_work)
+        name_count, mean = condition_on(factor, amounts, work, risk_work)
         # Where the cap stays out of reach even after a default, the put needs only the mean.
         if not work.is_random and is_negligible(cap / largest - 1, greatest_lane(mean) / largest):
             weighted_put += weight * (cap - mean)
             if risk_work is not None:
-                add_uncapped_effects(amounts, work, risk_work, places, weight)
+                add_uncapped_effects(amounts, work, risk_work, name_count, weight)
             continue
-        layer, reach = _recur(work, places, int(cap + 1e-9) + 1)
+        layer, reach = _recur(work, name_count, int(cap + 1e-9) + 1)
         put = in_every_lane(0.0)
         within = in_every_lane(0.0)
         for point in range(reach):
@@ -172,7 +172,7 @@ def expected_capped(
             within += load(work.density, (layer, point))
         weighted_put += weight * put
         if risk_work is not None:
-            add_effects(amounts, work, risk_work, places, cap, weight, len(effects) > RECOVERY)
+            add_effects(amounts, work, risk_work, name_count, cap, weight, len(effects) > RECOVERY)
         if is_rising and not work.is_random and -greatest_lane(0 - within) < _SURELY_CAPPED:
             break
     if risk_work is not None:
@@ -223,7 +223,7 @@ def distribution(
     _set_date(work, thresholds, alive, nodes)
     for top in range(nodes.last, -nodes.last - 1, -LANES):
         factor, weight = _block(nodes, top, -nodes.last)
-        places, _ = condition_on(factor, amounts, work, None)
-        layer, reach = _recur(work, places, len(out))
+        name_count, _ = condition_on(factor, amounts, work, None)
+        layer, reach = _recur(work, name_count, len(out))
         for point in range(reach):
             out[point] += sum_of_lanes(weight * load(work.density, (layer, point)))

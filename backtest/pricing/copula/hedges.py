@@ -135,11 +135,15 @@ def match(
     """
     basket = hedged.basket
     singles = {
-        place: instrument
-        for place, instrument in enumerate(instruments)
+        instrument_index: instrument
+        for instrument_index, instrument in enumerate(instruments)
         if isinstance(instrument, Cds) and instrument.is_single_name
     }
-    broad = [place for place in range(len(instruments)) if place not in singles]
+    broad = [
+        instrument_index
+        for instrument_index in range(len(instruments))
+        if instrument_index not in singles
+    ]
     names = np.array([each.reference for each in singles.values()], dtype=np.int64)
     tranche = np.empty(tradable.shape)
     instrument = np.empty(tradable.shape[1:])
@@ -153,7 +157,9 @@ def match(
             move, hedged, [instruments[row] for row in broad], others
         )
         tranche[:, broad] = wanted[:, None]
-        is_tranche = np.array([isinstance(instruments[place], RiskyTranches) for place in broad])
+        is_tranche = np.array(
+            [isinstance(instruments[instrument_index], RiskyTranches) for instrument_index in broad]
+        )
         if is_tranche.tolist() == [False]:
             ratio[:, broad] = quotient(tranche[:, broad], instrument[broad])
         else:
@@ -169,15 +175,15 @@ def match(
 
     if singles:
         gains = _Gains(move, False, basket)
-        places = list(singles)
+        single_columns = list(singles)
         coupons = np.zeros((basket.pool.size, 1))
         coupons[names, 0] = [each.coupon for each in singles.values()]
-        maturity = singles[places[0]].maturity
-        instrument[places] = (gains.of_cds(maturity, coupons) * basket.alive)[names]
+        maturity = singles[single_columns[0]].maturity
+        instrument[single_columns] = (gains.of_cds(maturity, coupons) * basket.alive)[names]
         left = (gains.of_tranches(hedged) * basket.alive)[:, names]
-        tranche[:, places] = left
-        for place in broad:
-            through_broad = (gains.of_broad(instruments[place]) * basket.alive)[names]
-            left = left - ratio[:, place, None] * through_broad
-        ratio[:, places] = quotient(left, instrument[places])
+        tranche[:, single_columns] = left
+        for instrument_index in broad:
+            through_broad = (gains.of_broad(instruments[instrument_index]) * basket.alive)[names]
+            left = left - ratio[:, instrument_index, None] * through_broad
+        ratio[:, single_columns] = quotient(left, instrument[single_columns])
     return Matched(tranche, instrument, ratio, damped)

@@ -136,9 +136,9 @@ class Mapping:
         equivalent[has_root] = self._roots(guess, limit, np.flatnonzero(has_root))
         return equivalent, is_mapped & (has_root | ~is_open)
 
-    def _roots(self, one_end: Array, other_end: Array, places: Ints) -> Array:
+    def _roots(self, one_end: Array, other_end: Array, entries: Ints) -> Array:
         """Return the index strikes that close the gap, at these `entries` of the flat arrays."""
-        if not len(places):
+        if not len(entries):
             return np.empty(0)
         from scipy.optimize.elementwise import find_root  # slow to import
 
@@ -149,9 +149,9 @@ class Mapping:
             wanted.flat[unsettled] = True
             return self._gap(equivalent, wanted).ravel()[unsettled]
 
-        ends = np.sort([one_end.ravel()[places], other_end.ravel()[places]], axis=0)
+        ends = np.sort([one_end.ravel()[entries], other_end.ravel()[entries]], axis=0)
         tolerances = {"xatol": _STRIKE_TOLERANCE, "fatol": _AGREES}
-        roots: Array = find_root(gap, tuple(ends), args=(places,), tolerances=tolerances).x
+        roots: Array = find_root(gap, tuple(ends), args=(entries,), tolerances=tolerances).x
         return roots
 
     def correlation_risks(self, recovery: bool) -> Array:

@@ -87,27 +87,29 @@ def _walk(search: Search, miss: float) -> Search:
 @inner
 def _nearest(misses: Array) -> int:
     best = 0
-    for place in range(len(misses)):
-        if abs(misses[place]) < abs(misses[best]):
-            best = place
+    for point_index in range(len(misses)):
+        if abs(misses[point_index]) < abs(misses[best]):
+            best = point_index
     return best
 
 
 @inner
 def _scan(search: Search, miss: float, points: Array, misses: Array) -> Search:
-    place = search.tried
-    misses[place] = miss
+    point_index = search.tried
+    misses[point_index] = miss
     if miss * misses[0] < 0:
-        return _narrow(search, (points[place - 1], misses[place - 1], points[place], miss))
-    if place < len(points) - 1:
-        return _next(search, SCANNING, points[place + 1])
+        return _narrow(
+            search, (points[point_index - 1], misses[point_index - 1], points[point_index], miss)
+        )
+    if point_index < len(points) - 1:
+        return _next(search, SCANNING, points[point_index + 1])
     nearest = _nearest(misses)
     if nearest == 0 or nearest == len(points) - 1:
         return _next(search, MISSED, points[nearest])
     before = points[nearest - 1]
     after = points[nearest + 1]
     hump = PeakBracket(min(before, after), points[nearest], max(before, after), misses[nearest])
-    return Search(CLIMBING, hump.best, place + 1, search.bracket, hump)
+    return Search(CLIMBING, hump.best, point_index + 1, search.bracket, hump)
 
 
 @inner

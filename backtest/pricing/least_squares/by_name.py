@@ -117,8 +117,8 @@ def _add_shocks(
     weighted = scratch[0]
     root = scratch[1]
     rank = 0
-    for place, shock in enumerate(chosen):
-        rate = weight[place, start:stop]
+    for weight_row, shock in enumerate(chosen):
+        rate = weight[weight_row, start:stop]
         is_shared = layout.shared[shock]
         if is_shared:
             for lane in range(len(root)):
@@ -270,8 +270,8 @@ def is_levered(
         alone = np.zeros(states)
         legs = np.zeros(states)
         largest = np.zeros(states)
-        for place, shock in enumerate(chosen):
-            rate = weight[place]
+        for weight_row, shock in enumerate(chosen):
+            rate = weight[weight_row]
             gain = targets[shock, target]
             for state in range(states):
                 alone[state] += rate[state] * gain[state] * gain[state]

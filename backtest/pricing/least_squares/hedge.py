@@ -38,14 +38,14 @@ class Limits(NamedTuple):
 class SingleNameGains(NamedTuple):
     layout: Layout
     gains: Array  # (rows, states), placed by the layout
-    places: Ints  # among all the instruments
+    columns: Ints  # among all the instruments
 
 
 class PortfolioGains(NamedTuple):
     gains: Array  # (shocks, broad instruments, states)
     tradable: Bools  # (targets, broad instruments, states)
     is_tranche: Bools  # (broad instruments,)
-    places: Ints  # among all the instruments
+    columns: Ints  # among all the instruments
 
 
 class Solution(NamedTuple):
@@ -97,18 +97,18 @@ class HedgeProblem:
         """
         left = self.targets
         if self.broad is not None:
-            held = position[:, self.broad.places] * self.broad.tradable
+            held = position[:, self.broad.columns] * self.broad.tradable
             left = left - np.einsum("kbs,tbs->kts", self.broad.gains, held)
         if self.narrow is None:
             return np.einsum("kd,ks,kts->dts", np.eye(2)[side], rate, left**2)
-        layout, gains, places = self.narrow
-        held = position if self.broad is None else position[:, places]
+        layout, gains, narrow_columns = self.narrow
+        held = position if self.broad is None else position[:, narrow_columns]
         return by_name.residual_variance(layout, rate, side, dense(left), gains, dense(held))
 
     def _breaks(self, limits: Limits, position: Array) -> Bools:
         largest = np.full(position.shape[1], limits.any_leg)
         if self.broad is not None:
-            largest[self.broad.places[self.broad.is_tranche]] = min(limits)
+            largest[self.broad.columns[self.broad.is_tranche]] = min(limits)
         if np.isinf(largest).all():
             return np.zeros(position.shape[::2], dtype=bool)
         return np.asarray((np.abs(position) > largest[:, None]).any(axis=1))
@@ -135,29 +135,29 @@ class HedgeProblem:
             return by_name.solve(narrow.layout, chosen, weight, self.targets, narrow.gains, damping)
 
         _, count, states = self.targets.shape
-        instruments = len(broad.places) + (0 if narrow is None else len(narrow.places))
+        instruments = len(broad.columns) + (0 if narrow is None else len(narrow.columns))
         position = np.empty((count, instruments, states))
         variance = np.empty((instruments, states))
         left = dense(np.concatenate([self.targets, broad.gains], axis=1))
         if narrow is not None:
-            first, variance[narrow.places] = by_name.solve(
+            first, variance[narrow.columns] = by_name.solve(
                 narrow.layout, chosen, weight, left, narrow.gains, damping
             )
             left = left - by_name.hedge_gains(narrow.layout, narrow.gains, first)
 
         gains = broad.gains[chosen]
         targets = self.targets[chosen]
-        own = variance[broad.places] = np.einsum("ks,kbs,kbs->bs", weight, gains, gains)
+        own = variance[broad.columns] = np.einsum("ks,kbs,kbs->bs", weight, gains, gains)
         alone = np.einsum("ks,kts,kts->ts", weight, targets, targets)
         ridge = np.maximum(RIDGE * own.max(axis=0), ROUNDING * weight.max(axis=0, initial=0.0))
         for_size = broad.is_tranche[:, None] * alone[:, None] / (2 * tranche_leg) ** 2
         penalty = np.maximum(ridge, 1e-100) + damping * own + for_size
         moments = np.einsum("ks,kbs,kcs->sbc", weight, gains, left[chosen])
         held = _solve_broad(moments[..., count:], moments[..., :count], penalty, broad.tradable)
-        position[:, broad.places] = held
+        position[:, broad.columns] = held
         if narrow is not None:
             offset = np.einsum("tbs,bns->tns", held, first[count:])
-            position[:, narrow.places] = first[:count] - offset
+            position[:, narrow.columns] = first[:count] - offset
         return position, variance
 
 
