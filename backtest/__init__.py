@@ -51,7 +51,7 @@ _MODULES = {
     "reports.results": "Results",
     "scenario.public": "Scenario load",
     "workflows.inspection": "Inspection",
-    "workflows.simulating": "Simulated",
+    "workflows.backtests.simulating": "Simulated",
 }
 
 __all__ = [

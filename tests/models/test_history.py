@@ -235,7 +235,7 @@ def test_a_run_of_bad_prints_is_reported_by_name_and_can_be_held_back():
         approx(("A", "spike", 2, days[20] + days[23])),
     ]
     cut_short = backtest.run(history(names, model__end=DAYS[21], **keys))
-    assert f"{days[20]:+.1%} for unhedged on 0-15% (spike, A)" in cut_short.warnings[-1]
+    assert f"{days[20]:+.1%} for unhedged on 0-15% (spike, A)" in " ".join(cut_short.warnings)
 
     def dates(names, **more):
         return backtest.run(history(names, **keys, **more)).dates

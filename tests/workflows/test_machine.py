@@ -86,7 +86,7 @@ def test_a_run_is_refused_only_where_one_chunk_is_unlikely_to_fit(monkeypatch):
 
 def copy_the_compiler():
     Path("backtest/pricing").mkdir(parents=True)
-    for name in ("__init__.py", "compiled.py", "caching.py", "digests.py", "forking.py"):
+    for name in ("__init__.py", "compiled.py", "caching.py", "digests.py", "runtime/forking.py"):
         Path("backtest", name).parent.mkdir(exist_ok=True)
         shutil.copy(ROOT / "backtest" / name, Path("backtest", name))
 
