@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 LINKS := backtest/reports backtest/scenarios backtest/strategies
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo quick test lint wheel bench
 
 demo: .venv/.has-product | $(LINKS)
 	$(BIN)/backtest run best-hedge --overwrite
+
+quick: .venv/.has-tests | $(LINKS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test: .venv/.has-tests | $(LINKS)
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -19,6 +19,7 @@ def blocks(page):
     return [each for each in found if each[1] or each[0] in ("sh", "python")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
 def test_examples(page, cli, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())

@@ -41,6 +41,7 @@ class Independent(backtest.CustomWorld):
 """
 
 
+@pytest.mark.slow
 def test_the_manuals_world_gives_martingales_and_every_strategy_hedges_in_it():
     names = [
         name
@@ -107,11 +108,13 @@ def test_an_installed_world_goes_by_its_name(monkeypatch):
     assert backtest.price(changed(by_file, model__kind="Crisis")).equals(backtest.price(by_file))
 
 
+@pytest.mark.slow
 def test_a_run_in_a_users_world_can_be_repeated_from_its_folder():
     first = backtest.run(crisis(simulation={"paths": 50, "rebalance": 2}), "deep/out")
     assert backtest.run("deep/out/resolved.toml").summary.equals(first.summary)
 
 
+@pytest.mark.slow
 def test_a_statistic_is_a_column_with_its_standard_error(cli, saved):
     Path("own.py").write_text("def average(paths):\n    return paths['weight'].dot(paths['error'])")
     scenario = small(statistic=[{"kind": "own.py:average"}], simulation__paths=4000)

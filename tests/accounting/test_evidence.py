@@ -69,6 +69,7 @@ def test_hedges_that_are_level_or_perfect():
     assert best_set([HedgeRecord(pnl[:29])] * 2) == [None, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("periods", "keys"),
     [(250, {}), (1000, {}), (500, {"degrees": 6}), (500, {"news": 0.08, "memory": 0.9}), (60, {})],

@@ -64,6 +64,7 @@ def assert_due_to(results, strategy, *parts):
     return found
 
 
+@pytest.mark.slow
 def test_the_index_alone():
     results = of_names(RISING[:, None] * SPREADS)
     assert assert_due_to(results, "unhedged", "index_move", "convexity")["index_move"] < 0
@@ -83,6 +84,7 @@ def test_the_basis_alone(strategy):
     assert_due_to(of_names(np.tile(SPREADS, (4, 1)), 115 * RISING), strategy, "basis")
 
 
+@pytest.mark.slow
 def test_correlation_alone():
     results = of_quotes(made_up.quotes(DAYS, [60] * 4, 0.1 * (1 - RISING), MATURITY))
     for strategy in ("unhedged", "copula-delta"):
@@ -125,12 +127,14 @@ def test_a_script_moves_names_and_correlation_as_pricing_them_would():
     assert backtest.run(scenario).summary["mean"][0] == approx(gain, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("act", [{"correlation_shift": 0.1}, {"name_factors": {"1": 2}}])
 def test_a_world_that_cannot_follow_the_script_says_so(act):
     with pytest.raises(backtest.InputError, match=rf"script\[1\].{next(iter(act))}"):
         backtest.run(small(simulation={}, script=[{"time": 1} | act]))
 
 
+@pytest.mark.slow
 def test_a_delta_that_allows_for_correlation_hedges_it():
     days = made_up.weekdays("2024-04-01", 12)
     logs = 0.02 * np.sin(2.0 * np.arange(12))

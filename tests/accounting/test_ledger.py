@@ -16,6 +16,7 @@ class Scripted(backtest.Strategy):
         return np.select([market.time < 0.2, market.time < 0.45], [1.0, 3.0], 1.5)[None, None]
 
 
+@pytest.mark.slow
 def test_a_ledger_worked_by_hand():
     """Two names and r = 5%. Spreads double just after the first trade; a name dies at 0.6."""
 
@@ -87,6 +88,7 @@ def scenario(request):
     return changed("cir", simulation__rebalance=4, tranche__maturity=2, model__mean=0.4, **keys)
 
 
+@pytest.mark.slow
 def test_costs_are_linear_leave_gross_gains_alone_and_equal_the_trade_log(scenario):
     runs = [
         backtest.run(changed(scenario, costs={"index_half_spread": bp, "name_half_spread": bp}))
@@ -115,6 +117,7 @@ def test_paths_that_share_their_accounts_end_as_they_do_alone(scenario):
     )
 
 
+@pytest.mark.slow
 def test_each_cause_is_zero_where_it_is_absent():
     model = {"model__factor_jump_rate": 0, "strategy": kinds("vod")}
     still, moving = backtest.run(small(**model)).paths, backtest.run(small()).paths

@@ -100,6 +100,7 @@ def test_a_few_paths_behind_a_figure_are_counted():
     assert Sample(np.ones(1000), 1000).paths_behind_rms(errors) == approx(3, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 5, 8, 20, 100])
 @pytest.mark.parametrize("shape", ["light", "heavy"])
 def test_two_equal_hedges_are_seldom_called_different(count, shape):

@@ -31,6 +31,7 @@ def test_csv_and_json_stand_alone_and_unrounded(cli, saved, command, columns):
     assert pl.read_csv(text.encode(), schema=table.schema).equals(table)
 
 
+@pytest.mark.slow
 def test_run_writes_what_it_promises(cli, saved):
     status, out, err = cli("run", saved(small()), "--set", "simulation.paths=77")
     assert status == 0
@@ -45,6 +46,7 @@ def test_run_writes_what_it_promises(cli, saved):
     assert "numba" in resolved
 
 
+@pytest.mark.slow
 def test_calibrate_writes_a_scenario_that_reprices_and_replaces_no_file(cli):
     status, out, _ = cli("calibrate", "itraxx", "--format", "csv")
     fit, again = pl.read_csv(out.encode()), backtest.price("itraxx-calibrated.toml")
@@ -54,6 +56,7 @@ def test_calibrate_writes_a_scenario_that_reprices_and_replaces_no_file(cli):
     assert cli("calibrate", "itraxx", "--out", "itraxx-calibrated.toml").status == 2
 
 
+@pytest.mark.slow
 def test_calibrate_looks_for_its_side_files_before_it_fits(cli, saved):
     Path("itraxx-calibrated-losses.png").write_text("mine")
     status, _, err = cli("calibrate", saved(small()), "--out", "itraxx-calibrated.toml")
@@ -64,6 +67,7 @@ def test_calibrate_looks_for_its_side_files_before_it_fits(cli, saved):
     assert Path("itraxx-calibrated-losses.png").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", bundled())
 def test_each_bundled_scenario_is_listed_and_can_be_copied_out_and_hedged(cli, name):
     assert name in cli("examples").out
@@ -73,6 +77,7 @@ def test_each_bundled_scenario_is_listed_and_can_be_copied_out_and_hedged(cli, n
     assert cli("examples", name, "--out", "mine").status == 2
 
 
+@pytest.mark.slow
 def test_a_script_may_have_its_own_strategies_py(saved):
     Path("strategies.py").write_text(
         "import backtest\nclass Half(backtest.Strategy):\n    def target(self, market): return 0.5"
@@ -86,6 +91,7 @@ def test_a_script_may_have_its_own_strategies_py(saved):
     assert python("script.py").stdout == "['unhedged', 'risk-minimizing', 'half'] 0.5\n"
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_for_the_user_where_the_install_folder_cannot_be_written():
     """A file in the place of __pycache__ stops even the superuser."""
     shutil.copytree(
@@ -113,6 +119,7 @@ def test_every_released_name_is_there_with_a_docstring_of_its_own():
     assert not hasattr(backtest, "nothing")
 
 
+@pytest.mark.slow
 def test_a_strategy_from_another_package_is_found_by_its_entry_point(saved):
     Path("their_hedges.py").write_text(
         "import backtest\nclass Fixed(backtest.Strategy):\n"

@@ -31,6 +31,7 @@ def drawers():
     started.close()
 
 
+@pytest.mark.slow
 def test_another_process_draws_the_same_pictures(run, drawers):
     here = pictures(run_figures.rendered(run, run_figures.NAMES))
     assert "figures/story.png" in here

@@ -30,6 +30,7 @@ def column(results, tranche, name="error"):
     return results.paths.filter(tranche=tranche)[name].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -54,6 +55,7 @@ def test_without_costs_a_book_is_the_sum_of_its_parts_on_every_path(keys):
         assert "book" in results.table(name)["tranche"], name
 
 
+@pytest.mark.slow
 def test_netting_never_costs_more_and_a_band_applies_to_the_net_trade():
     hedges = [*LINEAR[1:], {"kind": "vod", "name": "banded", "no_trade_band": 0.3}]
     keys = {"costs__index_half_spread": "2bp", "simulation__trace": list(range(20))}
@@ -75,6 +77,7 @@ def test_netting_never_costs_more_and_a_band_applies_to_the_net_trade():
     assert results.figures()["tracking_error"].axes[2].get_title("left") == "book"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", WORLDS)
 def test_a_partition_in_proportion_to_width_is_hedged_exactly_by_the_index(world):
     """Whatever the coupons, if they add up to the index's."""
@@ -96,6 +99,7 @@ def test_a_partition_in_proportion_to_width_is_hedged_exactly_by_the_index(world
     assert found.filter(tranche="to 0.1")["rmse"].min() > 1e-3
 
 
+@pytest.mark.slow
 def test_equity_against_four_mezzanines():
     """A separate implementation solves for these errors."""
     keys = {"simulation__paths": 20_000, "simulation__sampling": "importance"}

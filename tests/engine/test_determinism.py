@@ -26,6 +26,7 @@ def scenario(request, monkeypatch):
     return changed("cir", model=model, strategy=FIRST, **keys)
 
 
+@pytest.mark.slow
 def test_threads_change_no_table(scenario, monkeypatch):
     runs = []
     for threads in (1, 2):
@@ -35,6 +36,7 @@ def test_threads_change_no_table(scenario, monkeypatch):
         assert runs[0].table(name).equals(runs[1].table(name)), name
 
 
+@pytest.mark.slow
 def test_adding_strategies_changes_no_other_row(scenario):
     alone, among = backtest.run(scenario), backtest.run(changed(scenario, strategy=OTHERS + FIRST))
     kept = pl.col("strategy").is_in([each["kind"] for each in FIRST])

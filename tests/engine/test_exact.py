@@ -27,6 +27,7 @@ TABLE = {
 }
 
 
+@pytest.mark.slow
 def test_the_exact_table_with_its_book_and_tranche_hedges():
     strategy = kinds(*HEDGES) + [
         {"kind": "variance-optimal", "name": label, "instruments": ["index", label]}
@@ -56,6 +57,7 @@ class Mine(backtest.Strategy):
         return 200 * market.index_spread[None, None] + market.defaults
 
 
+@pytest.mark.slow
 def test_the_exact_table_with_trading_on_default():
     """From the separate implementation."""
     wanted = {
@@ -73,6 +75,7 @@ LOCAL = {"kind": "local-intensity", "defaults": [0, 6], "intensity": [0.02, 0.5]
 LOCAL |= {"factor_levels": [1, 2, 4], "factor_start": 2, "factor_jump_rate": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -102,6 +105,7 @@ def test_exact_and_sampled_errors_agree_at_every_date(keys):
     assert not any("contradict" in each for each in results.warnings)
 
 
+@pytest.mark.slow
 def test_the_exact_error_tends_to_the_predicted_and_waiting_to_nothing():
     waiting = []
     for per_year in (12, 48, 192):
@@ -131,6 +135,7 @@ class Scaled(backtest.Strategy):
         return self.size * market.ahead.least_variance()
 
 
+@pytest.mark.slow
 def test_nothing_beats_the_variance_optimal_hedge_which_is_the_verdicts_yardstick():
     scenario = changed(EXACT, strategy=kinds(*HEDGES, "copula-delta"), **{"tranche.2.side": "buy"})
     results = backtest.run(scenario, "out", strategies={"less": Scaled(0.99), "more": Scaled(1.01)})
@@ -168,6 +173,7 @@ def test_paths_that_contradict_the_exact_error_are_a_warning():
     assert any("contradict the exact error of odd on 0-10%" in each for each in results.warnings)
 
 
+@pytest.mark.slow
 def test_a_chain_too_large_is_refused_with_the_limit():
     levels = np.linspace(0.02, 0.04, 101).tolist()
     keys = {"pool.size": 1000, "model.factor_levels": levels, "simulation.rebalance": 5000}
@@ -175,6 +181,7 @@ def test_a_chain_too_large_is_refused_with_the_limit():
         backtest.run(changed(EXACT, **keys))
 
 
+@pytest.mark.slow
 def test_the_cost_optimal_policy_reaches_the_least_value_there_is():
     equity = backtest.load("contagion-high").to_dict()["tranche"][:1]
     strategy = [{"kind": "cost-optimal", "name": f"{n}", "risk_aversion": n} for n in (1, 10)]
@@ -197,6 +204,7 @@ def under_costs():
     return backtest.run(changed(EXACT, strategy=strategy, simulation__paths=20_000, **keys))
 
 
+@pytest.mark.slow
 def test_it_beats_every_fixed_band():
     paths = under_costs().paths.filter(tranche="0-10%")
     value = pl.col("cost") + 2 * (pl.col("error") + pl.col("cost")) ** 2
@@ -222,6 +230,7 @@ def test_its_exact_error_its_band_and_the_frontier_are_those_of_its_paths():
     assert found["cost"] == approx(cost, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_frontier_starts_unhedged_and_is_for_the_most_frequent_trading():
     strategy = kinds("unhedged") + kinds(
         "variance-optimal", rebalance=12, rebalance_on_default=True
@@ -262,6 +271,7 @@ def test_as_costs_vanish_it_becomes_the_variance_optimal_hedge(on_default):
     assert table["rmse"][1::2].to_list() == approx(table["rmse"][::2].to_list(), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", ["history", "gaussian-copula", "contagion"])
 def test_both_work_as_a_hedgers_own_model(world):
     own = {"model": {"kind": "local-intensity"}}

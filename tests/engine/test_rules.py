@@ -50,6 +50,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [BySpread, FollowsSpread])
 @pytest.mark.parametrize(
     "names", [*([name] for name in RULES), list(RULES), ["lot", "no_trade_band"]]
@@ -64,6 +65,7 @@ def test_each_rule_and_all_together_against_a_plain_loop(names, strategy):
     assert errors == approx(steps.sum(axis=0) - market.tranche_gains[0, -1], abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", WORLDS)
 def test_scale_zero_is_unhedged(world):
     strategy = kinds("unhedged") + kinds("copula-delta", "regression", scale=0)
@@ -136,6 +138,7 @@ def test_a_trigger_lets_a_trade_on_default_through_and_a_lag_does_not():
     assert set(events["lag",]["event"]) <= {"rebalance", "exit"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "value"), RULES.items())
 def test_each_rule_can_be_swept(rule, value):
     off = {"scale": 1, "max_position": 1e6}.get(rule, 0)

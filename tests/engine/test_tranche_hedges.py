@@ -49,6 +49,7 @@ def test_the_solver_equals_dense_least_squares(mix):
     assert held.filter(tranche="10-35%", reference="10-35%")["ratio"].to_list() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", DYNAMIC)
 def test_a_tranche_lowers_the_predicted_error_and_leaves_the_mean_at_zero(world):
     hedges = [*each_mix("risk-minimizing"), *each_mix("vod"), *each_mix("spread-delta")]
@@ -60,6 +61,7 @@ def test_a_tranche_lowers_the_predicted_error_and_leaves_the_mean_at_zero(world)
     assert predicted[1] < predicted[4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", WORLDS)
 def test_every_strategy_with_no_model_hedges_a_tranche_with_its_twin(world):
     """And pays the twin's own bid-ask spread for it."""
@@ -88,6 +90,7 @@ def test_every_strategy_with_no_model_hedges_a_tranche_with_its_twin(world):
     assert results.summary.filter(tranche="twin", strategy="copula-delta")["turnover"].item() == 0
 
 
+@pytest.mark.slow
 def test_copula_hedges_match_the_deltas_of_the_risk_report():
     riskiest = {"kind": "copula-delta", "instruments": ["names", "10-35%"], "riskiest": 2}
     hedges = [each_mix("copula-delta")[place] for place in (1, 4)] + [riskiest]

@@ -127,6 +127,7 @@ def test_a_stale_tenor_of_the_index_is_left_out_too():
     assert marks[1:] == approx(by_date(history("Index 5Y", "180", "60", "60"))[1:], abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("label", "days"),
     [
@@ -247,6 +248,7 @@ def test_each_quote_may_stand_at_its_own_reference():
     assert by_date(apart)[0, 0] == approx(0.04, abs=1e-4)  # but for a day's decay
 
 
+@pytest.mark.slow
 def test_the_verdict_counts_real_quotes_and_judges_nothing_without_two(cli, saved):
     hedges = kinds("unhedged", "copula-delta")
     sparse = history("Index,0-3 upfront", "50,30%", "70,", "60,34%", "55,32%", strategy=hedges)

@@ -158,6 +158,7 @@ def test_bad_files_get_clear_errors(cli, monkeypatch):
     assert "unpacks to over the limit of 1 MB" in error("large.zip")
 
 
+@pytest.mark.slow
 def test_the_real_files_give_a_separate_readers_closes_and_counts():
     paths = sorted(shared("market/dtcc").glob("*.zip"))
     published = {
@@ -189,6 +190,7 @@ def test_the_real_files_give_a_separate_readers_closes_and_counts():
     assert days["count"].to_list()[-10:] == [34, 24, 42, 11, 19, 3, 7, 5, 9, 11]
 
 
+@pytest.mark.slow
 def test_on_the_real_extract_the_delta_leaves_about_half_the_risk():
     file = shared("market/dtcc-cdx-ig-prints.parquet")
     summary = backtest.run(history(file, model__start=date(2024, 9, 26))).summary

@@ -190,6 +190,7 @@ def read_or_refused(writer, read):
         raise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_names(seed):
     writer = Writer(seed)
@@ -254,6 +255,7 @@ def tranches_by_tenor(w):
     return [head, *rows], [None], tenors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_index_and_tranches(seed):
     writer = Writer(seed)

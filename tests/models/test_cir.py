@@ -35,6 +35,7 @@ def prices(**keys):
     return backtest.price(changed("cir", market__rate=0, **keys))["price"][:2].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("years", REFERENCE)
 def test_reference_values(years):
     scenario, wanted = changed("cir", tranche__maturity=years, strategy=[TWO]), REFERENCE[years]
@@ -53,12 +54,14 @@ def test_the_fast_exponential():
     assert [decay(x) for x in grid] == approx(np.exp(-grid), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_a_cash_cdo_from_a_file():
     found = summary(SCENARIOS / "cir.toml", simulation__paths=2000)
     assert row(found, "equity", "two-maturity")["predicted_rmse"] < 1e-5
     assert_unbiased(found.filter(strategy="unhedged"))
 
 
+@pytest.mark.slow
 def test_monte_carlo_agrees_within_its_errors():
     made, wanted = setup("cir"), REFERENCE[5]
     world, rng, free = made.world, np.random.default_rng(1), np.zeros(2)
@@ -90,6 +93,7 @@ def test_names_with_their_own_parameters_and_no_correlation():
     assert found == approx([first * second, first + second - first * second], abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "reversion", "volatility"),
     [(0.03, 0.25, 0.17), (0.0, 0.25, 0.17), (0.03, 1.25, 0.17), (0.03, 0.25, 0.02), (0.3, 8, 0.5)],
@@ -107,6 +111,7 @@ def test_a_cusp_in_the_joint_survival_is_announced():
     assert setup("cir", tranche__maturity=1).notes == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("volatility", [0.17, 0.5])
 def test_paths_are_unbiased_on_a_coarse_grid_though_feller_fails(volatility):
     world = setup("cir", model__volatility=volatility, model__correlation=0).world
@@ -116,6 +121,7 @@ def test_paths_are_unbiased_on_a_coarse_grid_though_feller_fails(volatility):
     assert abs(drawn.factor[1].mean() - 0.03) < 4 * drawn.factor[1].std() / 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -146,6 +152,7 @@ def by_step():
     return {n: summary("cir", simulation__rebalance=n, **keys) for n in (16, 63, 252)}
 
 
+@pytest.mark.slow
 def test_reference_unhedged_errors(by_step):
     for tranche, figure in (("equity", 0.3331), ("senior", 0.1217)):
         found = row(by_step[16], tranche, "unhedged")
@@ -166,6 +173,7 @@ def test_one_maturity_levels_off_at_its_predicted_error(by_step, strategy):
     assert found["rmse"] > 5 * row(by_step[252], "equity", "two-maturity")["rmse"]
 
 
+@pytest.mark.slow
 def test_replacing_an_expired_cds_makes_no_false_profit():
     keys = {"simulation__paths": 500, "simulation__rebalance_on_default": True}
     results = backtest.run(changed("cir", tranche__maturity=10, strategy=[TWO], **keys))

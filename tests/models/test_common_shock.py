@@ -53,6 +53,7 @@ def test_reference_prices_and_ratios():
     assert every["ratio"].to_list() == approx([0.4511, 0.5149, 0.5033, 0.5771, 0.6212], abs=5e-5)
 
 
+@pytest.mark.slow
 def test_reference_errors_which_never_rise_as_names_are_added():
     keys = {"simulation__rebalance": "monthly", "simulation__rebalance_on_default": True}
     found = summary(five(simulation__paths=30_000, **keys))
@@ -90,6 +91,7 @@ def test_values_and_jumps_equal_the_full_chain(groups, keys):
         assert jumps == approx(worth[shocks] - worth[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("importance", [False, True])
 @pytest.mark.parametrize("keys", [{}, {"model__volatility": 0.3}], ids=["fixed", "moving"])
 def test_simulated_losses_match_the_recursion(keys, importance):
@@ -103,6 +105,7 @@ def test_simulated_losses_match_the_recursion(keys, importance):
         assert abs(hits.mean() - chance) < 4 * hits.std() / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [{}, {"model__volatility": 0.3}, {"model__volatility": 0.3, "model__correlation": 0.9}],
@@ -115,6 +118,7 @@ def test_every_strategy_is_unbiased(keys):
     assert_unbiased(summary(five(NESTED, strategy=every, market=market, **UNEQUAL, **keys)))
 
 
+@pytest.mark.slow
 def test_marks_under_correlated_factors_are_martingales():
     """So a gain has no mean at a horizon, and tells nothing of the gain after it."""
     data = {
@@ -168,6 +172,7 @@ def test_a_dead_name_leaves_the_hedge_and_settles_once():
     assert max(others) < 0.002
 
 
+@pytest.mark.slow
 def test_calibration_fits_and_lists_the_names_that_it_breaks():
     made = setup("common-shock", model__exact_curves=30)
     assert made.fit["relative_error"].abs().max() < 0.0503
@@ -182,6 +187,7 @@ def test_calibration_fits_and_lists_the_names_that_it_breaks():
     )
 
 
+@pytest.mark.slow
 def test_cdx_9_is_fitted_better_than_in_the_paper():
     source = shared("scenarios/common-shock-cdx9.toml")
     fitted, fit = backtest.calibrate(source)

@@ -47,6 +47,7 @@ def test_reference_ratios(name, strategy):
     assert found.to_list() == approx(RATIOS[name, strategy], abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_file_with_the_papers_parameters_is_the_bundled_scenario():
     given = changed(SCENARIOS / "contagion.toml", simulation__paths=500)
     assert summary(given).equals(summary("contagion-high", simulation__paths=500))
@@ -57,6 +58,7 @@ def high():
     return summary("contagion-high", tranche=JUNIOR, simulation__paths=100_000)
 
 
+@pytest.mark.slow
 def test_reference_weekly_errors(high):
     """The reference has a standard error of its own, of up to 1%."""
     for tranche, figures in WEEKLY.items():
@@ -126,6 +128,7 @@ def test_prices_and_paths_follow_the_matrix_exponential():
             assert abs(hits.mean() - by_count[low:high].sum()) < 4 * hits.std() / 200
 
 
+@pytest.mark.slow
 def test_without_spread_risk_vod_is_risk_minimizing_and_complete():
     keys = {"tranche": JUNIOR[:1], "simulation__paths": 30_000}
     weekly = summary("contagion-none", **keys)
@@ -143,6 +146,7 @@ def test_without_spread_risk_vod_is_risk_minimizing_and_complete():
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_default", [False, True])
 def test_every_strategy_is_unbiased_with_interest_and_a_quarterly_premium(on_default):
     every = kinds(*STRATEGIES, "two-maturity", "copula-delta", "copula-vod", "regression")
@@ -150,6 +154,7 @@ def test_every_strategy_is_unbiased_with_interest_and_a_quarterly_premium(on_def
     assert_unbiased(summary(small(strategy=every, simulation__paths=10_000, **keys)))
 
 
+@pytest.mark.slow
 def test_importance_sampling_agrees_with_plain_sampling_and_is_surer_of_the_tail():
     tranches = [JUNIOR[0], {"attach": 0.09, "detach": 0.12}]
     keys = {"tranche": tranches, "strategy": kinds("unhedged", "vod"), "simulation__paths": 40_000}

@@ -45,6 +45,7 @@ def test_the_top_tranche_has_a_price_and_the_slices_sum_to_the_index():
     assert widths @ legs.annuity[:4] == approx(legs.annuity[4], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moves", [{}, {"model.groups.volatility": 0.2}])
 def test_paths_pay_what_the_marks_expect(moves):
     strategy = kinds("unhedged") + kinds("risk-minimizing", instruments="names")

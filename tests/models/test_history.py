@@ -46,6 +46,7 @@ def history(names, quotes=None, **keys):
     return changed(data, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quoted", [False, True])
 @pytest.mark.parametrize("spikes", ["keep", "hold"])
 def test_no_position_depends_on_later_data(quoted, spikes):
@@ -82,6 +83,7 @@ def test_a_credit_event_pays_its_realised_recovery():
     assert gain(0.1) - gain(0.6) == approx(-0.5 / 5 * np.exp(-0.05 * 14 / 365), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_tranches_are_marked_to_their_quotes():
     names, quotes = made_up()
     for place in (0, 17):
@@ -132,6 +134,7 @@ def test_a_window_is_a_run_of_its_own_and_overlap_widens_the_errors():
     assert windows.summary["mean_se"][0] == approx(errors.std() / np.sqrt(3.5 - 1))
 
 
+@pytest.mark.slow
 def test_the_bundled_history_is_labelled_and_its_hedges_work():
     results = backtest.run("history")
     assert "made-up" in results.title
@@ -141,6 +144,7 @@ def test_the_bundled_history_is_labelled_and_its_hedges_work():
     assert daily[1] < daily[0] / 2
 
 
+@pytest.mark.slow
 def test_fifty_real_names_through_the_crisis():
     results = backtest.run(shared("scenarios/history-cdx9.toml"))
     daily = results.summary["daily_pnl_rms"]

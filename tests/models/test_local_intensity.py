@@ -56,6 +56,7 @@ def test_the_fit_holds_with_a_spread_factor():
     assert worst_miss(scenario) < 0.01
 
 
+@pytest.mark.slow
 def test_eleven_real_dates_fit_and_the_twelfth_admits_no_model():
     refused = {}
     for day, index, upfront, *spreads in pl.read_csv(
@@ -178,6 +179,7 @@ def test_mean_errors_are_zero(sampling):
     assert_unbiased(summary(HERBERTSSON, model=model, simulation=simulation, strategy=strategy))
 
 
+@pytest.mark.slow
 def test_a_poor_contagion_fit_names_the_cures_and_the_threshold_is_one():
     scenario = SETS["Hull, 2008"].set({"model.kind": "contagion"})
     with pytest.warns(backtest.BacktestWarning, match="fit_threshold.*local-intensity"):

@@ -84,6 +84,7 @@ def test_an_interim_mark_is_the_mean_of_paths_from_there():
     assert losses.mean() == approx(mark, abs=4 * losses.std() / 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [{}, {"horizon": 0.4}, {"sampling": "importance", "rebalance_on_default": True}]
 )
@@ -93,6 +94,7 @@ def test_mean_errors_are_zero(keys):
     assert_unbiased(summary(MOVING, strategy=strategy, simulation=simulation))
 
 
+@pytest.mark.slow
 def test_the_realised_error_meets_the_predicted():
     strategy = kinds("vod", maturities=[1], instruments="names") + kinds("unhedged")
     table = summary(MOVING, strategy=strategy, simulation={"paths": 3000, "rebalance": 52})

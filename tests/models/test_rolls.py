@@ -120,6 +120,7 @@ def ten_years():
     return pl.DataFrame(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("convention", "header", "keys", "named_by"),
     [
@@ -375,6 +376,7 @@ def test_a_quote_beyond_the_last_maturity_in_use_cannot_refuse_a_run():
         backtest.price(changed(scenario, strategy=kinds("copula-delta", maturities=7)))
 
 
+@pytest.mark.slow
 def test_ten_real_years_with_a_rolled_hedge_and_its_own_costs():
     file = shared("market/cdx-on-the-run-2015-2024.csv")
     hedges = kinds("unhedged") + kinds("copula-delta", roll=True, rebalance="weekly")

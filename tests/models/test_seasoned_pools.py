@@ -19,6 +19,7 @@ CASES = WORLDS | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", CASES)
 def test_it_equals_its_survivors_with_the_strikes_moved(world):
     data = CASES[world]

@@ -78,6 +78,7 @@ def number(text):
     return float(text.replace(",", ""))
 
 
+@pytest.mark.slow
 def test_choosing_a_tranche_zooming_and_reading_a_value(browser, model):
     story = model._run.manifest.stories[1].model_dump()
     saved = model.table("stories").filter(tranche="10-30%", path=story["path"], strategy=HOSTILE)
@@ -107,6 +108,7 @@ def test_choosing_a_tranche_zooming_and_reading_a_value(browser, model):
         assert number(hovered(page, "path", 2, 0.01)[0]["years"]) < 0.1
 
 
+@pytest.mark.slow
 def test_a_desks_drawdown_and_rolling_risk_are_in_money(browser, desk):
     rows = desk.dates.filter(tranche="desk", strategy="as-traded")
     thousands = desk.summary.filter(tranche="desk")["notional"][0] / 1000 * rows["mean"].to_numpy()
@@ -120,6 +122,7 @@ def test_a_desks_drawdown_and_rolling_risk_are_in_money(browser, desk):
         assert number(rolling["as-traded"]) == approx(risk, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["model", "desk"])
 def test_the_first_screen_holds_the_answer_and_a_narrow_one_does_not_overflow(
     browser, run, request
@@ -152,6 +155,7 @@ def test_on_paper_every_tranche_and_detail_shows(browser, model):
         assert page.evaluate("document.documentElement.scrollWidth") == 700
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_page(browser, tmp_path):
     key = "simulation.rebalance"
     table = backtest.sweep(small(strategy=kinds("vod")), {key: [1, 12]}, "out")

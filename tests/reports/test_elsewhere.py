@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import matplotlib
+import pytest
 from helpers import ROOT, python, small
 from jupyter_client.manager import run_kernel
 
@@ -17,6 +18,7 @@ backtest.run(helpers.small())
 """
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_progress_and_then_the_summary_and_figure():
     shown = []
 
@@ -55,6 +57,7 @@ def test_a_users_style_does_not_leak_in():
         assert results._repr_html_() == plain
 
 
+@pytest.mark.slow
 def test_a_second_process_draws_the_same_figures(saved):
     file = saved(small())
     assert python("-m", "backtest", "run", file, "--out", "two").returncode == 0

@@ -35,6 +35,7 @@ def text_of(markup):
     return " ".join(unescape(re.sub("<[^>]*>", " ", markup)).split())
 
 
+@pytest.mark.slow
 def test_the_tables_of_the_page_hold_the_saved_figures(results):
     page = text_of((results.folder / "report.html").read_text("utf-8"))
     first = results.summary.row(0, named=True)
@@ -119,6 +120,7 @@ def test_names_stay_text_in_the_terminal(results, cli):
     assert "\x1b" not in out
 
 
+@pytest.mark.slow
 def test_a_report_is_drawn_again_from_the_saved_tables_alone(results, cli):
     shutil.copytree(results.folder, "copy")
     shutil.rmtree("copy/figures")
@@ -132,6 +134,7 @@ def test_the_resolved_scenario_gives_the_same_run(results):
     assert backtest.run(results.folder / "resolved.toml").summary.equals(results.summary)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Data has no positive")
 def test_a_tranche_that_nothing_can_reach_is_drawn_without_complaint():
     scenario = small(model__lambda0=0, model__lambda1=0)
@@ -159,6 +162,7 @@ def test_a_strategy_keeps_its_colour_whatever_runs_beside_it():
     assert len(set(other.values())) == 3
 
 
+@pytest.mark.slow
 def test_provenance_names_each_input_and_whatever_came_from_python(cli):
     class Half(backtest.Strategy):
         def target(self, market):
@@ -180,6 +184,7 @@ def test_provenance_names_each_input_and_whatever_came_from_python(cli):
     assert tomllib.loads(saved)["pool"] == {"file": "../names.csv"}
 
 
+@pytest.mark.slow
 def test_the_latex_fragment_compiles_whatever_the_names(cli):
     names = ["\\input{x} 50% & #1_~^", "*Δ 日本 é ð", "[a] -- b"]
     hedges = [{"kind": "vod", "name": name} for name in names]
@@ -197,6 +202,7 @@ def test_the_latex_fragment_compiles_whatever_the_names(cli):
     assert cells.percent(backtest.Results("out").summary["rmse"][0])[:-1] in outcome.out
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_markdown(cli):
     names = ["<b>x</b> &amp; ~~y~~", "[a](http://b) | `c` *d*", "1. $e$ # f"]
     hedges = [{"kind": "vod", "name": name} for name in names]

@@ -26,6 +26,7 @@ def test_every_table_opens_and_the_scenario_still_gives_it():
     assert new.paths["error"].to_list() == approx(old.paths["error"].to_list(), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "figure"), [("exact", "cost_and_risk"), ("history", "waterfall")])
 def test_runs_with_more_tables_open_repeat_and_draw_what_they_have(cli, name, figure):
     folder = shutil.copytree(MORE, Path("more")) / name

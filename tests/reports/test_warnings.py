@@ -45,6 +45,7 @@ def with_manifest(folder, **keys):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_ref_at_twice_the_index_is_among_the_first_and_layout_is_folded(
     cli, ref_at_twice_the_index
 ):

@@ -17,6 +17,7 @@ CAPABILITIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["contagion-low", "itraxx-2025", "common-shock", "cir", "copula-desk", "history"]
 )

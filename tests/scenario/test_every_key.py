@@ -291,6 +291,7 @@ def unchanged(case):
     return outputs(changed(CASES[case][0], **CASES[case][1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "key"), [(place, key) for place, case in enumerate(CASES) for key in case[2]]
 )

@@ -97,6 +97,7 @@ def test_a_key_is_never_ignored_and_a_refusal_says_what_was_skipped():
         contracts("Closing levels\nName,Sector\nOak,1\nYew,2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", [["oak.csv", "yew.csv"], "*.csv"])
 def test_a_file_per_name(file):
     for name, mid in (("oak", 120), ("yew", 300)):
@@ -140,6 +141,7 @@ def test_an_error_cell_is_named():
         backtest.inspect("book.xlsx")
 
 
+@pytest.mark.slow
 def test_a_small_file_that_unpacks_to_too_many_cells_is_refused():
     pl.DataFrame({"Name": ["A"], "5Y": [100]}).write_excel("small.xlsx")
     with (

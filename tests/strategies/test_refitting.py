@@ -27,6 +27,7 @@ def positions(results, strategy):
     return results.table("trades").filter(strategy=strategy).drop("strategy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("world", WORLDS)
 def test_any_model_hedges_in_any_world(world, model):
@@ -38,6 +39,7 @@ def test_any_model_hedges_in_any_world(world, model):
     assert hedged["rmse"] < unhedged["rmse"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["contagion", "common-shock"])
 def test_refitting_the_worlds_own_kind_recovers_the_informed_positions(kind):
     world = changed(WORLDS[kind], tranche=FOUR, simulation__paths=30)
@@ -133,6 +135,7 @@ def test_the_crisis_runs_on_real_quotes():
     assert (risks["risk-minimizing"] < risks["unhedged"]).all()
 
 
+@pytest.mark.slow
 def test_nine_days_of_real_names_and_tranches():
     quotes = {"file": str(shared("market/cdx-nine-days-tranches.csv")), "upfront_coupon": "100bp"}
     pool = {"file": str(shared("market/cdx-nine-days-names.csv")), "ignore_columns": ["Recovery"]}
@@ -249,6 +252,7 @@ def test_a_hedger_with_its_own_model_plans_to_the_horizon():
     assert ratios[0][1] < ratios[1][1] - 1
 
 
+@pytest.mark.slow
 def test_a_refitted_contagion_model_hedges_as_the_one_that_calibrate_gives():
     calibrated = changed("itraxx", strategy=kinds("vod"))
     own = calibrated.to_dict()["model"]

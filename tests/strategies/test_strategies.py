@@ -127,6 +127,7 @@ def test_near_collinear_instruments_are_damped_and_counted():
     assert found["fallbacks"][0] > 0
 
 
+@pytest.mark.slow
 def test_two_maturities_beat_one_in_the_contagion_world():
     hedges = [*kinds("two-maturity", maturities=[5, 10]), *kinds("vod")]
     model = backtest.calibrate("itraxx")[0]

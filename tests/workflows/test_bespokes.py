@@ -118,6 +118,7 @@ def cds_value(scenario, reference, coupon):
     return legs.upfront(coupon).item(), legs.par_spread.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapping", MAPPINGS)
 def test_hedges_are_those_of_bumping_and_mapping_again(mapping):
     def ratio(reference, move):
@@ -148,6 +149,7 @@ def test_hedges_are_those_of_bumping_and_mapping_again(mapping):
     assert sorted(own["reference"]) == sorted(CLIENT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapping", MAPPINGS)
 def test_risks_are_those_of_bumping_and_mapping_again(mapping):
     stress = [{"name": "wide", "spread_factor": 1.0, "correlation_shift": 0.05, "defaults": ["B"]}]
@@ -210,6 +212,7 @@ GROUPS = [{"riskiest": 4, "intensity": 0.005}, {"riskiest": 8, "intensity": 0.00
 SHOCKS = {"kind": "common-shock", "groups": GROUPS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapping", MAPPINGS)
 @pytest.mark.parametrize(
     "model", [{"kind": "gaussian-copula", "correlation": SKEW}, SHOCKS], ids=["copula", "shocks"]
@@ -243,6 +246,7 @@ def test_a_hedger_has_a_mapping_of_its_own():
     assert backtest.hedge(two(strategy__mapping="atm"))["ratio"].item() == approx(ratios["atm"])
 
 
+@pytest.mark.slow
 def test_bespoke_gains_are_martingales_in_common_shocks():
     model = SHOCKS | {"volatility": 0.1}
     held = [*on("client", 0, 0.1, 0.25, maturity=2), *on("", 0, 0.1, maturity=2)]
@@ -349,6 +353,7 @@ def explained(scenario):
     return totals.row(0, named=True)
 
 
+@pytest.mark.slow
 def test_the_explain_parts_the_index_from_the_basis():
     together = explained(history(lambda _, step: 1 + step / 100))
     # A mean spread weighs names by their annuities, so it moves not quite in proportion to them.
@@ -363,6 +368,7 @@ def test_the_explain_parts_the_index_from_the_basis():
     )
 
 
+@pytest.mark.slow
 def test_equal_names_that_move_together_leave_no_dispersion():
     """Their annuities are equal, so their mean spread moves just as each of them does."""
 
@@ -374,6 +380,7 @@ def test_equal_names_that_move_together_leave_no_dispersion():
     assert abs(apart["dispersion"]) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dead", ["B", "C", "BC"])
 def test_the_explain_parts_defaults_inside_the_index_from_those_outside(dead):
     events = [{"name": name, "date": DAYS[9], "recovery": 0.4} for name in dead]
@@ -384,6 +391,7 @@ def test_the_explain_parts_defaults_inside_the_index_from_those_outside(dead):
     )
 
 
+@pytest.mark.slow
 def test_on_history_the_indexs_own_names_give_its_pnl_with_every_hedge():
     rng = np.random.default_rng(0)
     walks = {name: np.exp(np.cumsum(rng.normal(0, 0.03, len(DAYS)))) for name in HAZARDS}
@@ -405,6 +413,7 @@ def test_on_history_the_indexs_own_names_give_its_pnl_with_every_hedge():
     assert np.abs(other - index).max() > 0.01
 
 
+@pytest.mark.slow
 def test_a_blotter_may_trade_a_bespoke():
     fixed = history(
         lambda _, step: 1 + step / 50, book=[{"name": "desk", "holds": {"client 0.25": 1}}]
@@ -415,6 +424,7 @@ def test_a_blotter_may_trade_a_bespoke():
     assert backtest.price(traded, date="latest")["equivalent_detach"][0] > 0
 
 
+@pytest.mark.slow
 def test_the_verdict_says_what_the_index_cannot_reach(cli):
     outcome = cli("run", "bespoke", "--set", "tranche.7=", "--out", "out")
     table = backtest.Results("out").summary

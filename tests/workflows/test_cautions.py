@@ -37,6 +37,7 @@ def test_expected_paths_of_a_bet_that_is_lost_with_a_known_chance():
     assert np.mean(found) == approx(1000 / kurtosis, abs=4 * np.std(found, ddof=1) / 8**0.5)
 
 
+@pytest.mark.slow
 def test_a_run_that_meets_none_of_the_paths_that_matter_is_warned():
     """Most such runs see no default, and so every path looks alike and effective."""
     runs = [backtest.run(rare(1e-3, simulation__seed=seed)) for seed in range(10)]

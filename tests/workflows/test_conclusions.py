@@ -45,6 +45,7 @@ def is_within(values, low, high):
     return values.drop_nulls().is_between(low - 1e-9, high + 1e-9).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(scenarios())
 def test_verdict_summary_and_pairs_agree_and_every_share_is_in_its_range(scenario):

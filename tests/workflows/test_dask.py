@@ -62,6 +62,7 @@ def cluster(tmp_path_factory):
                 worker.wait()
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_the_same_table(cluster):
     grid = {"simulation.rebalance": [1, 2, 4]}
     assert backtest.sweep(small(), grid, scheduler=cluster[0]).equals(backtest.sweep(small(), grid))
@@ -80,6 +81,7 @@ def test_a_worker_with_another_release_is_refused(cluster, cli, saved, monkeypat
     assert "and this machine 9.9; install the same" in outcome.err
 
 
+@pytest.mark.slow
 def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster):
     (address, workers), fuse = cluster, Path("fuse").resolve()
     Path("mine.py").write_text(MINE)
@@ -94,6 +96,7 @@ def test_a_run_gives_the_same_tables_also_when_a_worker_is_killed(cluster):
         assert shaken.table(name).equals(here.table(name)), name
 
 
+@pytest.mark.slow
 def test_with_no_workers_left_the_run_says_so_and_resumes(cluster, cli, saved, monkeypatch):
     monkeypatch.setattr(remote, "_WORKER_SECONDS", 1)
     Path("mine.py").write_text(MINE)
@@ -106,6 +109,7 @@ def test_with_no_workers_left_the_run_says_so_and_resumes(cluster, cli, saved, m
     assert cli("run", file).status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["killed", "lost"])
 def test_a_killed_task_or_a_lost_scheduler_is_one_line(fault, cli, saved, monkeypatch):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
@@ -135,6 +139,7 @@ def test_a_killed_task_or_a_lost_scheduler_is_one_line(fault, cli, saved, monkey
     assert "Traceback" not in outcome.err
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_killed_is_one_line(saved):
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     dask_command = [sys.executable, "-m", "dask"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from helpers import WORLDS, changed, kinds, row
+from helpers import WORLDS, changed, kinds, row, setup
 from pytest import approx
 
 import backtest
@@ -59,6 +59,7 @@ def money(scenario, book="desk"):
 STRATEGIES = kinds("unhedged", "copula-delta", "regression", "adjusted-delta")
 
 
+@pytest.mark.slow
 def test_one_trade_at_the_first_mark_is_a_fixed_holding():
     keys = {"strategy": STRATEGIES, "model__events": DEFAULT, "costs__index_half_spread": 1e-4}
     fixed = money(market(book=[{"name": "desk", "holds": {"0-3%": 1}}], **keys))
@@ -131,6 +132,7 @@ def test_five_trades_worked_by_hand():
     assert results.table("explain")["residual"].abs().max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "keys"),
     [
@@ -231,6 +233,7 @@ def test_trades_before_the_start_open_the_run_and_those_after_the_end_are_left_o
     assert sum("model.start" in note or "model.end" in note for note in results.warnings) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -291,6 +294,7 @@ def test_price_and_risk_on_a_date_are_those_of_a_scenario_that_starts_then():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["price", "hedge", "risk"])
 def test_the_date_is_always_printed(cli, command):
     first = cli(command, "desk")
@@ -302,6 +306,7 @@ def test_the_date_is_always_printed(cli, command):
     assert "only history has dates" in cli(command, "cir", "--date", "latest").err
 
 
+@pytest.mark.slow
 def test_the_terminal_and_the_page_speak_in_money_first(cli):
     printed = cli("run", "desk", "--out", "out").out
     results = backtest.Results("out")
@@ -316,3 +321,30 @@ def test_the_terminal_and_the_page_speak_in_money_first(cli):
     held = results.table("last_positions").filter(tranche="desk", strategy="as-traded")
     assert dict(held["reference", "notional"].rows()) == approx({"0-3%": -15e6, "index": 110e6})
     assert backtest.run("out/resolved.toml").summary.equals(results.summary)
+
+
+def test_a_date_has_the_holdings_and_the_hedges_of_its_trades():
+    rows = [
+        f"{DAYS[0]},0-3%,Sell,10mm,{OLD}",
+        f"{DAYS[0]},index,Buy,60mm,{OLD}",
+        f"{DAYS[5]},0-3%,Buy,4mm,{OLD}",
+        f"{DAYS[6]},index,Sell,20mm,{OLD}",
+        f"{DAYS[9]},3-7%,Sell,5mm,{OLD}",
+    ]
+    strategy = [{"kind": "recorded", "trades": "trades.csv"}]
+    as_of = setup(traded(*rows, header=HEADER + ",Maturity", strategy=strategy)).desk.on(DAYS[6])
+    book = as_of.books[-1]
+    assert as_of.date == DAYS[6]
+    assert [sold * book.notional for _, sold in book.holdings] == approx([6e6])
+    assert [size * book.notional for size in as_of.hedges["desk"].values()] == approx([40e6])
+
+
+def test_a_dates_market_is_that_of_a_history_that_starts_on_it():
+    as_of = setup(market(model__events=DEFAULT)).desk.on(DAYS[20])
+    fresh = setup(market(model__events=DEFAULT, model__start=DAYS[20]))
+    seen = as_of.market
+    tranches = [seen.restated(tranche) for tranche in as_of.tranches]
+    assert [t.maturity for t in tranches] == [t.maturity for t in fresh.tranches]
+    assert (seen.pool.size, seen.pool.past_loss) == (99, approx(0.0075))
+    expected = fresh.world.opening_legs(fresh.tranches)
+    assert seen.legs(tranches).protection == approx(expected.protection, abs=1e-9)

@@ -64,6 +64,7 @@ def test_a_second_run_at_the_same_folder_is_refused(cli, saved):
     assert "another run is writing" in err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device that is always full")
 @pytest.mark.parametrize("full_at", ["part-00000", "summary.csv", "run.json"])
 def test_a_full_disk_damages_nothing(monkeypatch, full_at):
@@ -85,6 +86,7 @@ def test_a_full_disk_damages_nothing(monkeypatch, full_at):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moves", [0, 3, 15])
 def test_a_kill_while_files_move_into_place_loses_neither_run(monkeypatch, moves):
     first, move, left = run(small()).summary, folder._move, iter(range(moves))
@@ -126,6 +128,7 @@ def test_a_changed_scenario_or_file_is_not_resumed(monkeypatch):
     assert run(scenario, restart=True).paths.equals(backtest.run(scenario).paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGINT])
 def test_a_run_killed_and_resumed_gives_the_same_tables(saved, sign):
     scenario = small(simulation__paths=400_000, strategy__1=None, tranche__2=None)

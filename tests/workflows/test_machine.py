@@ -158,6 +158,7 @@ def contents(folder):
     return {each: each.read_bytes() for each in files if ".partial" not in each.parts}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", ["source", "target"])
 def test_a_file_that_cannot_be_moved_leaves_the_earlier_results_whole(held, monkeypatch):
     grid = {"simulation.rebalance": [1]}
@@ -191,6 +192,7 @@ def test_a_key_of_thousands_of_parts_is_refused(form):
         backtest.load("long.toml")
 
 
+@pytest.mark.slow
 def test_csv_is_utf_8_on_any_console(saved):
     file = saved(small(**{"tranche.1.name": "Δ€"}))
     variables = os.environ | {"PYTHONIOENCODING": "ascii"}
@@ -255,6 +257,7 @@ def test_a_corrupt_cache_costs_only_time(damage):
     assert [a_kernel(1), a_kernel(1)] == ["1 0", "1 1"]
 
 
+@pytest.mark.slow
 def test_a_users_kernel_is_plain_python_under_disable_jit_and_ours_still_compile():
     code = """
 import numba, numpy as np

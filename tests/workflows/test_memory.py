@@ -87,6 +87,7 @@ if os.environ.get("MEMORY_CASES") == "all":
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_estimate_is_above_the_peak(case):
     Path("case").write_bytes(pickle.dumps(CASES[case]().to_dict()))
@@ -97,6 +98,7 @@ def test_the_estimate_is_above_the_peak(case):
     assert peak <= estimate < 1 + 5 * peak
 
 
+@pytest.mark.slow
 def test_a_solver_that_would_not_fit_is_refused_before_it_starts(monkeypatch):
     monkeypatch.setattr(parts, "free_memory", lambda: 2**30)
     with pytest.raises(backtest.InputError, match="GB of memory"):

@@ -51,6 +51,7 @@ def market(logs=None, days=DAYS, **keys):
     return changed(data, **keys)
 
 
+@pytest.mark.slow
 def test_the_evidence_table_and_what_is_said_of_it(cli, saved):
     outcome = cli("run", saved(market()), "--out", "out")
     results = backtest.Results("out")
@@ -79,6 +80,7 @@ def test_the_evidence_table_and_what_is_said_of_it(cli, saved):
     assert "PLA zone" in said and "in the best set" in Path("out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_too_few_periods_name_no_winner(cli, saved):
     outcome = cli("run", saved(market(model__end=DAYS[20])), "--out", "out")
     assert "20 period(s) between real quotes are too few" in " ".join(outcome.out.split())
@@ -86,6 +88,7 @@ def test_too_few_periods_name_no_winner(cli, saved):
     assert backtest.Results("out").table("evidence")["best_set"].count() == 0
 
 
+@pytest.mark.slow
 def test_a_hedge_that_is_too_small_is_said_to_be(cli, saved):
     outcome = cli("run", saved(market(strategy__2=None)), "--out", "out")
     assert "hedge was too small" in " ".join(outcome.out.split())
@@ -95,6 +98,7 @@ GRID = {"strategy.scale": [0.5, 0.8, 1.0, 1.3]}
 HEDGE = {"strategy": kinds("copula-delta"), "costs__index_half_spread": "2bp"}
 
 
+@pytest.mark.slow
 def test_walking_forward_by_hand():
     logs = walks()
     logs[5] = np.cumsum(
@@ -137,6 +141,7 @@ def later_changed(first):
     return logs
 
 
+@pytest.mark.slow
 def test_later_data_changes_no_earlier_choice():
     one, other = (
         backtest.sweep(market(logs, **HEDGE), GRID, walk_forward="1M")
@@ -147,6 +152,7 @@ def test_later_data_changes_no_earlier_choice():
     assert not one["pnl"].equals(other["pnl"])
 
 
+@pytest.mark.slow
 def test_the_command_shows_the_walk_beside_hindsight(cli, saved):
     words = ("sweep", saved(market(**HEDGE)), "--vary", "strategy.scale=0.5,1", "--walk-forward")
     assert "best cell in hindsight" in cli(*words, "2M").out
@@ -203,6 +209,7 @@ def test_a_roll_is_in_no_resampled_path():
     assert 0.002 < np.abs(np.diff(np.log(spreads), axis=0)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_resampled_run_with_books_costs_and_bespokes_on_any_threads(cli, saved):
     scenario = market(
         portfolio=[{"name": "client", "names": ["A", "C"]}],
@@ -242,6 +249,7 @@ def test_what_a_resampled_history_refuses(keys, cause):
         summary(market(**RESAMPLED), **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["itraxx-2008", "contagion-high"])
 def test_a_chain_shows_its_spread_volatility_and_fits_its_quotes(example):
     keys = {
@@ -276,6 +284,7 @@ def test_a_hedger_that_knows_spreads_move_goes_towards_their_delta(kind):
     assert 0.001 < (best - on_default) / (delta - on_default) < 1
 
 
+@pytest.mark.slow
 def test_trailing_volatility_is_the_realised_one_and_looks_back_only():
     def hedge(volatility, logs, day):
         return backtest.hedge(with_volatility(volatility, logs), date=DAYS[day])

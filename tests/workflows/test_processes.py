@@ -45,6 +45,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_pools_worker_runs_after_its_parent_has_and_hands_back_its_results(method):
     if method not in multiprocessing.get_all_start_methods():
@@ -69,6 +70,7 @@ def is_running(process):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="it sends SIGKILL")
 def test_helpers_do_not_outlive_a_run_that_is_killed(monkeypatch):
     if psutil.cpu_count() < 2:
@@ -89,6 +91,7 @@ def test_helpers_do_not_outlive_a_run_that_is_killed(monkeypatch):
     assert not any(map(is_running, helpers))
 
 
+@pytest.mark.slow
 def test_the_findings_are_printed_before_anything_is_drawn(cli, saved, monkeypatch):
     def full_disk(*arguments):
         raise OSError("no room for the figures")
@@ -99,6 +102,7 @@ def test_the_findings_are_printed_before_anything_is_drawn(cli, saved, monkeypat
     assert "- On 0-10%" in outcome.out
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_costs_no_results(saved):
     words = [sys.executable, "-m", "backtest", "run", saved(small()), "--out", "out", "--no-report"]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
@@ -106,6 +110,7 @@ def test_a_reader_that_leaves_early_costs_no_results(saved):
     assert len(backtest.Results("out").summary) == 4
 
 
+@pytest.mark.slow
 def test_with_no_report_nothing_that_draws_is_loaded_and_it_can_be_drawn_later(cli, saved):
     code = """
 import sys

@@ -1,12 +1,14 @@
 from pathlib import Path
 
 import polars as pl
+import pytest
 from helpers import shared
 
 from backtest.workflows.reproduce.papers import reproduce
 from backtest.workflows.reproduce.rows import Reason, compare
 
 
+@pytest.mark.slow
 def test_every_table_is_near_the_published_one_or_says_why_not(cli):
     status, out, err = cli("reproduce", "--out", "out", "--format", "csv")
     table = pl.read_csv(out.encode()).with_columns(gap=pl.col("difference").abs())
@@ -22,6 +24,7 @@ def test_every_table_is_near_the_published_one_or_says_why_not(cli):
     assert len(list(Path("out/figures").glob("kazemi-[12].p*"))) == 4
 
 
+@pytest.mark.slow
 def test_cousin_with_four_quotes_exact():
     table = reproduce("cousin", shared("market/cdx9-2007-12-17-names.csv"), [])
     four = table.filter(row="four quotes exact")[:4]

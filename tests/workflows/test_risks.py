@@ -110,6 +110,7 @@ def test_stress_tests_equal_repricing():
     assert risks["stress"]["pnl"].to_list() == approx(wanted, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "names", "tranches"),
     [("copula-desk", 125, 5), ("history", 20, 3), ("scenarios/common-shock-cdx9.toml", 125, 5)],

@@ -26,6 +26,7 @@ def test_each_cell_is_the_run_with_those_keys():
     assert unhedged.max() - unhedged.min() < 1e-12
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_table_and_figures_that_can_be_drawn_again(cli, saved):
     file = saved(small(sweep={"model.lambda1": [0, 0.2]}))
     assert cli("sweep", file, "--out", "out").status == 0
