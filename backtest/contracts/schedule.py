@@ -45,6 +45,7 @@ class Conventions:
     continuous: bool = False
     origin: date | None = None
     late_rolls: tuple[tuple[date, date], ...] = ()  # when a series of the index was due, and came
+    has_yearly_tranches: bool = False  # whether only the autumn's series have tranches
 
     def time_of(self, day: date) -> float:
         assert self.origin is not None
@@ -69,6 +70,15 @@ class Conventions:
             if (maturity := self.time_of(calendar.maturity_from(roll, tenor))) > start:
                 return maturity
         return self.time_of(calendar.standard_maturity(self.date_of(start), tenor))
+
+    def tranche_maturity(self, start: float, tenor: float, of_index: bool) -> float:
+        """Return the maturity of the tranches of `tenor` years that are on the run at `start`."""
+        maturity = self.maturity_after(start, tenor, of_index)
+        if not (of_index and self.has_yearly_tranches):
+            return maturity
+        day = self.date_of(maturity)
+        is_of_spring = calendar.add_months(day, -3 * max(round(4 * tenor), 1)).month == 6
+        return self.time_of(calendar.add_months(day, -6)) if is_of_spring else maturity
 
     def schedule(self, maturity: float) -> Schedule:
         return _schedule(self, maturity)

@@ -32,7 +32,17 @@ WORDS = {*_BY_WORD, "index", "na", "markit", "eur"}
 
 _SERIES_OF_SEPTEMBER_2007 = {IG: 9, HY: 9, CDX: 9, EM: 8, MAIN: 8, CROSSOVER: 8, ITRAXX: 8}
 _HY_ROLL_DAY = 27
-_OCTOBER_2014 = {HY: date(2014, 10, 9), None: date(2014, 10, 6)}  # for ISDA's new definitions
+_POSTPONED: dict[date, dict[str | None, date]] = {  # by the usual date; None is any other family
+    date(2008, 9, 20): {  # after Lehman's default
+        IG: date(2008, 10, 2),
+        CDX: date(2008, 10, 2),
+        HY: date(2008, 10, 6),
+        **dict.fromkeys((MAIN, CROSSOVER, ITRAXX), date(2008, 9, 29)),
+    },
+    date(2014, 9, 20): {HY: date(2014, 10, 9), None: date(2014, 10, 6)},  # for ISDA's definitions
+}
+YEARLY_TRANCHES_FROM = date(2015, 9, 20)
+"""Since this roll, only the series that are launched in the autumn have had standard tranches."""
 
 
 def family_in(text: str) -> str | None:
@@ -73,8 +83,9 @@ def usual_roll(series_key: int) -> date:
 
 def roll_date(series_key: int, family: str | None) -> date:
     usual = usual_roll(series_key)
-    if usual == date(2014, 9, 20):
-        return _OCTOBER_2014.get(family, _OCTOBER_2014[None])
+    postponed = _POSTPONED.get(usual, {})
+    if late := postponed.get(family, postponed.get(None)):
+        return late
     return usual.replace(day=_HY_ROLL_DAY) if family == HY else usual
 
 

@@ -28,6 +28,7 @@ class SeriesQuotes(NamedTuple):
     held_series: int | None = None
     is_held_throughout: bool = False
     late_rolls: tuple[tuple[date, date], ...] = ()  # as `Conventions` has them
+    has_yearly_tranches: bool = False  # whether tranches of a tenor roll in the autumn alone
 
 
 def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[Note]) -> int:
@@ -108,10 +109,8 @@ def identify(
     if is_one_contract and is_held:
         if keys.series is None and not has_series:
             _warn_of_roll(days, family, "of the contracts held", notes)
-        if keys.tranche_roll_lag is not None:
-            raise InputError(
-                f"{_KEY}.tranche_roll_lag does not apply to the quotes of one contract"
-            )
+        for key in keys.given("tranche_roll_lag", "tranche_rolls"):
+            raise InputError(f"{_KEY}.{key} does not apply to the quotes of one contract")
         quotes = quotes.with_columns(series_key=pl.lit(0, pl.Int64))
         return SeriesQuotes(quotes, None, True, _late_rolls(days, family, {}))
 
@@ -155,8 +154,51 @@ def identify(
     index = quotes.filter(pl.col("attach").is_null())
     first_quoted = dict(index.group_by("half_year").agg(pl.col("date").min()).rows())
     late_rolls = _late_rolls(days, family, first_quoted if has_series or has_maturities else {})
-    quotes = _with_tranche_rolls(quotes, keys, days, notes)
-    return SeriesQuotes(quotes, None if chosen is None else chosen + offset, False, late_rolls)
+    is_on_the_run = not (has_series or has_maturities or keys.maturity or keys.series == "held")
+    is_yearly = _is_yearly(quotes, keys, is_on_the_run, days)
+    if is_yearly:
+        quotes = _with_yearly_tranches(quotes, keys, notes)
+    quotes = _with_tranche_rolls(quotes, keys, days, notes, is_yearly)
+    held_series = None if chosen is None else chosen + offset
+    return SeriesQuotes(quotes, held_series, False, late_rolls, is_yearly)
+
+
+def _is_yearly(
+    quotes: pl.DataFrame, keys: QuotesKeys, is_on_the_run: bool, days: Sequence[date]
+) -> bool:
+    """Return whether tranches that name only a tenor are taken to roll in the autumn alone."""
+    applies = is_on_the_run and quotes["attach"].count() > 0
+    if keys.tranche_rolls is None:
+        return applies and days[-1] >= families.YEARLY_TRANCHES_FROM
+    if not applies:
+        raise InputError(f"{_KEY}.tranche_rolls applies only to tranches that name just a tenor")
+    return keys.tranche_rolls == "yearly"
+
+
+def _moved_back(quotes: pl.DataFrame, half_years: pl.Expr) -> pl.DataFrame:
+    """Give each quote to the series that is so many `half_years` older."""
+    step = half_years.cast(pl.Int64)
+    return quotes.with_columns(
+        pl.col("series_key", "series", "half_year") - step,
+        maturity=pl.col("maturity").dt.offset_by(pl.format("-{}mo", 6 * step)),
+    )
+
+
+def _with_yearly_tranches(
+    quotes: pl.DataFrame, keys: QuotesKeys, notes: list[Note]
+) -> pl.DataFrame:
+    """Give the tranche quotes of a spring series to that of the autumn before."""
+    is_of_spring = pl.col("attach").is_not_null() & (pl.col("half_year") % 2 == 0)
+    if keys.tranche_rolls is None:
+        is_of_spring &= pl.col("date") >= families.YEARLY_TRANCHES_FROM
+        if quotes.select(is_of_spring.any()).item():
+            text = (
+                "Took the tranches to roll in the autumn alone, as they have since 2015, and so to "
+                f"mature in December. If yours roll in March too, set {_KEY}.tranche_rolls = "
+                '"half-yearly".'
+            )
+            notes.append(Note(Topic.ASSUMPTION, text))
+    return _moved_back(quotes, is_of_spring)
 
 
 def _late_rolls(
@@ -180,7 +222,7 @@ def _late_rolls(
 
 
 def _with_tranche_rolls(
-    quotes: pl.DataFrame, keys: QuotesKeys, days: Sequence[date], notes: list[Note]
+    quotes: pl.DataFrame, keys: QuotesKeys, days: Sequence[date], notes: list[Note], is_yearly: bool
 ) -> pl.DataFrame:
     """Tranches may roll after their index, and be filed meanwhile under its new series."""
     is_tranche = pl.col("attach").is_not_null()
@@ -204,10 +246,6 @@ def _with_tranche_rolls(
     lag = timedelta(days=keys.tranche_roll_lag)
     rolls = pl.Series([families.roll_date(count, family) + lag for count in quotes["half_year"]])
     is_early = is_tranche & (pl.col("date") < rolls) & bool(lag)
-    step = is_early.cast(pl.Int64)
-    return quotes.with_columns(
-        pl.col("series_key", "series", "half_year") - step,
-        maturity=pl.when(is_early)
-        .then(pl.col("maturity").dt.offset_by("-6mo"))
-        .otherwise("maturity"),
-    )
+    since = date.min if keys.tranche_rolls else families.YEARLY_TRANCHES_FROM + timedelta(days=90)
+    half_years = pl.when(is_yearly & (pl.col("date") >= since)).then(2).otherwise(1)
+    return _moved_back(quotes, is_early * half_years)

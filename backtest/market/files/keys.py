@@ -47,6 +47,7 @@ class QuotesKeys(TableKeys):
     version: Annotated[int, PlainValidator(values.whole(1, 999))] | None = None
     maturity: Day | None = None
     index: Annotated[str, PlainValidator(family_named)] | None = None
+    tranche_rolls: Annotated[str, PlainValidator(choice("yearly", "half-yearly"))] | None = None
     tranche_roll_lag: Annotated[int, PlainValidator(values.whole(0, 60))] | None = None
 
 

@@ -26,7 +26,7 @@ def maturity_on(
     A date stands as it is, and a number of years means the standard contract of that tenor.
     """
     if not isinstance(maturity, date):
-        return conventions.maturity_after(start, maturity, of_index)
+        return conventions.tranche_maturity(start, maturity, of_index)
     key = f"tranche[{tranche_index + 1}].maturity"
     if conventions.time_of(maturity) <= start:
         raise InputError(f"{key}: {maturity} is not after the start, {conventions.date_of(start)}")
