@@ -244,9 +244,11 @@ class _Revaluation:
             return CopulaMarket(index, self._states, market.skew).upfronts(contracts.tranches)
         values = np.empty((len(contracts), len(self._states)))
         is_single = contracts.name_of_cds >= 0
-        for curves, chosen in ((market.names, is_single), (scaled, ~is_single)):
+        of_index = self._states.borne_by(self._maturity)
+        kinds = ((market.names, is_single, self._states), (scaled, ~is_single, of_index))
+        for curves, chosen, states in kinds:
             if chosen.any():
                 by_name = [self._name_legs(curves, assumptions)]
-                found = NameValues(contracts, self._world.pool, self._states.alive, by_name)
+                found = NameValues(contracts, self._world.pool, states.alive, by_name)
                 values[chosen] = found.cds_legs().upfront(contracts.coupons)[chosen]
         return values

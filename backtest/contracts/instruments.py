@@ -160,7 +160,7 @@ class Contracts:
                     loss[row] += credit.extra_loss[contract.reference]
             else:
                 layer = contract if isinstance(contract, Tranche) else _WHOLE_POOL
-                borne = credit.of(contract.portfolio)
+                borne = credit.of(contract.portfolio).borne_by(contract.maturity)
                 loss[row] = layer.loss(borne.loss)
                 outstanding[row] = layer.outstanding(borne.loss, borne.recovered)
         return loss, outstanding

@@ -26,6 +26,10 @@ class Pool:
     Weights are shares of the pool as it was launched. A seasoned pool lists its survivors alone,
     and the rest of it is `past_loss` and `past_recovered`. Any other `portfolios` are weights on
     the same names, so a name that only they hold has a weight of zero here.
+
+    Series of one index share these names. `spared` flags, by maturity, the names (names,) whose
+    defaults the index and tranches of that maturity do not bear: their series has another company
+    in that name's stead.
     """
 
     names: tuple[str, ...]
@@ -34,6 +38,7 @@ class Pool:
     past_loss: float = 0.0
     past_recovered: float = 0.0
     portfolios: Mapping[str, Portfolio] = field(default_factory=dict)
+    spared: Mapping[float, Bools] = field(default_factory=dict)
 
     def of(self, portfolio: str) -> "Pool":
         """Return the same names with the weights of one of the `portfolios`.
@@ -123,6 +128,11 @@ class CreditStates:
     @cached_property
     def _by_portfolio(self) -> "dict[str, CreditStates]":
         return {name: replace(self, pool=self.pool.of(name)) for name in self.pool.portfolios}
+
+    def borne_by(self, maturity: float) -> "CreditStates":
+        """Return the same defaults, as the index and tranches of one maturity bear them."""
+        spared = self.pool.spared.get(maturity)
+        return self if spared is None else replace(self, alive=self.alive | spared[:, None])
 
     @cached_property
     def defaults(self) -> Ints:

@@ -44,6 +44,11 @@ class States:
         """Return the same states, with the losses of one of the pool's portfolios."""
         return replace(self, credit=self.credit.of(portfolio)) if portfolio else self
 
+    def borne_by(self, maturity: float) -> Self:
+        """Return the same states, with only the defaults that the series of a maturity bears."""
+        credit = self.credit.borne_by(maturity)
+        return self if credit is self.credit else replace(self, credit=credit)
+
     @cached_property
     def alive(self) -> Bools:
         return pick(self.credit.alive, self.pattern)
@@ -62,7 +67,7 @@ class States:
 
     def outstanding(self, tranche: Tranche) -> Array:
         """Return the share of a tranche that the defaults of its portfolio have left: (states,)."""
-        borne = self.of(tranche.portfolio)
+        borne = self.of(tranche.portfolio).borne_by(tranche.maturity)
         return tranche.outstanding(borne.loss, borne.recovered)
 
     def distinct(self) -> tuple[Self, Lookup]:

@@ -154,7 +154,7 @@ def quoted_market(
     )
     return QuotedMarket(
         world=world,
-        states=states,
+        states=states.borne_by(mandate.maturity),
         tranches=listed.tranches + whole,
         protection=legs.protection,
         annuity=legs.annuity * is_live,

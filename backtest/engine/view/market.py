@@ -26,6 +26,7 @@ class Market:
         self._query = query
         self._snapshot = query.snapshot
         self._mandate = query.mandate
+        self._borne = query.snapshot.states.borne_by(query.mandate.maturity)
 
     def __len__(self) -> int:
         return len(self._query.states)
@@ -78,17 +79,17 @@ class Market:
     @property
     def alive(self) -> Bools:
         """Who has not defaulted: (names, states)."""
-        return self._query.show(self._snapshot.states.alive)
+        return self._query.show(self._borne.alive)
 
     @property
     def defaults(self) -> Ints:
         """How many names have defaulted, in any portfolio: (states,)."""
-        return self._query.show(self._snapshot.states.defaults)
+        return self._query.show(self._borne.defaults)
 
     @property
     def loss(self) -> Array:
         """The share of the pool lost so far: (states,)."""
-        return self._query.show(self._snapshot.states.loss)
+        return self._query.show(self._borne.loss)
 
     @property
     def index_spread(self) -> Array:

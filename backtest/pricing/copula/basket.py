@@ -92,6 +92,7 @@ class PoolStates(Protocol):
     def loss(self) -> Array: ...
     @property
     def recovered(self) -> Array: ...
+    def borne_by(self, maturity: float) -> "PoolStates": ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +136,7 @@ class Basket:
         states: PoolStates,
         copula: Copula,
     ) -> "Basket":
+        states = states.borne_by(maturity)
         past = (states.alive, states.loss, states.recovered)
         return cls(conventions, pool, curves, maturity, states.time, *past, copula)
 

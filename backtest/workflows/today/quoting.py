@@ -97,7 +97,9 @@ def _quote(world: World, contract: Tranche | Cds, legs: Legs) -> Row:
     """A funded tranche has a price, and anything else a spread and an upfront."""
     row = {"instrument": reference_of(contract, world.pool.names), "coupon": contract.coupon}
     if isinstance(contract, Tranche) and contract.funded:
-        left = 1 - contract.loss(world.today().of(contract.portfolio).loss)
+        left = 1 - contract.loss(
+            world.today().of(contract.portfolio).borne_by(contract.maturity).loss
+        )
         discount = world.conventions.curve.discount
         repaid = discount(contract.maturity) / discount(world.today().time) * left
         return row | {"price": (repaid - legs.protection).item()}
