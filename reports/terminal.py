@@ -253,6 +253,13 @@ def market_file(
         show(counts, "Faults")
 
 
+def sorting(table: pl.DataFrame) -> None:
+    """Print how many tranche trades were sorted, and how nearly they add up to their index."""
+    points = pl.format("{} points", (100 * pl.col("gap_rms")).round(2))
+    caption = "The gap is the four tranches less the index, on days when all have traded in a week."
+    show(table.with_columns(gap_rms=points), "Tranche trades", caption)
+
+
 def papers(table: pl.DataFrame) -> None:
     for (paper, name), rows in table.group_by("paper", "table", maintain_order=True):
         show(rows.drop("paper", "table"), f"{paper}, {name}")

@@ -58,10 +58,13 @@ def inspect(
     ] = None,
     settings: Settings = None,
     shown: Shown = Format.TABLE,
+    out: Out = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Show how a market file will be read, and the lines to paste into a scenario.
 
-    --set takes the keys that a scenario would have for it, as in --set unit=bp.
+    --set takes the keys that a scenario would have for it, as in --set unit=bp. The tranche trades
+    of DTCC's reports are also listed and drawn, in results/inspect or in --out.
     """
     from backtest.reports import terminal
     from backtest.scenario.overrides import assign, parse_setting
@@ -83,10 +86,24 @@ def inspect(
         terminal.market_file(
             name, about, reading.units, reading.dates, reading.contracts, reading.faults
         )
+        if "sorting" in reading.tables:
+            terminal.sorting(reading.tables["sorting"])
         print(f"For a scenario:\n\n{reading.toml}", end="")
 
     output.show(reading.contracts, shown, for_people)
     output.warn_in_full(reading._warnings)
+    if reading.tables or out is not None:
+        from backtest.reports.figures import bands
+        from backtest.store.folder import Destination
+        from backtest.workflows import saving
+
+        folder = results_folder(out, "inspect")
+        tables = {"contracts": reading.contracts, "faults": reading.faults} | reading.tables
+        drawn = bands.files(reading.tables)
+        saving.save(
+            Destination(folder, overwrite), "inspect", name, reading._warnings, tables, drawn
+        )
+        output.tell(f"Tables and figures: {folder}")
 
 
 def reproduce(

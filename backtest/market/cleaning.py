@@ -1,6 +1,6 @@
 """Dated quotes, and the rules that make every date usable.
 
-Each rule looks only backwards, so no later quote can change an earlier mark.
+Each rule for a level looks only backwards, so no later level can change an earlier mark.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ import polars as pl
 
 from backtest.arrays import Array, Bools
 
+_CONFIRMING_DAYS = 5
 _LONG_GAP = 5  # calendar days
 LEFT_OUT = "left out of the curve"
 CORRELATIONS_CARRIED = "last correlations carried forward"
@@ -53,6 +54,21 @@ def carried(values: Array) -> Array:
     """Each NaN replaced by the last number before it, if there is one."""
     latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
     return values[latest]
+
+
+def confirmed(factors: Array) -> Array:
+    """Return a factor for each day that only ever falls, and only where the next days agree.
+
+    A fall stands if most of the days from it on show it too. The next days tell when it happened,
+    and not how the market moved.
+    """
+    standing = np.empty(len(factors))
+    level = 1.0
+    for day in range(len(factors)):
+        coming = np.sort(factors[day : day + _CONFIRMING_DAYS])
+        level = min(level, max(factors[day], coming[len(coming) // 2]))
+        standing[day] = level
+    return standing
 
 
 class Cleaner:

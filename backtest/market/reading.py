@@ -1,7 +1,8 @@
 """Reading the files that one table of a scenario names, whatever their source."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -10,60 +11,57 @@ from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.market import families
 from backtest.market.data import MarketData
-from backtest.market.dtcc import closes, reports, tranche_trades
+from backtest.market.dtcc import reports
+from backtest.market.dtcc.columns import is_report
+from backtest.market.dtcc.quotes import IndexReports, read_family
 from backtest.market.files.keys import QuotesKeys
 from backtest.market.files.table import open_tables
 from backtest.market.files.tranches import read_quotes
-from backtest.notes import Note, Topic
+from backtest.notes import Note
 
 SECTION = "model.quotes"
 DTCC = "DTCC's trade reports"
 _FOR_DTCC = {"file", "index", "tenor"}
 
 
-def read_index(paths: Sequence[Path], keys: QuotesKeys, notes: list[Note]) -> MarketData:
-    """The quotes of one index and its tranches."""
-    if any(map(reports.is_report, paths)):
-        return one_index(read_dtcc(paths, keys, notes), keys)
+def read_index(
+    paths: Sequence[Path], keys: QuotesKeys, notes: list[Note], known_by: date | None = None
+) -> MarketData:
+    """Return the quotes of one index and its tranches.
+
+    Trade reports that were published after the day `known_by` are not read.
+    """
+    if any(map(is_report, paths)):
+        return one_index(from_reports(read_reports(paths, keys, notes, known_by), keys), keys)
     tables = [table for path in paths for table in open_tables(path, keys, SECTION, notes)]
     return one_index(read_quotes(tables, keys), keys)
 
 
-def read_dtcc(paths: Sequence[Path], keys: QuotesKeys, notes: list[Note]) -> MarketData:
-    """Daily closes of every index in them, and the CDX IG tranche trades that can be told apart."""
+def read_reports(
+    paths: Sequence[Path], keys: QuotesKeys, notes: list[Note], known_by: date | None = None
+) -> dict[str, IndexReports]:
+    """Return what trade reports say of the family that the keys name, or else of each."""
     for key in sorted(keys.model_fields_set - _FOR_DTCC):
         raise InputError(f"{SECTION}.{key} does not apply to {DTCC}")
-    trades = reports.read_trades(paths)
-    prints = closes.index_prints(trades)
-    if prints.is_empty():
+    trades = reports.read_trades(paths, keys.index, known_by)
+    priced = trades.filter(~pl.col("is_tranche"), pl.col("spread") > 0)["family"].unique().sort()
+    by_family = {family: read_family(trades, family, notes) for family in priced}
+    by_family = {family: found for family, found in by_family.items() if len(found.quotes)}
+    if not by_family:
         raise InputError(
             f"{listed([path.name for path in paths], 3)}: found no priced trade of "
-            f"{listed(families.FAMILIES)}"
+            f"{keys.index or listed(families.FAMILIES)} that gives a close"
         )
-    frames = [closes.closes(prints)]
-    if keys.index in (None, families.IG):
-        assigned, left_out = tranche_trades.assign(trades, prints)
-        frames.append(tranche_trades.daily_quotes(assigned))
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in sorted(left_out.items()))
-        if total := len(assigned) + left_out.total():
-            notes.append(
-                Note(
-                    Topic.ASSUMPTION,
-                    f"The reports give no strikes. Of {total:,} {families.IG} tranche trades, "
-                    f"{len(assigned):,} were given the one standard tranche that their price "
-                    "allows." + f" Left out: {reasons}." * bool(reasons),
-                )
-            )
-    elif count := len(trades.filter("is_tranche", family=keys.index)):
-        notes.append(
-            Note(
-                Topic.ASSUMPTION,
-                f"Left out {count:,} tranche trades of {keys.index}, which have no strikes.",
-            )
-        )
-    quotes = closes.with_tenors(pl.concat(frames, how="diagonal"))
+    return by_family
+
+
+def from_reports(by_family: Mapping[str, IndexReports], keys: QuotesKeys) -> MarketData:
+    """Return the daily closes and the tranche quotes of some families' reports."""
+    quotes = pl.concat([found.quotes for found in by_family.values()], how="diagonal")
     if keys.tenor is not None:
         quotes = quotes.filter(tenor=keys.tenor)
+        if quotes.is_empty():
+            raise InputError(f"{SECTION}.tenor: the reports have no close at {keys.tenor:g} years")
     data = MarketData.of(DTCC, quotes)
     return replace(data, quotes=data.quotes.sort("date", "family", "maturity", "attach"))
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -18,15 +18,20 @@ from backtest.inputs.text import matching
 from backtest.market import families
 from backtest.market.cleaning import QUALITY, Cleaner, Rules
 from backtest.market.data import CONTRACT, TRAITS, MarketData, identity_in
-from backtest.market.dtcc.reports import is_report
+from backtest.market.dtcc.columns import is_report
+from backtest.market.dtcc.quotes import IndexReports
 from backtest.market.files.keys import QuotesKeys, TableKeys
 from backtest.market.files.names import read_names
 from backtest.market.files.rates import read_rates
 from backtest.market.files.table import Table, open_tables
 from backtest.market.files.tranches import looks_like_quotes, read_quotes
-from backtest.market.reading import DTCC, one_index, read_dtcc
+from backtest.market.reading import DTCC, from_reports, one_index, read_reports
 from backtest.notes import Note, texts
 from backtest.scenario.document import explain
+from backtest.workflows import report_inspection
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SECTIONS = {"names": "pool", "quotes": "model.quotes", "rates": "market"}
 _RATE_FILES = re.compile("rate|zero|ois|sofr|yield", re.IGNORECASE)
@@ -38,6 +43,7 @@ class Inspection:
 
     `holds` is "names", "quotes" or "rates", and `units` goes by header. `contracts` has a row for
     each thing quoted, `faults` is as a run's table `quality`, and `toml` goes into a scenario.
+    Trade reports also give the `tables` `sorting`, `trades` and `gaps`.
     """
 
     holds: str
@@ -49,6 +55,13 @@ class Inspection:
     notes: list[str]
     toml: str
     _warnings: list[Note] = field(default_factory=list, repr=False, compare=False)  # with topics
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict, repr=False)
+
+    def figures(self) -> "dict[str, Figure]":
+        """Return a figure of the bands of each index's tranche trades, if the file has any."""
+        from backtest.reports.figures import bands  # matplotlib is slow to import
+
+        return bands.figures(self.tables)
 
 
 def _checked(file: str, holds: str, keys: Mapping[str, Any]) -> TableKeys:
@@ -132,16 +145,18 @@ def _holds(path: Path, keys: Mapping[str, Any]) -> str:
 
 def _read(
     paths: list[Path], holds: str, keys: TableKeys, notes: list[Note]
-) -> tuple[MarketData, list[Table]]:
+) -> tuple[MarketData, list[Table], dict[str, IndexReports]]:
     tables: list[Table] = []
+    by_family = {}
     if isinstance(keys, QuotesKeys) and any(map(is_report, paths)):
-        data = read_dtcc(paths, keys, notes)
+        by_family = read_reports(paths, keys, notes)
+        data = from_reports(by_family, keys)
     else:
         tables = [t for path in paths for t in open_tables(path, keys, _SECTIONS[holds], notes)]
         if not isinstance(keys, QuotesKeys):
-            return (read_names if holds == "names" else read_rates)(tables), tables
+            return (read_names if holds == "names" else read_rates)(tables), tables, {}
         data = read_quotes(tables, keys)
-    return (data if keys.index is None else one_index(data, keys)), tables
+    return (data if keys.index is None else one_index(data, keys)), tables, by_family
 
 
 def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) -> Inspection:
@@ -151,7 +166,7 @@ def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) ->
     paths = matching(Path(), list(files))
     holds = holds or _holds(paths[0], keys)
     notes: list[Note] = []
-    data, tables = _read(paths, holds, _checked(files[0], holds, keys), notes)
+    data, tables, by_family = _read(paths, holds, _checked(files[0], holds, keys), notes)
     values = _values(data)
     days = values["date"].drop_nulls().unique().sort().to_list()
     written = [Path(file).as_posix() for file in files]
@@ -164,13 +179,18 @@ def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) ->
         lowest=pl.col("level").min(),
         highest=pl.col("level").max(),
     )
+    of_reports = {}
+    if len(trades := report_inspection.tranche_trades(by_family)):
+        sorting, gaps = report_inspection.sorting(by_family)
+        of_reports = {"sorting": sorting, "trades": trades, "gaps": gaps}
     return Inspection(
+        tables=of_reports,
         holds=holds,
         layout=data.layout,
         units={header: unit for table in tables for header, unit in table.units.items()},
         dates=days,
         contracts=contracts,
-        faults=_faults(values, days),
+        faults=pl.concat([report_inspection.misprints(by_family), _faults(values, days)]),
         notes=texts(notes),
         _warnings=notes,
         toml=_toml(holds, lines, data),
