@@ -11,10 +11,12 @@ from backtest.errors import InputError
 from backtest.market.cleaning import Cleaner, carried
 from backtest.market.data import MarketData
 from backtest.market.files.keys import QuotesKeys, TableKeys
+from backtest.market.holding import Wanted, reports_of_use
 from backtest.market.name_history import name_curves
 from backtest.market.rate_history import conventions_by_date, money_account
 from backtest.market.reading import DTCC
 from backtest.market.record import Day, Record, SeriesDay
+from backtest.market.sense import check_sense
 from backtest.market.series import SeriesQuotes, identify
 from backtest.market.series_history import series_by_day
 from backtest.market.timeline import Assumptions, HeldContracts, Timeline
@@ -34,6 +36,11 @@ class MarketFiles:
     @property
     def has_index(self) -> bool:
         return self.index is not None and self.index.quotes["attach"].has_nulls()
+
+    @property
+    def has_reports(self) -> bool:
+        """Return whether the index's quotes are made from trade reports."""
+        return self.index is not None and self.index.layout == DTCC
 
     @property
     def dates(self) -> list[date]:
@@ -64,12 +71,11 @@ def timeline_of(
 
 
 def identified(
-    files: MarketFiles, cleaner: Cleaner, stated_maturities: Sequence[date], notes: list[Note]
+    files: MarketFiles, days: Sequence[date], wanted: Wanted, notes: list[Note]
 ) -> SeriesQuotes:
-    """`stated_maturities` are those of the tranches that were given as dates."""
+    """Return the index's quotes with their series, for a run on these `days`."""
     if files.index is None or files.index_keys is None:
         return SeriesQuotes(pl.DataFrame())
-    days = cleaner.days[cleaner.first :]
     if files.index.quotes["date"].has_nulls():
         notes.append(
             Note(
@@ -78,10 +84,9 @@ def identified(
             )
         )
     quotes = files.index.quotes.with_columns(pl.col("date").fill_null(days[0]))
-    if files.index.layout == DTCC and files.index_keys.tenor is None:
-        # Longer maturities trade too seldom to follow, and their series is only a guess.
-        quotes = quotes.filter((pl.col("tenor") == 5) | pl.col("maturity").is_in(stated_maturities))
-    return identify(quotes, files.index_keys, stated_maturities, days, notes)
+    if files.has_reports and files.index_keys.tenor is None:
+        quotes = reports_of_use(quotes, wanted, days[0])
+    return identify(quotes, files.index_keys, wanted.listed, days, notes)
 
 
 def assemble(
@@ -92,6 +97,8 @@ def assemble(
     series: list[dict[int, SeriesDay]] = [{} for _ in times]
     if files.index_keys is not None:
         series = series_by_day(index.quotes, files.index_keys, holder, timeline)
+        check_sense(series, holder, timeline, files.has_reports)
+        series = series[first:]
         if files.has_index and not any(quoted.index for quoted in series[0].values()):
             raise InputError("model.quotes has no index spread by the first date; see model.start")
 
@@ -108,6 +115,9 @@ def assemble(
         realised=holder.events.realised,
         name_tenors=() if files.names is None else files.names.tenors,
         held_series=index.held_series,
+        series_by_maturity={
+            timeline.conventions.time_of(maturity): key for maturity, key in holder.series.items()
+        },
         conventions=replace(timeline.conventions, curve=curve),
         is_held_throughout=index.is_held_throughout,
     )

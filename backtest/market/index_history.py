@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from backtest.arrays import Array
+from backtest.arrays import Array, Bools
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.market.cleaning import carried
@@ -14,6 +14,7 @@ from backtest.market.quote import Quote
 from backtest.market.record import Pillar, SeriesDay
 from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.versions import Unsettled
+from backtest.notes import Note, Topic
 from backtest.pricing.curves import flat_curves, nearest_curves
 from backtest.pricing.upfronts import quoted_spread, quoted_upfront, standard_coupon
 
@@ -47,20 +48,37 @@ class _Converter:
         return quoted_upfront(conventions, self.maturity(row), *terms, severity).item()
 
     def spreads(self, row: int, upfronts: Array, coupon: float) -> Array:
-        """The first of the `upfronts` must have one."""
-        label = self._contract.label
+        """Return the spread of each of the `upfronts`, or NaN where no hazard gives it."""
         if not coupon > 0:
+            label = self._contract.label
             raise InputError(f"the price of the {label} needs its coupon; set model.quotes.coupon")
         conventions, pool = self._timeline.assumptions[row]
         now = np.full(len(upfronts), self.now(row))
         terms = (upfronts[None], np.full((1, len(upfronts)), coupon), np.array([pool.severity]))
-        spreads = quoted_spread(conventions, self.maturity(row), now, *terms)[0]
-        if np.isnan(spreads[0]):
-            raise InputError(
-                f"no hazard gives the {label} an upfront of {upfronts[0]:.2%} on "
-                f"{self._timeline.cleaner.days[row]}; check the recovery, the coupon and the unit"
-            )
-        return spreads
+        return np.asarray(quoted_spread(conventions, self.maturity(row), now, *terms)[0])
+
+
+def _drop_impossible(
+    contract: QuotedContract,
+    quotes: pl.DataFrame,
+    upfronts: Array,
+    is_impossible: Bools,
+    timeline: Timeline,
+) -> None:
+    """Report the upfronts that no hazard gives. If most are such, the file has been misread."""
+    cleaner = timeline.cleaner
+    row = int(is_impossible.argmax())
+    source = quotes.filter(date=cleaner.days[row])["source"][0]
+    day = cleaner.days[row]
+    fault = f"no hazard gives the {contract.label} an upfront of {upfronts[row]:.2%} on {day}"
+    if contract.is_held and 2 * is_impossible.sum() > np.count_nonzero(~np.isnan(upfronts)):
+        raise InputError(f"{source}: {fault}; check pool.recovery, and the quote's coupon and unit")
+    cleaner.report("impossible price", contract.label, is_impossible, "taken as missing")
+    if contract.is_held:
+        text = (
+            f"Dropped {is_impossible.sum():,} quote(s) that cannot be right: in {source}, {fault}."
+        )
+        timeline.notes.append(Note(Topic.SUSPECT_QUOTE, text, source))
 
 
 def index_pillars(
@@ -100,6 +118,8 @@ def index_pillars(
         sides = upfronts[row] + np.array([0.0, -half[row], half[row]])
         spreads[row], bid, ask = convert.spreads(row, sides, coupon[row])
         half[row] = (ask - bid) / 2
+    if (is_impossible := is_upfront & np.isnan(spreads)).any():
+        _drop_impossible(contract, quotes, upfronts, is_impossible, timeline)
 
     is_fresh = spreads > 0
     is_used = is_fresh[np.nan_to_num(contract.series_quoted).astype(np.int64)]
@@ -122,21 +142,35 @@ def index_pillars(
 
 
 def reference_spreads(
-    contract: QuotedContract, keys: QuotesKeys, holder: HeldContracts, timeline: Timeline
+    contract: QuotedContract,
+    version: Unsettled | None,
+    coupon: float | None,
+    holder: HeldContracts,
+    timeline: Timeline,
 ) -> pl.Series:
-    """The index level that each of a tranche's quotes was struck at, as a spread."""
+    """Return the index level that each of a tranche's quotes was struck at, as a spread.
+
+    `coupon` is the index's. Like the index's own quote, a level loses any payment that is due.
+    """
     quotes = contract.quotes
-    spreads = quotes["reference"].to_list()
+    levels = quotes["reference"].to_list()
     convert = _Converter(contract, holder, timeline)
-    coupon = keys.coupon or holder.index_coupon or np.nan
     rows = timeline.rows(quotes["date"].to_list())
-    for quote_index in quotes["reference_is_price"].fill_null(False).arg_true():
-        row = rows[quote_index]
-        if spreads[quote_index] is not None and row is not None and contract.is_current[row]:
-            spreads[quote_index] = convert.spreads(
-                row, np.array([spreads[quote_index]]), coupon
-            ).item()
-    return pl.Series(spreads, dtype=pl.Float64)
+    for position, (row, is_price) in enumerate(
+        zip(rows, quotes["reference_is_price"], strict=True)
+    ):
+        level = levels[position]
+        if level is None or row is None or convert.now(row) >= convert.maturity(row):
+            continue
+        is_pending = version is not None and version.is_pending[row]
+        if not (is_price or is_pending):
+            continue
+        running = coupon or (np.nan if is_price else float(standard_coupon(np.array(level))))
+        upfront = level if is_price else convert.upfront(row, level, running)
+        if version is not None and is_pending:
+            upfront = version.of_survivors(_INDEX, np.full(len(timeline.times), upfront))[row]
+        levels[position] = convert.spreads(row, np.array([upfront]), running).item()
+    return pl.Series(levels, dtype=pl.Float64).fill_nan(None)
 
 
 def strip_index(days: list[dict[int, SeriesDay]], timeline: Timeline) -> None:

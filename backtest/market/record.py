@@ -7,7 +7,7 @@ from typing import NamedTuple
 from backtest.arrays import Array
 from backtest.caching import cached_property
 from backtest.contracts.pool import Pool
-from backtest.contracts.schedule import Conventions
+from backtest.contracts.schedule import SAME_TIME, Conventions
 from backtest.market.quote import Quote
 from backtest.market.timeline import Assumptions
 from backtest.pricing.curves import Curves
@@ -60,8 +60,20 @@ class Record:
     name_tenors: tuple[float, ...]
     held_series: int | None  # if the scenario says which
     conventions: Conventions  # whose curve is the money account, by which gains are discounted
+    series_by_maturity: Mapping[float, int]  # of the maturities that are quoted
     is_held_throughout: bool  # whether the index's quotes are taken to be of whatever is held
 
     @cached_property
     def has_tranches(self) -> bool:
         return any(series.ladders for day in self.days for series in day.series.values())
+
+    def series_of(self, maturity: float) -> int | None:
+        """Return the series whose contracts have this maturity, if any is ever quoted."""
+        known = self.series_by_maturity.items()
+        return next((series for end, series in known if abs(end - maturity) < SAME_TIME), None)
+
+    def launch_row(self, series: int | None) -> int:
+        """Return the row on which a series comes, or zero if it is no newer than the first's."""
+        if series is None or series <= max(self.days[0].series, default=series):
+            return 0
+        return next((row for row, day in enumerate(self.days) if series in day.series), 0)

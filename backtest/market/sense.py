@@ -17,6 +17,7 @@ _FURTHEST_REFERENCE = 1.6  # as a multiple of the close
 _TOO_HIGH = "is dearer than the whole index allows"
 _TOO_LOW = "is cheaper than any model allows"
 _UNITS = "check model.quotes.unit, upfront_unit, upfront_coupon and quoted_as"
+_OF_REPORTS = "It may be a misprint; `backtest inspect` draws the trades"
 _CAUSES = {
     _TOO_HIGH: f"It may be a spread or a price that was read as an upfront; {_UNITS}",
     _TOO_LOW: f"It may be an upfront that was read as a spread, or at the wrong coupon; {_UNITS}",
@@ -26,13 +27,19 @@ _CAUSES = {
 
 
 def check_sense(
-    days: Sequence[Mapping[int, SeriesDay]], holder: HeldContracts, timeline: Timeline
+    days: Sequence[Mapping[int, SeriesDay]],
+    holder: HeldContracts,
+    timeline: Timeline,
+    is_from_reports: bool,
 ) -> None:
+    """Warn of quotes that cannot be right. No key changes how trade reports are read."""
     cleaner = timeline.cleaner
     by_fault: dict[tuple[str, str], list[int]] = {}
     sources: dict[tuple[str, str], str] = {}
     for row in range(cleaner.first, len(days)):
-        for series in days[row].values():
+        for key, series in days[row].items():
+            if is_from_reports and key not in holder.held_series:
+                continue
             for quote, fault in _faults(series, float(timeline.times[row]), holder.horizon):
                 if quote.date == cleaner.days[row]:
                     label = "index" if quote.contract.width == 1 else quote.contract.label
@@ -40,11 +47,12 @@ def check_sense(
                     sources.setdefault((label, fault), quote.source)
     for (label, fault), rows in by_fault.items():
         cleaner.report("implausible", label, np.isin(np.arange(len(days)), rows), "used as it is")
+        cause = _OF_REPORTS if is_from_reports else _CAUSES[fault]
         timeline.notes.append(
             Note(
                 Topic.SUSPECT_QUOTE,
                 f"On {len(rows)} date(s) the quote of {label} {fault}, first in "
-                f"{sources[label, fault]}. {_CAUSES[fault]}.",
+                f"{sources[label, fault]}. {cause}.",
             )
         )
 

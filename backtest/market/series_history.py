@@ -6,18 +6,19 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from backtest.arrays import Bools
 from backtest.market.cleaning import carried
 from backtest.market.data import identity_in
 from backtest.market.files.keys import QuotesKeys
-from backtest.market.index_history import index_pillars, strip_index
+from backtest.market.index_history import index_pillars, reference_spreads, strip_index
 from backtest.market.quote import Quote
 from backtest.market.record import SeriesDay
-from backtest.market.sense import check_sense
 from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.tranche_history import tranche_quotes
-from backtest.market.versions import unsettled
+from backtest.market.versions import unsettled, warn_of_unlisted
 
 _CONTRACT = ("series_key", "maturity", "attach", "detach")
+_OLDEST_OPENING = 7.5 / 365  # in years
 _IS_USABLE = (pl.col("kind") != "spread") | (pl.col("level") > 0)
 
 
@@ -27,11 +28,16 @@ def series_by_day(
     """Return each date's quotes by series, from the first date of the run on."""
     days: list[dict[int, SeriesDay]] = [{} for _ in timeline.times]
     versions = {}
-    for (series_key,), rows in quotes.group_by("series_key", maintain_order=True):
-        label = str(identity_in(rows.row(0, named=True) | {"attach": None}))
-        versions[series_key] = unsettled(rows, holder.events, timeline, label)
     is_index = pl.col("attach").is_null()
-    for contract in _contracts(quotes.filter(is_index), timeline):
+    coupons = {}
+    for (series_key,), rows in quotes.group_by("series_key", maintain_order=True):
+        own = holder.defaults[series_key]
+        versions[series_key] = unsettled(own, holder.events, timeline)
+        coupons[series_key] = rows.filter(is_index)["coupon"].drop_nulls().to_list()[:1]
+        if series_key in holder.held_series:
+            label = str(identity_in(rows.row(0, named=True) | {"attach": None}))
+            warn_of_unlisted(own, timeline, label)
+    for contract in _contracts(quotes.filter(is_index), holder, timeline):
         for row, pillar in index_pillars(
             contract, versions[contract.series_key], keys, holder, timeline
         ):
@@ -39,15 +45,17 @@ def series_by_day(
             series.index = sorted([*series.index, pillar], key=lambda pillar: pillar.maturity)
     strip_index(days, timeline)
 
-    for contract in _contracts(_needed(quotes.filter(~is_index), holder, timeline), timeline):
-        for row, quote in tranche_quotes(
-            contract, versions[contract.series_key], keys, holder, timeline
-        ):
-            ladders = days[row].setdefault(contract.series_key, SeriesDay()).ladders
-            quote = _at_its_own_index(quote, days, contract.series_key, row, timeline)
+    tranches = _needed(quotes.filter(~is_index), holder)
+    for contract in _contracts(tranches, holder, timeline):
+        key = contract.series_key
+        index_coupon = next(iter(coupons[key]), keys.coupon or holder.index_coupon)
+        references = reference_spreads(contract, versions[key], index_coupon, holder, timeline)
+        contract = contract._replace(quotes=contract.quotes.with_columns(reference=references))
+        for row, quote in tranche_quotes(contract, versions[key], keys, holder, timeline):
+            ladders = days[row].setdefault(key, SeriesDay()).ladders
+            quote = _at_its_own_index(quote, days, key, row, timeline)
             ladders[contract.maturity] = [*ladders.get(contract.maturity, ()), quote]
-    check_sense(days, holder, timeline)
-    return days[timeline.cleaner.first :]
+    return days
 
 
 def _at_its_own_index(
@@ -67,16 +75,33 @@ def _at_its_own_index(
     return replace(quote, reference=nearest.spread) if is_comparable else quote
 
 
-def _contracts(quotes: pl.DataFrame, timeline: Timeline) -> Iterator[QuotedContract]:
-    """A series is current until a later one is quoted on a date when it is not."""
+def _current(quotes: pl.DataFrame, holder: HeldContracts, timeline: Timeline) -> dict[int, Bools]:
+    """Return for each series the dates on which its last quotes stand.
+
+    They stand until a later series is quoted on a date when it is not.
+    """
     current = {}
-    newest = np.full(len(timeline.times), False)
-    for (series_key,), rows in sorted(
-        quotes.partition_by("series_key", as_dict=True).items(), reverse=True
-    ):
+    newer = np.full(len(timeline.times), False)
+    times = timeline.times
+    first = timeline.cleaner.first
+    by_series = quotes.partition_by("series_key", as_dict=True)
+    for (series_key,), rows in sorted(by_series.items(), reverse=True):
         is_quoted = ~np.isnan(timeline.column(rows, "series_key"))
-        current[series_key] = carried(np.where(is_quoted, 1.0, np.where(newest, 0.0, np.nan))) == 1
-        newest |= is_quoted
+        stands = carried(np.where(is_quoted, 1.0, np.where(newer, 0.0, np.nan))) == 1
+        if series_key in holder.held_series:
+            # It is entered at a recent quote of its own, rather than at another series'.
+            age = times[first] - carried(np.where(is_quoted, times, np.nan))[first]
+            stands[first] |= age < _OLDEST_OPENING
+        current[series_key] = stands
+        newer |= is_quoted
+    return current
+
+
+def _contracts(
+    quotes: pl.DataFrame, holder: HeldContracts, timeline: Timeline
+) -> Iterator[QuotedContract]:
+    """Return each contract that is current on some date of the run."""
+    current = _current(quotes, holder, timeline)
     for (series_key, maturity, *_), rows in quotes.group_by(_CONTRACT, maintain_order=True):
         end = None if maturity is None else timeline.conventions.time_of(maturity)
         is_current = current[series_key] & (timeline.times < (np.inf if end is None else end))
@@ -86,13 +111,13 @@ def _contracts(quotes: pl.DataFrame, timeline: Timeline) -> Iterator[QuotedContr
         is_any_quoted = ~np.isnan(timeline.column(alike.filter(_IS_USABLE), "series_key"))
         latest = carried(np.where(is_any_quoted, np.arange(len(is_current)), np.nan))
         label = str(identity_in(rows.row(0, named=True)))
-        yield QuotedContract(series_key, end, label, rows, is_current, latest)
+        is_held = series_key in holder.held_series
+        yield QuotedContract(series_key, end, label, rows, is_held, is_current, latest)
 
 
-def _needed(quotes: pl.DataFrame, holder: HeldContracts, timeline: Timeline) -> pl.DataFrame:
+def _needed(quotes: pl.DataFrame, holder: HeldContracts) -> pl.DataFrame:
     """Keep, in each series, the maturities that come nearest to some tranche's."""
     if holder.reenters or quotes["maturity"].has_nulls():  # each window has its own
         return quotes
-    held = (timeline.conventions.date_of(tranche.maturity) for tranche in holder.tranches)
-    gaps = [(pl.col("maturity") - day).abs() for day in held]
+    gaps = [(pl.col("maturity") - day).abs() for day in holder.maturities]
     return quotes.filter(pl.any_horizontal(gap == gap.min().over("series_key") for gap in gaps))

@@ -1,6 +1,6 @@
 """The dates of a history, and what is held over them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
 from backtest.market.cleaning import Cleaner
+from backtest.market.series_defaults import SeriesDefaults
 from backtest.notes import Note
 
 
@@ -74,6 +75,7 @@ class QuotedContract(NamedTuple):
     maturity: float | None
     label: str
     quotes: pl.DataFrame
+    is_held: bool  # whether anything of its series is
     is_current: Bools  # (dates,): whether a quote should be there
     series_quoted: Array  # (dates,): the last row on which any contract of its kind and series was
 
@@ -88,6 +90,10 @@ class HeldContracts:
     index_coupon: float | None
     last_maturity: float  # of any contract, hedges included
     reenters: bool  # whether the tranches are entered anew in each window
+    maturities: Sequence[date]  # of the tranches, and of whatever is traded
+    series: Mapping[date, int]  # the key of each quoted maturity's series
+    held_series: Collection[int]
+    defaults: Mapping[int, SeriesDefaults]  # by the key of each series
 
     @property
     def horizon(self) -> float:

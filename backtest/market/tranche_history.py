@@ -14,7 +14,6 @@ from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.market.cleaning import CORRELATIONS_CARRIED, carried
 from backtest.market.files.keys import QuotesKeys
-from backtest.market.index_history import reference_spreads
 from backtest.market.quote import Convention, Quote
 from backtest.market.timeline import HeldContracts, QuotedContract, Timeline
 from backtest.market.versions import Unsettled
@@ -32,10 +31,7 @@ def tranche_quotes(
 ) -> Iterator[tuple[int, Quote]]:
     """An upfront whose coupon is known comes first, then a spread, then a base correlation."""
     cleaner = timeline.cleaner
-    quotes = contract.quotes.with_columns(
-        is_price=pl.col("kind") == "price",
-        reference=reference_spreads(contract, keys, holder, timeline),
-    )
+    quotes = contract.quotes.with_columns(is_price=pl.col("kind") == "price")
     quotes = quotes.sort("is_price", maintain_order=True).with_columns(
         pl.col("kind").replace("price", "upfront")
     )
@@ -66,6 +62,9 @@ def tranche_quotes(
         own_row = timeline.column(rows, pl.int_range(pl.len()))
         quoted_on = carried(np.where(levels == as_read, np.arange(len(levels)), np.nan))
         terms = rows.select("date", "source", "is_price", "reference").rows()
+        if version is not None and is_inferred.any():  # a payment is per unit of initial notional
+            per_unit = version.per_unit_left(tranche, levels)
+            levels = per_unit[np.nan_to_num(quoted_on).astype(np.int64)]
         upfronts = levels if kind == "upfront" else np.zeros(len(levels))
         is_pending = np.zeros(len(levels), dtype=bool)
         if version is not None and kind != "base_correlation":

@@ -8,12 +8,11 @@ from datetime import date
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from backtest.arrays import Array
 from backtest.contracts.instruments import Tranche
 from backtest.contracts.pool import CreditStates
-from backtest.market.cleaning import carried
+from backtest.market.series_defaults import SeriesDefaults
 from backtest.market.timeline import CreditEvents, Timeline
 from backtest.notes import Note, Topic
 
@@ -34,49 +33,37 @@ class Unsettled(NamedTuple):
         is_changed = self.is_pending & (after > 0)
         return np.divide(upfronts * before - due, after, out=upfronts.copy(), where=is_changed)
 
+    def per_unit_left(self, contract: Tranche, upfronts: Array) -> Array:
+        """Return upfronts per unit that the version has outstanding, from ones per initial unit."""
+        left = contract.outstanding(self.quoted.loss, self.quoted.recovered)
+        return np.divide(upfronts, left, out=0 * upfronts, where=left > 0)
+
     @property
     def is_pending(self) -> np.ndarray:
         """Flag the dates on which the quoted version still has a defaulted name: (dates,)."""
         return self.actual.defaults > self.quoted.defaults
 
 
-def unsettled(
-    quotes: pl.DataFrame, events: CreditEvents, timeline: Timeline, label: str
-) -> Unsettled | None:
-    """Return one series' unsettled defaults, by its versions or else its factors.
-
-    Return None if it has neither.
-    """
-    by_date = quotes.group_by("date").agg(pl.col("version").max(), pl.col("factor").min())
-    if by_date["version"].count():
-        version = np.fmax.accumulate(timeline.column(by_date, "version"))
-    elif by_date["factor"].count():
-        factor = np.fmin.accumulate(timeline.column(by_date, pl.col("factor").replace(0.0, None)))
-        version = np.cumsum(np.diff(factor, prepend=np.nan) < -1e-6) + 0 * factor
-    else:
+def unsettled(own: SeriesDefaults, events: CreditEvents, timeline: Timeline) -> Unsettled | None:
+    """Return a series' pool on each date, or None if its quotes have no versions or factors."""
+    if own.last_shown is None:
         return None
-    if np.isnan(version).all():
-        return None
-    first = int(np.isnan(version).argmin())
-    changes = np.nan_to_num(carried(version) - version[first]).astype(np.int64)
-    times = np.where(events.realised.weights > 0, events.times, np.inf)  # of the index's own names
-    is_dead = times[:, None] <= timeline.times
-    # Versions drop names in the order of their events. Those before the first quote are gone.
-    rank = np.argsort(np.argsort(times, kind="stable"))[:, None]
-    settled = is_dead[:, first].sum() + changes
-    listed = is_dead.sum(axis=0)
-    is_unlisted = np.diff(np.maximum.accumulate(np.maximum(settled - listed, 0)), prepend=0) > 0
-    is_unlisted[: max(first, timeline.cleaner.first) + 1] = False
-    _warn_of_unlisted(is_unlisted, timeline, label)
-    is_out = is_dead & (rank < settled)
     pool = events.realised
+    days = np.array(timeline.cleaner.days)
+    is_dead = np.zeros((pool.size, len(days)), dtype=bool)
+    is_out = is_dead.copy()
+    for name in own.borne:
+        is_dead[name] = events.times[name] <= timeline.times
+        is_out[name] = is_dead[name] & (own.settled.get(name, date.max) <= days)
     return Unsettled(CreditStates(pool, ~is_dead), CreditStates(pool, ~is_out))
 
 
-def _warn_of_unlisted(flags: np.ndarray, timeline: Timeline, label: str) -> None:
+def warn_of_unlisted(own: SeriesDefaults, timeline: Timeline, label: str) -> None:
+    """Report the new versions of a series, since the start, for which no default is listed."""
     cleaner = timeline.cleaner
+    days = sorted({day for day in own.unlisted if day > cleaner.days[cleaner.first]})
+    flags = np.array([day in days for day in cleaner.days])
     cleaner.report("new version, no default", label, flags, "the jump in its quote counts as P&L")
-    days: list[date] = [cleaner.days[row] for row in np.flatnonzero(flags)]
     if days:
         timeline.notes.append(
             Note(

@@ -213,7 +213,7 @@ class Blotters:
             return replace(reference, maturity=maturity, coupon=coupon)
         cds = Cds("index" if reference is None else reference, maturity)
         if reference is None:
-            cds = replace(cds, since=self._world.first_quoted(maturity, by=time))
+            cds = replace(cds, since=min(self._world.launch_time(maturity), time))
         if coupon is None:
             coupon = float(self._world.cds_coupons([cds])[0]) if maturity > 0 else 0.0
         return replace(cds, coupon=coupon)

@@ -41,6 +41,10 @@ class Desk:
         self.hedges = {
             position: self._hedges(position) for position, keys in strategies if keys.is_recorded
         }
+        if self.world.can(HistoryWorld) and any(book.trades for book in self.books):
+            for tranche in self.listed:
+                if since := self.world.must(HistoryWorld).launch_time(tranche.maturity):
+                    self._entered.setdefault(tranche.maturity, since)
         if self._entered:
             self.world = self.world.must(HistoryWorld).entering(self._entered)
             self._check_late_series()
@@ -102,7 +106,7 @@ class Desk:
         for tranche, time in first_traded.items():
             if tranche not in self.tranches:
                 self.tranches += (tranche,)
-            if since := history.first_quoted(tranche.maturity, by=time):
+            if since := min(history.launch_time(tranche.maturity), time):
                 self._entered[tranche.maturity] = since
         return [self.tranches.index(tranche) for tranche in first_traded]
 
@@ -118,8 +122,7 @@ class Desk:
             self.context.notes.append(
                 Note(
                     Topic.METHOD,
-                    f"{listed(late)} is not quoted at the start, so it is studied in its book "
-                    "alone.",
+                    f"Launched after the start, and so studied only in a book: {listed(late)}.",
                 )
             )
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.arrays import Array
 from backtest.caching import cached_property
 from backtest.contracts.schedule import SAME_TIME
 from backtest.market.record import Pillar, SeriesDay
@@ -50,6 +51,16 @@ def _pillars(quotes: SeriesDay | None) -> list[float]:
     return [] if quotes is None else [pillar.maturity for pillar in quotes.index]
 
 
+def _change(before: Skew, after: Skew, strikes: Array) -> Array:
+    """Return how far correlations have moved. A strike's first quote is no move."""
+    if before.strikes == after.strikes:
+        return after.at(strikes) - before.at(strikes)
+    common = np.intersect1d(before.strikes, after.strikes)
+    if not len(common):
+        return np.zeros(len(strikes))
+    return np.interp(strikes, common, after.at(common) - before.at(common))
+
+
 class ContractMarks:
     """The contracts of one maturity, entered on the date `first`. Dates go by their rows."""
 
@@ -76,19 +87,12 @@ class ContractMarks:
         return maturity is None or abs(maturity - self._maturity) < SAME_TIME
 
     def _series_entered(self) -> int | None:
-        """One with tranches of this maturity, else one with such an index, else the newest."""
-        series = self._days[self._first].series
-        if self._first == 0 and self._replay.record.held_series is not None:
-            return self._replay.record.held_series
-        return max(
-            series,
-            key=lambda series_key: (
-                any(map(self._is_own, series[series_key].ladders)),
-                any(map(self._is_own, _pillars(series[series_key]))),
-                series_key,
-            ),
-            default=None,
-        )
+        """Return the series that is quoted at this maturity, or else the newest."""
+        record = self._replay.record
+        if self._first == 0 and record.held_series is not None:
+            return record.held_series
+        own = record.series_of(self._maturity)
+        return max(self._days[self._first].series, default=None) if own is None else own
 
     def _source(self, candidates: list[int]) -> int:
         return (
@@ -172,7 +176,7 @@ class ContractMarks:
             now = float(self._times[row])
             maturity = entered.pillar.maturity if entered.pillar.maturity > now else self._maturity
             conventions, pool = self._days[row].assumptions
-            weights = pool.weights * replay.on(row).alive[:, 0]
+            weights = pool.weights * replay.on(row).borne_by(self._maturity).alive[:, 0]
             self._scales[row] = 1.0
             if weights.any() and maturity > now:
                 spread = replay.par_spread(index.curve, maturity, row)
@@ -201,8 +205,7 @@ class ContractMarks:
         """
         if not self._replay.record.has_tranches:
             return True
-        marked = self.marked(row)
-        if marked.source is None or row < self._first:
+        if row < self._first or (marked := self.marked(row)).source is None:
             return False
         quotes = self.ladder(*marked.source).quotes(row)
         fresh = [quote.strikes for quote in quotes if self._replay.is_fresh(quote, row)]
@@ -233,8 +236,17 @@ class ContractMarks:
                 is_index_copied=self._is_index_copied,
                 is_held=series == self.series,
                 first=self._first,
+                borrowed=self._borrowed_skew if series == self.series else None,
             )
         return self._ladders[series, end]
+
+    def _borrowed_skew(self, row: int) -> Skew | None:
+        """Return the newest other series' correlations, for own quotes that imply none."""
+        for series in sorted(self._days[row].series.keys() - {self.series}, reverse=True):
+            for end in self._days[row].series[series].ladders:
+                if (fitted := self.ladder(series, end).on(row)) is not None:
+                    return fitted.skew
+        return None
 
     def _is_index_copied(self, row: int) -> bool:
         index = self.index(row)
@@ -268,7 +280,7 @@ class ContractMarks:
         if before is None and last.is_own:
             start = self.ladder(*last.source).standing(row)
         strikes = np.array(start.skew.strikes)
-        change = fitted.skew.at(strikes) - (before or fitted).skew.at(strikes)
+        change = _change((before or fitted).skew, fitted.skew, strikes)
         moved = np.clip(np.array(start.skew.correlations) + change, 0.0, HIGHEST)
         life = (self._maturity - self._times[row]) / (self._maturity - self._times[row - 1])
         marking = SkewFit(Skew(start.skew.strikes, tuple(moved.tolist())), start.residuals)

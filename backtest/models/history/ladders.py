@@ -16,6 +16,7 @@ from backtest.market.record import Ladder, SeriesDay
 from backtest.models.history.marking import SkewFit, fit
 from backtest.models.history.replay import Replay
 from backtest.pricing.copula.basket import Basket, Copula
+from backtest.pricing.copula.skew import Skew
 from backtest.pricing.curves import Curves, index_scale
 
 
@@ -31,15 +32,23 @@ class LadderMarks:
     is_index_copied: Callable[[int], bool]  # whether those rest on no quote of this maturity
     is_held: bool  # any other series has lost none of its names
     first: int
+    borrowed: Callable[[int], Skew | None] | None  # stands in until a tranche from 0% is quoted
 
     def __post_init__(self) -> None:
+        self._fallback: Skew | None = None
+        if self.replay.correlation is not None:
+            self._fallback = Skew((1.0,), (self.replay.correlation,))
         self._markings: list[SkewFit | None] = []
         self._last: tuple[int, Ladder, SkewFit] | None = None  # the latest with a fresh quote
 
     def quotes(self, row: int) -> Ladder:
         """Empty if they imply no correlation."""
         ladder = self._own(row).ladders.get(self.end, ())
-        return ladder if self.replay.implies(ladder) else ()
+        if not ladder or self.replay.implies(ladder):
+            return ladder
+        if self._fallback is None and self.borrowed is not None:
+            self._fallback = self.borrowed(row)
+        return () if self._fallback is None else ladder
 
     def on(self, row: int) -> SkewFit | None:
         """None where the series is not current."""
@@ -104,7 +113,7 @@ class LadderMarks:
             if reference is not None
         }
         baskets = [by_reference[quote.reference] for quote in quotes]
-        return fit(baskets, quotes, self.replay.correlation)
+        return fit(baskets, quotes, self._fallback)
 
     def _at_reference(self, basket: Basket, row: int, reference: float) -> Curves:
         """The basket's curves, moved from the index's close to the spread that a quote stood at."""

@@ -38,7 +38,7 @@ class SkewFit:
         return legs.upfront(coupons) + self.residual(tranches) * (legs.annuity > 0)
 
 
-def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: float | None) -> SkewFit:
+def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: Skew | None) -> SkewFit:
     """Bootstrap the unbroken ladder from zero. Quotes off it are met by their residuals alone.
 
     Each quote has the basket that it was struck against.
@@ -60,10 +60,9 @@ def fit(baskets: Sequence[Basket], quotes: Sequence[Quote], fallback: float | No
     if not given:
         ladder = [priced[row] for row in unbroken([quote.tranche for quote in priced])]
         given, unfitted = _bootstrapped(ladder)
-    if not given:
-        assert fallback is not None
-        given = {1.0: fallback}
-    bare = SkewFit(Skew(*zip(*sorted(given.items()), strict=True)), {})
+    skew = Skew(*zip(*sorted(given.items()), strict=True)) if given else fallback
+    assert skew is not None
+    bare = SkewFit(skew, {})
     residuals = {}
     for basket, alike in groupby(priced, key=lambda quote: quote.basket):
         _, tranches, upfronts = zip(*alike, strict=True)

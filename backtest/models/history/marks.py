@@ -37,7 +37,10 @@ def _findings(
             yield "not quoted", tranche.label, "marked by the copula"
 
 
-def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeline) -> None:
+def check_marks(
+    world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeline, horizon: float | None
+) -> None:
+    """Report the marks that rest on no quote of their own contract, up to any `horizon`."""
     notes = timeline.notes
     cleaner = timeline.cleaner
     correlation = world.replay.correlation
@@ -65,7 +68,11 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
     cleaner.report("roll", "index", np.isin(times, world.rolls()), "no P&L")
     for maturity, tranche_indices in Contracts(held).tranches_by_maturity.items():
         tranches = [held[tranche_index] for tranche_index in tranche_indices]
-        rows = np.flatnonzero(world.record.times < maturity - SAME_TIME).tolist()
+        first = world.record.launch_row(world.record.series_of(maturity))
+        dates, _ = world.trading_dates(1.0, np.zeros(0), min(maturity, horizon or maturity))
+        rows = np.flatnonzero(dates < maturity - SAME_TIME)[first:].tolist()
+        if not rows:
+            continue
         furthest = max(
             map(world.follower(maturity).scale, rows), key=lambda scale: abs(np.log(scale))
         )
@@ -76,14 +83,37 @@ def check_marks(world: HistoryWorld, held: tuple[Tranche, ...], timeline: Timeli
                 flags.setdefault(finding, []).append(cleaner.first + row)
         for (fault, series, treatment), where in flags.items():
             cleaner.report(fault, series, np.isin(np.arange(len(times)), where), treatment)
-            if fault != _NO_FIT:
-                notes.append(
-                    Note(
-                        Topic.MODELLED_MARK,
-                        f"On {len(where)} date(s) the held {series} has no quote of its own. Its "
-                        "marks there are modelled, which flatters the copula hedge.",
-                    )
-                )
+        notes += _counts(world, tranches, rows)
+
+
+def _counts(world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]) -> Iterator[Note]:
+    """Count the dates on which each contract is not quoted, as the table `dates` flags them."""
+    follower = world.follower(tranches[0].maturity)
+    flatters = "Its marks there are modelled, which flatters the copula hedge."
+    indices = [(row, follower.index(row)) for row in rows]
+    if any(index is not None and index.is_copied for _, index in indices):
+        count = sum(
+            index is not None
+            and (index.is_copied or not world.replay.is_fresh(index.pillar.quote, row))
+            for row, index in indices
+        )
+        end = world.conventions.date_of(tranches[0].maturity)
+        text = f"On {count} date(s) the held index to {end} has no quote of its own. {flatters}"
+        yield Note(Topic.MODELLED_MARK, text)
+    for tranche in tranches if world.record.has_tranches else ():
+        if tranche.portfolio:
+            continue
+        if not world.is_ever_quoted(tranche):
+            text = (
+                f"The held {tranche.label} has no quote of its own on any date. All its marks are "
+                "modelled, which flatters the copula hedge."
+            )
+            yield Note(Topic.MODELLED_MARK, text)
+        elif count := int((~world.quoted_on(tranche, world.record.times[rows])).sum()):
+            text = (
+                f"On {count} date(s) the held {tranche.label} has no quote of its own. {flatters}"
+            )
+            yield Note(Topic.MODELLED_MARK, text)
 
 
 def market_quotes(

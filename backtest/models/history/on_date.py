@@ -74,7 +74,7 @@ class MarketOnDate:
 
     def _marks(self, maturity: float) -> ContractMarks:
         maturity = self._in_history(maturity)
-        return self.history.follower(maturity, self.history.first_quoted(maturity, by=self._now))
+        return self.history.follower(maturity, min(self.history.launch_time(maturity), self._now))
 
     def names(self, maturity: float) -> Curves:
         """Return the survivors' curves, as single names are marked. One row may stand for all."""

@@ -98,19 +98,10 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
     def _row(self, time: float) -> int:
         return int(np.searchsorted(self.record.times, time - SAME_TIME))
 
-    def first_quoted(self, maturity: float, by: float) -> float:
-        """Return when the index or a tranche of this maturity is first quoted.
-
-        Return zero if none is quoted `by` that time.
-        """
-        for time, day in zip(self.record.times.tolist(), self.record.days, strict=True):
-            if time > by + SAME_TIME:
-                break
-            for series in day.series.values():
-                ends = [*series.ladders, *(pillar.maturity for pillar in series.index)]
-                if any(end is not None and abs(end - maturity) < SAME_TIME for end in ends):
-                    return float(time)
-        return 0.0
+    def launch_time(self, maturity: float) -> float:
+        """Return when the series of a maturity is first quoted, or zero if it is by the start."""
+        record = self.record
+        return float(record.times[record.launch_row(record.series_of(maturity))])
 
     def follower(self, maturity: float, since: float = 0.0) -> ContractMarks:
         """Return the marks of the contracts that are entered at the start, or `since` then."""
@@ -262,7 +253,8 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
                     some, state, follower.names(row), 1 - pool.recoveries
                 )
             if index is not None:
-                of_index = self._by_cds(some, state, index.curve, np.array([pool.severity]))
+                borne = state.borne_by(maturity)
+                of_index = self._by_cds(some, borne, index.curve, np.array([pool.severity]))
                 legs[:, cds_rows[is_whole]] = of_index[:, is_whole]
         return legs
 
@@ -314,9 +306,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
                 ) and quote.convention != "base_correlation":
                     half_spread = quote.half_spread
                     if quote.is_upfront:
-                        per_half_spread = contract.outstanding(states.loss, states.recovered)[
-                            column
-                        ]
+                        per_half_spread = states.outstanding(contract)[column]
             elif isinstance(contract.reference, int):
                 what = self.pool.names[contract.reference]
                 if (by_tenor := self.record.days[row].name_half_spreads) is not None:

@@ -1,29 +1,32 @@
 """Building the history world from dated files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from typing import Self
 
-import numpy as np
+import polars as pl
 
-from backtest.contracts.pool import Pool
-from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
+from backtest.inputs.values import listed
 from backtest.market.cleaning import Cleaner, Rules
 from backtest.market.data import MarketData
 from backtest.market.history import MarketFiles, assemble, identified, timeline_of
+from backtest.market.holding import Wanted, launches, series_by_maturity
 from backtest.market.reading import read_index
 from backtest.market.record import Record
-from backtest.market.timeline import Assumptions, CreditEvents, HeldContracts, Timeline
+from backtest.market.series import SeriesQuotes
+from backtest.market.timeline import Assumptions, HeldContracts, Timeline
 from backtest.models.history.marks import check_marks
 from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
-from backtest.scenario.model_schema import CreditEvent, HistoryKeys
-from backtest.scenario.names import last_used, name_indices
+from backtest.scenario.model_schema import HistoryKeys
+from backtest.scenario.names import last_used
+from backtest.scenario.schema import TrancheKeys
+from backtest.scenario.wanted import wanted_by
 from backtest.scenario.worlds.common import (
     CalibratedWorld,
     Context,
@@ -32,6 +35,7 @@ from backtest.scenario.worlds.common import (
     terms,
 )
 from backtest.scenario.worlds.copula import copula_of
+from backtest.scenario.worlds.history_defaults import HeldSeries, defaults_of
 from backtest.scenario.worlds.history_names import at_start, open_files
 from backtest.scenario.worlds.windows import maturity_on, rolling_windows
 
@@ -54,6 +58,15 @@ def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> M
     return data
 
 
+def _first_quoted(quotes: pl.DataFrame, keys: TrancheKeys, series: Mapping[date, int]) -> date:
+    """Return the first date of a tranche's own quotes, or failing those of its series'."""
+    assert isinstance(keys.maturity, date)
+    of_series = quotes.filter(series_key=series[keys.maturity])
+    own = of_series.filter(maturity=keys.maturity, attach=keys.attach, detach=keys.detach)
+    first: date = (own if len(own) else of_series)["date"].sort()[0]
+    return first
+
+
 @dataclass(frozen=True, eq=False)
 class HistorySource:
     """This holds a scenario's dated files, read once. A history may start on any of their dates."""
@@ -62,6 +75,7 @@ class HistorySource:
     model: HistoryKeys
     files: MarketFiles
     name_files: dict[str, MarketData]  # by the key of each table that has one
+    wanted: Wanted
     dates: list[date]  # of all the files, whatever the scenario's start and end
 
     @classmethod
@@ -84,7 +98,7 @@ class HistorySource:
         dates = {*files.dates, *(day for file in name_files.values() for day in file.dates)}
         if not dates:
             raise InputError("no file has dates; add a Date column, or set model.quotes.date")
-        return cls(scenario, model, files, name_files, sorted(dates))
+        return cls(scenario, model, files, name_files, wanted_by(scenario), sorted(dates))
 
     def period(self, notes: list[Note]) -> list[date]:
         """Return the dates from `model.start` to `model.end`."""
@@ -98,7 +112,43 @@ class HistorySource:
             if asked not in (None, taken):
                 text = f"There are no quotes on model.{key}, {asked}; took {taken}."
                 notes.append(Note(Topic.ASSUMPTION, text))
-        return days
+        return self._from_launch(days, notes)
+
+    def _from_launch(self, days: list[date], notes: list[Note]) -> list[date]:
+        """Leave out any first dates on which the series that are held have yet to be launched.
+
+        Fixed holdings start once all their tranches have been quoted. A book of trades, of which
+        nothing is there at first, starts with its first trade.
+        """
+        quotes = identified(self.files, days, self.wanted, []).quotes
+        series = series_by_maturity(quotes, self.wanted, days[0])
+        if not series or self.model.window is not None:
+            return days
+        launched = launches(quotes)
+        newest = max((key for key in launched if launched[key] <= days[0]), default=None)
+        tranches = self.scenario.spec.tranche
+        late = [
+            keys
+            for keys in tranches
+            if isinstance(keys.maturity, date)
+            and newest is not None
+            and series.get(keys.maturity, newest) > newest
+        ]
+        if not late:
+            return days
+        if self.wanted.first_trade is None:
+            start = max(_first_quoted(quotes, keys, series) for keys in late)
+            reason = f"by when {listed([keys.label for keys in late])} had been launched and quoted"
+        elif len(late) == len(tranches) and self.model.start is None:
+            start = max(day for day in days if day <= max(self.wanted.first_trade, days[0]))
+            reason = "the date of the first trade"
+        else:
+            return days
+        if start > days[-1]:
+            raise InputError(f"model.end: {late[0].label} is not quoted until {start}")
+        if start > days[0]:
+            notes.append(Note(Topic.BOOKING, f"The run starts on {start}, {reason}."))
+        return [day for day in days if day >= start]
 
     def context(
         self, days: Sequence[date], maturities: Sequence[float | date], notes: list[Note]
@@ -110,19 +160,30 @@ class HistorySource:
         spec = self.scenario.spec
         model = self.model
         cleaner = self._cleaner(days)
-        stated = [maturity for maturity in maturities if isinstance(maturity, date)]
-        index = identified(self.files, cleaner, stated, notes)
+        stated = tuple(maturity for maturity in maturities if isinstance(maturity, date))
+        wanted = replace(self.wanted, listed=stated)
+        index = identified(self.files, days, wanted, notes)
         conventions = conventions_of(spec.market)
         conventions = replace(conventions, origin=days[0], late_rolls=index.late_rolls)
+        conventions = replace(conventions, has_yearly_tranches=index.has_yearly_tranches)
         names, quoted, events = at_start(spec, self.name_files, model.events, cleaner, notes)
         files = replace(self.files, names=quoted)
         tranches = tuple(
             terms(keys, maturity_on(conventions, maturity, 0.0, model.quotes is not None, row))
             for row, (keys, maturity) in enumerate(zip(spec.tranche, maturities, strict=True))
         )
+        ends = [*(conventions.date_of(tranche.maturity) for tranche in tranches), *wanted.traded]
+        series = self._held_series(index, replace(wanted, listed=tuple(ends)), days)
+        may_infer = files.has_reports and quoted is None
+        credit, by_series = defaults_of(events, names.pool, conventions, series, may_infer, notes)
+        names = replace(names, pool=replace(names.pool, spared=credit.realised.spared))
         held = HeldContracts(
             tranches=tranches,
-            events=_defaults(events, names.pool, conventions),
+            events=credit,
+            maturities=ends,
+            series=series.by_maturity,
+            held_series=series.keys,
+            defaults=by_series,
             coupons={
                 (keys.attach, keys.detach): keys.coupon
                 for keys in reversed(spec.tranche)
@@ -144,6 +205,21 @@ class HistorySource:
             timeline=timeline,
             span=(self.dates[0], self.dates[-1]),
         )
+
+    def _held_series(self, index: SeriesQuotes, wanted: Wanted, days: Sequence[date]) -> HeldSeries:
+        """Return the series of the `wanted` maturities, and any that may be entered later."""
+        if index.quotes.is_empty():
+            return HeldSeries(index.quotes, {}, ())
+        quotes = index.quotes.filter(pl.col("date") <= days[-1])
+        by_maturity = series_by_maturity(quotes, wanted, days[0])
+        launched = launches(quotes)
+        newest = max((key for key in launched if launched[key] <= days[0]), default=0)
+        usual = newest if index.held_series is None else index.held_series
+        keys = {by_maturity.get(maturity, usual) for maturity in wanted.maturities}
+        spec = self.scenario.spec
+        if self.model.window or wanted.has_tenor_trades or any(one.roll for one in spec.strategy):
+            keys |= {key for key in launched if key >= newest}
+        return HeldSeries(quotes, by_maturity, keys)
 
     def _cleaner(self, days: Sequence[date]) -> Cleaner:
         """Return a cleaner of these `days`, which also sees the quotes from before them."""
@@ -174,7 +250,7 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
     )
     index_coupon = None if model.quotes is None else model.quotes.coupon
     world = HistoryWorld(replay, index_coupon if model.cds_coupon is None else model.cds_coupon)
-    check_marks(world, context.tranches, context.timeline)
+    check_marks(world, context.tranches, context.timeline, context.spec.simulation.horizon)
     quality = cleaner.table()
     if len(quality):
         counts = quality["fault"].value_counts().sort("fault").iter_rows()
@@ -192,15 +268,3 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
         days=cleaner.days[cleaner.first :],
         span=context.span,
     )
-
-
-def _defaults(events: list[CreditEvent], pool: Pool, conventions: Conventions) -> CreditEvents:
-    times = np.full(pool.size, np.inf)
-    recoveries = pool.recoveries.copy()
-    named = name_indices(pool, [event.name for event in events], "model.events")
-    for name_index, event in zip(named, events, strict=True):
-        times[name_index] = conventions.time_of(event.date)
-        recoveries[name_index] = event.recovery
-    if (times <= 0).all():
-        raise InputError("model.events: every name has defaulted by the start")
-    return CreditEvents(times, replace(pool, recoveries=recoveries))
