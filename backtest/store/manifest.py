@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, computed_field
 
@@ -45,11 +45,16 @@ class SavedBook(_Record):
     holds: dict[str, float]
 
 
+Role = Literal["unhedged", "recorded", "market-delta", "hedge"]
+"""A role is what a report takes a strategy for, whatever its kind is called."""
+
+
 class SavedStrategy(_Record):
     """These are the terms on which a strategy traded."""
 
     label: str
     kind: str
+    role: Role
     instruments: str  # with commas between them
     references: int  # how many indices, names or tranches it could trade
     rebalance: float  # times per year

@@ -21,6 +21,7 @@ _OF_RUNS: Json = {
 }
 _OF_TRANCHES: Json = {"portfolio": None}
 _OF_STRATEGIES: Json = {"no_trade_band": None}
+_ROLES = {"unhedged": "unhedged", "recorded": "recorded", "copula-delta": "market-delta"}
 
 
 def upgraded(saved: Json) -> Json:
@@ -32,7 +33,10 @@ def upgraded(saved: Json) -> Json:
     if saved["kind"] == "run":
         saved = _OF_RUNS | {"recorded": saved["model"] == "history"} | saved
         saved["tranches"] = [_OF_TRANCHES | tranche for tranche in saved["tranches"]]
-        saved["strategies"] = [_OF_STRATEGIES | strategy for strategy in saved["strategies"]]
+        saved["strategies"] = [
+            _OF_STRATEGIES | {"role": _ROLES.get(strategy["kind"], "hedge")} | strategy
+            for strategy in saved["strategies"]
+        ]
     return saved
 
 

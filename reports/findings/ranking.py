@@ -48,15 +48,16 @@ def is_thin(row: Row) -> bool:
 
 
 def rankings(run: SavedRun) -> list[Ranking]:
-    kind_of = {strategy.label: strategy.kind for strategy in run.manifest.strategies}
     table = as_ranked(run.summary)
     by_tranche = []
     for tranche in run.tranches:
         rows = table.filter(tranche=tranche)
-        kinds = [kind_of[label] for label in rows["strategy"]]
-        rows = rows.with_columns(kind=pl.Series(kinds))
+        terms = [run.strategy(label) for label in rows["strategy"]]
+        rows = rows.with_columns(
+            kind=pl.Series([own.kind for own in terms]), role=pl.Series([own.role for own in terms])
+        )
         is_yardstick = _yardsticks(run, rows)
-        never_trades = [kind == "unhedged" for kind in kinds]
+        never_trades = [own.role == "unhedged" for own in terms]
         rows = rows.with_columns(is_ranked=pl.Series(contenders(never_trades, is_yardstick)))
         rows = rows.sort("rmse", maintain_order=True)
         ranked = rows.filter("is_ranked").to_dicts()

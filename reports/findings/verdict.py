@@ -161,7 +161,7 @@ def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     """Yield claims that compare risk with the optimal hedge's if one was run, else the leader's."""
     leader = ranking.leader
     best = ranking.yardstick or leader
-    delta = next((row for row in ranking.rows if row["kind"] == "copula-delta"), None)
+    delta = next((row for row in ranking.rows if row["role"] == "market-delta"), None)
     if is_thin(best) or best["rmse"] < max(leader["rmse"] / 1000, LEVEL):
         return
     if delta is not None and (is_thin(delta) or delta["rmse"] > 1000 * best["rmse"]):
@@ -186,9 +186,9 @@ def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     if ranking.tranche not in run.manifest.bespokes:
         return
     uses = {terms.label: terms.instruments for terms in run.manifest.strategies}
-    hedges = [row for row in ranking.rows if row["kind"] not in ("unhedged", "recorded")]
+    hedges = [row for row in ranking.rows if row["role"] not in ("unhedged", "recorded")]
     best = next((row for row in hedges if uses[row["strategy"]] == "index"), None)
-    unhedged = next((row for row in ranking.rows if row["kind"] == "unhedged"), None)
+    unhedged = next((row for row in ranking.rows if row["role"] == "unhedged"), None)
     if best is None or unhedged is None:
         advice = (
             "add unhedged and a hedge with the index alone to see the risk that it cannot reach"

@@ -58,7 +58,7 @@ class _Figures:
         return float(self._row["rmse"] / other["rmse"])
 
     def against_unhedged(self) -> KeyFigure:
-        unhedged = next((row for row in self._ranking.rows if row["kind"] == "unhedged"), None)
+        unhedged = next((row for row in self._ranking.rows if row["role"] == "unhedged"), None)
         ratio = self._ratio(unhedged, "unhedged was not run")
         if isinstance(ratio, str):
             return KeyFigure("Against unhedged", "", ratio)

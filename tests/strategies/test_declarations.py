@@ -72,3 +72,12 @@ def test_keys_that_a_class_would_ignore_are_refused(keys, message):
     )
     with pytest.raises(backtest.InputError, match=rf"strategy\[1\].*{message}"):
         backtest.run(small(strategy=[keys]))
+
+
+def test_a_report_takes_a_class_that_never_trades_for_no_hedge():
+    class Flat(Unhedged):
+        pass
+
+    scenario = small(strategy=[{"kind": "flat"}, {"kind": "risk-minimizing"}])
+    results = backtest.run(scenario, strategies={"flat": Flat()})
+    assert [terms.role for terms in results._run.manifest.strategies] == ["unhedged", "hedge"]

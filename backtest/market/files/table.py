@@ -186,7 +186,7 @@ class Table:
             raise self.error(f"{self.section}.columns.{role} does not apply to a file laid out so")
         if self.unused:
             self.note(
-                Topic.FILE_LAYOUT,
+                Topic.ASSUMPTION,  # one of them may have been meant to count
                 f"did not use the column(s) {listed([self.headers[c] for c in self.unused])}",
             )
 

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from backtest.engine.plan.study import Study
+from backtest.engine.plan.study import Hedger, Study
 from backtest.inputs.values import plain
 from backtest.models.history.world import HistoryWorld
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
-from backtest.store.manifest import RunManifest, SavedBook, SavedStrategy, SavedTranche, Story
+from backtest.store.manifest import Role, RunManifest, SavedBook, SavedStrategy, SavedTranche, Story
+from backtest.strategies.copula_delta import CopulaDelta
 from backtest.workflows.backtests.provenance import Origins
 from backtest.workflows.execution.chunks import RunChunks
 
@@ -49,11 +50,20 @@ def _bespokes(study: Study) -> tuple[str, ...]:
     )
 
 
+def _role(hedger: Hedger) -> Role:
+    if hedger.replay is not None:
+        return "recorded"
+    if hedger.strategy.never_trades:
+        return "unhedged"
+    return "market-delta" if isinstance(hedger.strategy, CopulaDelta) else "hedge"
+
+
 def _strategies(study: Study, strategies: Strategies) -> tuple[SavedStrategy, ...]:
     return tuple(
         SavedStrategy(
             label=hedger.name,
             kind=plain(keys.kind),
+            role=_role(hedger),
             instruments=", ".join(keys.instruments),
             references=len(hedger.references),
             rebalance=hedger.per_year,
