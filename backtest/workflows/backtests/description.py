@@ -11,6 +11,7 @@ from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
 from backtest.store.manifest import Role, RunManifest, SavedBook, SavedStrategy, SavedTranche, Story
 from backtest.strategies.copula_delta import CopulaDelta
+from backtest.strategies.copula_vod import CopulaVod
 from backtest.workflows.backtests.provenance import Origins
 from backtest.workflows.execution.chunks import RunChunks
 
@@ -55,7 +56,8 @@ def _role(hedger: Hedger) -> Role:
         return "recorded"
     if hedger.strategy.never_trades:
         return "unhedged"
-    return "market-delta" if isinstance(hedger.strategy, CopulaDelta) else "hedge"
+    is_copula = isinstance(hedger.strategy, CopulaDelta)
+    return "market-delta" if is_copula and not isinstance(hedger.strategy, CopulaVod) else "hedge"
 
 
 def _strategies(study: Study, strategies: Strategies) -> tuple[SavedStrategy, ...]:
