@@ -30,13 +30,18 @@ class AdjustedDelta(Strategy):
     maturities = 1
 
     def __init__(
-        self, correlation: Correlation = "base", window: int = 60, mapping: str | None = None
+        self,
+        correlation: Correlation = "base",
+        window: int = 60,
+        mapping: str | None = None,
+        extrapolation: str | None = None,
     ) -> None:
         if not isinstance(correlation, str):
             raise ValueError("a correlation that is given never moves; imply it")
         self.correlation = correlation
         self.window = window
         self.mapping = mapping
+        self.extrapolation = extrapolation
 
     def on_start(self, event: Event) -> Target:
         tranches, _, paths = event.market.shape
@@ -48,7 +53,7 @@ class AdjustedDelta(Strategy):
 
     def on_rebalance(self, event: Event) -> Target:
         market = event.market
-        copula = market.copula(self.correlation, self.mapping)
+        copula = market.copula(self.correlation, self.mapping, self.extrapolation)
         log_spread = np.log(np.maximum(market.index_spread, 1e-12))
         now = _Seen(copula.correlations, copula.unfitted, log_spread, market.defaults)
         is_quoted = market.is_quoted[:, 0]

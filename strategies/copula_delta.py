@@ -11,6 +11,7 @@ class CopulaDelta(Strategy):
     Where no correlation gives the quote, the one that comes nearest is used, and counted. With a
     `correlation_slope`, they move by that much per unit of the index spread's logarithm. A
     bespoke's correlations come from the index's by the `mapping`, which is the world's by default.
+    So is the `extrapolation` of the skew below its first strike.
     """
 
     maturities = 1
@@ -20,13 +21,15 @@ class CopulaDelta(Strategy):
         correlation: Correlation = "base",
         correlation_slope: float = 0.0,
         mapping: str | None = None,
+        extrapolation: str | None = None,
     ) -> None:
         self.mapping = mapping
+        self.extrapolation = extrapolation
         self.correlation = correlation
         self.correlation_slope = correlation_slope
 
     def target(self, market: Market) -> Target:
-        copula = market.copula(self.correlation, self.mapping)
+        copula = market.copula(self.correlation, self.mapping, self.extrapolation)
         ratio = copula.delta.ratio
         if self.correlation_slope:
             ratio = ratio + self.correlation_slope * copula.ratio_per_slope.sum(axis=0)

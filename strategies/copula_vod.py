@@ -9,9 +9,14 @@ from backtest.strategies.copula_delta import CopulaDelta
 class CopulaVod(CopulaDelta):
     """VOD = tranche's gain on a default / CDS's gain on it, the survivors' spreads unchanged."""
 
-    def __init__(self, correlation: Correlation = "base", mapping: str | None = None) -> None:
-        super().__init__(correlation, mapping=mapping)
+    def __init__(
+        self,
+        correlation: Correlation = "base",
+        mapping: str | None = None,
+        extrapolation: str | None = None,
+    ) -> None:
+        super().__init__(correlation, mapping=mapping, extrapolation=extrapolation)
 
     def target(self, market: Market) -> Target:
-        copula = market.copula(self.correlation, self.mapping)
+        copula = market.copula(self.correlation, self.mapping, self.extrapolation)
         return Target(market.sold * copula.jump.ratio, copula.unfitted)

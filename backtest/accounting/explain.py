@@ -27,7 +27,7 @@ from backtest.models.single_names import NameValues
 from backtest.models.states import States
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket
-from backtest.pricing.copula.correlations import SideBySide
+from backtest.pricing.copula.correlations import SideBySide, read_correlations
 from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.curves import Curves, pool_legs
 from backtest.pricing.legs import Legs
@@ -176,8 +176,9 @@ class _Revaluation:
         tranches = self._contracts.tranches
         if not tranches:
             return False
-        was = old.skew.of_tranches(tranches)
-        now = new.skew.of_tranches(tranches)
+        extrapolation = self._world.copula.extrapolation
+        was = read_correlations(old.skew, tranches, extrapolation)
+        now = read_correlations(new.skew, tranches, extrapolation)
         return not np.array_equal([was.attach, was.detach], [now.attach, now.detach])
 
     def _at_same_spreads(

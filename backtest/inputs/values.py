@@ -253,3 +253,5 @@ class Keys(BaseModel):
 
 MAPPINGS = ("none", "atm", "probability", "tlp")
 MappingRule = Annotated[str, PlainValidator(choice(*MAPPINGS))]
+EXTRAPOLATIONS = ("flat", "linear")
+Extrapolation = Annotated[str, PlainValidator(choice(*EXTRAPOLATIONS))]

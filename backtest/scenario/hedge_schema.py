@@ -78,6 +78,7 @@ class StrategyKeys(Keys):
         | None
     ) = None
     mapping: values.MappingRule | None = None
+    extrapolation: values.Extrapolation | None = None
     window: Annotated[int, PlainValidator(whole(5, 1000))] | None = None
     correlation_slope: Annotated[float, PlainValidator(values.quantity(-1, 1))] | None = None
     risk_aversion: Positive | None = None
@@ -118,6 +119,7 @@ class StrategyKeys(Keys):
     def _consistent(self) -> Self:
         if self.correlation not in (None, "base"):
             self.refuse('without correlation = "base", which is what it maps', "mapping")
+            self.refuse('without correlation = "base", which is what it extends', "extrapolation")
         if self.riskiest is not None and not self.has_names:
             raise ValueError('riskiest needs instruments = "names"')
         if "kind" not in (self.model or ()):

@@ -40,6 +40,7 @@ class MappingKeys(ModelKeys):
     """These keys belong to every world that takes bespoke portfolios."""
 
     mapping: MappingRule = "tlp"
+    extrapolation: values.Extrapolation = "flat"
 
 
 class CustomKeys(ModelKeys):

@@ -11,10 +11,18 @@ from backtest.scenario.document import Document
 from backtest.scenario.hedge_schema import StrategyKeys
 
 ENTRY_POINTS = "backtest.strategies"
+_OPTIONS = (
+    "correlation",
+    "correlation_slope",
+    "mapping",
+    "extrapolation",
+    "window",
+    "risk_aversion",
+)
 
 
 def make(scenario: Document, spec: StrategyKeys, passed: Mapping[str, Strategy]) -> Strategy:
-    given = spec.given("correlation", "correlation_slope", "mapping", "window", "risk_aversion")
+    given = spec.given(*_OPTIONS)
     options = {key: getattr(spec, key) for key in given} | spec.options
     chosen = (
         passed[spec.kind]

@@ -170,6 +170,7 @@ CASES = [
         {"strategy.risk_aversion": 2},
     ),
     (COPULA, {}, {"market.zero_rates": {"1Y": 0.01}}),
+    (COPULA, {"model.correlation": {"60%": 0.3, "80%": 0.35}}, {"model.extrapolation": "linear"}),
     (COPULA, {"pool.spread": None, "pool.hazard": 0.1}, {"pool.hazard": 0.2}),
     (COPULA, {"pool": {"file": "names.csv"}}, {"pool.file": "other.csv"}),
     (COPULA, {"pool": {"file": "days.csv", "date": "2024-01-02"}}, {"pool.date": "2024-01-03"}),

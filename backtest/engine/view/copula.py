@@ -35,10 +35,17 @@ class CopulaView:
     A bespoke's correlations are mapped from those, and move with the names of both portfolios.
     """
 
-    def __init__(self, query: Query, correlation: Correlation, mapping: str | None = None) -> None:
+    def __init__(
+        self,
+        query: Query,
+        correlation: Correlation,
+        mapping: str | None = None,
+        extrapolation: str | None = None,
+    ) -> None:
         self._query = query
         self._correlation = correlation
         self._mapping = mapping
+        self._extrapolation = extrapolation
         mandate = query.mandate
         self._fit = self._of_maturity(mandate.maturity)
         own = self._fit.correlations
@@ -51,7 +58,7 @@ class CopulaView:
 
     def _of_maturity(self, maturity: float) -> CopulaFit:
         snapshot = self._query.snapshot
-        key = (maturity, self._correlation, self._mapping)
+        key = (maturity, self._correlation, self._mapping, self._extrapolation)
         return snapshot.once(("copula", *key), lambda: CopulaFit(snapshot, *key))
 
     def _fit_of(self, row: int) -> tuple[CopulaFit, int]:

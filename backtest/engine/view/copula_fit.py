@@ -51,7 +51,12 @@ class CopulaFit:
     """Its arrays have a row for each tranche of the maturity. `basket` is the index's."""
 
     def __init__(
-        self, snapshot: Snapshot, maturity: float, correlation: Correlation, mapping: str | None
+        self,
+        snapshot: Snapshot,
+        maturity: float,
+        correlation: Correlation,
+        mapping: str | None,
+        extrapolation: str | None,
     ) -> None:
         self._snapshot = snapshot
         contracts = snapshot.contracts
@@ -61,6 +66,8 @@ class CopulaFit:
             ("copula market", maturity),
             lambda: snapshot.world.copula_market(snapshot.states, maturity, tranches),
         )
+        if extrapolation is not None:
+            market = market.with_extrapolation(extrapolation)
         self._market = market if mapping is None else market.with_mapping(mapping)
         self.basket = self._market.basket
         ladders = [rows for (_, end), rows in contracts.ladders.items() if end == maturity]

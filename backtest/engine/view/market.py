@@ -11,7 +11,7 @@ from backtest.engine.view.copula_fit import Correlation
 from backtest.engine.view.exposures import Exposures
 from backtest.engine.view.query import Query
 from backtest.errors import StrategyError
-from backtest.inputs.values import MAPPINGS
+from backtest.inputs.values import EXTRAPOLATIONS, MAPPINGS
 from backtest.models.capabilities import FiniteChain, Recorded
 from backtest.pricing.least_squares.hedge import hedge_broadly
 
@@ -119,19 +119,28 @@ class Market:
         """Upfronts at the instruments' coupons, be they CDS or tranches: (instruments, states)."""
         return self._query.show(self._snapshot.upfronts[list(self._mandate.instrument_rows)])
 
-    def copula(self, correlation: Correlation = "base", mapping: str | None = None) -> CopulaView:
+    def copula(
+        self,
+        correlation: Correlation = "base",
+        mapping: str | None = None,
+        extrapolation: str | None = None,
+    ) -> CopulaView:
         """The Gaussian copula at `"base"` or `"compound"` implied correlations, or at a number.
 
         A bespoke's base correlations come from the index's by the `mapping`, or by the world's.
+        Below the first quoted strike they follow the `extrapolation`, or the world's.
         """
         if mapping not in (None, *MAPPINGS):
             raise StrategyError(f"the mapping {mapping!r} is not one of {', '.join(MAPPINGS)}")
+        if extrapolation not in (None, *EXTRAPOLATIONS):
+            known = ", ".join(EXTRAPOLATIONS)
+            raise StrategyError(f"the extrapolation {extrapolation!r} is not one of {known}")
         references = [
             instrument.reference for instrument in self.instruments if isinstance(instrument, Cds)
         ]
         if len(set(references)) < len(references):
             raise StrategyError("the copula hedges with one maturity per reference")
-        return CopulaView(self._query, correlation, mapping)
+        return CopulaView(self._query, correlation, mapping, extrapolation)
 
     @property
     def shocks(self) -> Exposures:

@@ -51,10 +51,10 @@ def _pillars(quotes: SeriesDay | None) -> list[float]:
     return [] if quotes is None else [pillar.maturity for pillar in quotes.index]
 
 
-def _change(before: Skew, after: Skew, strikes: Array) -> Array:
+def _change(before: Skew, after: Skew, strikes: Array, extrapolation: str) -> Array:
     """Return how far correlations have moved. A strike's first quote is no move."""
     if before.strikes == after.strikes:
-        return after.at(strikes) - before.at(strikes)
+        return after.at(strikes, extrapolation) - before.at(strikes, extrapolation)
     common = np.intersect1d(before.strikes, after.strikes)
     if not len(common):
         return np.zeros(len(strikes))
@@ -280,7 +280,8 @@ class ContractMarks:
         if before is None and last.is_own:
             start = self.ladder(*last.source).standing(row)
         strikes = np.array(start.skew.strikes)
-        change = _change((before or fitted).skew, fitted.skew, strikes)
+        below = self._replay.copula.extrapolation
+        change = _change((before or fitted).skew, fitted.skew, strikes, below)
         moved = np.clip(np.array(start.skew.correlations) + change, 0.0, HIGHEST)
         life = (self._maturity - self._times[row]) / (self._maturity - self._times[row - 1])
         marking = SkewFit(Skew(start.skew.strikes, tuple(moved.tolist())), start.residuals)

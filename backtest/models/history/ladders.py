@@ -15,7 +15,7 @@ from backtest.market.quote import Quote
 from backtest.market.record import Ladder, SeriesDay
 from backtest.models.history.marking import SkewFit, fit
 from backtest.models.history.replay import Replay
-from backtest.pricing.copula.basket import Basket, Copula
+from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.skew import Skew
 from backtest.pricing.curves import Curves, index_scale
 
@@ -101,7 +101,7 @@ class LadderMarks:
             curves = self.held_curves(row)
             return Basket.at(conventions, pool, curves, self.maturity, states, replay.copula)
         fresh = Pool.equal(pool.alone.size, 1 - pool.severity)
-        copula = Copula(recovery_floor=replay.copula.recovery_floor)
+        copula = replace(replay.copula, loading=None)
         intact = Basket.today(conventions, fresh, curve, self.maturity, copula)
         return replace(intact, now=states.time)
 

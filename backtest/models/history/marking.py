@@ -11,6 +11,7 @@ from backtest.arrays import Array
 from backtest.contracts.instruments import Tranche
 from backtest.market.quote import Quote
 from backtest.pricing.copula.basket import Basket
+from backtest.pricing.copula.correlations import read_correlations
 from backtest.pricing.copula.implied import implied_correlations
 from backtest.pricing.copula.skew import Skew
 
@@ -33,7 +34,8 @@ class SkewFit:
 
     def upfronts(self, basket: Basket, tranches: Sequence[Tranche]) -> Array:
         """Return the upfronts at their coupons, per unit of initial notional: (tranches, 1)."""
-        legs = basket.legs(tranches, self.skew.of_tranches(tranches))
+        correlations = read_correlations(self.skew, tranches, basket.copula.extrapolation)
+        legs = basket.legs(tranches, correlations)
         coupons = np.array([[tranche.coupon] for tranche in tranches])
         return legs.upfront(coupons) + self.residual(tranches) * (legs.annuity > 0)
 

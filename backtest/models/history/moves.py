@@ -60,9 +60,8 @@ class DailyMoves:
 
     def of_correlations(self, row: int, strikes: Array) -> Array:
         """The change in the base correlation at each of the `strikes`."""
-        before, after = (
-            self._follower.marked(day).marking.skew.at(strikes) for day in (row - 1, row)
-        )
+        skews = (self._follower.marked(day).marking.skew for day in (row - 1, row))
+        before, after = (skew.at(strikes, self._replay.copula.extrapolation) for skew in skews)
         return after - before
 
     def years(self, rows: Ints) -> float:

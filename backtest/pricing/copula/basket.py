@@ -35,12 +35,14 @@ class Copula:
     """What the model fixes besides correlation.
 
     Name i loads `loading[i]` × √correlation on the factor. With a `recovery_floor`, recoveries
-    fall towards it as the factor worsens. The `mapping` gives bespoke strikes their correlations.
+    fall towards it as the factor worsens. The `mapping` gives bespoke strikes their correlations,
+    and the `extrapolation` says how base correlation goes on below the first quoted strike.
     """
 
     loading: Array | None = None
     recovery_floor: float | None = None
     mapping: str = "tlp"
+    extrapolation: str = "flat"
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.implied import gaps, implied_correlations
 from backtest.pricing.copula.skew import Skew, Surface
-from backtest.pricing.copula.skews import Skews
+from backtest.pricing.copula.skews import Skews, along_line
 
 Pricer = Callable[[tuple[Tranche, ...]], Array]
 """It returns the tranches' upfronts at their own coupons: (tranches, states)."""
@@ -22,11 +22,36 @@ class CorrelationSource(Protocol):
     """It gives one portfolio's correlations in a batch of states. `Skews` is the plainest."""
 
     def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
-        """Return the correlations at both ends of some tranches on that portfolio."""
+        """Return the correlations at both ends of some tranches on that portfolio.
+
+        The curve is taken as flat below its first strike; see `read_correlations`.
+        """
+
+    def line_offsets(self, tranches: Sequence[Tranche]) -> Array:
+        """Return what a linear extrapolation adds to those: (2, tranches, states).
+
+        It adds nothing to a compound correlation, which is not read from the curve.
+        """
 
     @property
     def as_skews(self) -> Skews:
         """Return the base correlations at every strike, from which bespokes are mapped."""
+
+
+def read_correlations(
+    source: CorrelationSource, tranches: Sequence[Tranche], extrapolation: str
+) -> Correlations:
+    """Return the tranches' correlations, with this `extrapolation` below the first strike.
+
+    The line is added last, so that its bounds hold after any shift of the quoted correlations.
+    """
+    flat = source.of_tranches(tranches)
+    if extrapolation == "flat":
+        return flat
+    at_attach, at_detach = source.line_offsets(tranches)
+    attach = along_line(flat.attach, at_attach)
+    detach = along_line(flat.detach, at_detach)
+    return Correlations(attach, detach, flat.fitted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +63,13 @@ class SurfaceReading:
 
     def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
         return self.surface.correlations(self.basket, tranches)
+
+    def line_offsets(self, tranches: Sequence[Tranche]) -> Array:
+        is_on_curve = [
+            [(tranche.attach, tranche.detach, tranche.maturity) not in self.surface.compound]
+            for tranche in tranches
+        ]
+        return self.as_skews.line_offsets(tranches) * np.array(is_on_curve)
 
     @cached_property
     def as_skews(self) -> Skews:
@@ -84,6 +116,11 @@ class ImpliedSkew:
         solved = self.solved
         return Correlations(solved.attach[rows], solved.detach[rows], solved.fitted[rows])
 
+    def line_offsets(self, tranches: Sequence[Tranche]) -> Array:
+        if self.is_compound:
+            return np.zeros((2, len(tranches), self.basket.states))
+        return self.as_skews.line_offsets(tranches)
+
     @cached_property
     def _knots(self) -> tuple[Array, Array]:
         """Return the detachments (knots,), and the first correlation at each (knots, states)."""
@@ -112,6 +149,9 @@ class Shifted:
         found = self.source.of_tranches(tranches)
         return Correlations(found.attach + self.shift, found.detach + self.shift, found.fitted)
 
+    def line_offsets(self, tranches: Sequence[Tranche]) -> Array:
+        return self.source.line_offsets(tranches)
+
     @cached_property
     def as_skews(self) -> Skews:
         return self.source.as_skews.shifted(self.shift)
@@ -134,6 +174,9 @@ class SideBySide:
                 np.hstack([found.fitted for found in by_state]),
             )
         return self._read[key]
+
+    def line_offsets(self, tranches: Sequence[Tranche]) -> Array:
+        return np.concatenate([source.line_offsets(tranches) for source in self.sources], axis=-1)
 
     @cached_property
     def as_skews(self) -> Skews:

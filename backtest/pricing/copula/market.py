@@ -20,7 +20,7 @@ from backtest.contracts.instruments import Cds, Tranche
 from backtest.contracts.pool import Pool
 from backtest.pricing.copula.basket import Basket, Correlations, PoolStates, Risks
 from backtest.pricing.copula.bespoke import Bespoke, paid_on, with_defaults
-from backtest.pricing.copula.correlations import CorrelationSource, Shifted
+from backtest.pricing.copula.correlations import CorrelationSource, Shifted, read_correlations
 from backtest.pricing.copula.hedges import RiskyTranches, index_ratio
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
@@ -69,13 +69,14 @@ class CopulaMarket:
         """Return another portfolio beside the index, ready to be mapped."""
         if portfolio not in self._bespokes:
             basket = self.basket_of(portfolio)
-            self._bespokes[portfolio] = Bespoke(portfolio, basket, self.basket, self.skew.as_skews)
+            skews = self.skew.as_skews.extrapolated(self.basket.copula.extrapolation)
+            self._bespokes[portfolio] = Bespoke(portfolio, basket, self.basket, skews)
         return self._bespokes[portfolio]
 
     def correlations(self, tranches: Sequence[Tranche]) -> Correlations:
         if self.is_mapped(tranches):
             return self.bespoke(tranches[0].portfolio).correlations(tranches)
-        return self.skew.of_tranches(tranches)
+        return read_correlations(self.skew, tranches, self.basket.copula.extrapolation)
 
     def legs(self, tranches: Sequence[Tranche], correlations: Correlations | None = None) -> Legs:
         """Price the tranches, at the market's own correlations unless others are given."""
@@ -148,6 +149,10 @@ class CopulaMarket:
 
     def with_mapping(self, mapping: str) -> Self:
         copula = replace(self.basket.copula, mapping=mapping)
+        return replace(self, basket=replace(self.basket, copula=copula))
+
+    def with_extrapolation(self, extrapolation: str) -> Self:
+        copula = replace(self.basket.copula, extrapolation=extrapolation)
         return replace(self, basket=replace(self.basket, copula=copula))
 
     def unmapped(self, portfolio: str, skew: CorrelationSource) -> Self:

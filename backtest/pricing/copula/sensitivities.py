@@ -149,9 +149,11 @@ class Sensitivities:
 
     def _by_correlation(self) -> Array:
         """Return the values' slopes in correlation, one-sided where it is at its limit."""
-        ends = np.stack([self.correlations.attach, self.correlations.detach])
         if self.is_mapped:
             ends = self.market.skew.as_skews.correlations[:, None]
+        else:  # an extrapolated correlation keeps itself within the limits
+            flat = self.market.skew.of_tranches(self.tranches)
+            ends = np.stack([flat.attach, flat.detach])
         up = np.minimum(HIGHEST - ends.max(axis=0), _CORRELATION_BUMP)
         down = np.minimum(ends.min(axis=0), _CORRELATION_BUMP)
         high = self._values(self.market.with_correlation_shift(up))

@@ -9,7 +9,7 @@ from backtest.arrays import Array, quotient
 from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.pricing.copula.basket import Basket, Correlations
-from backtest.pricing.copula.skews import Skews
+from backtest.pricing.copula.skews import Skews, along_line
 
 _NOISE = 1e-6  # of a probability
 
@@ -31,11 +31,18 @@ class Skew:
     def as_skews(self) -> Skews:
         return Skews.through(np.array(self.strikes), np.array(self.correlations)[:, None])
 
-    def at(self, strike: Array | float) -> Array:
+    def at(self, strike: Array | float, extrapolation: str = "flat") -> Array:
+        """Return the correlation at each strike, with this `extrapolation` below the first."""
         if len(self.strikes) == 1:
             return np.full(np.shape(strike), self.correlations[0], dtype=float)
         value = self._curve(np.clip(strike, self.strikes[0], self.strikes[-1]))
-        return np.maximum(value, 0.0)  # the cubic may round a correlation of zero to −1e-16
+        value = np.maximum(value, 0.0)  # the cubic may round a correlation of zero to −1e-16
+        if extrapolation == "flat":
+            return value
+        return along_line(value, self.as_skews.offsets_at(np.asarray(strike)[..., None])[..., 0])
+
+    def line_offsets(self, tranches: Sequence[Tranche]) -> Array:
+        return self.as_skews.line_offsets(tranches)
 
     def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
         ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
@@ -105,7 +112,7 @@ def implied_tail(basket: Basket, skew: Skew) -> tuple[Array, Array]:
     reachable = [strike for strike in skew.strikes if strike < past + basket.pool.losses.sum()]
     top = reachable[-1] if len(set(skew.correlations)) > 1 and reachable else 0.3
     strikes = np.arange(past, max(top, past + step) + 1e-9, step)
-    expected = basket.expected_loss(strikes, skew.at(strikes))
+    expected = basket.expected_loss(strikes, skew.at(strikes, basket.copula.extrapolation))
     return strikes, np.diff(expected) / step
 
 

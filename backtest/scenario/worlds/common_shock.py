@@ -90,7 +90,7 @@ def build(model: CommonShockKeys, context: Context) -> CalibratedWorld:
                 "as independent, so no error is predicted for continuous trading.",
             )
         )
-    world.copula = Copula(mapping=model.mapping)
+    world.copula = Copula(mapping=model.mapping, extrapolation=model.extrapolation)
     if model.calibrate:
         tables["fit"] = fit_table(context.targets(), world, context.notes)
     return CalibratedWorld(world, fitted, tables, price)

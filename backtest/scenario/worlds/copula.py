@@ -33,7 +33,7 @@ def copula_of(names: Names, model: model_schema.CopulaKeys | model_schema.Histor
     floor = model.recovery_floor
     if floor is not None and floor > names.pool.recoveries.min():
         raise InputError("model.recovery_floor must not lie above any name's recovery")
-    return Copula(names.loading, floor, model.mapping)
+    return Copula(names.loading, floor, model.mapping, model.extrapolation)
 
 
 def build(model: model_schema.CopulaKeys, context: Context) -> CalibratedWorld:
@@ -57,6 +57,10 @@ def build(model: model_schema.CopulaKeys, context: Context) -> CalibratedWorld:
     if not surface.compound and price is None:
         for maturity, skew in surface.skews.items():
             warn_of_arbitrage(basket(maturity), skew, notes)
+    has_line = any(len(skew.strikes) > 1 for skew in surface.skews.values())
+    if model.extrapolation == "linear" and not has_line:
+        text = "model.extrapolation changes nothing: a line needs correlations at two strikes."
+        notes.append(Note(Topic.ASSUMPTION, text))
     lowest = min(surface.compound.items(), default=(None, None))[1]
     lowest = surface.skew(context.horizon).correlations[0] if lowest is None else lowest
     drawn = given if isinstance(given, float) else model.default_correlation
@@ -106,9 +110,8 @@ def _correlation_columns(
     for row, (tranche, quote) in enumerate(zip(tranches, context.quotes, strict=True)):
         ladder = index_slices([held for held in tranches if held.maturity == tranche.maturity])
         skew = world.surface.skew(tranche.maturity)
-        base.append(
-            None if world.surface.compound and gaps(ladder) else float(skew.at(tranche.detach))
-        )
+        at_detach = float(skew.at(tranche.detach, world.copula.extrapolation))
+        base.append(None if world.surface.compound and gaps(ladder) else at_detach)
         upfront = float(legs.upfront(tranche.coupon)[row, 0])
         coupon = tranche.coupon
         if quote is not None and is_implied:

@@ -69,11 +69,14 @@ def _outside_the_quotes(bespoke: Bespoke, pairs: list[list[float]]) -> Iterator[
         for strike, equivalent in pairs
         if not lowest - _ROUNDING <= equivalent <= highest + _ROUNDING
     ]
+    rule = "is that of the nearest quoted strike"
+    if bespoke.skews.is_linear:
+        rule = "follows the line through the first two below them, and is the last one's above"
     if outside:
         yield (
             f"On {bespoke.portfolio}, the mapping takes {listed(outside)}, outside the index's "
             f"quoted strikes of {100 * lowest:.4g}% to {100 * highest:.4g}%. The correlation there "
-            "is that of the nearest quoted strike, which the market does not confirm."
+            f"{rule}, which the market does not confirm."
         )
 
 

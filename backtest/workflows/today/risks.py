@@ -184,7 +184,9 @@ def _stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFram
     basket = bumps.basket
     pool = replace(basket.pool, recoveries=basket.pool.recoveries + stress.recovery_shift)
     spreads = bumps.spreads(basket.curves) * stress.spread_factor + stress.spread_shift
-    correlations = np.stack([bumps.correlations.attach, bumps.correlations.detach])
+    # An extrapolated correlation keeps itself within the limits, so only the others are checked.
+    flat = bumps.market.with_extrapolation("flat").correlations(bumps.tranches)
+    correlations = np.stack([flat.attach, flat.detach])
     correlations += stress.correlation_shift
     least = basket.copula.recovery_floor or 0.0
     if spreads.min() < 0:
@@ -214,7 +216,7 @@ def _shape(bumps: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
     strikes = np.union1d(np.linspace(0.0, max(quoted), 101)[1:], quoted)
     curve = {
         "strike": strikes,
-        "base_correlation": skew.at(strikes),
+        "base_correlation": skew.at(strikes, bumps.basket.copula.extrapolation),
         "quoted": np.isin(strikes, quoted),
     }
     if len(set(skew.correlations)) == 1:
