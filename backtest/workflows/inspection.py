@@ -22,7 +22,7 @@ from backtest.market.dtcc.columns import is_report
 from backtest.market.dtcc.quotes import IndexReports
 from backtest.market.files.keys import QuotesKeys, TableKeys
 from backtest.market.files.names import read_names
-from backtest.market.files.rates import read_rates
+from backtest.market.files.rates import looks_like_rates, read_rates
 from backtest.market.files.table import Table, open_tables
 from backtest.market.files.tranches import looks_like_quotes, read_quotes
 from backtest.market.reading import DTCC, from_reports, one_index, read_reports
@@ -136,6 +136,8 @@ def _holds(path: Path, keys: Mapping[str, Any]) -> str:
     if len(common) < len(keys) or is_report(path):
         return "quotes"
     table = open_tables(path, _checked(str(path), "names", common), "pool", [])[0]
+    if looks_like_rates(table):
+        return "rates"
     if looks_like_quotes(table):
         return "quotes"
     is_by_tenor = all(parts.tenors and not parts.words for parts in table.headings[1:])

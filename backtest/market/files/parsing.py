@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import date, timedelta
 
-_MISSING = {"", "-", "--", "–", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#na"}
+_MISSING = {"", ".", "-", "--", "–", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "#na"}
 _NUMBER = re.compile(r"([-+]?[\d.,]*\d[\d.,]*(?:e[-+]?\d+)?)(%|bps?)?")
 _PLAIN = re.compile(r"\d+\.?\d*")
 _MONTHS = "january february march april may june july august september october november december"
