@@ -8,12 +8,12 @@
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from backtest.inputs.values import listed
-from backtest.market.files import parsing
+from backtest.market.files import own_dates, parsing
 from backtest.market.files.headings import UNIT_IN_HEADER, heading, word
 from backtest.market.files.sheets import Rows
 
@@ -32,6 +32,13 @@ _SEARCHED = 50  # rows
 _LONGEST_TENOR = 30
 
 Remark = Callable[[str], None]
+
+
+class Hints(NamedTuple):
+    """This class holds what the scenario says of a file before it is read."""
+
+    has_series: bool = True  # whether it may hold series side by side, as a blotter never does
+    of_rows: Collection[str] = ()  # the words of headers that keys name, which start no series
 
 
 class Rectangle(NamedTuple):
@@ -115,12 +122,26 @@ def _labels(row: list[str], below: list[str]) -> bool:
     pairs = list(zip(row, below, strict=False))
     is_dated = any(_is_date_word(cell) and parsing.readings(value) for cell, value in pairs)
     heads_figure = any(heading(cell).is_field and _is_value(value) for cell, value in pairs)
-    return known > 1 or is_dated or heads_figure
+    return known > 1 or is_dated or heads_figure or _heads_series(row, below)
+
+
+def _heads_series(row: list[str], below: list[str]) -> bool:
+    """Return whether a row labels several series, each above its dates or above its figures."""
+    starts = [column for column, cell in enumerate(below) if parsing.readings(cell)]
+    labels = _padded(row, len(below))
+    return len(starts) > 1 and all(any(labels[column : column + 2]) for column in starts)
 
 
 def _repeats(row: list[str]) -> bool:
-    """Return whether a field comes twice, so that something else must tell those columns apart."""
+    """Return whether something else must tell the row's columns apart, as if a field comes twice.
+
+    So it must where several dates have only fields, or the same header, beside them.
+    """
     fields = [word(cell) for cell in row if heading(cell).is_field]
+    if sum(map(_is_date_word, row)) > 1:
+        others = [word(cell) for cell in row if cell and not _is_date_word(cell)]
+        if len(others) > 1 and (len(fields) == len(others) or len(set(others)) == 1):
+            return True
     return len(set(fields)) < len(fields)
 
 
@@ -190,7 +211,7 @@ def _is_labels(row: list[str]) -> bool:
     return not any(map(_is_value, row))
 
 
-def rectangles(rows: Rows, is_text: bool, note: Remark) -> list[Rectangle]:
+def rectangles(rows: Rows, is_text: bool, hints: Hints, note: Remark) -> list[Rectangle]:
     """Return the file's tables, the main one first, or raise ValueError with the cause."""
     headers, body = _headed(rows, note)
     while len(body) > 1 and _is_footnote(body[-1][1], body[0][1]):
@@ -206,11 +227,67 @@ def rectangles(rows: Rows, is_text: bool, note: Remark) -> list[Rectangle]:
     if any(any(row[width:]) for _, row in body):
         note("left out the cells to the right of the last header")
     whole = Rectangle(headers, [n for n, _ in body], [_padded(row, width) for _, row in body])
-    tables = [_labelled(whole.only(columns), note) for columns in _side_by_side(whole)]
+    groups = list(_side_by_side(whole, hints))
+    if hints.has_series and sum(_dates_column(whole, group) is not None for group in groups) > 1:
+        tables = [_labelled(_series(whole, group, note), note) for group in groups]
+    else:
+        tables = [_labelled(whole.only(group), note) for group in groups]
     return sorted(tables, key=lambda table: not _MAIN_WORDS.intersection(map(word, table.headers)))
 
 
-def _side_by_side(table: Rectangle) -> Iterator[list[int]]:
+def _holds_dates(table: Rectangle, column: int) -> bool:
+    header = table.headers[column]
+    may_be_serial = own_dates.mentions_date(header) or own_dates.is_blank(header)
+    return own_dates.holds_dates(table.column(column)[:_SEARCHED], may_be_serial)
+
+
+def _dates_column(table: Rectangle, group: list[int]) -> int | None:
+    """Return the group's first column if it holds dates, or its second after row numbers."""
+    for column in group[:2]:
+        if _holds_dates(table, column):
+            return column
+        is_numbering = all(map(str.isdecimal, table.column(column)[:_SEARCHED]))
+        if not (is_numbering and own_dates.is_blank(table.headers[column])):
+            break
+    return None
+
+
+def _series(table: Rectangle, group: list[int], note: Remark) -> Rectangle:
+    """Return one of several tables that have dates of their own, with those headed "Date"."""
+    dates = _dates_column(table, group)
+    if dates is None:
+        return table.only(group)
+    if dates != group[0]:
+        note(f"left out column {group[0] + 1}, which numbers the rows")
+    own = table.only(group[group.index(dates) :])
+    elsewhere = {header for column, header in enumerate(table.headers) if column not in group}
+    # A shorter series may be padded to the others' length with marks such as #N/A.
+    kept = [at for at, row in enumerate(own.rows) if not all(map(parsing.is_missing, row))]
+    return Rectangle(
+        own_dates.with_owner(own.headers, elsewhere),
+        [own.numbers[at] for at in kept],
+        [own.rows[at] for at in kept],
+    )
+
+
+def _starts_series(table: Rectangle, group: list[int], candidate: int) -> bool:
+    """Return whether a column holds the dates of the quotes to its right, whatever heads it."""
+    dates = _dates_column(table, group)
+    if dates is None or dates == group[-1] or not _holds_dates(table, candidate):
+        return False
+    header = table.headers[candidate]
+    if own_dates.is_of_a_contract(header, table.headers[candidate + 1]):
+        return False
+    is_first_plain = _is_date_word(table.headers[dates])
+    is_wide = _ROW_WORDS.isdisjoint(word(table.headers[column]) for column in group)
+    if own_dates.mentions_date(header) or own_dates.is_blank(header):
+        return is_wide or not is_first_plain
+    # Under any other header, dates that repeat are a contract's.
+    cells = [row[candidate] for row in table.rows if not parsing.is_missing(row[candidate])]
+    return is_wide and len(set(cells)) == len(cells) and (len(cells) > 1 or not is_first_plain)
+
+
+def _side_by_side(table: Rectangle, hints: Hints) -> Iterator[list[int]]:
     """Yield the columns of each table."""
     is_used = [
         bool(header) or any(row[column] for row in table.rows)
@@ -218,14 +295,16 @@ def _side_by_side(table: Rectangle) -> Iterator[list[int]]:
     ]
     group: list[int] = []
     for column in (column for column, used in enumerate(is_used) if used):
-        if group and _starts_table(table, group, column, is_used):
+        if group and _starts_table(table, group, column, is_used, hints):
             yield group
             group = []
         group.append(column)
     yield group
 
 
-def _starts_table(table: Rectangle, group: list[int], candidate: int, is_used: list[bool]) -> bool:
+def _starts_table(
+    table: Rectangle, group: list[int], candidate: int, is_used: list[bool], hints: Hints
+) -> bool:
     if candidate + 1 == len(is_used) or not is_used[candidate + 1]:
         return False  # one column is no table
     header = table.headers[candidate]
@@ -233,6 +312,9 @@ def _starts_table(table: Rectangle, group: list[int], candidate: int, is_used: l
     first_word = word(table.headers[group[0]]).rstrip("0123456789")
     is_alike = word(header).rstrip("0123456789") in ("", "unnamed", first_word)
     if is_dated and is_alike and _are_dates(table.column(candidate)[:_SEARCHED]):
+        return True
+    may_start = hints.has_series and word(header) not in hints.of_rows
+    if may_start and _starts_series(table, group, candidate):
         return True
     if is_used[candidate - 1]:
         return False

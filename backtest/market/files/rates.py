@@ -8,6 +8,8 @@ import polars as pl
 from backtest.inputs.values import UNITS, listed
 from backtest.market.data import MarketData
 from backtest.market.files import parsing
+from backtest.market.files.headings import word
+from backtest.market.files.layout import NAME_WORDS
 from backtest.market.files.rate_columns import (
     are_as_the_treasurys,
     names_a_curve,
@@ -33,7 +35,10 @@ def read_rates(tables: Sequence[Table]) -> MarketData:
 
 def looks_like_rates(table: Table) -> bool:
     """Return whether the headers show that the table holds interest rates."""
-    if any(map(names_a_curve, table.headers)):
+    if not set(NAME_WORDS).isdisjoint(map(word, table.headers)):
+        return False
+    has_code = any(held and held.is_code for held in map(rate_column, table.headers))
+    if has_code or 2 * sum(map(names_a_curve, table.headers)) >= len(table.headers):
         return True
     # One name's spreads may be headed as the Treasury's yields are, but are larger numbers.
     if not are_as_the_treasurys(table.headers[1:]) or not parsing.readings(table.cells[0][0]):

@@ -48,9 +48,9 @@ def in_decimals(table: Table, kind_of: Mapping[int, str]) -> dict[int, Array]:
     upfronts = columns("upfront")
     prices = columns("price", "reference_price")
     if not upfronts and keys.upfront_unit is not None:
-        raise table.error(f"{table.section}.upfront_unit does not apply: there are no upfronts")
+        table.refuse_key("upfront_unit", "there are no upfronts")
     if not prices and keys.unit == "price":
-        raise table.error(f'{table.section}.unit = "price" does not apply: no column can hold one')
+        table.refuse_key('unit = "price"', "no column can hold one")
     unit = None if keys.unit == "price" else keys.unit
     by_column = dict(zip(spreads, table.rates(spreads, unit).T, strict=True))
     by_column |= zip(

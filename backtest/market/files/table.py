@@ -14,11 +14,11 @@ from backtest.arrays import Array
 from backtest.caching import cached_property
 from backtest.errors import InputError
 from backtest.inputs.values import UNITS, listed, nearest, tenor_years, tidy
-from backtest.market.files import parsing
+from backtest.market.files import own_dates, parsing
 from backtest.market.files.cells import read_cells
 from backtest.market.files.headings import UNIT_IN_HEADER, Heading, heading, word
-from backtest.market.files.keys import TableKeys
-from backtest.market.files.layout import DATE_WORDS, Rectangle, rectangles
+from backtest.market.files.keys import TableKeys, TradesKeys
+from backtest.market.files.layout import DATE_WORDS, Hints, Rectangle, rectangles
 from backtest.market.files.sheets import Cells
 from backtest.notes import Note, Topic
 
@@ -39,8 +39,13 @@ def open_tables(path: Path, keys: TableKeys, section: str, notes: list[Note]) ->
     """Return the file's table, with any beside it that have their own dates for further series."""
     said: list[str] = []
     cells = read_cells(path, keys, section, notes)
+    named_in_keys = [header for role, header in keys.columns or () if role != "date"]
+    hints = Hints(
+        has_series=not isinstance(keys, TradesKeys),
+        of_rows=set(map(word, [*named_in_keys, *(keys.ignore_columns or ())])),
+    )
     try:
-        first, *beside = rectangles(cells.rows, bool(cells.separator), said.append)
+        first, *beside = rectangles(cells.rows, bool(cells.separator), hints, said.append)
     except ValueError as error:
         raise InputError(f"{path.name}: {error}") from None
     chosen = [first]
@@ -52,7 +57,24 @@ def open_tables(path: Path, keys: TableKeys, section: str, notes: list[Note]) ->
         else:
             named = listed(other.headers) if any(other.headers) else "by nothing"
             said.append(f"left out a second table alongside, headed {named}")
-    return [Table(Reading(path, keys, section, notes), earlier, cells, said) for earlier in chosen]
+    if len(chosen) == 1:
+        return [Table(Reading(path, keys, section, notes), first, cells, said)]
+    said.append(f"took {len(chosen)} tables side by side, each with its own dates")
+    ignored = set(map(word, keys.ignore_columns or ()))
+    wanted = [own for own in chosen if not ignored.issuperset(map(word, own.headers[1:]))]
+    return [
+        Table(Reading(path, _keys_for(own, chosen, keys), section, notes), own, cells, said)
+        for own in wanted or chosen
+    ]
+
+
+def _keys_for(own: Rectangle, tables: Sequence[Rectangle], keys: TableKeys) -> TableKeys:
+    """Return the keys without the columns that only the other `tables` of its file have."""
+    elsewhere = {word(header) for table in tables for header in table.headers}
+    elsewhere -= set(map(word, own.headers))
+    ignored = [header for header in keys.ignore_columns or () if word(header) not in elsewhere]
+    roles = [(role, header) for role, header in keys.columns or () if word(header) not in elsewhere]
+    return keys.model_copy(update={"ignore_columns": ignored, "columns": roles})
 
 
 class Table:
@@ -71,6 +93,7 @@ class Table:
         self.headers = rectangle.headers
         self.units: dict[str, str] = {}  # by header, as they were read
         self.inferred: dict[str, str | float] = {}  # the keys that would say what was assumed
+        self.idle_keys: dict[str, InputError] | None = None  # see `refuse_key`
         self._separator = cells.separator
         self._day_zero = cells.day_zero
         self._notes = notes
@@ -100,6 +123,16 @@ class Table:
         """Return an error that also says what was skipped or inferred, often the true cause."""
         so_far = f" (before this, it {'; '.join(self._said)})" if self._said else ""
         return InputError(f"{self.path.name}: {text}{so_far}")
+
+    def refuse_key(self, key: str, reason: str) -> None:
+        """Refuse a key that does not apply to this table.
+
+        If `idle_keys` is kept, the error only goes there, since another table may need the key.
+        """
+        error = self.error(f"{self.section}.{key} does not apply: {reason}")
+        if self.idle_keys is None:
+            raise error
+        self.idle_keys[key] = error
 
     def note(self, topic: Topic, text: str) -> None:
         """Warn of what was done to this table. A later error repeats it, up to any semicolon."""
@@ -328,10 +361,13 @@ class Table:
         column = self.find("date", *DATE_WORDS)
         first = int(len(self.headers) > 1 and not self.headers[0] and self.is_row_numbers(0))
         for candidate in (0, first):
+            cell = self.cells[candidate][0]
+            is_headed = own_dates.mentions_date(self.headers[candidate])
+            is_serial = is_headed and parsing.serial_date(cell, self._day_zero)
             if (
                 column is None
                 and candidate in self.unused
-                and parsing.readings(self.cells[candidate][0])
+                and (parsing.readings(cell) or is_serial)
             ):
                 column = candidate
         return None if column is None else self.dates_in(column)

@@ -36,9 +36,7 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
             f"{table.section}.columns"
         )
     if keys.quoted_as and all(what.kind or what.is_index for what, _, _ in columns):
-        raise table.error(
-            f"{table.section}.quoted_as does not apply: each tranche's quote is named"
-        )
+        table.refuse_key("quoted_as", "each tranche's quote is named")
     named: list[SidedColumn] = []
     kind_by_row = {}
     for what, side, column in columns:
@@ -129,7 +127,7 @@ def _read(table: Table, keys: QuotesKeys) -> MarketData:
         )
     is_upfront = pl.col("kind").is_in(("upfront", "price")) & pl.col("attach").is_not_null()
     if keys.upfront_coupon is not None and quotes.filter(is_upfront).is_empty():
-        raise table.error(f"{table.section}.upfront_coupon does not apply: there are no upfronts")
+        table.refuse_key("upfront_coupon", "there are no upfronts")
 
     identity = ["date", *CONTRACT, "kind"]
     # A row per tranche repeats the index.
@@ -152,7 +150,12 @@ def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
 
     Where a series has several versions on a date, the latest is kept.
     """
+    for table in tables:
+        table.idle_keys = {} if len(tables) > 1 else None
     files = [_read(table, keys) for table in tables]
+    for key, error in (tables[0].idle_keys or {}).items():
+        if all(key in (table.idle_keys or {}) for table in tables):
+            raise error
     quotes = pl.concat(file.quotes for file in files)
     identity = ["date", *CONTRACT, "kind"]
     twice = quotes.filter(pl.struct(identity).is_duplicated())
