@@ -126,7 +126,9 @@ def heading(header: str) -> Heading:
     )
 
 
-_PARTS = "|".join(sorted({*_KIND_OF, *_SIDE_OF, *_FILLERS, "index"}, key=len, reverse=True))
+_PARTS = "|".join(
+    sorted({*_KIND_OF, *_SIDE_OF, *_FILLERS, "index", "delta", "lvl"}, key=len, reverse=True)
+)
 
 
 def _split(text: str) -> list[str]:

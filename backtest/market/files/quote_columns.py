@@ -18,7 +18,11 @@ FORMS = ("upfront", "price", "spread", "base_correlation")
 """The forms of quote are listed in the order of preference for a tranche."""
 
 _BARE = ("quote", "level")
-_NEAR_PRICE = 0.04  # of par: a reference this close to the index's price is a price too
+_BESIDE_REFERENCE = {
+    *("delta", "exchange", "exch", "hedge", "strike", "struck", "at", "spot", "underlying"),
+    *("idx", "lvl", "levels", "value", "market", "mkt", "tranche", "of", "the", "for"),
+}
+_REFERENCES = ("deltaexchange", "deltaexchangelevel", "deltalevel", "refs", "references")
 
 
 class QuoteColumn(NamedTuple):
@@ -33,6 +37,18 @@ SidedColumn = tuple[QuoteColumn, str | None, int]
 """It holds what a column quotes, its side of the market and its position in the table."""
 
 
+def _parts(table: Table, column: int) -> Heading:
+    """Return a column's heading, without the words that only describe a reference."""
+    parts = table.headings[column]
+    if word(table.headers[column]) in _REFERENCES:
+        return Heading(kinds=("reference",))
+    if "reference" not in parts.kinds:
+        return parts
+    return replace(
+        parts, words=tuple(said for said in parts.words if said not in _BESIDE_REFERENCE)
+    )
+
+
 def quote_columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[SidedColumn]:
     """Return each column of quotes, with its side of the market."""
     roles = ("index", "spread", "upfront", "price", "bid", "ask", "coupon", "reference")
@@ -41,10 +57,12 @@ def quote_columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[SidedCol
     has_tranches = by_row or any(strikes_of(table.headings[column]) for column in table.unused)
     columns = []
     for column in sorted([*named, *table.unused]):
-        parts = table.headings[column]
+        parts = _parts(table, column)
         role = named.get(column)
         if role is not None:
             kind = parts.kind if role in ("index", "bid", "ask") else role
+            if role == "reference" and "price" in parts.kinds:
+                kind = "reference_price"
             side = role if role in ("bid", "ask") else None
             is_index = role == "index" or not by_row
             columns.append(
@@ -55,7 +73,8 @@ def quote_columns(table: Table, keys: QuotesKeys, by_row: bool) -> list[SidedCol
         is_bare = word(table.headers[column]) in _BARE
         is_quote = parts.kinds or parts.side or parts.tenors or names_index or is_bare
         if len(parts.numbers) > 1 or (parts.numbers and parts.kinds):
-            has_kind = parts.kind in (*FORMS, "coupon") or (parts.kind is None and keys.quoted_as)
+            has_kind = parts.kind in (*FORMS, "coupon", "reference")
+            has_kind |= parts.kind is None and keys.quoted_as is not None
             if not strikes_of(parts) or parts.is_mixed or not has_kind:
                 raise table.error(
                     f"the column {table.headers[column]!r} must name two strikes, at most one "
@@ -124,34 +143,11 @@ def unnamed_kinds(table: Table, keys: QuotesKeys, rows: pl.DataFrame, column: in
 
 
 def with_units_settled(table: Table, columns: list[SidedColumn]) -> list[SidedColumn]:
-    """Correct the columns where a price is headed as something else, or a spread as a price."""
+    """Correct the columns where a spread is headed as a price."""
     is_of_index = all(what.is_index for what, _, _ in columns if what.kind == "price")
     if is_of_index and are_spreads_headed_as_prices(table, [what.kind for what, _, _ in columns]):
         return [
             (what._replace(kind="spread") if what.kind == "price" else what, side, column)
             for what, side, column in columns
         ]
-    return [
-        (what._replace(kind="reference_price"), side, column)
-        if what.kind == "reference" and _is_price(table, column, columns)
-        else (what, side, column)
-        for what, side, column in columns
-    ]
-
-
-def _is_price(table: Table, reference: int, columns: list[SidedColumn]) -> bool:
-    """Return whether a bare reference level is a price, as it is if it lies near the index's."""
-    levels, own_unit = table.numbers([reference])
-    prices = [column for what, _, column in columns if what.kind == "price" and what.is_index]
-    is_bare = np.isnan(own_unit).all() and "spread" not in table.headings[reference].kinds
-    if not (prices and is_bare) or np.isnan(levels).all():
-        return False
-    gap = np.nanmedian(levels) - np.nanmedian(table.numbers(prices)[0])
-    if abs(gap) / 100 < _NEAR_PRICE:
-        table.note(
-            Topic.ASSUMPTION,
-            f"took the column {table.headers[reference]!r} for prices, as the index's are; if it "
-            'holds spreads, head it "Ref (bp)"',
-        )
-        return True
-    return False
+    return columns

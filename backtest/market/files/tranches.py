@@ -18,16 +18,18 @@ from backtest.market.files.quote_columns import (
     unnamed_kinds,
     with_units_settled,
 )
+from backtest.market.files.references import QuoteTable, index_levels, with_references_settled
 from backtest.market.files.sides import by_side, in_decimals
 from backtest.market.files.table import Table
 from backtest.notes import Topic
 
 _STANDARD_COUPONS = (0.0025, 0.01, 0.05)
 _EQUITY_COUPON = 0.05
+_REFERENCES = ("reference", "reference_price")
 
 
-def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
-    """A row for each value in the table, coupons and references among them."""
+def _understood(table: Table, keys: QuotesKeys) -> QuoteTable:
+    """Return the table with each row's contract, and the form of quote in each column."""
     rows, by_row = row_contracts(table, keys)
     columns = quote_columns(table, keys, by_row)
     if not any(what.kind in (None, *FORMS) for what, _, _ in columns):
@@ -54,7 +56,12 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
             part = table.part_of(column, (kind_by_row[column] == kind).to_list())
             named.append((what._replace(kind=kind), side, part))
 
-    named = with_units_settled(table, named)
+    return QuoteTable(table, rows, by_row, with_units_settled(table, named), bool(kind_by_row))
+
+
+def _values(understood: QuoteTable) -> tuple[str, pl.DataFrame]:
+    """Return the layout, and a row for each value, coupons and references among them."""
+    table, rows, by_row, named, is_guess = understood
     values = in_decimals(table, {column: what.kind or "" for what, _, column in named})
     frames = []
     for what, quoted in by_side(table, named, values):
@@ -70,7 +77,7 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
             )
         )
     given = pl.concat(frames).filter(pl.col("level").is_not_nan())
-    given = given.with_columns(is_guess=bool(kind_by_row))
+    given = given.with_columns(is_guess=is_guess)
     if by_row:
         return "a row per tranche", _with_running_spreads(table, given)
     return "a column per contract", given
@@ -78,7 +85,7 @@ def _values(table: Table, keys: QuotesKeys) -> tuple[str, pl.DataFrame]:
 
 def _with_running_spreads(table: Table, values: pl.DataFrame) -> pl.DataFrame:
     """A running coupon with no upfront is a spread. With no other index, 0-100% is the index."""
-    if not values["attach"].has_nulls():
+    if not values.filter(~pl.col("kind").is_in(_REFERENCES))["attach"].has_nulls():
         is_whole = (pl.col("attach") == 0) & (pl.col("detach") == 1)
         if len(values.filter(is_whole)):
             table.note(Topic.FILE_LAYOUT, "took the 0-100% tranche for the index")
@@ -96,26 +103,43 @@ def _with_running_spreads(table: Table, values: pl.DataFrame) -> pl.DataFrame:
     return values.with_columns(kind=pl.when(is_spread).then(pl.lit("spread")).otherwise("kind"))
 
 
-def _with_terms(table: Table, values: pl.DataFrame) -> pl.DataFrame:
+def _with_terms(table: Table, values: pl.DataFrame, by_row: bool) -> pl.DataFrame:
     """Put each coupon and reference beside the quotes of its row that it belongs to."""
     quotes = values.filter(pl.col("kind").is_in(FORMS))
-    is_price = "reference_price" in values["kind"]
-    values = values.with_columns(pl.col("kind").replace("reference_price", "reference"))
-    for term, on in (("coupon", ["row", "attach", "detach"]), ("reference", ["row"])):
-        given = values.filter(kind=term)
-        on += [key for key in ("tenor", "series") if given[key].count()]
-        given = given.select(*on, pl.col("level").alias(term))
-        if given.select(on).is_duplicated().any():
-            raise table.error(
-                f"two columns hold the {term}; choose with {table.section}.columns.{term}"
-            )
-        quotes = quotes.join(given, on=on, how="left", nulls_equal=True, maintain_order="left")
-    return quotes.with_columns(reference_is_price=is_price)
+    of_tranche = ["row", "attach", "detach"]
+    coupons = values.filter(kind="coupon").with_columns(coupon="level")
+    quotes = _beside(table, quotes, coupons, of_tranche, ["coupon"])
+    references = values.filter(pl.col("kind").is_in(_REFERENCES)).with_columns(
+        reference="level", reference_is_price=pl.col("kind") == "reference_price"
+    )
+    # A reference is the whole row's, unless its header names a tranche.
+    is_by_tranche = not by_row and references["attach"].count() > 0
+    if is_by_tranche and references["attach"].has_nulls():
+        hint = f"choose with {table.section}.ignore_columns"
+        raise table.error(f"it has references both by tranche and for all tranches; {hint}")
+    on = of_tranche if is_by_tranche else ["row"]
+    quotes = _beside(table, quotes, references, on, ["reference", "reference_is_price"])
+    return quotes.with_columns(pl.col("reference_is_price").fill_null(False))
 
 
-def _read(table: Table, keys: QuotesKeys) -> MarketData:
-    layout, values = _values(table, keys)
-    quotes = _with_terms(table, values).sort("row", maintain_order=True)
+def _beside(
+    table: Table, quotes: pl.DataFrame, given: pl.DataFrame, on: list[str], terms: list[str]
+) -> pl.DataFrame:
+    """Add the `terms` that are `given` to the quotes that agree with them `on` some columns."""
+    on = [*on, *(key for key in ("tenor", "series") if given[key].count())]
+    if given.select(on).is_duplicated().any():
+        term = terms[0]
+        raise table.error(
+            f"two columns hold the {term}; choose with {table.section}.columns.{term}"
+        )
+    given = given.select(*on, *terms)
+    return quotes.join(given, on=on, how="left", nulls_equal=True, maintain_order="left")
+
+
+def _read(understood: QuoteTable, keys: QuotesKeys) -> MarketData:
+    table = understood.table
+    layout, values = _values(understood)
+    quotes = _with_terms(table, values, understood.by_row).sort("row", maintain_order=True)
     if keys.tenor is not None:
         quotes = quotes.with_columns(pl.col("tenor").fill_null(keys.tenor)).filter(tenor=keys.tenor)
     if keys.version is not None:
@@ -152,7 +176,11 @@ def read_quotes(tables: Sequence[Table], keys: QuotesKeys) -> MarketData:
     """
     for table in tables:
         table.idle_keys = {} if len(tables) > 1 else None
-    files = [_read(table, keys) for table in tables]
+    understood = [_understood(table, keys) for table in tables]
+    if any(what.kind == "reference" for own in understood for what, _, _ in own.columns):
+        index = index_levels(understood)
+        understood = [with_references_settled(own, index) for own in understood]
+    files = [_read(own, keys) for own in understood]
     for key, error in (tables[0].idle_keys or {}).items():
         if all(key in (table.idle_keys or {}) for table in tables):
             raise error
