@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -52,17 +53,23 @@ def widest_first(spreads: Array) -> Ints:
     return np.argsort(-np.round(spreads, 6), kind="stable")
 
 
+FiledQuotes = frozenset[tuple[float, float, float]]
+"""It holds the tenor, the spread and the coupon of each of one name's quotes in a file."""
+
+
 @dataclass(frozen=True, eq=False)
 class Names:
     """This class holds a pool with its names' factor loadings and hazard curves.
 
-    `curves` has one row if the names are all alike, and is None if no spreads were given.
+    `curves` has one row if the names are all alike, and is None if no spreads were given. In a
+    portfolio that is yet to be joined to the pool, a row of NaN stands for the pool's curve.
     """
 
     pool: Pool
     loading: Array | None = None
     curves: Curves | None = None
     tenors: tuple[float, ...] = ()
+    quotes: Mapping[str, FiledQuotes] = field(default_factory=dict)  # by the name without its case
 
     @cached_property
     def each_curve(self) -> Curves:
@@ -80,10 +87,15 @@ class Names:
 
 @dataclass(frozen=True)
 class PoolTable:
-    """This class holds `[pool]` or a `[[portfolio]]`, with earlier tables' recoveries."""
+    """This class holds `[pool]` or a `[[portfolio]]`, with what earlier tables say of names."""
 
     keys: PoolKeys
-    known: Mapping[str, float] = field(default_factory=dict)  # by the name without its case
+    known: Mapping[str, float] = field(default_factory=dict)  # recoveries, by case-folded name
+    known_quotes: Mapping[str, FiledQuotes] = field(default_factory=dict)
+
+    @property
+    def is_portfolio(self) -> bool:
+        return isinstance(self.keys, PortfolioKeys)
 
     def recoveries(self, names: Sequence[str]) -> Array:
         """Return the recovery of each name where a file gives none, shape (names,)."""
@@ -123,9 +135,20 @@ def open_names(scenario: Document, spec: PoolKeys, notes: list[Note]) -> MarketD
     """Read the pool's files of quotes, leaving out the names that have already defaulted."""
     assert spec.file is not None
     paths = scenario.paths(spec.file)
-    file = read_names([table for path in paths for table in open_tables(path, spec, "pool", notes)])
+    of_portfolio = isinstance(spec, PortfolioKeys)
+    tables = [
+        table for path in paths for table in open_tables(path, spec, "pool", notes, of_portfolio)
+    ]
+    file = read_names(tables, of_portfolio)
     gone = dead_names(spec.defaulted)
     return file.only(np.array([name.casefold() not in gone for name in file.names]))
+
+
+def note_borrowed(table: PoolTable, names: Sequence[str], notes: list[Note]) -> None:
+    """Say which names of a portfolio's file take their curves from another table."""
+    if names:
+        text = f"{table.keys.file}: took the pool's curves for {listed(names)}."
+        notes.append(Note(Topic.METHOD, text))
 
 
 def filed_names(
@@ -136,7 +159,9 @@ def filed_names(
     everyone = np.array(file.names, dtype=object)
     names, traits = everyone[kept], {trait: values[kept] for trait, values in traits.items()}
     if not kept.any():
-        raise InputError(f"{spec.file} quotes no name on the first date")
+        raise InputError(
+            f"{spec.file} {'quotes' if file.tenors else 'lists'} no name on the first date"
+        )
     if not kept.all():
         notes.append(
             Note(
@@ -186,7 +211,11 @@ def _todays_quotes(
         raise InputError(f"pool.date: {spec.file} has no quotes on {spec.date}; it holds {span}")
     row = 0 if spec.date is None else dates.index(spec.date)
     quoted = ~np.isnan(file.levels[row])
-    kept, pillars = quoted.any(axis=1), quoted.any(axis=0)
+    kept = quoted.any(axis=1)
+    pillars = quoted.any(axis=0)
+    if table.is_portfolio and "notional" in file.traits:
+        has_notional = ~np.isnan(file.traits["notional"])
+        kept |= has_notional[row] | ~has_notional.any(axis=0)  # one with none is then refused
     names = filed_names(
         table, file, {t: values[row] for t, values in file.traits.items()}, kept, notes
     )
@@ -194,7 +223,8 @@ def _todays_quotes(
         file.only(kept).on(row), spec, [0.0], [Assumptions(conventions, names.pool)]
     )
     found = NameSpreads(*(values[0][:, pillars] for values in found))
-    if blanks := int(np.isnan(found.spreads).sum()):
+    is_blank = np.isnan(found.spreads)
+    if blanks := int(is_blank[~is_blank.all(axis=1)].sum()):
         notes.append(
             Note(
                 Topic.METHOD,
@@ -210,6 +240,65 @@ def last_used(spec: schema.Spec, horizon: float) -> float:
     return max([horizon, *(tenor if tenor >= horizon else horizon + tenor for tenor in tenors)])
 
 
+def _with_filed_curves(
+    scenario: Document,
+    table: PoolTable,
+    conventions: Conventions,
+    horizon: float,
+    notes: list[Note],
+) -> Names:
+    """Return a file's names, each with the curve that its quotes give.
+
+    A portfolio's name has none of its own if it has no quote, or only some of an earlier table's.
+    """
+    names, tenors, quoted = _todays_quotes(scenario, table, conventions, notes)
+    pool = names.pool
+    terms = np.broadcast_arrays(np.array(tenors), quoted.spreads, np.nan_to_num(quoted.coupons))
+    quotes = {
+        name.casefold(): frozenset(map(tuple, own[~np.isnan(own[:, 1])].tolist()))
+        for name, own in zip(pool.names, np.stack(terms, axis=-1).round(12), strict=True)
+    }
+    quotes = {
+        name: own
+        for name, own in quotes.items()
+        if own and not own < table.known_quotes.get(name, frozenset())
+    }
+    is_own = np.array([name.casefold() in quotes for name in pool.names])
+    borrowed = list(compress(pool.names, ~is_own))
+    if borrowed and table.keys.index_spread is not None:
+        raise InputError(
+            f"pool.index_spread cannot scale {listed(borrowed)}, whose curves are not its own"
+        )
+    note_borrowed(table, borrowed, notes)
+    if not is_own.any():
+        return names
+    own_pool = Pool(
+        tuple(compress(pool.names, is_own)), pool.weights[is_own], pool.recoveries[is_own]
+    )
+    left_out: list[str] = []
+    span = (0.0, last_used(scenario.spec, horizon))
+    curves = bootstrap(
+        conventions,
+        own_pool,
+        tenors,
+        quoted.spreads[is_own],
+        quoted.coupons[is_own],
+        span,
+        left_out,
+    )
+    if left_out:
+        notes.append(
+            Note(
+                Topic.FIT,
+                "Left out quotes beyond the last maturity in use that no curve fits: "
+                f"{listed(left_out)}.",
+            )
+        )
+    hazard = np.full((pool.size, *curves.hazard.shape[1:]), np.nan)
+    hazard[is_own] = curves.hazard
+    return Names(pool, names.loading, curves.with_hazard(hazard), tenors, quotes)
+
+
 def quoted_names(
     scenario: Document,
     table: PoolTable,
@@ -219,36 +308,22 @@ def quoted_names(
 ) -> Names:
     """Return the pool with a curve for each name, as its own quotes give it."""
     spec = table.keys
-    tenors: tuple[float, ...] = (spec.tenor or horizon,)
     if spec.file is not None:
-        names, tenors, quoted = _todays_quotes(scenario, table, conventions, notes)
-        left_out: list[str] = []
-        until = last_used(scenario.spec, horizon)
-        curves = bootstrap(
-            conventions, names.pool, tenors, quoted.spreads, quoted.coupons, (0.0, until), left_out
-        )
-        if left_out:
-            notes.append(
-                Note(
-                    Topic.FIT,
-                    "Left out quotes beyond the last maturity in use that no curve fits: "
-                    f"{listed(left_out)}.",
-                )
-            )
+        return _with_filed_curves(scenario, table, conventions, horizon, notes)
+    tenors: tuple[float, ...] = (spec.tenor or horizon,)
+    names = listed_names(table)
+    spread = spec.index_spread if spec.spread is None else spec.spread
+    if spec.hazard is not None:
+        curves = Curves.flat(per_name(spec.hazard, names.pool.size, "pool.hazard"))
+    elif isinstance(spread, dict):
+        tenors = tuple(spread)
+        spreads = np.tile(list(spread.values()), (names.pool.size, 1))
+        curves = bootstrap(conventions, names.pool, tenors, spreads)
+    elif spread is not None:
+        spreads = per_name(spread, names.pool.size, "pool.spread")[:, None]
+        curves = bootstrap(conventions, names.pool, tenors, spreads)
     else:
-        names = listed_names(table)
-        spread = spec.index_spread if spec.spread is None else spec.spread
-        if spec.hazard is not None:
-            curves = Curves.flat(per_name(spec.hazard, names.pool.size, "pool.hazard"))
-        elif isinstance(spread, dict):
-            tenors = tuple(spread)
-            spreads = np.tile(list(spread.values()), (names.pool.size, 1))
-            curves = bootstrap(conventions, names.pool, tenors, spreads)
-        elif spread is not None:
-            spreads = per_name(spread, names.pool.size, "pool.spread")[:, None]
-            curves = bootstrap(conventions, names.pool, tenors, spreads)
-        else:
-            return names
+        return names
     return Names(names.pool, names.loading, curves, tenors)
 
 

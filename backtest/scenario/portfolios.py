@@ -12,10 +12,11 @@ from backtest.contracts.pool import Pool, Portfolio
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
 from backtest.inputs import limits
+from backtest.inputs.values import nearest
 from backtest.notes import Note
 from backtest.pricing.curves import Curves
 from backtest.scenario.document import Document
-from backtest.scenario.names import Names, PoolTable, quoted_names, scaled_to_index
+from backtest.scenario.names import FiledQuotes, Names, PoolTable, quoted_names, scaled_to_index
 from backtest.scenario.schema import Spec
 from backtest.scenario.seasoning import dead_names
 
@@ -52,10 +53,12 @@ def build_names(
     """Return all the names on one day. The curves have one row if the names are all alike."""
     quoted: dict[str, Names] = {}
     scaled: dict[str, Names] = {}
+    known_quotes: dict[str, FiledQuotes] = {}
     for key, keys in scenario.spec.pools.items():
         with about(key, notes):
-            table = PoolTable(keys, known_recoveries(quoted))
+            table = PoolTable(keys, known_recoveries(quoted), known_quotes)
             quoted[key] = quoted_names(scenario, table, conventions, horizon, notes)
+            known_quotes = {**quoted[key].quotes, **known_quotes}
             scaled[key] = scaled_to_index(quoted[key], keys, conventions, horizon, notes)
     names = scaled["pool"]
     if len(scaled) > 1:
@@ -118,8 +121,12 @@ def _agreed(
     shape = next(iter(given.values())).shape[1:]
     values = np.full((len(everyone), *shape), np.nan)
     source = np.full(len(everyone), "", dtype=object)
-    for key, own in given.items():
-        rows = _name_indices(everyone, parts[key])
+    for key, stated in given.items():
+        is_stated = ~np.isnan(stated).reshape(len(stated), -1).all(axis=1)
+        if not is_stated.any():
+            continue
+        own = stated[is_stated]
+        rows = _name_indices(everyone, parts[key])[is_stated]
         is_new = source[rows] == ""
         is_same = np.isclose(values[rows], own, rtol=_SAME, atol=0).reshape(len(own), -1).all(1)
         for row in rows[~is_new & ~is_same]:
@@ -155,5 +162,13 @@ def _with_curves(names: Names, parts: Mapping[str, Names], unscaled_pool: Names)
         for row in rows[np.isnan(hazard[rows, 0, 0])]:
             raise InputError(
                 f"{key}: {everyone[row]} has no curve; give a spread, a hazard or a file of names"
+                + not_in_pool(everyone[row], parts["pool"])
             )
     return replace(names, curves=Curves(steps, hazard), tenors=tenors)
+
+
+def not_in_pool(name: str, pool: Names) -> str:
+    """Return the end of an error about a name with no quote, if the pool does not have it."""
+    if name.casefold() in map(str.casefold, pool.pool.names):
+        return ""
+    return f". The pool has no such name; {nearest(name, pool.pool.names)}"

@@ -27,6 +27,7 @@ _KEY_WORDS = {*DATE_WORDS, *NAME_WORDS, "tenor", "tranche", "attach", "detach", 
 _ROW_WORDS = {*NAME_WORDS, "tranche", "attach"}
 _MAIN_WORDS = {*DATE_WORDS, *_ROW_WORDS}
 _CORNER_WORDS = {"", "unnamed", *NAME_WORDS}
+_LIST_WORDS = {*NAME_WORDS, "tickers", "entities", "constituent", "constituents", "members"}
 _LABEL_WORDS = ("code", "currency", "ccy", "redcode", "isin", "field", "id")
 _SEARCHED = 50  # rows
 _LONGEST_TENOR = 30
@@ -39,6 +40,7 @@ class Hints(NamedTuple):
 
     has_series: bool = True  # whether it may hold series side by side, as a blotter never does
     of_rows: Collection[str] = ()  # the words of headers that keys name, which start no series
+    may_be_list: bool = False  # whether it may be one column of names, as a portfolio's may
 
 
 class Rectangle(NamedTuple):
@@ -163,12 +165,13 @@ def _stacked(upper: list[str], lower: list[str]) -> list[str]:
 
 def _continues_header(headers: list[str], row: list[str]) -> bool:
     """Return whether a row holds only units, or fields such as bid and ask, and no quote."""
-    pairs = zip(row, _padded(headers, len(row)), strict=True)
+    pairs = list(zip(row, _padded(headers, len(row)), strict=True))
     cells = [cell for cell, above in pairs if cell and cell != above]
     cells = [cell for cell in cells if not (_is_date_word(cell) or word(cell) in _KEY_WORDS)]
     if any(map(_is_value, cells)):
         return False
-    has_unit = any(UNIT_IN_HEADER.search(f" {cell}") for cell in cells)
+    names = [cell for cell, above in pairs if word(above) in NAME_WORDS]  # BP is a company too
+    has_unit = any(UNIT_IN_HEADER.search(f" {cell}") for cell in cells if [cell] != names)
     return has_unit or (len(cells) > 1 and all(heading(cell).is_field for cell in cells))
 
 
@@ -211,8 +214,24 @@ def _is_labels(row: list[str]) -> bool:
     return not any(map(_is_value, row))
 
 
+def _list_of_names(rows: Rows, note: Remark) -> Rectangle:
+    """Return the table of a file with one column, which need have no header."""
+    cells = [(number, "".join(row)) for number, row in enumerate(rows, 1) if any(row)]
+    headers = (at for at, (_, cell) in enumerate(cells) if word(cell) in _LIST_WORDS)
+    top = next(headers, None)
+    if top is None:
+        note("found no header such as Name, so took every row for a name")
+    elif top:
+        note(f"skipped {top} title row(s) above the header")
+    body = cells if top is None else cells[top + 1 :]
+    header = "Name" if top is None else cells[top][1]
+    return Rectangle([header], [number for number, _ in body], [[cell] for _, cell in body])
+
+
 def rectangles(rows: Rows, is_text: bool, hints: Hints, note: Remark) -> list[Rectangle]:
     """Return the file's tables, the main one first, or raise ValueError with the cause."""
+    if hints.may_be_list and all(sum(map(bool, row)) < 2 for row in rows):
+        return [_list_of_names(rows, note)]
     headers, body = _headed(rows, note)
     while len(body) > 1 and _is_footnote(body[-1][1], body[0][1]):
         number, row = body.pop()

@@ -22,6 +22,7 @@ USUAL_TENOR = 5.0
 _POOL_WORDS = ("index", "average", "avg", "mean", "median", "sum")  # never a company's column
 _FORMS = ("spread", "upfront", "price")
 _DATASTREAM = re.compile(r"(?: SNR| SEN)?(?: [A-Z]{2}(?:14)?)? (\d+ ?[YM])(?: \S+)? - CDS PREM\.?")
+_WEIGHT = re.compile("notional|weight|exposure|nominal|amount|size|allocation|wgt")
 _MOST_QUOTES = 100_000_000
 
 
@@ -177,7 +178,31 @@ def _name_column(table: Table, is_dated: bool) -> int | None:
     raise table.error(f"found no column of names; set {table.section}.columns.name")
 
 
-def _layout(table: Table, is_dated: bool) -> tuple[str, Sequence[str] | None, Fields]:
+def _members(table: Table, name_column: int) -> Fields:
+    """Return the fields of a portfolio's list of names: a blank spread, and any traits.
+
+    Figures that are not understood are refused, as they may be its spreads or its weights.
+    """
+    fields = _trait_fields(table, needs_coupon=False)
+    if all(field.kind != "notional" for field, _, _ in fields):
+        figures = [c for c in table.unused if any(map(parsing.split_number, table.cells[c]))]
+        weights = [c for c in figures if _WEIGHT.search(word(table.headers[c]))]
+        if len(weights) == 1:
+            fields.append((_Field(None, None, "notional"), None, weights[0]))
+        elif figures:
+            section = table.section
+            raise table.error(
+                f"cannot tell what the column(s) {[table.headers[c] for c in figures][:8]} hold; "
+                f"set {section}.columns.spread, {section}.columns.notional or "
+                f"{section}.ignore_columns"
+            )
+    blank = table.part_of(name_column, [False] * len(table.rows))
+    return [(_Field(None, table.keys.tenor or USUAL_TENOR, "spread"), None, blank), *fields]
+
+
+def _layout(
+    table: Table, is_dated: bool, of_portfolio: bool
+) -> tuple[str, Sequence[str] | None, Fields]:
     """Return the layout's name, the company in each row if rows have one, and the columns."""
     name_column = _name_column(table, is_dated)
     table.leave_out_unheaded()
@@ -188,6 +213,8 @@ def _layout(table: Table, is_dated: bool) -> tuple[str, Sequence[str] | None, Fi
         if any(table.headings[column].is_field for _, _, column in fields):
             raise table.error(f"found no column of names; set {table.section}.columns.name")
         return "a column per name", None, fields
+    if not fields and of_portfolio and name_column is not None:
+        return "a list of names", table.texts(name_column), _members(table, name_column)
     if not fields:
         raise table.error(
             f"found no column of spreads among {[table.headers[c] for c in table.unused][:8]}; "
@@ -207,13 +234,13 @@ def _layout(table: Table, is_dated: bool) -> tuple[str, Sequence[str] | None, Fi
     return "a column per tenor" if is_wide else "a row per quote", names, fields + traits
 
 
-def _entries(table: Table) -> tuple[str, pl.DataFrame]:
+def _entries(table: Table, of_portfolio: bool) -> tuple[str, pl.DataFrame]:
     """Return the layout, and a row for each value: name, date, tenor, kind, level, half spread."""
     dates = table.dates()
     for key in table.keys.given("date", "date_order") if dates is None else ():
         raise table.error(f"{table.section}.{key} does not apply: there is no date column")
     tenor_column = table.find("tenor", "tenor", "term")
-    layout, names, fields = _layout(table, dates is not None)
+    layout, names, fields = _layout(table, dates is not None, of_portfolio)
     if are_spreads_headed_as_prices(table, [field.kind for field, _, _ in fields]):
         fields = [
             (field._replace(kind="spread") if field.kind == "price" else field, side, column)
@@ -251,12 +278,12 @@ def _entries(table: Table) -> tuple[str, pl.DataFrame]:
         )
         for position, (field, quoted) in enumerate(by_side(table, fields, values))
     ]
-    entries = _settled(table, pl.concat(frames).sort("row", "column"))
+    entries = _settled(table, pl.concat(frames).sort("row", "column"), of_portfolio)
     table.finish()
     return layout, entries.with_columns(source=table.sources(entries["row"]))
 
 
-def _settled(table: Table, entries: pl.DataFrame) -> pl.DataFrame:
+def _settled(table: Table, entries: pl.DataFrame, of_portfolio: bool) -> pl.DataFrame:
     """Keep one value of each kind for a name, date and tenor. Blanks stay, to keep their names."""
     is_quote = pl.col("kind").is_in(_FORMS)
     is_given = pl.col("level").is_not_nan()
@@ -273,20 +300,29 @@ def _settled(table: Table, entries: pl.DataFrame) -> pl.DataFrame:
     keys = quotes.select("name", "date", "tenor", "kind")
     if keys.is_duplicated().any():
         quotes = quotes[sorted(table.settle(keys.rows(), quotes["row"].to_list()))]
-    traits = entries.filter(~is_quote, is_given).join(quotes, on=["row", "name"], how="semi")
+    members = quotes
+    if of_portfolio:  # whose names count, with their weights, even where they have no quote
+        blanks = entries.filter(is_quote).join(quotes, ["name", "date"], "anti", nulls_equal=True)
+        blanks = blanks.sort("row").unique(["row", "name", "date", "tenor"], maintain_order=True)
+        keys = blanks.select("name", "date", "tenor")
+        members = pl.concat([quotes, blanks[table.settle(keys.rows(), blanks["row"].to_list())]])
+    traits = entries.filter(~is_quote, is_given).join(members, on=["row", "name"], how="semi")
     differing = traits.filter(pl.col("level").n_unique().over("name", "date", "kind") > 1)
     for kind in differing["kind"][:1]:
         raise table.error(f"a name has more than one {kind} on one date")
     return pl.concat([quotes, traits, entries.filter(~is_given)]).sort("row", "column")
 
 
-def read_names(tables: Sequence[Table]) -> MarketData:
+def read_names(tables: Sequence[Table], of_portfolio: bool = False) -> MarketData:
     """Read the single names' quotes in these tables.
 
     Names that differ in case alone are one name. A spread is preferred to an upfront.
+
+    The tables `of_portfolio` need have no quotes. Each name then has a notional on the dates that
+    list it, which is one if the tables give none.
     """
     first = tables[0]
-    layouts, frames = zip(*map(_entries, tables), strict=True)
+    layouts, frames = zip(*(_entries(table, of_portfolio) for table in tables), strict=True)
     entries = pl.concat(
         frame.with_columns(file=file_index) for file_index, frame in enumerate(frames)
     )
@@ -297,7 +333,7 @@ def read_names(tables: Sequence[Table]) -> MarketData:
         )
     given = entries.filter(pl.col("level").is_not_nan())
     quotes = given.filter(pl.col("kind").is_in(_FORMS))
-    if quotes.is_empty():
+    if quotes.is_empty() and not of_portfolio:
         raise first.error("it holds no quotes")
     twice = quotes.filter(pl.len().over("name", "date", "tenor", "kind") > 1)
     if len(twice) and first.keys.duplicates is None:
@@ -319,12 +355,17 @@ def read_names(tables: Sequence[Table]) -> MarketData:
     tenors = quotes["tenor"].unique().sort().to_list()
     if len(names) > MOST_NAMES:
         raise first.error(f"its {len(names):,} names are over the limit of {MOST_NAMES:,}")
-    if tenors[-1] > MOST_YEARS:
+    if tenors and tenors[-1] > MOST_YEARS:
         raise first.error(f"a tenor of {tenors[-1]:g} years is over the limit of {MOST_YEARS}")
     shape = (len(days), len(names), len(tenors))
     if np.prod(shape) > _MOST_QUOTES:
         raise first.error(f"its dates × names × tenors are over the limit of {_MOST_QUOTES:,}")
 
     traits = given.filter(pl.col("kind").is_in(TRAITS))
+    if of_portfolio and "notional" not in traits["kind"]:
+        members = entries.unique(["name", "date"], maintain_order=True)
+        traits = pl.concat(
+            [traits, members.with_columns(kind=pl.lit("notional"), level=1.0, tenor=0.0)]
+        )
     blanks = entries.unique("date").with_columns(level=np.nan)  # which keep a date with no quote
     return MarketData.of(layouts[0], pl.concat([quotes, traits, blanks]), names)

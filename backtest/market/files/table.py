@@ -35,14 +35,20 @@ class Reading(NamedTuple):
     notes: list[Note]
 
 
-def open_tables(path: Path, keys: TableKeys, section: str, notes: list[Note]) -> list["Table"]:
-    """Return the file's table, with any beside it that have their own dates for further series."""
+def open_tables(
+    path: Path, keys: TableKeys, section: str, notes: list[Note], may_be_list: bool = False
+) -> list["Table"]:
+    """Return the file's table, with any beside it that have their own dates for further series.
+
+    If it `may_be_list`, one column of names is a table too.
+    """
     said: list[str] = []
     cells = read_cells(path, keys, section, notes)
     named_in_keys = [header for role, header in keys.columns or () if role != "date"]
     hints = Hints(
         has_series=not isinstance(keys, TradesKeys),
         of_rows=set(map(word, [*named_in_keys, *(keys.ignore_columns or ())])),
+        may_be_list=may_be_list,
     )
     try:
         first, *beside = rectangles(cells.rows, bool(cells.separator), hints, said.append)

@@ -95,7 +95,8 @@ class HistorySource:
             raise InputError(
                 "history needs dated spreads: a pool.file, or an index in model.quotes"
             )
-        dates = {*files.dates, *(day for file in name_files.values() for day in file.dates)}
+        quoting = [file for file in name_files.values() if file.tenors]
+        dates = {*files.dates, *(day for file in quoting for day in file.dates)}
         if not dates:
             raise InputError("no file has dates; add a Date column, or set model.quotes.date")
         return cls(scenario, model, files, name_files, wanted_by(scenario), sorted(dates))

@@ -2,10 +2,12 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from backtest.arrays import Array, Bools
 from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.market.cleaning import Cleaner, carried
@@ -14,9 +16,16 @@ from backtest.market.merging import merged
 from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import CreditEvent
-from backtest.scenario.names import Names, PoolTable, filed_names, listed_names, open_names
+from backtest.scenario.names import (
+    Names,
+    PoolTable,
+    filed_names,
+    listed_names,
+    note_borrowed,
+    open_names,
+)
 from backtest.scenario.pool_schema import DefaultedKeys
-from backtest.scenario.portfolios import about, joined, known_recoveries
+from backtest.scenario.portfolios import about, joined, known_recoveries, not_in_pool
 from backtest.scenario.schema import Spec
 
 
@@ -35,6 +44,8 @@ def open_files(scenario: Document, notes: list[Note]) -> dict[str, MarketData]:
             continue
         with about(key, notes):
             files[key] = open_names(scenario, keys, notes)
+        if not files[key].tenors:  # a portfolio's names and weights, with no quotes
+            continue
         if not files[key].dates:
             raise InputError(f"{keys.file} has no column of dates, which a history needs")
         if (keys.spreads or "par", keys.coupon) != (spec.pool.spreads or "par", spec.pool.coupon):
@@ -82,22 +93,60 @@ def at_start(
     events = [event for event in events if event not in past]
     if len(parts) == 1:
         return OpeningPool(parts["pool"], quotes["pool"], events)
-    quoted = {name.casefold() for file in quotes.values() for name in file.names}
+    quotes = {key: file for key, file in quotes.items() if file.tenors}
+    quoted = {
+        name.casefold()
+        for file in quotes.values()
+        for name in compress(file.names, _is_quoted(file, cleaner))
+    }
     for key, part in parts.items():
         for name in (name for name in part.pool.names if name.casefold() not in quoted):
-            raise InputError(f"{key}: no file quotes {name} by the first date")
+            hint = not_in_pool(name, parts["pool"])
+            raise InputError(f"{key}: no file quotes {name} by the first date{hint}")
     names = joined(spec, parts)
     return OpeningPool(names, merged(quotes, names.pool.names), events)
+
+
+def _rows_known(file: MarketData, cleaner: Cleaner) -> int:
+    """Return how many of the file's rows are known by the first date. An undated file has one."""
+    return bisect_right(file.dates, cleaner.days[cleaner.first]) if file.dates else 1
+
+
+def _is_quoted(file: MarketData, cleaner: Cleaner) -> Bools:
+    """Flag the names that the file quotes by the first date."""
+    known = _rows_known(file, cleaner)
+    return ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
+
+
+def _first_traits(file: MarketData, cleaner: Cleaner) -> dict[str, Array]:
+    """Return each trait's latest value by the first date: (names,)."""
+    known = _rows_known(file, cleaner)
+    return {
+        trait: np.array([carried(np.append(np.nan, column[:known]))[-1] for column in values.T])
+        for trait, values in file.traits.items()
+    }
+
+
+def _is_borrowed(table: PoolTable, file: MarketData, cleaner: Cleaner) -> Bools:
+    """Flag a portfolio's names that are listed by the first date, but need another file's quotes.
+
+    One that this file quotes only later, and that no earlier table has, is not yet a member.
+    """
+    if not table.is_portfolio or "notional" not in file.traits:
+        return np.zeros(len(file.names), dtype=bool)
+    is_listed = ~np.isnan(_first_traits(file, cleaner)["notional"])
+    is_listed |= np.isnan(file.traits["notional"]).all(axis=0)  # and refused, for want of one
+    is_known = np.array([name.casefold() in table.known for name in file.names])
+    is_never_quoted = np.isnan(file.levels).all(axis=(0, 2))
+    return is_listed & ~_is_quoted(file, cleaner) & (is_known | is_never_quoted)
 
 
 def _from_file(
     table: PoolTable, file: MarketData, dead: list[CreditEvent], cleaner: Cleaner, notes: list[Note]
 ) -> tuple[Names, MarketData, list[CreditEvent]]:
-    """The names quoted by the first date, their quotes, and the `dead` not among them."""
-    known = bisect_right(file.dates, cleaner.days[cleaner.first])
-    is_quoted = ((file.levels[:known] > 0) | file.is_upfront[:known]).sum(axis=(0, 2)) > 0
-    quoted = {name.casefold() for name, flag in zip(file.names, is_quoted, strict=True) if flag}
-    past = [event for event in dead if event.name.casefold() not in quoted]
+    """Return the members on the first date, their quotes, and the `dead` that were never quoted."""
+    quoted = {name.casefold() for name in compress(file.names, _is_quoted(file, cleaner))}
+    past = [event for event in dead if event.name.casefold() not in {*quoted, *table.known}]
     if past:
         notes.append(
             Note(
@@ -106,18 +155,27 @@ def _from_file(
                 "start.",
             )
         )
-        defaulted = [DefaultedKeys(name=event.name, recovery=event.recovery) for event in past]
+        notionals = _first_traits(file, cleaner).get("notional", np.zeros(len(file.names)))
+        stated = {
+            name.casefold(): notional
+            for name, notional in zip(file.names, notionals.tolist(), strict=True)
+            if notional > 0
+        }
+        defaulted = [
+            DefaultedKeys(
+                name=event.name, recovery=event.recovery, notional=stated.get(event.name.casefold())
+            )
+            for event in past
+        ]
         keys = table.keys.model_copy(update={"defaulted": [*table.keys.defaulted, *defaulted]})
         table = PoolTable(keys, table.known)
         gone = {event.name.casefold() for event in past}
-        is_listed = np.array([name.casefold() not in gone for name in file.names])
-        file = file.only(is_listed)
-        is_quoted = is_quoted[is_listed]
-    traits = {
-        trait: np.array([carried(np.append(np.nan, column[:known]))[-1] for column in values.T])
-        for trait, values in file.traits.items()
-    }
+        file = file.only(np.array([name.casefold() not in gone for name in file.names]))
+    is_borrowed = _is_borrowed(table, file, cleaner)
+    note_borrowed(table, list(compress(file.names, is_borrowed)), notes)
+    is_member = _is_quoted(file, cleaner) | is_borrowed
     is_first = np.arange(len(cleaner.days)) == cleaner.first
-    for name in np.array(file.names)[~is_quoted]:
-        cleaner.report("not yet quoted", str(name), is_first, "left out of the pool")
-    return filed_names(table, file, traits, is_quoted, notes), file.only(is_quoted), past
+    for name in compress(file.names, ~is_member):
+        cleaner.report("not yet quoted", name, is_first, "left out of the pool")
+    names = filed_names(table, file, _first_traits(file, cleaner), is_member, notes)
+    return names, file.only(is_member), past
