@@ -362,6 +362,9 @@ def read_names(tables: Sequence[Table], of_portfolio: bool = False) -> MarketDat
         raise first.error(f"its dates × names × tenors are over the limit of {_MOST_QUOTES:,}")
 
     traits = given.filter(pl.col("kind").is_in(TRAITS))
+    unquoted = traits.join(quotes, ["name", "date"], "anti", nulls_equal=True)
+    for name in unquoted.filter(pl.col("file").n_unique().over("name", "date") > 1)["name"][:1]:
+        raise first.error(f"{name} is listed in two of the files of {first.section}.file")
     if of_portfolio and "notional" not in traits["kind"]:
         members = entries.unique(["name", "date"], maintain_order=True)
         traits = pl.concat(

@@ -159,7 +159,7 @@ def _from_file(
         stated = {
             name.casefold(): notional
             for name, notional in zip(file.names, notionals.tolist(), strict=True)
-            if notional > 0
+            if table.is_portfolio and notional > 0
         }
         defaulted = [
             DefaultedKeys(
