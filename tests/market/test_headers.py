@@ -68,6 +68,7 @@ def test_a_publishers_rates_are_read_and_recognised(headers, tenors, is_par):
         "Date,BETA0,SVEN1F04,SVENF02,SVENPY02,SVENPY03,SVENY02,SVENY30,TAU2\n"
         "2021-07-02,9,9,9,9,9,2.5,NA,-999.99",
         "DATE,TIME PERIOD,IF_2Y,PY_2Y,SR_2Y\n2021-07-02,02 Jul 2021,9,9,2.5",
+        "DGS2,observation_date\n2.5,2021-07-02",
         "Date,2Y par,2Y zero,2Y forward\n2021-07-02,9,2.5,9",
         "Date,DGS2,DFII5,T10Y2Y,USFS0101\n2021-07-02,2.5,9,9,9",
     ],
@@ -136,7 +137,8 @@ def test_any_other_reference_is_a_spread(content, level):
 
 def test_each_index_and_each_tranche_may_have_its_own_reference():
     both = (
-        "Date,Ticker,Tranche,Price,Ref\n2022-03-01,CDX HY,Index,103,\n2022-03-01,CDX IG,Index,101,\n"
+        "Date,Ticker,Tranche,Price,Ref\n"
+        "2022-03-01,CDX HY,Index,103,\n2022-03-01,CDX IG,Index,101,\n"
         "2022-03-01,CDX HY,0-10%,55,103.5\n2022-03-01,CDX IG,0-3%,60,70"
     )
     assert references(quotes(both, index="CDX.NA.HY")) == [(103.5, True)]
@@ -178,6 +180,9 @@ def by_day(content, **keys):
         "Oak,Oak,Yew,Yew\nDate,Value,Date,Value",
         ",Oak,,Yew\n,PX_LAST,,PX_LAST",
         "Date (Oak),Oak,Date (Yew),Yew\n,bp,,bp",
+        "Oak,,Yew,\nDate,,Date,",
+        "Date,Spread,Date,Spread\n,Oak,,Yew",
+        "Oak.Date,Oak.Spread,Yew.Date,Yew.Spread",
         "Source:,made up\nDate,Oak,Date,Yew",
     ],
 )
@@ -194,7 +199,7 @@ def test_own_dates_may_be_serial_padded_or_follow_row_numbers():
     assert by_day(f",{header}{numbered}") == OWN_DATES
     assert set(by_day(header + ROWS, ignore_columns=["Oak"])) == {("Yew", 2), ("Yew", 3)}
     assert ("Next", 3) in by_day(header.replace("Yew", "Next") + ROWS)
-    with pytest.raises(InputError, match="row 3.*'2022-13-03' is not a date"):
+    with pytest.raises(InputError, match=r"row 3.*'2022-13-03' is not a date"):
         by_day(header + ROWS.replace("2022-03-03,220", "2022-13-03,220"))
 
 
@@ -215,7 +220,8 @@ def test_each_contract_keeps_its_own_dates(header):
 
 def test_a_key_need_apply_to_only_one_of_the_tables():
     content = "Index date,Index,Tranche date,0-3 upfront\n2022-03-01,60,2022-03-02,40"
-    assert len(quotes(content, upfront_coupon="1%", upfront_unit="percent")) == 2
+    found = quotes(content, upfront_coupon="1%", upfront_unit="percent")
+    assert [day.day for day in found["date"]] == [1, 2]
     with pytest.raises(InputError, match="quoted_as does not apply"):
         quotes(content, quoted_as="price")
 

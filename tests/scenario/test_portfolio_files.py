@@ -86,6 +86,8 @@ def test_a_name_that_died_before_a_history_has_its_own_weight():
             "Name,Mark\nOak,100\nYew,200",
             r"cannot tell what .*'Mark'.*portfolio\[1\].columns.spread",
         ),
+        ("Name,Weight\nOak,\nYew,", "the column 'Weight' is empty"),
+        ("Name,Weight\nOak,1\nYew,2\nTotal,3", "sums up the other rows"),
         ("Name,Recovery\nOak,10", "Oak has two different recoveries"),
     ],
 )

@@ -104,7 +104,7 @@ def test_a_compound_correlation_is_kept_after_defaults_move_the_curve():
 def test_a_rule_that_cannot_apply_is_refused():
     with pytest.raises(InputError, match="extrapolation does not apply"):
         upfront(INDEX, strategy=kinds("copula-delta", correlation=0.3, extrapolation="linear"))
-    with pytest.raises(InputError, match="model.extrapolation"):
+    with pytest.raises(InputError, match=r"model\.extrapolation"):
         upfront(INDEX, model__extrapolation="cubic")
 
 

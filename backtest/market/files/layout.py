@@ -142,7 +142,7 @@ def _repeats(row: list[str]) -> bool:
     fields = [word(cell) for cell in row if heading(cell).is_field]
     if sum(map(_is_date_word, row)) > 1:
         others = [word(cell) for cell in row if cell and not _is_date_word(cell)]
-        if len(others) > 1 and (len(fields) == len(others) or len(set(others)) == 1):
+        if len(others) != 1 and (len(fields) == len(others) or len(set(others)) == 1):
             return True
     return len(set(fields)) < len(fields)
 
@@ -152,9 +152,10 @@ def _stacked(upper: list[str], lower: list[str]) -> list[str]:
     width = max(len(upper), len(lower))
     spans = _repeats(lower)
     label = ""
-    headers = []
+    headers: list[str] = []
     for above, below in zip(_padded(upper, width), _padded(lower, width), strict=True):
-        label = above or (label if spans and below else "")
+        follows_dates = bool(headers) and _is_date_word(headers[-1])
+        label = above or (label if spans and (below or follows_dates) else "")
         is_key = _is_date_word(below) or word(below) in _KEY_WORDS
         if (is_key and (spans or not above)) or not label:
             headers.append(below)
@@ -194,6 +195,9 @@ def _headed(rows: Rows, note: Remark) -> tuple[list[str], list[tuple[int, list[s
         number, row = body[0]
         if _continues_header(headers, row):
             headers = _stacked(headers, row)
+            note(f"took row {number} as part of the header")
+        elif sum(map(_is_date_word, headers)) > 1 and _repeats(headers) and _is_labels(row):
+            headers = _stacked(row, headers)  # the series are named below their fields
             note(f"took row {number} as part of the header")
         elif len(body) > 1 and (is_dated or not row[0]) and _is_labels(row):
             labels = listed([cell for cell in row if cell])

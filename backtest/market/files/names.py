@@ -178,6 +178,18 @@ def _name_column(table: Table, is_dated: bool) -> int | None:
     raise table.error(f"found no column of names; set {table.section}.columns.name")
 
 
+def _check_weights(table: Table, names: Sequence[str], column: int) -> None:
+    """Refuse a column with no weight in it, and a row that totals the others."""
+    weights = table.numbers([column])[0][:, 0]
+    if np.isnan(weights).all():
+        hint = f"for equal weights, see {table.section}.ignore_columns"
+        raise table.error(f"the column {table.headers[column]!r} is empty; {hint}")
+    for row, name in enumerate(names):
+        is_sum = len(names) > 2 and np.isclose(2 * weights[row], np.nansum(weights), rtol=2e-3)
+        if is_sum and word(name) in TOTAL_WORDS:
+            raise table.error(f"row {table.rows[row]}, {name!r}, sums up the other rows; delete it")
+
+
 def _members(table: Table, name_column: int) -> Fields:
     """Return the fields of a portfolio's list of names: a blank spread, and any traits.
 
@@ -196,6 +208,9 @@ def _members(table: Table, name_column: int) -> Fields:
                 f"set {section}.columns.spread, {section}.columns.notional or "
                 f"{section}.ignore_columns"
             )
+    for field, _, column in fields:
+        if field.kind == "notional":
+            _check_weights(table, table.texts(name_column), column)
     blank = table.part_of(name_column, [False] * len(table.rows))
     return [(_Field(None, table.keys.tenor or USUAL_TENOR, "spread"), None, blank), *fields]
 

@@ -72,6 +72,7 @@ def with_owner(headers: Sequence[str], elsewhere: set[str]) -> list[str]:
     """
     whose = owner(headers[0])
     others = [_REPEAT.sub("", header) for header in headers[1:]]
+    others = [header.replace(f"{whose}.", f"{whose} ") for header in others]
     if not whose:
         return ["Date", *headers[1:]]
     completed = []

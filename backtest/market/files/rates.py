@@ -9,7 +9,7 @@ from backtest.inputs.values import UNITS, listed
 from backtest.market.data import MarketData
 from backtest.market.files import parsing
 from backtest.market.files.headings import word
-from backtest.market.files.layout import NAME_WORDS
+from backtest.market.files.layout import DATE_WORDS, NAME_WORDS
 from backtest.market.files.rate_columns import (
     are_as_the_treasurys,
     names_a_curve,
@@ -53,7 +53,8 @@ def looks_like_rates(table: Table) -> bool:
 
 
 def _rates(table: Table) -> pl.DataFrame:
-    dates = table.dates()
+    published = table.find("date", *DATE_WORDS, "observationdate", "timeperiod")
+    dates = table.dates() if published is None else table.dates_in(published)
     found = {column: rate_column(table.headers[column]) for column in table.unused}
     curve = one_curve({column: held for column, held in found.items() if held is not None})
     tenors = {column: held.tenor for column, held in curve.items()}
