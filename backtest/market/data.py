@@ -37,6 +37,9 @@ COLUMNS = {
     "reference_is_price": pl.Boolean,  # in which case it is held as its upfront
     "factor": pl.Float64,  # the share of the index that its version has left
     "is_inferred": pl.Boolean,  # whether its strikes were told from its price
+    # A reported payment is per unit of initial notional, and was made clean with these two.
+    "accrued": pl.Float64,  # the accrued coupon, per unit outstanding
+    "outstanding": pl.Float64,  # what was taken to be left of the tranche, at the usual recovery
     "source": pl.String,  # the file and the row
 }
 

@@ -63,7 +63,9 @@ def tranche_quotes(
         quoted_on = carried(np.where(levels == as_read, np.arange(len(levels)), np.nan))
         terms = rows.select("date", "source", "is_price", "reference").rows()
         if version is not None and is_inferred.any():  # a payment is per unit of initial notional
-            per_unit = version.per_unit_left(tranche, levels)
+            accrued = timeline.column(rows, "accrued")
+            paid = levels - accrued * timeline.column(rows, "outstanding")
+            per_unit = version.per_unit_left(tranche, paid) + accrued
             levels = per_unit[np.nan_to_num(quoted_on).astype(np.int64)]
         upfronts = levels if kind == "upfront" else np.zeros(len(levels))
         is_pending = np.zeros(len(levels), dtype=bool)

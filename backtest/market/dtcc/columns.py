@@ -230,7 +230,8 @@ def read_file(path: Path, family: str | None) -> pl.DataFrame:
     days = (pl.col("published"), pl.lit(in_name and "-".join(in_name.groups()), pl.String))
     published = pl.coalesce(*days, pl.col("reported").str.head(10))
     is_wanted = pl.col("family").is_not_null() if family is None else pl.col("family") == family
-    may_amend = pl.col("action").is_in(["CORR", "EROR", "REVI"]) | pl.col("family").is_null()
+    is_unnamed = pl.col("underlier").is_null() & pl.col("product").is_null()
+    may_amend = pl.col("action").is_in(["CORR", "EROR", "REVI"]) | is_unnamed
     may_amend &= pl.col("original").is_not_null()
     try:
         texts = _texts(path).drop_nulls("id")

@@ -3,6 +3,7 @@
 A print is judged by its own day and by earlier days, so no later day changes a close.
 """
 
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ import polars as pl
 
 from backtest.arrays import Array, Bools
 from backtest.contracts.calendar import DAYS_PER_YEAR
+from backtest.market import families
 from backtest.market.dtcc.indices import Terms
+from backtest.market.files.names import USUAL_TENOR
 
 OFF_SCALE = "on another scale"
 FAR_OFF = "far from its neighbours"
@@ -24,6 +27,7 @@ _FROM_BUSY_MARKET = 0.05  # from its last level, moved as a busy maturity has mo
 _FROM_THIN_MARKET = 0.2  # the same, where few prints show that move
 _FROM_LAST = 0.6  # from its last level, where nothing shows the market's move
 _DRIFT = 0.01  # is added to those three for each root of a day since that level
+_HOURLY_DRIFT = 0.03  # is added to the first for each root of an hour to the nearest print
 
 
 def index_prints(trades: pl.DataFrame, terms: Terms) -> pl.DataFrame:
@@ -58,30 +62,45 @@ def _far_off(prints: pl.DataFrame) -> Bools:
     height = pl.col("height")
     around = height.rolling_median(_NEIGHBOURS, min_samples=1, center=True).over(day)
     has_neighbours = pl.len().over(day) >= _FEWEST_NEIGHBOURS
+    hour = pl.col("executed").dt.epoch("s") / 3600
+    wait = pl.min_horizontal(hour.diff().over(day), -hour.diff(-1).over(day))
+    allowed = _FROM_NEIGHBOURS + _HOURLY_DRIFT * wait.sqrt()
     prints = prints.with_row_index("print").with_columns(
-        is_far=has_neighbours & ((height - around).abs() > _FROM_NEIGHBOURS)
+        is_far=has_neighbours & ((height - around).abs() > allowed)
     )
     is_far = prints["is_far"].to_numpy().copy()
     heights = prints["height"].to_numpy()
     near = prints.filter(~pl.col("is_far"))
-    groups = near.group_by(day).agg(
+    groups = near.group_by("family", *day).agg(
         rows=pl.when(pl.len() < _BUSY).then(pl.col("print").implode()),
         count=pl.len(),
         median=height.median(),
         swing=height.quantile(0.95) - height.quantile(0.05),
+        factor=pl.col("factor").round(3).quantile(0.5, "lower"),
     )
     market = _Market()
     busiest_first = groups.sort("date", "count", "maturity", descending=[False, True, True])
-    for today, maturity, rows, _, median, swing in busiest_first.rows():
+    for family, today, maturity, rows, _, median, swing, factor in busiest_first.rows():
+        launch = families.roll_date(families.series_key_of(maturity, USUAL_TENOR), family)
+        traded = _Traded(today.toordinal(), (maturity, today >= launch), factor)
         if rows is None:
-            market.accept(today.toordinal(), maturity, median, swing)
+            market.accept(traded, median, swing)
         else:
-            is_far[rows] = market.judge(today.toordinal(), maturity, heights[rows])
+            is_far[rows] = market.judge(traded, heights[rows])
     return is_far
+
+
+class _Traded(NamedTuple):
+    """This says what one day's prints of one maturity are of."""
+
+    day: int
+    contract: tuple[date, bool]  # until its own series is launched, a maturity is another's
+    factor: float | None
 
 
 class _Level(NamedTuple):
     day: int
+    factor: float | None
     height: float
     market: float  # how far the market had moved by then
     swing: float | None  # how far it moved within that day, if a busy maturity showed that
@@ -97,37 +116,43 @@ class _Market:
         self._swing: float | None = None
         self._known_on = 0  # the last day on which a maturity has shown the market's move
 
-    def accept(self, day: int, maturity: object, height: float, swing: float | None = None) -> None:
-        last = self._last.get(maturity)
-        if last is not None and self._known_on != day:
+    def accept(self, traded: _Traded, height: float, swing: float | None = None) -> None:
+        """Take a contract's level. The step to a new version is no move of the market's."""
+        last = self._last.get(traded.contract)
+        if last is not None and last.factor == traded.factor and self._known_on != traded.day:
             self._moved = last.market + height - last.height
-            self._known_on = day
+            self._known_on = traded.day
             self._swing = swing
-        self._last[maturity] = self._level(day, height)
-        self._doubted.pop(maturity, None)
+        self._last[traded.contract] = self._level(traded, height)
+        self._doubted.pop(traded.contract, None)
 
-    def judge(self, day: int, maturity: object, heights: Array) -> Bools:
+    def judge(self, traded: _Traded, heights: Array) -> Bools:
         """Flag those of a thin day's prints that are far off. A jump stands once it is repeated."""
         is_far = np.zeros(len(heights), dtype=bool)
-        if maturity in self._last:
-            is_far = self._is_far(day, heights, self._last[maturity])
-        if is_far.all() and maturity in self._doubted:
-            is_far = self._is_far(day, heights, self._doubted[maturity])
+        if traded.contract in self._last:
+            is_far = self._is_far(traded, heights, self._last[traded.contract])
+        if is_far.all() and traded.contract in self._doubted:
+            is_far = self._is_far(traded, heights, self._doubted[traded.contract])
         if is_far.all():
-            self._doubted[maturity] = self._level(day, float(np.median(heights)))
+            self._doubted[traded.contract] = self._level(traded, float(np.median(heights)))
         else:
-            self.accept(day, maturity, float(np.median(heights[~is_far])))
+            self.accept(traded, float(np.median(heights[~is_far])))
         return is_far
 
-    def _level(self, day: int, height: float) -> _Level:
-        return _Level(day, height, self._moved, self._swing if self._known_on == day else None)
+    def _level(self, traded: _Traded, height: float) -> _Level:
+        swing = self._swing if self._known_on == traded.day else None
+        return _Level(traded.day, traded.factor, height, self._moved, swing)
 
-    def _is_far(self, day: int, heights: Array, last: _Level) -> Bools:
-        gaps = np.abs(heights - (last.height + self._moved - last.market))
-        allowed = _DRIFT * (day - last.day) ** 0.5
-        if self._known_on == day and self._swing is not None and last.swing is not None:
+    def _is_far(self, traded: _Traded, heights: Array, last: _Level) -> Bools:
+        # A print at its last level stands, since the move may have been another series' alone.
+        moves = heights - last.height
+        gaps = np.minimum(np.abs(moves), np.abs(moves - (self._moved - last.market)))
+        allowed = _DRIFT * (traded.day - last.day) ** 0.5
+        # Nothing shows how far a new version has moved, as it has lost its widest name.
+        is_known = self._known_on == traded.day and traded.factor == last.factor
+        if is_known and self._swing is not None and last.swing is not None:
             allowed += _FROM_BUSY_MARKET + (self._swing + last.swing) / 2
-        elif self._known_on == day or gaps.min() < _FROM_NEIGHBOURS:
+        elif is_known or gaps.min() < _FROM_NEIGHBOURS:
             allowed += _FROM_THIN_MARKET  # one print that agrees shows that there was no jump
         else:
             allowed += _FROM_LAST

@@ -65,9 +65,11 @@ class IndexTape:
         self._busiest = dict(counts.sort("len", "maturity").select("date", "maturity").rows())
 
     def spread(self, second: int, day: int, maturity: date) -> float | None:
-        """Return the busiest maturity's level then, times this one's usual multiple of that.
+        """Return the busiest maturity's level then, times this one's multiple of that.
 
-        `second` and `day` count from 1970. No print of a later day is used.
+        The multiple is that day's, if this maturity traded then, since a default or a stray print
+        may have moved one and not the other. `second` and `day` count from 1970. No print of a
+        later day is used.
         """
         if day not in self._busiest or maturity not in self._by_maturity:
             return None
@@ -76,7 +78,9 @@ class IndexTape:
         assert now is not None
         if self._busiest[day] == maturity:
             return float(np.exp(now))
-        own = self._by_maturity[maturity].between(day - _OLDEST, day)
+        own = self._by_maturity[maturity].between(day, day)
+        if not len(own.days):
+            own = self._by_maturity[maturity].between(day - _OLDEST, day)
         gaps = [
             own.log_spreads[row] - then
             for row in own.nearest(second).tolist()

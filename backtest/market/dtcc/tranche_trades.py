@@ -76,10 +76,12 @@ def _sorted(trades: pl.DataFrame, terms: Terms) -> pl.DataFrame:
         "attach": strikes[band],
         "detach": strikes[band + 1],
         "upfront": upfronts[np.arange(len(trades)), sign, band],
+        "outstanding": left[np.arange(len(trades)), band],
     }
     return trades.with_columns(
         *(pl.when(pl.Series(is_sorted)).then(pl.Series(found[name])).alias(name) for name in found),
         reading=reading,
+        accrued=accrued,
         if_paid=accrued + paid,
         if_received=accrued - paid,
     )
@@ -130,6 +132,8 @@ def daily_quotes(trades: pl.DataFrame, terms: Terms) -> pl.DataFrame:
     quotes = days.agg(
         level=pl.col("upfront").median(),
         reference=pl.col("index_upfront" if terms.is_priced else "index_spread").median(),
+        accrued=pl.col("accrued").first(),
+        outstanding=pl.col("outstanding").first(),
         source=SOURCE.last(),
     )
     return quotes.with_columns(
