@@ -13,7 +13,7 @@ import polars as pl
 
 from backtest.arrays import Array, Bools
 
-_CONFIRMING_DAYS = 5
+_CONFIRMING_DAYS = (1, 3, 5)
 _LONG_GAP = 5  # calendar days
 LEFT_OUT = "left out of the curve"
 CORRELATIONS_CARRIED = "last correlations carried forward"
@@ -59,14 +59,14 @@ def carried(values: Array) -> Array:
 def confirmed(factors: Array) -> Array:
     """Return a factor for each day that only ever falls, and only where the next days agree.
 
-    A fall stands if most of the days from it on show it too. The next days tell when it happened,
-    and not how the market moved.
+    A fall stands if most of the three days from it on show it, and most of the five. The next days
+    tell when it happened, and not how the market moved.
     """
     standing = np.empty(len(factors))
     level = 1.0
     for day in range(len(factors)):
-        coming = np.sort(factors[day : day + _CONFIRMING_DAYS])
-        level = min(level, max(factors[day], coming[len(coming) // 2]))
+        spans = (np.sort(factors[day : day + count]) for count in _CONFIRMING_DAYS)
+        level = min(level, max(coming[len(coming) // 2] for coming in spans))
         standing[day] = level
     return standing
 

@@ -47,14 +47,14 @@ class _NewVersion(NamedTuple):
 def _counts(quotes: pl.DataFrame, pool: Pool) -> tuple[list[date], np.ndarray, bool]:
     """Return a series' dates, its count of settled defaults on each, and whether that is whole.
 
-    Versions only count from the first date on.
+    Versions only count from the first date on, which is the whole count if that has version 1.
     """
     stated = pl.col("factor").replace(0.0, None)
     by_date = quotes.group_by("date").agg(pl.col("version").max(), stated.min()).sort("date")
     if by_date["version"].count():
         by_date = by_date.drop_nulls("version")
         versions = by_date["version"].cum_max().to_numpy()
-        return by_date["date"].to_list(), versions - versions[0], False
+        return by_date["date"].to_list(), versions - versions[0], bool(versions[0] == 1)
     by_date = by_date.drop_nulls("factor")
     gone = 1 - confirmed(by_date["factor"].to_numpy()) - pool.past_loss - pool.past_recovered
     counts = np.floor(gone / pool.alone.weights.mean() + 0.501).astype(np.int64)
@@ -73,11 +73,10 @@ def _opened(
     own.last_shown = days[-1]
     before = [default for default in borne if default.date <= days[0]]
     if is_whole:
-        # A recent default that the first factor does not show is waiting for its auction.
-        waiting = counts[-1] - counts[0]
-        while waiting and len(before) > counts[0] and days[0] - before[-1].date < _LONGEST_WAIT:
+        # A recent default that the first factor does not show has its auction to come, if it is
+        # this series' at all.
+        while len(before) > counts[0] and days[0] - before[-1].date < _LONGEST_WAIT:
             before.pop()
-            waiting -= 1
         own.earlier = max(int(counts[0]) - len(before), 0)
         counts = np.maximum(counts, len(before))
     own.settled = {default.name: date.min for default in before}
@@ -142,7 +141,8 @@ def _settle(
         recent = [
             name for name in waiting if auctions.get(name, date.max) >= version.since - _SLACK
         ]
-        if names := recent or waiting:
+        # Failing those, it is late for an auction, and least late for the last.
+        if names := recent or sorted(waiting, key=auctions.__getitem__, reverse=True):
             own.settled[names[0]] = version.day
             auctions.setdefault(names[0], version.day)
         else:

@@ -9,8 +9,8 @@ from backtest.market.cleaning import CORRELATIONS_CARRIED, HELD_BACK, LEFT_OUT
 from backtest.workflows.execution.chunks import RunChunks
 
 _ANY = "any"
-_MOVE_THE_MARKS = ("spike", "infeasible curve")
-_FREEZE_THE_MARKS = ("gap", "not positive", "stale")
+_MOVE_THE_MARKS = ("spike", "infeasible curve", "new version, no default")
+_FREEZE_THE_MARKS = ("gap", "not positive", "impossible price", "stale")
 _LARGE_PNL = 0.05  # of notional
 
 
