@@ -8,6 +8,7 @@ import polars as pl
 
 from backtest.market import families
 from backtest.market.files.names import USUAL_TENOR
+from backtest.market.series import SeriesQuotes
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,14 @@ def launches(quotes: pl.DataFrame) -> dict[int, date]:
     return dict(quotes.group_by("series_key").agg(pl.col("date").min()).rows())
 
 
-def series_by_maturity(quotes: pl.DataFrame, wanted: Wanted, start: date) -> dict[date, int]:
+def series_by_maturity(index: SeriesQuotes, wanted: Wanted, start: date) -> dict[date, int]:
     """Return the series of each maturity that is quoted.
 
     Two series may share a maturity. One that is held is then of a series that was quoted when it
-    was entered, with tranches if one has them. Any other is of the newest.
+    was entered, with tranches if one has them. Any other is of the newest. Where the quotes name
+    no series, a contract that is held from before a launch is not taken to be of that series.
     """
+    quotes = index.quotes
     if quotes.is_empty() or quotes["maturity"].has_nulls():
         return {}
     launched = launches(quotes)
@@ -79,5 +82,7 @@ def series_by_maturity(quotes: pl.DataFrame, wanted: Wanted, start: date) -> dic
             else (False, has_tranches, -key)
             for key, has_tranches in rows.select("series_key", "attach").rows()
         }
-        series[maturity] = max(ranks, key=ranks.__getitem__)
+        key = max(ranks, key=ranks.__getitem__)
+        if launched[key] <= entered or not index.is_on_the_run:
+            series[maturity] = key
     return series

@@ -19,6 +19,7 @@ from backtest.notes import Note, Topic
 
 _KEY = "model.quotes"
 _LATEST_ROLL = timedelta(days=22)  # after its date, by when a series that has not come is overdue
+_IS_OF_SPRING = pl.col("attach").is_not_null() & (pl.col("half_year") % 2 == 0)  # of a tranche
 
 
 class SeriesQuotes(NamedTuple):
@@ -29,6 +30,7 @@ class SeriesQuotes(NamedTuple):
     is_held_throughout: bool = False
     late_rolls: tuple[tuple[date, date], ...] = ()  # as `Conventions` has them
     has_yearly_tranches: bool = False  # whether tranches of a tenor roll in the autumn alone
+    is_on_the_run: bool = False  # whether the quotes name no series, and are taken as the newest's
 
 
 def _series_offset(quotes: pl.DataFrame, held: Sequence[date], notes: list[Note]) -> int:
@@ -155,21 +157,30 @@ def identify(
     first_quoted = dict(index.group_by("half_year").agg(pl.col("date").min()).rows())
     late_rolls = _late_rolls(days, family, first_quoted if has_series or has_maturities else {})
     is_on_the_run = not (has_series or has_maturities or keys.maturity or keys.series == "held")
-    is_yearly = _is_yearly(quotes, keys, is_on_the_run, days)
+    is_yearly = _is_yearly(quotes, keys, is_on_the_run, held, days)
     if is_yearly:
         quotes = _with_yearly_tranches(quotes, keys, notes)
     quotes = _with_tranche_rolls(quotes, keys, days, notes, is_yearly)
     held_series = None if chosen is None else chosen + offset
-    return SeriesQuotes(quotes, held_series, False, late_rolls, is_yearly)
+    return SeriesQuotes(quotes, held_series, False, late_rolls, is_yearly, is_on_the_run)
 
 
 def _is_yearly(
-    quotes: pl.DataFrame, keys: QuotesKeys, is_on_the_run: bool, days: Sequence[date]
+    quotes: pl.DataFrame,
+    keys: QuotesKeys,
+    is_on_the_run: bool,
+    held: Sequence[date],
+    days: Sequence[date],
 ) -> bool:
-    """Return whether tranches that name only a tenor are taken to roll in the autumn alone."""
+    """Return whether tranches that name only a tenor are taken to roll in the autumn alone.
+
+    Whoever holds a tranche of a recent spring series has tranches that roll in the spring too.
+    """
     applies = is_on_the_run and quotes["attach"].count() > 0
     if keys.tranche_rolls is None:
-        return applies and days[-1] >= families.YEARLY_TRANCHES_FROM
+        is_recent = pl.col("date") >= families.YEARLY_TRANCHES_FROM
+        holds_spring = any(quotes.filter(_IS_OF_SPRING, is_recent)["maturity"].is_in(list(held)))
+        return applies and days[-1] >= families.YEARLY_TRANCHES_FROM and not holds_spring
     if not applies:
         raise InputError(f"{_KEY}.tranche_rolls applies only to tranches that name just a tenor")
     return keys.tranche_rolls == "yearly"
@@ -188,7 +199,7 @@ def _with_yearly_tranches(
     quotes: pl.DataFrame, keys: QuotesKeys, notes: list[Note]
 ) -> pl.DataFrame:
     """Give the tranche quotes of a spring series to that of the autumn before."""
-    is_of_spring = pl.col("attach").is_not_null() & (pl.col("half_year") % 2 == 0)
+    is_of_spring = _IS_OF_SPRING
     if keys.tranche_rolls is None:
         is_of_spring &= pl.col("date") >= families.YEARLY_TRANCHES_FROM
         if quotes.select(is_of_spring.any()).item():

@@ -30,6 +30,7 @@ def series_by_day(
     versions = {}
     is_index = pl.col("attach").is_null()
     coupons = {}
+    quotes = quotes.filter(pl.col("series_key").is_in(list(holder.defaults)))  # launched by the end
     for (series_key,), rows in quotes.group_by("series_key", maintain_order=True):
         own = holder.defaults[series_key]
         versions[series_key] = unsettled(own, holder.events, timeline)

@@ -1,22 +1,18 @@
 """Building the history world from dated files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from typing import Self
 
-import polars as pl
-
 from backtest.errors import InputError
-from backtest.inputs.values import listed
 from backtest.market.cleaning import Cleaner, Rules
 from backtest.market.data import MarketData
 from backtest.market.history import MarketFiles, assemble, identified, timeline_of
-from backtest.market.holding import Wanted, launches, series_by_maturity
+from backtest.market.holding import Wanted
 from backtest.market.reading import read_index
 from backtest.market.record import Record
-from backtest.market.series import SeriesQuotes
 from backtest.market.timeline import Assumptions, HeldContracts, Timeline
 from backtest.models.history.marks import check_marks
 from backtest.models.history.replay import Replay
@@ -25,7 +21,6 @@ from backtest.notes import Note, Topic
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.names import last_used
-from backtest.scenario.schema import TrancheKeys
 from backtest.scenario.wanted import wanted_by
 from backtest.scenario.worlds.common import (
     CalibratedWorld,
@@ -35,8 +30,9 @@ from backtest.scenario.worlds.common import (
     terms,
 )
 from backtest.scenario.worlds.copula import copula_of
-from backtest.scenario.worlds.history_defaults import HeldSeries, defaults_of
+from backtest.scenario.worlds.history_defaults import defaults_of
 from backtest.scenario.worlds.history_names import at_start, open_files
+from backtest.scenario.worlds.history_series import from_launch, held_series
 from backtest.scenario.worlds.windows import maturity_on, rolling_windows
 
 
@@ -56,15 +52,6 @@ def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> M
         for key in keys.given("spreads", "coupon"):
             raise InputError(f"model.quotes.{key} does not apply: the index is not quoted")
     return data
-
-
-def _first_quoted(quotes: pl.DataFrame, keys: TrancheKeys, series: Mapping[date, int]) -> date:
-    """Return the first date of a tranche's own quotes, or failing those of its series'."""
-    assert isinstance(keys.maturity, date)
-    of_series = quotes.filter(series_key=series[keys.maturity])
-    own = of_series.filter(maturity=keys.maturity, attach=keys.attach, detach=keys.detach)
-    first: date = (own if len(own) else of_series)["date"].sort()[0]
-    return first
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,43 +100,8 @@ class HistorySource:
             if asked not in (None, taken):
                 text = f"There are no quotes on model.{key}, {asked}; took {taken}."
                 notes.append(Note(Topic.ASSUMPTION, text))
-        return self._from_launch(days, notes)
-
-    def _from_launch(self, days: list[date], notes: list[Note]) -> list[date]:
-        """Leave out any first dates on which the series that are held have yet to be launched.
-
-        Fixed holdings start once all their tranches have been quoted. A book of trades, of which
-        nothing is there at first, starts with its first trade.
-        """
-        quotes = identified(self.files, days, self.wanted, []).quotes
-        series = series_by_maturity(quotes, self.wanted, days[0])
-        if not series or self.model.window is not None:
-            return days
-        launched = launches(quotes)
-        newest = max((key for key in launched if launched[key] <= days[0]), default=None)
-        tranches = self.scenario.spec.tranche
-        late = [
-            keys
-            for keys in tranches
-            if isinstance(keys.maturity, date)
-            and newest is not None
-            and series.get(keys.maturity, newest) > newest
-        ]
-        if not late:
-            return days
-        if self.wanted.first_trade is None:
-            start = max(_first_quoted(quotes, keys, series) for keys in late)
-            reason = f"by when {listed([keys.label for keys in late])} had been launched and quoted"
-        elif len(late) == len(tranches) and self.model.start is None:
-            start = max(day for day in days if day <= max(self.wanted.first_trade, days[0]))
-            reason = "the date of the first trade"
-        else:
-            return days
-        if start > days[-1]:
-            raise InputError(f"model.end: {late[0].label} is not quoted until {start}")
-        if start > days[0]:
-            notes.append(Note(Topic.BOOKING, f"The run starts on {start}, {reason}."))
-        return [day for day in days if day >= start]
+        index = identified(self.files, days, self.wanted, [])
+        return from_launch(self.scenario.spec, index, self.wanted, days, notes)
 
     def context(
         self, days: Sequence[date], maturities: Sequence[float | date], notes: list[Note]
@@ -174,7 +126,7 @@ class HistorySource:
             for row, (keys, maturity) in enumerate(zip(spec.tranche, maturities, strict=True))
         )
         ends = [*(conventions.date_of(tranche.maturity) for tranche in tranches), *wanted.traded]
-        series = self._held_series(index, replace(wanted, listed=tuple(ends)), days)
+        series = held_series(spec, index, replace(wanted, listed=tuple(ends)), days)
         may_infer = files.has_reports and quoted is None
         credit, by_series = defaults_of(events, names.pool, conventions, series, may_infer, notes)
         names = replace(names, pool=replace(names.pool, spared=credit.realised.spared))
@@ -206,21 +158,6 @@ class HistorySource:
             timeline=timeline,
             span=(self.dates[0], self.dates[-1]),
         )
-
-    def _held_series(self, index: SeriesQuotes, wanted: Wanted, days: Sequence[date]) -> HeldSeries:
-        """Return the series of the `wanted` maturities, and any that may be entered later."""
-        if index.quotes.is_empty():
-            return HeldSeries(index.quotes, {}, ())
-        quotes = index.quotes.filter(pl.col("date") <= days[-1])
-        by_maturity = series_by_maturity(quotes, wanted, days[0])
-        launched = launches(quotes)
-        newest = max((key for key in launched if launched[key] <= days[0]), default=0)
-        usual = newest if index.held_series is None else index.held_series
-        keys = {by_maturity.get(maturity, usual) for maturity in wanted.maturities}
-        spec = self.scenario.spec
-        if self.model.window or wanted.has_tenor_trades or any(one.roll for one in spec.strategy):
-            keys |= {key for key in launched if key >= newest}
-        return HeldSeries(quotes, by_maturity, keys)
 
     def _cleaner(self, days: Sequence[date]) -> Cleaner:
         """Return a cleaner of these `days`, which also sees the quotes from before them."""

@@ -1,12 +1,10 @@
 """This module gives a history its defaults: those that are listed, and those that factors show."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
@@ -17,19 +15,7 @@ from backtest.market.timeline import CreditEvents
 from backtest.notes import Note, Topic
 from backtest.scenario.model_schema import CreditEvent
 from backtest.scenario.names import name_indices
-
-
-class HeldSeries(NamedTuple):
-    """This says what is held of an index's quotes, which end with the run."""
-
-    quotes: pl.DataFrame
-    by_maturity: Mapping[date, int]
-    keys: Collection[int]  # of the series that are held, or that a hedge may roll into
-
-    def label(self, series: int) -> str:
-        """Return words for a series, by its first maturity."""
-        maturities = self.quotes.filter(series_key=series)["maturity"]
-        return f"the series that matures on {maturities.sort()[0]}"
+from backtest.scenario.worlds.history_series import HeldSeries
 
 
 def defaults_of(
