@@ -215,9 +215,10 @@ class AskedStrategy(Source):
     def _netted(self, answers: Mapping[float, Order]) -> Order:
         """Sum the answers for each maturity's tranches into (books, instruments, states)."""
         first = next(iter(answers.values()))
-        if not self._is_netted:
-            return first
         sold = self._books.sold
+        if not self._is_netted:  # any further tranches are only another book's
+            flags = None if first.fallback is None else first.fallback[: len(sold)]
+            return Order(first.position[: len(sold)], flags)
         position = np.zeros((len(sold), len(self._instruments), first.position.shape[-1]))
         fallback = np.zeros(position.shape[::2], dtype=bool)
         for maturity, answer in answers.items():
