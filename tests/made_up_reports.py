@@ -55,13 +55,24 @@ HEADERS = [
 ]
 
 
-def write(day, reports, headers=HEADERS):
+def _text(reports, headers, separator=","):
     text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_ALL).writerows([headers, *(r.values() for r in reports)])
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL, delimiter=separator)
+    writer.writerows([headers, *(one.values() for one in reports)])
+    return text.getvalue()
+
+
+def write_joined(reports, file="reports.csv", headers=HEADERS, separator=","):
+    """Write the reports of any number of days as one file."""
+    Path(file).write_text(_text(reports, headers, separator), encoding="utf-8", newline="")
+    return file
+
+
+def write(day, reports, headers=HEADERS):
     Path("dtcc").mkdir(exist_ok=True)
     name = f"CFTC_CUMULATIVE_CREDITS_{day:%Y_%m_%d}"
     with zipfile.ZipFile(f"dtcc/{name}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(f"{name}.csv", text.getvalue())
+        archive.writestr(f"{name}.csv", _text(reports, headers))
     return Path(f"dtcc/{name}.zip")
 
 
