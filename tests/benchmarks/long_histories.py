@@ -1,8 +1,10 @@
 """Made-up histories that are large enough to time."""
 
+import zipfile
 from datetime import date, timedelta
 
 import numpy as np
+import polars as pl
 
 import backtest
 
@@ -38,3 +40,26 @@ def five_years_of_trades(folder, count):
     }
     books = ({"holds": dict.fromkeys(LABELS, 1)}, {"trades": "trades.csv"})
     return [backtest.Scenario(data | {"book": [{"name": "b"} | book]}, folder) for book in books]
+
+
+def a_year_of_reports(originals, folder, copies=25):
+    """Copy a fortnight's daily zips to later fortnights, and return the pattern of the copies."""
+    stamps = (pl.col("Event timestamp"), pl.col("Execution Timestamp"))
+    identifiers = pl.col("Dissemination Identifier", "Original Dissemination Identifier")
+    for path in originals.glob("*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            reports = pl.read_csv(archive.read(archive.namelist()[0]), infer_schema=False)
+        for copy in range(copies):
+            shift = timedelta(14 * copy)
+            shifted = reports.with_columns(
+                identifiers.cast(pl.Int64, strict=False) + copy * 10**10,
+                *(
+                    (stamp.str.head(10).str.to_date(strict=False) + shift).cast(pl.String)
+                    + stamp.str.slice(10)
+                    for stamp in stamps
+                ),
+            )
+            day = date.fromisoformat(path.stem[-10:].replace("_", "-")) + shift
+            with zipfile.ZipFile(folder / f"{day}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr(f"{day}.csv", shifted.write_csv())
+    return folder / "*.zip"

@@ -16,7 +16,7 @@ import fused
 import numpy as np
 from copula import against_financepy
 from fits import fits, refits
-from long_histories import five_years_of_trades
+from long_histories import a_year_of_reports, five_years_of_trades
 from measure import SHARED, best_time, best_times, command, line, once, settings
 from public_price import public_price
 from released import released
@@ -69,6 +69,11 @@ def dtcc():
     if SHARED.exists():
         files = SHARED.parent / "market/dtcc/*.zip"
         line("ten daily files, read", best_time(partial(backtest.inspect, files)), "s", most=3)
+        with tempfile.TemporaryDirectory() as folder:
+            year = a_year_of_reports(files.parent, Path(folder))
+            for what, keys in (("one index", settings(index="CDX.NA.IG")), ("all indices", [])):
+                peak = once("inspect", year, *keys).gigabytes
+                line(f"250 daily files, {what}: peak memory", peak, "GB", most=0.58)
 
 
 def bespoke():

@@ -85,11 +85,10 @@ def test_a_close_is_the_median_of_the_last_five_prints_before_five_in_its_own_ci
         backtest.price(history(model__quotes__index=None))
 
 
-def test_a_tranche_trade_is_assigned_only_where_one_candidate_is_left():
+def test_a_tranche_trade_is_given_its_band_or_counted_as_left_out():
     trades = [report(DAY, "15:00", spread=0.005), report(DAY, "20:00", spread=0.0052)]
     upfronts = [0.28, 0.045, -0.0125, -0.038, 0.12]  # the last fits no tranche
     trades += [tranche(DAY, "15:10", upfront) for upfront in upfronts]
-    trades.append(tranche(DAY, "15:10", -0.038017))  # not round, so 3-7% with the other sign
     trades.append(tranche(DAY, "15:10", 0.28, payments=""))
     trades.append(tranche(DAY, "15:10", 0.28, maturity="2028-12-20"))
     write(DAY, trades)
@@ -97,10 +96,10 @@ def test_a_tranche_trade_is_assigned_only_where_one_candidate_is_left():
     assigned = quotes(notes=notes).drop_nulls("attach")
     assert assigned["detach"].to_list() == [0.03, 0.07, 0.15, 1.0]
     assert assigned["level"].to_list() == approx(upfronts[:4], abs=1e-9)
-    assert assigned["reference"].to_list() == [0.005] * 4
+    assert assigned["reference"].to_list() == approx([0.005] * 4)
     assert notes[0].text.endswith(
-        "Left out: 1 that fit no tranche, 1 that fit several prices, 1 with no index of their "
-        "maturity to compare, 1 with no payment at the standard coupon."
+        "Left out: 1 that fit no standard tranche, 1 with no index of their maturity to compare, "
+        "1 with no payment at the standard coupon."
     )
 
 
