@@ -27,6 +27,19 @@ _MULTIPLES = {
 }
 _CURRENCY = re.compile(r"[$€£¥]|\b(usd|eur|gbp|jpy|chf)(?![a-z])")
 _AMOUNT = re.compile(r"(.*\d)\s*([a-z]*)")
+_OPTIONAL = {
+    "family": pl.String,
+    "series": pl.Int64,
+    "version": pl.Int64,
+    "attach": pl.Float64,
+    "detach": pl.Float64,
+    "currency": pl.String,
+    "cash": pl.Float64,
+    "cash_sign": pl.Float64,
+    "factor": pl.Float64,
+    "reference": pl.Float64,
+    "level_header": pl.String,
+}
 _PRICES = ("upfront", "spread", "price")
 
 
@@ -89,7 +102,8 @@ def _trades(table: Table) -> pl.DataFrame:
         "spread": spread,
         "source": table.sources(pl.int_range(len(dates), eager=True)),
     }
-    return pl.DataFrame(trades).fill_nan(None)
+    blanks = (pl.lit(None, kind).alias(name) for name, kind in _OPTIONAL.items())
+    return pl.DataFrame(trades).fill_nan(None).with_columns(blanks)
 
 
 def _sides(table: Table, column: int) -> Array:
