@@ -162,6 +162,8 @@ def identify(
         quotes = _with_yearly_tranches(quotes, keys, notes)
     quotes = _with_tranche_rolls(quotes, keys, days, notes, is_yearly)
     held_series = None if chosen is None else chosen + offset
+    # Trade reports name their maturities, and have hardly a tranche of a spring series.
+    is_yearly |= quotes["is_inferred"].any() and days[0] >= families.YEARLY_TRANCHES_FROM
     return SeriesQuotes(quotes, held_series, False, late_rolls, is_yearly, is_on_the_run)
 
 

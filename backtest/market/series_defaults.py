@@ -146,5 +146,7 @@ def _settle(
             own.settled[names[0]] = version.day
             auctions.setdefault(names[0], version.day)
         else:
-            own.unlisted.append(version.day)
+            # A series that seldom trades shows the fall late, so another's date is the better.
+            sooner = (other.day for other in versions if version.since < other.day <= version.day)
+            own.unlisted.append(min(sooner))
     return auctions

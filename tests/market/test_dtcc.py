@@ -195,3 +195,12 @@ def test_on_the_real_extract_the_delta_leaves_about_half_the_risk():
     summary = backtest.run(history(file, model__start=date(2024, 9, 26))).summary
     unhedged, hedged = summary["daily_pnl_rms"]
     assert 0.35 < hedged / unhedged < 0.65
+
+
+def test_a_run_waits_for_its_first_tranche_quote_or_says_that_it_did_not():
+    write(DAY, [report(DAY, "15:00", spread=0.005)])
+    for day in (NEXT, date(2025, 1, 16)):
+        write(day, [report(day, "15:00", spread=0.005), tranche(day, "15:01", 0.28)])
+    assert backtest.run(history()).dates["date"][0] == NEXT
+    warnings = backtest.run(history(model__correlation=0.3)).warnings
+    assert any(f"To open at that quote, set model.start = {NEXT}" in text for text in warnings)

@@ -84,6 +84,24 @@ def check_marks(
         for (fault, series, treatment), where in flags.items():
             cleaner.report(fault, series, np.isin(np.arange(len(times)), where), treatment)
         notes += _counts(world, tranches, rows)
+        if first == 0:
+            notes += _late_first_quotes(world, tranches, rows)
+
+
+def _late_first_quotes(
+    world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]
+) -> Iterator[Note]:
+    """Warn of each tranche that opens at a modelled mark, and is first quoted later."""
+    for tranche in filter(world.is_ever_quoted, tranches):
+        is_own = world.follower(tranche.maturity).marked(0).is_own
+        is_quoted = world.quoted_on(tranche, world.record.times[rows])
+        if not (is_own and world.tranche_quote(tranche, 0)) and is_quoted.any():
+            day = world.conventions.date_of(world.record.times[rows[is_quoted.argmax()]])
+            text = (
+                f"{tranche.label} opens at a modelled mark, and its step to its first quote, on "
+                f"{day}, counts as P&L. To open at that quote, set model.start = {day}."
+            )
+            yield Note(Topic.DOUBT, text)
 
 
 def _counts(world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]) -> Iterator[Note]:

@@ -41,6 +41,7 @@ class DatedContext(Context):
     record: Record
     timeline: Timeline
     span: tuple[date, date]
+    index_coupon: float | None  # as the scenario's keys or the trade reports have it
 
 
 def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> MarketData | None:
@@ -157,7 +158,13 @@ class HistorySource:
             record=assemble(files, index, held, timeline),
             timeline=timeline,
             span=(self.dates[0], self.dates[-1]),
+            index_coupon=self._index_coupon(),
         )
+
+    def _index_coupon(self) -> float | None:
+        if self.files.index is not None and self.files.has_reports and self.files.names is None:
+            return float(self.files.index.quotes["coupon"][0])
+        return None if self.model.quotes is None else self.model.quotes.coupon
 
     def _cleaner(self, days: Sequence[date]) -> Cleaner:
         """Return a cleaner of these `days`, which also sees the quotes from before them."""
@@ -186,8 +193,8 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
         correlation=model.correlation,
         scales_names=model.scale_to_index,
     )
-    index_coupon = None if model.quotes is None else model.quotes.coupon
-    world = HistoryWorld(replay, index_coupon if model.cds_coupon is None else model.cds_coupon)
+    coupon = context.index_coupon if model.cds_coupon is None else model.cds_coupon
+    world = HistoryWorld(replay, coupon)
     check_marks(world, context.tranches, context.timeline, context.spec.simulation.horizon)
     quality = cleaner.table()
     if len(quality):

@@ -75,11 +75,11 @@ def _infer(own: SeriesDefaults, dates: dict[int, date], pool: Pool, start: date)
 
 def _inferred_note(own: SeriesDefaults, label: str, pool: Pool) -> Note:
     when = [f"{own.earlier} before the reports begin"] * bool(own.earlier)
-    when += [f"one on {day}" for day in own.unlisted]
+    when += [f"one on {day}, when the factor fell" for day in own.unlisted]
     return Note(
         Topic.DOUBT,
         f"The factor of {label} shows defaults that model.events does not list: "
-        f"{', '.join(when)}. Each is taken to happen on the day that the factor fell, and to "
-        f"recover {1 - pool.severity:.0%}. A credit event comes some weeks before that, and its "
+        f"{', '.join(when)}. Each is taken to recover {1 - pool.severity:.0%}. "
+        "A credit event comes some weeks before the factor falls, and its "
         "auction sets what it pays; list it in model.events to use its own date and recovery.",
     )

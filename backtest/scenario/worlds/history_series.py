@@ -67,6 +67,11 @@ def from_launch(
         and newest is not None
         and series.get(keys.maturity, newest) > newest
     ]
+    is_from_trades = index.quotes["is_inferred"].any()
+    equity = index.quotes.filter(pl.col("date") <= days[0], attach=0.0)
+    has_no_opening = equity.is_empty() and not spec.model.given("start", "correlation")
+    if is_from_trades and has_no_opening and wanted.first_trade is None:
+        late = [keys for keys in spec.tranche if keys.maturity in series]
     if not late:
         return days
     if wanted.first_trade is None:
