@@ -159,6 +159,7 @@ def risk(scenario: Source, *, date: Day = None) -> dict[str, pl.DataFrame]:
 def inspect(file: str | os.PathLike[str], holds: str | None = None, **keys: Any) -> Inspection:
     """How a market file will be read, with any of a scenario's `keys` for it.
 
-    It may be a pattern. It `holds` "names", "quotes" or "rates"; by default its headers decide.
+    It may be a pattern. It `holds` "names", "quotes", "rates" or "trades"; by default its headers
+    decide.
     """
     return inspection.inspect([os.fspath(file)], holds, keys)

@@ -49,12 +49,12 @@ def inspect(
     files: Annotated[
         list[str],
         typer.Argument(
-            metavar="FILE...", help="Of names, of index and tranche quotes, or of rates."
+            metavar="FILE...", help="Of names, of index and tranche quotes, of rates, or of trades."
         ),
     ],
     holds: Annotated[
         str | None,
-        typer.Option(metavar="names|quotes|rates", help="By default its headers decide."),
+        typer.Option(metavar="names|quotes|rates|trades", help="By default its headers decide."),
     ] = None,
     settings: Settings = None,
     shown: Shown = Format.TABLE,
@@ -83,9 +83,13 @@ def inspect(
     name = Path(files[0]).name if len(files) == 1 else f"{len(files):,} files"
 
     def for_people() -> None:
-        terminal.market_file(
-            name, about, reading.units, reading.dates, reading.contracts, reading.faults
-        )
+        if reading.holds == "trades":
+            stated = [column.name for column in reading.contracts if column.count()]
+            terminal.show(reading.contracts.select(stated), f"{name}: {about}")
+        else:
+            terminal.market_file(
+                name, about, reading.units, reading.dates, reading.contracts, reading.faults
+            )
         if "sorting" in reading.tables:
             terminal.sorting(reading.tables["sorting"])
         print(f"For a scenario:\n\n{reading.toml}", end="")

@@ -20,20 +20,21 @@ from backtest.market.cleaning import QUALITY, Cleaner, Rules
 from backtest.market.data import CONTRACT, TRAITS, MarketData, identity_in
 from backtest.market.dtcc.columns import is_report
 from backtest.market.dtcc.quotes import IndexReports
-from backtest.market.files.keys import QuotesKeys, TableKeys
+from backtest.market.files.keys import QuotesKeys, TableKeys, TradesKeys
 from backtest.market.files.names import read_names
 from backtest.market.files.rates import looks_like_rates, read_rates
 from backtest.market.files.table import Table, open_tables
+from backtest.market.files.trades import looks_like_trades, read_blotter
 from backtest.market.files.tranches import looks_like_quotes, read_quotes
 from backtest.market.reading import DTCC, from_reports, one_index, read_reports
 from backtest.notes import Note, texts
 from backtest.scenario.document import explain
-from backtest.workflows import report_inspection
+from backtest.workflows import blotter_inspection, report_inspection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SECTIONS = {"names": "pool", "quotes": "model.quotes", "rates": "market"}
+_SECTIONS = {"names": "pool", "quotes": "model.quotes", "rates": "market", "trades": "trades"}
 _RATE_FILES = re.compile("rate|zero|ois|sofr|yield", re.IGNORECASE)
 
 
@@ -41,8 +42,9 @@ _RATE_FILES = re.compile("rate|zero|ois|sofr|yield", re.IGNORECASE)
 class Inspection:
     """How a market file is read.
 
-    `holds` is "names", "quotes" or "rates", and `units` goes by header. `contracts` has a row for
-    each thing quoted, `faults` is as a run's table `quality`, and `toml` goes into a scenario.
+    `holds` is "names", "quotes", "rates" or "trades", and `units` goes by header. `contracts` has
+    a row for each thing quoted, or for each row of a blotter.
+    `faults` is as a run's table `quality`, and `toml` goes into a scenario.
     Trade reports also give the `tables` `sorting`, `trades` and `gaps`.
     """
 
@@ -66,7 +68,7 @@ class Inspection:
 
 def _checked(file: str, holds: str, keys: Mapping[str, Any]) -> TableKeys:
     try:
-        kind = QuotesKeys if holds == "quotes" else TableKeys
+        kind = {"quotes": QuotesKeys, "trades": TradesKeys}.get(holds, TableKeys)
         return kind.model_validate({"file": file, **keys})
     except ValidationError as error:
         raise InputError(explain(error, _SECTIONS[holds])) from None
@@ -133,8 +135,13 @@ def _toml(holds: str, lines: Mapping[str, Any], data: MarketData) -> str:
 
 def _holds(path: Path, keys: Mapping[str, Any]) -> str:
     common = {key: value for key, value in keys.items() if key in TableKeys.model_fields}
+    if keys.keys() & (TradesKeys.model_fields.keys() - TableKeys.model_fields.keys()):
+        return "trades"
     if len(common) < len(keys) or is_report(path):
         return "quotes"
+    of_trades = TradesKeys.model_construct(**dict(_checked(str(path), "names", common)))
+    if looks_like_trades(open_tables(path, of_trades, "pool", [])[0]):
+        return "trades"
     table = open_tables(path, _checked(str(path), "names", common), "pool", [])[0]
     if looks_like_rates(table):
         return "rates"
@@ -161,12 +168,34 @@ def _read(
     return (data if keys.index is None else one_index(data, keys)), tables, by_family
 
 
+def _of_blotter(files: Sequence[str], paths: list[Path], keys: Mapping[str, Any]) -> Inspection:
+    notes: list[Note] = []
+    checked = _checked(files[0], "trades", keys)
+    tables = [table for path in paths for table in open_tables(path, checked, "trades", notes)]
+    blotter = read_blotter(tables)
+    written = [Path(file).as_posix() for file in files]
+    lines = {"file": written if len(written) > 1 else written[0], **tables[0].inferred, **keys}
+    return Inspection(
+        holds="trades",
+        layout="a row per trade",
+        units={header: unit for table in tables for header, unit in table.units.items()},
+        dates=blotter.trades["date"].unique().sort().to_list(),
+        contracts=blotter_inspection.bookings(blotter),
+        faults=pl.DataFrame(schema=QUALITY),
+        notes=texts(notes),
+        _warnings=notes,
+        toml='[[book]]\nname = "desk"\n\n' + tomli_w.dumps({"book": {"trades": lines}}),
+    )
+
+
 def inspect(files: Sequence[str], holds: str | None, keys: Mapping[str, Any]) -> Inspection:
     """The `files` may be patterns."""
     if holds not in (None, *_SECTIONS):
-        raise InputError(f'holds must be "names", "quotes" or "rates", not {holds!r}')
+        raise InputError(f'holds must be "names", "quotes", "rates" or "trades", not {holds!r}')
     paths = matching(Path(), list(files))
     holds = holds or _holds(paths[0], keys)
+    if holds == "trades":
+        return _of_blotter(files, paths, keys)
     notes: list[Note] = []
     data, tables, by_family = _read(paths, holds, _checked(files[0], holds, keys), notes)
     values = _values(data)

@@ -11,7 +11,8 @@ from backtest.market.families import family_named
 ROLES = (
     *("date", "name", "tenor", "maturity", "series", "version", "tranche", "attach", "detach"),
     *("spread", "upfront", "price", "bid", "ask", "coupon", "index", "reference"),
-    *("factor", "contract", "side"),
+    *("factor", "contract", "side", "level", "cash", "cash_direction"),
+    *("status", "action", "id", "original_id"),
     *("recovery", "notional", "loading"),
 )
 ASSUMED_SERIES = ("held", "on-the-run")

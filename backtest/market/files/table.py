@@ -1,7 +1,7 @@
 """This module reads a market file's columns, and notes whatever is skipped or inferred."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from datetime import date
 from itertools import pairwise
 from pathlib import Path
@@ -107,12 +107,15 @@ class Table:
         self._roles = dict(keys.columns or ())  # those not yet asked for
         for text in said:
             self.note(Topic.FILE_LAYOUT, text)
-        self._ignored = {self.column(name, "ignore_columns") for name in keys.ignore_columns or ()}
-        self.used = set(self._ignored)
+        self.ignored = {self.column(name, "ignore_columns") for name in keys.ignore_columns or ()}
+        self.used = set(self.ignored)
         body = list(zip(rectangle.numbers, rectangle.rows, strict=True))
+        every = body
+        self.chosen_by: set[int] = set()  # the columns that `where` names
         for name, wanted in keys.where or ():
             column = self.column(name, "where")
             self.used.add(column)
+            self.chosen_by.add(column)
             kept = [
                 (n, row) for n, row in body if row[column].casefold() == tidy(wanted).casefold()
             ]
@@ -124,6 +127,14 @@ class Table:
             raise self.error("it has a header and no rows")
         self.rows = [number for number, _ in body]
         self.cells = list(zip(*(row for _, row in body), strict=True))
+        chosen = set(self.rows)
+        self.passed_over = [(number, row) for number, row in every if number not in chosen]
+
+    def leave_out_rows(self, numbers: Collection[int]) -> None:
+        """Forget the rows that have these numbers in the file."""
+        kept = [at for at, number in enumerate(self.rows) if number not in numbers]
+        self.rows = [self.rows[at] for at in kept]
+        self.cells = [tuple(cells[at] for at in kept) for cells in self.cells]
 
     def error(self, text: str) -> InputError:
         """Return an error that also says what was skipped or inferred, often the true cause."""
@@ -211,7 +222,7 @@ class Table:
             return column
         for wanted in words:
             matches = [c for c, header in enumerate(self.headers) if word(header) == wanted]
-            matches = [column for column in matches if column not in self._ignored]
+            matches = [column for column in matches if column not in self.ignored]
             if len(matches) > 1:
                 raise self.error(f"{len(matches)} columns are headed {self.headers[matches[0]]!r}")
             if matches:
@@ -234,7 +245,7 @@ class Table:
         if self.keys.decimal is not None:
             return self.keys.decimal
         cells = (
-            cell for c, cells in enumerate(self.cells) if c not in self._ignored for cell in cells
+            cell for c, cells in enumerate(self.cells) if c not in self.ignored for cell in cells
         )
         sure, unsure = parsing.decimal_marks(dict.fromkeys(cells))
         if len(sure) == 1:
