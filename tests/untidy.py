@@ -318,8 +318,10 @@ def _write_rows(file, rows):
     return file
 
 
-def write_blotter(trades, file="blotter.csv"):
-    """Write trades in the plainest spelling."""
+def write_blotter(trades, file="blotter.csv", market=None, seed=None):
+    """Write trades in the plainest spelling, or with a `seed` as a desk in the `market` might."""
+    if seed is not None:
+        return _write_rows(file, _spelt_rows(trades, market, np.random.default_rng(seed)))
     rows = [
         {
             "Date": trade.date,
@@ -333,6 +335,83 @@ def write_blotter(trades, file="blotter.csv"):
         for trade in trades
     ]
     return _write_rows(file, rows)
+
+
+def _spelt_rows(trades, market, rng):
+    """Return rows in one drawn style, among them some that are cancelled or amended."""
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    family = market.family
+    currency = "USD" if family.name.startswith("CDX") else "EUR"
+    ticker = {IG: "CDX IG", HY: "CDX HY", MAIN: "ITRX EUR", CROSSOVER: "ITRX XOVER"}[family]
+    form = pick("%Y-%m-%d", "%d-%b-%y", "%Y%m%d", "%d %B %Y")
+    end = pick("Maturity", "End Date", "Maturity Date")
+    side = pick("Side", "Buy/Sell", "Direction", "B/S")
+    words = pick(("Buy", "Sell"), ("B", "S"), ("Short risk", "Long risk"), ("Pay", "Receive"))
+
+    def series(t):
+        return _NEWEST_NUMBER[family.name[:3]] - (NEW, SPRING, OLD).index(t.contract.maturity)
+
+    def strikes(t):
+        return "" if t.contract.strikes == INDEX else label(t.contract.strikes)
+
+    def ending(t):
+        return {end: f"{t.contract.maturity:{form}}"}
+
+    def sided(t):
+        return {side: words[int(t.bought < 0)]}
+
+    def points(t):
+        low, high = (f"{100 * strike:g}" if strikes(t) else "" for strike in t.contract.strikes)
+        return {"Attach": low, "Detach": high}
+
+    dates = pick(
+        lambda t: {"Date": f"{t.date:{form}}"},
+        lambda t: {"TradeDate": f"{t.date:{form}}", "Settle Date": t.date + timedelta(3)},
+        lambda t: {"Date": t.date + timedelta(1), "Trade Date": f"{t.date:{form}}"},
+    )
+    contracts = pick(
+        lambda t: {"Contract": label(t.contract.strikes)} | ending(t),
+        lambda t: {"Instrument": f"{family.name}.{series(t)} 5Y {strikes(t)}"},
+        lambda t: {"Security": f"{ticker} CDSI S{series(t)} 5Y {strikes(t)} Corp"},
+        lambda t: {"Contract": f"{family.name} {strikes(t)} {t.contract.maturity:%d-%b-%y}"},
+        lambda t: {"Index": family.name, "Series": series(t), "Tenor": "5Y"} | points(t),
+        lambda t: {"Index": ticker, "Tranche": strikes(t), "Tenor": "5Y"} | ending(t),
+    )
+    sizes = pick(
+        lambda t: sided(t) | {"Notional": f"{abs(t.bought):,.0f}", "Ccy": currency},
+        lambda t: sided(t) | {"Notional": f"{currency} {abs(t.bought) / 1e6:g}mm"},
+        lambda t: sided(t) | {"Notional Amount ('000)": f"{abs(t.bought) / 1e3:.0f}"},
+        lambda t: sided(t) | {f"Size ({currency} mm)": f"{abs(t.bought) / 1e6:g}"},
+        lambda t: sided(t) | {"Nominal": f"{abs(t.bought) / 1e3:.0f}", "Notional Unit": "k"},
+        lambda t: {"Notional": f"{t.bought:.0f}"},
+    )
+    levels = pick(
+        lambda t: {"Coupon": f"{t.coupon:.0%}", "Upfront": f"{t.upfront:.3%}"},
+        lambda t: {"Fixed Rate (bp)": 1e4 * t.coupon, "Price": f"{100 - 100 * t.upfront:.3f}"},
+        lambda t: {"Spread (bp)": 1e4 * t.coupon, "Upfront (pts)": f"{100 * t.upfront:.3f}"},
+        lambda t: {"Cpn": f"{t.coupon:.0%}", "Level": f"{100 * t.upfront:.3f}", "Unit": "points"},
+    )
+    state, live, mistakes = pick(
+        ("Trader", "AB", [()]),
+        ("Status", "Live", [(), ("Cancelled",)]),
+        ("Action", "New", [(), ("New", "Cancel"), ("New", "Amend")]),
+    )
+    lives = []
+    for number, trade in enumerate(trades):
+        steps = pick(*mistakes)
+        wrong = trade._replace(bought=10 * trade.bought)
+        life = [(f"X{number}", step, trade if step == "Amend" else wrong) for step in steps]
+        lives.append(life + [(f"T{number}", live, trade)] * ("Amend" not in steps))
+    rows = [
+        {"Trade ID": own, state: step} | dates(t) | contracts(t) | sizes(t) | levels(t)
+        for position in rng.permutation(len(lives))
+        for own, step, t in lives[position]
+    ]
+    headers = rng.permutation(list(rows[0])).tolist()
+    return [{header: row[header] for header in headers} for row in rows[:: pick(1, -1)]]
 
 
 class Print(NamedTuple):

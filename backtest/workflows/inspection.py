@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SECTIONS = {"names": "pool", "quotes": "model.quotes", "rates": "market", "trades": "trades"}
+_KEYS: dict[str, type[TableKeys]] = {"quotes": QuotesKeys, "trades": TradesKeys}
 _RATE_FILES = re.compile("rate|zero|ois|sofr|yield", re.IGNORECASE)
 
 
@@ -68,7 +69,7 @@ class Inspection:
 
 def _checked(file: str, holds: str, keys: Mapping[str, Any]) -> TableKeys:
     try:
-        kind = {"quotes": QuotesKeys, "trades": TradesKeys}.get(holds, TableKeys)
+        kind = _KEYS.get(holds, TableKeys)
         return kind.model_validate({"file": file, **keys})
     except ValidationError as error:
         raise InputError(explain(error, _SECTIONS[holds])) from None

@@ -124,8 +124,8 @@ def refuse_unread(table: Table) -> None:
     read = [table.cells[column] for column in table.used - table.ignored]
     for column in table.unused:
         header = spaced(table.headers[column])
-        is_material = _MATERIAL.search(header) and not _DESCRIPTIVE.search(header)
-        is_material = is_material or ("date" in header and _MATERIAL_DATES.search(header))
+        is_material = bool(_MATERIAL.search(header)) and not _DESCRIPTIVE.search(header)
+        is_material |= "date" in header and bool(_MATERIAL_DATES.search(header))
         if table.cells[column] in read:
             continue
         for cell in dict.fromkeys(table.cells[column]):

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backtest.arrays import Array
 from backtest.market.files import parsing
@@ -67,11 +68,13 @@ def read_levels(table: Table) -> Levels:
         values[kind][is_stated] = own[is_stated]
         headers[kind][is_stated] = table.headers[column]
     coupon, upfront, spread, price = values.values()
-    _refuse_rows(
-        table,
-        (coupon > 0) & (coupon < _LEAST_COUPON),
-        'has a coupon of a few basis points at most; write its unit, as in "1%" or "100bp"',
-    )
+    if found["coupon"] is not None and table.keys.unit is None:
+        is_bare = np.isnan(table.numbers([found["coupon"]])[1][:, 0])
+        _refuse_rows(
+            table,
+            is_bare & (coupon > 0) & (coupon < _LEAST_COUPON),
+            'has a coupon of a few basis points at most; write its unit, as in "1%" or "100bp"',
+        )
     several = "has more than one of Upfront, Spread and Price"
     _refuse_rows(table, np.abs(upfront - price) > 1e-6, f"{several}, and they disagree")
     header = np.where(np.isnan(upfront), headers["price"], headers["upfront"])
@@ -90,7 +93,7 @@ def read_levels(table: Table) -> Levels:
     return Levels(coupon, upfront, np.where(has_both, np.nan, spread), header.tolist())
 
 
-def _refuse_rows(table: Table, is_bad: Array, cause: str) -> None:
+def _refuse_rows(table: Table, is_bad: NDArray[np.bool_], cause: str) -> None:
     if is_bad.any():
         raise table.error(f"row {table.rows[is_bad.argmax()]} {cause}")
 

@@ -59,6 +59,7 @@ class Entry:
     id: str
     original: str
     revision: int
+    side: tuple[str, ...]
     subject: tuple[str, ...]  # its date and its contract, as written
     terms: tuple[str, ...]  # its amounts and levels, as written
 
@@ -133,7 +134,7 @@ def _entries(table: Table) -> Iterator[Entry]:
     if own is None and states:
         refs = (c for c in columns.headed(table, ("ref",)) if holds_ids(table, c))
         own = next((columns.take(table, column) for column in refs), None)
-    original = columns.find(table, "original_id", *_ORIGINALS) if states else None
+    original = columns.find(table, "original_id", *_ORIGINALS)
     ids = columns.filled(table, own)
     revision = _revision_column(table, ids)
     names = [columns.name_of(header) for header in table.headers]
@@ -158,6 +159,7 @@ def _entries(table: Table) -> Iterator[Entry]:
             id=own_id,
             original=original_id,
             revision=int(number) if number.isdecimal() else 0,
+            side=tuple(cell.casefold() for cell in cells if is_side(cell)),
             subject=tuple(c for c, name in zip(cells, names, strict=True) if name in subjects),
             terms=tuple(c for c, name in zip(cells, names, strict=True) if _TERMS.search(name)),
         )
@@ -211,6 +213,10 @@ def _settled(life: Sequence[Entry]) -> dict[Entry, str]:
             if is_unordered and life[0].terms == entry.terms and not entry.revision:
                 raise entry.error(f"is the same trade as {life[0].source}, which is cancelled")
             live = entry
+        elif entry.meaning == "new" and entry.original and entry.side != live.side:
+            continue  # it unwinds the trade that it refers to, so both stand
+        elif _are_unordered(life) and entry.meaning == live.meaning == "amend":
+            raise entry.error(f"amends the same trade as {live.source}, and may not be the later")
         elif "amend" in (entry.meaning, live.meaning) or entry.revision > live.revision:
             reasons[live] = f"amended by {entry.source}"
             live = entry
@@ -222,6 +228,12 @@ def _settled(life: Sequence[Entry]) -> dict[Entry, str]:
                 "says which of them stands"
             )
     return reasons
+
+
+def _are_unordered(life: Sequence[Entry]) -> bool:
+    """Return whether nothing shows which way a trade's rows run in their file."""
+    marks = {(entry.table.path, entry.id, entry.revision, entry.meaning) for entry in life}
+    return len(marks) == 1
 
 
 def _is_other_version(cancelled: Entry, live: Entry) -> bool:
