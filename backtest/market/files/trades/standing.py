@@ -138,6 +138,7 @@ def _entries(table: Table) -> Iterator[Entry]:
     ids = columns.filled(table, own)
     revision = _revision_column(table, ids)
     names = [columns.name_of(header) for header in table.headers]
+    sides = columns.headed(table, columns.SIDES)
     subjects = {*columns.TRADE_DATES, *columns.PLAIN_DATES, *columns.LABELS, "index", "attach"}
     rows = list(zip(table.rows, map(list, zip(*table.cells, strict=True)), strict=True))
     if states and not is_chosen_by_state:
@@ -159,7 +160,7 @@ def _entries(table: Table) -> Iterator[Entry]:
             id=own_id,
             original=original_id,
             revision=int(number) if number.isdecimal() else 0,
-            side=tuple(cell.casefold() for cell in cells if is_side(cell)),
+            side=tuple(cells[column].casefold() for column in sides),
             subject=tuple(c for c, name in zip(cells, names, strict=True) if name in subjects),
             terms=tuple(c for c, name in zip(cells, names, strict=True) if _TERMS.search(name)),
         )
