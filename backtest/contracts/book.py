@@ -22,8 +22,10 @@ class Trade(NamedTuple):
     bought: float  # protection, in initial notional per unit of the book; sold if negative
     level: float | None = None
     convention: Literal["upfront", "spread"] = "upfront"
-    is_opening: bool = False  # done before the run began, so that it costs nothing in it
+    is_opening: bool = False  # done before the run began or after its quotes, so it costs nothing
     source: str = ""  # the file and the row
+    version_outstanding: float | None = None  # what the level is on, until a default's auction
+    payment_due: float = 0.0  # to the buyer of a unit, at that auction
 
 
 def net_positions(trades: Sequence[Trade], time: float) -> dict[Cds | Tranche, float]:

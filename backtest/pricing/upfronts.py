@@ -32,6 +32,11 @@ def _settlement(conventions: Conventions, maturity: float, now: Array) -> tuple[
     return schedule.day_count * (now - schedule.accruing_since[piece]), discount
 
 
+def accrued_coupon(conventions: Conventions, maturity: float, now: Array, coupon: float) -> Array:
+    """Return the accrued coupon that the seller of a unit pays when it is traded `now`."""
+    return coupon * _settlement(conventions, maturity, now)[0]
+
+
 def settlement_upfront(
     conventions: Conventions, maturity: float, legs: Legs, coupon: float, now: Array = TODAY
 ) -> Array:

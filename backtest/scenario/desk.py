@@ -11,12 +11,14 @@ from backtest.errors import InputError
 from backtest.inputs.text import matching
 from backtest.inputs.values import day, listed, plain
 from backtest.market.files.keys import TradesKeys
+from backtest.models.history.marks import modelled_marks
 from backtest.models.history.world import HistoryWorld
 from backtest.models.states import States
 from backtest.models.world import World
 from backtest.notes import Note, Topic
 from backtest.scenario.as_of import AsOf
-from backtest.scenario.blotters import Blotters, largest_gross, per_unit
+from backtest.scenario.blotters import Blotters, Booked, largest_gross, per_unit
+from backtest.scenario.trade_levels import TradeLevels
 from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 
@@ -27,6 +29,7 @@ class Desk:
     context: Context
     built: CalibratedWorld
     listed: tuple[Tranche, ...]
+    counts_later_trades: bool = False  # whether those after the last quotes are held
     tranches: tuple[Tranche, ...] = field(init=False)
     books: tuple[Book, ...] = field(init=False)  # those that the scenario names
     hedges: dict[int, tuple[Trade, ...]] = field(init=False)  # by the place of each `recorded`
@@ -36,11 +39,11 @@ class Desk:
         self.tranches = self.listed
         self.world = self.built.world
         self._entered: dict[float, float] = {}  # by maturity, if its series comes after the start
-        self.books = tuple(self._book(position) for position in range(len(self.context.spec.book)))
-        strategies = enumerate(self.context.spec.strategy)
-        self.hedges = {
-            position: self._hedges(position) for position, keys in strategies if keys.is_recorded
-        }
+        spec = self.context.spec
+        self._booked: dict[str, Booked] = {}  # by the key of each table of trades
+        self.books = tuple(self._book(position) for position in range(len(spec.book)))
+        recorded = [position for position, keys in enumerate(spec.strategy) if keys.is_recorded]
+        hedged = {position: self._book_hedges(position) for position in recorded}
         if self.world.can(HistoryWorld) and any(book.trades for book in self.books):
             for tranche in self.listed:
                 if since := self.world.must(HistoryWorld).launch_time(tranche.maturity):
@@ -48,10 +51,27 @@ class Desk:
         if self._entered:
             self.world = self.world.must(HistoryWorld).entering(self._entered)
             self._check_late_series()
+        # Levels are checked against marks, which wait for the dates on which series are entered.
+        self.books = tuple(
+            replace(book, trades=self._priced(keys.trades, f"book[{n}].trades", book))
+            for n, (book, keys) in enumerate(zip(self.books, spec.book, strict=True), 1)
+        )
+        self.hedges = {
+            n: self._priced(spec.strategy[n].trades, f"strategy[{n + 1}].trades", book)
+            for n, book in hedged.items()
+        }
+        for tranche in self.tranches[len(self.listed) :]:
+            if tranche.width < 1:
+                history = self.world.must(HistoryWorld)
+                self.context.notes.extend(modelled_marks(history, tranche, spec.simulation.horizon))
 
     @cached_property
     def _blotters(self) -> Blotters:
-        return Blotters(self.context, self.built, self.listed)
+        return Blotters(self.context, self.built, self.listed, self.counts_later_trades)
+
+    @cached_property
+    def _levels(self) -> TradeLevels:
+        return self._blotters.levels(self.world.must(HistoryWorld))
 
     @property
     def lone(self) -> tuple[Book, ...]:
@@ -70,22 +90,55 @@ class Desk:
                 Holding(spec.labels.index(label), sold) for label, sold in keys.holds.items()
             )
             return Book(keys.name, tuple(holdings), keys.notional)
-        trades = self._blotters.of_book(keys.trades, f"book[{book_index + 1}].trades")
+        key = f"book[{book_index + 1}].trades"
+        is_shared = any(self._share_rows(keys.trades, other.trades) for other in spec.strategy)
+        self._booked[key] = self._blotters.of_book(keys.trades, key, is_shared)
+        trades = [trade for trade, _ in self._booked[key]]
         holdings = (Holding(row, 0.0) for row in self._places(trades))
         notional = keys.notional if keys.given("notional") else largest_gross(trades)
         return Book(keys.name, tuple(holdings), notional, trades=per_unit(trades, notional))
 
-    def _hedges(self, strategy_index: int) -> tuple[Trade, ...]:
+    def _book_hedges(self, strategy_index: int) -> Book:
+        """Book a recorded strategy's trades, and return the book that they hedge."""
         spec = self.context.spec
         keys = spec.strategy[strategy_index]
         assert keys.trades is not None
         book = next(b for b in (*self.books, *self.lone) if b.name == spec.hedged_by(keys))
         maturities = sorted({self.tranches[holding.tranche].maturity for holding in book.holdings})
-        is_shared = any(self._share_file(keys.trades, other.trades) for other in spec.book)
+        sharing = {
+            f"book[{n}].trades": other.trades
+            for n, other in enumerate(spec.book, 1)
+            if self._share_file(keys.trades, other.trades)
+        }
+        is_shared = any(self._share_rows(keys.trades, other) for other in sharing.values())
+        is_shared |= bool(sharing) and keys.trades.where is None
         key = f"strategy[{strategy_index + 1}].trades"
-        trades = self._blotters.of_hedges(keys.trades, key, maturities, is_shared)
+        self._booked[key] = self._blotters.of_hedges(keys.trades, key, maturities, is_shared)
+        trades = [trade for trade, _ in self._booked[key]]
+        own = {
+            f"book[{n}].trades" for n, other in enumerate(spec.book, 1) if other.name == book.name
+        }
+        for other in own.intersection(sharing):
+            taken = {trade.source for trade, _ in self._booked[other]}
+            if twice := [trade.source for trade in trades if trade.source in taken]:
+                raise InputError(
+                    f"{key}: {other} takes {listed(twice)} too, which would count twice; give "
+                    "the two the same `where`, or ones that share no row"
+                )
         self._places(trades)
-        return per_unit(trades, book.notional)
+        return book
+
+    def _priced(self, keys: TradesKeys | None, key: str, book: Book) -> tuple[Trade, ...]:
+        """Return a table's trades with their levels, per unit of the `book`."""
+        if keys is None:
+            return ()
+        return per_unit(self._levels.checked(self._booked[key], keys.trust_levels), book.notional)
+
+    def _share_rows(self, first: TradesKeys, second: TradesKeys | None) -> bool:
+        """Return whether two tables choose their rows alike from one file."""
+        return (
+            second is not None and first.where == second.where and self._share_file(first, second)
+        )
 
     def _share_file(self, first: TradesKeys, second: TradesKeys | None) -> bool:
         if second is None:

@@ -183,7 +183,7 @@ class Spec(Keys):
     model: Annotated[ModelKeys, PlainValidator(parse_model)]
     simulation: SimulationKeys = Field(default_factory=SimulationKeys)
     costs: CostsKeys = Field(default_factory=CostsKeys)
-    tranche: Annotated[list[TrancheKeys], Field(min_length=1, max_length=limits.MOST_TRANCHES)]
+    tranche: Annotated[list[TrancheKeys], Field(max_length=limits.MOST_TRANCHES)] = []
     book: Annotated[list[BookKeys], Field(max_length=limits.MOST_BOOKS)] = []
     strategy: Annotated[list[StrategyKeys], Field(max_length=limits.MOST_STRATEGIES)] = []
     statistic: list[StatisticKeys] = []
@@ -223,9 +223,13 @@ class Spec(Keys):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if not (self.tranche or any(book.trades for book in self.book)):
+            cause = "needs at least one entry" if self.given("tranche") else "is missing"
+            raise ValueError(f"tranche: {cause}")
         self._check_portfolios()
         self._check_capabilities()
-        self._check_labels()
+        if self.tranche:  # or else once the blotter has given them
+            self._check_labels()
         times = [act.time for act in self.script]
         if times != sorted(set(times)):
             raise ValueError("script: each time must be later than the one before")

@@ -1,8 +1,9 @@
 """Build a scenario's world and contracts."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from pydantic import ValidationError
 from backtest.caching import cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
-from backtest.inputs.values import nearest, plain
+from backtest.inputs.values import day, nearest, plain
 from backtest.models.refitting.fitter import Fitter
 from backtest.models.steerable import Steerable
 from backtest.models.world import World
@@ -41,15 +42,27 @@ class Setup:
     scenario: Document
     context: Context
     built: CalibratedWorld
+    counts_later_trades: bool = False  # whether those after the last quotes are held
 
     @classmethod
     def of(cls, scenario: Document) -> "Setup":
         kind = builder_of(scenario.spec.model)
         with scenario.errors_prefixed():
             context = kind.context(scenario)
+            scenario = context.completed(scenario)
             built = kind.build(scenario.spec.model, context)
             built.world.quoted_tenors = context.names.tenors
             return cls(scenario, context, built)
+
+    def for_date(self, asked: date | str | None) -> "Setup":
+        """Return the setup that answers for a date. On the data's last, later trades count."""
+        days = self.built.days
+        if asked is None or not days or days[-1] < self.built.span[1]:
+            return self
+        is_latest = isinstance(asked, str) and plain(asked) == "latest"
+        with suppress(ValueError):  # the desk says what is wrong with a date
+            is_latest = is_latest or day(asked) == days[-1]
+        return replace(self, counts_later_trades=True) if is_latest else self
 
     @property
     def spec(self) -> Spec:
@@ -80,7 +93,7 @@ class Setup:
     @cached_property
     def desk(self) -> Desk:
         with self.scenario.errors_prefixed():
-            return Desk(self.context, self.built, self.tranches)
+            return Desk(self.context, self.built, self.tranches, self.counts_later_trades)
 
     @property
     def fitted_model(self) -> dict[str, Any]:

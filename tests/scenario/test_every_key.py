@@ -331,7 +331,7 @@ def test_no_key_is_left_untried():
         "roll",
         "statistic",
         *("portfolio", "mapping", "block", "spread_volatility"),
-        *("trades", "sides", "scale", "lag", "trigger", "lot"),
+        *("trades", "sides", "trust_levels", "scale", "lag", "trigger", "lot"),
         "currency",
         *QuotesKeys.model_fields,
     }  # see test_tables, test_rolls, test_desk, test_bespokes

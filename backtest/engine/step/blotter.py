@@ -14,6 +14,8 @@ from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.step.marks import Marks
 from backtest.engine.view.replay import TradeLog
 from backtest.models.capabilities import Recorded
+from backtest.models.states import States
+from backtest.models.world import World
 from backtest.pricing.upfronts import quoted_upfront, upfront_value
 
 
@@ -47,29 +49,37 @@ def fills_on(log: TradeLog, marks: Marks, rows: Ints) -> DailyFills | None:
 
 
 def _overpaid(trade: Trade, marks: Marks, row: int) -> float:
-    """Return what the buyer of a unit paid above the mark.
+    """Return what the buyer of a unit paid above the mark, discounted."""
+    annuity = marks.snapshot.legs.annuity[row, 0]
+    paid = clean_value(trade, marks.ledger.world, marks.states, annuity, marks.notional[row, 0])
+    discount = marks.ledger.discount(marks.states.time)[0]
+    return float((paid - marks.snapshot.upfronts[row, 0]) * discount)
 
-    A level is read as the market's own quotes are.
+
+def clean_value(
+    trade: Trade, world: World, today: States, annuity: float, outstanding: float
+) -> float:
+    """Return what a trade's level comes to, per unit of initial notional and without accrued.
+
+    A level is read as the market's own quotes are. So until a default's auction it is a level
+    of the version that still has the name, and the payment that is due is taken out of it.
     """
     assert trade.level is not None
     contract = trade.contract
-    world = marks.ledger.world
-    now = marks.states.time
-    conventions, pool = world.assumptions(marks.states)
-    outstanding = marks.notional[row, 0]
+    now = today.time
+    conventions, pool = world.assumptions(today)
     is_tranche = isinstance(contract, Tranche) and contract.width < 1
     if is_tranche and trade.convention == "spread":
-        paid = (trade.level - contract.coupon) * marks.snapshot.legs.annuity[row, 0]
-    elif is_tranche and world.must(Recorded).quoted_tranches(marks.states, contract.maturity):
-        paid = trade.level * outstanding
-    else:
-        upfront = np.full((1, 1), trade.level)
-        coupon = np.full((1, 1), contract.coupon)
-        if trade.convention == "spread":
-            severity = np.array([pool.severity])
-            if isinstance(contract, Cds) and contract.is_single_name:
-                severity = 1 - pool.recoveries[[int(contract.reference)]]
-            upfront = quoted_upfront(conventions, contract.maturity, now, upfront, coupon, severity)
-        value = upfront_value(conventions, contract.maturity, now, upfront, coupon)
-        paid = value.item() * outstanding
-    return float((paid - marks.snapshot.upfronts[row, 0]) * marks.ledger.discount(now)[0])
+        return (trade.level - contract.coupon) * annuity - trade.payment_due
+    upfront = np.full((1, 1), trade.level)
+    coupon = np.full((1, 1), contract.coupon)
+    if trade.convention == "spread":
+        severity = np.array([pool.severity])
+        if isinstance(contract, Cds) and contract.is_single_name:
+            severity = 1 - pool.recoveries[[int(contract.reference)]]
+        upfront = quoted_upfront(conventions, contract.maturity, now, upfront, coupon, severity)
+    if trade.version_outstanding is not None:
+        upfront = (upfront * trade.version_outstanding - trade.payment_due) / outstanding
+    if not (is_tranche and world.must(Recorded).quoted_tranches(today, contract.maturity)):
+        upfront = upfront_value(conventions, contract.maturity, now, upfront, coupon)
+    return float(upfront.item() * outstanding)

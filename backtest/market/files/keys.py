@@ -55,6 +55,7 @@ class QuotesKeys(TableKeys):
 class TradesKeys(TableKeys):
     file: Annotated[str | list[str], PlainValidator(values.each(values.label))]
     sides: Annotated[str, PlainValidator(choice("protection", "risk"))] = "protection"
+    trust_levels: bool = False
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -88,6 +88,15 @@ def check_marks(
             notes += _late_first_quotes(world, tranches, rows)
 
 
+def modelled_marks(world: HistoryWorld, tranche: Tranche, horizon: float | None) -> list[Note]:
+    """Count the modelled marks of a tranche that is traded, but that the scenario does not list."""
+    maturity = tranche.maturity
+    first = world.record.launch_row(world.record.series_of(maturity))
+    dates, _ = world.trading_dates(1.0, np.zeros(0), min(maturity, horizon or maturity))
+    rows = np.flatnonzero(dates < maturity - SAME_TIME)[first:].tolist()
+    return list(_counts(world, [tranche], rows)) if rows else []
+
+
 def _late_first_quotes(
     world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]
 ) -> Iterator[Note]:

@@ -41,6 +41,10 @@ class Context:
     notes: list[Note]
     folder: Path  # in which the scenario's paths start
 
+    def completed(self, scenario: Document) -> Document:
+        """Return the scenario with whatever its files have added to it."""
+        return scenario
+
     @property
     def horizon(self) -> float:
         return max(tranche.maturity for tranche in self.tranches)

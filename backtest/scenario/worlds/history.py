@@ -18,9 +18,11 @@ from backtest.models.history.marks import check_marks
 from backtest.models.history.replay import Replay
 from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note, Topic
+from backtest.scenario.blotter_terms import QuotedTerms, all_rows, check_one_series_a_maturity
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.names import last_used
+from backtest.scenario.traded_tranches import with_traded_tranches
 from backtest.scenario.wanted import wanted_by
 from backtest.scenario.worlds.common import (
     CalibratedWorld,
@@ -42,6 +44,13 @@ class DatedContext(Context):
     timeline: Timeline
     span: tuple[date, date]
     index_coupon: float | None  # as the scenario's keys or the trade reports have it
+    held: HeldContracts
+    terms: QuotedTerms
+    scenario: Document  # with the tranches of its blotters, if it lists none
+
+    def completed(self, scenario: Document) -> Document:
+        """Return the scenario with whatever its files have added to it."""
+        return self.scenario
 
 
 def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> MarketData | None:
@@ -65,6 +74,7 @@ class HistorySource:
     name_files: dict[str, MarketData]  # by the key of each table that has one
     wanted: Wanted
     dates: list[date]  # of all the files, whatever the scenario's start and end
+    terms: QuotedTerms
 
     @classmethod
     def open(cls, scenario: Document, notes: list[Note]) -> Self:
@@ -87,7 +97,20 @@ class HistorySource:
         dates = {*files.dates, *(day for file in quoting for day in file.dates)}
         if not dates:
             raise InputError("no file has dates; add a Date column, or set model.quotes.date")
-        return cls(scenario, model, files, name_files, wanted_by(scenario), sorted(dates))
+        days = sorted(dates)
+        quoted = QuotedTerms()
+        if rows := all_rows(scenario.spec, scenario.folder):
+            period = [day for day in days if day >= (model.start or date.min)] or days
+            index = identified(files, period, wanted_by(scenario.spec, rows), [])
+            quoted = QuotedTerms.of(index, rows, scenario.spec)
+            rows = list(map(quoted.dated, rows))
+            check_one_series_a_maturity(rows)
+            if not scenario.spec.tranche:
+                scenario = with_traded_tranches(scenario, rows, index, quoted, days, notes)
+                model = scenario.spec.model
+                assert isinstance(model, HistoryKeys)
+        wanted = wanted_by(scenario.spec, rows)
+        return cls(scenario, model, files, name_files, wanted, days, quoted)
 
     def period(self, notes: list[Note]) -> list[date]:
         """Return the dates from `model.start` to `model.end`."""
@@ -159,6 +182,9 @@ class HistorySource:
             timeline=timeline,
             span=(self.dates[0], self.dates[-1]),
             index_coupon=self._index_coupon(),
+            held=held,
+            terms=self.terms,
+            scenario=self.scenario,
         )
 
     def _index_coupon(self) -> float | None:
@@ -179,7 +205,7 @@ def context(scenario: Document) -> DatedContext:
     """Return the scenario's market from its start to its end."""
     notes = list(scenario.notes)
     source = HistorySource.open(scenario, notes)
-    maturities = [keys.maturity for keys in scenario.spec.tranche]
+    maturities = [keys.maturity for keys in source.scenario.spec.tranche]
     return source.context(source.period(notes), maturities, notes)
 
 

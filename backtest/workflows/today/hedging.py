@@ -140,7 +140,7 @@ def hedges(
     scenario: Document, passed: Mapping[str, Strategy], asked: date | str | None = None
 ) -> tuple[pl.DataFrame, list[Note]]:
     strategies = Strategies(scenario, passed)
-    setup = Setup.of(scenario)
+    setup = Setup.of(scenario).for_date(asked)
     with scenario.errors_prefixed():
         time = setup.desk.time_of(asked)
         study = studies(setup, strategies, in_windows=not time).each[0]

@@ -233,6 +233,7 @@ def _shape(bumps: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
 
 
 def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.DataFrame]:
+    setup = setup.for_date(asked)
     with setup.scenario.errors_prefixed():
         day = _labelled(setup.desk.on(asked))
         maturities = list(_by_maturity(setup, day))
