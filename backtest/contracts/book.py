@@ -26,6 +26,7 @@ class Trade(NamedTuple):
     source: str = ""  # the file and the row
     version_outstanding: float | None = None  # what the level is on, until a default's auction
     payment_due: float = 0.0  # to the buyer of a unit, at that auction
+    index_move: float = 0.0  # what a unit bought gains as the index goes from its Ref to the close
 
 
 def net_positions(trades: Sequence[Trade], time: float) -> dict[Cds | Tranche, float]:

@@ -75,12 +75,15 @@ def all_rows(spec: Spec, folder: Path) -> list[BlotterRow]:
     """Return the rows that the scenario's books and strategies read, in order of date."""
     tables = {f"book[{n}].trades": keys.trades for n, keys in enumerate(spec.book, 1)}
     tables |= {f"strategy[{n}].trades": keys.trades for n, keys in enumerate(spec.strategy, 1)}
-    rows = [
-        row
-        for key, keys in tables.items()
-        if keys is not None
-        for row in read_rows(folder, keys, key, own_labels(spec), [])
-    ]
+    labels = {label.casefold() for label in own_labels(spec)}
+    rows = []
+    for key, keys in tables.items():
+        if keys is None:
+            continue
+        read = read_rows(folder, keys, key, labels, [])
+        if key.startswith("book") and keys.where is None:  # it takes only the tranches
+            read = [r for r in read if r.terms.strikes or (r.terms.name or "").casefold() in labels]
+        rows += read
     return sorted(rows, key=lambda row: row.day)
 
 

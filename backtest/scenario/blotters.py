@@ -18,9 +18,9 @@ from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note, Topic
 from backtest.scenario.blotter_terms import BlotterRow, own_labels, read_rows
 from backtest.scenario.trade_levels import TradeLevels
-from backtest.scenario.traded_tranches import dated_label
 from backtest.scenario.worlds.common import CalibratedWorld, Context
 from backtest.scenario.worlds.history import DatedContext
+from backtest.scenario.worlds.history_tranches import dated_label
 
 Booked = list[tuple[Trade, BlotterRow]]
 """Trades in money and without their levels, each with its row."""
@@ -197,14 +197,15 @@ class Blotters:
         terms = row.terms
         time = conventions.time_of(row.day)
         of_index = self._world.has_index_rolls and not isinstance(reference, int)
-        on_the_run = conventions.maturity_after
         if isinstance(reference, Tranche):
             usual = reference.maturity
-            on_the_run = conventions.tranche_maturity
         if terms.maturity is not None:
             maturity = conventions.time_of(terms.maturity)
         elif terms.tenor is not None or usual is None:
-            maturity = on_the_run(time, terms.tenor or USUAL_TENOR, of_index)
+            tenor = terms.tenor or USUAL_TENOR
+            maturity = conventions.maturity_after(time, tenor, of_index)
+            if isinstance(reference, Tranche):
+                maturity = conventions.tranche_maturity(time, tenor, of_index)
         elif usual == 0:
             raise InputError(
                 f"{row.where}: {terms} is no one [[tranche]], so it needs a Maturity or a Series"

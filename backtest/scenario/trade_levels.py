@@ -14,6 +14,7 @@ from backtest.market.versions import Unsettled, unsettled
 from backtest.models.history.world import HistoryWorld
 from backtest.models.states import States
 from backtest.notes import Note, Topic
+from backtest.pricing.curves import flat_curves, index_scale
 from backtest.pricing.upfronts import accrued_coupon
 from backtest.scenario.blotter_terms import BlotterRow
 from backtest.scenario.worlds.history import DatedContext
@@ -109,12 +110,71 @@ class TradeLevels:
             trade = trade._replace(level=cells["upfront"])
         trade = self._in_its_version(trade, row)
         if cells["cash"] is not None and trade.level is None:
-            trade = self._from_cash(trade, row)
-        elif cells["cash"]:
+            return self._from_cash(self._at_reference(trade, row), row)
+        if cells["cash"]:
             self._check_cash(trade, row)
-        return trade
+        return trade if trade.level is None else self._at_reference(trade, row)
 
-    def _in_its_version(self, trade: Trade, row: BlotterRow) -> Trade:
+    def _at_reference(self, trade: Trade, row: BlotterRow) -> Trade:
+        """Give a tranche trade the move in its mark between its `Ref` and the index's close.
+
+        Correlations are held, and all hazards move in proportion.
+        """
+        tranche = trade.contract
+        if not row.cells["reference"] or not isinstance(tranche, Tranche) or tranche.width == 1:
+            return trade
+        world = self._world
+        today = self._mark(tranche, trade.time).today
+        market = world.copula_market(today, tranche.maturity)
+        basket = market.basket
+        severity = 1 - basket.pool.recoveries
+        weights = basket.pool.weights * basket.alive[:, 0]
+        legs = basket.curves.legs(basket.conventions, basket.maturity, basket.now, severity)
+        par = (weights * legs.protection[:, 0]).sum() / (weights * legs.annuity[:, 0]).sum()
+        wanted = par * self._reference_ratio(tranche, today, row)
+        curves = basket.curves
+        scale = index_scale(
+            basket.conventions, curves, severity, weights, basket.maturity, wanted, trade.time
+        )
+        moved = market.with_hazards_times(scale)
+        close, then = (one.legs([tranche]) for one in (market, moved))
+        running = trade.level if trade.convention == "spread" else tranche.coupon
+        assert running is not None
+        return trade._replace(index_move=(close.upfront(running) - then.upfront(running)).item())
+
+    def _reference_ratio(self, tranche: Tranche, today: States, row: BlotterRow) -> float:
+        """Return the index's spread at a row's `Ref` over that at the close.
+
+        The `Ref` is in basis points or is a price, whichever lies nearer the close.
+        """
+        follower = self._world.follower(tranche.maturity)
+        quoted = follower.index(int(today.factor[0, 0]))
+        coupon = 0.0 if quoted is None else quoted.pillar.quote.contract.coupon
+        since = min(self._world.launch_time(tranche.maturity), float(today.time[0]))
+        index = Cds("index", tranche.maturity, coupon, since)
+        mark = self._mark(index, float(today.time[0]))
+        conventions, pool = self._world.assumptions(today)
+        written = row.cells["reference"]
+        traded = self._in_its_version(Trade(float(today.time[0]), index, 1.0), None)
+        readings = [traded._replace(level=written / 1e4, convention="spread")]
+        if quoted is not None:
+            readings.append(traded._replace(level=1 - written / 100))
+        gap = min((self._gap(reading) for reading in readings), key=abs)
+        if not abs(gap) <= mark.allows(_MISREAD):
+            raise InputError(
+                f"{row.where}: its Ref, {written:g}, is near the index neither as basis points "
+                f"nor as a price; the index is at {1e4 * mark.protection / mark.annuity:,.4g} bp"
+            )
+        values = np.array([[mark.upfront + gap, mark.upfront]]) / mark.outstanding
+        now = np.repeat(today.time, 2)
+        coupons = np.full((1, 2), coupon or mark.protection / mark.annuity)
+        values = values + (coupon - coupons) * mark.annuity / mark.outstanding
+        severity = np.array([pool.severity])
+        flat = flat_curves(conventions, tranche.maturity, now, coupons, severity, values)
+        then, close = flat.legs(conventions, tranche.maturity, now, severity).par_spread[0]
+        return float(then / close)
+
+    def _in_its_version(self, trade: Trade, row: BlotterRow | None) -> Trade:
         """Give a trade any default that its version still has, and check the row's factor."""
         contract = trade.contract
         if isinstance(contract, Cds) and contract.is_single_name:
@@ -136,8 +196,9 @@ class TradeLevels:
             ] + factors
             due = layer.loss(version.actual.loss) - layer.loss(quoted.loss)
             trade = trade._replace(version_outstanding=factors[1], payment_due=float(due[day]))
-        factor = row.cells["factor"]
-        if factor is not None and min(abs(factor - own) for own in factors) > _FACTOR_ROUNDING:
+        if row is None or (factor := row.cells["factor"]) is None:
+            return trade
+        if min(abs(factor - own) for own in factors) > _FACTOR_ROUNDING:
             raise InputError(
                 f"{row.where}: its factor is {factor:g}, but the history's on {row.day} is "
                 f"{factors[0]:.4g}; list each default in model.events, or each before the start "
@@ -182,10 +243,10 @@ class TradeLevels:
             )
 
     def _gap(self, trade: Trade) -> float:
-        """Return what the buyer of a unit paid above the mark."""
+        """Return what the buyer of a unit paid above the mark, at any `Ref`."""
         mark = self._mark(trade.contract, trade.time)
         paid = clean_value(trade, self._world, mark.today, mark.annuity, mark.outstanding)
-        return paid - mark.upfront
+        return paid - mark.upfront + trade.index_move
 
     def _against_mark(self, trade: Trade) -> str:
         assert trade.level is not None
@@ -194,7 +255,8 @@ class TradeLevels:
             par = mark.protection / mark.annuity
             return f"a spread of {1e4 * trade.level:,.4g} bp against {1e4 * par:,.4g} bp"
         left = trade.version_outstanding or mark.outstanding
-        return f"an upfront of {trade.level:.2%} against {(mark.upfront + trade.payment_due) / left:.2%}"
+        upfront = (mark.upfront - trade.index_move + trade.payment_due) / left
+        return f"an upfront of {trade.level:.2%} against {upfront:.2%}"
 
     def _is_far(self, trade: Trade, row: BlotterRow, is_trusted: bool) -> bool:
         """Return whether a level is far from the mark. Refuse one that must be a misreading."""

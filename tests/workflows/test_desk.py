@@ -204,8 +204,6 @@ def test_sides_and_notionals_as_desks_write_them(side, notional, keys, sold):
     ("bad", "cause"),
     [
         ("2024-09-07,0-3%,Buy,1,", "2024-09-07 has no quotes to mark it"),
-        ("2024-08-30,0-3%,Buy,1,", "the data runs from 2024-09-02"),
-        ("2025-01-02,0-3%,Buy,1,", "the data runs from 2024-09-02"),
         ("2024-09-04,Acme,Buy,1,", "'Acme' is no tranche"),
         ("2024-09-04,7-15%,Buy,1,", "needs a Maturity"),
         ("2024-09-04,7-15%,Buy,1,5Y", "needs a Coupon"),

@@ -26,6 +26,7 @@ class DailyFills(NamedTuple):
     gross: Array  # the notional traded, both ways
     cost: Array
     position: Array  # after them
+    gains: Array  # from the index's move between the trades' references and the close
 
 
 def fills_on(log: TradeLog, marks: Marks, rows: Ints) -> DailyFills | None:
@@ -34,7 +35,7 @@ def fills_on(log: TradeLog, marks: Marks, rows: Ints) -> DailyFills | None:
     todays = log.on(time)
     if not todays:
         return None
-    bought, gross, cost = np.zeros((3, len(log.contracts)))
+    bought, gross, cost, gains = np.zeros((4, len(log.contracts)))
     for slot, trade in todays:
         row = int(rows[slot])
         bought[slot] += trade.bought
@@ -44,8 +45,10 @@ def fills_on(log: TradeLog, marks: Marks, rows: Ints) -> DailyFills | None:
         if trade.level is None:
             cost[slot] += abs(trade.bought) * marks.cost_of(row)[0]
         else:
-            cost[slot] += trade.bought * _overpaid(trade, marks, row)
-    return DailyFills(bought, gross, cost, log.position(time))
+            moved = trade.index_move * marks.ledger.discount(marks.states.time)[0]
+            gains[slot] += trade.bought * moved
+            cost[slot] += trade.bought * (_overpaid(trade, marks, row) + moved)
+    return DailyFills(bought, gross, cost, log.position(time), gains)
 
 
 def _overpaid(trade: Trade, marks: Marks, row: int) -> float:

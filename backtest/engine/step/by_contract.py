@@ -25,7 +25,7 @@ def reference_of(contract: Cds | Tranche, names: Sequence[str]) -> str:
 class ByContract:
     def __init__(self, plan: Pass) -> None:
         self._plan = plan
-        self._book_gains = np.zeros(plan.sold.shape)
+        self.book_gains = np.zeros(plan.sold.shape)
         self.book_costs = np.zeros(plan.sold.shape)
         self._book_position = np.zeros(plan.sold.shape)
         self._names: Sequence[str] = ()
@@ -43,7 +43,7 @@ class ByContract:
 
     def note_gains(self, gains: Array, sold: Array, traders: Sequence[Trader]) -> None:
         """A step's: (contracts,)."""
-        self._book_gains -= sold * gains[: sold.shape[1]]
+        self.book_gains -= sold * gains[: sold.shape[1]]
         for trader in traders:
             self._of(trader)[_GAINS] += trader.held[..., 0] * gains[trader.rows]
 
@@ -73,7 +73,7 @@ class ByContract:
                 hedges[hedger_index, contract] = (
                     hedges.get((hedger_index, contract), 0.0) + figures[..., slot]
                 )
-        of_book = np.stack([self._book_gains, self.book_costs, self._book_position])
+        of_book = np.stack([self.book_gains, self.book_costs, self._book_position])
         entries: list[tuple[int, str, Cds | Tranche, Array]] = [
             (hedger_index, "book", tranche, of_book[..., row])
             for hedger_index in range(len(plan.hedgers))

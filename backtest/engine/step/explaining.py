@@ -34,8 +34,11 @@ class Explainer:
             first, last = (marks.states.at(marks.state_of.places[[path]]) for marks in (start, end))
             self._steps.append(PathStep(start.ledger, first, last, gains[:, :, path]))
 
-    def table(self, stories: pl.DataFrame) -> pl.DataFrame:
-        """`stories` has a row per date, trader, book and path, in that order."""
+    def table(self, stories: pl.DataFrame, reference_gains: Array) -> pl.DataFrame:
+        """`stories` has a row per date, trader, book and path, in that order.
+
+        So have the `reference_gains`, which trades made from their `Ref` to the index's close.
+        """
         batches = []
         for _, together in groupby(self._steps, alike):
             while batch := list(islice(together, _STEPS_PER_BATCH)):
@@ -49,6 +52,7 @@ class Explainer:
             by_path = np.stack([next(by_contract) for _ in range(exposure.shape[-1])], axis=-1)
             steps.append(np.einsum("rcp,tbcp->rtbp", by_path, exposure).reshape(len(Driver), -1))
         parts = np.concatenate([np.zeros_like(steps[0]), *steps], axis=1)
+        parts[Driver.INDEX_MOVE] += reference_gains
         hedge = ("path", "tranche", "strategy")
 
         def change(column: str) -> pl.Expr:

@@ -45,6 +45,8 @@ class Trace:
         self._hedgers = np.array(plan.hedgers)
         self._book_gains = np.zeros((len(plan.books), len(numbers)))
         self._book_carry = np.zeros_like(self._book_gains)
+        self._reference_gains = np.zeros((len(plan.hedgers), *self._book_gains.shape))  # today's
+        self._reference_gains_by_date: list[Array] = []
         self._stories: _Columns = defaultdict(list)
         self._trades: _Columns = defaultdict(list)
         self._words: dict[str, int] = {}  # text is logged by its number
@@ -70,10 +72,13 @@ class Trace:
         if self._by_contract is not None:
             self._by_contract.note_lots(trader, np.einsum("bie,cie->bi", bought, gains))
 
-    def note_book_costs(self, costs: Array) -> None:
-        """Record the `costs` of the trades in the pass's one book: (tranches,)."""
+    def note_book_trades(self, costs: Array, gains: Array) -> None:
+        """Record the `costs` and the `gains` of the trades in the pass's one book: (tranches,)."""
+        self._book_gains = self._book_gains + gains.sum()
+        self._reference_gains += gains.sum()
         if self._by_contract is not None:
             self._by_contract.book_costs += costs
+            self._by_contract.book_gains += gains
 
     def note_last_position(self, trader: Trader, marks: Marks) -> None:
         if self._by_contract is not None:
@@ -84,6 +89,8 @@ class Trace:
             self._by_contract.note_last_books(sold, marks)
 
     def close_date(self, marks: Marks, traders: Sequence[Trader], totals: Array) -> None:
+        self._reference_gains_by_date.append(self._reference_gains.flatten())
+        self._reference_gains[:] = 0.0
         by_path = marks.state_of.take
         notional = by_path(marks.prices.notional)
         total = error(totals)
@@ -129,6 +136,10 @@ class Trace:
             cost = fill.cost[book, instrument, trade]
         if self._by_contract is not None:
             self._by_contract.note_costs(trader, book, instrument, cost)
+            if fill.gains is not None:
+                self._by_contract.note_lots(trader, fill.gains)
+        if fill.gains is not None:
+            self._reference_gains[trader.index] += fill.gains.sum()
         asked = trade if fill.asked is None else fill.asked.places[trade]
         names = marks.ledger.world.pool.names
         references = np.array([self._number(reference_of(c, names)) for c in trader.instruments])
@@ -156,6 +167,9 @@ class Trace:
         )
         words = pl.Series(list(self._words), dtype=pl.String)
         texts = {name: words.gather(trades[name]) for name in ("event", "reference")}
-        explained = pl.DataFrame() if self._explainer is None else self._explainer.table(stories)
+        explained = pl.DataFrame()
+        if self._explainer is not None:
+            moved = np.concatenate(self._reference_gains_by_date)
+            explained = self._explainer.table(stories, moved)
         by_contract = pl.DataFrame() if self._by_contract is None else self._by_contract.table()
         return Logs(stories, trades.with_columns(**texts), explained, by_contract)

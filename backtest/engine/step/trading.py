@@ -31,6 +31,7 @@ class Fill(NamedTuple):
     position: Array  # after it: (books, instruments, states)
     cost: Array | None = None  # shaped as `bought`, if it is not the marks' own
     asked: Lookup | None = None  # each trade's state in `position`; by default its own
+    gains: Array | None = None  # (books, instruments), from its trades' references to the close
 
 
 class Position:
@@ -65,8 +66,10 @@ class Position:
         """Enter trades that come with their own costs. They are of one book on one path."""
         self.held[0, :, 0] = fills.position
         entries[Item.COST] += fills.cost.sum()
+        entries[Item.SPREAD] += fills.gains.sum()
         entries[Item.TURNOVER] += fills.gross.sum()
-        return Fill(fills.bought.reshape(1, -1, 1), self.held.copy(), fills.cost.reshape(1, -1, 1))
+        bought, cost = (values.reshape(1, -1, 1) for values in (fills.bought, fills.cost))
+        return Fill(bought, self.held.copy(), cost, gains=fills.gains[None])
 
     def _note_fallbacks(self, order: Order, trades: Trades, entries: Array) -> None:
         moves = trades.moves.places

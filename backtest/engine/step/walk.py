@@ -242,8 +242,9 @@ class Walk:
         if fills is None:
             return
         entries[Item.COST] += fills.cost.sum()
+        entries[Item.SPREAD] += fills.gains.sum()
         if self._trace is not None:
-            self._trace.note_book_costs(fills.cost)
+            self._trace.note_book_trades(fills.cost, fills.gains)
         for trader in self.traders:
             trader.note_book_change()
 

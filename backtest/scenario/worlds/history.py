@@ -22,7 +22,6 @@ from backtest.scenario.blotter_terms import QuotedTerms, all_rows, check_one_ser
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.names import last_used
-from backtest.scenario.traded_tranches import with_traded_tranches
 from backtest.scenario.wanted import wanted_by
 from backtest.scenario.worlds.common import (
     CalibratedWorld,
@@ -35,6 +34,7 @@ from backtest.scenario.worlds.copula import copula_of
 from backtest.scenario.worlds.history_defaults import defaults_of
 from backtest.scenario.worlds.history_names import at_start, open_files
 from backtest.scenario.worlds.history_series import from_launch, held_series
+from backtest.scenario.worlds.history_tranches import with_traded_tranches
 from backtest.scenario.worlds.windows import maturity_on, rolling_windows
 
 
@@ -109,6 +109,8 @@ class HistorySource:
                 scenario = with_traded_tranches(scenario, rows, index, quoted, days, notes)
                 model = scenario.spec.model
                 assert isinstance(model, HistoryKeys)
+        if not scenario.spec.tranche:
+            raise InputError("tranche: is missing, and no trade is in a tranche such as 0-3%")
         wanted = wanted_by(scenario.spec, rows)
         return cls(scenario, model, files, name_files, wanted, days, quoted)
 

@@ -77,7 +77,8 @@ def with_traded_tranches(
     if assumed:
         text = f"Took the trades to be in {listed(assumed)}; a Maturity and a Coupon settle it."
         notes.append(Note(Topic.ASSUMPTION, text))
-    data = scenario.to_dict() | {"tranche": tranches}
+    data = scenario.to_dict()
+    data["tranche"] = tranches
     if model.start is None and start > dates[0]:
         data["model"]["start"] = start
         notes.append(Note(Topic.METHOD, f"The run starts on {start}, with the first trade."))
