@@ -172,6 +172,7 @@ class QuotedTerms:
     maturities: Mapping[tuple[int, float], date] | None = None  # quoted, by series and tenor
     held: Collection[date] = ()  # the maturities of quotes that are of whatever is held
     coupons: Mapping[tuple[Strikes | None, date | None], float] | None = None
+    labels: Collection[str] = ()  # the names of the scenario's tranches, in lower case
 
     @classmethod
     def of(cls, index: SeriesQuotes, rows: Sequence[BlotterRow], spec: Spec) -> "QuotedTerms":
@@ -200,7 +201,8 @@ class QuotedTerms:
             offset = families.series_offset(family)
         else:
             offset = _fitting_offset(rows, ends, _stated_currency(spec))
-        return cls(family, offset, maturities, held, coupons)
+        labels = {label.casefold() for label in own_labels(spec)}
+        return cls(family, offset, maturities, held, coupons, labels)
 
     def coupon(self, strikes: Strikes | None, maturity: date) -> float | None:
         """Return the coupon at which a tranche, or the index, is quoted."""
@@ -215,7 +217,8 @@ class QuotedTerms:
     def dated(self, row: BlotterRow) -> BlotterRow:
         """Return the row with the maturity that its series and tenor stand for."""
         terms = row.terms
-        if terms.series is None or (terms.name and terms.tenor is None):
+        is_single_name = terms.name is not None and terms.name.casefold() not in self.labels
+        if terms.series is None or is_single_name:
             return row
         if self.offset is None:
             if terms.maturity is not None:
