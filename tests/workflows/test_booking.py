@@ -122,7 +122,7 @@ def test_a_ref_moves_the_days_move_out_of_the_cost(columns):
     columns(reference=[52.0, None])
     moved_total, moved_cost = money(data)
     assert moved_total == approx(total, abs=1e-6)
-    assert run(data).tables["explain"].filter(tranche="desk")["residual"][0] == approx(0, abs=1e-12)
+    assert run(data).table("explain").filter(tranche="desk")["residual"][0] == approx(0, abs=1e-12)
     data["strategy"] = [{"kind": "copula-delta"}]
     delta = backtest.hedge(backtest.Scenario(data)).filter(tranche="desk")["notional"].abs().sum()
     assert moved_cost - cost == approx(2e-4 * 4.3 * delta, rel=0.05)  # an annuity of about 4.3
