@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array, Bools, Ints, quotient
+from backtest.engine.view.copula import CopulaView
 from backtest.engine.view.copula_fit import Correlation
-from backtest.engine.view.events import Event
+from backtest.engine.view.events import Default, Event
+from backtest.engine.view.market import Market
 from backtest.engine.view.strategy import Strategy, Target
 
 _FEWEST = 5
@@ -66,8 +68,19 @@ class AdjustedDelta(Strategy):
                 self._periods[row] += 1
             self._last[row] = now
 
-        is_known = (self._of_index != 0).sum(axis=0) >= _FEWEST
-        together = np.einsum("wetp,wtp->etp", self._of_correlations, self._of_index)
-        slopes = quotient(together, np.square(self._of_index).sum(axis=0) * is_known)
+        return self._adjusted(market, copula, slice(None))
+
+    def on_default(self, event: Default) -> Target | None:
+        if not self.rebalance_on_default:
+            return None
+        copula = event.market.copula(self.correlation, self.mapping, self.extrapolation)
+        return self._adjusted(event.market, copula, event.paths)
+
+    def _adjusted(self, market: Market, copula: CopulaView, paths: Ints | slice) -> Target:
+        """Return the delta of the market's `paths`, at the slopes that each has seen so far."""
+        of_index = self._of_index[..., paths]
+        is_known = (of_index != 0).sum(axis=0) >= _FEWEST
+        together = np.einsum("wetp,wtp->etp", self._of_correlations[..., paths], of_index)
+        slopes = quotient(together, np.square(of_index).sum(axis=0) * is_known)
         ratio = copula.delta.ratio + np.einsum("etp,etip->tip", slopes, copula.ratio_per_slope)
         return Target(market.sold * ratio, copula.unfitted | ~is_known)

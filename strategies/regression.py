@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Array, quotient
-from backtest.engine.view.events import Rebalance, Start
+from backtest.engine.view.events import Default, Rebalance, Start
 from backtest.engine.view.strategy import Strategy, Target
 
 _FEWEST = 5
@@ -14,7 +14,8 @@ class Regression(Strategy):
 
     A period runs from one rebalancing to the next. With single names, the index is those names in
     the proportions of the tranche's portfolio. Until five periods have passed, or while the index
-    has not moved, it holds nothing, which counts as a fallback.
+    has not moved, it holds nothing, which counts as a fallback. In a book whose other legs are
+    hedged, the copula delta then stands in.
 
     On a history with sparse quotes, a period runs from one real quote of the tranche to the next.
 
@@ -51,6 +52,9 @@ class Regression(Strategy):
             self._portfolios = self._portfolios[:, :1]
         self._samples = [_Periods(self.window, quoted) for quoted in market.is_quoted[:, 0]]
         return Target(0.0, np.ones((tranches, paths), dtype=bool))
+
+    def on_default(self, event: Default) -> None:
+        """Hold, since a default within a period adds nothing to the sample."""
 
     def on_rebalance(self, event: Rebalance) -> Target:
         market = event.market

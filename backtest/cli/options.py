@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from backtest.errors import InputError
+
 if TYPE_CHECKING:
     from backtest.scenario.document import Document
 
@@ -47,7 +49,12 @@ def scenario_from(source: str, settings: list[str] | None) -> "Document":
     from backtest.scenario.document import read
     from backtest.scenario.overrides import parse_setting
 
-    return read(source, dict(map(parse_setting, settings or ())))
+    changes: dict[str, object] = {}
+    for key, value in map(parse_setting, settings or ()):
+        if value is None and key in changes and changes[key] is None:
+            raise InputError(f"--set removes {key} twice; remove the later entry first, or by name")
+        changes[key] = value
+    return read(source, changes)
 
 
 def results_folder(out: Path | None, source: str, suffix: str = "") -> Path:

@@ -55,6 +55,7 @@ class Book:
     unit: float = 1.0  # results are per this much of the book; it has none at zero
     is_lone: bool = False
     trades: tuple[Trade, ...] = ()
+    is_sized_by_trades: bool = False  # its notional is the most that they ever add up to
 
     @classmethod
     def lone(cls, tranche_index: int, tranche: Tranche) -> Self:

@@ -130,6 +130,18 @@ def _live_windows(windows: Sequence[Study], notes: list[Note]) -> list[Study]:
     return [window for window in windows if any(book.unit > 0 for book in window.books)]
 
 
+def _opening_horizon(desk: Desk, tranches: Sequence[Tranche]) -> float:
+    """Return the last maturity of the tranches, less any that only a later trade brings in."""
+    opening = {
+        trade.contract
+        for book in desk.books
+        for trade in book.trades
+        if trade.time <= book.trades[0].time
+    }
+    later = set(desk.tranches) - set(desk.listed) - opening
+    return max(tranche.maturity for tranche in tranches if tranche not in later)
+
+
 def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> Studies:
     spec = setup.spec
     simulation = spec.simulation
@@ -137,8 +149,10 @@ def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> St
 
     def study(world: World, tranches: tuple[Tranche, ...]) -> Study:
         is_weighted = simulation.sampling == "importance"
-        hedgers = strategies.hedgers(setup, world, max(tranche.maturity for tranche in tranches))
-        books = (*desk.lone, *desk.books)
+        hedgers = strategies.hedgers(setup, world, _opening_horizon(desk, tranches))
+        sized = {keys.name for keys in spec.book if keys.trades and not keys.given("notional")}
+        named = (replace(book, is_sized_by_trades=book.name in sized) for book in desk.books)
+        books = (*desk.lone, *named)
         return Study(
             world=world,
             tranches=tranches,

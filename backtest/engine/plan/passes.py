@@ -45,6 +45,7 @@ class Pass:
     notionals: Array  # (books,)
     names: int  # in the pool
     trades: tuple[Trade, ...]  # of its one book, which then starts from no holdings
+    is_sized_by_trades: bool  # if so, a limit is per unit of what that book holds at the time
 
 
 class _Books(NamedTuple):
@@ -132,6 +133,7 @@ def _passes(
             notionals=np.array([study.books[book].notional for book in books]),
             names=world.pool.size,
             trades=trades,
+            is_sized_by_trades=study.books[books[0]].is_sized_by_trades,
         )
 
 
@@ -148,6 +150,9 @@ def _periods(
         for in_turn in by_maturity.values()
         for r in in_turn
     ]
+    offsets_from = _offsets_from(study, common)
+    if 0 < offsets_from < math.inf and any(study.hedgers[index].tranches for index in hedgers):
+        changes.append(offsets_from)
     dates = sorted({clock.date_of(time) for time in [*changes, *common.maturities]})
     first_cds = {
         (hedger_index, maturity): _struck(study, study.hedgers[hedger_index], in_turn)
@@ -181,7 +186,7 @@ def _periods(
                 tranche_rows=slice(hedged[0], hedged[-1] + 1),
                 instrument_rows=tuple(traded),
                 limits=_limits(hedger, common.is_netted),
-                may_offset=common.may_offset,
+                may_offset=now >= offsets_from,
                 may_use=None if hedger.names is None else hedger.may_use,
                 belief=hedger.belief,
                 dates=np.append(clock.dates[clock.rebalance], clock.dates[-1]),
@@ -193,6 +198,16 @@ def _periods(
             )
         periods[date] = Period(contracts, tuple(mandates.values()))
     return periods
+
+
+def _offsets_from(study: Study, common: _Books) -> float:
+    """Return the time from which the books have had several tranches, which may then offset."""
+    if not common.may_offset:
+        return math.inf
+    if common.own_book is None:
+        return 0.0
+    trades = study.books[common.own_book].trades
+    return min(trade.time for trade in trades if trade.contract != trades[0].contract)
 
 
 def _limits(hedger: Hedger, is_netted: bool) -> Limits:

@@ -91,7 +91,10 @@ class Dispatch:
             )
             if self._trace is not None:
                 self._trace.note_last_position(trader, marks)
-            self._trade(trader, Order(np.zeros((*trader.held.shape[:2], 1))), trades, entries)
+            last = np.zeros((*trader.held.shape[:2], 1))
+            if trader.hedger.replay is not None:  # the desk never did this exit
+                last = trader.held.copy()
+            self._trade(trader, Order(last), trades, entries)
 
     def change_period(self, period: Period, marks: Marks, entries: Array) -> None:
         """Close whatever the next period leaves out, at the old contracts' `marks`."""

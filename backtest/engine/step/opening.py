@@ -28,6 +28,7 @@ class PositionsOnDate(NamedTuple):
     fell_back: bool
     before: Positions  # what it came into the date with
     costs: Positions  # of trading a unit of each of those, in money of that date
+    on_delta: tuple[str, ...]  # the labels of the legs for which the copula delta stood in
 
 
 def opening_positions(study: Study, time: float | None = None) -> Iterator[PositionsOnDate]:
@@ -67,7 +68,8 @@ def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDa
             fell_back = trader.position.fell_back is not None and bool(
                 trader.position.fell_back[row, 0]
             )
-            yield PositionsOnDate(book, hedger, bought, fell_back, held[row], costs)
+            legs = sorted(leg.label for owner, leg in trader.source.on_delta if owner == row)
+            yield PositionsOnDate(book, hedger, bought, fell_back, held[row], costs, tuple(legs))
 
 
 def _positions(trader: Trader) -> list[Positions]:

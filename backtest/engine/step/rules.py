@@ -7,6 +7,7 @@ position is ever left beyond that.
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from backtest.compiled import inner
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.plan.study import TradingRules
 from backtest.engine.step.asking import Order
+
+_ROUNDING = 1e-8
 
 
 def lot_sizes(
@@ -39,13 +42,23 @@ def apply_rules(order: Order, rules: TradingRules, lots: Array) -> Order:
         position = position * rules.scale
         fallback = fallback if rules.scale else None
     if rules.max_position is not None:
-        # All legs come down together, which keeps the hedge's proportions.
-        excess = np.abs(position).max(axis=1) / rules.max_position
-        fallback = excess > 1 if fallback is None else fallback | (excess > 1)
-        position = position / np.maximum(excess, 1.0)[:, None]
+        position, is_cut = _within(position, rules.max_position)
+        fallback = is_cut if fallback is None else fallback | is_cut
     if rules.lot and not rules.band:  # with a band, only a trade is rounded
         position = _in_lots(position, rules, lots)
     return Order(position, fallback)
+
+
+def _within(position: Array, limit: float) -> tuple[Array, Bools]:
+    """Return the position within the `limit`, and where it was cut: (books, states).
+
+    All legs come down together, which keeps the hedge's proportions.
+    """
+    largest = np.abs(position).max(axis=1)
+    if limit == 0:
+        return np.zeros_like(position), largest > 0
+    excess = largest / limit
+    return position / np.maximum(excess, 1.0)[:, None], excess > 1
 
 
 def _in_lots(position: Array, rules: TradingRules, lots: Array) -> Array:
@@ -73,8 +86,14 @@ class RuleMemory:
         self._defaults = np.zeros(shape[::2], dtype=np.int64)
 
     @staticmethod
-    def is_needed(rules: TradingRules) -> bool:
-        return bool(rules.lag or rules.trigger or (rules.lot and rules.band))
+    def is_needed(rules: TradingRules, limit_moves: bool = False) -> bool:
+        """Return whether the rules need it. A limit moves if it follows the size of the book."""
+        may_outgrow = limit_moves and rules.max_position is not None
+        return bool(rules.lag or rules.trigger or (rules.band and (rules.lot or may_outgrow)))
+
+    def limit_to(self, max_position: float | None) -> None:
+        """Take up the largest position that the book's present size allows."""
+        self._rules = replace(self._rules, max_position=max_position)
 
     def decide(self, target: Array | None, paths: Lookup, is_rebalancing: bool) -> Array | None:
         """The target that is due now on these paths, if any. A new `target` may have to wait."""
@@ -95,12 +114,16 @@ class RuleMemory:
         `market` has the spread and the defaults.
         """
         rules = self._rules
+        limit = np.inf if rules.max_position is None else rules.max_position * (1 + _ROUNDING)
+        if np.abs(target).max(initial=0.0) > limit:  # the book has shrunk since it was decided
+            target, _ = _within(target, rules.max_position or 0.0)
         keeps = np.abs(target - held) <= rules.band * np.abs(target)
         if rules.trigger:
             spread, defaults = market
             last = pick(self._spread, paths.places)
             is_quiet = np.abs(spread - last) < rules.trigger * last * (1 - 1e-12)
             keeps |= (is_quiet & (defaults == pick(self._defaults, paths.places)))[:, None]
+        keeps &= np.abs(held) <= limit
         return np.where(keeps, held, _in_lots(target, rules, lots) if rules.lot else target)
 
     def note_trade(self, has_traded: Bools, paths: Lookup, market: tuple[Array, Ints]) -> None:

@@ -17,11 +17,12 @@ from backtest.engine.view.strategy import Answer, Strategy
 
 @dataclass(eq=False)
 class Sleeve:
-    """The last three are kept only for a strategy that follows paths."""
+    """The last four are kept only for a strategy that follows paths."""
 
     strategy: Strategy
     mandate: Mandate
     wanted: Array  # what it last answered, within a book: (tranches, instruments, paths)
+    stand_in: Array  # the copula delta where that answer left a leg idle, in the same shape
     gains: Array  # since the start: (tranches + instruments, paths)
     fits: KeptFits | None
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from backtest.arrays import Array, Bools, Lookup, identity, pick
+from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.passes import Pass
 from backtest.engine.plan.study import Hedger
 from backtest.engine.step.asking import Order, ask, own_copy
@@ -17,6 +18,7 @@ from backtest.engine.step.books import HeldBooks
 from backtest.engine.step.instruments import Instruments
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.sleeves import Sleeve, handler_of, query_of, target_of
+from backtest.engine.step.stand_ins import copula_deltas, idle_legs
 from backtest.engine.step.trading import Trades
 from backtest.engine.view.beliefs import KeptFits
 from backtest.engine.view.events import Coupon, Event, Maturity, Rebalance, Start
@@ -34,6 +36,7 @@ class Source(ABC):
 
     def __init__(self) -> None:
         self.misses: dict[float, Array] = {}  # of the date's fits, by maturity: (moves,)
+        self.on_delta: set[tuple[int, Tranche]] = set()  # each book's legs that fell back on it
 
     @abstractmethod
     def target(self, marks: Marks, event: str) -> Order:
@@ -129,6 +132,7 @@ class AskedStrategy(Source):
             strategy=own_copy(hedger),
             mandate=mandate,
             wanted=np.zeros((tranches, instruments, paths if self._keeps_answers else 0)),
+            stand_in=np.zeros((tranches, instruments, paths if self._is_netted else 0)),
             gains=np.zeros((tranches + instruments, paths)),
             fits=None if refitting is None else KeptFits(refitting, paths),
         )
@@ -138,7 +142,9 @@ class AskedStrategy(Source):
         self._sleeves = {maturity: self._sleeves[maturity] for maturity in mandates}
         for maturity, sleeve in self._sleeves.items():
             pairs = zip(sleeve.mandate.instruments, mandates[maturity].instruments, strict=True)
-            sleeve.wanted[:, [old != new for old, new in pairs]] = 0.0
+            is_replaced = [old != new for old, new in pairs]
+            sleeve.wanted[:, is_replaced] = 0.0
+            sleeve.stand_in[:, is_replaced] = 0.0
             sleeve.mandate = mandates[maturity]
 
     def note_gains(self, gains: Array) -> None:
@@ -154,16 +160,17 @@ class AskedStrategy(Source):
     def target(self, marks: Marks, event: str) -> Order:
         states = identity(len(marks.states))
         answers: dict[float, Order] = {}
+        queries = {}
         for maturity, sleeve in self._sleeves.items():
             if answers and not self._books.sold[:, sleeve.mandate.tranche_rows].any():
                 continue  # a book of trades holds nothing of this maturity just now
-            query = Query(marks.snapshot, sleeve.mandate, states)
+            query = queries[maturity] = Query(marks.snapshot, sleeve.mandate, states)
             answer = ask(self._name, query, event, target_of(sleeve), may_hold=False)
             assert answer is not None
             if event != "default":
                 self._note_miss(maturity, query, marks.state_of)
             answers[maturity] = answer
-        return self._netted(answers)
+        return self._netted(answers, self._stand_ins(answers, queries, event))
 
     def answer(
         self,
@@ -176,6 +183,7 @@ class AskedStrategy(Source):
         paths = trades.moves
         is_decision = kind in (Start, Rebalance)
         answers = {}
+        queries = {}
         for maturity in maturities:
             sleeve = self._sleeves[maturity]
             if kind in (Coupon, Maturity) and not overrides(sleeve.strategy, "on_" + trades.event):
@@ -186,6 +194,7 @@ class AskedStrategy(Source):
             answer = ask(self._name, query, trades.event, handle, may_hold=True)
             if answer is not None:
                 answers[maturity] = answer
+                queries[maturity] = query
                 if is_decision:
                     self._note_miss(maturity, query, query.states)
         must_net_again = self._is_stale and kind is Rebalance
@@ -194,13 +203,49 @@ class AskedStrategy(Source):
         if not (answers or must_net_again):
             return None
         if not self._keeps_answers:
-            return self._netted(answers)
+            return self._netted(answers, {})
+        latest = self._last_answers(paths) | answers
+        stand_ins = self._stand_ins(latest, queries, trades.event)
         for maturity, answer in answers.items():
-            self._sleeves[maturity].wanted[..., paths.places] = answer.position
-        return self._netted(self._last_answers(paths) | answers)
+            sleeve = self._sleeves[maturity]
+            sleeve.wanted[..., paths.places] = answer.position
+            if self._is_netted:
+                sleeve.stand_in[..., paths.places] = stand_ins.get(maturity, 0.0)
+        return self._netted(latest, self._last_stand_ins(paths))
 
     def standing_order(self, paths: Lookup) -> Order:
-        return self._netted(self._last_answers(paths))
+        return self._netted(self._last_answers(paths), self._last_stand_ins(paths))
+
+    def _last_stand_ins(self, paths: Lookup) -> dict[float, Array]:
+        return {
+            maturity: paths.take(sleeve.stand_in)
+            for maturity, sleeve in self._sleeves.items()
+            if sleeve.stand_in.any()
+        }
+
+    def _holds(self, maturity: float) -> Bools:
+        """Flag each book's legs of one maturity: (books, tranches)."""
+        return self._books.sold[:, self._sleeves[maturity].mandate.tranche_rows] != 0
+
+    def _has_hedged_leg(self, answers: Mapping[float, Order]) -> Bools:
+        """Flag the books of which the answers hedge any leg: (books, states)."""
+        by_maturity = [
+            self._holds(maturity) @ answer.position.any(axis=1)
+            for maturity, answer in answers.items()
+        ]
+        return np.logical_or.reduce(by_maturity)
+
+    def _stand_ins(
+        self, answers: Mapping[float, Order], queries: Mapping[float, Query], event: str
+    ) -> dict[float, Array]:
+        """Return the copula deltas of idle legs, for each maturity at which some book needs any."""
+        stand_ins = {}
+        for maturity, query in queries.items() if self._is_netted else ():
+            is_idle = idle_legs(answers[maturity])
+            has_idle_leg = self._holds(maturity) @ is_idle
+            if has_idle_leg.any() and (has_idle_leg & self._has_hedged_leg(answers)).any():
+                stand_ins[maturity] = copula_deltas(self._name, query, event) * is_idle[:, None]
+        return stand_ins
 
     def _last_answers(self, paths: Lookup) -> dict[float, Order]:
         return {
@@ -212,8 +257,12 @@ class AskedStrategy(Source):
         if model_view is not None and model_view.miss is not None:
             self.misses[maturity] = state_of_move.take(model_view.miss)
 
-    def _netted(self, answers: Mapping[float, Order]) -> Order:
-        """Sum the answers for each maturity's tranches into (books, instruments, states)."""
+    def _netted(self, answers: Mapping[float, Order], stand_ins: Mapping[float, Array]) -> Order:
+        """Sum the answers for each maturity's tranches into (books, instruments, states).
+
+        The `stand_ins` count in each book that has another leg hedged.
+        """
+        self.on_delta = set()
         first = next(iter(answers.values()))
         sold = self._books.sold
         if not self._is_netted:  # any further tranches are only another book's
@@ -229,6 +278,13 @@ class AskedStrategy(Source):
             position[:, slots] += np.einsum("bt,tis->bis", multiple, answer.position)
             if answer.fallback is not None:
                 fallback |= (multiple != 0) @ answer.fallback
+            if (deltas := stand_ins.get(maturity)) is not None:
+                is_hedged = self._has_hedged_leg(answers)
+                position[:, slots] += np.einsum("bt,tis,bs->bis", multiple, deltas, is_hedged)
+                fallback |= is_hedged & ((multiple != 0) @ deltas.any(axis=1))
+                books, rows = np.nonzero((multiple != 0) & (is_hedged @ deltas.any(axis=1).T))
+                legs = (mandate.tranches[row] for row in rows)
+                self.on_delta.update(zip(books.tolist(), legs, strict=True))
         return Order(position, fallback)
 
 

@@ -6,6 +6,7 @@ pays for it.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,15 +33,24 @@ class Trader:
         self.index = index  # among the pass's hedgers
         self.follows_paths = hedger.follows_paths
         self._plan = plan
+        self._books = books
         mandates = plan.periods[0].mandates[index]
         self.source = source_of(hedger, mandates, plan, books, cohorts)
         self.position = Position(Instruments.of(mandates), len(plan.books), cohorts)
         self._lots = lot_sizes(hedger.rules, self.instruments, plan.notionals, plan.names)
         self.memory: RuleMemory | None = None
-        if RuleMemory.is_needed(hedger.rules):
+        if RuleMemory.is_needed(hedger.rules, plan.is_sized_by_trades):
             self.memory = RuleMemory(hedger.rules, self.held.shape)
         # A rule would change the trades, and then their own prices would not apply.
         self._uses_own_prices = self.source.has_own_prices and hedger.rules == TradingRules()
+
+    @property
+    def _rules(self) -> TradingRules:
+        """Return its rules, with the largest position that the books' present size allows."""
+        rules = self.hedger.rules
+        if rules.max_position is None:
+            return rules
+        return replace(rules, max_position=rules.max_position * self._books.size)
 
     @property
     def held(self) -> Array:
@@ -84,7 +94,7 @@ class Trader:
 
     def target(self, marks: Marks, event: str) -> Order:
         """Return the order in each distinct state, for a hedger who looks at the market alone."""
-        return apply_rules(self.source.target(marks, event), self.hedger.rules, self._lots)
+        return apply_rules(self.source.target(marks, event), self._rules, self._lots)
 
     def answer(
         self, kind: type[Event], trades: Trades, maturities: Collection[float], *details: Bools
@@ -97,7 +107,7 @@ class Trader:
         return self._after_rules(self.source.standing_order(paths))
 
     def _after_rules(self, order: Order | None) -> Order | None:
-        return None if order is None else apply_rules(order, self.hedger.rules, self._lots)
+        return None if order is None else apply_rules(order, self._rules, self._lots)
 
     def trade(self, order: Order | None, trades: Trades, entries: Array) -> Fill | None:
         """Trade towards the `order`. Without one, an earlier order may still be due."""
@@ -125,8 +135,9 @@ class Trader:
         if target is None:
             return None
         snapshot = trades.marks.snapshot
-        spread = trades.priced.take(snapshot.index_spread(max(self.maturities)))
+        spread = trades.priced.take(snapshot.index_spread(self._books.longest(self.maturities)))
         market = (spread, trades.priced.take(snapshot.states.defaults))
+        memory.limit_to(self._rules.max_position)
         allowed = memory.allowed(target, pick(self.held, paths.places), paths, market, self._lots)
         fallback = None
         if order is not None and order.fallback is not None:

@@ -37,6 +37,14 @@ class NameRisks(NamedTuple):
     recovery: Array  # per unit of recovery, spreads held
 
 
+class NameSlopes(NamedTuple):
+    """These are the gains by name, before they are put in terms of spreads."""
+
+    hazard: Array  # (tranches, names, pieces): per unit of hazard
+    jump: Array  # (tranches, names)
+    recovery: Array  # (tranches, names): per unit of recovery, hazards held
+
+
 class IndexRisks(NamedTuple):
     """These are the risks to the index, which moves by one multiple of all hazards.
 
@@ -65,6 +73,10 @@ class Sensitivities:
         return self.market.basket
 
     @property
+    def labels(self) -> list[str]:
+        return [tranche.label for tranche in self.tranches]
+
+    @property
     def is_mapped(self) -> bool:
         return self.market.is_mapped(self.tranches)
 
@@ -75,6 +87,10 @@ class Sensitivities:
     def _values(self, market: CopulaMarket) -> Array:
         """Return the tranches' upfronts in a bumped market: (tranches,)."""
         return market.upfronts(self.tranches)[:, 0]
+
+    def _value(self) -> Array:
+        """Return today's upfronts: (tranches,)."""
+        return self._values(self.market)
 
     def name_legs(self, curves: Curves, maturity: float | None = None) -> Legs:
         """Return each name's CDS legs, to the tranches' maturity unless another is given."""
@@ -107,11 +123,15 @@ class Sensitivities:
         risks = replace(self.market, basket=basket).risks(self.tranches, recovery=True)
         return replace(risks, jump=self.market.jumps(self.tranches)) if self.is_mapped else risks
 
-    def by_name(self) -> NameRisks:
-        basket = self.basket
+    def _name_slopes(self) -> NameSlopes:
         risks = self._risks()
         assert risks.recovery is not None
-        by_tenor = np.einsum("tnp,npk->tnk", risks.hazard[..., 0], self._hazard_per_spread)
+        return NameSlopes(risks.hazard[..., 0], risks.jump[..., 0], risks.recovery[..., 0])
+
+    def by_name(self) -> NameRisks:
+        basket = self.basket
+        risks = self._name_slopes()
+        by_tenor = np.einsum("tnp,npk->tnk", risks.hazard, self._hazard_per_spread)
 
         par = self.name_legs(basket.curves).par_spread
         rise = _BUMP * self._hazard_per_spread.sum(axis=2, keepdims=True)
@@ -125,8 +145,8 @@ class Sensitivities:
             spread=par[:, 0],
             by_tenor=by_tenor,
             hedge=quotient(by_tenor.sum(axis=2), (up - down) / (2 * _BUMP)),
-            jump=risks.jump[..., 0],
-            recovery=risks.recovery[..., 0] + through_hazard,
+            jump=risks.jump,
+            recovery=risks.recovery + through_hazard,
         )
 
     def by_index(self) -> IndexRisks:
@@ -140,12 +160,15 @@ class Sensitivities:
         slopes = np.diff(values, axis=0) / np.diff(spreads)[:, None]
         coupon = self.coupons_for(spreads[1:2]).item()
         return IndexRisks(
-            value=values[1],
+            value=self._value(),
             delta=(values[2] - values[0]) / (spreads[2] - spreads[0]),
             gamma=2 * (slopes[1] - slopes[0]) / (spreads[2] - spreads[0]),
-            hedge=self.market.index_delta(self.tranches, coupon)[:, 0],
+            hedge=self._index_hedge(coupon),
             correlation=self._by_correlation(),
         )
+
+    def _index_hedge(self, coupon: float) -> Array:
+        return self.market.index_delta(self.tranches, coupon)[:, 0]
 
     def _by_correlation(self) -> Array:
         """Return the values' slopes in correlation, one-sided where it is at its limit."""
@@ -186,5 +209,8 @@ class Sensitivities:
         curves = bootstrap(before.conventions, pool, self.pillars, spreads, span=span)
         after = self.market.with_pool(pool).with_curves(curves).with_defaults(dies[:, None])
         after = after.with_correlation_shift(correlation_shift)
-        paid = after.paid_since(self.market, self.tranches)[:, 0]
-        return self._values(after) + paid - self._values(self.market)
+        return self._values(after) + self._paid(after, dies) - self._values(self.market)
+
+    def _paid(self, after: CopulaMarket, dies: Bools) -> Array:
+        """Return what the names that `dies` marks have paid by the market `after`: (tranches,)."""
+        return after.paid_since(self.market, self.tranches)[:, 0]

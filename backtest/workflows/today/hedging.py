@@ -1,13 +1,15 @@
 """`hedge`: the positions on one date, and on history the trades that lead to them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from backtest.contracts.book import Book, net_positions
 from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.study import Study
 from backtest.engine.step.opening import Positions, PositionsOnDate, opening_positions
 from backtest.engine.view.strategy import Strategy
@@ -17,6 +19,7 @@ from backtest.models.capabilities import Recorded
 from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
 from backtest.notes import Note, Topic
+from backtest.scenario.blotters import largest_gross
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
@@ -42,8 +45,14 @@ class _Lines:
         self._today = world.today()
         names = world.name_spreads(self._today, horizon)[:, 0]
         self._names = np.broadcast_to(names, world.pool.size)
-        self._index = float(world.index_spread(self._today, horizon)[0])
+        self._horizon = horizon
         self._tranches: dict[Tranche, float] = {}
+
+    def _index_spread(self, index: Cds) -> float:
+        """Return the index's spread. On history, each series and maturity has its own."""
+        if self._world.can(Recorded):
+            return self._world.value(Contracts(cds=(index,)), self._today).legs.par_spread.item()
+        return float(self._world.index_spread(self._today, self._horizon)[0])
 
     def of(self, contract: Cds | Tranche) -> Iterator[tuple[_Leg, float, float]]:
         """Each one's share of the position, and its spread."""
@@ -57,14 +66,16 @@ class _Lines:
             for name, weight, spread in zip(pool.names, pool.weights, self._names, strict=True):
                 yield _Leg(name, contract.maturity), weight, spread
         elif contract.reference == "index":
-            yield _Leg("index", contract.maturity), 1.0, self._index
+            yield _Leg("index", contract.maturity), 1.0, self._index_spread(contract)
         else:
             name_index = contract.reference
             yield _Leg(pool.names[name_index], contract.maturity), 1.0, self._names[name_index]
 
 
-def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
-    """Return the table of hedge positions.
+def position_table(
+    study: Study, time: float | None = None, notes: list[Note] | None = None
+) -> pl.DataFrame:
+    """Return the table of hedge positions, and add to any `notes` which legs fell back.
 
     With a `time` of a history, it also has what is held then, and the trades to make.
     """
@@ -80,7 +91,13 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
         book = study.books[opening.book]
         hedger = study.hedgers[opening.hedger]
         actual = opening if hedger.trades else recorded.get(opening.book)
-        held = opening.before if actual is None else actual.bought
+        held = opening.before
+        if actual is not None:  # its file's trades, whatever rules it is run under
+            held = net_positions(study.hedgers[actual.hedger].trades, time or 0.0)
+        if opening.on_delta and notes is not None:
+            notes.append(_on_delta(hedger.name, book.name, opening.on_delta))
+        unit = _unit(book, time or 0.0)
+        to_come = _maturities_to_come(book, time or 0.0)
         costs = opening.costs | (actual.costs if actual else {})
         hedged = [study.tranches[holding.tranche] for holding in book.holdings]
         target = {
@@ -90,7 +107,8 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
         }
         legs = _merged(lines, target, {} if time is None else held, costs, time is not None)
         for leg, (ratio, before, spread, cost) in legs.items():
-            if hedger.trades and not ratio:  # one of the many that it held at some time
+            is_of_another_date = bool(hedger.trades) or leg.maturity in to_come
+            if is_of_another_date and not (ratio or before):
                 continue
             trade = (ratio - before) * book.notional
             rows.append(
@@ -98,7 +116,7 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
                     "tranche": book.name,
                     "strategy": hedger.name,
                     **leg._asdict(),
-                    "ratio": ratio,
+                    "ratio": ratio / unit,
                     "notional": ratio * book.notional,
                     "spread": spread,
                     "fallback": opening.fell_back,
@@ -114,6 +132,26 @@ def position_table(study: Study, time: float | None = None) -> pl.DataFrame:
         return table.drop(_TRADING)
     day = pl.lit(world.conventions.date_of(time)).alias("date")
     return table.select(pl.exclude(_TRADING), day, *_TRADING)
+
+
+def _on_delta(strategy: str, book: str, legs: Sequence[str]) -> Note:
+    return Note(
+        Topic.DOUBT,
+        f"{strategy} has no hedge of its own for {listed(list(legs))} in {book}, so the copula "
+        "delta stands in there, as the book's other legs are hedged.",
+    )
+
+
+def _unit(book: Book, time: float) -> float:
+    """Return the share of a book's notional that it would have without its trades after `time`."""
+    so_far = [trade for trade in book.trades if trade.time <= time + SAME_TIME]
+    return largest_gross(so_far) if book.is_sized_by_trades and so_far else 1.0
+
+
+def _maturities_to_come(book: Book, time: float) -> set[float]:
+    """Return the maturities that only the book's trades after `time` bring in."""
+    so_far = {trade.contract.maturity for trade in book.trades if trade.time <= time + SAME_TIME}
+    return {trade.contract.maturity for trade in book.trades} - so_far if so_far else set()
 
 
 def _books_first(study: Study) -> Callable[[PositionsOnDate], tuple[bool, int, int]]:
@@ -144,7 +182,7 @@ def hedges(
     with scenario.errors_prefixed():
         time = setup.desk.time_of(asked)
         study = studies(setup, strategies, in_windows=not time).each[0]
-        table = position_table(study, time if setup.world.can(Recorded) else None)
+        table = position_table(study, time if setup.world.can(Recorded) else None, setup.notes)
         world = study.world.must(HistoryWorld).on(time) if time else study.world
         mapped_strikes(world, study.tranches, setup.notes)
         if table.is_empty():

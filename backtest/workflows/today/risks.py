@@ -15,10 +15,12 @@ import polars as pl
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.errors import InputError
 from backtest.models.capabilities import CopulaMarks, Pillars, Recorded
+from backtest.models.history.world import HistoryWorld
 from backtest.models.world import World
 from backtest.notes import Note, Topic
-from backtest.pricing.copula.basket import Correlations
+from backtest.pricing.copula.basket import Basket, Correlations
 from backtest.pricing.copula.bespoke import per_correlation
+from backtest.pricing.copula.cds_sensitivities import CdsSensitivities
 from backtest.pricing.copula.correlations import ImpliedSkew
 from backtest.pricing.copula.market import CopulaMarket
 from backtest.pricing.copula.search import HIGHEST
@@ -33,7 +35,7 @@ from backtest.scenario.worlds.copula import (
     warn_of_unfitted,
 )
 from backtest.workflows.today.bespokes import mapped_strikes
-from backtest.workflows.today.holdings import as_held
+from backtest.workflows.today.holdings import HedgedBook, as_held, cds_label, hedged_books
 
 _BP = 1e-4
 _POINT = 0.01
@@ -56,9 +58,10 @@ def _labelled(day: AsOf) -> AsOf:
     return replace(day, tranches=tuple(tranches))
 
 
-def _by_maturity(setup: Setup, day: AsOf) -> Iterator[_OneMaturity]:
+def _by_maturity(setup: Setup, day: AsOf, hedged: Sequence[HedgedBook]) -> Iterator[_OneMaturity]:
     world = day.world
-    held = tuple(day.tranches[row] for row in day.held)
+    in_use = {*day.held, *(row for book in hedged for row in book.tranches)}
+    held = tuple(day.tranches[row] for row in sorted(in_use))
     for maturity, rows in Contracts(held).tranches_by_maturity.items():
         quoted = [tranche for tranche in setup.tranches if tranche.maturity == maturity]
         market = world.copula_market(world.today(), maturity, quoted)
@@ -68,6 +71,27 @@ def _by_maturity(setup: Setup, day: AsOf) -> Iterator[_OneMaturity]:
             tranches = tuple(held[row] for row in rows if held[row].portfolio == portfolio)
             bumps = Sensitivities(market, tranches, pillars.maturities, world.coupons_for)
             yield _OneMaturity(bumps, pillars.tenors, skew)
+
+
+def _of_cds(day: AsOf, hedged: Sequence[HedgedBook], like: _OneMaturity) -> Iterator[_OneMaturity]:
+    """Yield the CDS hedges of each series and maturity, on that one's curves.
+
+    They need no skew of their own, and keep that of the tranches that they are `like`.
+    """
+    held = tuple(dict.fromkeys(cds for book in hedged for cds in book.cds))
+    today = day.world.today()
+    for (maturity, since), _, some in Contracts(cds=held).cds_by_entry:
+        marks = day.world.value(some, today).legs.upfront(some.coupons)[:, 0]
+        world = day.world.must(HistoryWorld).entering({maturity: since}) if since else day.world
+        curves = world.quoted_curves(today, maturity)
+        basket = Basket.at(*world.assumptions(today), curves, maturity, today, world.copula)
+        market = replace(like.bumps.market, basket=basket).with_a_curve_for_each_name()
+        market, pillars = _cut_at_pillars(world, market)
+        labels = tuple(map(cds_label, some.cds))
+        bumps = CdsSensitivities(
+            market, (), pillars.maturities, world.coupons_for, some.cds, labels, marks
+        )
+        yield _OneMaturity(bumps, pillars.tenors, like.skew)
 
 
 def _cut_at_pillars(world: World, market: CopulaMarket) -> tuple[CopulaMarket, Pillars]:
@@ -102,7 +126,7 @@ def _by_name(
     """The tables `names` and `tenors`, for a seller of a unit notional."""
     risks = bumps.by_name()
     pool = bumps.basket.pool
-    labels = [tranche.label for tranche in bumps.tranches]
+    labels = bumps.labels
     names = pl.DataFrame(
         {
             "tranche": np.repeat(labels, pool.size),
@@ -115,7 +139,7 @@ def _by_name(
         }
     )
     if pool.portfolios:
-        own = pool.of(bumps.tranches[0].portfolio).weights
+        own = pool.of(bumps.tranches[0].portfolio if bumps.tranches else "").weights
         weights = {"weight": own, "index_weight": pool.weights}
         names = names.with_columns(
             pl.Series(k, np.tile(w, len(labels))) for k, w in weights.items()
@@ -131,21 +155,23 @@ def _by_name(
 def _by_tranche(bumps: Sensitivities) -> pl.DataFrame:
     """Return each tranche's value and risks, for a seller of a unit notional."""
     risks = bumps.by_index()
-    attach = zip(bumps.tranches, bumps.correlations.attach[:, 0].tolist(), strict=True)
+    attach: list[float | None] = [None] * len(bumps.labels)
+    detach = attach.copy()
+    for row, tranche in enumerate(bumps.tranches):
+        attach[row] = bumps.correlations.attach[row, 0] if tranche.attach else None
+        detach[row] = bumps.correlations.detach[row, 0]
     return pl.DataFrame(
         {
-            "tranche": [tranche.label for tranche in bumps.tranches],
+            "tranche": bumps.labels,
             "value": -risks.value,
             "index_delta": -_BP * risks.delta,
             "hedge_notional": risks.hedge,
             "index_gamma": -(_BP**2) * risks.gamma,
             "correlation_delta": -_POINT * risks.correlation,
-            "attach_correlation": [
-                correlation if tranche.attach else None for tranche, correlation in attach
-            ],
-            "detach_correlation": bumps.correlations.detach[:, 0],
+            "attach_correlation": attach,
+            "detach_correlation": detach,
         },
-        schema_overrides={"attach_correlation": pl.Float64},
+        schema_overrides={"attach_correlation": pl.Float64, "detach_correlation": pl.Float64},
     )
 
 
@@ -184,17 +210,17 @@ def _stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFram
     basket = bumps.basket
     pool = replace(basket.pool, recoveries=basket.pool.recoveries + stress.recovery_shift)
     spreads = bumps.spreads(basket.curves) * stress.spread_factor + stress.spread_shift
-    # An extrapolated correlation keeps itself within the limits, so only the others are checked.
-    flat = bumps.market.with_extrapolation("flat").correlations(bumps.tranches)
-    correlations = np.stack([flat.attach, flat.detach])
-    correlations += stress.correlation_shift
     least = basket.copula.recovery_floor or 0.0
     if spreads.min() < 0:
         raise InputError(f"{key} would give a spread below zero")
     if pool.recoveries.min() < least or pool.recoveries.max() >= 1:
         raise InputError(f"{key} would give a recovery outside {least:.0%} to 100%")
-    if correlations.min() < 0 or correlations.max() > HIGHEST:
-        raise InputError(f"{key} would give a correlation outside 0 to {HIGHEST}")
+    if bumps.tranches:
+        # An extrapolated correlation keeps itself within the limits, so it is not checked.
+        flat = bumps.market.with_extrapolation("flat").correlations(bumps.tranches)
+        correlations = np.stack([flat.attach, flat.detach]) + stress.correlation_shift
+        if correlations.min() < 0 or correlations.max() > HIGHEST:
+            raise InputError(f"{key} would give a correlation outside 0 to {HIGHEST}")
     if isinstance(stress.defaults, int):
         if stress.defaults > basket.alive.sum():
             raise InputError(f"{key} would give more defaults than there are names")
@@ -204,8 +230,7 @@ def _stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFram
         dying = np.array(name_indices(pool, stress.defaults, f"{key}.defaults"))
     dies = basket.alive[:, 0] & np.isin(np.arange(pool.size), dying)
     gain = bumps.stressed(pool, spreads, stress.correlation_shift, dies)
-    labels = [tranche.label for tranche in bumps.tranches]
-    return pl.DataFrame({"stress": stress.name, "tranche": labels, "pnl": -gain})
+    return pl.DataFrame({"stress": stress.name, "tranche": bumps.labels, "pnl": -gain})
 
 
 def _shape(bumps: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
@@ -235,9 +260,12 @@ def _shape(bumps: Sensitivities, skew: Skew) -> dict[str, pl.DataFrame]:
 def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.DataFrame]:
     setup = setup.for_date(asked)
     with setup.scenario.errors_prefixed():
-        day = _labelled(setup.desk.on(asked))
-        maturities = list(_by_maturity(setup, day))
+        day = setup.desk.on(asked)
+        hedged = hedged_books(day, (*setup.desk.books, *setup.desk.lone))
+        day = _labelled(day)
+        maturities = list(_by_maturity(setup, day, hedged))
         longest = max(maturities, key=lambda one: one.bumps.basket.maturity)
+        maturities += _of_cds(day, hedged, longest)
         ladders = [maturity.bumps for maturity in maturities]
         names, tenors = zip(
             *(_by_name(maturity.bumps, maturity.tenors) for maturity in maturities), strict=True
@@ -247,6 +275,7 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
                 pl.concat(_stressed(bumps, stress, f"stress[{number}]") for bumps in ladders),
                 day,
                 ["stress"],
+                hedged=hedged,
             )
             for number, stress in enumerate(setup.spec.stress, 1)
         ]
@@ -254,13 +283,15 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
     correlations = ["attach_correlation", "detach_correlation"]
     levels = [name for name in ("spread", "weight", "index_weight") if name in names[0].columns]
     tables = {
-        "names": as_held(pl.concat(names), day, ["name"], levels),
-        "tenors": as_held(pl.concat(tenors), day, ["name", "tenor"]),
-        "tranches": as_held(pl.concat(map(_by_tranche, ladders)), day, [], correlations),
+        "names": as_held(pl.concat(names), day, ["name"], levels, hedged),
+        "tenors": as_held(pl.concat(tenors), day, ["name", "tenor"], hedged=hedged),
+        "tranches": as_held(pl.concat(map(_by_tranche, ladders)), day, [], correlations, hedged),
         "stress": pl.concat([empty, *stresses]),
     } | _shape(longest.bumps, longest.skew)
     if by_strike := [_by_strike(one, day.tranches) for one in ladders if one.is_mapped]:
-        tables["strikes"] = as_held(pl.concat(by_strike), day, ["strike", "index_tranche"])
+        tables["strikes"] = as_held(
+            pl.concat(by_strike), day, ["strike", "index_tranche"], hedged=hedged
+        )
         mapped_strikes(day.world, day.tranches, setup.notes)
     if day.date is not None:
         tables["tranches"] = tables["tranches"].with_columns(date=day.date)
