@@ -179,7 +179,9 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
     quoted_upfront = frozenset(
         tranche.label for tranche in setup.spec.tranche if tranche.is_quoted_upfront
     )
-    return Refitting(fitter, quoted_upfront, math.inf if keys.refit is None else keys.refit)
+    unlisted = frozenset(setup.desk.tranches) - frozenset(setup.desk.listed)
+    per_year = math.inf if keys.refit is None else keys.refit
+    return Refitting(fitter, quoted_upfront, per_year, unlisted)
 
 
 class _Entry(NamedTuple):

@@ -71,7 +71,8 @@ OWN_MODEL = {"model": {"kind": "local-intensity"}, "refit": "never"}
 BUILT_IN = [
     *kinds("copula-delta", "copula-vod", "adjusted-delta", "regression"),
     *kinds("spread-delta", "vod", "risk-minimizing", "two-maturity", **OWN_MODEL),
-    *kinds("variance-optimal", "cost-optimal", **OWN_MODEL),
+    *kinds("variance-optimal", **OWN_MODEL),
+    *kinds("cost-optimal", risk_aversion=10, **OWN_MODEL),
 ]
 
 
@@ -98,11 +99,13 @@ def ticket(scenario, day):
 )
 def test_every_strategy_runs_under_every_rule(strategy):
     strategies = [*under_each_rule(strategy or recorded(*HEDGES)), {"kind": "unhedged"}]
-    scenario = desk(ROWS, strategies, model__end=DAYS[21], pool__size=50)
+    costs = {"index_half_spread": 1e-5 * (strategy is BUILT_IN[-1])}  # cost-optimal needs one
+    scenario = desk(ROWS, strategies, model__end=DAYS[21], pool__size=50, costs=costs)
     summary = backtest.run(scenario).summary.filter(tranche="desk")
     pnl = dict(summary.select("strategy", "mean").iter_rows())
     assert np.isfinite([pnl[name] for name in ("plain", *RULES)]).all()
-    assert pnl["scale"] == approx((pnl["plain"] + pnl["unhedged"]) / 2, abs=1e-9)
+    if not costs["index_half_spread"]:
+        assert pnl["scale"] == approx((pnl["plain"] + pnl["unhedged"]) / 2, abs=1e-9)
 
 
 @pytest.mark.slow
@@ -139,8 +142,9 @@ def test_a_leg_with_no_hedge_of_its_own_takes_the_delta_beside_a_hedged_one():
 
 @pytest.mark.parametrize("kind", ["regression", "adjusted-delta"])
 def test_a_hedge_that_looks_back_is_not_dropped_at_a_default(kind):
-    trades = backtest.run(desk(ROWS[:1], kinds(kind, rebalance_on_default=True))).trades
-    assert (trades.filter(tranche="desk", event="default")["position"] != 0).all()
+    trades = backtest.run(desk(ROWS[:1], kinds(kind, rebalance_on_default=True))).table("trades")
+    positions = trades.filter(pl.col("event") != "exit", tranche="desk")["position"]
+    assert positions.min() > 0
 
 
 def test_what_is_held_is_the_real_trades_whatever_the_rule():

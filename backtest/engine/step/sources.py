@@ -189,6 +189,8 @@ class AskedStrategy(Source):
             if kind in (Coupon, Maturity) and not overrides(sleeve.strategy, "on_" + trades.event):
                 continue
             shown = pick(sleeve.wanted if self._keeps_answers else held, paths.places)
+            if spare := len(sleeve.mandate.tranches) - len(shown):  # only another book holds them
+                shown = np.pad(shown, ((0, spare), (0, 0), (0, 0)))
             handle = handler_of(sleeve, kind, trades.event, paths, shown, details)
             query = query_of(sleeve, trades, may_refit=is_decision)
             answer = ask(self._name, query, trades.event, handle, may_hold=True)

@@ -49,9 +49,10 @@ class Refitting:
     fitter: Fitter
     quoted_upfront: frozenset[str]  # the labels of the tranches that trade at a fixed coupon
     per_year: float = math.inf
+    unlisted: frozenset[Tranche] = frozenset()  # those that only a blotter's trades bring in
 
     def read(self, snapshot: Snapshot, mandate: Mandate) -> ModelView:
-        quoted = quoted_market(snapshot, mandate, self.quoted_upfront)
+        quoted = quoted_market(snapshot, mandate, self)
         fits = self.fitter.fit(quoted)
         miss = np.array([fit.miss for fit in fits])
         shocks = self.fitter.shocks(quoted, snapshot.contracts, fits)
@@ -64,7 +65,7 @@ class KeptFits:
     def __init__(self, belief: Refitting, paths: int) -> None:
         self._fitter = belief.fitter
         self._per_year = belief.per_year
-        self._quoted_upfront = belief.quoted_upfront
+        self._belief = belief
         self._fits: list[Refit] = []
         self._fit_of_path = np.zeros(paths, dtype=np.int64)
         self._start = math.nan
@@ -82,7 +83,7 @@ class KeptFits:
 
         The paths are in these `states` of the snapshot.
         """
-        quoted = quoted_market(snapshot, mandate, self._quoted_upfront)
+        quoted = quoted_market(snapshot, mandate, self._belief)
         now = float(snapshot.states.time[0])
         if not self._fits:
             self._start = now
@@ -113,10 +114,12 @@ class KeptFits:
         return ModelView(shocks, _failed(fits)[pair_of_path], miss if is_fresh else None, chains)
 
 
-def quoted_market(
-    snapshot: Snapshot, mandate: Mandate, quoted_upfront: frozenset[str]
-) -> QuotedMarket:
-    """The tranches and the index, at the mandate's maturity and at those of what it trades."""
+def quoted_market(snapshot: Snapshot, mandate: Mandate, belief: Refitting) -> QuotedMarket:
+    """The tranches and the index, at the mandate's maturity and at those of what it trades.
+
+    An unlisted tranche may come from a later trade, so its modelled mark is used only where the
+    maturity has no other tranche.
+    """
     world = snapshot.world
     record = world.can(Recorded)
     states = snapshot.states
@@ -132,11 +135,13 @@ def quoted_market(
     slices: dict[Tranche, float | None] = {}  # with the coupon of each one's upfront
     for maturity in with_tranches:
         rows = snapshot.contracts.tranches_by_maturity[maturity]
-        for tranche in index_slices([snapshot.contracts.tranches[row] for row in rows]):
-            coupon = tranche.coupon if tranche.label in quoted_upfront else None
+        valued = [snapshot.contracts.tranches[row] for row in rows]
+        quoted = {} if record is None else record.quoted_tranches(states, maturity)
+        known = [tranche for tranche in valued if tranche not in belief.unlisted]
+        for tranche in index_slices(known if known or quoted else valued):
+            coupon = tranche.coupon if tranche.label in belief.quoted_upfront else None
             slices.setdefault(Tranche(tranche.attach, tranche.detach, maturity), coupon)
-        if record is not None:
-            slices |= record.quoted_tranches(states, maturity)
+        slices |= quoted
     slices = {tranche: coupon for tranche, coupon in slices.items() if tranche.width < 1}
     indices = {maturity: Cds("index", maturity) for maturity in with_tranches}
     indices |= {
