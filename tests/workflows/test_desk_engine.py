@@ -72,7 +72,7 @@ BUILT_IN = [
     *kinds("copula-delta", "copula-vod", "adjusted-delta", "regression"),
     *kinds("spread-delta", "vod", "risk-minimizing", "two-maturity", **OWN_MODEL),
     *kinds("variance-optimal", **OWN_MODEL),
-    *kinds("cost-optimal", risk_aversion=10, **OWN_MODEL),
+    *kinds("cost-optimal", risk_aversion=10, rebalance=2, **OWN_MODEL),
 ]
 
 
