@@ -22,6 +22,8 @@ from backtest.scenario.worlds.common import CalibratedWorld, Context
 from backtest.scenario.worlds.history import DatedContext
 from backtest.scenario.worlds.history_tranches import dated_label
 
+_LATEST_TRADE = 180  # days after the last quotes
+
 Booked = list[tuple[Trade, BlotterRow]]
 """Trades in money and without their levels, each with its row."""
 
@@ -98,10 +100,13 @@ class Blotters:
             end = "model.end" if last < self._built.span[1] else f"the last quotes, of {last}"
             counted = f"{len(later):,} trade(s) after {end}"
             if self._counts_later_trades:
+                _refuse_distant(rows, last)
                 text = f"{key}: counted {counted}, at that date's marks: {listed(later)}."
             else:
                 text = f"{key}: left out {counted}."
-                rows = [row for row in rows if row.day <= last]
+                # A desk whose first hedge comes later has held none of it so far.
+                none_yet = [] if wants_tranches else [_emptied(rows[0])]
+                rows = [row for row in rows if row.day <= last] or none_yet
             context.notes.append(Note(Topic.BOOKING, text))
             if not rows:
                 raise InputError(
@@ -297,6 +302,20 @@ class Blotters:
                 raise InputError(
                     f"{key}: {trade.source}: defaults have left nothing of it to trade"
                 )
+
+
+def _emptied(row: BlotterRow) -> BlotterRow:
+    return row._replace(cells={**row.cells, "bought": 0.0})
+
+
+def _refuse_distant(rows: Sequence[BlotterRow], last: date) -> None:
+    """Refuse a trade so long after the `last` quotes that its date must be mistyped."""
+    for row in rows:
+        if (row.day - last).days > _LATEST_TRADE:
+            raise InputError(
+                f"{row.where}: {row.day} is over {_LATEST_TRADE} days after the last quotes, of "
+                f"{last}; mend its date, or add the quotes since"
+            )
 
 
 def _strikes(tranche: Tranche) -> tuple[float, float]:

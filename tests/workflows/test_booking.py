@@ -157,3 +157,39 @@ def test_trades_at_the_quotes_before_an_auction_cost_nothing():
     Path("quotes.csv").write_text("\n".join(["Date,Maturity,Version,Index,0-3% upfront", *lines]))
     data["model"]["events"] = [{"name": "1", "date": date(2024, 9, 19), "recovery": 0.3}]
     assert money(data)[1] == approx(0, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("header", "usual", "other"),
+    [
+        ("Trade Type", "New", "Full Termination"),
+        ("Trade Type", "New", "Unwind"),
+        ("Record Type", "Block", "Allocation"),
+        ("Asset", "CDS", "Payer Swaption"),
+        ("Is Active", "TRUE", "FALSE"),
+        ("Protection", "Seller", "Seller"),
+    ],
+)
+def test_a_row_that_may_be_no_plain_trade_stops_the_run(header, usual, other):
+    unsure = scenario(f"{SALE},{usual}", f"{HEDGE},{other}", header=f"{HEADER},{header}")
+    with pytest.raises(backtest.InputError, match=f"row [23], column '{header}'"):
+        backtest.run(backtest.Scenario(unsure))
+
+
+def test_a_first_hedge_after_the_last_quotes_is_no_hedge_so_far():
+    late = scenario(SALE, "2024-09-24,index,Buy,90mm,,,")
+    late["strategy"].append({"kind": "unhedged"})
+    recorded, unhedged = backtest.run(backtest.Scenario(late)).summary.filter(tranche="desk")[
+        "mean"
+    ]
+    assert recorded == approx(unhedged)
+
+
+def test_a_book_may_begin_this_morning_but_not_years_on():
+    today = scenario("2024-09-24,0-3%,Sell,10mm,,,2029-12-20") | {"tranche": []}
+    today["strategy"] = [{"kind": "copula-delta"}]
+    ticket = backtest.hedge(backtest.Scenario(today), date="latest").filter(tranche="desk")
+    assert ticket["trade"].item() > 10e6
+    mistyped = scenario(SALE, HEDGE, "2027-09-24,index,Buy,5mm,,,")
+    with pytest.raises(backtest.InputError, match="row 4: 2027-09-24 is over 180 days after"):
+        backtest.hedge(backtest.Scenario(mistyped), date="latest")

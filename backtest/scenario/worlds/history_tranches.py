@@ -43,6 +43,8 @@ def with_traded_tranches(
     start = model.start or max(day for day in dates if day <= max(rows[0].day, dates[0]))
     end = min(model.end or date.max, dates[-1])
     traded = [row for row in rows if row.terms.strikes and row.day <= end]
+    if not traded and model.end is None:  # the book's first trades are this morning's
+        traded = [row for row in rows if row.terms.strikes]
     by_contract: dict[tuple[Strikes, date], list[BlotterRow]] = {}
     for row in sorted(traded, key=lambda row: not (row.terms.maturity or row.terms.tenor)):
         strikes = row.terms.strikes

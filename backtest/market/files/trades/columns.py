@@ -42,12 +42,13 @@ _MATERIAL = re.compile(
     r"|currency|ccy|curr|fx|cash|fees?|commission|brokerage|premium|payment|proceeds|principal"
     r"|consideration|amount|amt|factor|notional|nominal|quantity|qty|size|side|direction|buy|sell"
     r"|pay|upfront|spread|price|px|level|points|coupon|cpn|maturity|expiry|tenor|series|strikes?"
-    r"|attach\w*|detach\w*)\b"
+    r"|attach\w*|detach\w*|active|live|protection)\b"
 )
 _MATERIAL_DATES = re.compile(r"\b(cancel\w*|unwind|termination|novation|maturity|end)\b")
 _MATERIAL_CELL = re.compile(
-    r"cancel(l?ed|lation)?|cxl|void(ed)?|deleted|amend(ed|ment)?|correct(ed|ion)|reversal"
-    r"|terminat(ed|ion)|novat(ed|ion)|option|swaption"
+    r"((full|partial|early|payer|receiver|call|put|index|cds|credit|trade) )*"
+    r"(cancel(l?ed|lation)?|cxl|void(ed)?|deleted|amend(ed|ment)?|correct(ed|ion)|reversal"
+    r"|terminat(e|ed|ion)|novat(e|ed|ion)|unw(ind|ound)|tear.?up|allocation|option|swaption)"
 )
 
 
@@ -119,6 +120,12 @@ def not_understood(table: Table, column: int, cell: str, what: str) -> InputErro
     return table.bad_cell(column, cell, f"{what}; to book without this column, set {setting}")
 
 
+def _says_live(header: str, cells: Collection[str]) -> bool:
+    """Return whether a column only flags every row as standing."""
+    flags = {cell.casefold() for cell in cells}
+    return header.endswith(("active", "live")) and flags <= {"y", "yes", "true", "1"}
+
+
 def refuse_unread(table: Table) -> None:
     """Refuse any unread column whose header or cells say that it could change what is booked."""
     read = [table.cells[column] for column in table.used - table.ignored]
@@ -126,7 +133,7 @@ def refuse_unread(table: Table) -> None:
         header = spaced(table.headers[column])
         is_material = bool(_MATERIAL.search(header)) and not _DESCRIPTIVE.search(header)
         is_material |= "date" in header and bool(_MATERIAL_DATES.search(header))
-        if table.cells[column] in read:
+        if table.cells[column] in read or _says_live(header, table.cells[column]):
             continue
         for cell in dict.fromkeys(table.cells[column]):
             is_nothing = parsing.is_missing(cell) or re.fullmatch(r"0+([.,]0*)?", cell)
