@@ -1,4 +1,4 @@
-"""The data of the charts that the page's script draws, one for each tranche or book.
+"""The data of the page's charts and their still figures, one for each tranche or book.
 
 A chart is a stack of panels on one time axis.
 """
@@ -18,6 +18,7 @@ Chart = dict[str, Any]
 ROLLING_PERIODS = 60
 _FEWEST_PERIODS = 10
 _MOST_STRATEGIES = 12
+_WIDEST_LINEAR = 20  # the most that a spread may multiply by on a linear axis
 _TALL, _SHORT, _STRIP = 230, 140, 90
 
 
@@ -37,9 +38,14 @@ class _Stack:
         self._is_dated = "date" in table.columns and run.manifest.recorded
         self._market = table.unique("time", keep="first").sort("time")
         ranked = cells.as_ranked(run.summary).filter(tranche=tranche).sort("rmse")
-        best = ranked["strategy"][:_MOST_STRATEGIES]
-        self._labels = [label for label in run.strategies if label in best]
-        self._title = title + f", for the {len(best)} best hedges" * (len(best) < len(ranked))
+        best = ranked["strategy"][:_MOST_STRATEGIES].to_list()
+        recorded = ranked.filter(role="recorded")["strategy"].to_list()
+        self.labels = [label for label in run.strategies if label in (*best, *recorded)]
+        self._title = title
+        if len(self.labels) < len(ranked):
+            self._title += f", for the {len(best)} best hedges"
+            self._title += " and those recorded" * (len(self.labels) > len(best))
+        self.note = ""
         self._panels: list[Chart] = []
         self.unit = _Denomination(100.0, "% of notional")
         if tranche in money.with_notional(run):
@@ -59,15 +65,19 @@ class _Stack:
         series = [
             self._series(label, self._colours[label], self._table.filter(strategy=label), value)
             | {"dashed": position > 1 and position % 2 == 1}
-            for position, label in enumerate(self._labels)
+            for position, label in enumerate(self.labels)
         ]
         self._panels.append(
             {"title": title, "height": height, "stepped": stepped, "series": series}
         )
 
     def of_market(self, title: str, label: str, value: pl.Expr, is_count: bool = False) -> None:
+        """What is not a count must be positive, as its axis may be logarithmic."""
         panel = {"title": title, "height": _STRIP if is_count else _SHORT}
         series = [self._series(label, INK, self._market, value)]
+        known = [own for own in series[0]["values"] if own is not None]
+        if not is_count and known and max(known) > _WIDEST_LINEAR * known[0]:
+            panel |= {"title": f"{title}, on a logarithmic scale", "logarithmic": True}
         self._panels.append(panel | {"stepped": is_count, "whole": is_count, "series": series})
 
     @property
@@ -75,6 +85,7 @@ class _Stack:
         x = self._market["date"].dt.epoch("s") if self._is_dated else self._market["time"].round(6)
         return {
             "title": self._title,
+            "note": self.note,
             "dated": self._is_dated,
             "x": x.to_list(),
             "panels": self._panels,
@@ -122,9 +133,27 @@ def _on_history(run: SavedRun, tranche: str) -> Chart:
 
 def _over_paths(run: SavedRun, tranche: str) -> Chart:
     table = cells.tracking_errors(run.dates, run.summary).filter(tranche=tranche)
+    ranked = cells.as_ranked(run.summary).select("tranche", "strategy", key_figure="rmse")
+    table = table.join(ranked, ["tranche", "strategy"], maintain_order="left")
     stack = _Stack(run, tranche, table, tranche)
     scale, unit = stack.unit
-    stack.of_strategies(f"RMS tracking error, {unit}", scale * pl.col("rmse"), _TALL)
+    # Only the last date has the control variate, by which hedges that pay costs are ranked.
+    is_last = pl.col("time") == pl.col("time").max()
+    error = pl.when(is_last).then("key_figure").otherwise("rmse")
+    stack.of_strategies(f"RMS tracking error, {unit}", scale * error, _TALL)
+    ends = table.filter(is_last, pl.col("strategy").is_in(stack.labels))
+    plain = [
+        f"{cells.figure(scale * sampled)} for “{label}”"
+        for label, sampled, key in ends.select("strategy", "rmse", "key_figure").iter_rows()
+        if cells.figure(scale * sampled) != cells.figure(scale * key)
+    ]
+    if plain:
+        stack.note = (
+            "Each line ends at its hedge's key figure, which draws on the exact error before "
+            "costs and so has less noise. Where costs are paid, the earlier points come from the "
+            f"paths alone, which would end at {'; '.join(plain)}. The difference is noise in "
+            "the paths, and no change in risk."
+        )
     return stack.chart
 
 

@@ -22,7 +22,7 @@ class Exhibit:
     text: str = ""
     table: pl.DataFrame | None = None
     figures: Sequence[str] = ()  # their names in `figures/`, where the run has them
-    chart: str = ""  # the name of one that the page's script draws
+    chart: str = ""  # the name of one that a page draws, in place of the figures
     code: str = ""
     items: Sequence[str] = ()
     is_detail: bool = False  # it folds away on a page, and is not in a fragment

@@ -3,13 +3,13 @@
 import base64
 import hashlib
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
 from backtest.reports.pages.document import Files, Report
+from backtest.reports.pages.stills import still
 from backtest.reports.tables import cells
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 PAGE = "report.html"
 
 _MOST_ROWS = 300  # for each tranche
+_PRINTED_CHARACTERS = 88  # across a sheet of paper, in a table's type
 _FOLDER = Path(__file__).parent
 
 
@@ -25,6 +26,21 @@ class _Rows(NamedTuple):
     grid: cells.Grid
     owners: list[int | None]  # of each row: the place of its tranche among the report's
     rows_left_out: int
+    names: int  # the column that names each row, and stays in view as the table scrolls
+    is_wide: bool  # for paper, where each row then takes several lines
+
+
+def _names(grid: cells.Grid) -> int:
+    if "strategy" in grid.headings:
+        return grid.headings.index("strategy")
+    return int(grid.headings[:1] == ["tranche"])
+
+
+def _is_wide(grid: cells.Grid) -> bool:
+    """A cell may break between words, so a column is as wide as its longest word."""
+    columns = zip(grid.headings, *grid.rows, strict=True)
+    widths = (max(map(len, " ".join(column).split()), default=0) + 1 for column in columns)
+    return sum(widths) > _PRINTED_CHARACTERS
 
 
 def _table(table: pl.DataFrame, tranches: list[str]) -> _Rows:
@@ -35,13 +51,8 @@ def _table(table: pl.DataFrame, tranches: list[str]) -> _Rows:
     else:
         shown = table.filter(pl.int_range(pl.len()).over(column) < _MOST_ROWS)
         owners = [tranches.index(name) if name in tranches else None for name in shown[column]]
-    return _Rows(cells.grid(shown), owners, len(table) - len(shown))
-
-
-def _of_uplot(file: str) -> str:
-    """Its package is not imported, as that would load IPython."""
-    path = metadata.distribution("uplot-python").locate_file(f"uplot/static/{file}")
-    return Path(str(path)).read_text("utf-8")
+    grid = cells.grid(shown)
+    return _Rows(grid, owners, len(table) - len(shown), _names(grid), _is_wide(grid))
 
 
 def _base64(content: bytes) -> str:
@@ -61,13 +72,14 @@ def _template() -> "jinja2.Template":
     )
     environment.filters["base64"] = _base64
     environment.filters["laid_out"] = _table
+    environment.filters["still"] = still
     return environment.get_template("page.html")
 
 
 def render(report: Report, files: Files) -> bytes:
     """The browser is told to run these scripts alone, and to fetch nothing."""
-    scripts = [_of_uplot("uPlot.iife.js")] * bool(report.charts)
-    scripts.append((_FOLDER / "page.js").read_text("utf-8"))
+    names = ["charts.js"] * bool(report.charts) + ["page.js"]
+    scripts = [(_FOLDER / name).read_text("utf-8") for name in names]
     digests = (_base64(hashlib.sha256(script.encode()).digest()) for script in scripts)
     page = _template().render(
         report=report,
@@ -77,6 +89,5 @@ def render(report: Report, files: Files) -> bytes:
         files=files,
         scripts=scripts,
         allowed=" ".join(f"'sha256-{digest}'" for digest in digests),
-        chart_style=_of_uplot("uPlot.min.css") * bool(report.charts),
     )
     return page.encode(errors="replace")

@@ -34,7 +34,7 @@ def files(run: SavedRun, drawers: FigurePool | None = None) -> Iterator[tuple[st
 
 def report(run: SavedRun) -> Report:
     # A desk's books and its bespokes are what their holder asks about.
-    first = [name for name in run.books if name in money.with_notional(run)]
+    first = sorted(run.books, key=lambda name: money.place(run, name))
     tranches = list(dict.fromkeys([*first, *run.manifest.bespokes, *run.tranches]))
     panels = key_figures.panels(run)
     by_name = charts(run, tranches)

@@ -11,6 +11,8 @@ from playwright.sync_api import sync_playwright
 from pytest import approx
 
 import backtest
+from backtest.reports.pages import charts, html
+from backtest.reports.pages.page import report
 from backtest.reports.tables import cells
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
@@ -39,17 +41,18 @@ def desk(tmp_path_factory):
 
 
 @contextmanager
-def opened(browser, folder, width=1366, scripts=True):
+def opened(browser, folder, width=1366, scripts=True, touch=False):
     """It must ask for nothing but itself, and raise no error."""
     size = {"width": width, "height": 768}
-    page = browser.new_context(viewport=size, java_script_enabled=scripts).new_page()
+    context = browser.new_context(viewport=size, java_script_enabled=scripts, has_touch=touch)
+    page = context.new_page()
     requests, errors = [], []
     page.on("request", lambda request: requests.append(request.url))
     page.on("console", lambda message: errors.append(message.text))
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.goto((folder / "report.html").as_uri())
     yield page
-    assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    assert {url for url in requests if not url.startswith("data:")} == {page.url.split("#")[0]}
     assert errors == []
     assert page.title() != "run"
     page.context.close()
@@ -57,7 +60,7 @@ def opened(browser, folder, width=1366, scripts=True):
 
 def hovered(page, chart, panel, share):
     """What every panel's legend shows, with the pointer so far across one of them."""
-    area = page.locator(f"[data-chart={chart}] .u-over").nth(panel)
+    area = page.locator(f"[data-chart={chart}] .area").nth(panel)
     area.scroll_into_view_if_needed()
     box = area.bounding_box()
     page.mouse.move(box["x"] + share * box["width"], box["y"] + box["height"] / 2)
@@ -65,12 +68,12 @@ def hovered(page, chart, panel, share):
     return [
         dict(
             zip(
-                own.locator(".u-label").all_text_contents(),
-                own.locator(".u-value").all_text_contents(),
+                own.locator(".label").all_text_contents(),
+                own.locator(".value").all_text_contents(),
                 strict=True,
             )
         )
-        for own in page.locator(f"[data-chart={chart}] .u-legend").all()
+        for own in page.locator(f"[data-chart={chart}] .legend").all()
     ]
 
 
@@ -92,7 +95,7 @@ def test_choosing_a_tranche_zooming_and_reading_a_value(browser, model):
         assert page.locator("#section-1 tbody tr:visible").count() == 3
 
         assert number(hovered(page, "path", 0, 0.01)[0]["years"]) < 0.1
-        box = page.locator("[data-chart=path] .u-over").first.bounding_box()
+        box = page.locator("[data-chart=path] .area").first.bounding_box()
         page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 20)
         page.mouse.down()
         page.mouse.move(box["x"] + 0.75 * box["width"], box["y"] + 20, steps=5)
@@ -140,16 +143,16 @@ def test_without_scripts_every_tranche_and_the_path_still_show(browser, model):
     with opened(browser, model.folder, scripts=False) as page:
         assert page.locator(".panel:visible").count() == 2
         assert page.locator("#section-1 tbody tr:visible").count() == 6
-        assert page.locator("#section-2 img").is_visible()
+        assert page.locator("#section-2 h3:visible").count() == 2
         assert not page.locator("#tranche").is_visible()
-        assert page.locator("img").count() == len(model.figures())
+        assert page.locator("img[src*='image/png']").count() == len(model.figures()) - 2  # charted
 
 
 def test_on_paper_every_tranche_and_detail_shows(browser, model):
     with opened(browser, model.folder, width=700) as page:
         page.emulate_media(media="print")
         assert page.locator(".panel:visible").count() == 2
-        assert page.locator("tbody tr:not(.u-series)").evaluate_all(
+        assert page.locator("tbody tr").evaluate_all(
             "rows => rows.every(row => row.checkVisibility())"
         )
         assert page.evaluate("document.documentElement.scrollWidth") == 700
@@ -165,3 +168,125 @@ def test_a_sweep_has_a_page(browser, tmp_path):
         errors = table.filter(tranche="10-30%")["rmse"]
         assert all(cells.percent(error) in row for error, row in zip(errors, shown, strict=True))
         assert "is least at 12" in page.locator(".findings").inner_text()
+
+
+def legend(page, chart):
+    own = page.locator(f"[data-chart={chart}] .legend").first
+    parts = (own.locator(part).all_text_contents() for part in (".label", ".value"))
+    return dict(zip(*parts, strict=True))
+
+
+def years_in_view(page):
+    first, last = (number(hovered(page, "path", 0, share)[0]["years"]) for share in (0.01, 0.99))
+    return last - first
+
+
+@pytest.fixture(scope="module")
+def crowded(tmp_path_factory):
+    """It has costs, and a book with no notional."""
+    scenario = small(
+        strategy=kinds("unhedged", "vod", "spread-delta"),
+        simulation__paths=500,
+        model__lambda0=3,
+        book=[{"name": "both", "holdings": {"0-10%": 1, "10-30%": -1}}],
+        costs={"bid_ask": "2bp"},
+    )
+    return backtest.run(scenario, tmp_path_factory.mktemp("crowded"))
+
+
+@pytest.mark.slow
+def test_the_figures_and_stills_follow_the_chooser_even_after_back(browser, model):
+    with opened(browser, model.folder) as page:
+        page.locator("#section-2 summary").click()
+        first = page.locator("#section-2 img:visible").first.get_attribute("src")
+        page.select_option("#tranche", label="10-30%")
+        assert page.locator("#section-2 .still h3:visible").inner_text().startswith("10-30%")
+        assert page.locator("#section-2 img:visible").first.get_attribute("src") != first
+        for leave in (lambda: None, page.locator("nav a").last.click):
+            leave()
+            page.goto("about:blank")
+            page.go_back()
+            assert page.locator("#tranche option:checked").inner_text() == "10-30%"
+            assert page.locator(".panel:visible h2").inner_text().startswith("10-30%")
+            assert page.locator("[data-chart=time] h3").inner_text() == "10-30%"
+
+
+@pytest.mark.slow
+def test_without_scripts_a_desk_has_its_books_path_and_drawdown(browser, desk):
+    with opened(browser, desk.folder, scripts=False) as page:
+        for title in ("desk. Drawdown", "desk. P&L so far"):
+            image = page.get_by_alt_text(title).first
+            assert image.is_visible()
+            assert image.evaluate("image => image.naturalWidth") > 0
+    assert (desk.folder / "report.html").stat().st_size < 6e6
+
+
+@pytest.mark.slow
+def test_a_page_opens_on_its_book_and_through_time_ends_at_the_key_figure(browser, crowded):
+    with opened(browser, crowded.folder) as page:
+        assert page.locator(".panel:visible h2").inner_text().startswith("both")
+        page.select_option("#tranche", label="0-10%")
+        for row in crowded.summary.filter(tranche="0-10%").iter_rows(named=True):
+            end = number(legend(page, "time")[row["strategy"]])
+            assert end == approx(100 * row["ranked_rmse"], rel=1e-3)
+        assert "from the paths alone" in page.locator("[data-chart=time]").inner_text()
+
+
+@pytest.mark.slow
+def test_recorded_hedges_never_drop_out_of_a_chart(browser, desk, monkeypatch, tmp_path):
+    monkeypatch.setattr(charts, "_MOST_STRATEGIES", 1)
+    (tmp_path / "report.html").write_bytes(html.render(report(desk._run), {}))
+    with opened(browser, tmp_path) as page:
+        for chart in ("path", "time"):
+            assert "as-traded" in legend(page, chart)
+            assert "unhedged" not in legend(page, chart)
+
+
+@pytest.mark.slow
+def test_a_chart_is_read_and_zoomed_by_keyboard(browser, model):
+    with opened(browser, model.folder) as page:
+        whole = years_in_view(page)
+        page.get_by_role("button", name="Later").first.focus()
+        for key in ("Tab", "Home", "ArrowRight", "ArrowRight"):
+            page.keyboard.press(key)
+        time = model.table("stories")["time"].unique().sort()[2]
+        assert number(legend(page, "path")["years"]) == approx(time, rel=1e-3)
+        page.keyboard.press("+")
+        assert years_in_view(page) == approx(whole / 2, rel=0.1)
+        page.keyboard.press("0")
+        assert years_in_view(page) == whole
+
+
+@pytest.mark.slow
+def test_a_chart_is_read_and_zoomed_by_touch(browser, model):
+    with opened(browser, model.folder, width=390, touch=True) as page:
+        whole = years_in_view(page)
+        box = page.locator("[data-chart=path] .area").first.bounding_box()
+        middle, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+        page.touchscreen.tap(middle, y)
+        assert number(legend(page, "path")["years"]) == approx(whole / 2, rel=0.1)
+        screen = page.context.new_cdp_session(page)
+        for kind, gap in (("touchStart", 30), ("touchMove", 60), ("touchMove", 90)):
+            fingers = [{"x": middle - gap, "y": y}, {"x": middle + gap, "y": y}]
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+        screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        assert years_in_view(page) == approx(whole / 3, rel=0.15)
+
+
+@pytest.mark.slow
+def test_names_stay_in_view_on_a_phone(browser, desk):
+    with opened(browser, desk.folder, width=390) as page:
+        table = page.locator("#section-1 .scroll").first
+        assert table.evaluate("box => (box.scrollLeft = 9999, box.scrollLeft)") > 50
+        assert table.locator("td:visible", has_text="as-traded").bounding_box()["x"] >= 0
+
+
+@pytest.mark.slow
+def test_printed_tables_are_legible_and_fit_the_sheet(browser, desk):
+    with opened(browser, desk.folder, width=688) as page:
+        page.emulate_media(media="print")
+        sizes = page.locator("td").evaluate_all(
+            "cells => cells.map(cell => parseFloat(getComputedStyle(cell).fontSize))"
+        )
+        assert min(sizes) * 72 / 96 >= 8
+        assert page.evaluate("document.documentElement.scrollWidth") == 688
