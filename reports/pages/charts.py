@@ -39,7 +39,7 @@ class _Stack:
         self._market = table.unique("time", keep="first").sort("time")
         ranked = cells.as_ranked(run.summary).filter(tranche=tranche).sort("rmse")
         best = ranked["strategy"][:_MOST_STRATEGIES].to_list()
-        recorded = ranked.filter(role="recorded")["strategy"].to_list()
+        recorded = [own.label for own in run.manifest.strategies if own.role == "recorded"]
         self.labels = [label for label in run.strategies if label in (*best, *recorded)]
         self._title = title
         if len(self.labels) < len(ranked):

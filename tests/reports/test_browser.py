@@ -188,8 +188,8 @@ def crowded(tmp_path_factory):
         strategy=kinds("unhedged", "vod", "spread-delta"),
         simulation__paths=500,
         model__lambda0=3,
-        book=[{"name": "both", "holdings": {"0-10%": 1, "10-30%": -1}}],
-        costs={"bid_ask": "2bp"},
+        book=[{"name": "both", "holds": {"0-10%": 1, "10-30%": -1}}],
+        costs={"index_half_spread": "5bp"},
     )
     return backtest.run(scenario, tmp_path_factory.mktemp("crowded"))
 
