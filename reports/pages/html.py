@@ -19,6 +19,7 @@ PAGE = "report.html"
 
 _MOST_ROWS = 300  # for each tranche
 _PRINTED_CHARACTERS = 88  # across a sheet of paper, in a table's type
+_LONG = 40  # characters, beyond which the template lets a cell break anywhere
 _FOLDER = Path(__file__).parent
 
 
@@ -37,10 +38,15 @@ def _names(grid: cells.Grid) -> int:
 
 
 def _is_wide(grid: cells.Grid) -> bool:
-    """A cell may break between words, so a column is as wide as its longest word."""
+    """A cell may break between words, so a column is as wide as its longest word.
+
+    A very long word is broken too.
+    """
     columns = zip(grid.headings, *grid.rows, strict=True)
-    widths = (max(map(len, " ".join(column).split()), default=0) + 1 for column in columns)
-    return sum(widths) > _PRINTED_CHARACTERS
+    widths = (max(map(len, " ".join(column).split()), default=0) for column in columns)
+    return (
+        sum(1 + (width if width <= _LONG else _LONG // 2) for width in widths) > _PRINTED_CHARACTERS
+    )
 
 
 def _table(table: pl.DataFrame, tranches: list[str]) -> _Rows:

@@ -187,6 +187,7 @@ def crowded(tmp_path_factory):
     scenario = small(
         strategy=kinds("unhedged", "vod", "spread-delta"),
         simulation__paths=500,
+        simulation__exact=True,
         model__lambda0=3,
         book=[{"name": "both", "holds": {"0-10%": 1, "10-30%": -1}}],
         costs={"index_half_spread": "5bp"},
