@@ -30,6 +30,7 @@ class AdjustedDelta(Strategy):
     """
 
     maturities = 1
+    looks_back = True
 
     def __init__(
         self,

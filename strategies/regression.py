@@ -23,6 +23,7 @@ class Regression(Strategy):
     """
 
     maturities = 1
+    looks_back = True
 
     def __init__(self, window: int = 60) -> None:
         if window < _FEWEST:

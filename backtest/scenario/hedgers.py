@@ -61,6 +61,10 @@ class Strategies:
             )
         )
 
+    def belief(self, position: int, setup: Setup, world: World) -> Belief | None:
+        """Return the model of its own, if any, that one of the strategies has of a `world`."""
+        return _belief(setup, world, self.specs[position], f"strategy[{position + 1}]")
+
 
 def refits(spec: Spec, keys: StrategyKeys) -> bool:
     """Return whether the strategy's model is fitted to the quotes.

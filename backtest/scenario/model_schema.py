@@ -321,6 +321,7 @@ class HistoryKeys(MappingKeys):
     cds_coupon: Spread | None = None
     window: Years | None = None
     window_step: Years | None = None
+    warm_up: Years | None = None
     stale_after: Annotated[int, PlainValidator(whole(1, 10_000))] = 10
     spike_ratio: Annotated[float, PlainValidator(number(1, 1e6, open_low=True))] = 2.0
     spikes: Annotated[str, PlainValidator(choice("keep", "hold"))] = "keep"
@@ -347,4 +348,5 @@ class ResampledKeys(HistoryKeys):
     @model_validator(mode="after")
     def _has_no_windows(self) -> Self:
         self.refuse("to a resampled history, whose paths all start on its last date", "window")
+        self.refuse("to a resampled history", "warm_up")
         return self

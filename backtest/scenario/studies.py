@@ -21,6 +21,7 @@ from backtest.scenario.hedgers import Strategies
 from backtest.scenario.names import name_indices
 from backtest.scenario.schema import Spec
 from backtest.scenario.setup import Setup
+from backtest.scenario.warm_up import with_pasts
 
 
 class Studies(NamedTuple):
@@ -180,4 +181,4 @@ def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> St
         count = sum(window.paths for window in made.each)
         if max(simulation.trace, default=0) >= count:
             raise InputError(f"simulation.trace: paths are numbered 0 to {count - 1}")
-    return made
+        return made._replace(each=with_pasts(setup, strategies, made.each))

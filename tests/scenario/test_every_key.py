@@ -270,6 +270,11 @@ CASES = [
     (HISTORY, {"strategy": kinds("regression")}, {"strategy.window": 5}),
     (
         HISTORY,
+        {"strategy": kinds("regression"), "model.start": "2024-01-10"},
+        {"model.warm_up": "1M"},
+    ),
+    (
+        HISTORY,
         {"model.quotes": {"file": "quotes.csv", "upfront_coupon": "1%"}},
         {
             "model.scale_to_index": False,

@@ -106,6 +106,16 @@ class Costs:
 
 
 @dataclass(frozen=True, eq=False)
+class Past:
+    """These are the dates before a study, from which its hedgers may learn."""
+
+    world: World  # entered on the first of them, with a clock of its own
+    tranches: tuple[Tranche, ...]  # the study's, in that world
+    hedgers: Mapping[int, Hedger]  # those who look back, by their places in the study
+    end: float  # the study's first date
+
+
+@dataclass(frozen=True, eq=False)
 class Study:
     """Each hedger hedges each book on the same paths. The first books are the lone tranches."""
 
@@ -120,6 +130,7 @@ class Study:
     end: float = math.inf  # when all is closed at market value, if before it matures
     purpose: Purpose = "run"
     until: float | None = None  # the date on which to stop and say what each hedger would trade
+    past: Past | None = None
 
     @property
     def horizon(self) -> float:

@@ -24,6 +24,7 @@ from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.part import Hedge, Part
 from backtest.engine.step.trace import Logs, Trace
 from backtest.engine.step.walk import Walk
+from backtest.engine.step.warm_up import learnt_before
 from backtest.models.capabilities import CopulaMarks
 from backtest.models.paths import Block, Paths
 
@@ -106,6 +107,7 @@ class Simulation:
                 numbers = self.first + paths.number
                 trace = Trace(one_pass, numbers, explains, is_one_history) if traced else None
                 walk = Walk(study, one_pass, paths, misses, trace)
+                walk.resume(learnt_before(study, one_pass))
                 gap = self.opening_gap[list(one_pass.tranches)]
                 totals_by_batch.append(walk.run(partial(tick, len(paths) / work), gap))
                 weight[batch] = paths.weight

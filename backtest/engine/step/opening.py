@@ -16,6 +16,7 @@ from backtest.engine.step.marks import Marks
 from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.trader import Trader
 from backtest.engine.step.walk import Walk
+from backtest.engine.step.warm_up import learnt_before
 from backtest.models.paths import Paths
 
 Positions = dict[Cds | Tranche, float]
@@ -56,6 +57,7 @@ def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDa
     else:
         paths = Paths.standing_still(study.world.today(), dates)
     walk = Walk(study, one_pass, paths, CalibrationErrors())
+    walk.resume(learnt_before(study, one_pass))
     before: list[list[Positions]] = [[{} for _ in one_pass.books] for _ in walk.traders]
     costs: Positions = {}
     for date, marks in enumerate(walk.until(last)):

@@ -2,22 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Array, Lookup, identity, read_only
 from backtest.engine.step.trading import Trades
 from backtest.engine.view.beliefs import KeptFits
-from backtest.engine.view.events import Event, Rebalance
+from backtest.engine.view.events import Event, Rebalance, Start
 from backtest.engine.view.mandate import Mandate
 from backtest.engine.view.market import Market
 from backtest.engine.view.query import Query
 from backtest.engine.view.strategy import Answer, Strategy
 
 
+class Learnt(NamedTuple):
+    """This is a strategy as its past has left it, with the gains that it was shown."""
+
+    strategy: Strategy
+    gains: Array  # (tranches + instruments, paths)
+
+
 @dataclass(eq=False)
 class Sleeve:
-    """The last four are kept only for a strategy that follows paths."""
+    """The last five are kept only for a strategy that follows paths."""
 
     strategy: Strategy
     mandate: Mandate
@@ -25,6 +33,7 @@ class Sleeve:
     stand_in: Array  # the copula delta where that answer left a leg idle, in the same shape
     gains: Array  # since the start: (tranches + instruments, paths)
     fits: KeptFits | None
+    has_past: bool = False  # if so, its strategy has already started
 
 
 def query_of(sleeve: Sleeve, trades: Trades, may_refit: bool) -> Query:
@@ -49,6 +58,9 @@ def handler_of(
     held: Array,
     details: tuple[np.ndarray, ...],
 ) -> Callable[[Market], Answer]:
+    if kind is Start and sleeve.has_past:
+        kind = Rebalance
+        event = "rebalance"
     if kind is Rebalance:
         details = tuple(np.split(read_only(sleeve.gains), [len(sleeve.mandate.tranches)]))
     handler = getattr(sleeve.strategy, "on_" + event.replace(" ", "_"))

@@ -5,6 +5,7 @@ A target is the protection wanted for each whole book, before any trading rule.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from backtest.engine.step.blotter import DailyFills, fills_on
 from backtest.engine.step.books import HeldBooks
 from backtest.engine.step.instruments import Instruments
 from backtest.engine.step.marks import Marks
-from backtest.engine.step.sleeves import Sleeve, handler_of, query_of, target_of
+from backtest.engine.step.sleeves import Learnt, Sleeve, handler_of, query_of, target_of
 from backtest.engine.step.stand_ins import copula_deltas, idle_legs
 from backtest.engine.step.trading import Trades
 from backtest.engine.view.beliefs import KeptFits
@@ -68,6 +69,13 @@ class Source(ABC):
     def fills(self, marks: Marks) -> DailyFills | None:
         """Return the trades that it did on the marks' date at prices of its own, if any."""
         return None
+
+    def learnt(self) -> dict[float, Learnt]:
+        """Return what it has learnt so far, by the maturity of the tranches."""
+        return {}
+
+    def resume(self, learnt: Mapping[float, Learnt]) -> None:  # noqa: B027
+        """Go on from what was learnt before the start."""
 
     def note_gains(self, gains: Array) -> None:  # noqa: B027
         """Hear of a step's gains: (causes, contracts, paths)."""
@@ -146,6 +154,18 @@ class AskedStrategy(Source):
             sleeve.wanted[:, is_replaced] = 0.0
             sleeve.stand_in[:, is_replaced] = 0.0
             sleeve.mandate = mandates[maturity]
+
+    def learnt(self) -> dict[float, Learnt]:
+        return {
+            maturity: Learnt(sleeve.strategy, sleeve.gains)
+            for maturity, sleeve in self._sleeves.items()
+        }
+
+    def resume(self, learnt: Mapping[float, Learnt]) -> None:
+        for maturity, (strategy, gains) in learnt.items():
+            self._sleeves[maturity] = replace(
+                self._sleeves[maturity], strategy=strategy, gains=gains, has_past=True
+            )
 
     def note_gains(self, gains: Array) -> None:
         total = gains.sum(axis=0)

@@ -5,7 +5,7 @@ books and the positions gained on the way. It trades on any defaults within the 
 on the date itself.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from itertools import islice
@@ -27,6 +27,7 @@ from backtest.engine.step.cohorts import Cohorts, SinglePaths
 from backtest.engine.step.dispatch import Dispatch, Targets
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.misses import CalibrationErrors
+from backtest.engine.step.sleeves import Learnt
 from backtest.engine.step.trace import Trace
 from backtest.engine.step.trader import Trader
 from backtest.models.capabilities import FiniteChain
@@ -84,6 +85,11 @@ class Walk:
         self._ledger = Ledger(study.world, plan.periods[0].contracts, paths.credit, paths.dates[0])
         self._marks = self._mark(0, self._cohorts.opening)
         self._state_of_cohort = self._marks.state_of
+
+    def resume(self, learnt: Mapping[int, Mapping[float, Learnt]]) -> None:
+        """Let the hedgers, by their places in the study, go on from what they have learnt."""
+        for hedger, trader in zip(self._plan.hedgers, self.traders, strict=True):
+            trader.source.resume(learnt.get(hedger, {}))
 
     def run(self, tick: Callable[[], None], opening_gap: Array) -> Totals:
         """`opening_gap` is what each tranche's first mark exceeds its price by: (tranches, 1)."""

@@ -14,7 +14,7 @@ from backtest.models.exact.tabulated import ChainStates
 from backtest.models.shocks import Shocks
 from backtest.pricing.least_squares.hedge import Limits
 
-Purpose = Literal["run", "opening", "pilot", "trace", "exact"]
+Purpose = Literal["warm-up", "run", "opening", "pilot", "trace", "exact"]
 
 
 class ModelView(NamedTuple):

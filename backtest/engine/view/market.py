@@ -42,6 +42,7 @@ class Market:
 
         The others are `"opening"`, for today's table of positions; `"pilot"`, for rarer paths that
         check the run; `"trace"`, for a few of its paths again; and `"exact"`, for a chain's states.
+        A strategy that looks back is also asked for `"warm-up"`, on the dates before a history.
         """
         return self._mandate.purpose
 

@@ -57,6 +57,12 @@ class Strategy:
     needs_spread_moves = False
     """True if it holds nothing where spreads never move, which the run then says."""
 
+    looks_back = False
+    """True if its handlers learn from the dates that they see.
+
+    With `model.warm_up` it then starts that much earlier, and rebalances on the run's first date.
+    """
+
     never_trades = False
     """True if it leaves the book unhedged, so that other strategies are measured against it."""
 

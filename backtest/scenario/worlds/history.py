@@ -211,10 +211,8 @@ def context(scenario: Document) -> DatedContext:
     return source.context(source.period(notes), maturities, notes)
 
 
-def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
-    cleaner = context.timeline.cleaner
-    for assumptions in context.timeline.assumptions:  # each date's recoveries must allow the floor
-        copula_of(replace(context.names, pool=assumptions.pool), model)
+def world_of(model: HistoryKeys, context: DatedContext) -> HistoryWorld:
+    """Return the world that replays the context's record."""
     replay = Replay(
         record=context.record,
         copula=copula_of(context.names, model),
@@ -222,7 +220,14 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
         scales_names=model.scale_to_index,
     )
     coupon = context.index_coupon if model.cds_coupon is None else model.cds_coupon
-    world = HistoryWorld(replay, coupon)
+    return HistoryWorld(replay, coupon)
+
+
+def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
+    cleaner = context.timeline.cleaner
+    for assumptions in context.timeline.assumptions:  # each date's recoveries must allow the floor
+        copula_of(replace(context.names, pool=assumptions.pool), model)
+    world = world_of(model, context)
     check_marks(world, context.tranches, context.timeline, context.spec.simulation.horizon)
     quality = cleaner.table()
     if len(quality):
