@@ -12,7 +12,7 @@ from backtest.reports.figures import style
 from backtest.reports.figures.colours import colours_of
 from backtest.reports.figures.run_figures import dots
 from backtest.reports.findings import verdict
-from backtest.reports.pages import html, provenance
+from backtest.reports.pages import differences, html, provenance
 from backtest.reports.pages.document import Exhibit, Report, Section
 from backtest.reports.tables import cells
 from backtest.store.run import SavedRun
@@ -56,7 +56,14 @@ def _finding(rows: pl.DataFrame) -> str:
 def report(runs: list[SavedRun], joined: pl.DataFrame) -> Report:
     labels = _labels(runs)
     tranches = joined["tranche"].unique(maintain_order=True)
-    sections = []
+    by_label = dict(zip(labels, runs, strict=True))
+    opening, differing = differences.settings(by_label)
+    changes = differences.changes(by_label)
+    exhibits = [
+        Exhibit("The settings", table=differing),
+        Exhibit(f"The change from {labels[0]}", table=changes.drop("size")),
+    ]
+    sections = [Section("What differs", exhibits)]
     for number, rows in enumerate(joined.partition_by("strategy"), 1):
         in_order = rows.sort(pl.col("tranche").cast(pl.Enum(tranches)), maintain_order=True)
         shown = cells.comparison(in_order.with_columns(strategy="run"), "es_99")
@@ -79,7 +86,7 @@ def report(runs: list[SavedRun], joined: pl.DataFrame) -> Report:
         headline=" against ".join(labels),
         setting=f"Figures are {cells.caption(joined)}."
         + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
-        findings=findings(joined),
+        findings=[opening, *differences.effects(changes, labels[0]), *findings(joined)],
         warnings=bearing_on_answer(notes),
         sections=sections,
         tranches=tranches.to_list(),
