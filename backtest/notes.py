@@ -5,7 +5,7 @@ Nothing here imports numpy or polars, so the command line can use it before they
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 
 
@@ -52,11 +52,16 @@ _WEIGHTS = {
 
 @dataclass(frozen=True)
 class Note:
-    """A note is one warning. Its `source` is the name of the file that it is about, if any."""
+    """A note is one warning. Its `source` is the name of the file that it is about, if any.
+
+    Notes that say the same of different things have one `gist`, and each has its own `item`.
+    """
 
     topic: Topic
     text: str
     source: str | None = None
+    gist: str | None = field(default=None, compare=False)
+    item: str | None = field(default=None, compare=False)
 
     @property
     def weight(self) -> Weight:
@@ -91,6 +96,18 @@ def bearing_on_answer(notes: Iterable[Note]) -> list[Note]:
         turns[note] = counts[note.topic]
         counts[note.topic] += 1
     return sorted(turns, key=lambda note: (-note.weight, turns[note]))
+
+
+def merged(notes: Iterable[Note]) -> list[Note]:
+    """Return the notes, with those of one gist made into one in the place of the first."""
+    groups: dict[str | Note, list[Note]] = {}
+    for note in notes:
+        groups.setdefault(note.gist or note, []).append(note)
+    together = []
+    for first, *others in groups.values():
+        items = "; ".join(dict.fromkeys(str(note.item) for note in (first, *others)))
+        together.append(Note(first.topic, f"{first.gist}: {items}.") if others else first)
+    return together
 
 
 def texts(notes: Iterable[Note]) -> list[str]:

@@ -130,10 +130,18 @@ def _block(grid: cells.Grid, widths: list[int], columns: list[int], room: int) -
 
 
 def comparison(run: SavedRun) -> None:
-    if money.with_notional(run):
-        show(money.headline(run), run.title, money.caption(run.manifest.currency))
-    caption = f"{verdict.setting(run)}; {cells.caption(run.summary)}"
-    show(cells.comparison(run.summary, "es_99"), run.title, caption, cells.LEAST_NEEDED)
+    """Print each result once: in money where it has a notional, and otherwise as a share of one."""
+    in_money = money.with_notional(run)
+    rest = run.summary.filter(~pl.col("tranche").is_in(in_money))
+    title = run.title
+    setting = f"{verdict.setting(run)}; "
+    if in_money:
+        show(money.headline(run), title, setting + money.caption(run.manifest.currency))
+        title = "Per unit of notional"
+        setting = ""
+    if len(rest):
+        caption = setting + cells.caption(rest)
+        show(cells.comparison(rest, "es_99"), title, caption, cells.LEAST_NEEDED)
     if "evidence" in run.tables and run.table("evidence")["best_set"].count():
         caption = "a slope above one is under-hedged; the PLA zone is a diagnostic only"
         table = run.table("evidence").drop("periods", "daily_pnl_rms")

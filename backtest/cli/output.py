@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
 from backtest.inputs.printing import printable
-from backtest.notes import Note, bearing_on_answer, on_reading, texts
+from backtest.notes import Note, bearing_on_answer, merged, on_reading, texts
 
 if TYPE_CHECKING:
     import polars as pl
@@ -29,7 +29,7 @@ def warn(notes: Sequence[Note], saved_in: Path | None = None) -> None:
 
     `saved_in` is a file that lists every note, if the command writes one.
     """
-    for note in bearing_on_answer(notes):
+    for note in merged(bearing_on_answer(notes)):
         _print_warning(note.text)
     if sentences := texts(on_reading(notes)):
         _print_warning(_folded(sentences, saved_in))

@@ -187,7 +187,7 @@ def _headed(rows: Rows, note: Remark) -> tuple[list[str], list[tuple[int, list[s
         first -= 1
         headers = _stacked(rows[first], headers)
         note(f"took row {first + 1} as part of the header")
-    if titles := sum(any(row) for row in rows[:first]):
+    if titles := sum(any(row) and not row[0].startswith("# ") for row in rows[:first]):
         note(f"skipped {titles} title row(s) above the header")
     body = [(number, row) for number, row in enumerate(rows[top + 1 :], top + 2) if any(row)]
     is_dated = any(parsing.readings(row[0]) for _, row in body[:_SEARCHED])

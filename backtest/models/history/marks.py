@@ -110,7 +110,16 @@ def _late_first_quotes(
                 f"{tranche.label} opens at a modelled mark, and its step to its first quote, on "
                 f"{day}, counts as P&L. To open at that quote, set model.start = {day}."
             )
-            yield Note(Topic.DOUBT, text)
+            gist = (
+                "These open at a modelled mark, and the step to the first quote counts as P&L "
+                "unless model.start is as late"
+            )
+            yield Note(Topic.DOUBT, text, gist=gist, item=f"{tranche.label}, quoted on {day}")
+
+
+def _modelled(text: str, item: str) -> Note:
+    gist = "Marks with no quote of their own are modelled, which flatters the copula hedge"
+    return Note(Topic.MODELLED_MARK, text, gist=gist, item=item)
 
 
 def _counts(world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]) -> Iterator[Note]:
@@ -126,7 +135,7 @@ def _counts(world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]) -
         )
         end = world.conventions.date_of(tranches[0].maturity)
         text = f"On {count} date(s) the held index to {end} has no quote of its own. {flatters}"
-        yield Note(Topic.MODELLED_MARK, text)
+        yield _modelled(text, f"the index to {end} on {count} date(s)")
     for tranche in tranches if world.record.has_tranches else ():
         if tranche.portfolio:
             continue
@@ -135,12 +144,12 @@ def _counts(world: HistoryWorld, tranches: Sequence[Tranche], rows: list[int]) -
                 f"The held {tranche.label} has no quote of its own on any date. All its marks are "
                 "modelled, which flatters the copula hedge."
             )
-            yield Note(Topic.MODELLED_MARK, text)
+            yield _modelled(text, f"{tranche.label} on every date")
         elif count := int((~world.quoted_on(tranche, world.record.times[rows])).sum()):
             text = (
                 f"On {count} date(s) the held {tranche.label} has no quote of its own. {flatters}"
             )
-            yield Note(Topic.MODELLED_MARK, text)
+            yield _modelled(text, f"{tranche.label} on {count} date(s)")
 
 
 def market_quotes(

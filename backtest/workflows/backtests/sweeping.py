@@ -156,7 +156,7 @@ def _encoded(notes: Sequence[Note]) -> str:
 
 
 def _decoded(saved: str) -> list[Note]:
-    return [Note(Topic(each["topic"]), each["text"], each["source"]) for each in json.loads(saved)]
+    return [Note(**each | {"topic": Topic(each["topic"])}) for each in json.loads(saved)]
 
 
 def _file(stage: Stage, table: str, cell: int) -> Path:
