@@ -83,6 +83,11 @@ class SavedRun(SavedTables):
     def strategies(self) -> list[str]:
         return [strategy.label for strategy in self.manifest.strategies]
 
+    @property
+    def recorded_hedges(self) -> list[str]:
+        """Return the labels of the strategies that replay the hedges that were really traded."""
+        return [each.label for each in self.manifest.strategies if each.role == "recorded"]
+
     def strategy(self, label: str) -> SavedStrategy:
         """Return the terms on which the strategy with this label traded."""
         return self.manifest.strategies[self.strategies.index(label)]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from backtest.accounting.measures import SOURCES
-from backtest.reports.figures import best_possible, market_figures, style
+from backtest.reports.figures import best_possible, market_figures, spread_axis, style
 from backtest.reports.figures.story import story
 from backtest.reports.figures.style import Look
 from backtest.reports.figures.waterfall import waterfall
@@ -101,11 +101,12 @@ def distributions(run: SavedRun) -> Figure | None:
     figure, panels = style.rows_of(run.tranches, labels, across, legend, columns=3)
     for tranche, axes in zip(run.tranches, panels, strict=True):
         bins = run.table("distribution").filter(tranche=tranche)
+        rows = run.summary.filter(tranche=tranche)  # recorded hedges are of their own book alone
+        heights = [labels.index(label) for label in rows["strategy"]]
         for share, look in reversed(ranges.items()):
-            ends = [_middle(bins.filter(strategy=label), share) for label in labels]
-            axes.hlines(range(len(labels)), *np.transpose(ends), **look)
-        worst = 100 * run.summary.filter(tranche=tranche)["worst"]
-        axes.plot(worst, range(len(labels)), **legend["worst path"])
+            ends = [_middle(bins.filter(strategy=label), share) for label in rows["strategy"]]
+            axes.hlines(heights, *np.transpose(ends), **look)
+        axes.plot(100 * rows["worst"], heights, **legend["worst path"])
     return figure
 
 
@@ -233,13 +234,15 @@ def ratios_by_name(run: SavedRun) -> Figure | None:
         if label in table["strategy"]
     }
     up = "Today's hedge, per unit of tranche notional"
-    figure, axes = style.panels(run.tranches, "The name's spread, bp", up, legend)
+    spreads, across = spread_axis.in_bp(table["spread"], "The name's spread, bp")
+    table = table.with_columns(spread=spreads)
+    figure, axes = style.panels(run.tranches, across, up, legend)
     for tranche, axis in zip(run.tranches, axes, strict=True):
-        foot = style.logarithmic(axis.xaxis, 1e4 * table["spread"])
+        foot = style.logarithmic(axis.xaxis, spreads)
         for label, look in legend.items():
             rows = table.filter(tranche=tranche, strategy=label)
             axis.plot(
-                np.maximum(1e4 * rows["spread"], foot),
+                np.maximum(rows["spread"], foot),
                 rows["ratio"],
                 markersize=3.5,
                 alpha=0.75,

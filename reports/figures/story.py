@@ -3,7 +3,7 @@
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from backtest.reports.figures import style
+from backtest.reports.figures import spread_axis, style
 from backtest.store.run import SavedRun
 
 _SPREAD = "Index spread, bp"
@@ -13,8 +13,12 @@ _GAINS = "Hedged P&L, % of notional"
 
 
 def story(run: SavedRun) -> Figure:
-    """The first tranche, on the path where its best strategy did worst."""
-    chosen = run.manifest.stories[0]
+    """Draw the path on which a tranche's best strategy did worst.
+
+    The tranche is the first book with recorded hedges, or else the first of all.
+    """
+    traded = run.summary.filter(run.summary["strategy"].is_in(run.recorded_hedges))["tranche"]
+    chosen = min(run.manifest.stories, key=lambda each: each.tranche not in traded)
     table = run.table("stories").filter(path=chosen.path, tranche=chosen.tranche)
     clock = "date" if "date" in table.columns else "time"
     legend = style.lines_only(style.looks(run.strategies))
@@ -25,13 +29,14 @@ def story(run: SavedRun) -> Figure:
     across = where if clock == "date" else f"Years ({where})"
     market = table.unique("time", keep="first").sort("time")
     most_defaults = market["defaults"][-1]
-    titles = [_SPREAD, *[_DEFAULTS] * (most_defaults > 0), _POSITION, _GAINS]
+    quoted = market.filter(market["index_spread"] > 0)  # a matured or wiped-out index has none
+    spreads, spread_title = spread_axis.in_bp(quoted["index_spread"], _SPREAD)
+    titles = [spread_title, *[_DEFAULTS] * (most_defaults > 0), _POSITION, _GAINS]
     figure, axes = style.panels(titles, across, "", legend | {"tranche alone": alone}, left=0.6)
     spread, *_, position, gains = axes
-    quoted = market.filter(market["index_spread"] > 0)  # a matured or wiped-out index has none
-    spread.plot(quoted[clock], 1e4 * quoted["index_spread"], color=style.INK, linewidth=1.1)
-    if len(quoted) and quoted["index_spread"].to_numpy().max() > 20 * quoted["index_spread"][0]:
-        style.logarithmic(spread.yaxis, 1e4 * quoted["index_spread"])
+    spread.plot(quoted[clock], spreads, color=style.INK, linewidth=1.1)
+    if len(quoted) and spreads.to_numpy().max() > 20 * spreads[0]:
+        style.logarithmic(spread.yaxis, spreads)
     if most_defaults:
         defaults = axes[titles.index(_DEFAULTS)]
         defaults.step(market[clock], market["defaults"], where="post", color=style.INK)

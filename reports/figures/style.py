@@ -10,7 +10,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import matplotlib
 import numpy as np
@@ -21,8 +21,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from backtest.inputs.printing import printable
+from backtest.reports.figures import lettering
 from backtest.reports.figures.colours import COLOURS, INK, colours_of
+from backtest.reports.figures.lettering import short as short
 from backtest.reports.tables.cells import figure as number
 
 WIDTH = 9.6
@@ -74,7 +75,7 @@ def styled(draw: Callable[Parameters, Drawn]) -> Callable[Parameters, Drawn]:
     @wraps(draw)
     def wrapped(*arguments: Parameters.args, **options: Parameters.kwargs) -> Drawn:
         with matplotlib.rc_context(_DEFAULTS | _STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the figure itself says so
             return draw(*arguments, **options)
 
     return wrapped
@@ -101,11 +102,6 @@ def rehearse() -> None:
     for weight in ("normal", "bold"):
         figure.text(0, 0, "0", weight=weight)
     list(rendered("", figure))
-
-
-def short(label: str, most: int = 26) -> str:
-    label = printable(label)
-    return label if len(label) <= most else label[: most - 1] + "…"
 
 
 def looks(labels: Sequence[str], colour: str | None = None) -> dict[str, Look]:
@@ -137,17 +133,19 @@ def panels(
     """A panel per title under one legend, with the axes named once."""
     columns = columns or (2 if len(titles) == 4 else min(len(titles), 3))
     rows, height = math.ceil(len(titles) / columns), max(3.2 * (len(titles) <= 2), height)
-    per_row = max(int(WIDTH / (0.65 + 0.07 * max((len(short(k)) for k in legend), default=1))), 1)
+    labels = lettering.shortened(list(legend))
+    per_row = max(int(WIDTH / (0.65 + 0.07 * max(map(lettering.width, labels), default=1))), 1)
     lines = math.ceil(len(legend) / per_row)
     top, bottom, gap = 0.35 + 0.22 * lines, 0.6, 0.6
     total = top + rows * height + (rows - 1) * gap + bottom
     width = (WIDTH - left - 0.25 - (columns - 1) * between) / columns
     figure, axes = Chart(figsize=(WIDTH, total)), []
-    for panel_index, title in enumerate(titles):
+    texts = []
+    for panel_index, title in enumerate(lettering.shortened(titles, 90 // columns)):
         row, column = divmod(panel_index, columns)
         x, y = left + column * (width + between), total - top - height - row * (height + gap)
         axes.append(each := figure.add_axes((x / WIDTH, y / total, width / WIDTH, height / total)))
-        each.set_title(short(title, 90 // columns))
+        texts.append(each.set_title(title))
         for axis in (each.xaxis, each.yaxis):
             axis.set_major_locator(ticker.MaxNLocator(5 if columns > 1 else 8, steps=[1, 2, 5, 10]))
             axis.set_label_coords(0, 0)  # spares the search for a place for an empty label
@@ -155,8 +153,10 @@ def panels(
     figure.text(0.1 / WIDTH, (bottom + total - top) / 2 / total, up, rotation=90, va="center")
     if legend:
         handles = [Line2D([], [], solid_capstyle="butt", **look) for look in legend.values()]
-        labels, count = [short(label) for label in legend], math.ceil(len(legend) / lines)
-        figure.legend(handles, labels, loc="upper center", ncols=count, columnspacing=1.4)
+        count = math.ceil(len(legend) / lines)
+        key = figure.legend(handles, labels, loc="upper center", ncols=count, columnspacing=1.4)
+        texts += key.get_texts()
+    lettering.set_fonts(figure, [*texts, *figure.texts])
     return figure, axes
 
 
@@ -164,7 +164,7 @@ def rows_of(
     titles: Sequence[str], labels: Sequence[str], across: str, legend: dict[str, Look], columns: int
 ) -> tuple[Figure, list[Axes]]:
     """Panels with a row for each of the `labels`, from the top down, and a line at zero."""
-    left = 0.35 + 0.075 * max(len(short(label)) for label in labels)
+    left = 0.35 + 0.075 * max(map(lettering.width, lettering.shortened(labels)))
     columns = min(len(titles), columns)
     height = max(0.28 * len(labels), 1.3)
     figure, found = panels(titles, across, "", legend, columns, height, left, 0.3)
@@ -251,11 +251,14 @@ def _tick(value: float) -> str:
 
 def categories(axis: Axis, labels: Sequence[str]) -> None:
     """Along the foot, labels that would collide are turned."""
-    texts = [short(label) for label in labels]
+    texts = lettering.shortened(labels)
     room = axis.axes.get_position().width * WIDTH / max(len(texts), 1)
-    is_crowded = axis is axis.axes.xaxis and 0.075 * max(map(len, texts), default=0) > room
+    widest = max(map(lettering.width, texts), default=0)
+    is_crowded = axis is axis.axes.xaxis and 0.075 * widest > room
     turned: Look = {"rotation": 25, "ha": "right", "fontsize": 7} if is_crowded else {}
     axis.set_ticks(range(len(texts)), texts, parse_math=False, **turned)
+    if not all(text.isascii() for text in texts):
+        lettering.set_fonts(cast(Figure, axis.figure), axis.get_majorticklabels())
     axis.grid(False)
 
 

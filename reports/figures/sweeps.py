@@ -8,7 +8,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from backtest.notes import Note, Topic
-from backtest.reports.figures import style
+from backtest.reports.figures import lettering, style
 from backtest.reports.findings import model_risk
 from backtest.reports.tables import cells
 
@@ -46,9 +46,8 @@ def against_key(table: pl.DataFrame, key: str, measure: str, fixed: str) -> Figu
                     linewidth=0,
                 )
         if not numeric:
-            style.categories(
-                axes.xaxis, [style.short(str(value), 36 // len(values) + 4) for value in values]
-            )
+            names = lettering.shortened([str(value) for value in values], 36 // len(values) + 4)
+            style.categories(axes.xaxis, names)
         elif 0 < 20 * table["_x"][0] < table["_x"][-1]:
             style.logarithmic(axes.xaxis, table["_x"])
     return figure
@@ -66,10 +65,12 @@ def left_out(table: pl.DataFrame, keys: Sequence[str]) -> list[Note]:
 def files(table: pl.DataFrame, keys: list[str]) -> Iterator[tuple[str, bytes]]:
     table = cells.as_ranked(table)
     groups = list(table.group_by(keys[1:], maintain_order=True)) if keys[1:] else [((), table)]
-    for number, (values, rows) in enumerate(groups[:_MOST_FIGURES], 1):
-        fixed = "".join(
-            f"; {key} = {style.short(str(v))}" for key, v in zip(keys[1:], values, strict=True)
-        )
+    settings = {
+        key: lettering.shortened([str(values[column]) for values, _ in groups])
+        for column, key in enumerate(keys[1:])
+    }
+    for number, (_, rows) in enumerate(groups[:_MOST_FIGURES], 1):
+        fixed = "".join(f"; {key} = {names[number - 1]}" for key, names in settings.items())
         for measure in ["rmse", "cost"] if rows["cost"].sum() > 0 else ["rmse"]:
             name = f"figures/{measure}" + (f"-{number}" if len(groups) > 1 else "")
             yield from style.rendered(name, against_key(rows, keys[0], measure, fixed))

@@ -11,12 +11,13 @@ from backtest.store.run import SavedRun
 
 
 def waterfall(run: SavedRun) -> Figure | None:
-    """Draw the P&L waterfall of each tranche under its best strategy that trades."""
+    """Draw the P&L waterfall of each tranche under its best hedge, and its recorded ones."""
     if "explain" not in run.tables:
         return None
     order = cells.as_ranked(run.summary).sort(pl.col("turnover") == 0, "rmse", maintain_order=True)
     chosen = dict(order.unique("tranche", keep="first").select("tranche", "strategy").rows())
-    table = totals(run).filter(pl.col("strategy") == pl.col("tranche").replace_strict(chosen))
+    is_best = pl.col("strategy") == pl.col("tranche").replace_strict(chosen)
+    table = totals(run).filter(is_best | pl.col("strategy").is_in(run.recorded_hedges))
     labels = [name.replace("_", " ") for name in table.columns[2:-1]] + ["P&L"]
     titles = [f"{tranche}: {strategy}" for tranche, strategy, *_ in table.rows()]
     gain, loss = style.COLOURS[:2]

@@ -1,0 +1,13 @@
+"""How far an axis of spreads runs."""
+
+import polars as pl
+
+_WIDEST = 10_000.0  # bp; a pool that is collapsing has spreads without limit
+
+
+def in_bp(spreads: pl.Series, title: str) -> tuple[pl.Series, str]:
+    """Return the spreads in bp, up to the axis's end, and a title that says if any was beyond."""
+    shown = 1e4 * spreads
+    if not (shown > _WIDEST).any():
+        return shown, title
+    return shown.clip(upper_bound=_WIDEST), f"{title} (cut off at {_WIDEST:,.0f})"
