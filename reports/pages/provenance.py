@@ -23,12 +23,15 @@ def section(manifest: BacktestManifest) -> Section:
         facts.append(f"Its seed was {manifest.seed}.")
     if manifest.inputs is None:
         facts.append("The release that saved it kept no checksums of its input files.")
-    text = "Run this from the folder above the report's:"
+    text = "Run this in the run's folder, which holds resolved.toml:"
     if manifest.passed:
         facts += [f"From Python it was also given {what}." for what in manifest.passed]
-        text = "The file resolved.toml alone cannot repeat it. This repeats the rest of it:"
-    words = ["backtest", manifest.kind, f"{manifest.folder}/resolved.toml"]
-    words += [*manifest.options, "--out", "again"]
+        text = (
+            "The file resolved.toml alone cannot repeat it. Run this in the run's folder to "
+            "repeat the rest of it:"
+        )
+    # The command names no folder, and so still holds once the run has been moved or renamed.
+    words = ["backtest", manifest.kind, "resolved.toml", *manifest.options, "--out", "../again"]
     files = pl.DataFrame(
         [{"file": each.file, "SHA-256": each.sha256} for each in manifest.inputs or ()]
     )
@@ -36,7 +39,7 @@ def section(manifest: BacktestManifest) -> Section:
         "Provenance",
         [
             Exhibit(items=facts),
-            Exhibit("Input files", "Their paths are from the report's folder.", files),
+            Exhibit("Input files", "Their paths are from the run's folder.", files),
             Exhibit("Run it again", text, code=shlex.join(words)),
         ],
     )

@@ -176,7 +176,7 @@ def test_provenance_names_each_input_and_whatever_came_from_python(cli):
     page = text_of(Path("out/report.html").read_text("utf-8"))
     assert f"../names.csv {hashlib.sha256(Path('names.csv').read_bytes()).hexdigest()}" in page
     assert "Its seed was 1." in page
-    assert "backtest run out/resolved.toml --out again" in page
+    assert "backtest run resolved.toml --out ../again" in page
     saved = Path("out/resolved.toml").read_text("utf-8")
     for text in (page, saved):
         assert "the strategy 'half\\nof it'" in text and "Half" in text
