@@ -46,7 +46,7 @@ class Outcome:
     unhedged_exact: float | None
     expected_paths: float | None
     reaching_paths: float | None  # on which the tranche should have met a loss
-    pnl_by_date: Array | None  # cumulative, where the run is one path of history
+    pnl_by_date: Array | None  # cumulative, where the run is one path
     is_quoted: Bools | None = None  # on which of those dates the marks are real quotes
 
     @property

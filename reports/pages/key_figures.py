@@ -1,5 +1,7 @@
 """The first screen's panel for each tranche: its leading hedge's figures, and a bar for each."""
 
+import polars as pl
+
 from backtest.accounting.ranking import LEVEL
 from backtest.reports.figures.colours import colours_of
 from backtest.reports.findings.ranking import Lead, Ranking, Row, is_thin, rankings
@@ -17,11 +19,16 @@ _STANDING = {
 }
 
 
+def _counted(count: float, noun: str) -> str:
+    return f"{count:,g} {noun}" if count == 1 else f"{count:,g} {noun}s"
+
+
 class _Figures:
     def __init__(self, run: SavedRun, ranking: Ranking) -> None:
         self._run = run
         self._ranking = ranking
         self._row = ranking.leader
+        self._table = cells.as_shown(run.summary).filter(tranche=ranking.tranche)
         self._is_in_money = ranking.tranche in money.with_notional(run)
         self._is_one_path = self._row["paths"] == 1 and not self._row["is_exact"]
         self._of_what = "" if self._is_in_money else "of notional, "
@@ -45,7 +52,34 @@ class _Figures:
         if not row["is_exact"] and None not in (row["ranked_low"], row["ranked_high"]):
             low, high = self.amount(row["ranked_low"]), self.amount(row["ranked_high"])
             evidence = f"95% interval {low} to {high}"
-        return KeyFigure("Risk left", self.amount(row["rmse"]), self._of_what + evidence)
+        if row["is_exact"] and (
+            bound := self._table.filter(strategy=row["strategy"])["rmse_se"][0]
+        ):
+            evidence = f"± {self.amount(bound)}, the solver's bound"
+        remark = self._of_what + evidence + self._periods()
+        return KeyFigure("Risk left", self.amount(row["rmse"]), remark)
+
+    def _periods(self) -> str:
+        """Return the clause on how many periods a history's figure rests on, and how long."""
+        count = self._row.get("periods")
+        if not count:
+            return ""
+        clause = f"; over {_counted(count, 'period')}"
+        median, longest = self._row.get("period_days"), self._row.get("longest_period_days")
+        if median is None or longest is None:
+            return clause
+        if median == longest:
+            return f"{clause} of {_counted(longest, 'day')}"
+        return f"{clause}, of {_counted(median, 'day')} at the median and {longest:g} at most"
+
+    def on_marks(self) -> list[KeyFigure]:
+        """Return the daily figure on all marks, if some of them are no real quotes."""
+        row = self._row
+        if row.get("marked_pnl_rms") is None or not cells.is_sparse(self._table):
+            return []
+        remark = f"RMS P&L on all marks, of which {cells.share(row['modelled_share'])} are modelled"
+        amount = self.amount(row["marked_pnl_rms"])
+        return [KeyFigure("Daily, on marks", amount, self._of_what + remark)]
 
     def _ratio(self, other: Row | None, absent: str) -> float | str:
         """Return the ratio of the leader's risk to the other's, or else why there is none."""
@@ -83,24 +117,35 @@ class _Figures:
         remark = "paid in all" if self._row["paths"] == 1 else "on average"
         return KeyFigure("Cost", self.amount(self._row["cost"]), self._of_what + remark)
 
+    def _drawdown(self) -> float:
+        """Return the one path's largest fall from a peak, which earlier releases did not save."""
+        if self._row.get("drawdown") is not None:
+            return float(self._row["drawdown"])
+        dates = self._run.dates.filter(tranche=self._row["tranche"], strategy=self._row["strategy"])
+        pnl = pl.col("mean")
+        return float(dates.select((pnl.clip(0).cum_max() - pnl).max()).item())
+
     def worst_loss(self) -> KeyFigure:
         row = self._row
-        if row.get("drawdown") is not None:
-            return KeyFigure(
-                "Worst loss", self.amount(row["drawdown"]), self._of_what + "from a peak"
-            )
-        where = f"on the worst of {row['paths']:,} paths" if row["paths"] > 1 else "on this path"
+        if row["paths"] == 1:
+            if not (drawdown := self._drawdown()):
+                return KeyFigure("Worst loss", "none", "on this path")
+            return KeyFigure("Worst loss", self.amount(drawdown), self._of_what + "from a peak")
+        where = f"on the worst of {row['paths']:,} paths"
         if row["worst"] >= 0:
             return KeyFigure("Worst loss", "none", where)
         return KeyFigure("Worst loss", self.amount(-row["worst"]), self._of_what + where)
 
     def bars(self) -> list[Bar]:
-        """The best hedges, and the worst, which sets the scale."""
+        """Return a bar for the best hedges, the recorded ones, and the worst, for its scale."""
         if self._ranking.lead is Lead.UNQUOTED:
             return []
-        table = cells.as_ranked(self._run.summary).filter(tranche=self._ranking.tranche)
-        rows = table.sort("rmse", maintain_order=True).to_dicts()
-        rows = rows[: _MOST_BARS - 1] + rows[_MOST_BARS - 1 :][-1:]
+        rows = self._table.sort("rmse", maintain_order=True).to_dicts()
+        kept = {self._row["strategy"], rows[-1]["strategy"], *self._run.recorded_hedges}
+        rows = [
+            row for rank, row in enumerate(rows, 1) if rank < _MOST_BARS or row["strategy"] in kept
+        ]
+        ranked = {row["strategy"] for row in self._ranking.rows}
         top = max(max(row["ranked_high"] or 0.0, row["rmse"]) for row in rows) or 1.0
         colours = colours_of(self._run.strategies)
         bars = []
@@ -109,9 +154,10 @@ class _Figures:
             if not row["is_exact"] and row["ranked_low"] is not None:
                 interval = (row["ranked_low"] / top, (row["ranked_high"] or top) / top)
             label = row["strategy"]
-            bars.append(
-                Bar(label, colours[label], self.amount(row["rmse"]), row["rmse"] / top, interval)
-            )
+            colour = colours[label]
+            if row.get("is_yardstick") or label not in ranked:
+                label += " (yardstick)"
+            bars.append(Bar(label, colour, self.amount(row["rmse"]), row["rmse"] / top, interval))
         return bars
 
 
@@ -121,6 +167,7 @@ def panels(run: SavedRun) -> dict[str, Panel]:
         own = _Figures(run, ranking)
         figures = [
             own.risk(),
+            *own.on_marks(),
             own.against_unhedged(),
             own.against_the_best(),
             own.cost(),

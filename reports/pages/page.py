@@ -69,7 +69,7 @@ def _columns(run: SavedRun, *names: str) -> pl.DataFrame | None:
 
     A run saved by an earlier release lacks some.
     """
-    summary = run.summary
+    summary = cells.as_shown(run.summary)
     kept = [name for name in names if name in summary.columns and summary[name].abs().sum()]
     both = (name + ending for name in kept for ending in ("", "_se"))
     table = summary.select("tranche", "strategy", *(name for name in both if name in summary))
@@ -89,8 +89,8 @@ def _risk_left(run: SavedRun) -> Section:
         )
     if "yardstick_ratio" in summary and summary["yardstick_ratio"].count():
         text += " The optimal hedges know the model, so they are yardsticks and are not ranked."
-    if cells.as_ranked(summary)["rmse_se"].count():
-        text += " A ± is one standard error."
+    if margin := cells.plus_or_minus(summary):
+        text += f" A ± is {margin}."
     if summary["predicted_rmse"].count():
         text += (
             " The model predicts what each strategy would leave if it traded continuously and "

@@ -12,9 +12,12 @@ from backtest.accounting.statistics import quantile_95
 Style = Callable[[Any], str]
 
 _RANKED = ("ranked_rmse", "ranked_rmse_se", "ranked_low", "ranked_high")
+_OF_SPARSE_QUOTES = ("period_days", "longest_period_days", "marked_pnl_rms", "modelled_share")
+_NAME = "name:"
 
 LEAST_NEEDED = (
     *("predicted_rmse", "exact_rmse", "mean", "fallbacks", "variance_removed"),
+    *("period_days", "modelled_share", "longest_period_days", "marked_pnl_rms"),
     *("periods", "drawdown", "es_99", "yardstick_ratio", "cost"),
 )
 """The order in which a narrow terminal drops the columns of a `comparison`."""
@@ -59,9 +62,10 @@ _STYLES: dict[Style, str] = {
     _fixed: "ratio base_correlation compound_correlation compound_correlation_high "
     "attach_correlation detach_correlation published computed difference",
     percent: "rmse_difference low_95 high_95 parts_rmse parts_cost parts_rmse_summed "
-    "switch_cost hindsight_daily_pnl_rms "
+    "marked_pnl_rms switch_cost hindsight_daily_pnl_rms "
     "mean_miss worst_miss failed worst_rmse index_volatility name_volatility "
     "spread_correlation correlation_volatility equivalent_attach equivalent_detach strike",
+    share: "modelled_share",
     lambda value: f"{value:.2f}": "hedge_slope spearman",
     lambda value: f"{value:.3f}": "ks",
     lambda value: f"{value:.5f}": "price price_se",
@@ -77,6 +81,7 @@ _STYLE_OF_UNIT: dict[Unit, Style] = {
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
 _STYLE_OF["parts_turnover"] = _STYLE_OF["yardstick_ratio"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
 _STYLE_OF |= {statistic.column: _STYLE_OF_UNIT[statistic.unit] for statistic in STATISTICS}
+_STYLE_OF["period_days"] = _STYLE_OF["longest_period_days"] = lambda value: f"{value:g}"
 _STYLE_OF_QUOTE: dict[str, Style] = {
     "spread": _bp,
     "upfront": _points,
@@ -105,6 +110,10 @@ _HEADINGS = {statistic.column: statistic.heading for statistic in STATISTICS} | 
     "best_set": "in the best set",
     "hindsight_daily_pnl_rms": "in hindsight",
     "worst_rmse": "worst case",
+    "period_days": "median days",
+    "longest_period_days": "most days",
+    "marked_pnl_rms": "daily RMS on marks",
+    "modelled_share": "marks modelled",
     "yardstick_ratio": "against optimal",
 }
 
@@ -145,15 +154,28 @@ def _is_numeric(column: pl.Series) -> bool:
     return column.dtype.is_numeric()
 
 
+def named(name: str) -> str:
+    """Return a column's name that is headed by the user's `name`, and is never read for meaning."""
+    return _NAME + name
+
+
+def _heading(column: str) -> str:
+    if column.startswith(_NAME):
+        return column.removeprefix(_NAME)
+    return _HEADINGS.get(column, column if "." in column else column.replace("_", " ").strip())
+
+
+def _is_standard_error(column: pl.Series) -> bool:
+    is_named = column.name.startswith(_NAME)
+    return column.name.endswith("_se") and column.dtype != pl.String and not is_named
+
+
 def grid(table: pl.DataFrame) -> Grid:
     """Standard errors join their figures, and columns with nothing in them are left out."""
-    columns = [c for c in table.columns if not c.endswith("_se") and table[c].count()]
+    columns = [column.name for column in table if not _is_standard_error(column) and column.count()]
     return Grid(
         columns,
-        [
-            _HEADINGS.get(column, column if "." in column else column.replace("_", " ").strip())
-            for column in columns
-        ],
+        [_heading(column) for column in columns],
         [_is_numeric(table[column]) for column in columns],
         [[_cell(row, column) for column in columns] for row in table.iter_rows(named=True)],
     )
@@ -200,6 +222,41 @@ def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
     return summary.with_columns(rmse="ranked_rmse", rmse_se="ranked_rmse_se")
 
 
+def as_shown(summary: pl.DataFrame) -> pl.DataFrame:
+    """Return the summary `as_ranked`, with the solver's bound added to each ± that it bears on.
+
+    A bound that is too small to reach a figure's third digit gives an exact figure no ±.
+    """
+    summary = as_ranked(summary)
+    if "exact_bound" not in summary:
+        return summary
+    bound = pl.when(pl.col("exact_rmse").is_not_null()).then("exact_bound")
+    visible = pl.when(bound > (5e-4 * pl.col("exact_rmse")).clip(5e-7)).then(bound)
+    noise = pl.when("is_exact").then(visible).otherwise(pl.col("rmse_se") + bound.fill_null(0))
+    return summary.with_columns(rmse_se=noise, ranked_rmse_se=noise, exact_rmse_se=visible)
+
+
+def has_bound(summary: pl.DataFrame) -> bool:
+    """Return whether the solver's bound is large enough to show in any ±."""
+    return "exact_bound" in summary and as_shown(summary)["exact_rmse_se"].count() > 0
+
+
+def plus_or_minus(summary: pl.DataFrame) -> str:
+    """Return what a ± stands for, or nothing if no figure has one."""
+    parts = ["one standard error"] if as_ranked(summary)["rmse_se"].count() else []
+    if has_bound(summary):
+        parts.append("the solver's bound")
+    return " plus ".join(parts)
+
+
+def is_sparse(summary: pl.DataFrame) -> bool:
+    """Return whether any mark of a history is no real quote. Earlier releases did not say."""
+    if "marked_pnl_rms" not in summary:
+        return False
+    gap = (pl.col("marked_pnl_rms") - pl.col("daily_pnl_rms").fill_null(0)).abs()
+    return bool(summary.select(((gap > 1e-12) | (pl.col("modelled_share") > 0)).any()).item())
+
+
 def tracking_errors(dates: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
     """`dates`, with the exact error in `rmse` wherever there is one and nothing is paid."""
     if not has_exact(dates):
@@ -223,9 +280,8 @@ def measure(summary: pl.DataFrame) -> str:
 
 def caption(summary: pl.DataFrame) -> str:
     """The units of the `comparison`."""
-    return "in % of tranche notional" + ", ± one standard error" * bool(
-        as_ranked(summary)["rmse_se"].count()
-    )
+    margin = plus_or_minus(summary)
+    return f"in % of tranche notional, ± {margin}" if margin else "in % of tranche notional"
 
 
 def own_statistics(summary: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
@@ -237,11 +293,12 @@ def comparison(summary: pl.DataFrame, *extra: str) -> pl.DataFrame:
     """The summary's main columns. One path has a P&L, and no distribution."""
     paid = [column for column in ("cost", "fallbacks") if summary[column].abs().sum() > 0]
     if summary["paths"].max() == 1 and not has_exact(summary):
-        columns = ["P&L", "daily_pnl_rms", "periods", "drawdown"]
+        columns = ["P&L", "daily_pnl_rms", "periods"]
+        columns += [*(_OF_SPARSE_QUOTES if is_sparse(summary) else ()), "drawdown"]
         summary = as_pnl(summary, "mean")
     else:
         columns = ["rmse", "yardstick_ratio", *["exact_rmse"] * ("cost" in paid)]
         columns += ["predicted_rmse", "variance_removed", "mean"]
-        summary = as_ranked(summary)
+        summary = as_shown(summary)
     names = (name + ending for name in (*columns, *extra, *paid) for ending in ("", "_se"))
     return summary.select("tranche", "strategy", *(name for name in names if name in summary))

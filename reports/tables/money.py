@@ -48,11 +48,13 @@ def _of_books(run: SavedRun, table: pl.DataFrame) -> pl.DataFrame:
 
 def headline(run: SavedRun) -> pl.DataFrame:
     """The summary's main columns, with the standard errors that they have."""
-    summary = _of_books(run, cells.as_ranked(run.summary))
+    summary = _of_books(run, cells.as_shown(run.summary))
     headings = dict(_AMOUNTS)
     if summary["paths"].max() == 1 and not cells.has_exact(summary):
         headings["rmse"] = "RMS P&L, date to date"
         summary = summary.with_columns(rmse="daily_pnl_rms")
+        if cells.is_sparse(summary):
+            headings["marked_pnl_rms"] = "daily RMS on marks"
     else:
         headings |= {"mean": "mean P&L", "es_99": "ES 99%"}
     table = summary.select("tranche", "strategy")
@@ -69,6 +71,8 @@ def headline(run: SavedRun) -> pl.DataFrame:
                 amount(value) + (f" ± {amount(noise)}" if noise else "") for value, noise in pairs
             ]
             table = table.with_columns(pl.Series(heading, texts))
+    if "marked_pnl_rms" in headings:
+        table = table.hstack(summary.select("periods", "longest_period_days", "modelled_share"))
     return table
 
 
@@ -82,8 +86,8 @@ def by_month(run: SavedRun) -> pl.DataFrame:
     )
     table = table.with_columns(amount=pl.Series(texts, dtype=pl.String))
     table = table.with_columns(pl.col("month").dt.strftime("%Y-%m"))
-    table = table.rename({"tranche": " tranche", "month": " month"})  # no strategy has these names
-    return table.pivot("strategy", index=[" tranche", " month"], values="amount")
+    table = table.with_columns(strategy=pl.Series(map(cells.named, table["strategy"])))
+    return table.pivot("strategy", index=["tranche", "month"], values="amount")
 
 
 def _contracts(run: SavedRun, name: str, column: str, heading: str) -> pl.DataFrame:

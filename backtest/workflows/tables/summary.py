@@ -110,7 +110,7 @@ def _summarise(
             unhedged_exact=unhedged_exact,
             expected_paths=expected.get((book_index, hedger)),
             reaching_paths=reaching.get(book_index),
-            pnl_by_date=by_date["mean"].to_numpy() if is_one_history else None,
+            pnl_by_date=by_date["mean"].to_numpy() if parts.count == 1 else None,
             is_quoted=by_date["is_quoted"].to_numpy() if is_one_history else None,
         )
         errors.append(outcome.error)
