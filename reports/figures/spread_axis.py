@@ -2,12 +2,12 @@
 
 import polars as pl
 
-_WIDEST = 10_000.0  # bp; a pool that is collapsing has spreads without limit
+WIDEST = 10_000.0  # bp; a pool that is collapsing has spreads without limit
 
 
 def in_bp(spreads: pl.Series, title: str) -> tuple[pl.Series, str]:
     """Return the spreads in bp, up to the axis's end, and a title that says if any was beyond."""
     shown = 1e4 * spreads
-    if not (shown > _WIDEST).any():
+    if not (shown > WIDEST).any():
         return shown, title
-    return shown.clip(upper_bound=_WIDEST), f"{title} (cut off at {_WIDEST:,.0f})"
+    return shown.clip(upper_bound=WIDEST), f"{title} (cut off at {WIDEST:,.0f})"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from backtest.reports.figures import spread_axis
 from backtest.reports.figures.colours import INK, colours_of
 from backtest.reports.tables import cells, money
 from backtest.store.manifest import Story
@@ -103,7 +104,8 @@ def _path_view(run: SavedRun, story: Story) -> Chart:
     stack.of_strategies(held, pl.col("position"), _SHORT, stepped=True)
     # An index that has matured or is wiped out has no spread.
     spread = pl.when(pl.col("index_spread") > 0).then(1e4 * pl.col("index_spread"))
-    stack.of_market("Index spread, bp", "index", spread)
+    _, title = spread_axis.in_bp(table["index_spread"], "Index spread, bp")
+    stack.of_market(title, "index", spread.clip(upper_bound=spread_axis.WIDEST))
     if table["defaults"].sum():
         stack.of_market("Names in default", "defaults", pl.col("defaults"), is_count=True)
     return stack.chart

@@ -232,7 +232,8 @@ def as_shown(summary: pl.DataFrame) -> pl.DataFrame:
         return summary
     bound = pl.when(pl.col("exact_rmse").is_not_null()).then("exact_bound")
     visible = pl.when(bound > (5e-4 * pl.col("exact_rmse")).clip(5e-7)).then(bound)
-    noise = pl.when("is_exact").then(visible).otherwise(pl.col("rmse_se") + bound.fill_null(0))
+    sampled = pl.col("ranked_rmse_se") + bound.fill_null(0)
+    noise = pl.when("is_exact").then(visible).otherwise(sampled)
     return summary.with_columns(rmse_se=noise, ranked_rmse_se=noise, exact_rmse_se=visible)
 
 
@@ -243,7 +244,7 @@ def has_bound(summary: pl.DataFrame) -> bool:
 
 def plus_or_minus(summary: pl.DataFrame) -> str:
     """Return what a ± stands for, or nothing if no figure has one."""
-    parts = ["one standard error"] if as_ranked(summary)["rmse_se"].count() else []
+    parts = ["one standard error"] if as_ranked(summary)["ranked_rmse_se"].count() else []
     if has_bound(summary):
         parts.append("the solver's bound")
     return " plus ".join(parts)

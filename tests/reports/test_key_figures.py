@@ -18,6 +18,7 @@ from backtest.reports.figures import lettering, style
 from backtest.reports.figures.story import story
 from backtest.reports.figures.waterfall import waterfall
 from backtest.reports.pages import key_figures, provenance
+from backtest.reports.pages.charts import charts
 from backtest.reports.tables import cells, money
 from backtest.store.run import SavedRun
 
@@ -175,6 +176,9 @@ def test_a_spread_axis_is_cut_off_and_says_so():
     axes = story(run).axes[0]
     assert np.max(axes.get_ylim()) < 15_000
     assert "cut off at 10,000" in axes.get_title("left") + axes.get_title()
+    on_the_page = str(charts(run, run.tranches)["path"])
+    assert "cut off at 10,000" in on_the_page
+    assert "160000" not in on_the_page
 
 
 @pytest.mark.slow
