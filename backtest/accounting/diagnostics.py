@@ -36,6 +36,18 @@ def hedge_slope(of_tranche: Array, of_hedge: Array) -> Slope | None:
     return Slope(float(slope), float(error))
 
 
+def noise_share(pnl: Array) -> float | None:
+    """Return the share of the P&L's mean square that reverses in the next period.
+
+    An error in one quote enters two periods with opposite signs, so this is -2 times the lag-1
+    correlation (Roll, 1984), kept within 0 and 1. It is None if the P&L never moved.
+    """
+    moves = pnl - pnl.mean()
+    if np.abs(moves).max() < NEGLIGIBLE:
+        return None
+    return float(np.clip(-2 * (moves[1:] @ moves[:-1]) / (moves @ moves), 0.0, 1.0))
+
+
 class Attribution(NamedTuple):
     """The P&L attribution test of the Basel market-risk standard, MAR32."""
 

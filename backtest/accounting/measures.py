@@ -48,6 +48,8 @@ class Outcome:
     reaching_paths: float | None  # on which the tranche should have met a loss
     pnl_by_date: Array | None  # cumulative, where the run is one path
     is_quoted: Bools | None = None  # on which of those dates the marks are real quotes
+    days: Array | None = None  # of those dates, in calendar days, on one history
+    unhedged_period_rms: float | None = None
 
     @property
     def error(self) -> Array:
@@ -173,6 +175,31 @@ def _periods(outcome: Outcome) -> int | None:
     return None if outcome.periods is None else len(outcome.periods)
 
 
+def _period_days(outcome: Outcome, pick: Callable[[Array], Any]) -> float | None:
+    if outcome.days is None or not _periods(outcome):
+        return None
+    return float(pick(np.diff(outcome.days[outcome.is_quoted])))
+
+
+def _residual_volatility(outcome: Outcome) -> float | None:
+    hedged = _rms_between_dates(outcome)
+    unhedged = outcome.unhedged_period_rms
+    if hedged is None or unhedged is None or unhedged < NEGLIGIBLE:
+        return None
+    return hedged / unhedged
+
+
+def _rms_on_marks(outcome: Outcome) -> float | None:
+    """Return the RMS P&L from each date of one history to the next, whether quoted or not."""
+    if outcome.is_quoted is None or outcome.pnl_by_date is None or len(outcome.pnl_by_date) < 2:
+        return None
+    return math.sqrt(np.mean(np.diff(outcome.pnl_by_date) ** 2))
+
+
+def _modelled_share(outcome: Outcome) -> float | None:
+    return None if outcome.is_quoted is None else float(np.mean(~outcome.is_quoted))
+
+
 def _drawdown(outcome: Outcome) -> float | None:
     if outcome.pnl_by_date is None:
         return None
@@ -274,5 +301,10 @@ STATISTICS = (
         lambda o: o.sample.rms(o.by_path["fallback_pnl"]),
     ),
     Statistic("periods", Unit.COUNT, "periods", _periods),
+    Statistic("period_days", Unit.PLAIN, "median days", lambda o: _period_days(o, np.median)),
+    Statistic("longest_period_days", Unit.PLAIN, "most days", lambda o: _period_days(o, np.max)),
+    Statistic("residual_volatility", Unit.SHARE, "of unhedged", _residual_volatility),
+    Statistic("marked_pnl_rms", Unit.OF_NOTIONAL, "RMS P&L on all marks", _rms_on_marks),
+    Statistic("modelled_share", Unit.SHARE, "marks modelled", _modelled_share),
 )
 """These are in the order of the table's columns. A standard error is printed with its figure."""

@@ -80,6 +80,7 @@ _STYLE_OF_UNIT: dict[Unit, Style] = {
 }
 _STYLE_OF = {column: style for style, columns in _STYLES.items() for column in columns.split()}
 _STYLE_OF["parts_turnover"] = _STYLE_OF["yardstick_ratio"] = _STYLE_OF_UNIT[Unit.MULTIPLE]
+_STYLE_OF["noise_share"] = share
 _STYLE_OF |= {statistic.column: _STYLE_OF_UNIT[statistic.unit] for statistic in STATISTICS}
 _STYLE_OF["period_days"] = _STYLE_OF["longest_period_days"] = lambda value: f"{value:g}"
 _STYLE_OF_QUOTE: dict[str, Style] = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from backtest.accounting.diagnostics import attribution, hedge_slope
+from backtest.accounting.diagnostics import attribution, hedge_slope, noise_share
 from backtest.accounting.evidence import FEWEST_PERIODS, HedgeRecord, best_set
 
 _ROUNDING = 12  # decimals of notional, so that a quote that did not move gives no P&L
@@ -25,6 +25,7 @@ def evidence_rows(records: Sequence[HedgeRecord]) -> list[dict[str, Any]]:
             "low_95": record.bounds.low,
             "high_95": record.bounds.high,
             "best_set": is_among_the_best,
+            "noise_share": noise_share(record.pnl) if record.is_long_enough else None,
         }
         for record, is_among_the_best in zip(records, best_set(records), strict=True)
     ]

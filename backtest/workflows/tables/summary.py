@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from backtest.accounting.evidence import bounds_of_rms_gap
+from backtest.accounting.evidence import HedgeRecord, bounds_of_rms_gap
 from backtest.accounting.measures import STATISTICS, Outcome
 from backtest.accounting.own_statistics import OwnStatistic, own_columns
 from backtest.accounting.ranking import (
@@ -81,6 +81,16 @@ def _unhedged(
     return None, None
 
 
+def _unhedged_period_rms(parts: RunChunks, dates: pl.DataFrame, tranche: str) -> float | None:
+    """Return the unhedged RMS P&L between the real quotes of one history, if it was run."""
+    for label, strategy in zip(parts.strategies.labels, parts.strategies.made, strict=True):
+        if strategy.never_trades and "is_quoted" in dates.columns:
+            quoted = dates.filter("is_quoted", tranche=tranche, strategy=label)
+            pnl = np.diff(quoted["mean"].to_numpy())
+            return HedgeRecord(pnl).rms if len(pnl) else None
+    return None
+
+
 def _summarise(
     parts: RunChunks,
     dates: pl.DataFrame,
@@ -95,6 +105,7 @@ def _summarise(
     strategies = [parts.strategies.labels[hedger] for hedger in hedgers]
     unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
     is_one_history = parts.count == 1 and parts.study.is_history
+    unhedged_period_rms = _unhedged_period_rms(parts, dates, tranche)
     errors = []
     ranked = []
     records = []
@@ -112,6 +123,8 @@ def _summarise(
             reaching_paths=reaching.get(book_index),
             pnl_by_date=by_date["mean"].to_numpy() if parts.count == 1 else None,
             is_quoted=by_date["is_quoted"].to_numpy() if is_one_history else None,
+            days=np.round(365 * by_date["time"].to_numpy()) if is_one_history else None,
+            unhedged_period_rms=unhedged_period_rms,
         )
         errors.append(outcome.error)
         ranked.append(outcome.ranked)
