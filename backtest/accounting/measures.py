@@ -50,6 +50,7 @@ class Outcome:
     is_quoted: Bools | None = None  # on which of those dates the marks are real quotes
     days: Array | None = None  # of those dates, in calendar days, on one history
     unhedged_period_rms: float | None = None
+    is_modelled: bool = False  # whether it holds something that is never quoted
 
     @property
     def error(self) -> Array:
@@ -197,7 +198,9 @@ def _rms_on_marks(outcome: Outcome) -> float | None:
 
 
 def _modelled_share(outcome: Outcome) -> float | None:
-    return None if outcome.is_quoted is None else float(np.mean(~outcome.is_quoted))
+    if outcome.is_quoted is None:
+        return None
+    return 1.0 if outcome.is_modelled else float(np.mean(~outcome.is_quoted))
 
 
 def _drawdown(outcome: Outcome) -> float | None:

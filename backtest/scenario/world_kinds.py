@@ -42,7 +42,9 @@ _COPULA = WorldKind(
     (*_BY_COPULA, CorrelationShifts),
     "copula",
     caution="Marks follow market practice: survivors keep their curves whatever defaults. They are "
-    "not martingales in a copula world, so mean errors need not be zero.",
+    "not martingales in a copula world, so mean errors need not be zero. Under a skew, a larger "
+    "cause may be that defaults are drawn at one correlation, model.default_correlation, which "
+    "cannot price every tranche.",
 )
 
 WORLDS: dict[str, WorldKind] = {

@@ -4,7 +4,7 @@ import polars as pl
 
 from backtest.accounting.ranking import LEVEL
 from backtest.reports.findings.ranking import Row
-from backtest.reports.findings.verdict import and_list
+from backtest.reports.findings.words import and_list
 from backtest.reports.tables import cells
 
 KEY = "model"
@@ -93,7 +93,7 @@ def findings(worst: pl.DataFrame) -> list[str]:
             f"{cells.percent(row['worst_rmse'])} of notional, in the {world} world."
         )
     return sentences + [
-        f"On {and_list(tranches)}, {names} tie: their worst cases are within noise of the least, "
-        "and only more paths can part them."
+        f"On {and_list(tranches)}, the data cannot tell {names} apart: their worst cases are "
+        "within noise of the least, and only more paths can part them."
         for names, tranches in ties.items()
     ]

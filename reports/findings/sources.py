@@ -1,28 +1,31 @@
-"""Find where most of a hedge's remaining risk comes from, and which scenario key would cut it."""
+"""Find where most of a hedge's remaining risk comes from, and what may be tried."""
 
 from typing import NamedTuple
 
 import polars as pl
 
+from backtest.reports.findings import advice
 from backtest.reports.findings.ranking import Row, is_thin
+from backtest.reports.findings.words import most_of
 from backtest.store.run import SavedRun
 
 _MOST = 0.5
-_MORE_INSTRUMENTS = "more instruments or maturities would cut it, and trading more often would not"
-_NAMES = 'instruments = "names" would hedge it'
+_SOME_NOISE = 0.25  # of a mean square; with more, a hedge of correlation would chase the quotes
+_REMAINS = "it would remain under continuous trading"
 _ON_HISTORY = {
-    "correlation": ("moves in correlation", "a tranche among its instruments would hedge it"),
-    "convexity": ("index moves too large for a delta", "more frequent trades would cut it"),
-    "index_move": ("the index's moves", "its ratio is not the one that the marks had"),
-    "dispersion": ("single names' own moves", _NAMES),
-    "defaults": ("defaults", _NAMES),
-    "basis": ("the basis between the index and its names", ""),
-    "portfolio_basis": ("the basis between the bespoke and the index", _NAMES),
-    "outside_defaults": ("defaults outside the index", _NAMES),
-    "recovery": ("recoveries that were not as assumed", ""),
-    "rates": ("moves in interest rates", ""),
-    "cost": ("the cost of trading", "a wider no_trade_band would cut it"),
+    "correlation": "moves in correlation",
+    "convexity": "index moves too large for a delta",
+    "index_move": "the index's moves",
+    "dispersion": "single names' own moves",
+    "defaults": "defaults",
+    "basis": "the basis between the index and its names",
+    "portfolio_basis": "the basis between the bespoke and the index",
+    "outside_defaults": "defaults outside the index",
+    "recovery": "recoveries that were not as assumed",
+    "rates": "moves in interest rates",
+    "cost": "the cost of trading",
 }
+_OF_NAMES = ("dispersion", "defaults", "portfolio_basis", "outside_defaults")
 
 
 class MainSource(NamedTuple):
@@ -49,27 +52,19 @@ def _in_a_model(run: SavedRun, row: Row) -> list[MainSource]:
     candidates = []
     gross = row["exact_rmse"] or row.get("gross_rmse")
     if gross is not None and row["cost"] > 0:
-        remedy = "a lower rebalance or a wider no_trade_band would cut it"
+        remedy = advice.trade_less(run, row)
         share = 1 - (gross / row["rmse"]) ** 2
         candidates.append(MainSource("the cost of trading", remedy, "mean square error", share))
     if row.get("risk_waiting") is not None:
         of_what = "variance before costs" if row["cost"] > 0 else "variance"
         candidates += [
-            MainSource("waiting between dates", _sooner(run, row), of_what, row["risk_waiting"]),
-            MainSource("spread moves", _MORE_INSTRUMENTS, of_what, row["risk_spread"]),
-            MainSource("defaults", _MORE_INSTRUMENTS, of_what, row["risk_default"]),
+            MainSource(
+                "waiting between dates", advice.trade_sooner(run, row), of_what, row["risk_waiting"]
+            ),
+            MainSource("spread moves", _REMAINS, of_what, row["risk_spread"]),
+            MainSource("defaults", _REMAINS, of_what, row["risk_default"]),
         ]
     return candidates
-
-
-def _sooner(run: SavedRun, row: Row) -> str:
-    terms = run.strategy(row["strategy"])
-    keys = ["a higher rebalance"]
-    if not terms.rebalance_on_default:
-        keys.append("rebalance_on_default = true")
-    if terms.no_trade_band:
-        keys.append("a narrower no_trade_band")
-    return " or ".join(keys) + " would cut it"
 
 
 def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
@@ -86,11 +81,36 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
         steps = steps.with_columns(period=period).filter(is_whole)
         steps = steps.group_by("period", maintain_order=True).agg(pl.col(*parts, "pnl").sum())
     shares = steps.select(pl.col(*parts).dot("pnl") / pl.col("pnl").dot("pnl"))
-    terms = run.strategy(row["strategy"])
-    candidates = []
-    for part, share in shares.row(0, named=True).items():
-        cause, remedy = _ON_HISTORY[part]
-        if remedy == _NAMES and "names" in terms.instruments:
-            remedy = "its single-name hedges fall short of moves so large"
-        candidates.append(MainSource(cause, remedy, "variance from date to date", share))
+    candidates = [
+        MainSource(_ON_HISTORY[part], _remark(run, row, part), "variance from date to date", share)
+        for part, share in shares.row(0, named=True).items()
+    ]
     return sorted(candidates, key=lambda source: -source.share)
+
+
+def _remark(run: SavedRun, row: Row, part: str) -> str:
+    """Return what may be said or tried about one part of a history's P&L."""
+    if part == "correlation":
+        return _of_correlation(run, row)
+    if part in _OF_NAMES:
+        return advice.single_names(run, row)
+    return advice.trade_less(run, row) if part == "cost" else ""
+
+
+def _of_correlation(run: SavedRun, row: Row) -> str:
+    """Return what the noise share allows. Without one, the moves may be real or not."""
+    if "evidence" not in run.tables or "noise_share" not in run.table("evidence").columns:
+        return ""
+    own = run.table("evidence").filter(tranche=row["tranche"], strategy=row["strategy"])
+    if (noise := own["noise_share"][0]) is None:
+        return ""
+    if noise > _MOST:
+        return (
+            f"but {most_of(noise)} of its mean square reverses in the next period, so those moves "
+            "are mostly noise in the quotes"
+        )
+    if noise > _SOME_NOISE:
+        return (
+            f"{noise:.0%} of its mean square reverses in the next period, as noise in quotes does"
+        )
+    return advice.another_tranche(run, row)

@@ -14,6 +14,7 @@ Style = Callable[[Any], str]
 _RANKED = ("ranked_rmse", "ranked_rmse_se", "ranked_low", "ranked_high")
 _OF_SPARSE_QUOTES = ("period_days", "longest_period_days", "marked_pnl_rms", "modelled_share")
 _NAME = "name:"
+_VISIBLE_BOUND = 5e-4  # as a share of an exact figure, which is printed to three digits
 
 LEAST_NEEDED = (
     *("predicted_rmse", "exact_rmse", "mean", "fallbacks", "variance_removed"),
@@ -200,12 +201,13 @@ def has_split(summary: pl.DataFrame) -> bool:
 def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
     """Return the summary with the ranking figure in `rmse` and `rmse_se`, and its 95% interval.
 
+    The ± in `rmse_se` is the standard error plus the solver's own bound.
     A run saved by an earlier release has no such figure, and takes the nearest that it has.
     """
     is_exact = pl.lit(False)
     if has_exact(summary):
         is_exact = pl.col("exact_rmse").is_not_null() & (pl.col("cost") == 0)
-    lacking = dict.fromkeys(("exact_rmse", *_RANKED), pl.lit(None, pl.Float64))
+    lacking = dict.fromkeys(("exact_rmse", "exact_bound", *_RANKED), pl.lit(None, pl.Float64))
     summary = summary.with_columns(
         is_exact=is_exact, **{name: lacking[name] for name in lacking if name not in summary}
     )
@@ -220,7 +222,11 @@ def as_ranked(summary: pl.DataFrame) -> pl.DataFrame:
         pl.when(is_earlier).then(figure).otherwise(name).alias(name)
         for name, figure in zip(_RANKED, earlier, strict=True)
     )
-    return summary.with_columns(rmse="ranked_rmse", rmse_se="ranked_rmse_se")
+    bound = pl.col("exact_bound").fill_null(0.0)
+    alone = pl.when(bound > _VISIBLE_BOUND * pl.col("ranked_rmse")).then(bound)
+    return summary.with_columns(
+        rmse="ranked_rmse", rmse_se=pl.coalesce(pl.col("ranked_rmse_se") + bound, alone)
+    )
 
 
 def as_shown(summary: pl.DataFrame) -> pl.DataFrame:
@@ -232,7 +238,7 @@ def as_shown(summary: pl.DataFrame) -> pl.DataFrame:
     if "exact_bound" not in summary:
         return summary
     bound = pl.when(pl.col("exact_rmse").is_not_null()).then("exact_bound")
-    visible = pl.when(bound > (5e-4 * pl.col("exact_rmse")).clip(5e-7)).then(bound)
+    visible = pl.when(bound > (_VISIBLE_BOUND * pl.col("exact_rmse")).clip(5e-7)).then(bound)
     sampled = pl.col("ranked_rmse_se") + bound.fill_null(0)
     noise = pl.when("is_exact").then(visible).otherwise(sampled)
     return summary.with_columns(rmse_se=noise, ranked_rmse_se=noise, exact_rmse_se=visible)
@@ -283,7 +289,20 @@ def measure(summary: pl.DataFrame) -> str:
 def caption(summary: pl.DataFrame) -> str:
     """The units of the `comparison`."""
     margin = plus_or_minus(summary)
-    return f"in % of tranche notional, ± {margin}" if margin else "in % of tranche notional"
+    text = f"in % of tranche notional, ± {margin}" if margin else "in % of tranche notional"
+    return text + _lower_after_costs(as_ranked(summary))
+
+
+def _lower_after_costs(ranked: pl.DataFrame) -> str:
+    """Return a footnote for the hedges whose risk, as printed, is lower after costs than before."""
+    for row in ranked.filter(pl.col("cost") > 0, pl.col("paths") > 1).iter_rows(named=True):
+        before = row["exact_rmse"] or row.get("gross_rmse")
+        if before and row["rmse"] < before and percent(row["rmse"]) != percent(before):
+            return (
+                f". Where a risk is lower after costs than before, as for {row['strategy']} on "
+                f"{row['tranche']}, costs fell on paths that gained; that is no saving"
+            )
+    return ""
 
 
 def own_statistics(summary: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:

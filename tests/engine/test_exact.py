@@ -142,7 +142,7 @@ def test_nothing_beats_the_variance_optimal_hedge_which_is_the_verdicts_yardstic
     best = results.summary.sort("exact_rmse").unique("tranche", keep="first")
     assert set(best["strategy"]) == {"variance-optimal"}
     run = SavedRun.open(results.folder)
-    assert "of any practical hedge" in verdict.findings(run)[0]
+    assert "(the optimal hedge aside)" in verdict.findings(run)[0]
     assert "the leader 1.00 times" in " ".join(verdict.findings(run))
 
 

@@ -13,7 +13,9 @@ C = {"strategy": "c", "rmse": 0.4}
 DELTA = {"strategy": "delta", "kind": "copula-delta", "rmse": 0.066}
 OPTIMAL = {"strategy": "best", "kind": "variance-optimal", "rmse": 0.03, "is_yardstick": True}
 LEADS = "On 0-3%, a leaves the least risk, an RMS error of 3.12% of notional against 5.00% for b; "
-TIE = "On 0-3%, b and a tie for the least risk, an RMS error of 3.12% of notional; "
+TIE = "On 0-3%, b and a tie for the least risk: an RMS error of 3.12% of notional each."
+OPEN = "data cannot tell which of b and a leaves the least risk"
+CLOSE = f"On 0-3%, the {OPEN}: an RMS error of 3.12% of notional for a and 5.00% for b."
 
 
 def exact(row, bound=0.0):
@@ -24,12 +26,7 @@ def exact(row, bound=0.0):
     ("rows", "keys", "finding", "headline"),
     [
         ([B, A], {}, LEADS + "the gap is beyond noise.", "a leaves the least risk"),
-        (
-            [B, A],
-            {"high": 0.0},
-            TIE + "no gap between them is beyond noise.",
-            "b and a tie for the least risk",
-        ),
+        ([B, A], {"high": 0.0}, CLOSE, f"The {OPEN}"),
         (
             [B, A],
             {"high": None, "model": "history", "paths": 2},
@@ -45,18 +42,13 @@ def exact(row, bound=0.0):
         (
             [B | {"rmse": 0.0312001}, A],
             {},
-            TIE + "they are level.",
+            TIE,
             "b and a tie for the least risk",
         ),
         ([B], {}, "On 0-3%, b leaves an RMS error of 5.00% of notional.", "What b leaves"),
         ([exact(B), exact(A)], {}, LEADS + "both figures are exact.", "a leaves the least risk"),
         ([B, exact(A)], {}, LEADS + "the gap is beyond noise.", "a leaves the least risk"),
-        (
-            [exact(B, 0.01), exact(A, 0.01)],
-            {},
-            TIE + "they are level.",
-            "b and a tie for the least risk",
-        ),
+        ([exact(B, 0.01), exact(A, 0.01)], {}, CLOSE, f"The {OPEN}"),
     ],
 )
 def test_the_lead_and_its_evidence(rows, keys, finding, headline):
@@ -65,7 +57,7 @@ def test_the_lead_and_its_evidence(rows, keys, finding, headline):
     assert verdict.headline(run) == headline
 
 
-@pytest.mark.parametrize(("low", "headline"), [(0.01, "a leaves"), (-0.01, "b and a tie")])
+@pytest.mark.parametrize(("low", "headline"), [(0.01, "a leaves"), (-0.01, f"The {OPEN}")])
 def test_an_earlier_release_may_list_a_pair_the_other_way_round(low, headline):
     pair = {"tranche": "0-3%", "strategy": "b", "versus": "a", "low_95": low, "high_95": 0.05}
     run = results([B, A], tables={"pairs": pl.DataFrame(pair)})
@@ -74,7 +66,7 @@ def test_an_earlier_release_may_list_a_pair_the_other_way_round(low, headline):
 
 def test_a_winner_must_beat_every_rival_and_not_the_next_alone():
     run = results([A, B, C], high={"a": 0.0, "b": -0.01, "c": 0.01})
-    assert verdict.headline(run) == "a and c tie for the least risk"
+    assert verdict.headline(run) == "The data cannot tell which of a and c leaves the least risk"
 
 
 def test_figures_after_costs_rank_and_are_never_called_exact():
@@ -118,7 +110,7 @@ def test_the_setting():
 def test_an_optimal_hedge_is_a_yardstick_and_is_not_ranked():
     run = results([OPTIMAL, DELTA, A])
     assert verdict.findings(run) == [
-        "On 0-3%, a leaves the least risk of any practical hedge, an RMS error of "
+        "On 0-3%, a leaves the least risk (the optimal hedge aside), an RMS error of "
         "3.12% of notional against 6.60% for delta; the gap is beyond noise.",
         "On 0-3%, the market's delta (delta) leaves 2.2 times the risk of the optimal hedge, and "
         "the leader 1.04 times.",
@@ -135,25 +127,34 @@ def test_an_optimal_hedge_is_a_yardstick_and_is_not_ranked():
 
 
 SPLIT = {"risk_waiting": 0.0, "risk_spread": 0.1, "risk_default": 0.0}
-SOONER = "90% of the leader's variance comes from waiting between dates; a higher rebalance "
+SOONER = "90% of a's variance comes from waiting between dates"
+TRY = "; to see whether trading {} helps, run again with --set strategy.1.{}."
 
 
 @pytest.mark.parametrize(
     ("figures", "terms", "finding"),
     [
-        ({"risk_waiting": 0.9}, {}, SOONER + "or rebalance_on_default = true would cut it."),
-        ({"risk_waiting": 0.9}, {"rebalance_on_default": True}, SOONER + "would cut it."),
         (
             {"risk_waiting": 0.9},
-            {"rebalance_on_default": True, "no_trade_band": 0.1},
-            SOONER + "or a narrower no_trade_band would cut it.",
+            {},
+            SOONER + TRY.format("on each default", "rebalance_on_default=true"),
         ),
-        ({"risk_default": 1.1}, {}, "over 99% of the leader's variance comes from defaults; more "),
-        ({"risk_spread": 0.6}, {}, "60% of the leader's variance comes from spread moves; more "),
+        (
+            {"risk_waiting": 0.9},
+            {"rebalance_on_default": True},
+            SOONER + TRY.format("more often", "rebalance=104"),
+        ),
+        (
+            {"risk_waiting": 0.9},
+            {"rebalance_on_default": True, "rebalance": 252},
+            SOONER + ".",
+        ),
+        ({"risk_default": 1.1}, {}, "over 99% of a's variance comes from defaults; it would "),
+        ({"risk_spread": 0.6}, {}, "60% of a's variance comes from spread moves; it would "),
         (
             {"cost": 0.02, "gross_rmse": 0.0156, "risk_waiting": 0.9},
             {},
-            "75% of the leader's mean square error comes from the cost of trading; a lower ",
+            "75% of a's mean square error comes from the cost of trading; to see ",
         ),
         ({"risk_waiting": 0.45, "risk_default": 0.45}, {}, None),
         ({"risk_waiting": 0.9, "turnover": 0.0}, {}, None),
@@ -174,13 +175,10 @@ def test_on_history_the_source_is_the_part_that_moves_with_the_pnl():
     explain = pl.DataFrame({"tranche": "0-3%", "strategy": "a"} | parts)
     run = results([A | {"daily_pnl_rms": 0.01}], paths=1, tables={"explain": explain})
     assert verdict.findings(run)[1].startswith(  # (9 + 12) / (9 + 16)
-        "On 0-3%, 84% of the leader's variance from date to date comes from moves in correlation; "
+        "On 0-3%, 84% of a's variance from date to date comes from moves in correlation."
     )
     run.loaded["explain"] = explain.with_columns(correlation=0.0, cost=-0.75 * pl.col("pnl"))
-    assert (
-        "75% of the leader's variance from date to date comes from the cost"
-        in verdict.findings(run)[1]
-    )
+    assert "75% of a's variance from date to date comes from the cost" in verdict.findings(run)[1]
 
 
 def test_a_ranking_that_losses_reverse_beyond_noise_is_named():
@@ -212,7 +210,7 @@ def test_tranches_that_share_a_finding_share_its_sentence_and_none_has_over_thre
         "each gap is beyond noise."
     )
     assert delta.startswith("On every tranche, the market's delta (delta) leaves 2.1 times ")
-    assert source.startswith("On x and y, 60% to 90% of the leader's variance")
+    assert source.startswith("On x and y, 60% to 90% of a's variance")
     assert losses.startswith("On z, losses alone")
 
 
@@ -257,7 +255,9 @@ def test_a_least_worst_case_must_be_beyond_noise_in_every_world(elsewhere, high,
     worst = model_risk.worst_cases(results(rows).summary, pl.DataFrame(pair))
     assert worst.select("worst_rmse", "least").rows() == [(0.0495, True), (0.05, False)]
     assert worst.filter("best_set")["strategy"].to_list() == best_set
-    opening = "a has the least worst case" if best_set == ["a"] else "a and b tie"
+    opening = (
+        "a has the least worst case" if best_set == ["a"] else "the data cannot tell a and b apart"
+    )
     assert [text.partition(":")[0] for text in model_risk.findings(worst)] == [
         f"On 0-3%, {opening}"
     ]

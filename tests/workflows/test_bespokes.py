@@ -429,7 +429,7 @@ def test_the_verdict_says_what_the_index_cannot_reach(cli):
     outcome = cli("run", "bespoke", "--set", "tranche.7=", "--out", "out")
     table = backtest.Results("out").summary
     index, unhedged = (row(table, "client equity", name)["rmse"] for name in ("index", "unhedged"))
-    assert f"index alone cannot reach {(index / unhedged) ** 2:.0%}" in " ".join(
+    assert f"index alone, index, leaves {(index / unhedged) ** 2:.0%}" in " ".join(
         outcome.out.split()
     )
 

@@ -68,7 +68,7 @@ def test_verdict_summary_and_pairs_agree_and_every_share_is_in_its_range(scenari
         if ranking.lead is not Lead.ONE_PATH and table["paths"][0] > 1:
             assert set(ranking.best_set) == {leader, *rivals} - set(beaten)
         own = [text for text in findings if ranking.tranche in text.partition(", ")[0]]
-        assert 1 <= len(own) <= 3
+        assert 1 <= len(own) <= 6
         assert all(name in own[0] for name in ranking.best_set)
         if "exact" in own[0]:
             assert not any(rival["cost"] for rival in ranking.rows[:2])

@@ -5,7 +5,6 @@ from typing import Any
 
 from backtest.engine.plan.study import Hedger, Study
 from backtest.inputs.values import plain
-from backtest.models.history.world import HistoryWorld
 from backtest.scenario.document import Document
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.seasoning import dead_count
@@ -14,17 +13,7 @@ from backtest.strategies.copula_delta import CopulaDelta
 from backtest.strategies.copula_vod import CopulaVod
 from backtest.workflows.backtests.provenance import Origins
 from backtest.workflows.execution.chunks import RunChunks
-
-
-def _modelled(study: Study) -> list[str]:
-    """Return the names of the books that, on history, hold a tranche which is never quoted."""
-    if (history := study.world.can(HistoryWorld)) is None:
-        return []
-    return [
-        book.name
-        for book in study.books
-        if not all(history.is_ever_quoted(study.tranches[held.tranche]) for held in book.holdings)
-    ]
+from backtest.workflows.tables.dates import modelled_books
 
 
 def _tranches(study: Study) -> tuple[SavedTranche, ...]:
@@ -105,7 +94,7 @@ def describe(
             for book in spec.book
             if book.name in chunks.tranches
         ),
-        modelled=tuple(_modelled(study)),
+        modelled=tuple(modelled_books(study)),
         bespokes=_bespokes(study),
         strategies=_strategies(study, chunks.strategies),
         stories=tuple(Story(**row) for row in worst_paths),

@@ -9,6 +9,7 @@ from backtest.engine.plan.study import Study
 from backtest.engine.step import exact
 from backtest.engine.view.replay import TradeLog
 from backtest.models.capabilities import Recorded
+from backtest.models.history.world import HistoryWorld
 from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.tables.best_possible import policy_variances
 
@@ -78,6 +79,17 @@ def _is_quoted(study: Study, table: pl.DataFrame) -> pl.Series:
         [(by_tranche | ~_is_held(book, study, times)).all(axis=0) for book in study.books]
     )
     return pl.Series(by_book[table["tranche"].to_numpy(), time_index])
+
+
+def modelled_books(study: Study) -> list[str]:
+    """Return the names of the books that, on history, hold a tranche which is never quoted."""
+    if (history := study.world.can(HistoryWorld)) is None:
+        return []
+    return [
+        book.name
+        for book in study.books
+        if not all(history.is_ever_quoted(study.tranches[held.tranche]) for held in book.holdings)
+    ]
 
 
 def _is_held(book: Book, study: Study, times: Array) -> Bools:

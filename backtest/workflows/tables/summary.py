@@ -21,10 +21,12 @@ from backtest.accounting.ranking import (
 )
 from backtest.accounting.statistics import NEGLIGIBLE, Sample
 from backtest.arrays import Array
+from backtest.engine.plan.study import Hedger
 from backtest.runtime.machine import free_memory
 from backtest.runtime.parallel import workers
 from backtest.workflows.execution.chunks import RunChunks
 from backtest.workflows.execution.expected_paths import ByHedge, paths_that_reach
+from backtest.workflows.tables.dates import modelled_books
 from backtest.workflows.tables.evidence import evidence_rows
 
 _MOST_PAIRED = 12  # strategies compared each with each; more are compared with the leaders alone
@@ -106,6 +108,7 @@ def _summarise(
     unhedged_std, unhedged_exact = _unhedged(parts, dates, tranche)
     is_one_history = parts.count == 1 and parts.study.is_history
     unhedged_period_rms = _unhedged_period_rms(parts, dates, tranche)
+    is_modelled = book.name in modelled_books(parts.study)
     errors = []
     ranked = []
     records = []
@@ -125,6 +128,7 @@ def _summarise(
             is_quoted=by_date["is_quoted"].to_numpy() if is_one_history else None,
             days=np.round(365 * by_date["time"].to_numpy()) if is_one_history else None,
             unhedged_period_rms=unhedged_period_rms,
+            is_modelled=is_modelled,
         )
         errors.append(outcome.error)
         ranked.append(outcome.ranked)
@@ -135,9 +139,10 @@ def _summarise(
 
     is_yardstick = [parts.study.hedgers[hedger].is_yardstick for hedger in hedgers]
     order = sorted(range(len(strategies)), key=lambda hedger: ranked[hedger].value)
-    yardstick = next((ranked[hedger] for hedger in order if is_yardstick[hedger]), None)
-    for row, own, flag in zip(summary.rows["summary"], ranked, is_yardstick, strict=True):
-        row |= {"is_yardstick": flag} | _against_yardstick(own, yardstick)
+    terms = [parts.study.hedgers[hedger] for hedger in hedgers]
+    for row, own, own_terms in zip(summary.rows["summary"], ranked, terms, strict=True):
+        yardstick = next((ranked[at] for at in order if _is_yardstick(terms[at], own_terms)), None)
+        row |= {"is_yardstick": own_terms.is_yardstick} | _against_yardstick(own, yardstick)
 
     never_trades = [parts.study.hedgers[hedger].strategy.never_trades for hedger in hedgers]
     may_lead = contenders(never_trades, is_yardstick)
@@ -175,6 +180,12 @@ def _by_defaults(outcome: Outcome) -> Iterator[Row]:
             "mean": total[count] / chance[count],
             "rmse": (square[count] / chance[count]) ** 0.5,
         }
+
+
+def _is_yardstick(optimal: Hedger, hedger: Hedger) -> bool:
+    """Return whether the first is optimal among hedges with the second's dates and instruments."""
+    first, second = ((own.per_year, own.on_default, own.references) for own in (optimal, hedger))
+    return optimal.is_yardstick and (hedger.strategy.never_trades or first == second)
 
 
 def _against_yardstick(own: RankedError, yardstick: RankedError | None) -> Row:
