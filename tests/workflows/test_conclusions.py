@@ -142,7 +142,8 @@ def test_only_an_optimal_hedge_with_the_worlds_own_model_is_a_yardstick():
     table = summary(small(strategy=strategy, tranche__2=None, simulation__exact=True))
     assert table["is_yardstick"].to_list() == [False, True, False, True]
     ratios = table["exact_rmse"] / table["exact_rmse"][1]
-    assert table["yardstick_ratio"].to_list() == approx(ratios.to_list())
+    # The yearly hedge has other dates, and so is its own yardstick.
+    assert table["yardstick_ratio"].to_list() == approx([*ratios[:3], 1.0])
 
 
 def test_a_study_of_model_risk_shows_each_worlds_fit_and_names_the_one_that_misses(cli, saved):

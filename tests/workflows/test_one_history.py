@@ -58,9 +58,16 @@ def test_the_evidence_table_and_what_is_said_of_it(cli, saved):
     evidence = results.table("evidence")
     assert evidence.columns[2:] == [
         *("periods", "daily_pnl_rms", "low_95", "high_95", "best_set"),
-        *("hedge_slope", "hedge_slope_se", "spearman", "ks", "pla_zone"),
+        *("hedge_slope", "hedge_slope_se", "spearman", "ks", "pla_zone", "noise_share"),
     ]
     pnl = np.diff(results.dates["mean"].to_numpy().reshape(3, -1))
+    summary = results.summary
+    rms = np.sqrt(np.mean(pnl**2, axis=1))
+    gaps = results.dates["date"].unique().sort().diff().dt.total_days()
+    assert summary["marked_pnl_rms"].to_numpy() == approx(rms)
+    assert summary["residual_volatility"].to_numpy() == approx(rms / rms[0])
+    lengths = summary.select("period_days", "longest_period_days", "modelled_share").row(0)
+    assert lengths == approx((gaps.median(), gaps.max(), 0))
     assert evidence["daily_pnl_rms"].to_numpy() == approx(np.sqrt(np.mean(pnl**2, axis=1)))
     assert evidence.select(pl.col("daily_pnl_rms").is_between("low_95", "high_95").all()).item()
     assert evidence["best_set"].to_list() == [False, True, False]

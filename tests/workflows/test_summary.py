@@ -105,13 +105,16 @@ def test_summary(results):
         wanted["risk_spread"] = 1 - wanted["risk_default"] - wanted["risk_waiting"]
         wanted |= dict.fromkeys(("exact_rmse", "exact_bound", "drawdown"))
         assert {name: found[name] for name in wanted} == approx(wanted)
-        # These are held by test_contagion.py, test_cautions.py and test_statistics.py.
+        # These are held by test_contagion.py, test_cautions.py, test_statistics.py and
+        # test_one_history.py.
         elsewhere = {
             "predicted_rmse",
             "expected_paths",
             "ranked_high",
             "paths_for_tails",
             "periods",
+            *("period_days", "longest_period_days", "marked_pnl_rms", "modelled_share"),
+            "residual_volatility",
         }
         unchecked = {name for name in found.keys() - wanted if not name.startswith(("var_", "es_"))}
         assert unchecked == {"tranche", "strategy", *elsewhere}

@@ -51,4 +51,5 @@ def with_diagnostics(
             test = attribution(moves[0], moves[1])
         rows.append((*(slope or (None, None)), *(test or (None, None)), test and test.zone))
     evidence = evidence.with_columns(pl.col("best_set").cast(pl.Boolean))
-    return evidence.hstack(pl.DataFrame(rows, _DIAGNOSTICS, orient="row"))
+    whole = evidence.hstack(pl.DataFrame(rows, _DIAGNOSTICS, orient="row"))
+    return whole.select(pl.exclude("noise_share"), "noise_share")
