@@ -14,9 +14,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from backtest.accounting.evidence import FEWEST_PERIODS
 from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
-from backtest.reports.findings import model_risk, verdict
+from backtest.reports.findings import model_risk, verdict, words
 from backtest.reports.tables import cells, money
 from backtest.reports.tables.sweep_tables import of_sweep, of_walk
 from backtest.store.run import SavedRun
@@ -136,19 +137,34 @@ def comparison(run: SavedRun) -> None:
     title = run.title
     setting = f"{verdict.setting(run)}; "
     if in_money:
-        show(money.headline(run), title, setting + money.caption(run.manifest.currency))
+        caption = setting + money.caption(run.manifest.currency) + money.whose_cost(run)
+        show(money.headline(run), title, caption)
         title = "Per unit of notional"
         setting = ""
     if len(rest):
         caption = setting + cells.caption(rest)
+        if rest["tranche"].is_in(run.books).any():
+            caption += money.whose_cost(run)
         show(cells.comparison(rest, "es_99"), title, caption, cells.LEAST_NEEDED)
     if "evidence" in run.tables and run.table("evidence")["best_set"].count():
-        caption = "a slope above one is under-hedged; the PLA zone is a diagnostic only"
-        table = run.table("evidence").drop("periods", "daily_pnl_rms")
-        show(table, "Evidence for the RMS P&L", caption, ("spearman", "ks"))
+        _evidence(cells.with_noise_error(run.table("evidence")))
     if names := run.manifest.statistics:
         show(cells.own_statistics(run.summary, names), "Your own statistics")
     _say(verdict.findings(run))
+
+
+def _evidence(table: pl.DataFrame) -> None:
+    """Print the rows that have any evidence, and name the tranches that have none."""
+    caption = (
+        "the noise share is the part of the mean square that reverses in the next period; "
+        "a slope above one is under-hedged, and unhedged has none; "
+        "the PLA zone is a diagnostic only"
+    )
+    is_empty = pl.col("best_set").is_null()
+    if short := table.filter(is_empty)["tranche"].unique(maintain_order=True).to_list():
+        caption += f"; left out, with fewer than {FEWEST_PERIODS} periods: {words.and_list(short)}"
+    table = table.filter(~is_empty).drop("periods", "daily_pnl_rms")
+    show(table, "Evidence for the RMS P&L", caption, ("spearman", "ks"))
 
 
 def _say(sentences: list[str]) -> None:

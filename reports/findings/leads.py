@@ -30,8 +30,9 @@ def lead(run: SavedRun, ranking: Ranking) -> Claim:
     if ranking.lead is Lead.TOO_FEW_PATHS:
         return Claim(0, (f"there are too few {words.draws(run)} to choose among {names}",))
     if ranking.lead is Lead.TOO_FEW_PERIODS:
+        noun, verb = ("period", "is") if leader["periods"] == 1 else ("periods", "are")
         text = (
-            f" period(s) between {words.ends(run, leader)} are too few to choose among {names}; "
+            f" {noun} between {words.ends(run, leader)} {verb} too few to choose among {names}; "
             f"that takes {FEWEST_PERIODS}"
         )
         return Claim(0, ("", text), (Span(leader["periods"], "{:.0f}".format),))
@@ -47,6 +48,9 @@ def standing(run: SavedRun, ranking: Ranking) -> str:
     """Return how the best hedges stand, without figures."""
     names = and_list(sorted(ranking.best_set, key=run.strategies.index))
     aside = "" if ranking.yardstick is None else " (the optimal hedge aside)"
+    if words.is_final_pnl(ranking.leader):
+        verb = "ends closest" if len(ranking.best_set) == 1 else "end equally close"
+        return f"{names} {verb} to zero{aside}"
     if len(ranking.best_set) == 1:
         return f"{names} leaves the least risk{aside}"
     if len({percent(row["rmse"]) for row in _best(ranking)}) == 1:

@@ -47,7 +47,7 @@ def recorded_hedges(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
         )
     column, measure = "rmse", words.measure(run, [row])
     if row.get("periods") == 0 and row.get("marked_pnl_rms") is not None:
-        column, measure = "marked_pnl_rms", "an RMS P&L, on modelled or carried marks,"
+        column, measure = "marked_pnl_rms", "an RMS P&L, on modelled marks,"
     text += f"left {measure} of {size_in_full(run, row, column)}"
     if unhedged := next((own for own in ranking.rows if own["role"] == "unhedged"), None):
         text += f", against {size(run, unhedged, column)} for {name_of(unhedged)}"
@@ -62,6 +62,14 @@ def hedge_size(run: SavedRun, leader: Row) -> Iterator[Claim]:
         yield Claim(2, (opening, " times as far as it did"), (Span(slope.value, words.times),))
 
 
+def _lengths(row: Row) -> str:
+    """Return the clause on how long a history's periods are."""
+    median, longest = (words.counted(row[f"{of}period_days"], "day") for of in ("", "longest_"))
+    if row["periods"] == 1:
+        return f"the one period lasts {longest}"
+    return f"the {row['periods']:,} periods last {median} at the median and {longest} at most"
+
+
 def marks(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     """Yield what the figures rest on, where that is not a real quote on every date."""
     row = _recorded(ranking) or ranking.leader
@@ -71,27 +79,35 @@ def marks(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
         yield Claim(4, ("the marks are modelled, since what is held was never quoted",))
     if row.get("period_days") is not None and words.is_sparse(run, row):
         text = (
-            f"the {row['periods']:,} period(s) have a median of {row['period_days']:g} day(s), and "
-            f"the longest has {row['longest_period_days']:g}; from each date to the next, with "
-            f"{row['modelled_share']:.0%} of the marks modelled or carried, {name_of(row)} leaves "
+            f"{_lengths(row)}; from each date to the next, with "
+            f"{row['modelled_share']:.0%} of the marks modelled, {name_of(row)} leaves "
             f"an RMS P&L of {size_in_full(run, row, 'marked_pnl_rms')}"
         )
         yield Claim(4, (text,))
 
 
-def drawdowns(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
-    """Yield the hedge with the least drawdown, beside the leader or else the next."""
+def least_drawdown(ranking: Ranking) -> tuple[Row, Row] | None:
+    """Return the hedge with the least drawdown, and the recorded one, the leader or the next."""
     if len(ranking.rows) < 2 or any(row.get("drawdown") is None for row in ranking.rows):
-        return
+        return None
     least, second, *_ = sorted(ranking.rows, key=lambda row: row["drawdown"])
-    other = second if least is ranking.leader else ranking.leader
-    if other["drawdown"] - least["drawdown"] < LEVEL:
+    others = (_recorded(ranking), ranking.leader, second)
+    other = next(row for row in others if row is not None and row is not least)
+    return None if other["drawdown"] - least["drawdown"] < LEVEL else (least, other)
+
+
+def drawdowns(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
+    """Yield the hedge with the least drawdown, beside the one that its holder would ask about."""
+    if (pair := least_drawdown(ranking)) is None:
         return
+    least, other = pair
     opening = f"{name_of(least)} had the least drawdown on this path, "
     alone = (
         f"{opening}{size_in_full(run, least, 'drawdown')} against "
         f"{size(run, other, 'drawdown')} for {name_of(other)}"
     )
+    if other["role"] == "recorded" and least["drawdown"] >= LEVEL:
+        alone += f", which is {words.times(other['drawdown'] / least['drawdown'])} times that"
     if words.has_notional(least):
         yield Claim(3, (alone,))
     else:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from backtest.reports.findings import advice
+from backtest.reports.findings import advice, words
 from backtest.reports.findings.ranking import Row, is_thin
-from backtest.reports.findings.words import most_of
+from backtest.reports.tables import cells
 from backtest.store.run import SavedRun
 
 _MOST = 0.5
@@ -81,8 +81,9 @@ def _on_history(run: SavedRun, row: Row) -> list[MainSource]:
         steps = steps.with_columns(period=period).filter(is_whole)
         steps = steps.group_by("period", maintain_order=True).agg(pl.col(*parts, "pnl").sum())
     shares = steps.select(pl.col(*parts).dot("pnl") / pl.col("pnl").dot("pnl"))
+    when = f"between {words.ends(run, row)}" if words.is_sparse(run, row) else "from date to date"
     candidates = [
-        MainSource(_ON_HISTORY[part], _remark(run, row, part), "variance from date to date", share)
+        MainSource(_ON_HISTORY[part], _remark(run, row, part), f"variance {when}", share)
         for part, share in shares.row(0, named=True).items()
     ]
     return sorted(candidates, key=lambda source: -source.share)
@@ -102,15 +103,14 @@ def _of_correlation(run: SavedRun, row: Row) -> str:
     if "evidence" not in run.tables or "noise_share" not in run.table("evidence").columns:
         return ""
     own = run.table("evidence").filter(tranche=row["tranche"], strategy=row["strategy"])
-    if (noise := own["noise_share"][0]) is None:
+    noise, error = cells.with_noise_error(own).select("noise_share", "noise_share_se").row(0)
+    if noise is None:
         return ""
-    if noise > _MOST:
-        return (
-            f"but {most_of(noise)} of its mean square reverses in the next period, so those moves "
-            "are mostly noise in the quotes"
-        )
-    if noise > _SOME_NOISE:
-        return (
-            f"{noise:.0%} of its mean square reverses in the next period, as noise in quotes does"
-        )
-    return advice.another_tranche(run, row)
+    if noise <= _SOME_NOISE:
+        return advice.another_tranche(run, row)
+    reverses = f"{noise:.0%} ± {error:.0%} of its mean square reverses in the next period"
+    if noise - 2 * error > _MOST:
+        return f"but {reverses}, so those moves are mostly noise in the quotes"
+    if noise > 2 * error:
+        return f"{reverses}, so some of those moves are noise in the quotes"
+    return f"{reverses}, which may be noise in the quotes or chance"

@@ -19,6 +19,7 @@ from backtest.reports.findings.words import (
     and_list,
     days_between_dates,
     draws,
+    is_final_pnl,
     most_of,
     name_of,
     times,
@@ -55,6 +56,7 @@ def _of_tranche(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     yield leads.lead(run, ranking)
     if is_decided:
         yield from itertools.islice(_comparisons(run, ranking), _MOST_COMPARISONS)
+    if ranking.lead is not Lead.UNQUOTED:  # a drawdown is a fact of the path, however few periods
         yield from one_path.drawdowns(run, ranking)
     yield from one_path.marks(run, ranking)
 
@@ -88,6 +90,11 @@ def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
     delta = next((row for row in ranking.rows if row["role"] == "market-delta"), None)
     if is_thin(best) or best["rmse"] < max(leader["rmse"] / 1000, LEVEL):
         return
+    verb, of_leader, of_optimal = "leaves", "the leader's risk", "the risk of the optimal hedge"
+    if is_final_pnl(leader):
+        verb = "ends"
+        of_leader = "as far from zero as the leader"
+        of_optimal = "as far from zero as the optimal hedge"
     subjects = [] if delta is leader else [("the leader", leader)]
     if delta is not None and not is_thin(delta) and delta["rmse"] <= 1000 * best["rmse"]:
         subject = f"the market's delta ({name_of(delta)})"
@@ -95,11 +102,11 @@ def _against_the_best(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
         is_known = leader["paths"] == 1 or gap_at_most(run, leader, delta) is not None
         if is_known and ranking.yardstick is None and delta["strategy"] not in ranking.best_set:
             span = Span(delta["rmse"] / best["rmse"], times)
-            yield Claim(1, (f"{subject} leaves ", " times the leader's risk"), (span,))
+            yield Claim(1, (f"{subject} {verb} ", f" times {of_leader}"), (span,))
     subjects = [(subject, row) for subject, row in subjects if _trade_alike(run, row, best)]
     if ranking.yardstick is None or is_thin(leader) or not subjects:
         return
-    text = [f"{subjects[0][0]} leaves ", " times the risk of the optimal hedge"]
+    text = [f"{subjects[0][0]} {verb} ", f" times {of_optimal}"]
     if len(subjects) > 1:
         text[-1:] = [text[-1] + ", and the leader ", " times"]
     spans = (Span(row["rmse"] / best["rmse"], times) for _, row in subjects)
@@ -114,11 +121,16 @@ def _sentence(run: SavedRun, by_tranche: dict[str, Claim]) -> str:
     if first.alone and not others:
         return f"On {where}, {first.alone}."
     text = first.shared[0]
+    in_turn = ""
     for span_index, after in enumerate(first.shared[1:]):
         values = [finding.spans[span_index].value for finding in by_tranche.values()]
-        ends = map(first.spans[span_index].style, (min(values), max(values)))
-        text += " to ".join(dict.fromkeys(ends)) + after
-    return f"On {where}, {text}."
+        style = first.spans[span_index].style
+        if len(values) == 2 and style(values[0]) != style(values[1]):
+            text += " and ".join(map(style, values)) + after
+            in_turn = " respectively"
+        else:
+            text += " to ".join(dict.fromkeys(map(style, (min(values), max(values))))) + after
+    return f"On {where}{in_turn}, {text}."
 
 
 def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
@@ -143,6 +155,19 @@ def _beyond_the_index(run: SavedRun, ranking: Ranking) -> Iterator[Claim]:
         yield Claim(1, (opening, text), (share,))
 
 
+def _on_how_many(wins: int, count: int, subject: str) -> str:
+    return f" on every {subject}" if wins == count else f" on {wins} of {count} {subject}s"
+
+
+def _least_drawdown(by_tranche: list[Ranking], subject: str) -> str:
+    """Return the headline's clause on the hedge that most often has the least drawdown."""
+    pairs = filter(None, map(one_path.least_drawdown, by_tranche))
+    for name, wins in Counter(name_of(least) for least, _ in pairs).most_common(1):
+        where = _on_how_many(wins, len(by_tranche), subject) if len(by_tranche) > 1 else ""
+        return f"; {name} has the least drawdown{where}"
+    return ""
+
+
 def headline(run: SavedRun) -> str:
     by_tranche = [ranking for ranking in rankings(run) if _is_subject(run, ranking)]
     for ranking in by_tranche:
@@ -160,22 +185,27 @@ def headline(run: SavedRun) -> str:
     if others and others[0][1] == wins:
         # It depends on the tranche only if no hedge is among the best on them all.
         common = frozenset.intersection(*best_sets)
+        if not common and is_final_pnl(decided[0].leader):
+            claim = f"which hedge ends closest to zero depends on the {subject}"
+            return f"On this one path, {claim}{_least_drawdown(by_tranche, subject)}"
         if not common:
             return f"The best hedge depends on the {subject}"
         verb = "is" if len(common) == 1 else "are"
-        claim = f"{and_list(sorted(common, key=run.strategies.index))} {verb} among the best"
+        best = "closest to zero" if is_final_pnl(decided[0].leader) else "best"
+        claim = f"{and_list(sorted(common, key=run.strategies.index))} {verb} among the {best}"
         wins = len(decided)
     else:
         alike = [ranking for ranking in decided if frozenset(ranking.best_set) == names]
         # Hedges tie only if they are level on each of these tranches.
         claim = max((leads.standing(run, ranking) for ranking in alike), key=len)
     if len(by_tranche) > 1:
-        count = len(by_tranche)
-        claim += f" on every {subject}" if wins == count else f" on {wins} of {count} {subject}s"
+        claim += _on_how_many(wins, len(by_tranche), subject)
     elif run.books:
         claim += f" on {by_tranche[0].tranche}"
     if "evidence" in run.tables:
         return f"On this history, {claim}"
+    if is_final_pnl(decided[0].leader):
+        return f"On this one path, {claim}{_least_drawdown(by_tranche, subject)}"
     is_one_path = any(ranking.lead is Lead.ONE_PATH for ranking in decided)
     if is_one_path:
         return f"On this one path, {claim}"

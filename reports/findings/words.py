@@ -68,6 +68,10 @@ def times(ratio: float) -> str:
     return figure(ratio, 3 if ratio < 1.5 else 2)
 
 
+def counted(count: float, noun: str) -> str:
+    return f"{count:,g} {noun}" if count == 1 else f"{count:,g} {noun}s"
+
+
 def most_of(share: float) -> str:
     """A share passes one where the other sources offset it."""
     return f"{share:.0%}" if share < 0.995 else "over 99%"
@@ -78,16 +82,20 @@ def ends(run: SavedRun, row: Row) -> str:
     return "modelled marks" if row["tranche"] in run.manifest.modelled else "real quotes"
 
 
+def is_final_pnl(row: Row) -> bool:
+    """Return whether the row is ranked only by how far from zero its one path ends."""
+    return row["paths"] == 1 and row["daily_pnl_rms"] is None and row["exact_rmse"] is None
+
+
 def measure(run: SavedRun, rows: list[Row]) -> str:
     """What the figure that ranks the strategies is called."""
     if rows[0]["daily_pnl_rms"] is not None:
         if is_sparse(run, rows[0]):
-            return (
-                f"an RMS P&L, over the {rows[0]['periods']:,} periods between {ends(run, rows[0])},"
-            )
+            periods = counted(rows[0]["periods"], "period")
+            return f"an RMS P&L, over the {periods} between {ends(run, rows[0])},"
         is_daily = days_between_dates(run) < LONG_WEEKEND
         return "an RMS daily P&L" if is_daily else "an RMS date-to-date P&L"
-    if rows[0]["paths"] == 1 and rows[0]["exact_rmse"] is None:
+    if is_final_pnl(rows[0]):
         return "an absolute P&L"
     return "an RMS error after costs" if run.summary["cost"].sum() > 0 else "an RMS error"
 

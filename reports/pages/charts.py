@@ -128,25 +128,21 @@ def _on_history(run: SavedRun, tranche: str) -> Chart:
         title = f"RMS P&L over up to the last {ROLLING_PERIODS} periods between quotes, {unit}"
         stack.of_strategies(title, scale * pl.col("rolling"), _TALL)
     if not table["is_quoted"].all():
-        title = "Marks: 1 where it was really quoted, and 0 where its mark was carried"
+        title = "Marks: 1 where it was really quoted, and 0 where its mark was modelled"
         stack.of_market(title, "quoted", pl.col("is_quoted"), is_count=True)
     return stack.chart
 
 
 def _over_paths(run: SavedRun, tranche: str) -> Chart:
     table = cells.tracking_errors(run.dates, run.summary).filter(tranche=tranche)
-    ranked = cells.as_ranked(run.summary).select("tranche", "strategy", key_figure="rmse")
-    table = table.join(ranked, ["tranche", "strategy"], maintain_order="left")
     stack = _Stack(run, tranche, table, tranche)
     scale, unit = stack.unit
-    # Only the last date has the control variate, by which hedges that pay costs are ranked.
     is_last = pl.col("time") == pl.col("time").max()
-    error = pl.when(is_last).then("key_figure").otherwise("rmse")
-    stack.of_strategies(f"RMS tracking error, {unit}", scale * error, _TALL)
+    stack.of_strategies(f"RMS tracking error, {unit}", scale * pl.col("rmse"), _TALL)
     ends = table.filter(is_last, pl.col("strategy").is_in(stack.labels))
     plain = [
         f"{cells.figure(scale * sampled)} for “{label}”"
-        for label, sampled, key in ends.select("strategy", "rmse", "key_figure").iter_rows()
+        for label, sampled, key in ends.select("strategy", "plain_rmse", "rmse").iter_rows()
         if cells.figure(scale * sampled) != cells.figure(scale * key)
     ]
     if plain:

@@ -7,7 +7,7 @@ import polars as pl
 
 from backtest.accounting.ranking import LEVEL
 from backtest.inputs.values import listed
-from backtest.notes import bearing_on_answer
+from backtest.notes import bearing_on_answer, merged
 from backtest.reports.figures import style
 from backtest.reports.figures.colours import colours_of
 from backtest.reports.figures.run_figures import dots
@@ -76,7 +76,7 @@ def report(runs: list[SavedRun], joined: pl.DataFrame) -> Report:
     }
     sections.append(Section("The runs", [Exhibit(table=pl.DataFrame(settings))]))
     notes = [
-        replace(note, text=f"{label}: {note.text}")
+        replace(note, text=f"{label}: {note.text}", gist=note.gist and f"{label}: {note.gist}")
         for label, run in zip(labels, runs, strict=True)
         for note in run.manifest.notes
     ]
@@ -87,7 +87,7 @@ def report(runs: list[SavedRun], joined: pl.DataFrame) -> Report:
         setting=f"Figures are {cells.caption(joined)}."
         + " Bars are 95% intervals." * bool(joined["rmse_se"].count()),
         findings=[opening, *differences.effects(changes, labels[0]), *findings(joined)],
-        warnings=bearing_on_answer(notes),
+        warnings=merged(bearing_on_answer(notes)),
         sections=sections,
         tranches=tranches.to_list(),
     )

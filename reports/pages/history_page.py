@@ -16,12 +16,21 @@ def evidence(run: SavedRun) -> Section:
     text = (
         "The intervals come from resampling the history in blocks. The best set holds the hedges "
         "that cannot be told from the best at the 5% level; it compares them on the same dates, so "
-        "it can part two whose intervals overlap. A hedge slope above one means that the hedge was "
-        "too small. Spearman, KS and the zone are Basel's P&L attribution test over up to the last "
+        "it can part two whose intervals overlap. The noise share is the part of the mean square "
+        "P&L that reverses in the next period, as errors in quotes do. A ± is one standard error. "
+        "A hedge slope above one means that the hedge was too small. "
+        "Spearman, KS and the zone are Basel's P&L attribution test over up to the last "
         f"{ATTRIBUTION_PERIODS} periods, as a diagnostic only. With fewer than {FEWEST_PERIODS} "
         "periods between real quotes these are all empty."
     )
-    return Section("Evidence", [Exhibit("", text, run.saved("evidence"))])
+    table = run.saved("evidence")
+    if table is not None:
+        heading = cells.period_measure(run.summary)
+        rms = (None if value is None else cells.percent(value) for value in table["daily_pnl_rms"])
+        table = cells.with_noise_error(table)
+        table = table.with_columns(daily_pnl_rms=pl.Series(rms, dtype=pl.String))
+        table = table.rename({"daily_pnl_rms": cells.named(heading)})
+    return Section("Evidence", [Exhibit("", text, table)])
 
 
 def in_money(run: SavedRun) -> Section:
@@ -47,14 +56,15 @@ def _marks(run: SavedRun) -> Exhibit:
     is_modelled = pl.col("tranche").is_in(run.manifest.modelled)
     dates = run.dates.unique(["tranche", "time"], keep="first", maintain_order=True)
     counts = dates.group_by("tranche", maintain_order=True).agg(
-        dates=pl.len(),
-        quoted=(is_quoted & ~is_modelled).sum(),
-        modelled=(is_quoted & is_modelled).sum(),
-        carried=(~is_quoted).sum(),
+        pl.len().alias("dates"),
+        (is_quoted & ~is_modelled).sum().alias("quoted"),
+        (is_quoted & is_modelled).sum().alias("modelled from other quotes"),
+        (~is_quoted).sum().alias("modelled between quotes"),
     )
     text = (
-        "A carried mark keeps the last correlations, and is no evidence for a hedge. A modelled "
-        "one is the copula's price of a tranche that has no quotes of its own."
+        "A mark with no quote of its own is modelled. A tranche that is never quoted takes the "
+        "copula's price from other quotes. Between quotes, a mark keeps the last correlations, "
+        "and is no evidence for a hedge."
     )
     return Exhibit("Which marks are real", text, counts)
 

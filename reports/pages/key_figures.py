@@ -5,6 +5,7 @@ import polars as pl
 from backtest.accounting.ranking import LEVEL
 from backtest.reports.figures.colours import colours_of
 from backtest.reports.findings.ranking import Lead, Ranking, Row, is_thin, rankings
+from backtest.reports.findings.words import counted, is_final_pnl
 from backtest.reports.pages.document import Bar, KeyFigure, Panel
 from backtest.reports.tables import cells, money
 from backtest.store.run import SavedRun
@@ -19,10 +20,6 @@ _STANDING = {
 }
 
 
-def _counted(count: float, noun: str) -> str:
-    return f"{count:,g} {noun}" if count == 1 else f"{count:,g} {noun}s"
-
-
 class _Figures:
     def __init__(self, run: SavedRun, ranking: Ranking) -> None:
         self._run = run
@@ -30,7 +27,9 @@ class _Figures:
         self._row = ranking.leader
         self._table = cells.as_shown(run.summary).filter(tranche=ranking.tranche)
         self._is_in_money = ranking.tranche in money.with_notional(run)
-        self._is_one_path = self._row["paths"] == 1 and not self._row["is_exact"]
+        self._is_final_pnl = is_final_pnl(self._row)
+        self._is_sparse = cells.is_sparse(self._table)
+        self._unhedged = next((row for row in ranking.rows if row["role"] == "unhedged"), None)
         self._of_what = "" if self._is_in_money else "of notional, "
 
     def amount(self, share: float) -> str:
@@ -41,13 +40,16 @@ class _Figures:
     @property
     def measure(self) -> str:
         if self._row["daily_pnl_rms"] is not None:
-            return "RMS P&L from date to date"
-        return "absolute P&L" if self._is_one_path else "RMS error after costs"
+            return cells.period_measure(self._table)
+        return "absolute final P&L" if self._is_final_pnl else "RMS error after costs"
 
     def risk(self) -> KeyFigure:
         row = self._row
         if self._ranking.lead is Lead.UNQUOTED:
             return KeyFigure("Risk left", "", "no two dates have real quotes")
+        if self._is_final_pnl:
+            remark = self._of_what + "up or down, at the end of this one path"
+            return KeyFigure("Distance from zero", self.amount(row["rmse"]), remark)
         evidence = "exact" if row["is_exact"] else "too little data for an interval"
         if not row["is_exact"] and None not in (row["ranked_low"], row["ranked_high"]):
             low, high = self.amount(row["ranked_low"]), self.amount(row["ranked_high"])
@@ -64,20 +66,23 @@ class _Figures:
         count = self._row.get("periods")
         if not count:
             return ""
-        clause = f"; over {_counted(count, 'period')}"
+        clause = f"; over {counted(count, 'period')}"
         median, longest = self._row.get("period_days"), self._row.get("longest_period_days")
         if median is None or longest is None:
             return clause
         if median == longest:
-            return f"{clause} of {_counted(longest, 'day')}"
-        return f"{clause}, of {_counted(median, 'day')} at the median and {longest:g} at most"
+            return f"{clause} of {counted(longest, 'day')}"
+        usual, most = counted(median, "day"), counted(longest, "day")
+        return f"{clause}, of {usual} at the median and {most} at most"
 
     def on_marks(self) -> list[KeyFigure]:
         """Return the daily figure on all marks, if some of them are no real quotes."""
         row = self._row
-        if row.get("marked_pnl_rms") is None or not cells.is_sparse(self._table):
+        if row.get("marked_pnl_rms") is None or not self._is_sparse:
             return []
         remark = f"RMS P&L on all marks, of which {cells.share(row['modelled_share'])} are modelled"
+        if self._unhedged and (unhedged := self._unhedged["marked_pnl_rms"] or 0) >= LEVEL:
+            remark += f"; {cells.figure(100 * row['marked_pnl_rms'] / unhedged, 2)}% of unhedged's"
         amount = self.amount(row["marked_pnl_rms"])
         return [KeyFigure("Daily, on marks", amount, self._of_what + remark)]
 
@@ -88,17 +93,17 @@ class _Figures:
         if self._ranking.lead is Lead.UNQUOTED or is_thin(other) or is_thin(self._row):
             return "too little data to tell"
         if other["rmse"] < max(LEVEL, self._row["rmse"] / 1000):
-            return "that has next to no risk"
+            return "that ends at next to zero" if self._is_final_pnl else "that has next to no risk"
         return float(self._row["rmse"] / other["rmse"])
 
     def against_unhedged(self) -> KeyFigure:
-        unhedged = next((row for row in self._ranking.rows if row["role"] == "unhedged"), None)
-        ratio = self._ratio(unhedged, "unhedged was not run")
+        ratio = self._ratio(self._unhedged, "unhedged was not run")
         if isinstance(ratio, str):
             return KeyFigure("Against unhedged", "", ratio)
-        return KeyFigure(
-            "Against unhedged", cells.figure(100 * ratio, 2) + "%", "of its risk is left"
-        )
+        remark = f"of its {self.measure if self._is_sparse else 'risk'} is left"
+        if self._is_final_pnl:
+            remark = "as far from zero at the end"
+        return KeyFigure("Against unhedged", cells.figure(100 * ratio, 2) + "%", remark)
 
     def against_the_best(self) -> KeyFigure:
         name = "Against the best possible"
@@ -111,10 +116,13 @@ class _Figures:
         ratio = self._ratio(best, absent)
         if best is None or isinstance(ratio, str):
             return KeyFigure(name, "", str(ratio))
-        return KeyFigure(name, f"{ratio:.2f}×", f"the risk of {best['strategy']}")
+        what = "as far from zero as" if self._is_final_pnl else "the risk of"
+        return KeyFigure(name, f"{ratio:.2f}×", f"{what} {best['strategy']}")
 
     def cost(self) -> KeyFigure:
         remark = "paid in all" if self._row["paths"] == 1 else "on average"
+        if self._ranking.tranche in self._run.books:
+            remark += ", with the book's own trades"
         return KeyFigure("Cost", self.amount(self._row["cost"]), self._of_what + remark)
 
     def _drawdown(self) -> float:
@@ -167,8 +175,8 @@ def panels(run: SavedRun) -> dict[str, Panel]:
         own = _Figures(run, ranking)
         figures = [
             own.risk(),
-            *own.on_marks(),
             own.against_unhedged(),
+            *own.on_marks(),
             own.against_the_best(),
             own.cost(),
             own.worst_loss(),
@@ -176,6 +184,8 @@ def panels(run: SavedRun) -> dict[str, Panel]:
         bars = own.bars()
         caption = own.measure + ", with its 95% interval" * any(bar.interval for bar in bars)
         standing = _STANDING.get(ranking.lead, ", which may lead by luck")
+        if is_final_pnl(ranking.leader) and ranking.lead is Lead.ONE_PATH:
+            standing = ", which ends closest to zero"
         hedge = f"with {ranking.leader['strategy']}{standing}"
         by_tranche[ranking.tranche] = Panel(
             ranking.tranche, hedge, figures, caption * bool(bars), bars

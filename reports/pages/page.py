@@ -6,7 +6,7 @@ import polars as pl
 
 from backtest.accounting.measures import SOURCES
 from backtest.accounting.tails import FEWEST_IN_TAIL
-from backtest.notes import bearing_on_answer
+from backtest.notes import bearing_on_answer, merged
 from backtest.reports.figures.figure_pool import FigurePool
 from backtest.reports.findings import verdict
 from backtest.reports.pages import history_page, html, key_figures, provenance
@@ -56,7 +56,7 @@ def report(run: SavedRun) -> Report:
         headline=verdict.headline(run),
         setting=verdict.setting(run),
         findings=verdict.findings(run),
-        warnings=bearing_on_answer(run.manifest.notes),
+        warnings=merged(bearing_on_answer(run.manifest.notes)),
         sections=sections,
         tranches=tranches,
         panels=[panels[tranche] for tranche in tranches],
@@ -99,7 +99,8 @@ def _risk_left(run: SavedRun) -> Section:
     exhibits = [Exhibit("", text, cells.comparison(summary), ["comparison"])]
     if money.with_notional(run):
         unit = money.caption(manifest.currency)
-        text = f"All amounts are {unit}, discounted to the first date, and net of costs."
+        text = f"All amounts are {unit}, discounted to the first date, and net of costs"
+        text += f"{money.whose_cost(run)}."
         exhibits[0].heading = "Per unit of notional"
         exhibits.insert(0, Exhibit("In money", text, money.headline(run)))
     if manifest.statistics:
@@ -141,7 +142,8 @@ def _path(run: SavedRun) -> Section:
 def _through_time(run: SavedRun, has_chart: bool) -> Section:
     exhibit = Exhibit(figures=["tracking_error"], chart="time" * has_chart)
     if has_chart and run.manifest.paths == 1:
-        drawdowns = _columns(run, "daily_pnl_rms", "drawdown")
+        on_marks = ("marked_pnl_rms", "modelled_share") if cells.is_sparse(run.summary) else ()
+        drawdowns = _columns(run, "daily_pnl_rms", *on_marks, "drawdown")
         still = Exhibit(
             "Cumulative P&L of every tranche", figures=["tracking_error"], is_detail=True
         )
@@ -209,7 +211,8 @@ def _sources(run: SavedRun) -> Section:
 
 
 def _trading(run: SavedRun) -> Section:
-    text = "Turnover is all the notional traded, entry and exit included, per unit of tranche."
+    text = "Turnover is all the notional traded, entry and exit included, per unit of tranche"
+    text += f"{money.whose_cost(run)}."
     if "frontier" in run.tables:
         text += (
             " The figure's line is the efficient frontier: no hedge with the index alone, traded "

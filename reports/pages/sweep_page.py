@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from backtest.inputs.values import listed
-from backtest.notes import Note, bearing_on_answer
+from backtest.notes import Note, bearing_on_answer, merged
 from backtest.reports.findings import model_risk
 from backtest.reports.pages import html, provenance
 from backtest.reports.pages.document import Exhibit, Files, Report, Section
@@ -104,7 +104,7 @@ def report(tables: Tables, manifest: SweepManifest, drawn: Files) -> Report:
         headline=f"A sweep of {' / '.join(keys)}",
         setting=f"{sweep.select(keys).n_unique():,} cells, on the same random numbers or history",
         findings=findings,
-        warnings=bearing_on_answer(manifest.notes),
+        warnings=merged(bearing_on_answer(manifest.notes)),
         sections=[
             *sections,
             Section("The data", [provenance.how_files_were_read(manifest.notes)]),

@@ -175,9 +175,10 @@ def _is_standard_error(column: pl.Series) -> bool:
 def grid(table: pl.DataFrame) -> Grid:
     """Standard errors join their figures, and columns with nothing in them are left out."""
     columns = [column.name for column in table if not _is_standard_error(column) and column.count()]
+    own = {"daily_pnl_rms": period_measure(table)} if "daily_pnl_rms" in columns else {}
     return Grid(
         columns,
-        [_heading(column) for column in columns],
+        [own.get(column) or _heading(column) for column in columns],
         [_is_numeric(table[column]) for column in columns],
         [[_cell(row, column) for column in columns] for row in table.iter_rows(named=True)],
     )
@@ -259,20 +260,45 @@ def plus_or_minus(summary: pl.DataFrame) -> str:
 
 def is_sparse(summary: pl.DataFrame) -> bool:
     """Return whether any mark of a history is no real quote. Earlier releases did not say."""
-    if "marked_pnl_rms" not in summary:
+    if "marked_pnl_rms" not in summary or "modelled_share" not in summary:
         return False
     gap = (pl.col("marked_pnl_rms") - pl.col("daily_pnl_rms").fill_null(0)).abs()
     return bool(summary.select(((gap > 1e-12) | (pl.col("modelled_share") > 0)).any()).item())
 
 
+def period_measure(summary: pl.DataFrame) -> str:
+    """Return what a history's RMS P&L is called, which depends on what its periods run between."""
+    if not is_sparse(summary):
+        return _HEADINGS["daily_pnl_rms"]
+    is_never_quoted = (summary["modelled_share"] == 1) & summary["daily_pnl_rms"].is_not_null()
+    return "RMS P&L per period" if is_never_quoted.any() else "RMS P&L between real quotes"
+
+
+def with_noise_error(evidence: pl.DataFrame) -> pl.DataFrame:
+    """Return the table `evidence` with the standard error of its noise share, if it has one."""
+    if "noise_share" not in evidence:
+        return evidence
+    error = pl.when(pl.col("noise_share").is_not_null()).then(2 / pl.col("periods").sqrt())
+    return evidence.with_columns(noise_share_se=error)
+
+
 def tracking_errors(dates: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
-    """`dates`, with the exact error in `rmse` wherever there is one and nothing is paid."""
-    if not has_exact(dates):
-        return dates
+    """Return `dates` with the error to draw in `rmse`, which ends at each hedge's key figure.
+
+    Earlier points are exact if they were solved for and nothing is paid. `plain_rmse` ends as it
+    began, without the control variate that only the last date has.
+    """
     hedge = ["tranche", "strategy"]
-    table = dates.join(summary.select(*hedge, "cost"), hedge, maintain_order="left")
-    is_solved = pl.col("exact_rmse").is_not_null().all().over(hedge) & (pl.col("cost") == 0)
-    return table.with_columns(rmse=pl.when(is_solved).then("exact_rmse").otherwise("rmse"))
+    ranked = as_ranked(summary).select(*hedge, "cost", key_figure="rmse")
+    table = dates.join(ranked, hedge, maintain_order="left")
+    plain = pl.col("rmse")
+    if has_exact(dates):
+        is_solved = pl.col("exact_rmse").is_not_null().all().over(hedge) & (pl.col("cost") == 0)
+        plain = pl.when(is_solved).then("exact_rmse").otherwise("rmse")
+    is_last = pl.col("time") == pl.col("time").max().over(hedge)
+    return table.with_columns(
+        plain_rmse=plain, rmse=pl.when(is_last).then("key_figure").otherwise(plain)
+    )
 
 
 def before_costs(summary: pl.DataFrame) -> pl.DataFrame:
@@ -283,6 +309,8 @@ def before_costs(summary: pl.DataFrame) -> pl.DataFrame:
 def measure(summary: pl.DataFrame) -> str:
     """What the figure that ranks the strategies is called, in a figure."""
     is_history = summary["daily_pnl_rms"].count() == len(summary)
+    if is_history and is_sparse(summary):
+        return period_measure(summary)
     return "RMS date-to-date P&L" if is_history else "RMS hedge error"
 
 

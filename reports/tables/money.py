@@ -26,6 +26,12 @@ def caption(currency: str | None) -> str:
     return f"in {currency}" if currency else "in the currency of the notionals"
 
 
+def whose_cost(run: SavedRun) -> str:
+    """Return the clause on what a book's cost covers, or nothing if no book paid any."""
+    paid = run.summary.filter(pl.col("tranche").is_in(run.books))["cost"].abs().sum()
+    return "; a book's cost includes its own trades as well as its hedges" if paid else ""
+
+
 def with_notional(run: SavedRun) -> list[str]:
     """Books before lone tranches. The first release saved no notionals."""
     if "notional" not in run.summary.columns:
@@ -51,7 +57,7 @@ def headline(run: SavedRun) -> pl.DataFrame:
     summary = _of_books(run, cells.as_shown(run.summary))
     headings = dict(_AMOUNTS)
     if summary["paths"].max() == 1 and not cells.has_exact(summary):
-        headings["rmse"] = "RMS P&L, date to date"
+        headings["rmse"] = cells.period_measure(summary)
         summary = summary.with_columns(rmse="daily_pnl_rms")
         if cells.is_sparse(summary):
             headings["marked_pnl_rms"] = "daily RMS on marks"

@@ -253,7 +253,7 @@ def test_the_verdict_counts_real_quotes_and_judges_nothing_without_two(cli, save
     hedges = kinds("unhedged", "copula-delta")
     sparse = history("Index,0-3 upfront", "50,30%", "70,", "60,34%", "55,32%", strategy=hedges)
     words = " ".join(cli("run", saved(sparse), "--out", "one").out.split())
-    assert "2 period(s) between real quotes are too few to choose" in words
+    assert "2 periods between real quotes are too few to choose" in words
     once = history("Index,0-3 upfront", "50,30%", "70,", "60,", strategy=hedges)
     words = " ".join(cli("run", saved(once), "--out", "two").out.split())
     assert "no two dates have real quotes, so no hedge can be judged" in words

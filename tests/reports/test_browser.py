@@ -291,3 +291,14 @@ def test_printed_tables_are_legible_and_fit_the_sheet(browser, desk):
         )
         assert min(sizes) * 72 / 96 >= 8
         assert page.evaluate("document.documentElement.scrollWidth") == 688
+
+
+def test_six_key_figures_share_one_printed_row(browser, desk):
+    with opened(browser, desk) as page:
+        page.emulate_media(media="print")
+        page.evaluate(
+            "const dl = document.querySelector('dl'); dl.append(dl.children[0].cloneNode(true))"
+        )
+        boxes = [cell.bounding_box() for cell in page.locator("dl").first.locator("> div").all()]
+        assert len(boxes) == 6
+        assert len({box["y"] for box in boxes}) == 1

@@ -36,6 +36,13 @@ def test_the_noise_share_is_the_part_of_the_variance_that_errors_in_quotes_make(
     ("noise", "instruments", "ending"),
     [
         (0.9, "index", "mostly noise in the quotes."),
+        (
+            0.51,
+            "index",
+            "51% ± 13% of its mean square reverses in the next period, so some of "
+            "those moves are noise in the quotes.",
+        ),
+        (0.255, "index", "which may be noise in the quotes or chance."),
         (0.1, "index", "\"strategy.1.instruments=['index','3-7%']\"."),
         (0.1, "index, 3-7%", "moves in correlation."),
     ],
@@ -45,7 +52,7 @@ def test_a_tranche_is_advised_only_for_real_moves_and_if_untried(noise, instrume
     slopes = {"hedge_slope": 1.0, "hedge_slope_se": 0.1}
     tables = {
         "explain": pl.DataFrame(hedges | {"correlation": 0.01, "cost": 0.0, "pnl": 0.01}),
-        "evidence": pl.DataFrame(hedges | slopes | {"noise_share": noise}),
+        "evidence": pl.DataFrame(hedges | slopes | {"noise_share": noise, "periods": 240}),
     }
     rows = [A | {"tranche": tranche, "daily_pnl_rms": 0.01} for tranche in hedges["tranche"]]
     run = results(rows, paths=1, tables=tables, terms={"instruments": instruments})
@@ -67,7 +74,12 @@ def test_sparse_quotes_show_their_periods_and_the_figure_on_all_marks():
     row |= {"longest_period_days": 175.0, "marked_pnl_rms": 0.004, "modelled_share": 0.9}
     dates = pl.DataFrame({"tranche": "0-3%", "time": [0.0, 1.0], "is_quoted": [True, False]})
     run = results([row], paths=1, tables={"dates": dates})
-    for part in ("14 periods between real quotes", "has 175", "90% of the marks", "0.400%"):
+    for part in (
+        "14 periods between real quotes",
+        "and 175 days at most",
+        "90% of the marks",
+        "0.400%",
+    ):
         assert part in said(run)
     run = results([row], paths=1, tables={"dates": dates}, modelled=["0-3%"])
     assert "real quotes" not in said(run) and "never quoted" in said(run)
@@ -126,7 +138,7 @@ def test_every_figure_is_the_tables_for_the_hedge_that_it_names(world, paths, se
     figure = r"(?P<figure>[\d.]+%)"
     patterns = (
         rf"{figure}(?: of notional)? for {name}",
-        rf"%, {name} (?:leaves|had) the least [^%:]*? {figure}",
+        rf"%, {name} (?:leaves the least|had the least|ends closest) [^%:]*? {figure}",
     )
     checked = 0
     for text in verdict.findings(run):
@@ -135,4 +147,4 @@ def test_every_figure_is_the_tables_for_the_hedge_that_it_names(world, paths, se
             for match in re.finditer(pattern, text):
                 assert match["figure"] == cells.percent(rows[match["name"]][column]), text
                 checked += 1
-    assert checked or re.search("too few|tie for", said(run))
+    assert checked or re.search("too few|tie for|equally close", said(run))

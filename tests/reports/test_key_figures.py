@@ -83,7 +83,7 @@ def test_every_key_figure_is_the_tables_for_the_hedge_it_names(seed, paths, cost
             ratio = own["ranked_rmse"] / row(run.summary, tranche, "unhedged")["ranked_rmse"]
             assert number(against.value) == approx(100 * ratio, rel=0.05, abs=1e-5)
         if best.value:
-            other = row(run.summary, tranche, best.remark.removeprefix("the risk of "))
+            other = row(run.summary, tranche, best.remark.split()[-1])
             assert number(best.value) == approx(own["ranked_rmse"] / other["ranked_rmse"], abs=6e-3)
         for bar in panel.bars:
             hedge = row(run.summary, tranche, bar.label.removesuffix(" (yardstick)"))
@@ -100,7 +100,7 @@ def test_a_figure_over_sparse_quotes_has_its_periods_and_the_daily_figure_beside
         modelled_share=0.96,
     )
     figures = figures_of(run)
-    assert "14 periods, of 7 days at the median and 175 at most" in figures["Risk left"].remark
+    assert "14 periods, of 7 days at the median and 175 days at most" in figures["Risk left"].remark
     assert figures["Daily, on marks"].value == "1.23%"
     assert "96.0% are modelled" in figures["Daily, on marks"].remark
     assert "14 7 175 1.23% 96.0%" in " ".join(cells.grid(cells.comparison(run.summary)).rows[0])

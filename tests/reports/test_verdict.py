@@ -210,7 +210,7 @@ def test_tranches_that_share_a_finding_share_its_sentence_and_none_has_over_thre
         "each gap is beyond noise."
     )
     assert delta.startswith("On every tranche, the market's delta (delta) leaves 2.1 times ")
-    assert source.startswith("On x and y, 60% to 90% of a's variance")
+    assert source.startswith("On x and y respectively, 90% and 60% of a's variance")
     assert losses.startswith("On z, losses alone")
 
 

@@ -90,7 +90,7 @@ def test_the_evidence_table_and_what_is_said_of_it(cli, saved):
 @pytest.mark.slow
 def test_too_few_periods_name_no_winner(cli, saved):
     outcome = cli("run", saved(market(model__end=DAYS[20])), "--out", "out")
-    assert "20 period(s) between real quotes are too few" in " ".join(outcome.out.split())
+    assert "20 periods between real quotes are too few" in " ".join(outcome.out.split())
     assert "least risk" not in outcome.out
     assert backtest.Results("out").table("evidence")["best_set"].count() == 0
 
