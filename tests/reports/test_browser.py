@@ -293,8 +293,9 @@ def test_printed_tables_are_legible_and_fit_the_sheet(browser, desk):
         assert page.evaluate("document.documentElement.scrollWidth") == 688
 
 
+@pytest.mark.slow
 def test_six_key_figures_share_one_printed_row(browser, desk):
-    with opened(browser, desk) as page:
+    with opened(browser, desk.folder, width=688) as page:
         page.emulate_media(media="print")
         page.evaluate(
             "const dl = document.querySelector('dl'); dl.append(dl.children[0].cloneNode(true))"

@@ -23,7 +23,7 @@ def sparse_run(**more):
     columns = ("strategy", "kind", "daily_pnl_rms", "marked_pnl_rms", "drawdown")
     hedges = [
         ("none", "unhedged", 0.04, 0.0100, 0.02),
-        ("done", "as-traded", 0.05, 0.0150, 0.05),
+        ("done", "recorded", 0.05, 0.0150, 0.05),
         ("delta", "copula-delta", 0.03, 0.0099, 0.03),
     ]
     rows = [
@@ -33,12 +33,7 @@ def sparse_run(**more):
     evidence = {"tranche": "0-3%", "strategy": ["none", "done", "delta"], "periods": 14}
     evidence |= dict.fromkeys(("best_set", "hedge_slope", "hedge_slope_se", "daily_pnl_rms"))
     dates = pl.DataFrame({"tranche": "0-3%", "time": [0.0, 1.0], "is_quoted": [True, False]})
-    run = results(rows, paths=1, tables={"dates": dates, "evidence": pl.DataFrame(evidence)})
-    none, done, delta = run.manifest.strategies
-    strategies = (none, done.model_copy(update={"role": "recorded"}), delta)
-    recorded = SavedRun(run.folder, run.manifest.model_copy(update={"strategies": strategies}))
-    recorded.loaded |= run.loaded
-    return recorded
+    return results(rows, paths=1, tables={"dates": dates, "evidence": pl.DataFrame(evidence)})
 
 
 def test_one_path_says_who_ends_closest_to_zero_and_who_fell_least():
