@@ -33,7 +33,7 @@ def test_through_time_an_exact_error_is_drawn_only_where_nothing_is_paid(under_c
         line.get_xydata()[-1, 1] for line in under_costs.figures()["tracking_error"].axes[0].lines
     ]
     table = under_costs.summary
-    assert ends == approx([100 * table["exact_rmse"][0], *(100 * table["rmse"][1:])])
+    assert ends == approx([100 * table["exact_rmse"][0], *(100 * table["ranked_rmse"][1:])])
 
 
 def test_the_frontier_and_each_hedge_are_drawn_before_costs(under_costs):

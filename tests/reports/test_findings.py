@@ -96,14 +96,16 @@ def test_a_margin_includes_the_solvers_bound_and_a_fall_after_costs_has_a_footno
 @pytest.mark.slow
 def test_only_a_hedge_with_the_same_dates_is_set_against_the_optimal_one():
     strategy = [{"kind": "vod", "rebalance_on_default": True}, {"kind": "variance-optimal"}]
-    run = SavedRun.open(backtest.run(small(strategy=strategy)).folder)
+    done = backtest.run(small(strategy=strategy))
+    run = SavedRun.open(done.folder)
     assert run.summary.filter(strategy="vod")["yardstick_ratio"].count() == 0
     assert "risk of the optimal" not in said(run)
 
 
 @pytest.mark.slow
 def test_a_desk_reads_first_how_its_recorded_hedges_did():
-    run = SavedRun.open(backtest.run("desk").folder)
+    done = backtest.run("desk")
+    run = SavedRun.open(done.folder)
     rows = run.summary.filter(tranche="desk").rows_by_key("strategy", named=True, unique=True)
     traded = rows["as-traded"]
     first, *_ = findings = verdict.findings(run)
@@ -130,9 +132,9 @@ def test_every_figure_is_the_tables_for_the_hedge_that_it_names(world, paths, se
     keys = {"strategy": strategy, "costs.index_half_spread": half_spread}
     if world != "history":
         keys |= {"simulation.paths": paths, "simulation.seed": seed}
-    scenario = changed(WORLDS[world], **keys)
-    scenario["tranche"] = scenario["tranche"][:1]
-    run = SavedRun.open(backtest.run(scenario).folder)
+    scenario = changed(WORLDS[world], tranche__2=None, **keys)
+    done = backtest.run(scenario)
+    run = SavedRun.open(done.folder)
     rows = run.summary.rows_by_key("strategy", named=True, unique=True)
     name = "(?P<name>" + "|".join(rows) + ")"
     figure = r"(?P<figure>[\d.]+%)"
