@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from backtest.models.capabilities import (
     Recorded,
 )
 from backtest.models.history.following import ContractMarks
+from backtest.models.history.moved import MarketMove, MovedMarks
 from backtest.models.history.moves import DailyMoves
 from backtest.models.history.replay import Replay
 from backtest.models.paths import Block, Draw
@@ -31,7 +33,7 @@ from backtest.models.states import States, Valuation
 from backtest.models.world import World
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.correlations import CorrelationSource, SideBySide
-from backtest.pricing.copula.skew import Surface
+from backtest.pricing.copula.skew import Skew, Surface
 from backtest.pricing.curves import Curves
 from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import standard_coupon
@@ -69,6 +71,8 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         self._cds_coupon = cds_coupon
         self._followers: dict[tuple[int, float], ContractMarks] = {}
         self._moves: dict[tuple[float, float], DailyMoves] = {}
+        self._market_moves: tuple[MarketMove, ...] = ()
+        self._moved: dict[ContractMarks, ContractMarks] = {}
 
     def window(self, first: int, last: int) -> Self:
         """Return the same market, entered on one of its dates and left on another."""
@@ -95,6 +99,13 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         world._followers = {}
         return world
 
+    def moved(self, multiple: float = 1.0, skew: Callable[[Skew], Skew] | None = None) -> Self:
+        """Return the world with today's hazards times a `multiple`, and any change of `skew`."""
+        world = copy.copy(self)
+        world._market_moves += (MarketMove(int(self.start[0, 0]), multiple, skew),)
+        world._moved = {}
+        return world
+
     def _row(self, time: float) -> int:
         return int(np.searchsorted(self.record.times, time - SAME_TIME))
 
@@ -105,9 +116,13 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
 
     def follower(self, maturity: float, since: float = 0.0) -> ContractMarks:
         """Return the marks of the contracts that are entered at the start, or `since` then."""
-        return self._from(
-            max(self._first, self._row(max(since, self._entered.get(maturity, 0.0)))), maturity
-        )
+        first = max(self._first, self._row(max(since, self._entered.get(maturity, 0.0))))
+        marks = self._from(first, maturity)
+        if not self._market_moves:
+            return marks
+        if marks not in self._moved:
+            self._moved[marks] = reduce(MovedMarks, self._market_moves, marks)
+        return self._moved[marks]
 
     def _from(self, first: int, maturity: float) -> ContractMarks:
         if (first, maturity) not in self._followers:

@@ -6,6 +6,8 @@ from datetime import date
 from functools import partial
 from typing import Self
 
+import polars as pl
+
 from backtest.errors import InputError
 from backtest.market.cleaning import Cleaner, Rules
 from backtest.market.data import MarketData
@@ -53,11 +55,16 @@ class DatedContext(Context):
         return self.scenario
 
 
-def _open_quotes(scenario: Document, model: HistoryKeys, notes: list[Note]) -> MarketData | None:
+def _open_quotes(
+    scenario: Document, model: HistoryKeys, notes: list[Note], known_by: date | None
+) -> MarketData | None:
     keys = model.quotes
     if keys is None:
         return None
-    data = read_index(scenario.paths(keys.file), keys, notes)
+    data = read_index(scenario.paths(keys.file), keys, notes, known_by)
+    if known_by is not None and data.dates and data.dates[0] <= known_by < data.dates[-1]:
+        is_known = (pl.col("date") <= known_by).fill_null(True)
+        data = replace(data, quotes=data.quotes.filter(is_known))
     if not data.quotes["attach"].has_nulls():
         for key in keys.given("spreads", "coupon"):
             raise InputError(f"model.quotes.{key} does not apply: the index is not quoted")
@@ -77,15 +84,18 @@ class HistorySource:
     terms: QuotedTerms
 
     @classmethod
-    def open(cls, scenario: Document, notes: list[Note]) -> Self:
-        """Read the files of names, quotes and rates."""
+    def open(cls, scenario: Document, notes: list[Note], known_by: date | None = None) -> Self:
+        """Read the files of names, quotes and rates.
+
+        The index's quotes and the trades that come after the day `known_by` are not seen.
+        """
         model = scenario.spec.model
         assert isinstance(model, HistoryKeys)
         name_files = open_files(scenario, notes)
         files = MarketFiles(
             names=name_files.get("pool"),
             name_keys=scenario.spec.pool,
-            index=_open_quotes(scenario, model, notes),
+            index=_open_quotes(scenario, model, notes, known_by),
             index_keys=model.quotes,
             rates=open_rates(scenario, notes),
         )
@@ -100,6 +110,7 @@ class HistorySource:
         days = sorted(dates)
         quoted = QuotedTerms()
         if rows := all_rows(scenario.spec, scenario.folder):
+            rows = [row for row in rows if row.day <= (known_by or date.max)] or rows
             period = [day for day in days if day >= (model.start or date.min)] or days
             index = identified(files, period, wanted_by(scenario.spec, rows), [])
             quoted = QuotedTerms.of(index, rows, scenario.spec)

@@ -1,0 +1,162 @@
+"""Open a scenario on the sheet's date, so that nothing later can matter."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from backtest.contracts.book import Book, Holding
+from backtest.contracts.instruments import Cds, Tranche
+from backtest.errors import InputError
+from backtest.inputs.values import day, listed, nearest, plain
+from backtest.models.history.world import HistoryWorld
+from backtest.notes import Note
+from backtest.scenario.as_of import AsOf
+from backtest.scenario.document import Document
+from backtest.scenario.model_schema import HistoryKeys
+from backtest.scenario.setup import Setup
+from backtest.scenario.worlds import history
+from backtest.workflows.morning.sheet import Asked
+
+Held = dict[Cds | Tranche, float]
+"""The protection that is bought in each contract, in money of initial notional."""
+
+
+@dataclass(eq=False)
+class Morning:
+    """This is one book on one date, with the hedges that are held and the market it is in."""
+
+    scenario: Document
+    setup: Setup  # of the history up to the date
+    as_of: AsOf
+    book: Book  # as fixed holdings on the date
+    held: Held  # the book, its recorded hedges and the `added` trades
+    world: HistoryWorld  # its today is the date, at any live index level
+    asked: Asked
+    notes: list[Note]
+    desk_books: tuple[Book, ...] = ()  # the book with its trades, or the tranches that make it up
+    added: Held = field(default_factory=dict)  # the trades to try
+
+    @property
+    def date(self) -> datetime.date:
+        """Return the sheet's date."""
+        return self.setup.built.days[-1]
+
+    def label(self, contract: Cds | Tranche) -> str:
+        """Return what the tables call a contract, which is also what a blotter may call it."""
+        if isinstance(contract, Tranche):
+            return contract.label
+        if isinstance(contract.reference, int):
+            return self.world.pool.names[contract.reference]
+        return contract.reference
+
+    def maturity_date(self, contract: Cds | Tranche) -> datetime.date:
+        """Return the date on which a contract matures."""
+        return self.world.conventions.date_of(contract.maturity)
+
+    def series(self, contract: Cds | Tranche) -> int | None:
+        """Return the number of a contract's series, if it has one and the quotes tell it."""
+        context = self.setup.context
+        assert isinstance(context, history.DatedContext)
+        is_of_index = contract.reference == "index" if isinstance(contract, Cds) else True
+        key = self.world.record.series_of(contract.maturity)
+        if contract.portfolio or not is_of_index or key is None or context.terms.offset is None:
+            return None
+        return key - context.terms.offset
+
+
+def combined(*positions: Mapping[Cds | Tranche, float]) -> Held:
+    """Return the sum of some positions, without the contracts of which nothing is left."""
+    total: Held = {}
+    for position in positions:
+        for contract, bought in position.items():
+            before = total.get(contract, 0.0)
+            is_closed = abs(before + bought) <= 1e-12 * abs(bought)
+            total[contract] = 0.0 if is_closed else before + bought
+    return {contract: bought for contract, bought in total.items() if bought}
+
+
+def open_morning(scenario: Document, asked: Asked) -> Morning:
+    """Return the book that is asked for, on the date that is asked for."""
+    with scenario.errors_prefixed():
+        setup = _setup_until(scenario, _asked_date(asked.date))
+        desk = setup.desk
+        as_of = desk.on("latest")
+        books = _chosen(desk.books, desk.lone, asked.book)
+        book = _on_date(books, as_of)
+        own: Held = {as_of.tranches[row]: -sold * book.notional for row, sold in book.holdings}
+        hedges = (
+            {contract: bought * one.notional for contract, bought in as_of.hedges[one.name].items()}
+            for one in books
+            if one.name in as_of.hedges
+        )
+        held = combined(own, *hedges)
+        world = as_of.world.must(HistoryWorld)
+    return Morning(setup.scenario, setup, as_of, book, held, world, asked, setup.notes, books)
+
+
+def _asked_date(asked: datetime.date | str) -> datetime.date | None:
+    """Return the date, or None for the latest."""
+    if isinstance(asked, str) and plain(asked) == "latest":
+        return None
+    try:
+        return day(asked)
+    except ValueError as error:
+        raise InputError(f'--date: {error}, nor "latest"') from None
+
+
+def _setup_until(scenario: Document, date: datetime.date | None) -> Setup:
+    """Return the history as it was known on a date, or on its last.
+
+    Trades after the last quotes count only if no date is named.
+    """
+    model = scenario.spec.model
+    if not isinstance(model, HistoryKeys) or model.kind != "history":
+        raise InputError(
+            f'the morning sheet needs dated quotes, with model.kind = "history", and this is '
+            f"{model.kind}; `backtest risk` and `backtest hedge` answer for its today"
+        )
+    if date is not None:
+        if model.start is not None and date < model.start:
+            raise InputError(f"--date: {date} is before model.start, {model.start}")
+        if model.end is not None and date > model.end:
+            raise InputError(f"--date: {date} is after model.end, {model.end}")
+        scenario = scenario.set({"model.end": date})
+    notes = list(scenario.notes)
+    source = history.HistorySource.open(scenario, notes, known_by=date or model.end)
+    if date is not None and date not in source.dates:
+        before = [known for known in source.dates if known < date]
+        hint = f"the date before it is {before[-1]}" if before else "the history starts later"
+        raise InputError(f"--date: {date} has no quotes; {hint}")
+    maturities = [keys.maturity for keys in source.scenario.spec.tranche]
+    context = source.context(source.period(notes), maturities, notes)
+    built = history.build(source.model, context)
+    built.world.quoted_tenors = context.names.tenors
+    return Setup(source.scenario, context, built, counts_later_trades=source.model.end is None)
+
+
+def _chosen(books: Sequence[Book], lone: Sequence[Book], name: str | None) -> tuple[Book, ...]:
+    """Return the book of that name, or the only one, or failing any the lone tranches."""
+    if name is not None:
+        by_name = {book.name: book for book in (*books, *lone)}
+        if name not in by_name:
+            raise InputError(f"--book: no book is named {name!r}; {nearest(name, list(by_name))}")
+        return (by_name[name],)
+    if len(books) > 1:
+        names = listed([book.name for book in books])
+        raise InputError(f"there are {len(books)} books, {names}; choose one with --book")
+    return tuple(books or lone)
+
+
+def _on_date(books: Sequence[Book], as_of: AsOf) -> Book:
+    """Return the `books` as one book of fixed holdings."""
+    names = [book.name for book in books]
+    live = [book for book in as_of.books if book.name in names]
+    if len(books) == 1:
+        return live[0] if live else Book(names[0], (), books[0].notional)
+    notional = sum(book.notional for book in books)
+    holdings = (
+        Holding(row, sold * book.notional / notional)
+        for book in live
+        for row, sold in book.holdings
+    )
+    return Book("all tranches", tuple(holdings), notional)
