@@ -29,6 +29,8 @@ from backtest.workflows.backtests import running, simulating, sweeping
 from backtest.workflows.backtests.requests import Request
 from backtest.workflows.backtests.simulating import Simulated
 from backtest.workflows.inspection import Inspection
+from backtest.workflows.morning import assemble, publishing
+from backtest.workflows.morning.sheet import Asked
 from backtest.workflows.today import calibration, hedging, quoting, risks
 
 Day = datetime.date | str | None
@@ -153,6 +155,40 @@ def risk(scenario: Source, *, date: Day = None) -> dict[str, pl.DataFrame]:
     tables = risks.risk_tables(setup, date)
     _warn(texts(setup.notes))
     return tables
+
+
+@fork_safe
+def morning(
+    scenario: Source,
+    date: datetime.date | str = "latest",
+    *,
+    book: str | None = None,
+    strategy: str | None = None,
+    strategies: Mapping[str, Strategy] | None = None,
+    add: str | os.PathLike[str] | None = None,
+    index_level: str | float | None = None,
+    out: Folder = None,
+) -> dict[str, pl.DataFrame]:
+    """A book's morning sheet on a date of its history, with the hedges that are held.
+
+    The tables are `positions`, `risk`, `strikes`, `ladder`, `pnl`, `trades` and `limits`. The
+    ticket, `trades`, is that of the `strategy` with that name. `add` is a file of trades to try,
+    and `risk_without` is then the risk without them. `index_level` is a live level, such as "61bp".
+    With `out`, the tables, morning.html and morning.xlsx are saved there.
+    """
+    asked = Asked(
+        date=date,
+        book=book,
+        strategy=strategy,
+        add=None if add is None else Path(add),
+        index_level=index_level,
+        strategies=strategies or {},
+    )
+    sheet = assemble.sheet(document_of(scenario), asked)
+    if out is not None:
+        publishing.save(publishing.contents_of(sheet, asked), Destination(Path(out)))
+    _warn(texts(sheet.notes))
+    return sheet.tables
 
 
 @fork_safe

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import backtests, desk, library
+from backtest.cli import backtests, desk, library, morning
 from backtest.cli.output import tell
 from backtest.errors import InputError
 
@@ -24,6 +24,7 @@ for command in (
     backtests.run,
     backtests.sweep,
     backtests.report,
+    morning.morning,
     desk.price,
     desk.hedge,
     desk.calibrate,

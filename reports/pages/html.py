@@ -66,7 +66,8 @@ def _base64(content: bytes) -> str:
 
 
 @cache
-def _template() -> "jinja2.Template":
+def template(name: str) -> "jinja2.Template":
+    """Return the template of that name in this folder, which escapes all text."""
     import jinja2  # a run with no report does without it
 
     environment = jinja2.Environment(
@@ -79,7 +80,7 @@ def _template() -> "jinja2.Template":
     environment.filters["base64"] = _base64
     environment.filters["laid_out"] = _table
     environment.filters["still"] = still
-    return environment.get_template("page.html")
+    return environment.get_template(name)
 
 
 def render(report: Report, files: Files) -> bytes:
@@ -87,7 +88,7 @@ def render(report: Report, files: Files) -> bytes:
     names = ["charts.js"] * bool(report.charts) + ["page.js"]
     scripts = [(_FOLDER / name).read_text("utf-8") for name in names]
     digests = (_base64(hashlib.sha256(script.encode()).digest()) for script in scripts)
-    page = _template().render(
+    page = template("page.html").render(
         report=report,
         sections=report.shown(files),
         tranches=list(report.tranches),

@@ -1,0 +1,1 @@
+"""The morning sheet as a screen, a page and a workbook."""
