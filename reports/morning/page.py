@@ -14,10 +14,10 @@ PAGE = "morning.html"
 _GAIN, _LOSS = "0, 114, 178", "213, 94, 0"  # red, green and blue
 _DEEPEST = 0.45  # the opacity behind the ladder's largest amount
 _CAPTIONS = {
-    "positions": "A mark is the clean upfront per unit outstanding. A level is in the market's form.",
+    "positions": "A mark is the clean upfront per unit outstanding. A level is as quoted.",
     "risk": "CS01 is per basis point of each contract's own index, and correlation 01 per point. "
     "Jump to default is the worst name's, and theta is a day's.",
-    "pnl": "The change in value plus the cash paid or received, by cause. Funding is not in the P&L.",
+    "pnl": "The change in value plus the cash paid or received, by cause. Funding is apart.",
     "trades": "The trades to do. A side is that of the protection.",
     "limits": "A limit is the largest absolute amount allowed.",
     "ladder": "The P&L if all spreads are multiplied, and all correlations shifted, at once.",
