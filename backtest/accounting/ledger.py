@@ -90,6 +90,25 @@ class Ledger:
         paid = self._unit * self.contracts.settlement(self.world.conventions, defaults.time)
         return lost * paid + change * self._premium(defaults.time)
 
+    def income(self, start: States, defaults: Defaults, end: float) -> Array:
+        """Return ΔLoss − c ∫ N dt on one path from `start` to `end`, undiscounted: (contracts,).
+
+        These are the default payments less the coupon that accrues, whether or not it is paid yet.
+        """
+        maturities = self.contracts.maturities
+        distinct, which = self._maturities
+        schedules = map(self.world.conventions.schedule, distinct.tolist())
+        day_count = np.array([schedule.day_count for schedule in schedules])[which, None]
+
+        def coupon_since(time: Array) -> Array:
+            years = np.minimum(end, maturities) - np.minimum(time, maturities)
+            return self.contracts.coupons * day_count * years
+
+        lost, change = (pick(x, defaults.after) - pick(x, defaults.before) for x in self._exposure)
+        on_defaults = lost * (defaults.time <= maturities) - change * coupon_since(defaults.time)
+        without_defaults = -self.outstanding(start.pattern) * coupon_since(start.time)
+        return without_defaults[:, 0] + on_defaults.sum(axis=1)
+
     def gains(self, start: States, worth: Array, moves: Moves, end: float) -> Array:
         """What each contract gains in each move, by cause: (3, contracts, moves).
 

@@ -67,7 +67,8 @@ def _script(setup: Setup) -> Script | None:
     return script
 
 
-def _costs(spec: Spec, desk: Desk) -> Costs:
+def costs_of(spec: Spec, desk: Desk) -> Costs:
+    """Return the half spreads of all that the scenario may trade at its mark."""
     labels = [tranche.label for tranche in desk.tranches]
     half = spec.costs.tranche_half_spread
     by_label = half if isinstance(half, dict) else dict.fromkeys(labels, half)
@@ -161,7 +162,7 @@ def studies(setup: Setup, strategies: Strategies, in_windows: bool = True) -> St
             hedgers=hedgers,
             paths=1 if world.can(Recorded) or spec.script else simulation.paths,
             sampling=Sampling(simulation.seed, simulation.risk_premium, is_weighted),
-            costs=_costs(spec, desk),
+            costs=costs_of(spec, desk),
             script=_script(setup),
             end=float(world.today().time[0]) + (simulation.horizon or math.inf),
         )

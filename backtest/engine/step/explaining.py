@@ -51,7 +51,8 @@ class Explainer:
         for exposure in self._exposures:
             by_path = np.stack([next(by_contract) for _ in range(exposure.shape[-1])], axis=-1)
             steps.append(np.einsum("rcp,tbcp->rtbp", by_path, exposure).reshape(len(Driver), -1))
-        parts = np.concatenate([np.zeros_like(steps[0]), *steps], axis=1)
+        first_date = np.zeros((len(Driver), len(stories) // (len(steps) + 1)))
+        parts = np.concatenate([first_date, *steps], axis=1)
         parts[Driver.INDEX_MOVE] += reference_gains
         hedge = ("path", "tranche", "strategy")
 

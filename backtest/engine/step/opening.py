@@ -11,12 +11,14 @@ from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
+from backtest.engine.step.books import HeldBooks
 from backtest.engine.step.chunks import Simulation
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.trader import Trader
 from backtest.engine.step.walk import Walk
 from backtest.engine.step.warm_up import learnt_before
+from backtest.models.history.world import HistoryWorld
 from backtest.models.paths import Paths
 
 Positions = dict[Cds | Tranche, float]
@@ -48,6 +50,38 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Posit
         last = int(np.searchsorted(one_pass.clock.dates, time - SAME_TIME))
         if last < len(one_pass.clock.dates) - 1:
             yield from _replayed(study, one_pass, last)
+
+
+def position_wanted(study: Study, time: float) -> PositionsOnDate:
+    """Return what a history's one hedger wants for its one book on a date.
+
+    The dates before it are replayed only if the strategy or its rules remember them. If they are
+    not, `before` is empty.
+    """
+    study = replace(study, purpose="opening", end=np.inf, until=time)
+    (one_pass,) = plan(study)
+    last = one_pass.clock.date_of(time)
+    if one_pass.remembers:
+        return next(_replayed(study, one_pass, last))
+    period = one_pass.periods[max(date for date in one_pass.periods if date <= last)]
+    sold = dict(study.books[0].on(time, study.tranches).holdings)
+    is_running = [study.tranches[row].maturity > time + SAME_TIME for row in one_pass.tranches]
+    sold_now = np.array([[sold.get(row, 0.0) for row in one_pass.tranches]]) * is_running
+    one_pass = replace(one_pass, periods={0: period}, sold=sold_now, trades=())
+    today = study.world.must(HistoryWorld).on(time).today()
+    marks = Marks(Ledger(study.world, period.contracts, today.credit, 0.0), study.costs, today)
+    trader = Trader(study.hedgers[0], 0, one_pass, HeldBooks(one_pass), cohorts=1)
+    position, fallback = trader.target(marks, "rebalance" if last else "start")
+    bought = position[0, :, 0] * (marks.notional[trader.rows, 0] > 0)
+    return PositionsOnDate(
+        book=0,
+        hedger=0,
+        bought=dict(zip(trader.instruments, bought.tolist(), strict=True)),
+        fell_back=fallback is not None and bool(fallback[0, 0]),
+        before={},
+        costs={},
+        on_delta=tuple(sorted(leg.label for _, leg in trader.source.on_delta)),
+    )
 
 
 def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:

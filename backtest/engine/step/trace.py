@@ -35,6 +35,10 @@ def _append(columns: _Columns, shape: tuple[int, ...], **values: AnyArray | floa
         columns[name].append(filled.ravel())
 
 
+def _frame(columns: _Columns) -> pl.DataFrame:
+    return pl.DataFrame({name: np.concatenate(parts) for name, parts in columns.items()})
+
+
 class Trace:
     def __init__(self, plan: Pass, numbers: PathIndex, explains: bool, by_contract: bool) -> None:
         self._by_contract = ByContract(plan) if by_contract else None
@@ -160,16 +164,17 @@ class Trace:
             cost=cost,
         )
 
+    def explained(self) -> pl.DataFrame:
+        """Return the P&L so far by date and driver, or an empty table if it is not explained."""
+        if self._explainer is None:
+            return pl.DataFrame()
+        moved = np.concatenate(self._reference_gains_by_date)
+        return self._explainer.table(_frame(self._stories), moved)
+
     def logs(self) -> Logs:
-        stories, trades = (
-            pl.DataFrame({name: np.concatenate(parts) for name, parts in columns.items()})
-            for columns in (self._stories, self._trades)
-        )
+        stories = _frame(self._stories)
+        trades = _frame(self._trades)
         words = pl.Series(list(self._words), dtype=pl.String)
         texts = {name: words.gather(trades[name]) for name in ("event", "reference")}
-        explained = pl.DataFrame()
-        if self._explainer is not None:
-            moved = np.concatenate(self._reference_gains_by_date)
-            explained = self._explainer.table(stories, moved)
         by_contract = pl.DataFrame() if self._by_contract is None else self._by_contract.table()
-        return Logs(stories, trades.with_columns(**texts), explained, by_contract)
+        return Logs(stories, trades.with_columns(**texts), self.explained(), by_contract)

@@ -95,7 +95,7 @@ def position_table(
         if actual is not None:  # its file's trades, whatever rules it is run under
             held = net_positions(study.hedgers[actual.hedger].trades, time or 0.0)
         if opening.on_delta and notes is not None:
-            notes.append(_on_delta(hedger.name, book.name, opening.on_delta))
+            notes.append(on_delta_note(hedger.name, book.name, opening.on_delta))
         unit = _unit(book, time or 0.0)
         to_come = _maturities_to_come(book, time or 0.0)
         costs = opening.costs | (actual.costs if actual else {})
@@ -134,7 +134,8 @@ def position_table(
     return table.select(pl.exclude(_TRADING), day, *_TRADING)
 
 
-def _on_delta(strategy: str, book: str, legs: Sequence[str]) -> Note:
+def on_delta_note(strategy: str, book: str, legs: Sequence[str]) -> Note:
+    """Return the warning that the copula delta stands in for a strategy on some `legs`."""
     return Note(
         Topic.DOUBT,
         f"{strategy} has no hedge of its own for {listed(list(legs))} in {book}, so the copula "
