@@ -22,7 +22,7 @@ import numpy as np
 import polars as pl
 
 from backtest.arrays import Array
-from backtest.contracts.book import Book, Trade
+from backtest.contracts.book import Book, Holding, Trade
 from backtest.contracts.instruments import Tranche
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Hedger, Study
@@ -62,15 +62,30 @@ class _FundedTrace(Trace):
 
 
 def booked(morning: Morning) -> tuple[Book, tuple[Trade, ...]]:
-    """Return the book with all its trades, and those of its first recorded strategy."""
-    desk = morning.setup.desk
+    """Return the book from the start, and its first recorded strategy's trades per unit of it.
+
+    Several lone tranches make one book.
+    """
     spec = morning.setup.spec
-    name = morning.book.name
-    book = next((book for book in (*desk.books, *desk.lone) if book.name == name), morning.book)
-    recorded = (
-        trades for row, trades in desk.hedges.items() if spec.hedged_by(spec.strategy[row]) == name
+    notional = morning.book.notional
+    recorded: dict[str | None, tuple[Trade, ...]] = {}
+    for position, trades in morning.setup.desk.hedges.items():
+        recorded.setdefault(spec.hedged_by(spec.strategy[position]), trades)
+    parts = morning.desk_books
+    if len(parts) == 1:
+        return parts[0], recorded.get(parts[0].name, ())
+    holdings = (
+        Holding(row, sold * part.notional / notional)
+        for part in parts
+        for row, sold in part.holdings
     )
-    return book, next(recorded, ())
+    hedges = (
+        trade._replace(bought=trade.bought * part.notional / notional)
+        for part in parts
+        for trade in recorded.get(part.name, ())
+    )
+    book = replace(morning.book, holdings=tuple(holdings))
+    return book, tuple(sorted(hedges, key=lambda trade: trade.time))
 
 
 def _study(morning: Morning) -> Study:

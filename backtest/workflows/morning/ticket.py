@@ -24,6 +24,7 @@ from backtest.errors import InputError
 from backtest.inputs.values import nearest
 from backtest.models.history.marks import market_quotes
 from backtest.notes import Note, Topic
+from backtest.pricing.legs import Legs
 from backtest.pricing.upfronts import quoted_spread, settlement_upfront
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.studies import studies
@@ -104,24 +105,21 @@ def _as_held(morning: Morning, study: Study, hedger_index: int) -> tuple[Study, 
     hedger = study.hedgers[hedger_index]
     book, recorded = booked(morning)
     book = next((other for other in study.books if other.name == book.name), book)
-    own = {
-        study.tranches[row]: -sold * book.notional
-        for row, sold in book.on(time, study.tranches).holdings
+    own: Positions = {
+        morning.as_of.tranches[row]: -sold * book.notional for row, sold in morning.book.holdings
     }
     instruments = {study.tranches[row] for row in hedger.tranches}
-    instruments_recorded = {trade.contract for trade in recorded}
-    live_own = [morning.as_of.tranches[holding.tranche] for holding in morning.book.holdings]
+    hedging = {*instruments, *(trade.contract for trade in recorded)}
     hedges: Positions = {}
     added = []
-    for contract in dict.fromkeys([*morning.held, *(one for one in live_own if one in own)]):
-        size = morning.held.get(contract, 0.0)
-        if isinstance(contract, Cds):
+    for contract in dict.fromkeys([*morning.held, *own]):
+        size = morning.held.get(contract, 0.0) - own.get(contract, 0.0)
+        if abs(size) <= _SMALLEST * book.notional:
+            continue
+        if isinstance(contract, Cds) or contract in hedging:
             hedges[contract] = size
-        elif abs(size := size - own.get(contract, 0.0)) > _SMALLEST * book.notional:
-            if contract in instruments or contract in instruments_recorded:
-                hedges[contract] = size
-            else:
-                added.append(Trade(time, contract, size / book.notional, is_opening=True))
+        else:
+            added.append(Trade(time, contract, size / book.notional, is_opening=True))
     new = (trade.contract for trade in added if isinstance(trade.contract, Tranche))
     tranches = tuple(dict.fromkeys([*study.tranches, *new]))
     past = study.past
@@ -230,11 +228,12 @@ def _table(morning: Morning, study: Study, bought: Positions) -> pl.DataFrame:
     rows = []
     for contract, size in bought.items():
         row = contracts.all.index(contract)
-        risk = risk_table(morning, {contract: size}).row(0, named=True)
-        cs01 += risk["cs01"]
+        cs01 += risk_table(morning, {contract: size})["cs01"][-1]
         rows.append(
             {
-                **{column: risk[column] for column in ("contract", "series", "maturity_date")},
+                "contract": morning.label(contract),
+                "series": morning.series(contract),
+                "maturity_date": morning.maturity_date(contract),
                 "side": "Buy protection" if size > 0 else "Sell protection",
                 "notional": abs(size),
                 **_level(morning, marks, row),
@@ -244,3 +243,39 @@ def _table(morning: Morning, study: Study, bought: Positions) -> pl.DataFrame:
             }
         )
     return pl.DataFrame(rows, schema=_COLUMNS)
+
+
+def _level(morning: Morning, marks: Marks, row: int) -> dict[str, float | str]:
+    """Return the mark of one of the `marks`' contracts, in the form in which the market quotes it.
+
+    Without a quote of the date, a tranche is given as an upfront and a CDS as a spread.
+    """
+    world = morning.world
+    contract = marks.ledger.contracts.all[row]
+    now = marks.states.time
+    conventions, pool = world.assumptions(marks.states)
+    legs = marks.snapshot.legs.rows(slice(row, row + 1))
+    left = marks.notional[row, 0]
+    per_unit = Legs(legs.protection / left, legs.annuity / left)
+    upfront = settlement_upfront(conventions, contract.maturity, per_unit, contract.coupon, now)
+    if isinstance(contract, Tranche):
+        quote = market_quotes(world, [contract], contract.maturity)[0]
+        form = "upfront" if quote is None else quote.convention
+        if form in ("spread", "par_spread"):
+            return {"level": legs.par_spread.item(), "quoted_as": "spread"}
+        if world.quoted_tranches(marks.states, contract.maturity):  # whose quotes are values
+            upfront = per_unit.upfront(contract.coupon)
+    else:
+        severity = np.array([pool.severity])
+        form = "spread"
+        if isinstance(contract.reference, int):
+            severity = 1 - pool.recoveries[[contract.reference]]
+        elif index := world.follower(contract.maturity, contract.since).index(world.start.item()):
+            form = index.pillar.quote.convention
+        if form not in ("price", "upfront"):
+            coupon = np.full((1, 1), contract.coupon)
+            spread = quoted_spread(conventions, contract.maturity, now, upfront, coupon, severity)
+            return {"level": spread.item(), "quoted_as": "spread"}
+    if form == "price":
+        return {"level": 1 - upfront.item(), "quoted_as": "price"}
+    return {"level": upfront.item(), "quoted_as": "upfront"}
