@@ -261,7 +261,7 @@ def _level(morning: Morning, marks: Marks, row: int) -> dict[str, float | str]:
     if isinstance(contract, Tranche):
         quote = market_quotes(world, [contract], contract.maturity)[0]
         form = "upfront" if quote is None else quote.convention
-        if form in ("spread", "par_spread"):
+        if form == "spread":
             return {"level": legs.par_spread.item(), "quoted_as": "spread"}
         if world.quoted_tranches(marks.states, contract.maturity):  # whose quotes are values
             upfront = per_unit.upfront(contract.coupon)
