@@ -112,7 +112,7 @@ def test_it_follows_a_live_index_level():
 def test_a_strategy_is_chosen_by_name_or_there_is_no_ticket():
     scenario = desk()
     assert ticket_of(scenario, strategy="recorded").table.is_empty()
-    with pytest.raises(InputError, match="--strategy: there is no 'mines'.*mine"):
+    with pytest.raises(InputError, match=r"--strategy: there is no 'mines'.*mine"):
         ticket_of(scenario, strategy="mines")
     data = scenario.to_dict() | {"strategy": [{"kind": "unhedged"}]}
     morning = open_morning(document_of(backtest.Scenario(data)), Asked())
