@@ -15,15 +15,9 @@ class Style(NamedTuple):
     number_format: str
 
 
-def amount(value: float) -> str:
-    """Format money to the unit, unless it is as small as a tranche with no notional gives."""
-    if abs(value) >= 10:
-        return f"{round(value):,}"
-    return cells.figure(value)
-
-
-_MONEY = Style(amount, "#,##0")
-_SMALL_MONEY = Style(amount, "#,##0.00####")
+_LARGE = 100  # beside such an amount, the others are shown to the unit
+_MONEY = Style(lambda value: f"{round(value):,}", "#,##0")
+_SMALL_MONEY = Style(cells.figure, "#,##0.00####")
 _COUNT = Style(lambda value: f"{value:g}", "0")
 _POINTS = Style(lambda value: f"{round(100 * value, 3) + 0.0:.3f}%", "0.000%")
 _PERCENT = Style(lambda value: f"{100 * value:.4g}%", "0.00%")
@@ -44,10 +38,11 @@ _STYLE_OF = {
     "coupon": _SPREAD,
     "spread": _SPREAD,
     "factor": _RATIO,
-    "correlation": _RATIO,
     "base_correlation": _RATIO,
     "spread_factor": Style(lambda value: f"×{value:g}", "0.00"),
-    "correlation_shift": Style(lambda value: f"{100 * value:+g}%", "+0.0%;-0.0%;0.0%"),
+    "correlation_shift": Style(
+        lambda value: f"{100 * value:+g}%" if value else "0%", "+0.0%;-0.0%;0.0%"
+    ),
 }
 _HEADINGS = {
     "maturity_date": "matures",
@@ -58,6 +53,7 @@ _HEADINGS = {
     "correlation_01": "correlation 01",
     "pnl": "P&L",
     "is_breached": "breached",
+    "is_breached_after": "breached after",
 }
 _LABELS = ("contract", "series", "maturity_date")
 
@@ -67,13 +63,19 @@ def heading(column: str) -> str:
     return _HEADINGS.get(column, column.replace("_", " "))
 
 
+def money_style(largest: float) -> Style:
+    """Return the style of amounts up to `largest`. A tranche with no notional needs decimals."""
+    return _SMALL_MONEY if 0 < largest < _LARGE else _MONEY
+
+
 def style(column: str, row: Mapping[str, Any]) -> Style:
     """Return the style of a row's number. A column with no style of its own holds money."""
     if column == "level":
         return _STYLE_OF_QUOTE.get(row.get("quoted_as", ""), _POINTS)
     if column in _STYLE_OF:
         return _STYLE_OF[column]
-    return _SMALL_MONEY if 1e-6 < abs(row[column]) < 10 else _MONEY
+    amounts = (value for name, value in row.items() if name not in _STYLE_OF)
+    return money_style(max(abs(value) for value in amounts if isinstance(value, int | float)))
 
 
 def text(column: str, row: Mapping[str, Any]) -> str:

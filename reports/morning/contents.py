@@ -105,7 +105,7 @@ def _staleness(positions: pl.DataFrame) -> list[Alert]:
             f"{oldest['last_quoted']} and now {oldest['mark_source']}."
         )
         alerts.append(Alert(sentence, True))
-    return alerts or [Alert("No mark is stale: the oldest is 0 days old.", False)]
+    return alerts or [Alert("No mark is stale: every contract was quoted on this date.", False)]
 
 
 def _breaches(limits: pl.DataFrame) -> list[Alert]:

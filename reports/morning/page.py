@@ -51,7 +51,8 @@ def _ladder(table: pl.DataFrame) -> _Ladder:
         if gain is None:
             return _Cell("", "none")
         opacity = _DEEPEST * abs(gain) / largest
-        return _Cell(columns.amount(gain), f"rgba({_GAIN if gain > 0 else _LOSS}, {opacity:.2f})")
+        colour = f"rgba({_GAIN if gain > 0 else _LOSS}, {opacity:.2f})"
+        return _Cell(columns.money_style(largest).text(gain), colour)
 
     def label(column: str, value: float) -> str:
         return columns.text(column, {column: value})

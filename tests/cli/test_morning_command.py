@@ -22,7 +22,7 @@ def test_the_example_fits_a_screen_and_writes_its_page_and_workbook(cli, monkeyp
     assert "morning.html" in err
     folder = Path("results/desk-morning")
     for text in (out, (folder / "morning.html").read_text("utf-8")):
-        assert "correlation 01 limit of 1.00 is breached" in text
+        assert "correlation 01 limit of 1 is breached" in text
     assert set(openpyxl.load_workbook(folder / "morning.xlsx").sheetnames) >= TABLES
 
 

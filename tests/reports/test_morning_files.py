@@ -48,7 +48,7 @@ def contents():
         ),
         "pnl": pl.DataFrame(
             {"period": ["day", "month", "year", "all"], "pnl": 1_890_000.0, "funding": 900.0}
-        ),
+        ).with_columns(correlation=-326_363.4257, dispersion=0.171),
         "trades": positions.tail(2).select(
             *terms, "level", "quoted_as", side=pl.lit("buy"), notional=5e6, cost=600.0
         ),
@@ -73,6 +73,7 @@ def test_eight_contracts_fit_one_screen(contents, capsys, monkeypatch):
     assert len(lines) <= 47
     assert max(map(len, lines)) <= 100
     assert all(part in text for part in ("41 days old", "61.00bp", "31.235%", "1,890,000"))
+    assert lines[lines.index("P&L") + 2].split() == ["day", "1,890,000", "900", "-326,363", "0"]
 
 
 def test_a_narrow_screen_loses_no_figure(contents, capsys, monkeypatch):
