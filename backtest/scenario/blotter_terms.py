@@ -51,11 +51,17 @@ class BlotterRow(NamedTuple):
 
 
 def read_rows(
-    folder: Path, keys: TradesKeys, key: str, own_labels: Collection[str], notes: list[Note]
+    folder: Path,
+    keys: TradesKeys,
+    key: str,
+    own_labels: Collection[str],
+    notes: list[Note],
+    undated: date | None = None,
 ) -> list[BlotterRow]:
     """Read one table's trades. The scenario's `own_labels` are names, whatever they look like."""
     paths = matching(folder, keys.file)
-    frame = read_trades([table for path in paths for table in open_tables(path, keys, key, notes)])
+    tables = [table for path in paths for table in open_tables(path, keys, key, notes)]
+    frame = read_trades(tables, undated)
     own = {label.casefold() for label in own_labels}
     by_label = {}
     for label in frame["contract"].unique():

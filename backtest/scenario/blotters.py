@@ -82,6 +82,10 @@ class Blotters:
         rows = self._rows(keys, key, wants_tranches=False if is_shared else None)
         return self._trades(rows, key, maturities[0] if len(maturities) == 1 else None)
 
+    def of_rows(self, rows: list[BlotterRow], key: str, maturities: Sequence[float]) -> Booked:
+        """Return the trades of rows that are already read, beside a book of these `maturities`."""
+        return self._trades(rows, key, maturities[0] if len(maturities) == 1 else None)
+
     def levels(self, world: HistoryWorld) -> TradeLevels:
         """Return what checks the trades' levels, in the `world` that follows their contracts."""
         return TradeLevels(self._context, world)

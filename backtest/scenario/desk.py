@@ -17,6 +17,7 @@ from backtest.models.states import States
 from backtest.models.world import World
 from backtest.notes import Note, Topic
 from backtest.scenario.as_of import AsOf
+from backtest.scenario.blotter_terms import BlotterRow
 from backtest.scenario.blotters import Blotters, Booked, largest_gross, per_unit
 from backtest.scenario.trade_levels import TradeLevels
 from backtest.scenario.worlds.common import CalibratedWorld, Context
@@ -178,6 +179,20 @@ class Desk:
                     f"Launched after the start, and so studied only in a book: {listed(late)}.",
                 )
             )
+
+    def tried(
+        self, rows: list[BlotterRow], key: str, maturities: list[float], world: HistoryWorld
+    ) -> tuple[list[Trade], HistoryWorld]:
+        """Return trades that are only tried, in money, and the `world` that follows them too."""
+        booked = self._blotters.of_rows(rows, key, maturities)
+        launches = {
+            trade.contract.maturity: world.launch_time(trade.contract.maturity)
+            for trade, _ in booked
+            if isinstance(trade.contract, Tranche)
+        }
+        if any(since for maturity, since in launches.items() if maturity not in self._entered):
+            world = world.entering(launches | self._entered)
+        return [trade for trade, _ in booked], world
 
     def time_of(self, asked: date | str | None) -> float:
         """Return the time of a date of the history, or of `"latest"`; by default, the start."""

@@ -163,6 +163,17 @@ class CostsKeys(Keys):
         return QUOTED in (self.index_half_spread, self.name_half_spread, *by_tranche)
 
 
+Allowed = Annotated[float, PlainValidator(number(0, 1e15))]
+
+
+class LimitsKeys(Keys):
+    """These are the largest absolute amounts, in money, that the morning sheet allows a book."""
+
+    cs01: Allowed | None = None
+    jump_to_default: Allowed | None = None
+    correlation_01: Allowed | None = None
+
+
 class StatisticKeys(Keys):
     kind: Label
     name: Label | None = None
@@ -189,6 +200,7 @@ class Spec(Keys):
     statistic: list[StatisticKeys] = []
     script: list[ActKeys] = []
     stress: list[StressKeys] = []
+    limits: LimitsKeys = Field(default_factory=LimitsKeys)
     sweep: dict[str, Any] = {}
 
     @field_validator("strategy")

@@ -64,7 +64,8 @@ def _open_quotes(
     data = read_index(scenario.paths(keys.file), keys, notes, known_by)
     if known_by is not None and data.dates and data.dates[0] <= known_by < data.dates[-1]:
         is_known = (pl.col("date") <= known_by).fill_null(True)
-        data = replace(data, quotes=data.quotes.filter(is_known))
+        dates = tuple(day for day in data.dates if day <= known_by)
+        data = replace(data, quotes=data.quotes.filter(is_known), dates=dates)
     if not data.quotes["attach"].has_nulls():
         for key in keys.given("spreads", "coupon"):
             raise InputError(f"model.quotes.{key} does not apply: the index is not quoted")

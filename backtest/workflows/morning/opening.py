@@ -1,21 +1,30 @@
 """Open a scenario on the sheet's date, so that nothing later can matter."""
 
 import datetime
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import polars as pl
+
+from backtest.caching import cached_property
 from backtest.contracts.book import Book, Holding
 from backtest.contracts.instruments import Cds, Tranche
 from backtest.errors import InputError
 from backtest.inputs.values import day, listed, nearest, plain
+from backtest.market.history import identified
 from backtest.models.history.world import HistoryWorld
 from backtest.notes import Note
 from backtest.scenario.as_of import AsOf
+from backtest.scenario.blotter_terms import BlotterRow, QuotedTerms
 from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys
 from backtest.scenario.setup import Setup
 from backtest.scenario.worlds import history
+from backtest.workflows.morning import adding
+from backtest.workflows.morning.index_level import at_level
 from backtest.workflows.morning.sheet import Asked
+from backtest.workflows.morning.unit_risks import UnitRisks
 
 Held = dict[Cds | Tranche, float]
 """The protection that is bought in each contract, in money of initial notional."""
@@ -35,6 +44,17 @@ class Morning:
     notes: list[Note]
     desk_books: tuple[Book, ...] = ()  # the book with its trades, or the tranches that make it up
     added: Held = field(default_factory=dict)  # the trades to try
+    names_quoted: Mapping[str, datetime.date] = field(default_factory=dict)  # when each last was
+
+    @cached_property
+    def unit_risks(self) -> UnitRisks:
+        """Return what works out any contract's risks on the date."""
+        return UnitRisks(self.setup, self.as_of, self.world)
+
+    @property
+    def really_held(self) -> Held:
+        """Return what is held without the trades to try."""
+        return combined(self.held, {contract: -size for contract, size in self.added.items()})
 
     @property
     def date(self) -> datetime.date:
@@ -63,6 +83,26 @@ class Morning:
             return None
         return key - context.terms.offset
 
+    def identity(self, contract: Cds | Tranche) -> dict[str, Any]:
+        """Return the cells that say which contract a row is for."""
+        return {
+            "contract": self.label(contract),
+            "series": self.series(contract),
+            "maturity_date": self.maturity_date(contract),
+        }
+
+    @staticmethod
+    def in_order(contracts: Iterable[Cds | Tranche]) -> list[Cds | Tranche]:
+        """Return the contracts by maturity: its tranches from the lowest, its index, its names."""
+
+        def rank(contract: Cds | Tranche) -> tuple[float, ...]:
+            if isinstance(contract, Tranche):
+                return contract.maturity, 0, contract.detach, contract.attach, contract.coupon
+            name = contract.reference if isinstance(contract.reference, int) else -1
+            return contract.maturity, 1, name, contract.coupon
+
+        return sorted(contracts, key=rank)
+
 
 def combined(*positions: Mapping[Cds | Tranche, float]) -> Held:
     """Return the sum of some positions, without the contracts of which nothing is left."""
@@ -78,7 +118,13 @@ def combined(*positions: Mapping[Cds | Tranche, float]) -> Held:
 def open_morning(scenario: Document, asked: Asked) -> Morning:
     """Return the book that is asked for, on the date that is asked for."""
     with scenario.errors_prefixed():
-        setup = _setup_until(scenario, _asked_date(asked.date))
+        notes = list(scenario.notes)
+        source = _source_until(scenario, _asked_date(asked.date), notes)
+        days = source.period(notes)
+        to_try: list[BlotterRow] = []
+        if asked.add is not None:
+            to_try = adding.rows_to_try(source, asked.add, days[-1], notes)
+        setup = _setup(adding.with_contracts_of(source, to_try), days, notes)
         desk = setup.desk
         as_of = desk.on("latest")
         books = _chosen(desk.books, desk.lone, asked.book)
@@ -91,7 +137,35 @@ def open_morning(scenario: Document, asked: Asked) -> Morning:
         )
         held = combined(own, *hedges)
         world = as_of.world.must(HistoryWorld)
-    return Morning(setup.scenario, setup, as_of, book, held, world, asked, setup.notes, books)
+        added: Held = {}
+        if to_try:
+            maturities = sorted({as_of.tranches[row].maturity for row, _ in book.holdings})
+            trades, world = desk.tried(to_try, adding.KEY, maturities, world)
+            added = combined(adding.netted(trades, held))
+        if asked.index_level is not None:
+            world = at_level(world, asked.index_level, notes)
+    return Morning(
+        scenario=setup.scenario,
+        setup=setup,
+        as_of=as_of,
+        book=book,
+        held=combined(held, added),
+        world=world,
+        asked=asked,
+        notes=notes,
+        desk_books=books,
+        added=added,
+        names_quoted=_names_quoted(source, days[-1]),
+    )
+
+
+def _names_quoted(source: history.HistorySource, last: datetime.date) -> dict[str, datetime.date]:
+    """Return the date of each name's latest quote, up to the `last`."""
+    if source.files.names is None:
+        return {}
+    is_quote = pl.col("kind").is_in(["spread", "upfront", "price"])
+    quotes = source.files.names.quotes.filter(is_quote, pl.col("date") <= last)
+    return dict(quotes.group_by("name").agg(pl.col("date").max()).rows())
 
 
 def _asked_date(asked: datetime.date | str) -> datetime.date | None:
@@ -104,11 +178,10 @@ def _asked_date(asked: datetime.date | str) -> datetime.date | None:
         raise InputError(f'--date: {error}, nor "latest"') from None
 
 
-def _setup_until(scenario: Document, date: datetime.date | None) -> Setup:
-    """Return the history as it was known on a date, or on its last.
-
-    Trades after the last quotes count only if no date is named.
-    """
+def _source_until(
+    scenario: Document, date: datetime.date | None, notes: list[Note]
+) -> history.HistorySource:
+    """Return the scenario's files as they were known on a date, or on their last."""
     model = scenario.spec.model
     if not isinstance(model, HistoryKeys) or model.kind != "history":
         raise InputError(
@@ -121,14 +194,21 @@ def _setup_until(scenario: Document, date: datetime.date | None) -> Setup:
         if model.end is not None and date > model.end:
             raise InputError(f"--date: {date} is after model.end, {model.end}")
         scenario = scenario.set({"model.end": date})
-    notes = list(scenario.notes)
     source = history.HistorySource.open(scenario, notes, known_by=date or model.end)
     if date is not None and date not in source.dates:
         before = [known for known in source.dates if known < date]
         hint = f"the date before it is {before[-1]}" if before else "the history starts later"
         raise InputError(f"--date: {date} has no quotes; {hint}")
+    if source.terms.maturities is None:  # with no blotter, nothing has numbered the series yet
+        index = identified(source.files, source.period([]), source.wanted, [])
+        source = replace(source, terms=QuotedTerms.of(index, [], source.scenario.spec))
+    return source
+
+
+def _setup(source: history.HistorySource, days: list[datetime.date], notes: list[Note]) -> Setup:
+    """Build the history. Trades after the last quotes count only if no end is named."""
     maturities = [keys.maturity for keys in source.scenario.spec.tranche]
-    context = source.context(source.period(notes), maturities, notes)
+    context = source.context(days, maturities, notes)
     built = history.build(source.model, context)
     built.world.quoted_tenors = context.names.tenors
     return Setup(source.scenario, context, built, counts_later_trades=source.model.end is None)

@@ -94,6 +94,12 @@ def _of_cds(day: AsOf, hedged: Sequence[HedgedBook], like: _OneMaturity) -> Iter
         yield _OneMaturity(bumps, pillars.tenors, like.skew)
 
 
+def sensitivities(setup: Setup, day: AsOf, hedged: Sequence[HedgedBook]) -> list[Sensitivities]:
+    """Return what bumps each market in which the date's books, or the `hedged`, hold anything."""
+    of_tranches = list(_by_maturity(setup, day, hedged))
+    return [one.bumps for one in (*of_tranches, *_of_cds(day, hedged, of_tranches[0]))]
+
+
 def _cut_at_pillars(world: World, market: CopulaMarket) -> tuple[CopulaMarket, Pillars]:
     """Return the same market with a piece of each curve for each quoted tenor, and those tenors."""
     maturity = market.basket.maturity
@@ -205,7 +211,7 @@ def _by_strike(bumps: Sensitivities, held: Sequence[Tranche]) -> pl.DataFrame:
     )
 
 
-def _stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
+def stressed(bumps: Sensitivities, stress: StressKeys, key: str) -> pl.DataFrame:
     """Return each tranche's P&L under the stress, for a seller of a unit notional."""
     basket = bumps.basket
     pool = replace(basket.pool, recoveries=basket.pool.recoveries + stress.recovery_shift)
@@ -272,7 +278,7 @@ def risk_tables(setup: Setup, asked: date | str | None = None) -> dict[str, pl.D
         )
         stresses = [
             as_held(
-                pl.concat(_stressed(bumps, stress, f"stress[{number}]") for bumps in ladders),
+                pl.concat(stressed(bumps, stress, f"stress[{number}]") for bumps in ladders),
                 day,
                 ["stress"],
                 hedged=hedged,

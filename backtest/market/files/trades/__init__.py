@@ -50,18 +50,19 @@ class Blotter(NamedTuple):
     left_out: dict[str, str]
 
 
-def read_trades(tables: Sequence[Table]) -> pl.DataFrame:
+def read_trades(tables: Sequence[Table], undated: date | None = None) -> pl.DataFrame:
     """Return a row for each trade that stands, in order of date.
 
     `bought` is the notional of protection, in money. A price is held as its `upfront`. `contract`
     is the label as written, and the other terms are those that columns state. `cash` is never
     negative, and `cash_sign` is +1 if the file says that the holder paid it. `reference` is the
-    index level as written. Whatever a row does not state is null.
+    index level as written. Whatever a row does not state is null. A file may lack dates if
+    the day of `undated` trades is given.
     """
-    return read_blotter(tables).trades
+    return read_blotter(tables, undated).trades
 
 
-def read_blotter(tables: Sequence[Table]) -> Blotter:
+def read_blotter(tables: Sequence[Table], undated: date | None = None) -> Blotter:
     """Return the trades as `read_trades` does, with the rows that were cancelled or amended."""
     reasons = standing.left_out(tables)
     frames = [pl.DataFrame(schema=_SCHEMA)]
@@ -70,7 +71,7 @@ def read_blotter(tables: Sequence[Table]) -> Blotter:
             table.note(Topic.BOOKING, f"left out the cancelled or amended row(s) {listed(gone)}")
             table.leave_out_rows(set(gone))
         if table.rows:
-            frames.append(_trades(table))
+            frames.append(_trades(table, undated))
     trades = pl.concat(frames).sort("date", maintain_order=True)
     return Blotter(trades, {entry.source: reason for entry, reason in reasons.items()})
 
@@ -88,11 +89,13 @@ def looks_like_trades(table: Table) -> bool:
     return has_notional and bool(has_sides or (is_dated and of_contracts))
 
 
-def _dates(table: Table) -> list[date]:
+def _dates(table: Table, undated: date | None) -> list[date]:
     """Return the trade dates. A date of settlement, or the like, is never taken for one."""
     column = columns.find(table, "date", *columns.TRADE_DATES, *columns.PLAIN_DATES)
     if column is not None:
         return table.dates_in(column)
+    if undated is not None:
+        return [undated] * len(table.rows)
     is_other = any(_OTHER_DATES.search(header.casefold()) for header in table.headers[:1])
     dates = None if is_other else table.dates()
     if dates is None:
@@ -100,8 +103,8 @@ def _dates(table: Table) -> list[date]:
     return dates
 
 
-def _trades(table: Table) -> pl.DataFrame:
-    dates = _dates(table)
+def _trades(table: Table, undated: date | None) -> pl.DataFrame:
+    dates = _dates(table, undated)
     money = amounts.read_amounts(table)
     labels, identities = terms.read_terms(table)
     done_at = levels.read_levels(table)
