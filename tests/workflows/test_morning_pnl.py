@@ -109,3 +109,13 @@ def test_the_first_date_has_only_the_cost_of_its_trades():
     table = pnl_table(opened(scenario.set({"model.start": first}), date=first))
     assert table["pnl"].to_list() == approx([market.pnl(first, market.blotter)] * 4, abs=1)
     assert table.select((pl.col("pnl") - pl.col("cost")).abs().max()).item() < 1e-6
+
+
+def test_a_live_level_moves_every_period_by_the_change_in_value():
+    _, days, scenario = defaulted_market()
+    close = opened(scenario, date=days[-1])
+    live = opened(scenario, date=days[-1], index_level="90bp")
+    change = value_of(live) - value_of(close)
+    assert abs(change) > 1e4
+    expected = pnl_table(close)["pnl"] + change
+    assert pnl_table(live)["pnl"].to_list() == approx(expected.to_list(), abs=1)

@@ -83,7 +83,13 @@ def test_the_band_and_the_lots_apply_against_what_is_held():
 
 @pytest.mark.parametrize(
     ("seed", "keys"),
-    [(0, {}), (1, {}), (0, {"roll": True, "lot": 1e6}), (0, {"instruments": ["index", "names"]})],
+    [
+        (0, {}),
+        (1, {}),
+        (0, {"instruments": ["index", "0-3%"], "kind": "copula-vod"}),
+        (0, {"roll": True, "lot": 1e6}),
+        (0, {"instruments": ["index", "names"]}),
+    ],
 )
 def test_giving_it_back_leaves_nothing_to_trade(seed, keys):
     scenario = desk(seed, **keys)
@@ -100,6 +106,17 @@ def test_an_added_tranche_is_hedged():
     after = ticket_of(scenario, add="more.csv").table
     assert signed(after)[untidy.OLD] > signed(before).get(untidy.OLD, 0.0) + 20e6
     assert abs(after["cs01_after"][-1]) < 50
+
+
+def test_a_new_tranche_is_hedged_by_a_strategy_with_a_warm_up():
+    scenario = desk(kind="regression")
+    start = untidy.draw(0).days[25]
+    scenario = scenario.set({"model.start": start, "model.warm_up": "3M"})
+    Path("more.csv").write_text(
+        "Contract,Maturity,Side,Notional,Coupon\n3-5%,2029-12-20,Sell,10mm,100bp\n"
+    )
+    after = signed(ticket_of(scenario, add="more.csv").table)
+    assert after[untidy.OLD] > signed(ticket_of(scenario).table)[untidy.OLD] + 1e6
 
 
 def test_it_follows_a_live_index_level():

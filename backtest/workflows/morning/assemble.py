@@ -3,9 +3,11 @@
 from backtest.scenario.document import Document
 from backtest.workflows.morning.ladder import ladder_table
 from backtest.workflows.morning.opening import open_morning
+from backtest.workflows.morning.pnl import pnl_table
 from backtest.workflows.morning.positions import position_table
 from backtest.workflows.morning.risks import limit_table, risk_table, strike_table
 from backtest.workflows.morning.sheet import Asked, Sheet
+from backtest.workflows.morning.ticket import ticket
 
 
 def sheet(scenario: Document, asked: Asked) -> Sheet:
@@ -20,12 +22,15 @@ def sheet(scenario: Document, asked: Asked) -> Sheet:
             tables["risk_without"] = risk_table(morning, morning.really_held)
         tables["strikes"] = strike_table(morning, morning.held)
         tables["ladder"] = ladder_table(morning, morning.held)
-        tables["limits"] = limit_table(morning, {})
+        tables["pnl"] = pnl_table(morning)
+        to_do = ticket(morning)
+        tables["trades"] = to_do.table
+        tables["limits"] = limit_table(morning, to_do.bought)
     return Sheet(
         title=scenario.title,
         date=morning.date,
         book=morning.book.name,
-        strategy=None,
+        strategy=to_do.strategy,
         currency=scenario.spec.market.currency,
         tables=tables,
         notes=morning.notes,

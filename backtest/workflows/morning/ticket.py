@@ -14,7 +14,7 @@ import polars as pl
 from backtest.accounting.ledger import Ledger
 from backtest.arrays import identity
 from backtest.contracts.book import Book, Holding, Trade
-from backtest.contracts.instruments import Cds, Contracts, Tranche
+from backtest.contracts.instruments import Cds, Tranche
 from backtest.engine.plan.study import Hedger, Study, TradingRules
 from backtest.engine.step.marks import Marks
 from backtest.engine.step.opening import Positions, position_wanted
@@ -22,15 +22,15 @@ from backtest.engine.step.rules import RuleMemory
 from backtest.engine.view.replay import Replay
 from backtest.errors import InputError
 from backtest.inputs.values import nearest
-from backtest.models.history.marks import market_quotes
 from backtest.notes import Note, Topic
-from backtest.pricing.legs import Legs
-from backtest.pricing.upfronts import quoted_spread, settlement_upfront
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.studies import studies
+from backtest.scenario.warm_up import with_pasts
 from backtest.workflows.morning.opening import Morning
 from backtest.workflows.morning.pnl import booked
+from backtest.workflows.morning.positions import position_table
 from backtest.workflows.morning.risks import risk_table
+from backtest.workflows.morning.unit_risks import as_contracts
 from backtest.workflows.today.hedging import on_delta_note
 
 _SMALLEST = 1e-8  # of the book's notional; a smaller trade is rounding
@@ -57,7 +57,7 @@ class Ticket(NamedTuple):
 
 
 def ticket(morning: Morning) -> Ticket:
-    """Return the trades to do, with those that close a position first.
+    """Return the trades to do, each at the mark of its own contract.
 
     `cost` is what crossing the half spread costs. `cs01_after` is the CS01 of all that is held once
     that row and those above it are done.
@@ -72,7 +72,7 @@ def ticket(morning: Morning) -> Ticket:
     hedger = study.hedgers[hedger_index]
     if not hedger.hedges(morning.book):
         raise InputError(f"--strategy: {hedger.name} hedges {hedger.book}, not {morning.book.name}")
-    study, held = _as_held(morning, study, hedger_index)
+    study, held = _as_held(morning, strategies, study, hedger_index)
     bought = _trades(morning, study, hedger.rules, _wanted(morning, study), held)
     return Ticket(hedger.name, _table(morning, study, bought), bought)
 
@@ -96,7 +96,9 @@ def _chosen(morning: Morning) -> tuple[Strategies, int] | None:
     return strategies, strategies.labels.index(name)
 
 
-def _as_held(morning: Morning, study: Study, hedger_index: int) -> tuple[Study, Positions]:
+def _as_held(
+    morning: Morning, strategies: Strategies, study: Study, hedger_index: int
+) -> tuple[Study, Positions]:
     """Return the study of one hedger and the book, and the hedges that are held, in money.
 
     An added tranche joins the book, unless the strategy or the recorded hedges trade it.
@@ -122,6 +124,8 @@ def _as_held(morning: Morning, study: Study, hedger_index: int) -> tuple[Study, 
             added.append(Trade(time, contract, size / book.notional, is_opening=True))
     new = (trade.contract for trade in added if isinstance(trade.contract, Tranche))
     tranches = tuple(dict.fromkeys([*study.tranches, *new]))
+    if study.past is not None and tranches != study.tranches:  # the new ones need a past too
+        (study,) = with_pasts(morning.setup, strategies, [replace(study, tranches=tranches)])
     past = study.past
     if past is not None:
         learners = {0: past.hedgers[hedger_index]} if hedger_index in past.hedgers else {}
@@ -218,64 +222,21 @@ def _table(morning: Morning, study: Study, bought: Positions) -> pl.DataFrame:
     if not bought:
         return pl.DataFrame(schema=_COLUMNS)
     today = morning.world.today()
-    contracts = Contracts(
-        tuple(contract for contract in bought if isinstance(contract, Tranche)),
-        tuple(contract for contract in bought if isinstance(contract, Cds)),
-    )
+    contracts = as_contracts(bought)
     ledger = Ledger(morning.world, contracts, today.credit, float(today.time[0]))
-    marks = Marks(ledger, study.costs, today)
-    cs01 = risk_table(morning, morning.held)["cs01"][-1]
-    rows = []
-    for contract, size in bought.items():
-        row = contracts.all.index(contract)
-        cs01 += risk_table(morning, {contract: size})["cs01"][-1]
-        rows.append(
-            {
-                "contract": morning.label(contract),
-                "series": morning.series(contract),
-                "maturity_date": morning.maturity_date(contract),
-                "side": "Buy protection" if size > 0 else "Sell protection",
-                "notional": abs(size),
-                **_level(morning, marks, row),
-                "coupon": contract.coupon,
-                "cost": abs(size) * marks.prices.cost[row, 0],
-                "cs01_after": cs01,
-            }
+    unit_costs = Marks(ledger, study.costs, today).prices.cost[:, 0].tolist()
+    unit_cost = dict(zip(contracts.all, unit_costs, strict=True))
+    notional = pl.col("notional")
+    cs01_before = risk_table(morning, morning.held)["cs01"][-1]
+    return (
+        position_table(morning, bought)
+        .with_columns(
+            side=pl.when(notional > 0)
+            .then(pl.lit("Buy protection"))
+            .otherwise(pl.lit("Sell protection")),
+            notional=notional.abs(),
+            cost=notional.abs() * pl.Series([unit_cost[one] for one in morning.in_order(bought)]),
+            cs01_after=cs01_before + risk_table(morning, bought)["cs01"][:-1].cum_sum(),
         )
-    return pl.DataFrame(rows, schema=_COLUMNS)
-
-
-def _level(morning: Morning, marks: Marks, row: int) -> dict[str, float | str]:
-    """Return the mark of one of the `marks`' contracts, in the form in which the market quotes it.
-
-    Without a quote of the date, a tranche is given as an upfront and a CDS as a spread.
-    """
-    world = morning.world
-    contract = marks.ledger.contracts.all[row]
-    now = marks.states.time
-    conventions, pool = world.assumptions(marks.states)
-    legs = marks.snapshot.legs.rows(slice(row, row + 1))
-    left = marks.notional[row, 0]
-    per_unit = Legs(legs.protection / left, legs.annuity / left)
-    upfront = settlement_upfront(conventions, contract.maturity, per_unit, contract.coupon, now)
-    if isinstance(contract, Tranche):
-        quote = market_quotes(world, [contract], contract.maturity)[0]
-        form = "upfront" if quote is None else quote.convention
-        if form == "spread":
-            return {"level": legs.par_spread.item(), "quoted_as": "spread"}
-        if world.quoted_tranches(marks.states, contract.maturity):  # whose quotes are values
-            upfront = per_unit.upfront(contract.coupon)
-    else:
-        severity = np.array([pool.severity])
-        form = "spread"
-        if isinstance(contract.reference, int):
-            severity = 1 - pool.recoveries[[contract.reference]]
-        elif index := world.follower(contract.maturity, contract.since).index(world.start.item()):
-            form = index.pillar.quote.convention
-        if form not in ("price", "upfront"):
-            coupon = np.full((1, 1), contract.coupon)
-            spread = quoted_spread(conventions, contract.maturity, now, upfront, coupon, severity)
-            return {"level": spread.item(), "quoted_as": "spread"}
-    if form == "price":
-        return {"level": 1 - upfront.item(), "quoted_as": "price"}
-    return {"level": upfront.item(), "quoted_as": "upfront"}
+        .select(*_COLUMNS)
+    )
