@@ -126,8 +126,7 @@ def _breaches(limits: pl.DataFrame) -> list[Alert]:
 
 
 def causes(pnl: pl.DataFrame) -> pl.DataFrame:
-    """Return the table `pnl` without the parts that are zero, but for rounding, in every period."""
-    amounts = [column for column in pnl if column.dtype.is_float()]
-    sizes = {column.name: max(map(abs, column.drop_nulls()), default=0) for column in amounts}
-    nothing = 1e-9 * max(sizes.values(), default=0)
-    return pnl.drop(name for name, size in sizes.items() if size <= nothing and name != "pnl")
+    """Return the table `pnl` without the parts that would read 0 in every period."""
+    rows = pnl.rows(named=True)
+    parts = (column.name for column in pnl if column.dtype.is_float() and column.name != "pnl")
+    return pnl.drop(part for part in parts if all(columns.text(part, row) == "0" for row in rows))

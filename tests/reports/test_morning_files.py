@@ -73,7 +73,7 @@ def test_eight_contracts_fit_one_screen(contents, capsys, monkeypatch):
     assert len(lines) <= 47
     assert max(map(len, lines)) <= 100
     assert all(part in text for part in ("41 days old", "61.00bp", "31.235%", "1,890,000"))
-    assert lines[lines.index("P&L") + 2].split() == ["day", "1,890,000", "900", "-326,363", "0"]
+    assert lines[lines.index("P&L") + 2].split() == ["day", "1,890,000", "900", "-326,363"]
 
 
 def test_a_narrow_screen_loses_no_figure(contents, capsys, monkeypatch):
