@@ -86,9 +86,9 @@ def limit_table(morning: Morning, bought: Mapping[Cds | Tranche, float]) -> pl.D
         if is_breached or stays_breached:
             text = (
                 f"The limit on {limit}, {allowed:,.0f}, is "
-                f"{'breached' if is_breached else 'kept'} now, at {before[limit]:,.0f}, and "
+                f"{'breached' if is_breached else 'kept'} now, at {before[limit]:z,.0f}, and "
                 f"{'breached' if stays_breached else 'kept'} after the ticket, at "
-                f"{after[limit]:,.0f}."
+                f"{after[limit]:z,.0f}."
             )
             morning.notes.append(Note(Topic.BOOKING, text))
     return pl.DataFrame(rows, schema=_LIMITS, orient="row")
