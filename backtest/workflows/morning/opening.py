@@ -79,9 +79,12 @@ class Morning:
         assert isinstance(context, history.DatedContext)
         is_of_index = contract.reference == "index" if isinstance(contract, Cds) else True
         key = self.world.record.series_of(contract.maturity)
-        if contract.portfolio or not is_of_index or key is None or context.terms.offset is None:
+        if contract.portfolio or not is_of_index or key is None:
             return None
-        return key - context.terms.offset
+        if any(series == key for series, _ in context.terms.maturities or ()):
+            return key  # quotes that number their series are keyed by those numbers
+        offset = context.terms.offset
+        return key - offset if offset is not None and key > offset else None
 
     def identity(self, contract: Cds | Tranche) -> dict[str, Any]:
         """Return the cells that say which contract a row is for."""
