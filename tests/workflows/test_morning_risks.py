@@ -168,3 +168,24 @@ def test_the_book_is_chosen_or_the_tranches_stand_together():
 def test_the_hedges_of_a_real_book_are_netted():
     scenario = read(shared("cases/risk-omits-hedges/s.toml"))
     assert tables(scenario, date="2025-04-08")["risk"]["cs01"][-1] == pytest.approx(5300, rel=0.02)
+
+
+@pytest.mark.parametrize("level", [None, "70bp"])
+def test_the_ticket_as_written_leaves_nothing_to_trade(level):
+    scenario = desk(
+        strategy=[{"kind": "recorded", "trades": "blotter.csv"}, {"kind": "copula-delta"}]
+    )
+    trades = tables(scenario, index_level=level)["trades"]
+    trades.write_csv("ticket.csv")
+    after = tables(scenario, add="ticket.csv", index_level=level)
+    assert len(trades) == 2
+    assert after["trades"].is_empty()
+    assert after["risk"]["cs01"][-1] == pytest.approx(trades["cs01_after"][-1], abs=1e-3)
+
+
+def test_cs01_follows_the_index_where_the_names_have_quotes_of_their_own():
+    rows = (f"{day},N{name},{20 + name}" for day in DAYS[:3] for name in range(50))
+    Path("names.csv").write_text("\n".join(["Date,Name,5Y (bp)", *rows]))
+    keys = {"pool": {"file": "names.csv"}, "events": ()}
+    bumped = (values(bp=0.5, **keys) - values(bp=-0.5, **keys)).tolist()
+    assert tables(desk(**keys))["risk"]["cs01"][:-1].to_list() == pytest.approx(bumped, rel=0.01)
