@@ -101,7 +101,8 @@ class Blotters:
             raise InputError(f"{key}: there is no {what[wants_tranches]} to replay")
         last = self._built.days[-1]
         if later := [row.cells["source"] for row in rows if row.day > last]:
-            end = "model.end" if last < self._built.span[1] else f"the last quotes, of {last}"
+            is_cut = last < self._built.span[1]
+            end = "model.end" if is_cut else f"the last quotes that were read, of {last}"
             counted = f"{len(later):,} trade(s) after {end}"
             if self._counts_later_trades:
                 _refuse_distant(rows, last)

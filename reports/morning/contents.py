@@ -84,9 +84,14 @@ class Contents:
         """Return how stale the oldest mark is, each breached limit, and what is only supposed."""
         alerts = [*_staleness(self.tables["positions"]), *_breaches(self.tables["limits"])]
         if self.index_level is not None:
-            alerts.append(Alert(f"The index is at the live level {self.index_level}.", False))
+            text = f"The index of the longest tranche is at the live level {self.index_level}."
+            alerts.append(Alert(text, False))
         if self.added is not None:
-            alerts.append(Alert(f"The risks include the trades of {self.added}.", False))
+            text = (
+                f"The risks include the trades of {self.added}, as do the limits and the ticket. "
+                "The positions and the P&L do not."
+            )
+            alerts.append(Alert(text, False))
         return alerts
 
 

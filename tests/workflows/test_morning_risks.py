@@ -111,7 +111,7 @@ def test_a_live_level_is_the_newest_series_and_the_other_follows():
     live = tables(desk(), index_level="68.2bp")["positions"]
     assert live.filter(contract="index")["level"].to_list() == pytest.approx([55e-4, 68.2e-4], 1e-4)
     assert live["value"].to_numpy() == pytest.approx(values(factor=1.1), rel=1e-3)
-    assert set(live["mark_source"]) == {"live"}
+    assert set(live.filter(mark_source="live")["contract"]) == {"index"}
     with pytest.raises(InputError, match='as in "61bp"'):
         tables(desk(), index_level="61")
 

@@ -128,7 +128,8 @@ def test_it_follows_a_live_index_level():
 
 def test_a_strategy_is_chosen_by_name_or_there_is_no_ticket():
     scenario = desk()
-    assert ticket_of(scenario, strategy="recorded").table.is_empty()
+    with pytest.raises(backtest.InputError, match="replays trades that were done"):
+        ticket_of(scenario, strategy="recorded")
     with pytest.raises(InputError, match=r"--strategy: there is no 'mines'.*mine"):
         ticket_of(scenario, strategy="mines")
     data = scenario.to_dict() | {"strategy": [{"kind": "unhedged"}]}

@@ -248,7 +248,7 @@ def build(model: HistoryKeys, context: DatedContext) -> CalibratedWorld:
         context.notes.append(
             Note(
                 Topic.SUSPECT_QUOTE,
-                f"The data has faults, each listed in the table 'quality': {faults}.",
+                f"The data has faults, each listed in a run's table 'quality': {faults}.",
             )
         )
     return CalibratedWorld(

@@ -1,5 +1,6 @@
 """The level of each contract's own index, and the market at a live one."""
 
+from collections.abc import Collection
 from contextlib import suppress
 
 import numpy as np
@@ -51,8 +52,13 @@ def index_spread(world: HistoryWorld, contract: Cds | Tranche) -> float:
     return quoted_spread(conventions, maturity, today.time, upfront, coupon, severity).item()
 
 
-def at_level(world: HistoryWorld, written: str | float, notes: list[Note]) -> HistoryWorld:
-    """Return the world with the newest series at a live level, and all else moved in proportion."""
+def at_level(
+    world: HistoryWorld, written: str | float, held: Collection[Cds | Tranche], notes: list[Note]
+) -> HistoryWorld:
+    """Return the world with one index at a live level, and all else moved in proportion.
+
+    It is the index of the longest tranche that is `held`, or with none the newest series'.
+    """
     from scipy.optimize import brentq  # slow to import
 
     by_series = world.record.days[int(world.start[0, 0])].series
@@ -61,6 +67,8 @@ def at_level(world: HistoryWorld, written: str | float, notes: list[Note]) -> Hi
         raise InputError("--index-level needs quotes of the index, in model.quotes")
     pillar = min(by_series[max(quoted)].index, key=lambda one: abs(one.tenor - USUAL_TENOR))
     index = Cds("index", pillar.maturity, since=world.launch_time(pillar.maturity))
+    if maturities := [contract.maturity for contract in held if isinstance(contract, Tranche)]:
+        index = Cds("index", max(maturities))
     level, is_price = _read_level(written, pillar.quote.is_upfront)
 
     def level_at(multiple: float) -> float:

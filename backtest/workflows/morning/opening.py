@@ -146,7 +146,7 @@ def open_morning(scenario: Document, asked: Asked) -> Morning:
             trades, world = desk.tried(to_try, adding.KEY, maturities, world)
             added = combined(adding.netted(trades, held))
         if asked.index_level is not None:
-            world = at_level(world, asked.index_level, notes)
+            world = at_level(world, asked.index_level, own, notes)
     return Morning(
         scenario=setup.scenario,
         setup=setup,

@@ -41,7 +41,7 @@ def position_table(morning: Morning, held: Mapping[Cds | Tranche, float]) -> pl.
             "notional": held[contract],
             "mark": upfront / factor,
             "value": held[contract] * upfront,
-            "mark_source": _source(morning, last_quoted, stands),
+            "mark_source": _source(morning, contract, last_quoted, stands),
             "last_quoted": last_quoted,
             "age_days": None if last_quoted is None else (morning.date - last_quoted).days,
             "level": level,
@@ -59,9 +59,13 @@ def _is_index(contract: Cds | Tranche) -> bool:
     return contract.width == 1 and not contract.portfolio
 
 
-def _source(morning: Morning, last_quoted: date | None, stands: bool) -> str:
+def _source(
+    morning: Morning, contract: Cds | Tranche, last_quoted: date | None, stands: bool
+) -> str:
     if morning.asked.index_level is not None:
-        return "live"
+        if _is_index(contract):
+            return "live"
+        return "carried" if stands else "modelled"  # its correlations are as old as they were
     if not stands:
         return "modelled"
     return "quoted" if last_quoted == morning.date else "carried"

@@ -84,11 +84,10 @@ def limit_table(morning: Morning, bought: Mapping[Cds | Tranche, float]) -> pl.D
         is_breached, stays_breached = (abs(total[limit]) > allowed for total in (before, after))
         rows.append((limit, allowed, before[limit], after[limit], is_breached, stays_breached))
         if is_breached or stays_breached:
+            now, then = ("breached" if flag else "met" for flag in (is_breached, stays_breached))
             text = (
-                f"The limit on {limit}, {allowed:,.0f}, is "
-                f"{'breached' if is_breached else 'kept'} now, at {before[limit]:z,.0f}, and "
-                f"{'breached' if stays_breached else 'kept'} after the ticket, at "
-                f"{after[limit]:z,.0f}."
+                f"The limit on {limit}, {allowed:,.0f}, is {now} now, at {before[limit]:z,.0f}, "
+                f"and {then} after the ticket, at {after[limit]:z,.0f}."
             )
             morning.notes.append(Note(Topic.BOOKING, text))
     return pl.DataFrame(rows, schema=_LIMITS, orient="row")

@@ -93,7 +93,10 @@ def _chosen(morning: Morning) -> tuple[Strategies, int] | None:
         return None
     if name not in strategies.labels:
         raise InputError(f"--strategy: there is no {name!r}; {nearest(name, strategies.labels)}")
-    return strategies, strategies.labels.index(name)
+    position = strategies.labels.index(name)
+    if isinstance(strategies.made[position], Replay):
+        raise InputError(f"--strategy: {name} replays trades that were done, and has none to do")
+    return strategies, position
 
 
 def _as_held(
