@@ -56,7 +56,9 @@ def columns(monkeypatch):
 
     def give(**values):
         added = [pl.Series(name, cells) for name, cells in values.items()]
-        monkeypatch.setattr(blotter_terms, "read_trades", lambda t: read(t).with_columns(added))
+        monkeypatch.setattr(
+            blotter_terms, "read_trades", lambda *given: read(*given).with_columns(added)
+        )
 
     return give
 
