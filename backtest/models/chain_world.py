@@ -45,9 +45,11 @@ def factor_moves(factor: Factor, level: Ints) -> list[tuple[Ints, Array]]:
     if top == 0:
         return []
     inside = (level > 0) & (level < top)
+    first = np.where(level < top, 1, -1)
+    back = factor.lean * (level - factor.start)
     return [
-        (level + np.where(level < top, 1, -1), np.full(len(level), factor.jump_rate)),
-        (level - inside, factor.jump_rate * inside),
+        (level + first, factor.jump_rate * (1 - first * back)),
+        (level - inside, factor.jump_rate * (1 + back) * inside),
     ]
 
 

@@ -1,5 +1,6 @@
 """This module defines the `[model]` table of each kind of world."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, model_validator
@@ -67,6 +68,7 @@ class FactorKeys(ModelKeys):
     factor_start: Annotated[float, PlainValidator(values.intensity)] | None = None
     factor_jump_rate: Annotated[float, PlainValidator(number(0, 1000))] | None = None
     spread_volatility: Annotated[Any, PlainValidator(_spread_volatility)] = None
+    spread_reversion: Annotated[float, PlainValidator(values.quantity(0, 20))] | None = None
 
     @model_validator(mode="after")
     def _consistent_factor(self) -> Self:
@@ -85,7 +87,26 @@ class FactorKeys(ModelKeys):
             raise ValueError("several factor_levels need factor_start and factor_jump_rate")
         if self.factor_start is not None and abs(levels[self.start] - self.factor_start) > 1e-12:
             raise ValueError(f"factor_start = {self.factor_start:g} is not among the factor_levels")
+        if self.spread_reversion is not None:
+            self._check_reversion(self.spread_reversion)
         return self
+
+    def _check_reversion(self, reversion: float) -> None:
+        """Refuse given levels on which the factor's logarithm cannot revert at this rate."""
+        levels = self.factor_levels
+        if len(levels) == 1:
+            raise ValueError("spread_reversion needs a spread_volatility, or several factor_levels")
+        ratios = [high / low for low, high in pairwise(levels) if low > 0]
+        if levels[0] == 0 or max(ratios) > min(ratios) * (1 + 1e-4):
+            raise ValueError(
+                "spread_reversion needs factor_levels above zero and in equal ratios, like 1, 2, 4"
+            )
+        least = reversion * max(self.start, len(levels) - 1 - self.start) / 2
+        if (self.factor_jump_rate or 0.0) < least:
+            raise ValueError(
+                f"spread_reversion = {reversion:g} needs a factor_jump_rate of {least:g} or more "
+                "on these factor_levels"
+            )
 
     @property
     def start(self) -> int:

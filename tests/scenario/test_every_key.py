@@ -335,7 +335,7 @@ def test_no_key_is_left_untried():
         "sweep",
         "roll",
         "statistic",
-        *("portfolio", "mapping", "block", "spread_volatility"),
+        *("portfolio", "mapping", "block", "spread_volatility", "spread_reversion"),
         *("trades", "sides", "trust_levels", "scale", "lag", "trigger", "lot"),
         "currency",
         *("limits", "cs01", "jump_to_default", "correlation_01"),  # see test_morning_risks

@@ -25,6 +25,7 @@ from backtest.models.chain.backward import (
     Fineness,
     implicit_step,
     time_steps,
+    up_and_down,
 )
 from backtest.models.states import States
 
@@ -164,7 +165,7 @@ class ChainPricer:
 
     def stages(self, by_level: ByLevel, local: Array) -> Stages:
         """Solve for the values at every stage. `local` is (steps, 2, counts), at `times`."""
-        base, scales, _ = by_level
+        base, scales = by_level.base_rates, by_level.scales
         if len(scales) == 1:
             values = one_level.backward(self._steps.lengths, base[0], scales[0], local, self._flows)
         else:
@@ -178,7 +179,7 @@ class ChainPricer:
 
         `bumps` has the shape of `local`, which as its own bump gives derivatives in logarithms.
         """
-        base, scales, _ = by_level
+        base, scales = by_level.base_rates, by_level.scales
         steps, values = self._steps, stages.padded
         if len(scales) == 1:
             chain = (steps.lengths, base[0], scales[0], local)
@@ -226,23 +227,25 @@ def transposed_step(law: Array, step: float, by_level: ByLevel, local: Array) ->
     It works from no defaults upwards.
     """
     counts, levels = law.shape
-    base, scales, jump_rate = by_level
-    move = step * jump_rate
+    base, scales = by_level.base_rates, by_level.scales
+    move = step * by_level.jump_rate
     inverse = np.empty(levels)
     rate = np.zeros(levels)
     for count in range(counts - 1):
         for level in range(levels):
             law[count, level] += rate[level] * law[max(count - 1, 0), level]
             rate[level] = step * (counts - 1 - count) * (base[level] + scales[level] * local[count])
-            pivot = 1 + rate[level] + move * ((level > 0) + (level < levels - 1))
+            up, down = up_and_down(by_level, level)
+            pivot = 1 + rate[level] + move * (up + down)
             if level > 0:
-                carried = move * inverse[level - 1]
-                pivot -= move * carried
+                carried = move * up_and_down(by_level, level - 1)[0] * inverse[level - 1]
+                pivot -= move * down * carried
                 law[count, level] += carried * law[count, level - 1]
             inverse[level] = 1 / pivot
         for level in range(levels - 1, -1, -1):
             if level < levels - 1:
-                law[count, level] += move * law[count, level + 1]
+                falls = move * up_and_down(by_level, level + 1)[1]
+                law[count, level] += falls * law[count, level + 1]
             law[count, level] *= inverse[level]
 
 

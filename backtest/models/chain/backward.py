@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import exprel
 
 from backtest.arrays import Array, Ints, dense
-from backtest.compiled import kernel
+from backtest.compiled import inner, kernel
 from backtest.contracts.instruments import Contracts
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
@@ -21,11 +21,27 @@ SECOND_STAGE = (1 - STAGE) / STAGE
 
 @dataclass(frozen=True)
 class Factor:
-    """The spread factor. It moves to each neighbouring level at `jump_rate`."""
+    """The spread factor. It moves to each neighbouring level at `jump_rate`, if it does not revert.
+
+    At k levels above its start, it rises at jump_rate − reversion × k / 2 and falls at
+    jump_rate + reversion × k / 2. So k, and with it the logarithm of levels in equal ratios, is
+    expected to decay at the yearly rate `reversion`.
+    """
 
     levels: tuple[float, ...] = (1.0,)
     start: int = 0
     jump_rate: float = 0.0
+    reversion: float = 0.0
+
+    @property
+    def lean(self) -> float:
+        """Return the share of the jump rate that each level from the start turns back to it."""
+        return self.reversion / (2 * self.jump_rate) if self.jump_rate else 0.0
+
+    @property
+    def reach(self) -> int:
+        """Return the number of levels from the start to the farther end."""
+        return max(self.start, len(self.levels) - 1 - self.start)
 
 
 class Chain(Hashable, Protocol):
@@ -79,10 +95,23 @@ class ByLevel(NamedTuple):
     base_rates: Array
     scales: Array
     jump_rate: float
+    lean: float = 0.0
+    start: int = 0
 
     @classmethod
     def of(cls, chain: Chain, risk_premium: float = 1.0) -> "ByLevel":
-        return cls(chain.base_rates / risk_premium, chain.scales, float(chain.factor.jump_rate))
+        return cls.moving(chain.base_rates / risk_premium, chain.scales, chain.factor)
+
+    @classmethod
+    def moving(cls, base_rates: Array, scales: Array, factor: Factor) -> "ByLevel":
+        return cls(base_rates, scales, float(factor.jump_rate), factor.lean, factor.start)
+
+
+@inner
+def up_and_down(by_level: ByLevel, level: int) -> tuple[float, float]:
+    """Return the rates of a rise and of a fall from `level`, as multiples of the jump rate."""
+    back = by_level.lean * (level - by_level.start)
+    return (1 - back) * (level < len(by_level.scales) - 1), (1 + back) * (level > 0)
 
 
 class Fineness(NamedTuple):
@@ -184,16 +213,20 @@ def implicit_step(
     level. `pay` and `run`, (defaults, legs), are paid on the next default and per year.
     """
     counts, levels, legs = values.shape
-    base, scales, jump_rate = by_level
-    move = step * jump_rate
+    base, scales = by_level.base_rates, by_level.scales
+    move = step * by_level.jump_rate
     inverse = np.empty(levels)
+    up = np.empty(levels)
+    down = np.empty(levels)
+    for level in range(levels):
+        up[level], down[level] = up_and_down(by_level, level)
     for count in range(counts - 2, -1, -1):
         for level in range(levels):
             rate = step * (counts - 1 - count) * (base[level] + scales[level] * local[count])
-            pivot = 1 + rate + move * ((level > 0) + (level < levels - 1))
-            carried = move * inverse[level - 1] if level > 0 else 0.0
-            inverse[level] = 1 / (pivot - move * carried)
             below = max(level - 1, 0)
+            pivot = 1 + rate + move * (up[level] + down[level])
+            carried = move * down[level] * inverse[below] if level > 0 else 0.0
+            inverse[level] = 1 / (pivot - move * up[below] * carried)
             for leg in range(legs):
                 values[count, level, leg] += (
                     rate * (values[count + 1, level, leg] + pay[count, leg])
@@ -201,7 +234,7 @@ def implicit_step(
                     + carried * values[count, below, leg]
                 )
         for level in range(levels - 1, -1, -1):
-            above, pull = min(level + 1, levels - 1), move * (level < levels - 1)
+            above, pull = min(level + 1, levels - 1), move * up[level]
             for leg in range(legs):
                 total = values[count, level, leg] + pull * values[count, above, leg]
                 values[count, level, leg] = total * inverse[level]

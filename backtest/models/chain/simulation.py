@@ -42,6 +42,7 @@ def draw(chain: Chain, size: int, block: Block, dates: Array) -> Draw:
         _integrated_local(chain, size, horizon),
         chain.factor.start,
         float(chain.factor.jump_rate) * (len(chain.factor.levels) > 1),
+        chain.factor.lean,
         float(premium),
         tilted(chain, size, horizon, premium) if weighted else untilted(chain, size, horizon),
         dates,
@@ -97,6 +98,7 @@ def _simulate(
     integral: Array,
     start: int,
     jump: float,
+    lean: float,
     premium: float,
     tilt: Tilt,
     dates: Array,
@@ -120,7 +122,9 @@ def _simulate(
                 here = 1 / h[step, count, level]
                 up, down = h[step, count, above] * here, h[step, count, below] * here
                 boost = h[step, min(count + 1, size), level] * here
-            pace = jump * (up + down)
+            back = lean * (level - start)
+            upward, downward = (1 - back) * up, (1 + back) * down
+            pace = jump * (upward + downward)
             moves = to_move < pace * (ends[step] - now)
             end = now + to_move / pace if moves else ends[step]
             defaults = False
@@ -138,7 +142,8 @@ def _simulate(
                 else:
                     times[path, count] -= boost * speed * room
                 log_weight[path] += (boost - 1) * speed * room
-            log_weight[path] += (pace - 2 * jump) * (end - now)
+            if len(ends) > 1:
+                log_weight[path] += (pace - 2 * jump) * (end - now)
             to_move, now = max(to_move - pace * (end - now), 0.0), end
             if defaults:
                 count += 1
@@ -146,7 +151,7 @@ def _simulate(
                 while date < len(dates) and dates[date] < now:
                     levels[date, path] = level
                     date += 1
-                rises = rng.random() * (up + down) < up
+                rises = rng.random() * (upward + downward) < upward
                 if len(ends) > 1:
                     log_weight[path] -= np.log(up if rises else down)
                 level = below + rises * (above - below)  # a branch here would be a coin toss

@@ -24,6 +24,7 @@ from backtest.models.chain.backward import (
     Fineness,
     implicit_step,
     time_steps,
+    up_and_down,
 )
 from backtest.models.exact.tabulated import Tabulated
 
@@ -66,7 +67,7 @@ class Interval:
     @cached_property
     def default_rates(self) -> Array:
         """Return the rate of the pool's next default at each stage: (steps, 2, counts, levels)."""
-        base_rates, scales, _ = self._model.by_level
+        base_rates, scales, *_ = self._model.by_level
         survivors = np.arange(self._model.shape[0])[::-1, None]
         return survivors * (base_rates + scales * self._local[..., None])
 
@@ -175,18 +176,22 @@ def _combine(into: Array, own: float, first: Array, one: float, second: Array, t
 
 
 @kernel
-def solve_count(values: Array, above: Array, rates: Array, move: float, inverse: Array) -> None:
+def solve_count(
+    values: Array, above: Array, rates: Array, step: float, by_level: ByLevel, inverse: Array
+) -> None:
     """Solve one count of `implicit_step` with no cash flows, in a form that suits many columns."""
     levels = len(values)
+    move = step * by_level.jump_rate
     for level in range(levels):
-        pivot = 1 + rates[level] + move * ((level > 0) + (level < levels - 1))
-        carried = move * inverse[level - 1] if level > 0 else 0.0
-        inverse[level] = 1 / (pivot - move * carried)
+        up, down = up_and_down(by_level, level)
+        pivot = 1 + rates[level] + move * (up + down)
+        carried = move * down * inverse[level - 1] if level > 0 else 0.0
+        inverse[level] = 1 / (pivot - move * up_and_down(by_level, level - 1)[0] * carried)
         below = values[level - 1] if level > 0 else above[0]
         _combine(values[level], 1.0, above[level], rates[level], below, carried)
     for level in range(levels - 1, -1, -1):
         higher = values[level + 1] if level < levels - 1 else above[0]
-        pull = move * inverse[level] * (level < levels - 1)
+        pull = move * inverse[level] * up_and_down(by_level, level)[0]
         _combine(values[level], inverse[level], higher, pull, higher, 0.0)
 
 
@@ -202,7 +207,6 @@ def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> N
     rates = np.empty(levels)
     for step in range(len(lengths)):
         length = STAGE * lengths[step]
-        move = length * by_level.jump_rate
         for count in range(counts - 1, -1, -1):
             first = early[count % 2].ravel()
             last = values[count].ravel()
@@ -215,10 +219,12 @@ def _expect(lengths: Array, by_level: ByLevel, local: Array, values: Array) -> N
                         length * (counts - 1 - count) * (by_level.base_rates[level] + own)
                     )
                 if stage == 0:
-                    solve_count(early[count % 2], early[1 - count % 2], rates, move, inverse)
+                    solve_count(
+                        early[count % 2], early[1 - count % 2], rates, length, by_level, inverse
+                    )
                     _combine(last, 1 - SECOND_STAGE, first, SECOND_STAGE, first, 0.0)
                 else:
-                    solve_count(values[count], values[count + 1], rates, move, inverse)
+                    solve_count(values[count], values[count + 1], rates, length, by_level, inverse)
 
 
 @kernel
@@ -258,6 +264,7 @@ def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: b
                 rate = by_level.base_rates[level] + by_level.scales[level] * local[stage, count]
                 defaults = length * (counts - 1 - count) * rate
                 rates[level] = defaults
+                rises, falls = up_and_down(by_level, level)
                 for layer in range(layers):
                     here = value[count, level, layer]
                     paid = payment[count, layer] * settlement[stage, layer]
@@ -267,10 +274,10 @@ def _covariance(steps: _Scheme, gains: _LayerValues, at_end: Array, is_killed: b
                 for pair in range(len(first)):
                     one = np.uint32(first[pair])
                     other = np.uint32(second[pair])
-                    source = moves * (up[one] * up[other] + down[one] * down[other])
+                    source = moves * (rises * up[one] * up[other] + falls * down[one] * down[other])
                     into[count, level, pair] += source + defaults * default[one] * default[other]
             if is_killed:
-                solve_count(into[count], after_default, rates, moves, inverse)
+                solve_count(into[count], after_default, rates, length, by_level, inverse)
         if not is_killed:
             implicit_step(into, length, by_level, local[stage], nothing, nothing)
         if is_killed or stage == stages - 1:

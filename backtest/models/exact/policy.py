@@ -17,7 +17,7 @@ import numpy as np
 from backtest.arrays import Array, Ints, dense
 from backtest.caching import cached_property
 from backtest.compiled import kernel
-from backtest.models.chain.backward import SECOND_STAGE
+from backtest.models.chain.backward import SECOND_STAGE, ByLevel
 from backtest.models.exact.interval import Interval, check_size, solve_count
 from backtest.models.exact.spells import ByTime, covariances_back
 from backtest.models.exact.tabulated import Tabulated
@@ -131,7 +131,7 @@ class Planner:
     ) -> ByTime:
         """Carry `to_go` back over one interval, deciding at each default. Gives those bands."""
         interval = self._intervals[date]
-        jump_rate = self._model.by_level.jump_rate
+        by_level = self._model.by_level
         bands = np.full((*interval.times.shape, *self._model.shape, 2), [-np.inf, np.inf])
         for step, length in enumerate(interval.stage_lengths.tolist()):
             early = to_go.copy()
@@ -146,7 +146,7 @@ class Planner:
                     band=bands[step, stage],
                 )
                 defaults = length * interval.default_rates[step, stage]
-                _solve_with_decisions(values, defaults, length * jump_rate, decision)
+                _solve_with_decisions(values, defaults, length, by_level, decision)
         return ByTime(interval.times.ravel()[::-1], bands.reshape(-1, *bands.shape[2:])[::-1])
 
 
@@ -161,7 +161,9 @@ class _Decision(NamedTuple):
 
 
 @kernel
-def _solve_with_decisions(to_go: Array, defaults: Array, moves: float, decision: _Decision) -> None:
+def _solve_with_decisions(
+    to_go: Array, defaults: Array, length: float, by_level: ByLevel, decision: _Decision
+) -> None:
     """Solve one implicit stage, from the top count down. `defaults` is length × rate."""
     moments, cost, aversion, grid, band = decision
     counts, levels = defaults.shape
@@ -170,7 +172,12 @@ def _solve_with_decisions(to_go: Array, defaults: Array, moves: float, decision:
     for count in range(counts - 2, -1, -1):
         after_default = before_trade.reshape(levels, -1)
         solve_count(
-            to_go[count].reshape(levels, -1), after_default, defaults[count], moves, inverse
+            to_go[count].reshape(levels, -1),
+            after_default,
+            defaults[count],
+            length,
+            by_level,
+            inverse,
         )
         own = slice(count, count + 1)
         before_trade = to_go[own].copy()

@@ -5,8 +5,8 @@ small penalty on roughness picks among the surfaces that fit. The search always 
 made from the quotes alone, so its result depends on nothing else.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from backtest.arrays import Array
 from backtest.models.chain.adjoint import Stages
 from backtest.models.chain.backward import ByLevel, Factor
 from backtest.models.chain.misfit import Misfit
+from backtest.models.chain.volatility import coarsened
 from backtest.models.local_intensity.surface import LocalIntensity, hat_functions
 from backtest.models.marquardt import Linearised, minimise
 
@@ -26,6 +27,7 @@ _ROUGHNESS = 3e-3  # the relative error that is as bad as a bend of one in log i
 _SLOPE = 0.3  # how a slope counts, against a bend
 _DRIFT = 0.5  # and a change from one time to the next
 _FASTEST = np.log(1e5)
+_CORRECTIONS = 3
 _FIRST_RISE = 4.0  # of the log intensity, from no defaults to all
 
 
@@ -75,9 +77,8 @@ class _SurfaceSearch:
         self._by_count = hat_functions(self.counts, np.arange(survivors.alive + 1.0))
         self._by_time = hat_functions(self.times, self.misfit.pricer.times.ravel())
         levels = np.array(self.factor.levels)
-        self._by_level = ByLevel(
-            0 * levels, levels / levels[self.factor.start], float(self.factor.jump_rate)
-        )
+        self._by_level = ByLevel.moving(0 * levels, levels / levels[self.factor.start], self.factor)
+        self.correction = np.zeros(len(self.misfit.prices))  # which is added to the values
         self.emphasis = np.ones(len(self.misfit.prices))
 
     def first_guess(self) -> Array:
@@ -95,7 +96,7 @@ class _SurfaceSearch:
     def linearised(self, logs: Array) -> Linearised:
         local, stages = self.solved(logs)
         level = self.factor.start
-        residuals, per_value = self.misfit.residuals(stages.now[0, level])
+        residuals, per_value = self.misfit.residuals(stages.now[0, level] + self.correction)
 
         def jacobian() -> Array:
             slopes = self.misfit.pricer.slopes(self._by_level, local, stages, level, local).local
@@ -118,7 +119,8 @@ class _SurfaceSearch:
             factor=self.factor,
         )
         _, stages = self.solved(logs)
-        return Fitted(surface, self.misfit.relative(stages.now[0, self.factor.start]))
+        values = stages.now[0, self.factor.start] + self.correction
+        return Fitted(surface, self.misfit.relative(values))
 
 
 def fit(misfit: Misfit, factor: Factor, evens_out: bool) -> Fitted:
@@ -129,8 +131,43 @@ def fit(misfit: Misfit, factor: Factor, evens_out: bool) -> Fitted:
     can be. That is slow, and is of use only on quotes that no model meets.
     """
     search = _SurfaceSearch(misfit, factor)
+    return _fit_from(search.first_guess(), search, evens_out)
+
+
+def fit_on_few_levels(
+    misfit: Misfit,
+    factor: Factor,
+    earlier: LocalIntensity | None,
+    true_values: Callable[[LocalIntensity], Array] | None,
+) -> Fitted:
+    """Fit the surface under a fine factor, from any `earlier` fit to the same quotes.
+
+    The search runs on a coarse factor. Its values are corrected by their gap to the `true_values`
+    (quotes,) of the last surface found, until that gap stops changing. A rough trial gives none.
+    """
+    search = _SurfaceSearch(misfit, coarsened(factor))
+    logs = search.first_guess() if earlier is None else np.log(earlier.intensity).ravel()
+    if true_values is None:
+        return _fit_from(logs, search, evens_out=False)
+    surface = _fit_from(logs, search, evens_out=False).surface
+    values = true_values(replace(surface, factor=factor))
+    fits = []
+    for _ in range(_CORRECTIONS):
+        logs = np.log(surface.intensity).ravel()
+        search.correction = values - search.solved(logs)[1].now[0, search.factor.start]
+        search.emphasis[:] = 1.0
+        surface, expected = _fit_from(logs, search, evens_out=True)
+        surface = replace(surface, factor=factor)
+        values = true_values(surface)
+        fits.append(Fitted(surface, misfit.relative(values)))
+        if np.abs(fits[-1].errors).max() < max(CLOSE_ENOUGH, 1.2 * np.abs(expected).max()):
+            break
+    return min(fits, key=lambda each: np.abs(each.errors).max())
+
+
+def _fit_from(logs: Array, search: _SurfaceSearch, evens_out: bool) -> Fitted:
     penalty = _penalty(len(search.times), len(search.counts))
-    logs = minimise(search.linearised, search.first_guess(), penalty)
+    logs = minimise(search.linearised, logs, penalty)
     best = latest = search.result(logs)
     for round_ in range(8 if evens_out else 2):
         if np.abs(best.errors).max() <= CLOSE_ENOUGH:

@@ -72,6 +72,11 @@ class ContagionFitter(ChainFitter):
                 level += way
         return refit
 
+    def refined(self, misfit: Misfit) -> Refit:
+        """Return the fit that is nearest to the start, with the factor at its own start."""
+        search = _ContagionSearch(misfit, PARAMETERS[: 4 if self.fits_threshold else 3])
+        return search.fit(self.start, self.start.factor.start)[1]
+
 
 class _ContagionSearch:
     """This solves `calibrate`'s problem from any state, with the chain's adjoint for derivatives.

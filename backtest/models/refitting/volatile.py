@@ -22,6 +22,7 @@ class VolatileFitter(ChainFitter):
     fitter: ChainFitter
     centre: float  # the factor's level now
     volatility: float | None  # None for the trailing one
+    reversion: float = 0.0
 
     @property
     def levels(self) -> int:
@@ -51,7 +52,9 @@ class VolatileFitter(ChainFitter):
             return refit, _volatility(misfit, refit.parameters, maturity)
 
         life = maturity - misfit.survivors.time
-        return with_volatility(self.volatility, life, self.centre, OF_A_HEDGER, fit)[0]
+        return with_volatility(
+            self.volatility, life, self.centre, OF_A_HEDGER, fit, self.reversion
+        )[0]
 
 
 def _volatility(misfit: Misfit, model: AtLevel, maturity: float) -> float:

@@ -9,8 +9,13 @@ from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.market.quote import Quote
 from backtest.models.capabilities import Recorded
-from backtest.models.chain.backward import Factor
-from backtest.models.chain.volatility import OF_A_WORLD, with_volatility
+from backtest.models.chain.backward import Chain, Factor
+from backtest.models.chain.volatility import (
+    OF_A_WORLD,
+    daily_grid,
+    with_daily_moves,
+    with_volatility,
+)
 from backtest.models.chain_world import ChainWorld
 from backtest.models.refitting.chains import ChainFitter
 from backtest.models.refitting.volatile import VolatileFitter
@@ -25,7 +30,8 @@ _NEAR_ENOUGH = 0.05  # as a share of a volatility
 
 
 def factor_of(model: FactorKeys) -> Factor:
-    return Factor(tuple(model.factor_levels), model.start, model.factor_jump_rate or 0.0)
+    rates = (model.factor_jump_rate or 0.0, model.spread_reversion or 0.0)
+    return Factor(tuple(model.factor_levels), model.start, *rates)
 
 
 def _centre(model: FactorKeys) -> float:
@@ -34,29 +40,37 @@ def _centre(model: FactorKeys) -> float:
 
 
 def built_with_factor(
-    model: FactorKeys, context: Context, build: Callable[[Factor, Context], CalibratedWorld]
+    model: FactorKeys,
+    context: Context,
+    build: Callable[[Factor, Context, Chain | None], CalibratedWorld],
 ) -> CalibratedWorld:
     """Build a world with the factor in the keys, or one that gives their `spread_volatility`.
 
     The volatility is matched over the first year. Later it falls, as less of the index's
-    life is left for contagion to act in.
+    life is left for contagion to act in. `build` is also given the last trial's chain, from which
+    its search may start.
     """
     wanted = model.spread_volatility
     if wanted is None:
-        return build(factor_of(model), context)
+        return build(factor_of(model), context, None)
     if wanted == TRAILING:
         raise InputError(f'spread_volatility = "{TRAILING}" is for a hedger\'s model, on history')
     horizon = min(context.spec.simulation.horizon or 1.0, context.horizon, 1.0)
+    earlier: Chain | None = None
 
     def fit(factor: Factor) -> tuple[tuple[CalibratedWorld, list[Note]], float]:
+        nonlocal earlier
         notes: list[Note] = []
-        built = build(factor, replace(context, notes=notes))
+        built = build(factor, replace(context, notes=notes), earlier)
+        earlier = built.world.must(ChainWorld).chain
         shown = built.world.must(ChainWorld).spread_volatility(context.horizon, horizon)
         return (built, notes), shown
 
-    (built, notes), shown = with_volatility(
-        wanted, context.horizon, _centre(model), OF_A_WORLD, fit
-    )
+    asked = (wanted, context.horizon, _centre(model))
+    if model.spread_reversion is None:
+        (built, notes), shown = with_volatility(*asked, OF_A_WORLD, fit)
+    else:
+        (built, notes), shown = with_daily_moves(*asked, fit, model.spread_reversion)
     context.notes.extend(notes)
     if abs(shown - wanted) > _NEAR_ENOUGH * wanted:
         context.notes.append(
@@ -73,6 +87,8 @@ def built_with_factor(
         "factor_start": factor.levels[factor.start],
         "factor_jump_rate": factor.jump_rate,
     }
+    if wanted == 0:  # a factor that never leaves its start has nothing to revert from
+        keys["spread_reversion"] = None
     return replace(built, fitted=built.fitted | keys)
 
 
@@ -83,7 +99,8 @@ def fitter_with_factor(model: FactorKeys, world: World, fitter: ChainFitter) -> 
         return fitter
     if volatility == TRAILING and world.can(Recorded) is None:
         raise InputError(f'spread_volatility = "{TRAILING}" needs a history; give a number')
-    return VolatileFitter(fitter, _centre(model), None if volatility == TRAILING else volatility)
+    given = None if volatility == TRAILING else volatility
+    return VolatileFitter(fitter, _centre(model), given, model.spread_reversion or 0.0)
 
 
 def check_pool(model: FactorKeys, context: Context) -> None:
@@ -94,9 +111,9 @@ def check_pool(model: FactorKeys, context: Context) -> None:
             f"pool: the {model.kind} model's names are all alike; give a size, one recovery, "
             "and at most one spread"
         )
-    levels = (
-        len(model.factor_levels) if model.spread_volatility is None else 2 * OF_A_WORLD.half + 1
-    )
+    reversion = model.spread_reversion
+    grid = OF_A_WORLD if reversion is None else daily_grid(reversion, context.horizon)
+    levels = len(model.factor_levels) if model.spread_volatility is None else 2 * grid.half + 1
     if names.pool.size * levels * (52 * context.horizon + 150) > _MOST_STATES:
         raise InputError(
             f"model: names × factor levels × weeks are over the limit of {_MOST_STATES:,}"

@@ -1,12 +1,15 @@
 """This module builds the contagion world, and a hedger's model of that kind."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.market.quote import Quote
-from backtest.models.chain.backward import Contagion, Factor
+from backtest.models.chain.adjoint import COARSE, Survivors
+from backtest.models.chain.backward import Chain, Contagion, Factor
+from backtest.models.chain.misfit import Misfit, todays_prices
 from backtest.models.chain_world import ChainWorld
 from backtest.models.contagion import calibrate
 from backtest.models.refitting.chains import ChainFitter
@@ -34,7 +37,9 @@ def build(model: ContagionKeys, context: Context) -> CalibratedWorld:
     return built_with_factor(model, context, partial(_build, model))
 
 
-def _build(model: ContagionKeys, factor: Factor, context: Context) -> CalibratedWorld:
+def _build(
+    model: ContagionKeys, factor: Factor, context: Context, earlier: Chain | None
+) -> CalibratedWorld:
     conventions = context.conventions
     pool = context.names.pool
     severity = 1 - float(pool.recoveries[0])
@@ -59,7 +64,10 @@ def _build(model: ContagionKeys, factor: Factor, context: Context) -> Calibrated
     if not index[-1].level:
         raise InputError("calibration needs the index's quote, as pool.spread")
     targets += index
-    chain = calibrate(conventions, pool, chain, targets, model.fit_threshold)
+    if model.spread_reversion is None:
+        chain = calibrate(conventions, pool, chain, targets, model.fit_threshold)
+    else:
+        chain = _fitted_by_adjoint(model, context, chain, targets, earlier)
     world = ChainWorld(conventions, pool, chain)
     fitted: dict[str, Any] = {key: getattr(chain, key) for key in ("lambda0", "lambda1", "lambda2")}
     advice = 'The world "local-intensity" fits any quotes that admit a model.'
@@ -70,6 +78,26 @@ def _build(model: ContagionKeys, factor: Factor, context: Context) -> Calibrated
     if not model.given("factor_levels"):
         fitted["factor_levels"] = model.factor_levels
     return CalibratedWorld(world, fitted, {"fit": fit_table(targets, world, context.notes, advice)})
+
+
+def _fitted_by_adjoint(
+    model: ContagionKeys,
+    context: Context,
+    start: Contagion,
+    targets: list[Quote],
+    earlier: Chain | None,
+) -> Contagion:
+    """Fit as a hedger does, which stays quick on a fine factor, from any `earlier` trial's fit."""
+    survivors = Survivors.at_start(context.names.pool)
+    prices = todays_prices(context.conventions, survivors, targets)
+    misfit = Misfit(context.conventions, survivors, prices, COARSE)
+    if isinstance(earlier, Contagion):
+        start = replace(earlier, factor=start.factor)
+    has_start = earlier is not None or bool(model.given("lambda0", "lambda1", "lambda2"))
+    searcher = ContagionFitter(start, has_start, model.fit_threshold)
+    refit = searcher.refined(misfit) if has_start else searcher.search(misfit)
+    chain: Contagion = refit.parameters.chain
+    return chain
 
 
 def fitter(model: ContagionKeys, world: World, context: Context) -> ChainFitter:

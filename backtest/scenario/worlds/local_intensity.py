@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from backtest.arrays import Array
 from backtest.errors import InputError
 from backtest.inputs.values import listed
 from backtest.market.quote import Quote
-from backtest.models.chain.adjoint import MEDIUM, Survivors
-from backtest.models.chain.backward import Factor
+from backtest.models.chain.adjoint import COARSE, MEDIUM, Survivors
+from backtest.models.chain.backward import Chain, Factor
 from backtest.models.chain.misfit import Misfit, todays_prices
+from backtest.models.chain.volatility import coarsened
 from backtest.models.chain_world import ChainWorld
-from backtest.models.local_intensity.fit import fit
+from backtest.models.local_intensity.fit import fit, fit_on_few_levels
 from backtest.models.local_intensity.surface import LocalIntensity
 from backtest.models.refitting.chains import ChainFitter, LocalIntensityFitter
 from backtest.models.world import World
@@ -37,7 +39,9 @@ def build(model: LocalIntensityKeys, context: Context) -> CalibratedWorld:
     return built_with_factor(model, context, partial(_build, model))
 
 
-def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> CalibratedWorld:
+def _build(
+    model: LocalIntensityKeys, factor: Factor, context: Context, earlier: Chain | None
+) -> CalibratedWorld:
     conventions = context.conventions
     pool = context.names.pool
     if not model.calibrate:
@@ -58,8 +62,23 @@ def _build(model: LocalIntensityKeys, factor: Factor, context: Context) -> Calib
         context.notes.append(Note(Topic.METHOD, "Calibration replaces the given intensity."))
     quotes = context.targets() + index
     survivors = Survivors.at_start(pool)
-    misfit = Misfit(conventions, survivors, todays_prices(conventions, survivors, quotes), MEDIUM)
-    surface = fit(misfit, factor, evens_out=True).surface
+    prices = todays_prices(conventions, survivors, quotes)
+
+    def true_values(surface: LocalIntensity) -> Array:
+        tranches = [price.tranche for price in prices]
+        legs = ChainWorld(conventions, pool, surface).opening_legs(tranches)
+        return legs.upfront(np.array([[tranche.coupon] for tranche in tranches]))[:, 0]
+
+    if model.spread_reversion is None:
+        misfit = Misfit(conventions, survivors, prices, MEDIUM)
+        surface = fit(misfit, factor, evens_out=True).surface
+    else:
+        assert earlier is None or isinstance(earlier, LocalIntensity)
+        misfit = Misfit(conventions, survivors, prices, COARSE)
+        is_trial = bool(model.spread_volatility) and coarsened(factor) == factor
+        surface = fit_on_few_levels(
+            misfit, factor, earlier, None if is_trial else true_values
+        ).surface
     world = ChainWorld(conventions, pool, surface)
     table = fit_table(quotes, world, notes=[])
     if (worst := float(np.abs(table["relative_error"].to_numpy()).max())) > _FITS:
