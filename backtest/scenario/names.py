@@ -317,7 +317,9 @@ def quoted_names(
         curves = Curves.flat(per_name(spec.hazard, names.pool.size, "pool.hazard"))
     elif isinstance(spread, dict):
         tenors = tuple(spread)
-        spreads = np.tile(list(spread.values()), (names.pool.size, 1))
+        spreads = np.column_stack(
+            [per_name(level, names.pool.size, "pool.spread") for level in spread.values()]
+        )
         curves = bootstrap(conventions, names.pool, tenors, spreads)
     elif spread is not None:
         spreads = per_name(spread, names.pool.size, "pool.spread")[:, None]

@@ -18,7 +18,7 @@ def tenor_key(key: str) -> float:
 
 def _pool_spread(value: object) -> Any:
     if isinstance(value, dict):
-        return dict(values.table(tenor_key, values.spread)(value))
+        return dict(values.table(tenor_key, each(values.spread))(value))
     return each(values.spread)(value)
 
 
@@ -37,7 +37,7 @@ class DefaultedKeys(Keys):
 class PoolKeys(TableKeys):
     size: NameCount | None = None
     names: Labels | None = None
-    spread: Annotated[PerName | dict[float, float], PlainValidator(_pool_spread)] | None = None
+    spread: Annotated[PerName | dict[float, PerName], PlainValidator(_pool_spread)] | None = None
     hazard: Intensities | None = None
     recovery: Annotated[PerName, PlainValidator(each(values.recovery))] = 0.4
     notional: Annotated[PerName, PlainValidator(each(number(0, 1e15, True), False))] | None = None

@@ -293,7 +293,8 @@ class Spec(Keys):
                 todays = ("spread", "hazard", "index_spread", "date")
                 pool.refuse(f"to {kind}", *todays, within=f"{key}.")
             self.market.refuse(f"to {kind}", "date", within="market.")
-            self.refuse(f"to {kind}", "script")
+            if not world.can(Recorded):  # a history's script is for `forward`
+                self.refuse(f"to {kind}", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
         traded = [f"book[{n}]" for n, keys in enumerate(self.book, 1) if keys.trades]

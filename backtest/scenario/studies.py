@@ -35,6 +35,10 @@ class Studies(NamedTuple):
 
 def _script(setup: Setup) -> Script | None:
     specs, horizon, acts = setup.context.spec.script, setup.context.horizon, []
+    if specs and setup.spec.world.can(Recorded):
+        text = "A history replays its own dates, and leaves [[script]] to `backtest forward`."
+        setup.notes.append(Note(Topic.METHOD, text))
+        return None
     for number, keys in enumerate(specs, 1):
         if keys.time >= horizon:
             raise InputError(

@@ -1,6 +1,8 @@
 """This module builds a resampled history from a past, and the market on its last date."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
@@ -23,20 +25,25 @@ _FEWEST_CHANGES = 10
 
 
 @dataclass(frozen=True, eq=False)
-class _PastAndToday(Context):
+class PastAndToday(Context):
     past: CalibratedWorld
     market: MarketOnDate
 
 
-def context(scenario: Document) -> _PastAndToday:
-    """Enter the tranches on the last date, and follow the same contracts through the past."""
-    notes = list(scenario.notes)
-    source = history.HistorySource.open(scenario, notes)
-    days = source.period(notes)
+def check_length(days: Sequence[date]) -> None:
+    """Refuse a history that is too short to resample."""
     if len(days) <= _FEWEST_CHANGES:
         raise InputError(
             f"resampling needs over {_FEWEST_CHANGES} dates, and the history has {len(days)}"
         )
+
+
+def context(scenario: Document) -> PastAndToday:
+    """Enter the tranches on the last date, and follow the same contracts through the past."""
+    notes = list(scenario.notes)
+    source = history.HistorySource.open(scenario, notes)
+    days = source.period(notes)
+    check_length(days)
     # The past warns of all that the last date would, so the last date's own notes are dropped.
     today = source.context(days[-1:], [keys.maturity for keys in scenario.spec.tranche], notes=[])
     market = MarketOnDate(history.build(source.model, today).world.must(HistoryWorld))
@@ -47,7 +54,7 @@ def context(scenario: Document) -> _PastAndToday:
             raise InputError(
                 f"tranche[{number}]: by {days[-1]}, nothing is left of {tranche.label}"
             )
-    return _PastAndToday(
+    return PastAndToday(
         spec=scenario.spec,
         conventions=market.conventions,
         names=Names(market.pool),
@@ -59,7 +66,7 @@ def context(scenario: Document) -> _PastAndToday:
     )
 
 
-def build(model: ResampledKeys, context: _PastAndToday) -> CalibratedWorld:
+def build(model: ResampledKeys, context: PastAndToday) -> CalibratedWorld:
     whole = context.past.world.must(HistoryWorld)
     maturity = whole.conventions.time_of(context.conventions.date_of(context.horizon))
     moves = whole.moves(maturity, life=context.horizon)
