@@ -38,7 +38,9 @@ _DAILY_JUMP_RATE = 250.0  # to each side, which leaves three trading days in ten
 _COARSE_HALF = 8
 _MOST_HALF = 80
 _FINE_TRIALS = 2
-_NEAR_ENOUGH_WHEN_FINE = 0.05
+_NEAR_ENOUGH_WHEN_FINE = 0.04
+_CONTAGION = 2.5  # a first guess at how many times over contagion multiplies the factor's moves
+_BOLDNESS = 1.3  # a wider step leaves less to contagion, so the volatility rises more slowly
 
 
 def daily_grid(reversion: float, life: float) -> LevelGrid:
@@ -123,24 +125,21 @@ def with_daily_moves(
     def factor(step: float) -> Factor:
         return _factor(centre, grid, step, _DAILY_JUMP_RATE, reversion)
 
-    step = min(_first_step(volatility, life, _DAILY_JUMP_RATE, reversion), widest)
-    power = 1.0  # of the step, to which the volatility is in proportion
-    last = None
-    for _ in range(OF_A_WORLD.trials):
-        _, shown = fit(coarsened(factor(step)))
-        if shown == 0 or (step == widest and shown < volatility):
-            break
-        if last is not None:
-            power = min(max(math.log(shown / last[1]) / math.log(step / last[0]), 0.5), 3.0)
-        last = (step, shown)
-        step = min(step * (volatility / shown) ** (1 / power), widest)
-        if abs(shown / volatility - 1) < _NEAR_ENOUGH_WHEN_FINE:
-            break
-    trials = []
-    for _ in range(grid.trials):
-        trials.append(fit(factor(step)))
-        shown = trials[-1][1]
-        if shown == 0 or step == widest or abs(shown / volatility - 1) < _NEAR_ENOUGH_WHEN_FINE:
-            break
-        step = min(step * (volatility / shown) ** (1 / power), widest)
-    return min(trials, key=lambda trial: abs(trial[1] - volatility))
+    def nearest(
+        trial: Callable[[float], tuple[Fitted, float]], step: float, count: int
+    ) -> tuple[float, tuple[Fitted, float]]:
+        """Return the best of at most `count` steps, and its trial."""
+        trials = {}
+        for _ in range(count):
+            trials[step] = trial(step)
+            shown = trials[step][1]
+            if shown == 0 or abs(shown / volatility - 1) < _NEAR_ENOUGH_WHEN_FINE:
+                break
+            step = min(step * (volatility / shown) ** _BOLDNESS, widest)
+            if step in trials:
+                break
+        return min(trials.items(), key=lambda item: abs(item[1][1] - volatility))
+
+    first = min(_first_step(volatility, life, _DAILY_JUMP_RATE, reversion) / _CONTAGION, widest)
+    step, _ = nearest(lambda step: fit(coarsened(factor(step))), first, OF_A_WORLD.trials)
+    return nearest(lambda step: fit(factor(step)), step, grid.trials)[1]

@@ -26,6 +26,7 @@ _EARLY = 0.6  # of the first maturity: the time of a knot between now and then
 _ROUGHNESS = 3e-3  # the relative error that is as bad as a bend of one in log intensity
 _SLOPE = 0.3  # how a slope counts, against a bend
 _DRIFT = 0.5  # and a change from one time to the next
+_STEADINESS = 4e-3  # the relative error that is as bad as a change of one at a knot, over time
 _FASTEST = np.log(1e5)
 _CORRECTIONS = 3
 _FIRST_RISE = 4.0  # of the log intensity, from no defaults to all
@@ -61,6 +62,16 @@ def _penalty(times: int, counts: int) -> Array:
     by_time = _DRIFT * np.diff(np.eye(times), axis=0)
     rows = np.vstack([np.kron(np.eye(times), by_count), np.kron(by_time, np.eye(counts))])
     return _ROUGHNESS**2 * rows.T @ rows
+
+
+def _steadiness(times: int, counts: int) -> Array:
+    """Return the quadratic form of the changes over time in the log intensity, which never counts less.
+
+    Quotes that nearly conflict are met best by putting every default off until maturity, where a
+    factor that reverts has forgotten today's level. This keeps the spread sensitive to the factor.
+    """
+    rows = np.kron(np.diff(np.eye(times), axis=0), np.eye(counts))
+    return _STEADINESS**2 * rows.T @ rows
 
 
 @dataclass(eq=False)
@@ -167,7 +178,8 @@ def fit_on_few_levels(
 
 def _fit_from(logs: Array, search: _SurfaceSearch, evens_out: bool) -> Fitted:
     penalty = _penalty(len(search.times), len(search.counts))
-    logs = minimise(search.linearised, logs, penalty)
+    steadiness = _steadiness(len(search.times), len(search.counts)) * (search.factor.reversion > 0)
+    logs = minimise(search.linearised, logs, penalty + steadiness)
     best = latest = search.result(logs)
     for round_ in range(8 if evens_out else 2):
         if np.abs(best.errors).max() <= CLOSE_ENOUGH:
@@ -177,7 +189,7 @@ def _fit_from(logs: Array, search: _SurfaceSearch, evens_out: bool) -> Fitted:
         else:
             search.emphasis *= np.sqrt(np.abs(latest.errors) / np.abs(latest.errors).max() + 0.05)
             search.emphasis /= search.emphasis.max()
-        logs = minimise(search.linearised, logs, penalty)
+        logs = minimise(search.linearised, logs, penalty + steadiness)
         latest = search.result(logs)
         best = min(best, latest, key=lambda surface: np.abs(surface.errors).max())
     return best
