@@ -140,12 +140,18 @@ def hedge(
 
 
 @fork_safe
-def calibrate(scenario: Source) -> tuple[Scenario, pl.DataFrame]:
-    """The scenario with its model fitted to the quotes, and the table of model against market."""
-    setup = calibration.calibrated(document_of(scenario))
+def calibrate(
+    scenario: Source, *, date: Day = None, world: str | None = None
+) -> tuple[Scenario, pl.DataFrame]:
+    """The scenario with its model fitted to the quotes, and the table of model against market.
+
+    On history, a `world` of that kind is fitted to the marks on the `date`, by default the latest.
+    The scenario that comes back starts then, and needs none of the history's files.
+    """
+    setup, fit = calibration.calibrated(document_of(scenario), date, world)
     _warn(texts(setup.notes))
     source = setup.scenario
-    return Scenario(setup.resolved(source.folder), source.folder, source.name), setup.fit
+    return Scenario(setup.resolved(source.folder), source.folder, source.name), fit
 
 
 @fork_safe

@@ -97,18 +97,26 @@ def calibrate(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an existing file.")
     ] = False,
+    day: Annotated[
+        str | None,
+        typer.Option("--date", metavar="DATE", help="On history: a date. By default the latest."),
+    ] = None,
+    world: Annotated[
+        str | None, typer.Option(metavar="KIND", help="On history: the world to fit to its marks.")
+    ] = None,
 ) -> None:
     """Fit the model to the quotes, and write it as a scenario that runs."""
-    scenario = scenario_from(source, [*(settings or ()), "model.calibrate=true"])
+    is_dated = day is not None or world is not None
+    fitting = [] if is_dated else ["model.calibrate=true"]
+    scenario = scenario_from(source, [*(settings or ()), *fitting])
     from backtest.reports import terminal
-    from backtest.scenario.setup import Setup
     from backtest.workflows.today import calibration
 
     file = calibration.free_name(out, Path(source).stem, overwrite)
-    setup = Setup.of(scenario)
-    tables = setup.tables()
+    setup, fit = calibration.calibrated(scenario, day, world)
+    tables = setup.tables() | ({"fit": fit} if is_dated else {})
     written = calibration.write(setup, tables, file, overwrite)
-    output.show(setup.fit, shown, lambda: terminal.calibration(tables, setup.built.fitted))
+    output.show(fit, shown, lambda: terminal.calibration(tables, setup.built.fitted))
     output.warn(setup.notes)
     output.tell("Wrote " + ", ".join(map(str, written)))
 

@@ -351,7 +351,10 @@ class HistoryKeys(MappingKeys):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.calibrate:
-            raise ValueError("history has no parameters to calibrate")
+            raise ValueError(
+                "history has no parameters to calibrate; `calibrate --world KIND` fits a world "
+                "to its marks"
+            )
         if self.spikes == "keep":
             self.refuse('without spikes = "hold"', "confirm_after")
         if self.window is None:

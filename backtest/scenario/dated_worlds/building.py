@@ -205,8 +205,7 @@ def _completed(model: Table, kind: WorldKind, marks: Marks, notes: list[Note]) -
             model["spread_volatility"] = _FROM_HISTORY
         if plain(str(model.get("spread_volatility"))) == _FROM_HISTORY:
             model["spread_volatility"] = desk_tables.volatility_so_far(marks)
-            if "spread_reversion" in kind.keys.model_fields:
-                model.setdefault("spread_reversion", 1.0)
+            model.setdefault("spread_reversion", 1.0)
             shown = float(model["spread_volatility"].removesuffix("%"))
             text = f"The index's volatility up to {marks.market.date} is {shown:.1f}% a year."
             notes.append(Note(Topic.METHOD, text))

@@ -1,6 +1,6 @@
 """The contracts that matter to a book on a date, and their marks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
@@ -34,6 +34,16 @@ def _terms(tranche: Tranche) -> tuple[float, float, float]:
 def _is_slice(tranche: Tranche) -> bool:
     """Return whether a tranche's mark says something of the index's correlation."""
     return tranche.width < 1 and not (tranche.portfolio or tranche.funded)
+
+
+def _is_implied(tranche: Tranche, slices: Collection[Tranche]) -> bool:
+    """Return whether a tranche is the top of a ladder, and so the index less the other slices.
+
+    No model can give it a value of its own, and a fit that tried would spoil the others.
+    """
+    ladder = sorted(_terms(one) for one in slices if one.maturity == tranche.maturity)
+    is_unbroken = all(below[1] == above[0] for below, above in pairwise(ladder))
+    return tranche.detach == 1 and len(ladder) > 1 and ladder[0][0] == 0 and is_unbroken
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +104,9 @@ class Marks:
         return cls(
             market=market,
             labels=_labels(history, own, list(slices.values())),
-            targets=frozenset(slices.values()),
+            targets=frozenset(
+                one for one in slices.values() if not _is_implied(one, slices.values())
+            ),
             indices=tuple(indices[maturity] for maturity in sorted(indices)),
             names=tuple(dict.fromkeys(one for one in cds if one.is_single_name)),
         )

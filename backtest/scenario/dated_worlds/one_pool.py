@@ -83,7 +83,7 @@ class OnePoolMarket(MarketOnDate):
         return float(tranche.outstanding(*np.array(self._past(tranche.maturity))))
 
     def skew(self, maturity: float) -> Skew:
-        """Return the base correlations of this maturity, at strikes that are shares of this pool."""
+        """Return the base correlations of this maturity, with strikes as shares of this pool."""
         skew = super().skew(maturity)
         if not self.is_rebased:
             return skew
