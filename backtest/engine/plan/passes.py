@@ -223,7 +223,10 @@ def _limits(hedger: Hedger, is_netted: bool) -> Limits:
 
 
 def _struck(study: Study, hedger: Hedger, in_turn: CdsSchedule) -> list[Cds]:
-    """The first contracts, with the coupons that their replacements keep."""
+    """Return the first contracts, with the coupons that their replacements keep.
+
+    A hedger who already holds a reference at some maturity goes on trading that contract.
+    """
     if hedger.replay is not None:
         return [contract for contract in hedger.replay.contracts if isinstance(contract, Cds)]
     cds = [
@@ -232,7 +235,11 @@ def _struck(study: Study, hedger: Hedger, in_turn: CdsSchedule) -> list[Cds]:
         for maturity in in_turn[0].maturities
     ]
     coupons = study.world.cds_coupons(cds).tolist() if cds else []
-    return [replace(contract, coupon=coupon) for contract, coupon in zip(cds, coupons, strict=True)]
+    held = {replace(one, coupon=0.0): one.coupon for one in hedger.held if isinstance(one, Cds)}
+    return [
+        replace(contract, coupon=held.get(contract, coupon))
+        for contract, coupon in zip(cds, coupons, strict=True)
+    ]
 
 
 def _replaced(first: list[Cds], in_turn: CdsSchedule, time: float) -> list[Cds]:

@@ -1,9 +1,9 @@
 """Everything that a run needs, built and checked."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from backtest.contracts.book import Book, Trade
 from backtest.contracts.instruments import Cds, Tranche
@@ -59,6 +59,8 @@ class Hedger:
     belief: Belief | None = None
     is_yardstick: bool = False  # optimal by construction, as it knows the world's own model
     book: str | None = None  # the only one that it hedges
+    held: Mapping[Cds | Tranche, float] = field(default_factory=dict)  # bought before the start
+    exits: bool = True  # whether it closes its position at the end, and pays for that
 
     def hedges(self, book: Book) -> bool:
         return self.book in (None, book.name)
@@ -113,6 +115,7 @@ class Past:
     tranches: tuple[Tranche, ...]  # the study's, in that world
     hedgers: Mapping[int, Hedger]  # those who look back, by their places in the study
     end: float  # the study's first date
+    learnt: dict[Hashable, Any] | None = None  # keeps each walk's outcome, if many batches need it
 
 
 @dataclass(frozen=True, eq=False)

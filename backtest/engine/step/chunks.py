@@ -107,7 +107,7 @@ class Simulation:
                 numbers = self.first + paths.number
                 trace = Trace(one_pass, numbers, explains, is_one_history) if traced else None
                 walk = Walk(study, one_pass, paths, misses, trace)
-                walk.resume(learnt_before(study, one_pass))
+                walk.resume(learnt_before(study, one_pass, len(paths)))
                 gap = self.opening_gap[list(one_pass.tranches)]
                 totals_by_batch.append(walk.run(partial(tick, len(paths) / work), gap))
                 weight[batch] = paths.weight

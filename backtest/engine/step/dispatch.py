@@ -91,6 +91,8 @@ class Dispatch:
             )
             if self._trace is not None:
                 self._trace.note_last_position(trader, marks)
+            if not trader.hedger.exits:
+                continue
             last = np.zeros((*trader.held.shape[:2], 1))
             if trader.hedger.replay is not None:  # the desk never did this exit
                 last = trader.held.copy()

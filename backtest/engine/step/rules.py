@@ -91,6 +91,11 @@ class RuleMemory:
         may_outgrow = limit_moves and rules.max_position is not None
         return bool(rules.lag or rules.trigger or (rules.band and (rules.lot or may_outgrow)))
 
+    def start_from(self, held: Array) -> None:
+        """Keep what is `held` (books, instruments, paths) until the first target is due."""
+        for target in (self._decided, *self._waiting):
+            target[:] = held
+
     def limit_to(self, max_position: float | None) -> None:
         """Take up the largest position that the book's present size allows."""
         self._rules = replace(self._rules, max_position=max_position)

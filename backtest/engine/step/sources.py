@@ -95,7 +95,8 @@ class ReplayedTrades(Source):
         self._rows = instruments.rows
 
     def target(self, marks: Marks, event: str) -> Order:
-        return Order(self._log.position(float(marks.states.time[0])).reshape(1, -1, 1))
+        position = self._log.position(float(marks.states.time[0])).reshape(1, -1, 1)
+        return Order(np.repeat(position, len(marks.states), axis=-1))
 
     def begin_period(self, mandates: Mapping[float, Mandate], instruments: Instruments) -> None:
         self._rows = instruments.rows

@@ -37,10 +37,13 @@ class Trader:
         mandates = plan.periods[0].mandates[index]
         self.source = source_of(hedger, mandates, plan, books, cohorts)
         self.position = Position(Instruments.of(mandates), len(plan.books), cohorts)
+        for slot, contract in enumerate(self.instruments):
+            self.position.held[:, slot] = hedger.held.get(contract, 0.0)
         self._lots = lot_sizes(hedger.rules, self.instruments, plan.notionals, plan.names)
         self.memory: RuleMemory | None = None
         if RuleMemory.is_needed(hedger.rules, plan.is_sized_by_trades):
             self.memory = RuleMemory(hedger.rules, self.held.shape)
+            self.memory.start_from(self.held)
         # A rule would change the trades, and then their own prices would not apply.
         self._uses_own_prices = self.source.has_own_prices and hedger.rules == TradingRules()
 

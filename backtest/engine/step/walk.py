@@ -18,6 +18,7 @@ from backtest.accounting.accounts import PathAccounts, SharedAccounts, Totals
 from backtest.accounting.hedge_error import Item
 from backtest.accounting.ledger import Ledger, Moves
 from backtest.arrays import Array, Lookup, MoveIndex, identity, pick
+from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.passes import Pass, Period
 from backtest.engine.plan.study import Study
@@ -102,6 +103,7 @@ class Walk:
         """Step to the date `last`, and pause after each date up to it."""
         entries = self._open_date(len(self._cohorts.opening))
         self._trade_book(entries)
+        self._close_other_holdings(entries)
         self._forecast(self._dispatch.start(self._marks, entries))
         self._close_date(0, entries)
         yield self._marks
@@ -253,6 +255,24 @@ class Walk:
             self._trace.note_book_trades(fills.cost, fills.gains)
         for trader in self.traders:
             trader.note_book_change()
+
+    def _close_other_holdings(self, entries: Array) -> None:
+        """Close, at their cost, the contracts that a hedger starts with and does not trade."""
+        for trader in self.traders:
+            held = trader.hedger.held
+            closed = [contract for contract in held if contract not in trader.instruments]
+            if not closed:
+                continue
+            cds = tuple(contract for contract in closed if isinstance(contract, Cds))
+            contracts = Contracts(self._study.tranches, cds)
+            ledger = replace(self._ledger, contracts=contracts)
+            marks = Marks(ledger, self._study.costs, self._marks.states)
+            rows = [contracts.all.index(contract) for contract in closed]
+            sizes = np.abs([held[contract] for contract in closed])
+            state_of = self._marks.state_of.then(marks.state_of)
+            notional, cost = marks.prices
+            entries[Item.COST, trader.index] += state_of.take(sizes @ cost[rows])
+            entries[Item.TURNOVER, trader.index] += state_of.take(sizes @ notional[rows])
 
     def _begin(self, period: Period, entries: Array) -> None:
         matured = [
