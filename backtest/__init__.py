@@ -9,7 +9,18 @@ from typing import TYPE_CHECKING, Any
 from backtest.runtime import forking as _forking  # noqa: F401  (it must know of every fork)
 
 if TYPE_CHECKING:
-    from backtest.api import calibrate, hedge, inspect, morning, price, risk, run, simulate, sweep
+    from backtest.api import (
+        calibrate,
+        forward,
+        hedge,
+        inspect,
+        morning,
+        price,
+        risk,
+        run,
+        simulate,
+        sweep,
+    )
     from backtest.contracts.instruments import Cds, Tranche
     from backtest.contracts.pool import Pool
     from backtest.engine.view.ahead import Ahead
@@ -36,7 +47,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the command line answers before numba and polars have loaded.
 _MODULES = {
-    "api": "calibrate hedge inspect morning price risk run simulate sweep",
+    "api": "calibrate forward hedge inspect morning price risk run simulate sweep",
     "contracts.instruments": "Cds Tranche",
     "contracts.pool": "Pool",
     "engine.view.ahead": "Ahead",
@@ -86,6 +97,7 @@ __all__ = [
     "WorldPaths",
     "WorldState",
     "calibrate",
+    "forward",
     "hedge",
     "inspect",
     "load",

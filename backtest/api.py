@@ -28,6 +28,9 @@ from backtest.workflows import inspection
 from backtest.workflows.backtests import running, simulating, sweeping
 from backtest.workflows.backtests.requests import Request
 from backtest.workflows.backtests.simulating import Simulated
+from backtest.workflows.forward import publishing as forward_publishing
+from backtest.workflows.forward.asked import ForwardAsked
+from backtest.workflows.forward.running import run_forward
 from backtest.workflows.inspection import Inspection
 from backtest.workflows.morning import assemble, publishing
 from backtest.workflows.morning.sheet import Asked
@@ -189,6 +192,34 @@ def morning(
         publishing.save(publishing.contents_of(sheet, asked), Destination(Path(out)))
     _warn(texts(sheet.notes))
     return sheet.tables
+
+
+@fork_safe
+def forward(
+    scenario: Source,
+    date: Day = None,
+    *,
+    horizon: str | float | None = None,
+    worlds: Sequence[str | Mapping[str, Any]] | None = None,
+    paths: int | None = None,
+    book: str | None = None,
+    strategies: Mapping[str, Strategy] | None = None,
+    out: Folder = None,
+    overwrite: bool = False,
+) -> pl.DataFrame:
+    """Run a history's book and its held hedges on from a date, in worlds fitted to that date.
+
+    The frame has `world`, and then the summary's columns. Each of `worlds` is a kind, or the keys
+    of a `[[forward.world]]`. What is not given comes from `[forward]`. With `out`, the tables and
+    report.html are saved there.
+    """
+    with in_notebook("Running") as tick:
+        asked = ForwardAsked(date, horizon, worlds, paths, book, strategies or {}, tick)
+        forecast = run_forward(document_of(scenario), asked)
+    if out is not None:
+        forward_publishing.publish(forecast, Destination(Path(out), overwrite))
+    _warn(texts(forecast.notes))
+    return forecast.tables["forward"]
 
 
 @fork_safe

@@ -17,9 +17,11 @@ from rich.text import Text
 from backtest.accounting.evidence import FEWEST_PERIODS
 from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
+from backtest.reports.findings import forward as forward_findings
 from backtest.reports.findings import model_risk, verdict, words
-from backtest.reports.tables import cells, money
+from backtest.reports.tables import cells, forward_tables, money
 from backtest.reports.tables.sweep_tables import of_sweep, of_walk
+from backtest.store.manifest import ForwardManifest
 from backtest.store.run import SavedRun
 
 _LARGEST = 5  # names shown for each tranche
@@ -193,6 +195,16 @@ def sweep(tables: dict[str, pl.DataFrame]) -> None:
     worst = tables["model_risk"]
     show(model_risk.shown(worst), "RMS error in each world", "in % of tranche notional")
     _say(model_risk.findings(worst))
+
+
+def forward(tables: dict[str, pl.DataFrame], manifest: ForwardManifest) -> None:
+    """Print each hedge's risk in each world in money, the worlds' misfits, and the findings."""
+    title = forward_tables.headline(manifest)
+    caption = forward_tables.caption(manifest)
+    show(forward_tables.in_money(tables["forward"], manifest), title, caption)
+    misfits = forward_tables.largest_misfits(tables["misfit"])
+    show(misfits, "The mark that each world is furthest from", forward_tables.MISFIT_CAPTION)
+    _say(forward_findings.findings(tables, manifest))
 
 
 def hedges(table: pl.DataFrame, title: str, currency: str | None) -> None:

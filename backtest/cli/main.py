@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import backtests, desk, library, morning
+from backtest.cli import backtests, desk, forward, library, morning
 from backtest.cli.output import tell
 from backtest.errors import InputError
 
@@ -25,6 +25,7 @@ for command in (
     backtests.sweep,
     backtests.report,
     morning.morning,
+    forward.forward,
     desk.price,
     desk.hedge,
     desk.calibrate,

@@ -1,7 +1,8 @@
 """A scenario's strategies, and the terms on which each trades."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,14 @@ class Strategies:
                     _check(spec, keys, self.made[-1])
                 except InputError as error:
                     raise InputError(f"strategy[{position + 1}]: {error}") from error.__cause__
+
+    def joined(self, entries: Sequence[tuple[StrategyKeys, str, Strategy]]) -> "Strategies":
+        """Return a copy that has these strategies instead, each with its keys and its label."""
+        other = copy.copy(self)
+        other.specs = [keys for keys, _, _ in entries]
+        other.labels = [label for _, label, _ in entries]
+        other.made = [strategy for _, _, strategy in entries]
+        return other
 
     def hedgers(self, setup: Setup, world: World, horizon: float) -> tuple[Hedger, ...]:
         """Return the hedgers in `world`, which is the setup's or a window on it."""

@@ -31,6 +31,7 @@ from backtest.models.capabilities import (
     Recorded,
 )
 from backtest.scenario.event_schema import ActKeys, StressKeys
+from backtest.scenario.forward_schema import ForwardKeys
 from backtest.scenario.hedge_schema import CDS_WORDS, Band, BookKeys, Positive, StrategyKeys
 from backtest.scenario.model_schema import ModelKeys
 from backtest.scenario.pool_schema import PoolKeys, PortfolioKeys, tenor_key
@@ -201,6 +202,7 @@ class Spec(Keys):
     script: list[ActKeys] = []
     stress: list[StressKeys] = []
     limits: LimitsKeys = Field(default_factory=LimitsKeys)
+    forward: ForwardKeys = Field(default_factory=ForwardKeys)
     sweep: dict[str, Any] = {}
 
     @field_validator("strategy")
@@ -288,6 +290,8 @@ class Spec(Keys):
             self.simulation.refuse(reason, "risk_premium", within="simulation.")
             if self.simulation.horizon is None:
                 raise ValueError(f"simulation.horizon is missing, and {kind} needs it")
+        if not world.can(Dated):
+            self.refuse(f"to {kind}, as only a history has a date to start from", "forward")
         if world.can(Dated):
             for key, pool in self.pools.items():
                 todays = ("spread", "hazard", "index_spread", "date")

@@ -48,6 +48,24 @@ def with_pasts(setup: Setup, strategies: Strategies, studies: Sequence[Study]) -
     return [replace(study, past=past) for study, past in zip(studies, pasts, strict=True)]
 
 
+def past_until(
+    setup: Setup, strategies: Strategies, learners: list[int], study: Study
+) -> Past | None:
+    """Return all the history before a `study` that is entered on one of its later dates.
+
+    That is what a run would have shown the `learners` by then, with any `model.warm_up`.
+    """
+    model = setup.spec.model
+    assert isinstance(model, HistoryKeys)
+    so_far = _start(study) - setup.built.days[0]
+    if model.warm_up is None:
+        hedgers = {row: replace(study.hedgers[row], rules=TradingRules()) for row in learners}
+        end = float(study.world.today().time[0])
+        return Past(setup.desk.world, study.tranches, hedgers, end) if so_far else None
+    length = timedelta(days=round(365 * model.warm_up))
+    return _past(_from_earlier(setup, model, length), strategies, learners, study, so_far + length)
+
+
 def _start(of: Study | Past) -> date:
     return of.world.conventions.date_of(float(of.world.today().time[0]))
 

@@ -144,7 +144,22 @@ class RunManifest(BacktestManifest):
         return texts(note for note in self.notes if note.topic is Topic.DOUBT)
 
 
-_BY_KIND: dict[str, type[Manifest]] = {"run": RunManifest, "sweep": SweepManifest}
+class ForwardManifest(BacktestManifest):
+    """A run forward from a date also says which book it took, from when, and how far."""
+
+    kind: str = "forward"
+    book: str
+    date: str  # as in 2026-03-20
+    horizon: float  # in years
+    currency: str | None
+    kept: str | None  # the strategy that keeps what is held
+
+
+_BY_KIND: dict[str, type[Manifest]] = {
+    "run": RunManifest,
+    "sweep": SweepManifest,
+    "forward": ForwardManifest,
+}
 
 
 def _damaged(folder: Path, cause: str = "") -> InputError:

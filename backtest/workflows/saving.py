@@ -8,12 +8,18 @@ import polars as pl
 from backtest.errors import InputError
 from backtest.notes import Note
 from backtest.reports.findings import model_risk
-from backtest.reports.pages import page, sweep_page
+from backtest.reports.pages import forward_page, page, sweep_page
 from backtest.reports.pages.document import Report
 from backtest.reports.pages.fragments import FRAGMENTS
 from backtest.reports.pages.html import PAGE
 from backtest.store.folder import Destination, Stage, locked, staged, write_whole
-from backtest.store.manifest import MANIFEST, Manifest, SweepManifest, read_manifest
+from backtest.store.manifest import (
+    MANIFEST,
+    ForwardManifest,
+    Manifest,
+    SweepManifest,
+    read_manifest,
+)
 from backtest.store.run import SavedRun, SavedTables
 
 Files = Iterable[tuple[str, bytes]]
@@ -51,6 +57,11 @@ def _drawn(folder: Path, fragment: str | None) -> dict[str, bytes]:
         noted = manifest.with_notes(sweep_page.figures_left_out(tables, manifest.keys))
         files = dict(sweep_page.files(tables, noted))
         return _with_fragment(files, fragment, lambda: sweep_page.report(tables, noted, files))
+    if isinstance(manifest, ForwardManifest):
+        saved = SavedTables(folder, manifest.files)
+        tables = {name: saved.table(name) for name in saved.tables}
+        files = dict(forward_page.files(tables, manifest))
+        return _with_fragment(files, fragment, lambda: forward_page.report(tables, manifest))
     run = SavedRun.open(folder)
     return _with_fragment(dict(page.files(run)), fragment, lambda: page.report(run))
 

@@ -76,12 +76,13 @@ def files(table: pl.DataFrame, keys: list[str]) -> Iterator[tuple[str, bytes]]:
             yield from style.rendered(name, against_key(rows, keys[0], measure, fixed))
 
 
-def model_risk_files(worst: pl.DataFrame) -> Iterator[tuple[str, bytes]]:
-    yield from style.rendered("figures/model-risk", worst_cases(worst))
+def model_risk_files(worst: pl.DataFrame, money: str | None = None) -> Iterator[tuple[str, bytes]]:
+    yield from style.rendered("figures/model-risk", worst_cases(worst, money))
 
 
 @style.styled
-def worst_cases(table: pl.DataFrame) -> Figure:
+def worst_cases(table: pl.DataFrame, money: str | None = None) -> Figure:
+    """Draw each hedge's RMS error in each world. `money` names the unit, if they are amounts."""
     worlds = model_risk.worlds_of(table)
     tranches = table["tranche"].unique(maintain_order=True).to_list()
     labels = table["strategy"].unique(maintain_order=True).to_list()
@@ -92,11 +93,11 @@ def worst_cases(table: pl.DataFrame) -> Figure:
     key = {f"{name} world": look for name, look in legend.items()} | {
         "least worst case, or tied": band
     }
-    across = "RMS hedge error, % of tranche notional"
+    across = f"RMS P&L, {money}" if money else "RMS hedge error, % of tranche notional"
     figure, panels = style.rows_of(tranches, labels, across, key, columns=3)
     for tranche, axes in zip(tranches, panels, strict=True):
         rows = table.filter(tranche=tranche)
-        errors = 100 * rows.select(worlds).to_numpy()
+        errors = (1 if money else 100) * rows.select(worlds).to_numpy()
         foot = style.logarithmic(axes.xaxis, errors, 3)
         errors = errors.clip(foot)
         axes.hlines(range(len(rows)), errors.min(axis=1), errors.max(axis=1), color="#BBBBBB")

@@ -24,7 +24,7 @@ from backtest.runtime.machine import free_memory
 from backtest.runtime.parallel import thread_count
 from backtest.scenario.hedgers import Strategies
 from backtest.scenario.setup import Setup
-from backtest.scenario.studies import studies
+from backtest.scenario.studies import Studies, studies
 from backtest.store.folder import whole, write_whole
 from backtest.store.formats import as_parquet, write_parquet
 from backtest.workflows.execution.jobs import Job
@@ -34,14 +34,24 @@ _ROW_BYTES = 68  # of the per-path table on disk, at most
 
 
 class RunChunks:
-    """`paths` receives the per-path table, a file per chunk, and `work` the rest."""
+    """`paths` receives the per-path table, a file per chunk, and `work` the rest.
 
-    def __init__(self, setup: Setup, strategies: Strategies, paths: Path, work: Path) -> None:
+    The studies are the scenario's own, unless they are already `made`.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        strategies: Strategies,
+        paths: Path,
+        work: Path,
+        made: Studies | None = None,
+    ) -> None:
         self.setup = setup
         self.strategies = strategies
         self._paths = paths
         self._work = work
-        self.studies = studies(setup, strategies)
+        self.studies = made or studies(setup, strategies)
         self.study = self.studies.each[0]
         if len(setup.built.days) == 1:
             with setup.scenario.errors_prefixed():

@@ -1,0 +1,1 @@
+"""`forward`: a book and its held hedges, run on from a date in other worlds."""

@@ -1,0 +1,128 @@
+"""Fit each world to a date's marks, and run every strategy on to the horizon in it."""
+
+import tempfile
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import polars as pl
+
+from backtest.errors import InputError
+from backtest.notes import Note, Topic
+from backtest.reports.findings.forward import worst_cases
+from backtest.scenario.dated_worlds import DatedWorld, world_on
+from backtest.scenario.document import Document
+from backtest.scenario.statistics import own_statistics
+from backtest.scenario.studies import Studies
+from backtest.workflows.execution.chunks import RunChunks
+from backtest.workflows.execution.expected_paths import expected_paths
+from backtest.workflows.execution.schedulers import execute
+from backtest.workflows.forward.asked import ForwardAsked, WorldKeys, worlds_of
+from backtest.workflows.forward.hedging import StartingDesk, WorldStudy
+from backtest.workflows.morning.opening import Morning, open_morning
+from backtest.workflows.morning.sheet import Asked
+from backtest.workflows.tables.cautions import cautions
+from backtest.workflows.tables.dates import date_table
+from backtest.workflows.tables.summary import summarise
+
+Tables = dict[str, pl.DataFrame]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """This is what may become of one book from one date on, in each world and with each hedge.
+
+    The `tables` are `forward`, `pairs`, `paths`, `misfit` and `model_risk`, and all of them are
+    saved. The first four start with the column `world`.
+    """
+
+    scenario: Document  # with all that was asked for written into its [forward]
+    asked: ForwardAsked
+    morning: Morning  # the history up to the date, the book and what is held
+    worlds: list[DatedWorld]
+    kept: str  # the label of the strategy that keeps what is held
+    tables: Tables
+    notes: list[Note]
+
+
+def run_forward(scenario: Document, asked: ForwardAsked) -> Forecast:
+    """Run the book on from the date in every world. Nothing after that date is read."""
+    scenario = asked.applied_to(scenario)
+    with scenario.errors_prefixed():
+        world_keys = worlds_of(scenario.spec)
+        morning = open_morning(scenario, Asked(date=scenario.spec.forward.date, book=asked.book))
+        if not morning.book.holdings:
+            raise InputError(f"{morning.book.name} holds nothing on {morning.date}")
+        notes = list(morning.notes)
+        desk = StartingDesk(morning, asked.strategies)
+        worlds = [_fitted(morning, keys) for keys in world_keys]
+        notes += [note for world in worlds for note in world.notes]
+        by_world = {world.name: desk.study_in(world, notes) for world in worlds}
+        notes += _left_out(by_world)
+        results = [
+            _run(world, by_world[world.name], scenario, asked, 1 / len(worlds), notes)
+            for world in worlds
+        ]
+    tables = {
+        name: pl.concat(
+            [each[name] for each in results if each[name].width] or [pl.DataFrame()],
+            how="diagonal_relaxed",
+        )
+        for name in results[0]
+    }
+    tables["model_risk"] = worst_cases(tables["forward"], tables["pairs"])
+    return Forecast(scenario, asked, morning, worlds, desk.kept, tables, notes)
+
+
+def _fitted(morning: Morning, keys: WorldKeys) -> DatedWorld:
+    forward = morning.scenario.spec.forward
+    simulation = {"paths": forward.paths, "seed": forward.seed, "horizon": forward.horizon}
+    return world_on(morning.setup, morning.as_of, morning.book, keys, simulation)
+
+
+def _left_out(by_world: Mapping[str, WorldStudy]) -> list[Note]:
+    """Return a warning for each strategy that some world cannot run."""
+    notes = []
+    for world, each in by_world.items():
+        if not each.study.hedgers:
+            label, cause = next(iter(each.left_out.items()))
+            raise InputError(f"the {world} world can run no strategy; {label}: {cause}")
+        for label, cause in each.left_out.items():
+            text = f"{label} is left out of the {world} world: {cause.rstrip('.')}."
+            notes.append(Note(Topic.DOUBT, text))
+    return notes
+
+
+def _run(
+    world: DatedWorld,
+    to_run: WorldStudy,
+    scenario: Document,
+    asked: ForwardAsked,
+    share: float,
+    notes: list[Note],
+) -> Tables:
+    """Return one world's tables, and add its doubts to the `notes`."""
+    study = to_run.study
+    doubts: list[Note] = []
+    with tempfile.TemporaryDirectory(prefix="backtest-") as scratch:
+        folder = Path(scratch)
+        parts = RunChunks(world.setup, to_run.strategies, folder, folder, Studies([study]))
+        parts.check_resources(remote=False)
+        with closing(execute(parts.jobs(share), None, asked.tick)) as finished:
+            for _ in finished:
+                pass
+        expected = expected_paths(study, doubts)
+        summary = summarise(parts, date_table(parts), expected, own_statistics(scenario, {}))
+        tables = {
+            "forward": summary.table("summary"),
+            "pairs": summary.table("pairs"),
+            "paths": pl.read_parquet(parts.files, glob=False),
+            "misfit": world.misfit,
+        }
+        doubts += cautions(parts, tables["forward"])
+    notes += [replace(note, text=f"In the {world.name} world: {note.text}") for note in doubts]
+    name = pl.lit(world.name).alias("world")
+    return {
+        key: table.select(name, pl.all()) if table.width else table for key, table in tables.items()
+    }
