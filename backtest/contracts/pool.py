@@ -29,7 +29,9 @@ class Pool:
 
     Series of one index share these names. `spared` flags, by maturity, the names (names,) whose
     defaults the index and tranches of that maturity do not bear: their series has another company
-    in that name's stead.
+    in that name's stead. A pool that starts after such a default lists that other company, and
+    `replaced` gives, by maturity and by its index, the recovery of the name that an older series
+    has lost in its place.
     """
 
     names: tuple[str, ...]
@@ -39,6 +41,7 @@ class Pool:
     past_recovered: float = 0.0
     portfolios: Mapping[str, Portfolio] = field(default_factory=dict)
     spared: Mapping[float, Bools] = field(default_factory=dict)
+    replaced: Mapping[float, Mapping[int, float]] = field(default_factory=dict)
 
     def of(self, portfolio: str) -> "Pool":
         """Return the same names with the weights of one of the `portfolios`.
@@ -131,8 +134,18 @@ class CreditStates:
 
     def borne_by(self, maturity: float) -> "CreditStates":
         """Return the same defaults, as the index and tranches of one maturity bear them."""
+        if recoveries := self.pool.replaced.get(maturity):
+            return self._having_lost(recoveries)
         spared = self.pool.spared.get(maturity)
         return self if spared is None else replace(self, alive=self.alive | spared[:, None])
+
+    def _having_lost(self, recoveries: Mapping[int, float]) -> "CreditStates":
+        """Return the patterns with some names dead in them all, at these `recoveries`."""
+        alive = self.alive.copy()
+        alive[list(recoveries)] = False
+        realised = self.pool.recoveries.copy()
+        realised[list(recoveries)] = list(recoveries.values())
+        return replace(self, pool=replace(self.pool, recoveries=realised), alive=alive)
 
     @cached_property
     def defaults(self) -> Ints:

@@ -344,6 +344,13 @@ class HistoryKeys(MappingKeys):
 
 class ResampledKeys(HistoryKeys):
     block: Annotated[float, PlainValidator(number(1, 10_000))] | None = None
+    scale_volatility: bool = False
+    draw_defaults: bool = False
+
+    @property
+    def follows_each_series(self) -> bool:
+        """Return whether each maturity has moves of its own, without the noise of its prints."""
+        return self.scale_volatility or self.draw_defaults
 
     @model_validator(mode="after")
     def _has_no_windows(self) -> Self:

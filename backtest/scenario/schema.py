@@ -284,8 +284,9 @@ class Spec(Keys):
         if world.can(Recorded):
             self.simulation.refuse(f"to {kind}, which is not random", *random, within="simulation.")
         elif world.can(Dated):
-            reason = f"to {kind}, which draws no defaults"
-            self.simulation.refuse(reason, "risk_premium", within="simulation.")
+            if not getattr(self.model, "draw_defaults", False):
+                reason = f"to {kind}, which draws no defaults without model.draw_defaults"
+                self.simulation.refuse(reason, "risk_premium", within="simulation.")
             if self.simulation.horizon is None:
                 raise ValueError(f"simulation.horizon is missing, and {kind} needs it")
         if world.can(Dated):

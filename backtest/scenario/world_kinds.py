@@ -74,9 +74,8 @@ WORLDS: dict[str, WorldKind] = {
         model_schema.ResampledKeys,
         (*_BY_COPULA, Dated),
         "resampled",
-        caution="These paths draw no defaults, so the risk of a default is in none of the figures. "
-        "They keep the history's drift, so mean errors need not be zero. Correlations stay between "
-        "0 and 0.999.",
+        caution="These paths keep the history's drift, so mean errors need not be zero. "
+        "Correlations stay between 0 and 0.999.",
     ),
 }
 

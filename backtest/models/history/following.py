@@ -138,6 +138,12 @@ class ContractMarks:
             last.curve.with_hazard(last.curve.hazard * move * (was / now)), series, pillar, True
         )
 
+    def newest_move(self, row: int) -> float | None:
+        """Return the multiple by which the spreads of the series on the run moved, if known."""
+        day = self._days[row].series
+        newest = max((series for series in day if day[series].index), default=None)
+        return None if newest is None else self._move(row, newest)
+
     def _move(self, row: int, series: int) -> float | None:
         """Return the multiple by which a series' spreads moved since the date before, if known."""
         today = self._days[row].series[series]

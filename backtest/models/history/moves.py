@@ -6,6 +6,8 @@ import numpy as np
 
 from backtest.arrays import Array, Bools, Ints
 from backtest.models.history.following import ContractMarks
+from backtest.models.history.lasting import lasting_correlations
+from backtest.models.history.local_level import LastingMoves
 from backtest.models.history.replay import Replay
 from backtest.pricing.curves import Curves
 
@@ -53,6 +55,22 @@ class DailyMoves:
             self._of_index[row] = _log_change(spreads).item()
         return self._of_index[row]
 
+    def of_known_index(self, row: int) -> float:
+        """Return the same where the contract is quoted on both dates, or else the newest series'.
+
+        A series that is seldom quoted, or not yet launched, then moves when the market does.
+        """
+        if not (self._is_quoted(row - 1) and self._is_quoted(row)):
+            if move := self._follower.newest_move(row):
+                return float(np.log(move))
+        return self.of_index(row)
+
+    def _is_quoted(self, row: int) -> bool:
+        index = self._follower.index(row)
+        if index is None or index.is_copied or index.series != self._follower.series:
+            return False
+        return self._replay.is_fresh(index.pillar.quote, row)
+
     def _index_curve(self, row: int) -> Curves:
         index = self._follower.index(row)
         assert index is not None
@@ -63,6 +81,12 @@ class DailyMoves:
         skews = (self._follower.marked(day).marking.skew for day in (row - 1, row))
         before, after = (skew.at(strikes, self._replay.copula.extrapolation) for skew in skews)
         return after - before
+
+    def of_lasting_correlations(
+        self, strikes: Array, of_index: Array
+    ) -> tuple[Array, list[LastingMoves]]:
+        """Return what `lasting_correlations` does, over all the moves that count."""
+        return lasting_correlations(self._replay, self._follower, self.counts, strikes, of_index)
 
     def years(self, rows: Ints) -> float:
         """That those moves took in all."""

@@ -23,12 +23,17 @@ class MarketOnDate:
     date.
     """
 
-    def __init__(self, history: HistoryWorld) -> None:
+    def __init__(self, history: HistoryWorld, series: Sequence[float] = ()) -> None:
+        """Given the maturities of several `series`, each keeps the defaults that it alone bore."""
         today = history.today()
         self.history = history
         self._row = int(today.factor[0, 0])
         self._now = float(today.time[0])
         self._is_alive: Bools = today.alive[:, 0]
+        self._alive_in = {maturity: today.borne_by(maturity).alive[:, 0] for maturity in series}
+        self._is_replaced = np.any([self._is_alive, *self._alive_in.values()], axis=0)
+        self._is_replaced &= ~self._is_alive
+        self._is_alive = self._is_alive | self._is_replaced
         self.date = history.conventions.date_of(self._now)
         conventions = history.assumptions(today).conventions
         curve = conventions.curve.seen_from(self._now)
@@ -46,13 +51,28 @@ class MarketOnDate:
 
         def seasoned(portfolio: str) -> Portfolio:
             borne = today.of(portfolio)
-            weights = pool.of(portfolio).weights[self._is_alive]
-            return Portfolio(weights, borne.loss.item(), borne.recovered.item())
+            weights = pool.of(portfolio).weights
+            if portfolio:
+                weights = np.where(self._is_replaced, 0.0, weights)
+            else:
+                borne = replace(borne, credit=replace(borne.credit, alive=self._is_alive[:, None]))
+            return Portfolio(weights[self._is_alive], borne.loss.item(), borne.recovered.item())
+
+        recoveries = self.history.realised.recoveries[self._is_alive]
+        replaced = {
+            self.conventions.time_of(self.history.conventions.date_of(maturity)): {
+                name: float(recoveries[name])
+                for name in np.flatnonzero(~alive[self._is_alive]).tolist()
+            }
+            for maturity, alive in self._alive_in.items()
+            if not alive[self._is_alive].all()
+        }
 
         return Pool(
             names=tuple(np.array(pool.names, dtype=object)[self._is_alive]),
             recoveries=pool.recoveries[self._is_alive],
             portfolios={name: seasoned(name) for name in pool.portfolios},
+            replaced=replaced,
             **vars(seasoned("")),
         )
 

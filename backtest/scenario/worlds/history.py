@@ -126,8 +126,11 @@ class HistorySource:
         wanted = wanted_by(scenario.spec, rows)
         return cls(scenario, model, files, name_files, wanted, days, quoted)
 
-    def period(self, notes: list[Note]) -> list[date]:
-        """Return the dates from `model.start` to `model.end`."""
+    def period(self, notes: list[Note], before_launch: bool = False) -> list[date]:
+        """Return the dates from `model.start` to `model.end`.
+
+        Those before the held series were launched are left out, unless they are asked for.
+        """
         start = self.model.start
         end = self.model.end
         days = [day for day in self.dates if (start or date.min) <= day <= (end or date.max)]
@@ -138,6 +141,8 @@ class HistorySource:
             if asked not in (None, taken):
                 text = f"There are no quotes on model.{key}, {asked}; took {taken}."
                 notes.append(Note(Topic.ASSUMPTION, text))
+        if before_launch:
+            return days
         index = identified(self.files, days, self.wanted, [])
         return from_launch(self.scenario.spec, index, self.wanted, days, notes)
 
