@@ -338,6 +338,7 @@ def test_no_key_is_left_untried():
         *("portfolio", "mapping", "block", "spread_volatility"),
         *("trades", "sides", "trust_levels", "scale", "lag", "trigger", "lot"),
         "currency",
+        *("scale_volatility", "draw_defaults"),  # see test_resampled_weather
         *("limits", "cs01", "jump_to_default", "correlation_01"),  # see test_morning_risks
         *QuotesKeys.model_fields,
     }  # see test_tables, test_rolls, test_desk, test_bespokes

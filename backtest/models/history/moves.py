@@ -60,9 +60,9 @@ class DailyMoves:
 
         A series that is seldom quoted, or not yet launched, then moves when the market does.
         """
-        if not (self._is_quoted(row - 1) and self._is_quoted(row)):
-            if move := self._follower.newest_move(row):
-                return float(np.log(move))
+        is_known = self._is_quoted(row - 1) and self._is_quoted(row)
+        if not is_known and (move := self._follower.newest_move(row)):
+            return float(np.log(move))
         return self.of_index(row)
 
     def _is_quoted(self, row: int) -> bool:

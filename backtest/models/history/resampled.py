@@ -281,7 +281,7 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         return np.array([legs.protection, legs.annuity])
 
     def _tranche_legs(self, tranches: tuple[Tranche, ...], states: States) -> Array:
-        """What today's correlations leave of the history's marks runs off with life and notional."""
+        """What today's correlations leave of the marks runs off with life and notional."""
 
         def todays_gap() -> Array:
             marks = self._market.legs(tranches)
