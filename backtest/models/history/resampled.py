@@ -34,6 +34,7 @@ from backtest.pricing.legs import Legs
 from backtest.runtime.parallel import SolvedOnce
 
 _SCALING_ROUNDS = 4  # each leaves a few hundredths of the last one's miss
+_CHUNK_OF_ONE_CURVE = 1250  # such states are so cheap that Python's overhead needs more paths
 _WILDEST = 50.0  # of the change in the logarithm of the index's hazard
 
 
@@ -72,6 +73,8 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         self._resampling = resampling
         self._first_name = sum(1 + len(rows.strikes) for rows in resampling.maturities)
         self._has_names = len(resampling.changes) > self._first_name
+        if not self._has_names and (resampling.draws_defaults or resampling.volatility):
+            self.chunk = _CHUNK_OF_ONE_CURVE
         self.copula = market.copula
         self._gaps = SolvedOnce[tuple[Tranche, ...], Array]()
         is_alike = market.pool.is_uniform and market.copula.loading is None
