@@ -9,6 +9,7 @@ from backtest.arrays import Array
 
 MEMORY = 0.94
 _FIRST_MOVES = 20  # whose mean square starts the average
+_STALE = 0.01  # of the usual variance: first moves below it are unchanged quotes, and no calm
 
 
 def next_variance(variance: Array, move: Array) -> Array:
@@ -18,7 +19,9 @@ def next_variance(variance: Array, move: Array) -> Array:
 
 def volatilities(moves: Array) -> Array:
     """Return the volatility known before each of the `moves`, and then today's: (moves + 1,)."""
-    variances = [np.mean(moves[:_FIRST_MOVES] ** 2) or np.mean(moves**2)]
+    first = np.mean(moves[:_FIRST_MOVES] ** 2)
+    usual = np.mean(moves**2)
+    variances = [first if first > _STALE * usual else usual]
     for move in moves:
         variances.append(next_variance(variances[-1], move))
     return np.sqrt(variances)

@@ -25,6 +25,7 @@ from backtest.scenario.worlds import history
 from backtest.scenario.worlds.common import CalibratedWorld, Context
 
 _FEWEST_CHANGES = 10
+_ROUNDING = 1e-9  # a change in a logarithm that is no move
 _NO_DEFAULTS = (
     "These paths draw no defaults, so the risk of a default is in none of the figures. To draw "
     "them, set model.draw_defaults."
@@ -183,7 +184,7 @@ def _noise_notes(maturity: date, strikes: Array, found: list[LastingMoves]) -> I
 def _standardised(context: Context, changes: Array, per_year: float) -> tuple[Array, float]:
     """Return the `changes` in units of the index's volatility on their days, and today's."""
     known = volatilities(changes[0])
-    if not known.all():
+    if known.max() < _ROUNDING:
         raise InputError("model.scale_volatility: the index never moves, so it has no volatility")
     today = known[-1] * np.sqrt(per_year)
     usual = np.sqrt(np.mean(changes[0] ** 2) * per_year)
