@@ -1,6 +1,6 @@
 """This module builds a resampled history from a past, and the market on its last date."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -37,21 +37,26 @@ _DEFAULTS = (
 
 
 @dataclass(frozen=True, eq=False)
-class _PastAndToday(Context):
+class PastAndToday(Context):
     past: CalibratedWorld
     market: MarketOnDate
 
 
-def context(scenario: Document) -> _PastAndToday:
+def check_length(days: Sequence[date]) -> None:
+    """Refuse a history that is too short to resample."""
+    if len(days) <= _FEWEST_CHANGES:
+        raise InputError(
+            f"resampling needs over {_FEWEST_CHANGES} dates, and the history has {len(days)}"
+        )
+
+
+def context(scenario: Document) -> PastAndToday:
     """Enter the tranches on the last date, and follow the same contracts through the past."""
     notes = list(scenario.notes)
     source = history.HistorySource.open(scenario, notes)
     assert isinstance(source.model, ResampledKeys)
     days = source.period(notes, before_launch=source.model.follows_each_series)
-    if len(days) <= _FEWEST_CHANGES:
-        raise InputError(
-            f"resampling needs over {_FEWEST_CHANGES} dates, and the history has {len(days)}"
-        )
+    check_length(days)
     # The past warns of all that the last date would, so the last date's own notes are dropped.
     today = source.context(days[-1:], [keys.maturity for keys in scenario.spec.tranche], notes=[])
     last = history.build(source.model, today).world.must(HistoryWorld)
@@ -63,7 +68,7 @@ def context(scenario: Document) -> _PastAndToday:
             raise InputError(
                 f"tranche[{number}]: by {days[-1]}, nothing is left of {tranche.label}"
             )
-    return _PastAndToday(
+    return PastAndToday(
         spec=scenario.spec,
         conventions=market.conventions,
         names=Names(market.pool),
@@ -75,7 +80,7 @@ def context(scenario: Document) -> _PastAndToday:
     )
 
 
-def build(model: ResampledKeys, context: _PastAndToday) -> CalibratedWorld:
+def build(model: ResampledKeys, context: PastAndToday) -> CalibratedWorld:
     whole = context.past.world.must(HistoryWorld)
     moves = _moves(context, context.horizon)
     rows = np.flatnonzero(moves.counts)
@@ -118,14 +123,14 @@ def build(model: ResampledKeys, context: _PastAndToday) -> CalibratedWorld:
     )
 
 
-def _moves(context: _PastAndToday, maturity: float) -> DailyMoves:
+def _moves(context: PastAndToday, maturity: float) -> DailyMoves:
     """Return the past moves of the contracts that have this `maturity` today."""
     whole = context.past.world.must(HistoryWorld)
     in_past = whole.conventions.time_of(context.conventions.date_of(maturity))
     return whole.moves(in_past, life=maturity)
 
 
-def _of_longest(context: _PastAndToday, rows: list[int]) -> tuple[list[MaturityRows], list[Array]]:
+def _of_longest(context: PastAndToday, rows: list[int]) -> tuple[list[MaturityRows], list[Array]]:
     """Return the changes in the longest maturity's marks, as they were, to move every maturity."""
     moves = _moves(context, context.horizon)
     skews = [context.market.skew(tranche.maturity) for tranche in context.tranches]
@@ -138,7 +143,7 @@ def _of_longest(context: _PastAndToday, rows: list[int]) -> tuple[list[MaturityR
 
 
 def _of_each_maturity(
-    context: _PastAndToday, rows: list[int]
+    context: PastAndToday, rows: list[int]
 ) -> tuple[list[MaturityRows], list[Array]]:
     """Return each maturity's own changes, with only what lasts of those in its correlations."""
     maturities = []

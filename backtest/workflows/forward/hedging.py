@@ -11,7 +11,7 @@ from backtest.engine.plan.study import Hedger, Past, Study
 from backtest.engine.step.opening import opening_positions
 from backtest.engine.view.strategy import Strategy, follows_paths
 from backtest.errors import InputError
-from backtest.inputs.values import FREQUENCIES
+from backtest.inputs.values import FREQUENCIES, listed
 from backtest.notes import Note, Topic
 from backtest.scenario.dated_worlds import DatedWorld
 from backtest.scenario.hedge_schema import StrategyKeys
@@ -83,7 +83,9 @@ class StartingDesk:
 
     def study_in(self, world: DatedWorld, notes: list[Note]) -> WorldStudy:
         """Return the study of the book alone, with every strategy that the `world` can run."""
-        held = combined(*({world.restated(one): bought} for one, bought in self.held.items()))
+        held = combined(
+            *({world.restated(one): bought * world.units(one)} for one, bought in self.held.items())
+        )
         idle = self.strategies.joined([(StrategyKeys(kind="unhedged"), self.kept, Unhedged())])
         study = self._of_book(world, idle, held)
         entries = []
@@ -106,7 +108,7 @@ class StartingDesk:
             hedgers.append(hedger)
             entries.append((keys, label, hedger.strategy))
         study = replace(study, hedgers=tuple(hedgers))
-        study = replace(study, past=self._past(study, world.name, notes))
+        study = replace(study, past=self._past(study, world, notes))
         return WorldStudy(study, own.joined(entries), left_out)
 
     def _of_book(self, world: DatedWorld, strategies: Strategies, held: Held) -> Study:
@@ -139,9 +141,8 @@ class StartingDesk:
         list(opening_positions(study))
         return study.hedgers[0]
 
-    @cached_property
-    def _history(self) -> Past | None:
-        """Return the past of the strategies that look back, by their places in the history."""
+    def _history(self, tranches: tuple[Tranche, ...]) -> Past | None:
+        """Return the past of some `tranches`, for the history's strategies that look back."""
         own = self.strategies
         learners = [
             row for row, one in enumerate(own.made) if one.looks_back and follows_paths(one)
@@ -149,17 +150,15 @@ class StartingDesk:
         if not learners:
             return None
         setup = self.morning.setup
-        as_of = self.morning.as_of
-        horizon = max(tranche.maturity for tranche in as_of.tranches)
-        hedgers = own.hedgers(setup, setup.desk.world, horizon)
-        return past_until(setup, own, learners, Study(as_of.world, as_of.tranches, (), hedgers))
+        hedgers = own.hedgers(setup, setup.desk.world, max(one.maturity for one in tranches))
+        study = Study(self.morning.as_of.world, tranches, (), hedgers)
+        return past_until(setup, own, learners, study)
 
-    def _past(self, study: Study, world: str, notes: list[Note]) -> Past | None:
-        """Return that past with the tranches and the hedgers of a world's `study`."""
-        past = self._history
+    def _past(self, study: Study, world: DatedWorld, notes: list[Note]) -> Past | None:
+        """Return the history's past, with the tranches and the hedgers of a world's `study`."""
+        past = self._history(tuple(world.marks.labels))
         if past is None:
             return None
-        by_label = {tranche.label: tranche for tranche in past.tranches}
         by_name = {hedger.name: hedger for hedger in past.hedgers.values()}
         has_same_names = tuple(past.world.pool.names) == tuple(study.world.pool.names)
         hedgers = {}
@@ -171,12 +170,18 @@ class StartingDesk:
                 hedgers[row] = replace(earlier, tranches=hedger.tranches)
                 continue
             text = (
-                f"In the {world} world {hedger.name} starts with no past, as its single names "
+                f"In the {world.name} world {hedger.name} starts with no past, as its single names "
                 "are not those of the history."
             )
             notes.append(Note(Topic.DOUBT, text))
-        tranches = tuple(by_label[tranche.label] for tranche in study.tranches)
-        return Past(past.world, tranches, hedgers, past.end, self._learnt)
+        if hedgers and any(world.units(tranche) != 1 for tranche in world.marks.labels):
+            learners = listed([hedger.name for hedger in hedgers.values()])
+            text = (
+                f"The past of {learners} is per unit of initial notional, and is not rescaled for "
+                "the contracts that are moved onto the survivors."
+            )
+            notes.append(Note(Topic.ASSUMPTION, text))
+        return replace(past, hedgers=hedgers, learnt=self._learnt)
 
 
 def _keeper(study: Study, held: Mapping[Cds | Tranche, float]) -> Hedger:

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
@@ -57,9 +57,8 @@ def run_forward(scenario: Document, asked: ForwardAsked) -> Forecast:
         notes = list(morning.notes)
         desk = StartingDesk(morning, asked.strategies)
         worlds = [_fitted(morning, keys) for keys in world_keys]
-        notes += [note for world in worlds for note in world.notes]
         by_world = {world.name: desk.study_in(world, notes) for world in worlds}
-        notes += _left_out(by_world)
+        notes += _left_out(by_world) + _of_worlds(worlds)
         results = [
             _run(world, by_world[world.name], scenario, asked, 1 / len(worlds), notes)
             for world in worlds
@@ -79,6 +78,19 @@ def _fitted(morning: Morning, keys: WorldKeys) -> DatedWorld:
     forward = morning.scenario.spec.forward
     simulation = {"paths": forward.paths, "seed": forward.seed, "horizon": forward.horizon}
     return world_on(morning.setup, morning.as_of, morning.book, keys, simulation)
+
+
+def _of_worlds(worlds: list[DatedWorld]) -> list[Note]:
+    """Return the worlds' notes. One that does not hold of them all says which it is about."""
+    return [
+        note if all(note in other.notes for other in worlds) else _within(world, note)
+        for world in worlds
+        for note in world.notes
+    ]
+
+
+def _within(world: DatedWorld, note: Note) -> Note:
+    return Note(note.topic, f"In the {world.name} world: {note.text}", note.source)
 
 
 def _left_out(by_world: Mapping[str, WorldStudy]) -> list[Note]:
@@ -121,7 +133,7 @@ def _run(
             "misfit": world.misfit,
         }
         doubts += cautions(parts, tables["forward"])
-    notes += [replace(note, text=f"In the {world.name} world: {note.text}") for note in doubts]
+    notes += [_within(world, note) for note in doubts]
     name = pl.lit(world.name).alias("world")
     return {
         key: table.select(name, pl.all()) if table.width else table for key, table in tables.items()
