@@ -52,6 +52,7 @@ class RunChunks:
         self._paths = paths
         self._work = work
         self.studies = made or studies(setup, strategies)
+        self.has_scenarios_sampling = made is None  # and so `simulation.sampling` can change it
         self.study = self.studies.each[0]
         if len(setup.built.days) == 1:
             with setup.scenario.errors_prefixed():

@@ -39,6 +39,7 @@ def _cure(parts: RunChunks, more_paths: str) -> str:
     if study.is_history:
         return "Use a longer history, or shorter windows."
     can_steer = study.world.can(ImportanceSampling) and not study.sampling.importance
+    can_steer = can_steer and parts.has_scenarios_sampling
     return f"Use {more_paths}" + (', or simulation.sampling = "importance".' if can_steer else ".")
 
 
