@@ -116,6 +116,10 @@ class MarketOnDate:
         """Return the base correlations that mark the tranches of this maturity."""
         return self._marks(maturity).marked(self._row).marking.skew
 
+    def quoted_strikes(self, maturity: float) -> tuple[float, ...]:
+        """Return the strikes of that `skew`, as the history's quotes write them."""
+        return self.skew(maturity).strikes
+
     def legs(self, tranches: Sequence[Tranche]) -> Legs:
         """Return the marks of some tranches, per unit of initial notional: (tranches, 1)."""
         return self.history.opening_legs(

@@ -93,6 +93,12 @@ class OnePoolMarket(MarketOnDate):
         points = points or {1.0: skew.correlations[-1]}
         return Skew(tuple(points), tuple(points.values()))
 
+    def quoted_strikes(self, maturity: float) -> tuple[float, ...]:
+        strikes = self.skew(maturity).strikes
+        if not self.is_rebased:
+            return strikes
+        return tuple(map(self._past(self._in_history(maturity)).at_launch, strikes))
+
     def legs(self, tranches: Sequence[Tranche]) -> Legs:
         """Return the marks of some restated tranches, per unit of their notional: (tranches, 1)."""
         originals = []

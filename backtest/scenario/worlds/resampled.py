@@ -150,10 +150,11 @@ def _of_each_maturity(
     changes: list[Array] = []
     for maturity in sorted({tranche.maturity for tranche in context.tranches}, reverse=True):
         moves = _moves(context, maturity)
-        strikes = np.array(context.market.skew(maturity).strikes)
+        strikes = np.array(context.market.quoted_strikes(maturity))
+        own = np.array(context.market.skew(maturity).strikes)
         of_index = np.array([moves.of_known_index(row) for row in rows])
         of_correlations, found = moves.of_lasting_correlations(strikes, of_index)
-        maturities.append(MaturityRows(maturity, sum(map(len, changes)), strikes))
+        maturities.append(MaturityRows(maturity, sum(map(len, changes)), own))
         changes += [of_index[None], of_correlations]
         if context.past.world.must(HistoryWorld).record.has_tranches:
             context.notes.extend(
