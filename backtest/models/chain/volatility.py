@@ -39,7 +39,7 @@ _COARSE_HALF = 8
 _MOST_HALF = 80
 _FINE_TRIALS = 2
 _NEAR_ENOUGH_WHEN_FINE = 0.04
-_CONTAGION = 2.5  # a first guess at how many times over contagion multiplies the factor's moves
+_CONTAGION = 2.0  # a first guess at how many times over contagion multiplies the factor's moves
 _BOLDNESS = 1.3  # a wider step leaves less to contagion, so the volatility rises more slowly
 
 

@@ -65,7 +65,7 @@ def _penalty(times: int, counts: int) -> Array:
 
 
 def _steadiness(times: int, counts: int) -> Array:
-    """Return the quadratic form of the changes over time in the log intensity, which never counts less.
+    """Return a quadratic form of the log intensity's changes over time, which is never relaxed.
 
     Quotes that nearly conflict are met best by putting every default off until maturity, where a
     factor that reverts has forgotten today's level. This keeps the spread sensitive to the factor.

@@ -46,16 +46,17 @@ def built_with_factor(
 ) -> CalibratedWorld:
     """Build a world with the factor in the keys, or one that gives their `spread_volatility`.
 
-    The volatility is matched over the first year. Later it falls, as less of the index's
-    life is left for contagion to act in. `build` is also given the last trial's chain, from which
-    its search may start.
+    The volatility is matched over the first year, or the first quarter if the factor reverts.
+    Later it changes, as less of the index's life is left. `build` is also given the last trial's
+    chain, from which its search may start.
     """
     wanted = model.spread_volatility
     if wanted is None:
         return build(factor_of(model), context, None)
     if wanted == TRAILING:
         raise InputError(f'spread_volatility = "{TRAILING}" is for a hedger\'s model, on history')
-    horizon = min(context.spec.simulation.horizon or 1.0, context.horizon, 1.0)
+    span = 1.0 if model.spread_reversion is None else 0.25
+    horizon = min(context.spec.simulation.horizon or span, context.horizon, span)
     earlier: Chain | None = None
 
     def fit(factor: Factor) -> tuple[tuple[CalibratedWorld, list[Note]], float]:
