@@ -351,7 +351,10 @@ class HistoryKeys(MappingKeys):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.calibrate:
-            raise ValueError("history has no parameters to calibrate")
+            raise ValueError(
+                "history has no parameters to calibrate; `calibrate --world KIND` fits a world "
+                "to its marks"
+            )
         if self.spikes == "keep":
             self.refuse('without spikes = "hold"', "confirm_after")
         if self.window is None:
@@ -365,6 +368,13 @@ class HistoryKeys(MappingKeys):
 
 class ResampledKeys(HistoryKeys):
     block: Annotated[float, PlainValidator(number(1, 10_000))] | None = None
+    scale_volatility: bool = False
+    draw_defaults: bool = False
+
+    @property
+    def follows_each_series(self) -> bool:
+        """Return whether each maturity has moves of its own, without the noise of its prints."""
+        return self.scale_volatility or self.draw_defaults
 
     @model_validator(mode="after")
     def _has_no_windows(self) -> Self:

@@ -31,6 +31,7 @@ from backtest.models.capabilities import (
     Recorded,
 )
 from backtest.scenario.event_schema import ActKeys, StressKeys
+from backtest.scenario.forward_schema import ForwardKeys
 from backtest.scenario.hedge_schema import CDS_WORDS, Band, BookKeys, Positive, StrategyKeys
 from backtest.scenario.model_schema import ModelKeys
 from backtest.scenario.pool_schema import PoolKeys, PortfolioKeys, tenor_key
@@ -201,6 +202,7 @@ class Spec(Keys):
     script: list[ActKeys] = []
     stress: list[StressKeys] = []
     limits: LimitsKeys = Field(default_factory=LimitsKeys)
+    forward: ForwardKeys = Field(default_factory=ForwardKeys)
     sweep: dict[str, Any] = {}
 
     @field_validator("strategy")
@@ -284,16 +286,20 @@ class Spec(Keys):
         if world.can(Recorded):
             self.simulation.refuse(f"to {kind}, which is not random", *random, within="simulation.")
         elif world.can(Dated):
-            reason = f"to {kind}, which draws no defaults"
-            self.simulation.refuse(reason, "risk_premium", within="simulation.")
+            if not getattr(self.model, "draw_defaults", False):
+                reason = f"to {kind}, which draws no defaults without model.draw_defaults"
+                self.simulation.refuse(reason, "risk_premium", within="simulation.")
             if self.simulation.horizon is None:
                 raise ValueError(f"simulation.horizon is missing, and {kind} needs it")
+        if not world.can(Dated):
+            self.refuse(f"to {kind}, as only a history has a date to start from", "forward")
         if world.can(Dated):
             for key, pool in self.pools.items():
                 todays = ("spread", "hazard", "index_spread", "date")
                 pool.refuse(f"to {kind}", *todays, within=f"{key}.")
             self.market.refuse(f"to {kind}", "date", within="market.")
-            self.refuse(f"to {kind}", "script")
+            if not world.can(Recorded):  # a history's script is for `forward`
+                self.refuse(f"to {kind}", "script")
         elif self.script:
             self.simulation.refuse("to a script, which is one path", *random, within="simulation.")
         traded = [f"book[{n}]" for n, keys in enumerate(self.book, 1) if keys.trades]
