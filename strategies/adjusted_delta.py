@@ -77,6 +77,13 @@ class AdjustedDelta(Strategy):
         copula = event.market.copula(self.correlation, self.mapping, self.extrapolation)
         return self._adjusted(event.market, copula, event.paths)
 
+    def repeat_past(self, paths: int) -> None:
+        """Give each of so many `paths` what was learnt on one."""
+        self._of_index = self._of_index.repeat(paths, axis=-1)
+        self._of_correlations = self._of_correlations.repeat(paths, axis=-1)
+        for row, seen in self._last.items():
+            self._last[row] = _Seen(*(np.repeat(part, paths, axis=-1) for part in seen))
+
     def _adjusted(self, market: Market, copula: CopulaView, paths: Ints | slice) -> Target:
         """Return the delta of the market's `paths`, at the slopes that each has seen so far."""
         of_index = self._of_index[..., paths]

@@ -54,6 +54,11 @@ class Regression(Strategy):
         self._samples = [_Periods(self.window, quoted) for quoted in market.is_quoted[:, 0]]
         return Target(0.0, np.ones((tranches, paths), dtype=bool))
 
+    def repeat_past(self, paths: int) -> None:
+        """Give each of so many `paths` what was learnt on one."""
+        for sample in self._samples:
+            sample.repeat(paths)
+
     def on_default(self, event: Default) -> None:
         """Hold, since a default within a period adds nothing to the sample."""
 
@@ -94,6 +99,9 @@ class _Periods:
     def gains(self) -> Array:
         """Return the gains recorded so far: (periods, 1 + portfolios, paths)."""
         return self._gains[: self._periods]
+
+    def repeat(self, paths: int) -> None:
+        self._gains = self._gains.repeat(paths, axis=-1)
 
     def add(self, so_far: Array) -> None:
         if self._last is not None:

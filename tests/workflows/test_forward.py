@@ -11,6 +11,8 @@ from typer.testing import CliRunner
 import backtest
 from backtest.cli.main import app
 from backtest.scenario.document import read
+from backtest.strategies.adjusted_delta import AdjustedDelta
+from backtest.strategies.regression import Regression
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::backtest.BacktestWarning")]
 
@@ -72,6 +74,17 @@ def test_a_strategy_that_looks_back_hedges_from_the_first_day(folder):
     assert table["strategy"].to_list() == ["regression", "unhedged"]
     assert by_strategy(table, "fallbacks")["regression"] == 0
     assert by_strategy(table, "turnover")["regression"] > 0
+
+
+@pytest.mark.parametrize("built_in", [Regression, AdjustedDelta])
+def test_a_past_that_is_repeated_is_the_past_that_every_path_would_have_seen(folder, built_in):
+    strategies = {"repeated": built_in(), "walked": type("Own", (built_in,), {})()}
+    scenario = desk(folder, RECORDED)
+    table = backtest.forward(
+        scenario, "2024-04-16", horizon="3D", worlds=[CHAIN], paths=20, strategies=strategies
+    )
+    risk = by_strategy(table, "rmse")
+    assert risk["repeated"] == pytest.approx(risk["walked"])
 
 
 def test_data_after_the_date_changes_nothing(folder):

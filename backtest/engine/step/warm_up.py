@@ -42,15 +42,23 @@ def learnt_before(study: Study, one_pass: Pass, paths: int = 1) -> dict[int, dic
 
 
 def _recalled(past: Past, hedger: Hedger, tranche_index: int, paths: int) -> Learnt:
-    """Return what a hedger learns, from one walk for all batches if the past keeps its walks."""
+    """Return what a hedger learns, from one walk for all batches if the past keeps its walks.
+
+    A class that defines `repeat_past` learns on one path. Any other is walked on all of them.
+    """
     if past.learnt is None:
         return _learn(past, hedger, tranche_index, paths)
-    key = (hedger.name, past.tranches, tranche_index, paths)
+    repeat_past = vars(type(hedger.strategy)).get("repeat_past")
+    walked = paths if repeat_past is None else 1
+    key = (hedger.name, past.tranches, tranche_index, walked)
     with _ONE_WALK:
         if key not in past.learnt:
-            past.learnt[key] = _learn(past, hedger, tranche_index, paths)
+            past.learnt[key] = _learn(past, hedger, tranche_index, walked)
     learnt: Learnt = copy.deepcopy(past.learnt[key])
-    return learnt
+    if repeat_past is None:
+        return learnt
+    repeat_past(learnt.strategy, paths)
+    return learnt._replace(gains=learnt.gains.repeat(paths, axis=-1))
 
 
 def _learn(past: Past, hedger: Hedger, tranche_index: int, count: int) -> Learnt:

@@ -12,6 +12,7 @@ from backtest.engine.step.opening import opening_positions
 from backtest.engine.view.strategy import Strategy, follows_paths
 from backtest.errors import InputError
 from backtest.inputs.values import FREQUENCIES, listed
+from backtest.models.capabilities import Dated
 from backtest.notes import Note, Topic
 from backtest.scenario.dated_worlds import DatedWorld
 from backtest.scenario.hedge_schema import StrategyKeys
@@ -107,7 +108,7 @@ class StartingDesk:
                 continue
             hedgers.append(hedger)
             entries.append((keys, label, hedger.strategy))
-        study = replace(study, hedgers=tuple(hedgers))
+        study = _without_idle_tranches(replace(study, hedgers=tuple(hedgers)), held)
         study = replace(study, past=self._past(study, world, notes))
         return WorldStudy(study, own.joined(entries), left_out)
 
@@ -156,7 +157,7 @@ class StartingDesk:
 
     def _past(self, study: Study, world: DatedWorld, notes: list[Note]) -> Past | None:
         """Return the history's past, with the tranches and the hedgers of a world's `study`."""
-        past = self._history(tuple(world.marks.labels))
+        past = self._history(tuple(world.marks.labels)[: len(study.tranches)])
         if past is None:
             return None
         by_name = {hedger.name: hedger for hedger in past.hedgers.values()}
@@ -184,6 +185,19 @@ class StartingDesk:
         return replace(past, hedgers=hedgers, learnt=self._learnt)
 
 
+def _without_idle_tranches(study: Study, held: Held) -> Study:
+    """Leave out the last tranches, which are only quoted, if the world has correlations of its own.
+
+    Elsewhere a hedger implies its correlations, or fits its model, from the whole ladder.
+    """
+    if not study.world.can(Dated) or any(hedger.belief for hedger in study.hedgers):
+        return study
+    rows = [holding.tranche for holding in study.books[0].holdings]
+    rows += [row for hedger in study.hedgers for row in hedger.tranches]
+    rows += [study.tranches.index(one) for one in held if isinstance(one, Tranche)]
+    return replace(study, tranches=study.tranches[: max(rows) + 1])
+
+
 def _keeper(study: Study, held: Mapping[Cds | Tranche, float]) -> Hedger:
     """Return the study's one hedger as one who keeps what is `held`, and never trades."""
     (idle,) = study.hedgers
@@ -199,7 +213,6 @@ def _keeper(study: Study, held: Mapping[Cds | Tranche, float]) -> Hedger:
         references=(),
         tranches=tuple(study.tranches.index(one) for one in held if isinstance(one, Tranche)),
         per_year=idle.per_year,
-        book=study.books[0].name,
         held=held,
         exits=False,
     )
