@@ -81,7 +81,7 @@ def test_a_past_that_is_repeated_is_the_past_that_every_path_would_have_seen(fol
     strategies = {"repeated": built_in(), "walked": type("Own", (built_in,), {})()}
     scenario = desk(folder, RECORDED)
     table = backtest.forward(
-        scenario, "2024-04-16", horizon="3D", worlds=[CHAIN], paths=20, strategies=strategies
+        scenario, DATE, horizon="3D", worlds=["resampled-history"], paths=20, strategies=strategies
     )
     risk = by_strategy(table, "rmse")
     assert risk["repeated"] == pytest.approx(risk["walked"])
