@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from backtest.notes import bearing_on_answer, merged
 from backtest.reports.findings.forward import Tables, findings, worst_amounts
+from backtest.reports.findings.model_risk import worlds_of
 from backtest.reports.pages import html, provenance
 from backtest.reports.pages.document import Exhibit, Report, Section
 from backtest.reports.tables import forward_tables, money
@@ -28,7 +29,7 @@ def _hedges(tables: Tables, manifest: ForwardManifest) -> Section:
     )
     exhibits = [Exhibit("", text, forward_tables.in_money(tables["forward"], manifest))]
     if len(worst := worst_amounts(tables)):
-        table = forward_tables.worst_in_money(worst, manifest)
+        table = forward_tables.worst_in_money(worst, worlds_of(worst), manifest)
         exhibits.append(Exhibit("Each hedge's risk, world by world", table=table))
     return Section("Each hedge in each world", exhibits)
 

@@ -2,7 +2,6 @@
 
 import polars as pl
 
-from backtest.reports.findings import model_risk
 from backtest.reports.tables import money
 from backtest.store.manifest import ForwardManifest
 
@@ -62,9 +61,10 @@ def in_money(forward: pl.DataFrame, manifest: ForwardManifest) -> pl.DataFrame:
     return _labelled(forward, manifest).select("world", "strategy", *figures)
 
 
-def worst_in_money(worst: pl.DataFrame, manifest: ForwardManifest) -> pl.DataFrame:
+def worst_in_money(
+    worst: pl.DataFrame, worlds: list[str], manifest: ForwardManifest
+) -> pl.DataFrame:
     """Return each hedge's risk in each world, and the largest, from amounts in those columns."""
-    worlds = model_risk.worlds_of(worst)
     table = _labelled(money.as_amounts(worst, *worlds, "worst_rmse"), manifest)
     return table.select("strategy", *worlds, pl.col("worst_rmse").alias("in its worst world"))
 
