@@ -335,9 +335,11 @@ def test_no_key_is_left_untried():
         "sweep",
         "roll",
         "statistic",
-        *("portfolio", "mapping", "block", "spread_volatility"),
+        *("portfolio", "mapping", "block", "spread_volatility", "spread_reversion"),
         *("trades", "sides", "trust_levels", "scale", "lag", "trigger", "lot"),
         "currency",
+        *("forward", "world"),  # see test_forward
+        *("scale_volatility", "draw_defaults"),  # see test_resampled_weather
         *("limits", "cs01", "jump_to_default", "correlation_01"),  # see test_morning_risks
         *QuotesKeys.model_fields,
     }  # see test_tables, test_rolls, test_desk, test_bespokes
