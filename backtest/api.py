@@ -30,6 +30,7 @@ from backtest.workflows.backtests.requests import Request
 from backtest.workflows.backtests.simulating import Simulated
 from backtest.workflows.forward import publishing as forward_publishing
 from backtest.workflows.forward.asked import ForwardAsked
+from backtest.workflows.forward.checking import check_forward
 from backtest.workflows.forward.running import run_forward
 from backtest.workflows.inspection import Inspection
 from backtest.workflows.morning import assemble, publishing
@@ -204,6 +205,7 @@ def forward(
     paths: int | None = None,
     book: str | None = None,
     strategies: Mapping[str, Strategy] | None = None,
+    check: bool = False,
     out: Folder = None,
     overwrite: bool = False,
 ) -> pl.DataFrame:
@@ -211,15 +213,16 @@ def forward(
 
     The frame has `world`, and then the summary's columns. Each of `worlds` is a kind, or the keys
     of a `[[forward.world]]`. What is not given comes from `[forward]`. With `out`, the tables and
-    report.html are saved there.
+    report.html are saved there. With `check`, it starts from many past dates instead, and the
+    frame is `coverage`.
     """
     with in_notebook("Running") as tick:
         asked = ForwardAsked(date, horizon, worlds, paths, book, strategies or {}, tick)
-        forecast = run_forward(document_of(scenario), asked)
+        forecast = (check_forward if check else run_forward)(document_of(scenario), asked)
     if out is not None:
         forward_publishing.publish(forecast, Destination(Path(out), overwrite))
     _warn(texts(forecast.notes))
-    return forecast.tables["forward"]
+    return forecast.tables["coverage" if check else "forward"]
 
 
 @fork_safe

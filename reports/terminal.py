@@ -17,9 +17,10 @@ from rich.text import Text
 from backtest.accounting.evidence import FEWEST_PERIODS
 from backtest.inputs.printing import printable
 from backtest.inputs.values import listed
+from backtest.reports.findings import coverage as coverage_findings
 from backtest.reports.findings import forward as forward_findings
 from backtest.reports.findings import model_risk, verdict, words
-from backtest.reports.tables import cells, forward_tables, money
+from backtest.reports.tables import cells, forward_checks, forward_tables, money
 from backtest.reports.tables.sweep_tables import of_sweep, of_walk
 from backtest.store.manifest import ForwardManifest
 from backtest.store.run import SavedRun
@@ -204,7 +205,16 @@ def forward(tables: dict[str, pl.DataFrame], manifest: ForwardManifest) -> None:
     show(forward_tables.in_money(tables["forward"], manifest), title, caption)
     misfits = forward_tables.largest_misfits(tables["misfit"])
     show(misfits, "The mark that each world is furthest from", forward_tables.MISFIT_CAPTION)
+    reasons = forward_checks.why_empty(tables["realism"])
+    caption = " ".join([f"{forward_checks.REALISM_CAPTION}.", *reasons])
+    show(forward_checks.realism(tables["realism"]), forward_checks.REALISM_TITLE, caption)
     _say(forward_findings.findings(tables, manifest))
+
+
+def coverage(table: pl.DataFrame, title: str) -> None:
+    """Print how each hedge's past forecasts fared in each world, and the findings."""
+    show(forward_checks.coverage(table), title, forward_checks.COVERAGE_CAPTION)
+    _say(coverage_findings.findings(table))
 
 
 def hedges(table: pl.DataFrame, title: str, currency: str | None) -> None:

@@ -8,7 +8,7 @@ import polars as pl
 from backtest.errors import InputError
 from backtest.notes import Note
 from backtest.reports.findings import model_risk
-from backtest.reports.pages import forward_page, page, sweep_page
+from backtest.reports.pages import coverage_page, forward_page, page, sweep_page
 from backtest.reports.pages.document import Report
 from backtest.reports.pages.fragments import FRAGMENTS
 from backtest.reports.pages.html import PAGE
@@ -60,8 +60,9 @@ def _drawn(folder: Path, fragment: str | None) -> dict[str, bytes]:
     if isinstance(manifest, ForwardManifest):
         saved = SavedTables(folder, manifest.files)
         tables = {name: saved.table(name) for name in saved.tables}
-        files = dict(forward_page.files(tables, manifest))
-        return _with_fragment(files, fragment, lambda: forward_page.report(tables, manifest))
+        own_page = coverage_page if "coverage" in tables else forward_page
+        files = dict(own_page.files(tables, manifest))
+        return _with_fragment(files, fragment, lambda: own_page.report(tables, manifest))
     run = SavedRun.open(folder)
     return _with_fragment(dict(page.files(run)), fragment, lambda: page.report(run))
 

@@ -6,7 +6,7 @@ from backtest.notes import bearing_on_answer, merged
 from backtest.reports.findings.forward import Tables, findings, worst_amounts
 from backtest.reports.pages import html, provenance
 from backtest.reports.pages.document import Exhibit, Report, Section
-from backtest.reports.tables import forward_tables, money
+from backtest.reports.tables import forward_checks, forward_tables, money
 from backtest.store.manifest import ForwardManifest
 
 
@@ -36,10 +36,13 @@ def _hedges(tables: Tables, manifest: ForwardManifest) -> Section:
 def _worlds(tables: Tables) -> Section:
     misfit = tables["misfit"]
     text = f"These are {forward_tables.MISFIT_CAPTION}."
+    reasons = forward_checks.why_empty(tables["realism"])
+    moves = " ".join([f"These are {forward_checks.REALISM_CAPTION}.", *reasons])
     furthest = forward_tables.largest_misfits(misfit)
     return Section(
         "The worlds",
         [
+            Exhibit(forward_checks.REALISM_TITLE, moves, forward_checks.realism(tables["realism"])),
             Exhibit("The mark that each world is furthest from", text, furthest),
             Exhibit("Every mark", table=forward_tables.misfits(misfit), is_detail=True),
         ],

@@ -89,6 +89,12 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         world.pool = self.record.days[self._row(time)].assumptions.pool
         return world
 
+    def between(self, start: float, end: float) -> Self:
+        """Return the world from one of its times to another, with the same contracts followed."""
+        world = self.on(start)
+        world._times = self.record.times[self._row(start) : self._row(end) + 1]
+        return world
+
     def entering(self, times: Mapping[float, float]) -> Self:
         """Return the world with some maturities' contracts followed from later `times`.
 

@@ -57,7 +57,9 @@ class _Omissions:
     def notes(self, starts: int) -> Iterator[Note]:
         for what, causes in self.causes.items():
             first, cause = next(iter(causes.items()))
-            text = f"{what} is left out of {len(causes)} of the {starts} starts. On {first}: {cause}."
+            text = (
+                f"{what} is left out of {len(causes)} of the {starts} starts. On {first}: {cause}."
+            )
             yield Note(Topic.DOUBT, text)
 
 
@@ -83,7 +85,7 @@ def check_forward(scenario: Document, asked: ForwardAsked) -> Check:
                 omissions.add("The book", start, _cause(failure, scenario))
                 continue
             desk = StartingDesk(morning, asked.strategies)
-            realised = _pnl(desk.study_on(whole.setup, whole.between(start, end)))
+            realised = _pnl(desk.study_on(whole.between(start, end)))
             for keys in worlds:
                 rows += [
                     {"date": start, "end": end, "world": keys["name"], "strategy": label}

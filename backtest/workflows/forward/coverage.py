@@ -1,6 +1,5 @@
 """The table `coverage` says how often, and by how much, past forecasts were wrong."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -104,37 +103,8 @@ def _best_was_best(of_world: pl.DataFrame) -> tuple[dict[str, float], str | None
     if of_world["strategy"].n_unique() < 2:
         return {}, "best_was_best needs two strategies"
     size = pl.col("realised").abs()
-    was_best = size.get(pl.col("rms").arg_min()) <= size.min() + _ROUNDING * pl.col("notional").max()
+    was_best = (
+        size.get(pl.col("rms").arg_min()) <= size.min() + _ROUNDING * pl.col("notional").max()
+    )
     by_start = of_world.group_by("date").agg(was_best=was_best)
     return _share("best_was_best", int(by_start["was_best"].sum()), len(by_start)), None
-
-
-def findings(coverage: pl.DataFrame) -> list[str]:
-    """Return a sentence for each world, on the hedges whose forecasts can be judged."""
-    judged = coverage.filter(pl.col("breaches").is_not_null())
-    return [
-        " ".join(_of_world(str(world), rows))
-        for (world,), rows in judged.group_by("world", maintain_order=True)
-    ]
-
-
-def _of_world(world: str, rows: pl.DataFrame) -> Iterator[str]:
-    """Yield the sentences on one world. Several hedges share the 5% chance of a false alarm."""
-    row = rows.sort("p_value", maintain_order=True).row(0, named=True)
-    furthest = ", the furthest of any hedge from that" if len(rows) > 1 else ""
-    yield (
-        f"In {world}, the P&L of {row['strategy']} fell outside the forecast's central {LEVEL:.0%} "
-        f"on {row['breaches']} of {row['starts']} starts, against {row['expected']:.1f} "
-        f"expected{furthest}."
-    )
-    interval = f"between {row['outside_low']:.0%} and {row['outside_high']:.0%}"
-    if row["p_value"] >= _SIGNIFICANCE / len(rows):
-        yield f"Chance can explain that; the true share may be anywhere {interval}."
-    else:
-        fault = "too often" if row["breaches"] > row["expected"] else "too seldom"
-        yield f"That is {fault} for chance: the true share is {interval}."
-    for hedge in rows.filter(pl.col("rms_ratio_low") > 1).iter_rows(named=True):
-        yield (
-            f"The realised RMS of {hedge['strategy']} was {hedge['rms_ratio']:.2f} times the "
-            f"forecast one ({hedge['rms_ratio_low']:.2f} to {hedge['rms_ratio_high']:.2f})."
-        )

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 from backtest.caching import cached_property
 from backtest.contracts.book import Trade
 from backtest.contracts.instruments import Cds, Tranche
-from backtest.engine.plan.study import Hedger, Past, Study
+from backtest.engine.plan.study import Costs, Hedger, Past, Study
 from backtest.engine.step.opening import opening_positions
 from backtest.engine.view.strategy import Strategy, follows_paths
 from backtest.errors import InputError
 from backtest.inputs.values import FREQUENCIES, listed
+from backtest.models.world import World
 from backtest.notes import Note, Topic
 from backtest.scenario.dated_worlds import DatedWorld
 from backtest.scenario.hedge_schema import StrategyKeys
 from backtest.scenario.hedgers import Strategies
+from backtest.scenario.schema import Spec
 from backtest.scenario.strategies import label_of
-from backtest.scenario.studies import studies
+from backtest.scenario.studies import costs_of, studies
 from backtest.scenario.warm_up import past_until
 from backtest.strategies.recorded import RecordedTrades
 from backtest.strategies.unhedged import Unhedged
@@ -111,6 +113,36 @@ class StartingDesk:
         study = replace(study, past=self._past(study, world, notes))
         return WorldStudy(study, own.joined(entries), left_out)
 
+    def study_on(self, world: World) -> Study:
+        """Return the study of the same book and hedgers on the dates that really followed.
+
+        `world` is the history's market on those dates.
+        """
+        as_of = self.morning.as_of
+        book = self.morning.book
+        own = self.strategies
+        horizon = max(tranche.maturity for tranche in as_of.tranches)
+        setup = self.morning.setup
+        costs = _with_closing(costs_of(setup.spec, setup.desk), setup.spec, self.held)
+        study = Study(world, as_of.tranches, (book,), (), costs=costs)
+        usual = setup.spec.simulation.rebalance or FREQUENCIES["daily"]
+        hedgers = []
+        learners = {}
+        for row, hedger in enumerate(own.hedgers(setup, world, horizon)):
+            keys = own.specs[row]
+            per_year = keys.rebalance or usual
+            hedger = replace(hedger, per_year=per_year, held=self.held, exits=False, book=None)
+            if keys.is_recorded:
+                if hedger.name != self.kept:
+                    continue
+                idle = replace(hedger, strategy=Unhedged(), references=("index",), tranches=())
+                hedger = _keeper(replace(study, hedgers=(idle,)), self.held)
+            if self._history is not None and row in self._history.hedgers:
+                learners[len(hedgers)] = self._history.hedgers[row]
+            hedgers.append(hedger)
+        past = self._history and replace(self._history, hedgers=learners)
+        return replace(study, hedgers=tuple(hedgers), past=past)
+
     def _of_book(self, world: DatedWorld, strategies: Strategies, held: Held) -> Study:
         """Return the study of the book, in which all start from what is `held` and none exits."""
         (study,) = studies(world.setup, strategies, in_windows=False).each
@@ -119,13 +151,7 @@ class StartingDesk:
             replace(hedger, per_year=keys.rebalance or usual, held=held, exits=False)
             for hedger, keys in zip(study.hedgers, strategies.specs, strict=True)
         )
-        halves = world.setup.spec.costs.tranche_half_spread
-        closing = {
-            one.label: halves.get(one.label, 0.0) if isinstance(halves, dict) else halves
-            for one in held
-            if isinstance(one, Tranche)
-        }
-        costs = replace(study.costs, tranches={**closing, **study.costs.tranches})
+        costs = _with_closing(study.costs, world.setup.spec, held)
         return replace(study, books=study.books[-1:], hedgers=hedgers, costs=costs)
 
     def _hedger(self, world: DatedWorld, label: str, strategy: Strategy, held: Held) -> Hedger:
@@ -182,6 +208,17 @@ class StartingDesk:
             )
             notes.append(Note(Topic.ASSUMPTION, text))
         return replace(past, hedgers=hedgers, learnt=self._learnt)
+
+
+def _with_closing(costs: Costs, spec: Spec, held: Held) -> Costs:
+    """Return the `costs` with those of closing any tranches that are `held` as hedges."""
+    halves = spec.costs.tranche_half_spread
+    closing = {
+        one.label: halves.get(one.label, 0.0) if isinstance(halves, dict) else halves
+        for one in held
+        if isinstance(one, Tranche)
+    }
+    return replace(costs, tranches={**closing, **costs.tranches})
 
 
 def _keeper(study: Study, held: Mapping[Cds | Tranche, float]) -> Hedger:

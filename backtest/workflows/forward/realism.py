@@ -22,6 +22,7 @@ from backtest.models.states import States
 from backtest.models.world import World
 from backtest.scenario.as_of import AsOf
 from backtest.scenario.dated_worlds import DatedWorld
+from backtest.scenario.model_schema import ResampledKeys
 
 HISTORY = "history"
 """This is the `world` of the history's own row."""
@@ -47,7 +48,9 @@ class _Slope(NamedTuple):
         return world.value(contracts, states).legs.upfront(contracts.coupons)
 
 
-def realism_table(as_of: AsOf, tranches: Sequence[Tranche], worlds: Sequence[DatedWorld]) -> pl.DataFrame:
+def realism_table(
+    as_of: AsOf, tranches: Sequence[Tranche], worlds: Sequence[DatedWorld]
+) -> pl.DataFrame:
     """Return a row for the history up to the date, and one for each of the `worlds`.
 
     The `tranches` are the history's. The whole index, whose slope is one, is left out of them.
@@ -94,13 +97,15 @@ def _of_moves(moves: Array, years: Array) -> Figures:
     return {"volatility": estimated(daily_moves.volatility, moves, years)} | by_day
 
 
-def _of_history(history: HistoryWorld, maturity: float, slopes: Mapping[str, _Slope]) -> dict[str, Any]:
+def _of_history(
+    history: HistoryWorld, maturity: float, slopes: Mapping[str, _Slope]
+) -> dict[str, Any]:
     times = history.record.times[: int(history.start[0, 0]) + 1]
     defaults = np.array([history.replay.on(row).defaults.item() for row in range(len(times))])
     new_defaults = np.diff(defaults, prepend=defaults[0])
     daily = history.moves(maturity, _INDEX_LIFE)
     moves = np.array(
-        [daily.of_index(row) if daily.counts[row] else np.nan for row in range(len(times))]
+        [daily.of_known_index(row) if daily.counts[row] else np.nan for row in range(len(times))]
     )
     jumps = moves[(new_defaults > 0) & ~np.isnan(moves)]
     moves[new_defaults > 0] = np.nan
@@ -125,7 +130,7 @@ def _multiple_seen(jumps: Array, moves: Array) -> Estimate:
 
 
 def _slope_seen(history: HistoryWorld, slope: _Slope, times: Array, defaults: Array) -> Estimate:
-    """Return the slope from each of a tranche's own quotes to the next: modelled marks show none."""
+    """Return the slope between a tranche's own quotes, as modelled marks are no evidence."""
     if not history.is_ever_quoted(slope.tranche):
         return Estimate(why_empty="the tranche has no quotes of its own")
     rows = np.flatnonzero(history.quoted_on(slope.tranche, times))
@@ -144,7 +149,9 @@ def _of_world(dated: DatedWorld, maturity: float, slopes: Mapping[str, _Slope]) 
     maturity = dated.restated(Cds("index", maturity)).maturity
     paths = _daily_paths(dated, maturity)
     by_date = [
-        States(paths.dates[date : date + 1], paths.factor[date], paths.credit, paths.pattern_at(time))
+        States(
+            paths.dates[date : date + 1], paths.factor[date], paths.credit, paths.pattern_at(time)
+        )
         for date, time in enumerate(paths.dates.tolist())
     ]
     distinct = [states.distinct() for states in by_date]
@@ -155,17 +162,26 @@ def _of_world(dated: DatedWorld, maturity: float, slopes: Mapping[str, _Slope]) 
         steps = np.where(has_default, np.nan, np.diff(levels, axis=0))
         return np.vstack([steps, np.full(len(paths), np.nan)]).T.ravel()
 
-    spreads = np.array([of_path.take(world.index_spread(some, maturity)) for some, of_path in distinct])
+    spreads = np.array(
+        [of_path.take(world.index_spread(some, maturity)) for some, of_path in distinct]
+    )
     moves = changes(list(np.log(np.where(spreads > 0, spreads, np.nan))))
     figures = _of_moves(moves, np.tile(np.diff(paths.dates, append=np.nan), len(paths)))
-    figures["default_multiple"] = _default_multiple(world, maturity)
+    model = dated.setup.spec.model
+    if isinstance(model, ResampledKeys) and not model.draw_defaults:
+        figures["default_multiple"] = Estimate(why_empty="it draws no defaults")
+    else:
+        figures["default_multiple"] = _default_multiple(world, maturity)
     for column, slope in slopes.items():
         tranche = dated.restated(slope.tranche)
         index = dated.restated(slope.index)
         assert isinstance(tranche, Tranche)
         assert isinstance(index, Cds)
         restated = _Slope(tranche, index)
-        marks = np.array([of_path.take(restated.upfronts(world, some)) for some, of_path in distinct])
+        marks = np.array(
+            [of_path.take(restated.upfronts(world, some)) for some, of_path in distinct]
+        )
+        marks *= np.array([[dated.units(slope.tranche)], [dated.units(slope.index)]])
         figures[column] = estimated(daily_moves.slope, *map(changes, marks.transpose(1, 0, 2)))
     return _row(dated.name, moves, figures)
 

@@ -20,6 +20,7 @@ from backtest.workflows.execution.expected_paths import expected_paths
 from backtest.workflows.execution.schedulers import execute
 from backtest.workflows.forward.asked import ForwardAsked, WorldKeys, worlds_of
 from backtest.workflows.forward.hedging import StartingDesk, WorldStudy
+from backtest.workflows.forward.realism import realism_table
 from backtest.workflows.morning.opening import Morning, open_morning
 from backtest.workflows.morning.sheet import Asked
 from backtest.workflows.tables.cautions import cautions
@@ -33,8 +34,8 @@ Tables = dict[str, pl.DataFrame]
 class Forecast:
     """This is what may become of one book from one date on, in each world and with each hedge.
 
-    The `tables` are `forward`, `pairs`, `paths`, `misfit` and `model_risk`, and all of them are
-    saved. The first four start with the column `world`.
+    The `tables` are `forward`, `pairs`, `paths`, `misfit`, `realism` and `model_risk`, and all of
+    them are saved. The first five start with the column `world`.
     """
 
     scenario: Document  # with all that was asked for written into its [forward]
@@ -71,6 +72,8 @@ def run_forward(scenario: Document, asked: ForwardAsked) -> Forecast:
         for name in results[0]
     }
     tables["model_risk"] = worst_cases(tables["forward"], tables["pairs"])
+    held = [morning.as_of.tranches[row] for row, _ in sorted(morning.book.holdings)]
+    tables["realism"] = realism_table(morning.as_of, held, worlds)
     return Forecast(scenario, asked, morning, worlds, desk.kept, tables, notes)
 
 

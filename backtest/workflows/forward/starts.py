@@ -67,7 +67,8 @@ class WholeHistory:
         """Read the scenario's files, up to the date of its `[forward]`."""
         spec = scenario.spec
         has_trades = bool(all_rows(spec, scenario.folder))
-        scenario = scenario.set({"model.window": None, "model.window_step": None})
+        windows = spec.model.given("window", "window_step")
+        scenario = scenario.set({f"model.{key}": None for key in windows})
         whole = scenario
         if not has_trades and not all(isinstance(keys.maturity, date) for keys in spec.tranche):
             # As in rolling windows, the curves must then reach contracts that are entered later.

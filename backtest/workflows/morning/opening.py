@@ -122,31 +122,42 @@ def open_morning(scenario: Document, asked: Asked) -> Morning:
     """Return the book that is asked for, on the date that is asked for."""
     with scenario.errors_prefixed():
         notes = list(scenario.notes)
-        source = _source_until(scenario, _asked_date(asked.date), notes)
+        source = source_until(scenario, asked_date(asked.date), notes)
         days = source.period(notes)
         to_try: list[BlotterRow] = []
         if asked.add is not None:
             to_try = adding.rows_to_try(source, asked.add, days[-1], notes)
         setup = _setup(adding.with_contracts_of(source, to_try), days, notes)
-        desk = setup.desk
-        as_of = desk.on("latest")
-        books = _chosen(desk.books, desk.lone, asked.book)
-        book = _on_date(books, as_of)
-        own: Held = {as_of.tranches[row]: -sold * book.notional for row, sold in book.holdings}
-        hedges = (
-            {contract: bought * one.notional for contract, bought in as_of.hedges[one.name].items()}
-            for one in books
-            if one.name in as_of.hedges
-        )
-        held = combined(own, *hedges)
-        world = as_of.world.must(HistoryWorld)
-        added: Held = {}
-        if to_try:
-            maturities = sorted({as_of.tranches[row].maturity for row, _ in book.holdings})
-            trades, world = desk.tried(to_try, adding.KEY, maturities, world)
-            added = combined(adding.netted(trades, held))
-        if asked.index_level is not None:
-            world = at_level(world, asked.index_level, notes)
+        return morning_of(source, setup, asked, notes, to_try)
+
+
+def morning_of(
+    source: history.HistorySource,
+    setup: Setup,
+    asked: Asked,
+    notes: list[Note],
+    to_try: Sequence[BlotterRow] = (),
+) -> Morning:
+    """Return the book on the last date of a history that is already built."""
+    desk = setup.desk
+    as_of = desk.on("latest")
+    books = _chosen(desk.books, desk.lone, asked.book)
+    book = _on_date(books, as_of)
+    own: Held = {as_of.tranches[row]: -sold * book.notional for row, sold in book.holdings}
+    hedges = (
+        {contract: bought * one.notional for contract, bought in as_of.hedges[one.name].items()}
+        for one in books
+        if one.name in as_of.hedges
+    )
+    held = combined(own, *hedges)
+    world = as_of.world.must(HistoryWorld)
+    added: Held = {}
+    if to_try:
+        maturities = sorted({as_of.tranches[row].maturity for row, _ in book.holdings})
+        trades, world = desk.tried(list(to_try), adding.KEY, maturities, world)
+        added = combined(adding.netted(trades, held))
+    if asked.index_level is not None:
+        world = at_level(world, asked.index_level, notes)
     return Morning(
         scenario=setup.scenario,
         setup=setup,
@@ -158,7 +169,7 @@ def open_morning(scenario: Document, asked: Asked) -> Morning:
         notes=notes,
         desk_books=books,
         added=added,
-        names_quoted=_names_quoted(source, days[-1]),
+        names_quoted=_names_quoted(source, setup.built.days[-1]),
     )
 
 
@@ -171,7 +182,7 @@ def _names_quoted(source: history.HistorySource, last: datetime.date) -> dict[st
     return dict(quotes.group_by("name").agg(pl.col("date").max()).rows())
 
 
-def _asked_date(asked: datetime.date | str) -> datetime.date | None:
+def asked_date(asked: datetime.date | str) -> datetime.date | None:
     """Return the date, or None for the latest."""
     if isinstance(asked, str) and plain(asked) == "latest":
         return None
@@ -181,7 +192,7 @@ def _asked_date(asked: datetime.date | str) -> datetime.date | None:
         raise InputError(f'--date: {error}, nor "latest"') from None
 
 
-def _source_until(
+def source_until(
     scenario: Document, date: datetime.date | None, notes: list[Note]
 ) -> history.HistorySource:
     """Return the scenario's files as they were known on a date, or on their last."""
