@@ -83,7 +83,7 @@ class OnePoolMarket(MarketOnDate):
         return float(tranche.outstanding(*np.array(self._past(tranche.maturity))))
 
     def skew(self, maturity: float) -> Skew:
-        """Return the base correlations of this maturity, at strikes that are shares of this pool."""
+        """Return the base correlations of this maturity, with strikes as shares of this pool."""
         skew = super().skew(maturity)
         if not self.is_rebased:
             return skew
@@ -92,6 +92,12 @@ class OnePoolMarket(MarketOnDate):
         points.pop(0.0, None)
         points = points or {1.0: skew.correlations[-1]}
         return Skew(tuple(points), tuple(points.values()))
+
+    def quoted_strikes(self, maturity: float) -> tuple[float, ...]:
+        strikes = self.skew(maturity).strikes
+        if not self.is_rebased:
+            return strikes
+        return tuple(map(self._past(self._in_history(maturity)).at_launch, strikes))
 
     def legs(self, tranches: Sequence[Tranche]) -> Legs:
         """Return the marks of some restated tranches, per unit of their notional: (tranches, 1)."""
