@@ -1,7 +1,7 @@
 """These statistics say how a spread moves from day to day.
 
 Each takes `moves` (days,), the changes in the spread's logarithm. NaN stands where there is no
-move, as on a roll or between two paths, and the days on either side of it are not neighbours.
+move, as on a default or between two paths, and the days on either side of it are not neighbours.
 """
 
 import math

@@ -127,6 +127,7 @@ class StartingDesk:
         study = Study(world, as_of.tranches, (book,), (), costs=costs)
         usual = setup.spec.simulation.rebalance or FREQUENCIES["daily"]
         hedgers = []
+        past = self._history(as_of.tranches)
         learners = {}
         for row, hedger in enumerate(own.hedgers(setup, world, horizon)):
             keys = own.specs[row]
@@ -137,10 +138,11 @@ class StartingDesk:
                     continue
                 idle = replace(hedger, strategy=Unhedged(), references=("index",), tranches=())
                 hedger = _keeper(replace(study, hedgers=(idle,)), self.held)
-            if self._history is not None and row in self._history.hedgers:
-                learners[len(hedgers)] = self._history.hedgers[row]
+            if past is not None and row in past.hedgers:
+                learners[len(hedgers)] = past.hedgers[row]
             hedgers.append(hedger)
-        past = self._history and replace(self._history, hedgers=learners)
+        if past is not None:
+            past = replace(past, hedgers=learners)
         return replace(study, hedgers=tuple(hedgers), past=past)
 
     def _of_book(self, world: DatedWorld, strategies: Strategies, held: Held) -> Study:

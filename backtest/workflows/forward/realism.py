@@ -102,14 +102,13 @@ def _of_history(
 ) -> dict[str, Any]:
     times = history.record.times[: int(history.start[0, 0]) + 1]
     defaults = np.array([history.replay.on(row).defaults.item() for row in range(len(times))])
-    new_defaults = np.diff(defaults, prepend=defaults[0])
     daily = history.moves(maturity, _INDEX_LIFE)
-    moves = np.array(
-        [daily.of_known_index(row) if daily.counts[row] else np.nan for row in range(len(times))]
-    )
-    jumps = moves[(new_defaults > 0) & ~np.isnan(moves)]
-    moves[new_defaults > 0] = np.nan
-    figures = _of_moves(moves, np.diff(times, prepend=times[0]))
+    rows = np.flatnonzero(daily.counts[: len(times)])
+    moves = np.array([daily.of_known_index(row) for row in rows.tolist()])
+    has_default = defaults[rows] > defaults[rows - 1]
+    jumps = moves[has_default]
+    moves[has_default] = np.nan
+    figures = _of_moves(moves, times[rows] - times[rows - 1])
     figures["default_multiple"] = _multiple_seen(jumps, moves)
     for column, slope in slopes.items():
         figures[column] = _slope_seen(history, slope, times, defaults)
