@@ -26,8 +26,10 @@ def _of_world(world: str, rows: pl.DataFrame) -> Iterator[str]:
         f"{row['expected']:.1f} expected{furthest}."
     )
     interval = f"between {row['outside_low']:.0%} and {row['outside_high']:.0%}"
-    if row["p_value"] >= _SIGNIFICANCE / len(rows):
+    if row["p_value"] >= _SIGNIFICANCE:
         yield f"Chance can explain that; the true share may be anywhere {interval}."
+    elif row["p_value"] >= _SIGNIFICANCE / len(rows):
+        yield f"That is doubtful, though among {len(rows)} hedges chance could explain it."
     else:
         fault = "too often" if row["breaches"] > row["expected"] else "too seldom"
         yield f"That is {fault} for chance: the true share is {interval}."

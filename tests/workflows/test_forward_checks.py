@@ -78,7 +78,6 @@ def test_the_right_volatility_covers_and_half_of_it_is_shown_to_fail():
         for name, size in (("right", VOLATILITY), ("halved", VOLATILITY / 2))
     ]
     table = backtest.forward(history(261), horizon="1W", worlds=worlds, paths=200, check=True)
-    print(table.to_dicts())
     resampled, right, halved = table.to_dicts()
     for row in (resampled, right):
         assert row["starts"] == 40
@@ -137,7 +136,6 @@ def test_how_cdx_really_moved():
     scenario = history(1, INDEX | {"maturity": date(2029, 12, 20)}, model__quotes=quotes)
     backtest.forward(scenario, worlds=RESAMPLED, paths=100, out="out")
     row = pl.read_parquet("out/realism.parquet").row(0, named=True)
-    print(row)
     assert row["days"] == 2479
     assert [round(row[name], 2) for name in ("volatility", "still_days", "clustering")] == [
         0.45,

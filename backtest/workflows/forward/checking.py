@@ -31,7 +31,7 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """This is how a book's past forecasts fared. The `tables` are `coverage` and `outcomes`."""
+    """This is how a book's past forecasts fared, in `coverage`, `outcomes` and `quality`."""
 
     scenario: Document  # with all that was asked for written into its [forward]
     asked: ForwardAsked
@@ -97,6 +97,7 @@ def check_forward(scenario: Document, asked: ForwardAsked) -> Check:
             raise InputError(f"--check has no forecast. {left_out[0].text}")
     outcomes = pl.DataFrame(rows)
     tables = {"coverage": coverage.coverage_table(outcomes), "outcomes": outcomes}
+    tables["quality"] = whole.setup.built.tables["quality"]
     book = desk.morning.book.name
     last = whole.setup.built.days[-1]
     return Check(scenario, asked, book, last, desk.kept, tables, notes + left_out)
