@@ -111,7 +111,7 @@ def test_later_quotes_change_no_forecast():
 
 
 def test_a_short_history_is_refused():
-    with pytest.raises(backtest.InputError, match="needs 60 dates to learn from.* has 62 dates"):
+    with pytest.raises(backtest.InputError, match=r"needs 60 dates to learn from.* has 62 dates"):
         checked(history(62))
 
 
