@@ -7,7 +7,7 @@ from backtest.reports.findings.forward import Tables, findings, worst_amounts
 from backtest.reports.findings.model_risk import worlds_of
 from backtest.reports.pages import html, provenance
 from backtest.reports.pages.document import Exhibit, Report, Section
-from backtest.reports.tables import forward_tables, money
+from backtest.reports.tables import forward_checks, forward_tables, money
 from backtest.store.manifest import ForwardManifest
 
 
@@ -37,10 +37,13 @@ def _hedges(tables: Tables, manifest: ForwardManifest) -> Section:
 def _worlds(tables: Tables) -> Section:
     misfit = tables["misfit"]
     text = f"These are {forward_tables.MISFIT_CAPTION}."
+    reasons = forward_checks.why_empty(tables["realism"])
+    moves = " ".join([f"These are {forward_checks.REALISM_CAPTION}.", *reasons])
     furthest = forward_tables.largest_misfits(misfit)
     return Section(
         "The worlds",
         [
+            Exhibit(forward_checks.REALISM_TITLE, moves, forward_checks.realism(tables["realism"])),
             Exhibit("The mark that each world is furthest from", text, furthest),
             Exhibit("Every mark", table=forward_tables.misfits(misfit), is_detail=True),
         ],
