@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import polars as pl
 
 from backtest.caching import cached_property
@@ -13,7 +12,7 @@ from backtest.inputs.values import listed, plain
 from backtest.models.capabilities import Dated, FiniteChain, Loadings, Portfolios, Recorded
 from backtest.notes import Note, Topic
 from backtest.scenario.as_of import AsOf
-from backtest.scenario.dated_worlds import desk_tables, market_tables
+from backtest.scenario.dated_worlds import desk_tables, market_tables, shock_groups
 from backtest.scenario.dated_worlds.market_tables import Table
 from backtest.scenario.dated_worlds.marks import Marks, upfront_of
 from backtest.scenario.document import Document
@@ -26,6 +25,7 @@ from backtest.scenario.worlds import resampled
 SCRIPT = "script"
 """The kind of world that plays the history's `[[script]]`, marked by the Gaussian copula."""
 
+_WIDE_GAP = 0.0025  # of upfront, about a tranche's bid-ask spread
 _FROM_HISTORY = "history"
 _COPULA = "gaussian-copula"
 _COPULA_KEYS = ("recovery_floor", "mapping", "extrapolation")
@@ -154,6 +154,8 @@ def _world_on(
             marking -= set() if "portfolio" in data else {"mapping"}
             model = {key: source["model"][key] for key in sorted(marking)} | model
         data["model"] = _completed(model, kind, marks, notes)
+        if "own_intensity" in data["model"]:
+            del data["pool"]["spread"]
     if is_script:
         simulation = {key: simulation[key] for key in simulation if key not in _RANDOM_KEYS}
         data["script"] = source["script"]
@@ -170,7 +172,15 @@ def _world_on(
     scenario = Document(data, setup.scenario.folder, setup.scenario.name)
     built = _resampled(setup, scenario, marks) if is_dated else Setup.of(scenario)
     built.notes.extend(notes)
-    return DatedWorld(name, built, built.notes, marks)
+    world = DatedWorld(name, built, built.notes, marks)
+    worst = max(world.misfit.iter_rows(named=True), key=lambda row: abs(row["gap"]))
+    if abs(worst["gap"]) > _WIDE_GAP:
+        text = (
+            f"The world {name} misses the mark of {worst['contract']} by {worst['gap']:+.2%} of "
+            "its notional. Gains start from the world's own values, so that is in none of them."
+        )
+        world.notes.append(Note(Topic.FIT, text))
+    return world
 
 
 def _resampled(history: Setup, scenario: Document, marks: Marks) -> Setup:
@@ -209,18 +219,18 @@ def _completed(model: Table, kind: WorldKind, marks: Marks, notes: list[Note]) -
             shown = float(model["spread_volatility"].removesuffix("%"))
             text = f"The index's volatility up to {marks.market.date} is {shown:.1f}% a year."
             notes.append(Note(Topic.METHOD, text))
+    if kind.module == "contagion" and model["calibrate"] and "threshold_spread" not in model:
+        model.setdefault("fit_threshold", True)
     if kind.module == "common_shock" and "groups" not in model:
-        model["groups"] = [{"riskiest": size} for size in _group_sizes(marks)]
+        is_free = not model.keys() & {"steps", "exact_curves", "exact_quotes", "search_sizes"}
+        has_names = marks.market.history.record.days[0].names is not None
+        if is_free and not (has_names or marks.market.pool.portfolios):
+            model |= shock_groups.fitted_without_names(marks)
+            text = "No name is quoted, so the names' spreads are those that the tranches imply."
+            notes.append(Note(Topic.ASSUMPTION, text))
+        else:
+            model["groups"] = [{"riskiest": size} for size in shock_groups.group_sizes(marks)]
     return model
-
-
-def _group_sizes(marks: Marks) -> list[int]:
-    """Return about how many defaults reach each strike, and last the number of all the names."""
-    pool = marks.market.pool.alone
-    restated = [marks.market.restated(tranche) for tranche in marks.targets]
-    tops = np.array([one.detach for one in restated if isinstance(one, Tranche)])
-    sizes = np.ceil((tops - pool.past_loss) / pool.losses.mean() - 1e-9).astype(int)
-    return sorted({*np.clip(sizes, 2, pool.size).tolist(), pool.size})
 
 
 def _notes_on_pool(marks: Marks, kind: WorldKind) -> list[Note]:
