@@ -138,7 +138,7 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         Names that the copula scales to the index lose, together, at the index's rate.
         """
         maturity = self._resampling.maturities[0].maturity
-        times = self._resampling.step * np.arange(len(factor))[:, None]
+        times = self._resampling.step * np.arange(len(factor), dtype=float)[:, None]
         of_names = np.diff(self._market.names(maturity).cumulative(TODAY, times), axis=0)
         index = self._market.index(maturity)
         of_index = None
