@@ -25,7 +25,7 @@ class Prints(NamedTuple):
 class LastingMoves(NamedTuple):
     changes: Array  # (periods,)
     printed: float  # the sum of the squared changes from print to print
-    count: int  # of those changes
+    number: int  # of those changes
 
 
 def lasting_moves(contracts: list[Prints], of_index: Array) -> LastingMoves:

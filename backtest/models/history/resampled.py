@@ -39,10 +39,10 @@ _WILDEST = 50.0  # of the change in the logarithm of the index's hazard
 
 
 class MaturityRows(NamedTuple):
-    """These rows of the factor move one maturity: the `index`'s, and then one for each strike."""
+    """These rows of the factor move one maturity: the index's is `first`, then one for each strike."""
 
     maturity: float
-    index: int
+    first: int
     strikes: Array
 
     def nearest(self, strikes: Array) -> Ints:
@@ -157,7 +157,7 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
     def _name_moves(self, factor: Array, maturity: float) -> Array:
         if self._has_names:
             return factor[self._first_name :]
-        return factor[self._rows(maturity).index, None]
+        return factor[self._rows(maturity).first, None]
 
     def coupons_for(self, par_spreads: Array) -> Array:
         return self._market.coupons_for(par_spreads)
@@ -181,7 +181,7 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         index = self._market.index(maturity)
         if index is None:
             return None
-        move = states.factor[self._rows(maturity).index]
+        move = states.factor[self._rows(maturity).first]
         curve = index.with_hazard(index.hazard * np.exp(move) * multiple)
         return curve.legs(self.conventions, maturity, states.time, np.array([self.pool.severity]))
 
@@ -244,7 +244,7 @@ class ResampledWorld(World, CopulaMarks, Dated, Loadings, Portfolios):
         skew = self._market.skew(index.maturity)
         strikes = np.array(skew.strikes)
         rows = self._rows(index.maturity)
-        shifts = states.factor[rows.index + 1 + rows.nearest(strikes)]
+        shifts = states.factor[rows.first + 1 + rows.nearest(strikes)]
         moved = np.array(skew.correlations)[:, None] + shifts
         return Skews.through(strikes, np.clip(moved, 0.0, HIGHEST))
 

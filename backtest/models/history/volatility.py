@@ -21,9 +21,9 @@ def volatilities(moves: Array) -> Array:
     """Return the volatility known before each of the `moves`, and then today's: (moves + 1,)."""
     first = np.mean(moves[:_FIRST_MOVES] ** 2)
     usual = np.mean(moves**2)
-    variances = [first if first > _STALE * usual else usual]
-    for move in moves:
-        variances.append(next_variance(variances[-1], move))
+    variances = np.full(len(moves) + 1, first if first > _STALE * usual else usual)
+    for day, move in enumerate(moves):
+        variances[day + 1] = next_variance(variances[day], move)
     return np.sqrt(variances)
 
 
