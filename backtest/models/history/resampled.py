@@ -39,7 +39,7 @@ _WILDEST = 50.0  # of the change in the logarithm of the index's hazard
 
 
 class MaturityRows(NamedTuple):
-    """These rows of the factor move one maturity: the index's is `first`, then one for each strike."""
+    """These rows of the factor move one maturity: the index's `first`, then each strike's."""
 
     maturity: float
     first: int

@@ -144,9 +144,10 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         rows = np.searchsorted(self.record.times, times + SAME_TIME) - 1
         follower = self.follower(tranche.maturity)
         strikes = None if tranche.portfolio else (tranche.attach, tranche.detach)
+        rows, row_of_time = np.unique(rows, return_inverse=True)
         flags = [follower.is_quoted(strikes, row) for row in rows.tolist()]
         # At its maturity, a tranche's value needs no quote.
-        return np.array(flags, dtype=bool) | (times >= tranche.maturity - SAME_TIME)
+        return np.array(flags, dtype=bool)[row_of_time] | (times >= tranche.maturity - SAME_TIME)
 
     def is_ever_quoted(self, tranche: Tranche) -> bool:
         quoted = self.follower(tranche.maturity).own_strikes
