@@ -24,7 +24,7 @@ from backtest.runtime.forking import fork_safe
 from backtest.scenario.public import Scenario, Source, document_of
 from backtest.scenario.setup import Setup
 from backtest.store.folder import Destination
-from backtest.workflows import inspection
+from backtest.workflows import calibration, inspection
 from backtest.workflows.backtests import running, simulating, sweeping
 from backtest.workflows.backtests.requests import Request
 from backtest.workflows.backtests.simulating import Simulated
@@ -35,7 +35,7 @@ from backtest.workflows.forward.running import run_forward
 from backtest.workflows.inspection import Inspection
 from backtest.workflows.morning import assemble, publishing
 from backtest.workflows.morning.sheet import Asked
-from backtest.workflows.today import calibration, hedging, quoting, risks
+from backtest.workflows.today import hedging, quoting, risks
 
 Day = datetime.date | str | None
 Folder = str | os.PathLike[str] | None

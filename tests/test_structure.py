@@ -2,6 +2,9 @@
 
 import ast
 import inspect
+import tomllib
+
+from helpers import ROOT
 
 import backtest
 
@@ -11,3 +14,13 @@ def test_every_public_method_has_a_docstring():
         for member in ast.parse(inspect.getsource(getattr(backtest, name))).body[0].body:
             if isinstance(member, ast.FunctionDef) and not member.name.startswith("_"):
                 assert ast.get_docstring(member), f"{name}.{member.name}"
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(("backtest", *path.parent.relative_to(ROOT).parts)).replace(".backtest", "")
+        for folder in ("backtest", "reports", "scenarios", "strategies")
+        for path in (ROOT / folder).rglob("__init__.py")
+    }
+    assert set(listed) == found

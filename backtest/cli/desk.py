@@ -110,7 +110,7 @@ def calibrate(
     fitting = [] if is_dated else ["model.calibrate=true"]
     scenario = scenario_from(source, [*(settings or ()), *fitting])
     from backtest.reports import terminal
-    from backtest.workflows.today import calibration
+    from backtest.workflows import calibration
 
     file = calibration.free_name(out, Path(source).stem, overwrite)
     setup, fit = calibration.calibrated(scenario, day, world)
