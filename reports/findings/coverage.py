@@ -33,7 +33,8 @@ def _of_world(world: str, rows: pl.DataFrame) -> Iterator[str]:
     else:
         fault = "too often" if row["breaches"] > row["expected"] else "too seldom"
         yield f"That is {fault} for chance: the true share is {interval}."
-    for hedge in rows.filter(pl.col("rms_ratio_low") > 1).iter_rows(named=True):
+    is_off = (pl.col("rms_ratio_low") > 1) | (pl.col("rms_ratio_high") < 1)
+    for hedge in rows.filter(is_off).iter_rows(named=True):
         yield (
             f"The realised RMS of {hedge['strategy']} was {hedge['rms_ratio']:.2f} times the "
             f"forecast one ({hedge['rms_ratio_low']:.2f} to {hedge['rms_ratio_high']:.2f})."
