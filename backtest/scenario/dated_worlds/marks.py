@@ -120,8 +120,8 @@ class Marks:
         if isinstance(contract, Tranche):
             return self.labels[contract]
         history = self.market.history
-        name = contract.reference
-        name = history.pool.names[name] if isinstance(name, int) else name
+        reference = contract.reference
+        name = history.pool.names[reference] if isinstance(reference, int) else reference
         return f"{name} {history.conventions.date_of(contract.maturity)}"
 
 

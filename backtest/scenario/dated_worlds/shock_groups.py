@@ -3,7 +3,7 @@
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Tranche
+from backtest.contracts.instruments import Cds, Tranche
 from backtest.contracts.schedule import Conventions
 from backtest.models.common_shock.intensities import Intensities
 from backtest.models.common_shock.world import CommonShockWorld
@@ -39,7 +39,8 @@ def fitted_without_names(marks: Marks) -> Table:
     sizes = group_sizes(marks)
     groups = tuple(tuple(range(size)) for size in sizes)
     steps = np.array([life(market.restated(index).maturity) for index in marks.indices[:-1]])
-    contracts = [*(one for one in marks.labels if one in marks.targets), *marks.indices]
+    contracts: list[Cds | Tranche] = [one for one in marks.labels if one in marks.targets]
+    contracts += marks.indices
     wanted = np.array([marks.upfront(one) / market.units(one) for one in contracts])
     tranches = []
     for one in map(market.restated, contracts):

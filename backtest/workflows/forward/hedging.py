@@ -127,7 +127,7 @@ class StartingDesk:
         costs = _with_closing(costs_of(setup.spec, setup.desk), setup.spec, self.held)
         study = Study(world, as_of.tranches, (book,), (), costs=costs)
         usual = setup.spec.simulation.rebalance or FREQUENCIES["daily"]
-        hedgers = []
+        hedgers: list[Hedger] = []
         past = self._history(as_of.tranches)
         learners = {}
         for row, hedger in enumerate(own.hedgers(setup, world, horizon)):

@@ -40,11 +40,11 @@ class _Slope(NamedTuple):
     """A tranche's slope is taken on the index of its own maturity."""
 
     tranche: Tranche
-    index: Cds
+    hedge: Cds
 
     def upfronts(self, world: World, states: States) -> Array:
         """Return the marks of the tranche and of the index: (2, states)."""
-        contracts = Contracts((self.tranche,), (self.index,))
+        contracts = Contracts((self.tranche,), (self.hedge,))
         return world.value(contracts, states).legs.upfront(contracts.coupons)
 
 
@@ -173,14 +173,14 @@ def _of_world(dated: DatedWorld, maturity: float, slopes: Mapping[str, _Slope]) 
         figures["default_multiple"] = _default_multiple(world, maturity)
     for column, slope in slopes.items():
         tranche = dated.restated(slope.tranche)
-        index = dated.restated(slope.index)
+        index = dated.restated(slope.hedge)
         assert isinstance(tranche, Tranche)
         assert isinstance(index, Cds)
         restated = _Slope(tranche, index)
         marks = np.array(
             [of_path.take(restated.upfronts(world, some)) for some, of_path in distinct]
         )
-        marks *= np.array([[dated.units(slope.tranche)], [dated.units(slope.index)]])
+        marks *= np.array([[dated.units(slope.tranche)], [dated.units(slope.hedge)]])
         figures[column] = estimated(daily_moves.slope, *map(changes, marks.transpose(1, 0, 2)))
     return _row(dated.name, moves, figures)
 
