@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, Ints, quotient
+from backtest.arrays import AnyArray, Array, Bools, Ints, quotient
 from backtest.engine.view.copula import CopulaView
 from backtest.engine.view.copula_fit import Correlation
 from backtest.engine.view.events import Default, Event
@@ -82,7 +82,8 @@ class AdjustedDelta(Strategy):
         self._of_index = self._of_index.repeat(paths, axis=-1)
         self._of_correlations = self._of_correlations.repeat(paths, axis=-1)
         for row, seen in self._last.items():
-            self._last[row] = seen._make(np.asarray(part).repeat(paths, axis=-1) for part in seen)
+            parts: list[AnyArray] = [np.repeat(part, paths, axis=-1) for part in seen]
+            self._last[row] = _Seen(*parts)
 
     def _adjusted(self, market: Market, copula: CopulaView, paths: Ints | slice) -> Target:
         """Return the delta of the market's `paths`, at the slopes that each has seen so far."""
