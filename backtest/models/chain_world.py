@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from backtest.arrays import Array, Bools, Ints
+from backtest.arrays import AnyArray, Array, Ints
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
@@ -207,17 +207,8 @@ class ChainWorld(Steerable, FiniteChain, TrueShocks, ImportanceSampling):
         # The scheme leaves a few chances of −1e-12.
         return CreditStates.by_count(self.pool).loss, np.maximum(chances, 0.0)
 
-    def infer(self, states: States, maturity: float, spreads: Array) -> tuple[States, Bools]:
-        """Return the states at the level whose index spread is nearest, and which of them match.
-
-        A state matches if its quote is among the levels' spreads.
-        """
-        levels = np.arange(len(self.chain.factor.levels), dtype=np.int16)
-        trials = (replace(states, factor=np.full((1, len(states)), level)) for level in levels)
-        misses = np.array([self.index_spread(trial, maturity) for trial in trials]) - spreads
-        slack = 1e-9 * spreads[0]
-        among = (misses.min(axis=0) <= slack) & (misses.max(axis=0) >= -slack)
-        return replace(states, factor=levels[np.abs(misses).argmin(axis=0)][None]), among
+    def factor_levels(self, maturity: float) -> AnyArray:
+        return np.arange(len(self.chain.factor.levels), dtype=np.int16)
 
 
 @lru_cache(maxsize=256)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from backtest.arrays import Array, dense, read_only
+from backtest.arrays import AnyArray, Array, dense, read_only
 from backtest.contracts.instruments import Cds, Contracts
 from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
@@ -14,7 +14,7 @@ from backtest.models.capabilities import ListsShocks, TrueShocks
 from backtest.models.custom.answers import CheckedWorld
 from backtest.models.custom.protocol import CustomWorld, WorldState
 from backtest.models.exact.tabulated import as_layer
-from backtest.models.paths import Block, Draw
+from backtest.models.paths import Block, Draw, Sampling
 from backtest.models.shocks import Kind, Pattern, Shocks
 from backtest.models.states import States, Valuation
 from backtest.models.steerable import Steerable
@@ -24,6 +24,10 @@ from backtest.pricing.legs import Legs, integrate, time_grid
 
 _UNKNOWN = -1  # a whole factor that was not given; any other is NaN
 _MOST_STATES = 500  # in one call, which bounds the size of the user's arrays
+_PILOT_PATHS = 2000  # which show what values the factor takes
+_PILOT_DATES = 41
+_PILOT_SEED = 2**63  # which no scenario can have
+_MOST_SHOCKS = 50  # in a row, that are followed to find levels which the pilot has missed
 
 
 class AdaptedWorld(Steerable, TrueShocks):
@@ -35,6 +39,7 @@ class AdaptedWorld(Steerable, TrueShocks):
         self.own = own
         self._checked = CheckedWorld(own)
         super().__init__(conventions, pool, self._checked.start)
+        self._visited: dict[float, AnyArray] = {}
         self.exchangeable = bool(own.names_alike)
         if self.exchangeable and not pool.is_uniform:
             raise InputError(
@@ -127,6 +132,42 @@ class AdaptedWorld(Steerable, TrueShocks):
         rate = np.array([shock.rate for shock in listed])
         on_cds = dense(on_cds).reshape(-1, len(states))
         return Valuation(legs, Shocks(rate, dense(on_tranches), on_cds, pattern))
+
+    def factor_levels(self, maturity: float) -> AnyArray:
+        return self._factor_values(maturity)
+
+    def lowest_factor(self, maturity: float) -> float:
+        return -np.inf if self._factor_values(maturity)[0] < 0 else 0.0
+
+    def _factor_values(self, maturity: float) -> AnyArray:
+        """Return the values that the factor is seen to take until `maturity`, in rising order."""
+        if maturity not in self._visited:
+            block = Block(Sampling(_PILOT_SEED), 0, _PILOT_PATHS, maturity)
+            dates = np.linspace(0.0, maturity, _PILOT_DATES)
+            values = np.unique(self._checked.draw(block.stream(0), dates, block.size)[0])
+            if values.dtype.kind != "f":
+                values = np.union1d(values, self._levels_reached())
+            self._visited[maturity] = values
+        return self._visited[maturity]
+
+    def _levels_reached(self) -> AnyArray:
+        """Return the levels to which shocks can lead from today's, however rarely."""
+        state = self._shown(self.today())
+        levels = state.factor[0]
+        for _ in range(_MOST_SHOCKS):
+            shocks = self._checked.shocks(state)
+            if shocks is None:
+                break
+            can_happen = np.concatenate([shock.rate > 0 for shock in shocks])
+            factor = np.hstack([shock.factor for shock in shocks])
+            alive = np.hstack([shock.alive for shock in shocks])
+            is_new = can_happen & ~np.isin(factor[0], levels)
+            new, first = np.unique(factor[0, is_new], return_index=True)
+            if not len(new):
+                break
+            levels = np.union1d(levels, new)
+            state = WorldState(np.zeros(len(new)), new[None], alive[:, is_new][:, first])
+        return levels
 
     def factor_quotes(self, world: World, states: States, maturity: float) -> Array:
         if len(self.start) not in (1, self.pool.size):
