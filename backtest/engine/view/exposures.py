@@ -48,7 +48,20 @@ class Exposures:
         Where none does, the rate-weighted least-squares one; where several do, the smallest.
         """
         chosen = np.flatnonzero((self._shocks.pattern.kinds[:, None] == kinds).any(axis=1))
-        return self._solve(chosen, _floored(self._shocks.rate, chosen))
+        return self._solve(chosen, _floored(self._shocks.rate, self._sizes(), chosen))
+
+    def _sizes(self) -> Array:
+        """Return the sum of each shock's squared gains on the instruments: (shocks, states)."""
+        shocks = self._shocks
+        pattern = shocks.pattern
+        tranches = shocks.tranche.shape[1]
+        rows = np.array(self._query.mandate.instrument_rows, dtype=np.int64)
+        is_held = np.zeros(len(self._query.mandate.contracts), dtype=bool)
+        is_held[rows] = True
+        entries = is_held[tranches + pattern.cds]
+        sizes = dense(np.square(shocks.tranche[:, rows[rows < tranches]]).sum(axis=1))
+        _add_squares(sizes, dense(shocks.cds), pattern.shocks[entries], pattern.rows[entries])
+        return sizes
 
     def least_variance(self) -> Array:
         """The position (tranches, instruments, states) that leaves least variance per year."""
@@ -89,16 +102,33 @@ class Exposures:
 
 
 @kernel
-def _floored(rate: Array, chosen: Ints) -> Array:
-    """The rates of the `chosen` shocks as weights; equal ones where none can happen."""
+def _add_squares(sizes: Array, gains: Array, shocks: Ints, rows: Ints) -> None:
+    for entry in range(len(shocks)):
+        into = sizes[shocks[entry]]
+        gain = gains[rows[entry]]
+        for state in range(len(into)):
+            into[state] += gain[state] ** 2
+
+
+@kernel
+def _floored(rate: Array, sizes: Array, chosen: Ints) -> Array:
+    """Return the rates of the `chosen` shocks as weights; equal ones where none can happen.
+
+    An unlikely shock's weight is raised, but never so far that its variance, weight × size, counts
+    beside the largest. Rates alone cannot be compared: a diffusion's depends on its unit.
+    """
     states = rate.shape[1]
     largest = np.zeros(states)
+    variance = np.zeros(states)
     for shock in chosen:
         for state in range(states):
             largest[state] = max(largest[state], rate[shock, state])
+            variance[state] = max(variance[state], rate[shock, state] * sizes[shock, state])
     weight = np.empty((len(chosen), states))
     for row, shock in enumerate(chosen):
         for state in range(states):
             least = _LEAST_WEIGHT * largest[state] if largest[state] > 0 else 1.0
+            if 0 < _LEAST_WEIGHT * variance[state] < least * sizes[shock, state]:
+                least = _LEAST_WEIGHT * variance[state] / sizes[shock, state]
             weight[row, state] = max(rate[shock, state], least)
     return weight
