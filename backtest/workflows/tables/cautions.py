@@ -6,12 +6,14 @@ from backtest.accounting.statistics import FEW_PATHS, NEGLIGIBLE
 from backtest.accounting.tails import FEWEST_IN_TAIL
 from backtest.engine.step import exact
 from backtest.inputs.values import listed
-from backtest.models.capabilities import ImportanceSampling
+from backtest.models.capabilities import ImportanceSampling, TrueShocks
 from backtest.notes import Note, Topic
 from backtest.workflows.execution.chunks import RunChunks
 
 _SCHEME_ERROR = 0.01  # of an exact error, from its time steps
 _LARGE_SHARE = 0.25  # of the mean square error
+_DRIFT_ERRORS = 5  # standard errors; a run tests many hedges, and their errors are skewed
+_UNSEEN_PATHS = 10  # that might each have lost the whole notional, had luck been otherwise
 _TAILS = {"var_95": "VaR 95%", "es_95": "ES 95%", "var_99": "VaR 99%", "es_99": "ES 99%"}
 _TAILS |= {"var_999": "VaR 99.9%", "es_999": "ES 99.9%"}
 
@@ -99,10 +101,41 @@ def _contradictions(summary: pl.DataFrame) -> list[str]:
     return [note] if hedges else []
 
 
+def _drifts(parts: RunChunks, summary: pl.DataFrame) -> list[str]:
+    """Warn of mean gains that are not zero, in a world whose gains should be martingales.
+
+    A sample that lacks its rare losses has a mean above zero and too small a standard error. So
+    the noise is at least what the shocks predict, and some unseen losses are allowed for.
+    """
+    study = parts.study
+    is_fair = study.script is None and study.sampling.risk_premium == 1
+    if not (is_fair and parts.has_scenarios_sampling and parts.setup.spec.world.can(TrueShocks)):
+        return []
+    mean = pl.col("mean") + pl.col("cost")
+    noise = pl.max_horizontal("mean_se", pl.col("predicted_rmse") / parts.count**0.5)
+    allowed = _DRIFT_ERRORS * noise + _UNSEEN_PATHS / parts.count + _SCHEME_ERROR * pl.col("rmse")
+    unhedged = [hedger.name for hedger in study.hedgers if hedger.strategy.never_trades]
+    # A hedge may lose many times the notional, so on a thin sample nothing bounds what is unseen.
+    can_tell = pl.col("strategy").is_in(unhedged) | ~IS_THIN
+    rows = summary.filter(can_tell, mean.abs() > allowed).with_columns(drift=mean)
+    if rows.is_empty():
+        return []
+    named = [
+        f"{hedge} ({drift:+.2%})" for hedge, drift in zip(_hedges(rows), rows["drift"], strict=True)
+    ]
+    return [
+        "The paths and the marks disagree: the mean error before costs should be zero in this "
+        f"world, and is over {_DRIFT_ERRORS} standard errors from it for {listed(named)}. Do not "
+        "rely on the errors or their ranking. In a world of your own, check that draw and losses "
+        "describe one model, with the same recoveries."
+    ]
+
+
 def cautions(parts: RunChunks, summary: pl.DataFrame) -> list[Note]:
     """Return the doubts that a reader should have about the figures of this summary."""
     study = parts.study
-    notes = _thin_sample(parts, summary) + _thin_tails(parts, summary) + _fallbacks(summary)
+    notes = _drifts(parts, summary) + _thin_sample(parts, summary)
+    notes += _thin_tails(parts, summary) + _fallbacks(summary)
     if parts.setup.spec.simulation.exact:
         notes += _not_solved(parts, summary) + _contradictions(summary)
     if (caution := parts.setup.spec.world.caution) is not None:
