@@ -81,6 +81,10 @@ class Pool:
         names = tuple(str(number) for number in range(1, size + 1))
         return cls(names, np.full(size, 1 / size), np.full(size, recovery))
 
+    def recovering(self, recovery: float) -> Self:
+        """Return the same pool, with one `recovery` for all its names."""
+        return replace(self, recoveries=np.full(self.size, recovery))
+
     @property
     def size(self) -> int:
         """Return the number of names."""
@@ -123,6 +127,16 @@ class CreditStates:
     def by_count(cls, pool: Pool) -> Self:
         """Pattern k has the first k names dead, which is enough where names are exchangeable."""
         return cls(pool, np.arange(pool.size)[:, None] >= np.arange(pool.size + 1))
+
+    def assuming(self, pool: Pool) -> "CreditStates":
+        """Return the same defaults and losses, in a `pool` whose recoveries may be others."""
+        gap = pool.recoveries - self.pool.recoveries
+        if not gap.any():
+            return self
+        extra = gap[:, None] * ~self.alive
+        if self.extra_loss is not None:
+            extra += self.extra_loss
+        return CreditStates(pool, self.alive, extra)
 
     def of(self, portfolio: str) -> "CreditStates":
         """Return the same defaults, as one of the pool's portfolios bears them."""

@@ -120,7 +120,11 @@ class Paths:
         draw = Draw(*(np.concatenate(parts, axis=-1) for parts in zip(*draws, strict=True)))
         new = (np.diff(draw.path, prepend=-1) != 0) | (np.diff(draw.time, prepend=-np.inf) != 0)
         first = np.flatnonzero(new)
-        if exchangeable:
+        if exchangeable and len(draw.extra_loss):
+            # The count no longer tells the loss. The first names still stand for the dead.
+            rank = np.arange(len(new)) - np.searchsorted(draw.path, draw.path)
+            credit, before, after = _patterns(draw._replace(name=rank), first, pool)
+        elif exchangeable:
             credit = CreditStates.by_count(pool)
             before = first - np.searchsorted(draw.path, draw.path[first])
             after = before + np.diff(first, append=len(new))

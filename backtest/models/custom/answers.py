@@ -21,6 +21,7 @@ class AfterShock(NamedTuple):
     factor: AnyArray
     alive: Bools
     is_default: bool
+    recovery: Array | None  # (states,)
 
 
 class WrongAnswerError(Exception):
@@ -43,6 +44,12 @@ def _numbers(values: ArrayLike | None, what: str, axes: str, shape: tuple[int, .
 def _check(holds: Bools | np.bool_ | bool, complaint: str) -> None:
     if not np.all(holds):
         raise WrongAnswerError(complaint)
+
+
+def _recoveries(values: ArrayLike, what: str, axes: str, shape: tuple[int, ...]) -> Array:
+    recoveries = _numbers(values, what, axes, shape)
+    _check((recoveries >= 0) & (recoveries <= 1), "a recovery is outside 0 to 1")
+    return recoveries.astype(float)
 
 
 def _record(answer: object, kind: type[Answer]) -> Answer:
@@ -94,10 +101,10 @@ class CheckedWorld:
 
     def draw(
         self, rng: np.random.Generator, dates: Array, paths: int
-    ) -> tuple[AnyArray, Array, AnyArray | None]:
+    ) -> tuple[AnyArray, Array, AnyArray | None, Array | None]:
         """Return the fields of `WorldPaths`."""
 
-        def call() -> tuple[AnyArray, Array, AnyArray | None]:
+        def call() -> tuple[AnyArray, Array, AnyArray | None, Array | None]:
             drawn = _record(self.own.draw(rng, dates.copy(), paths), WorldPaths)
             factors = len(self.start)
             names = self.own.pool.size
@@ -110,7 +117,11 @@ class CheckedWorld:
             if drawn.factor_at_default is not None:
                 shape = (factors, names, paths)
                 then = self._factor(drawn.factor_at_default, "factors, names, paths", shape)
-            return factor, times.astype(float), then
+            recoveries = None
+            if drawn.recoveries is not None:
+                axes = "names, paths"
+                recoveries = _recoveries(drawn.recoveries, "recoveries", axes, times.shape)
+            return factor, times.astype(float), then, recoveries
 
         return self._asked("draw", call)
 
@@ -173,4 +184,8 @@ class CheckedWorld:
             _check(is_in_pool, "names are not alike, so defaults is a list of places in the pool")
             alive[defaults] = False
         is_default = bool(defaults.size) and (defaults.ndim == 1 or bool(defaults > 0))
-        return AfterShock(rate.astype(float), factor, alive, is_default)
+        recovery = None
+        if shock.recovery is not None:
+            _check(is_default, "a shock has a recovery, and no defaults")
+            recovery = _recoveries(shock.recovery, "a recovery", "states", state.time.shape)
+        return AfterShock(rate.astype(float), factor, alive, is_default, recovery)

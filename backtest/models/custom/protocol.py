@@ -25,6 +25,7 @@ class WorldPaths(NamedTuple):
     factor: ArrayLike  # (dates, factors, paths)
     default_times: ArrayLike  # (names, paths): infinite for a name that survives
     factor_at_default: ArrayLike | None = None  # (factors, names, paths): just after each
+    recoveries: ArrayLike | None = None  # (names, paths): each default's own, if not the pool's
 
 
 class LossLaw(NamedTuple):
@@ -39,11 +40,13 @@ class Shock(NamedTuple):
     """One thing that can happen next. A diffusion of variance rate v is a small step h at v / h².
 
     `defaults` is a number of names where they are alike, and otherwise their places in the pool.
+    If recovery is random, list a default once for each `recovery`, at its share of the rate.
     """
 
     rate: ArrayLike  # (states,), per year
     factor: ArrayLike | None = None  # (factors, states) after it, if it moves
     defaults: int | Sequence[int] = ()
+    recovery: ArrayLike | None = None  # (states,): of those who default, if not the pool's
 
 
 class CustomWorld(ABC):

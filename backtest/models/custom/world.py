@@ -11,7 +11,7 @@ from backtest.contracts.pool import CreditStates, Pool
 from backtest.contracts.schedule import Conventions
 from backtest.errors import InputError
 from backtest.models.capabilities import ListsShocks, TrueShocks
-from backtest.models.custom.answers import CheckedWorld
+from backtest.models.custom.answers import AfterShock, CheckedWorld
 from backtest.models.custom.protocol import CustomWorld, WorldState
 from backtest.models.exact.tabulated import as_layer
 from backtest.models.paths import Block, Draw, Sampling
@@ -50,7 +50,8 @@ class AdaptedWorld(Steerable, TrueShocks):
             self.lacks = (ListsShocks, TrueShocks)
 
     def draw(self, block: Block, dates: Array) -> Draw:
-        factor, times, at_default = self._checked.draw(block.stream(0), dates, block.size)
+        rng = block.stream(0)
+        factor, times, at_default, recoveries = self._checked.draw(rng, dates, block.size)
         path, time, name = deaths(times, block.horizon)
         if at_default is not None:
             then = at_default[:, name, path]
@@ -59,7 +60,10 @@ class AdaptedWorld(Steerable, TrueShocks):
         else:
             unknown = np.nan if factor.dtype.kind == "f" else _UNKNOWN
             then = np.full((len(self.start), len(path)), unknown, factor.dtype)
-        return Draw(factor, path, time, name, then, np.ones(block.size))
+        draw = Draw(factor, path, time, name, then, np.ones(block.size))
+        if recoveries is None:
+            return draw
+        return draw._replace(extra_loss=self.pool.recoveries[name] - recoveries[name, path])
 
     def _shown(self, states: States) -> WorldState:
         factor = states.factor
@@ -120,7 +124,7 @@ class AdaptedWorld(Steerable, TrueShocks):
         lost = contracts.exposure(states.credit)[0][:, states.pattern]
         gains = np.empty((len(listed), len(contracts), len(states)))
         for shock_index, shock in enumerate(listed):
-            credit = CreditStates(self.pool, shock.alive)
+            credit = self._credit_after(shock, states)
             after = States(states.time, shock.factor, credit, np.arange(len(states)))
             gains[shock_index] = self._legs(contracts, after).upfront(contracts.coupons)
             gains[shock_index] += delay * (contracts.exposure(credit)[0] - lost)
@@ -132,6 +136,17 @@ class AdaptedWorld(Steerable, TrueShocks):
         rate = np.array([shock.rate for shock in listed])
         on_cds = dense(on_cds).reshape(-1, len(states))
         return Valuation(legs, Shocks(rate, dense(on_tranches), on_cds, pattern))
+
+    def _credit_after(self, shock: AfterShock, states: States) -> CreditStates:
+        """Return a pattern for each state after the shock. Past defaults keep what they paid."""
+        past = states.credit
+        extra = None if past.extra_loss is None else past.extra_loss[:, states.pattern]
+        so_far = CreditStates(past.pool, states.alive, extra).assuming(self.pool)
+        extra = so_far.extra_loss
+        if shock.recovery is not None:
+            more = (self.pool.recoveries[:, None] - shock.recovery) * (states.alive & ~shock.alive)
+            extra = more if extra is None else extra + more
+        return CreditStates(self.pool, shock.alive, extra)
 
     def factor_levels(self, maturity: float) -> AnyArray:
         return self._factor_values(maturity)
