@@ -115,8 +115,19 @@ class StrategyKeys(Keys):
         given = self.maturities
         return None if given is None else tuple(given) if isinstance(given, list) else (given,)
 
+    @property
+    def assumed_recovery(self) -> float | None:
+        """Return the recovery that its model assumes, if it is not the world's."""
+        if self.model is None or "recovery" not in self.model:
+            return None
+        return values.recovery(self.model["recovery"])
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        try:
+            _ = self.assumed_recovery
+        except ValueError as error:
+            raise ValueError(f"model.recovery: {error}") from None
         if self.correlation not in (None, "base"):
             self.refuse('without correlation = "base", which is what it maps', "mapping")
             self.refuse('without correlation = "base", which is what it extends', "extrapolation")

@@ -176,9 +176,10 @@ def _references(
 def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief | None:
     if keys.model is None:
         return None
+    model = {name: value for name, value in keys.model.items() if name != "recovery"}
     if not refits(setup.spec, keys):
-        return FixedBelief(setup.believed(keys.model, f"{key}.model"))
-    fitter = setup.fitter(keys.model, world, f"{key}.model")
+        return FixedBelief(setup.believed(model, f"{key}.model", keys.assumed_recovery))
+    fitter = setup.fitter(model, world, f"{key}.model")
     if world.pool.portfolios and not fitter.tells_names_apart:
         raise InputError(
             f"{key}: a {keys.model['kind']} model takes all names as alike, so it cannot hold two "
@@ -194,7 +195,7 @@ def _belief(setup: Setup, world: World, keys: StrategyKeys, key: str) -> Belief 
     )
     unlisted = frozenset(setup.desk.tranches) - frozenset(setup.desk.listed)
     per_year = math.inf if keys.refit is None else keys.refit
-    return Refitting(fitter, quoted_upfront, per_year, unlisted)
+    return Refitting(fitter, quoted_upfront, per_year, unlisted, keys.assumed_recovery)
 
 
 class _Entry(NamedTuple):

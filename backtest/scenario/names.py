@@ -71,6 +71,15 @@ class Names:
     tenors: tuple[float, ...] = ()
     quotes: Mapping[str, FiledQuotes] = field(default_factory=dict)  # by the name without its case
 
+    def recovering(self, recovery: float) -> "Names":
+        """Return the names at another `recovery`. Each keeps its hazard × (1 − recovery)."""
+        curves = self.curves
+        if curves is not None:
+            scale = (1 - self.pool.recoveries) / (1 - recovery)
+            scale = scale if np.ptp(scale) else scale[:1]
+            curves = curves.with_hazard(curves.hazard * scale[:, None, None])
+        return replace(self, pool=self.pool.recovering(recovery), curves=curves)
+
     @cached_property
     def each_curve(self) -> Curves:
         """Return the curves with a row for each name, even if the names are all alike."""

@@ -101,8 +101,11 @@ class Setup:
         model = self.scenario.to_dict()["model"] | self.built.fitted | {"calibrate": None}
         return {key: value for key, value in model.items() if value is not None}
 
-    def believed(self, changes: dict[str, Any], key: str) -> Steerable:
-        """This world's model with some of its parameters changed."""
+    def believed(
+        self, changes: dict[str, Any], key: str, recovery: float | None = None
+    ) -> Steerable:
+        """This world's model with some of its parameters changed, and perhaps its `recovery`."""
+        names = self.context.names if recovery is None else self.context.names.recovering(recovery)
         with _under(key):
             keys = self.fitted_model
             if "spread_volatility" in changes:  # which makes another factor
@@ -110,7 +113,7 @@ class Setup:
                     key: keys[key] for key in keys.keys() - {"factor_levels", "factor_jump_rate"}
                 }
             model = parse_model(keys | changes)
-            built = builder_of(model).build(model, replace(self.context, notes=[]))
+            built = builder_of(model).build(model, replace(self.context, names=names, notes=[]))
             return built.world.must(Steerable)
 
     def fitter(self, keys: dict[str, Any], world: World, key: str) -> Fitter:

@@ -13,8 +13,11 @@ from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Mandate, ModelView
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import FiniteChain, Recorded
+from backtest.models.chain_world import ChainWorld
 from backtest.models.exact.tabulated import ChainStates
+from backtest.models.refitting.chains import AtLevel, LocalIntensityFitter
 from backtest.models.refitting.fitter import Fitter, QuotedMarket, Refit
+from backtest.models.states import States
 from backtest.models.steerable import Steerable
 from backtest.pricing.copula.implied import index_slices
 
@@ -34,12 +37,28 @@ class FixedBelief:
 
     def read(self, snapshot: Snapshot, mandate: Mandate) -> ModelView:
         quotes = self.model.factor_quotes(snapshot.world, snapshot.states, mandate.maturity)
-        states, matched = self.model.infer(snapshot.states, mandate.maturity, quotes)
+        credit = snapshot.states.credit.assuming(self.model.pool)
+        states = replace(snapshot.states, credit=credit)
+        states, matched = self.model.infer(states, mandate.maturity, quotes)
+        if isinstance(self.model, ChainWorld) and credit.extra_loss is not None:
+            return _of_survivors(self.model, snapshot.contracts, states, ~matched)
         shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
         assert shocks is not None
         if (chain := self.model.can(FiniteChain)) is None:
             return ModelView(shocks, ~matched)
         return ModelView(shocks, ~matched, chains=partial(chain.chains, states))
+
+
+def _of_survivors(
+    model: ChainWorld, contracts: Contracts, states: States, unmatched: Bools
+) -> ModelView:
+    """Solve a chain from each state, since its tables take past defaults at its own recovery."""
+    solver = LocalIntensityFitter(model.chain.factor)
+    no_quotes = np.empty((0, len(states)))
+    market = QuotedMarket(model, states, (), no_quotes, no_quotes, ())
+    fits = [Refit(AtLevel(model.chain, level), 0.0) for level in states.factor[0].tolist()]
+    shocks = solver.shocks(market, contracts, fits)
+    return ModelView(shocks, unmatched, chains=partial(solver.chains, market, fits))
 
 
 @dataclass(frozen=True)
@@ -50,6 +69,7 @@ class Refitting:
     quoted_upfront: frozenset[str]  # the labels of the tranches that trade at a fixed coupon
     per_year: float = math.inf
     unlisted: frozenset[Tranche] = frozenset()  # those that only a blotter's trades bring in
+    recovery: float | None = None  # of future defaults, if it is not the market's
 
     def read(self, snapshot: Snapshot, mandate: Mandate) -> ModelView:
         quoted = quoted_market(snapshot, mandate, self)
@@ -164,4 +184,5 @@ def quoted_market(snapshot: Snapshot, mandate: Mandate, belief: Refitting) -> Qu
         protection=legs.protection,
         annuity=legs.annuity * is_live,
         upfront_coupons=(*slices.values(), *index_coupons),
+        recovery=belief.recovery,
     )

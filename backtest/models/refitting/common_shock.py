@@ -54,7 +54,12 @@ class CommonShockFitter:
         return model, replace(states, factor=np.ones((1, len(states))))
 
     def _curves(self, quoted: QuotedMarket, states: States) -> Curves:
-        return quoted.world.quoted_curves(states, quoted.tranches[0].maturity)
+        """Return the names' curves. At another recovery, they keep hazard × (1 − recovery)."""
+        curves = quoted.world.quoted_curves(states, quoted.tranches[0].maturity)
+        if quoted.recovery is None:
+            return curves
+        scale = (1 - quoted.world.assumptions(states).pool.recoveries) / (1 - quoted.recovery)
+        return curves.with_hazard(curves.hazard * scale[:, None, None])
 
     def fit(self, quoted: QuotedMarket) -> list[Refit]:
         curves = self._curves(quoted, quoted.states)

@@ -30,6 +30,7 @@ class QuotedMarket:
     protection: Array  # (tranches, states)
     annuity: Array  # zero for one that is gone
     upfront_coupons: tuple[float | None, ...]  # of each that is quoted so; None for a par spread
+    recovery: float | None = None  # of future defaults, if the hedger assumes its own
 
     @property
     def conventions(self) -> Conventions:
@@ -37,7 +38,9 @@ class QuotedMarket:
 
     @property
     def pool(self) -> Pool:
-        return self.world.assumptions(self.states).pool
+        """Return the pool, with the recoveries that the hedger assumes."""
+        pool = self.world.assumptions(self.states).pool
+        return pool if self.recovery is None else pool.recovering(self.recovery)
 
     def prices(self, state: int) -> tuple[FitTarget, ...]:
         """Return the live quotes of one state, each in the form in which the market gives it.
