@@ -114,9 +114,12 @@ def sweep(
 
 
 @fork_safe
-def simulate(scenario: Source) -> Simulated:
-    """The paths that `run` would take, and each contract's gains on them, as arrays."""
-    simulated, notes = simulating.simulate(document_of(scenario))
+def simulate(scenario: Source, *, name_spreads: bool = False) -> Simulated:
+    """The paths that `run` would take, and each contract's gains on them, as arrays.
+
+    With `name_spreads`, it also gives each name's par spread on each date and path.
+    """
+    simulated, notes = simulating.simulate(document_of(scenario), name_spreads)
     _warn(texts(notes))
     return simulated
 

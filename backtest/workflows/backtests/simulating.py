@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.accounting.ledger import Ledger
-from backtest.arrays import Array, Ints
+from backtest.arrays import AnyArray, Array, Ints
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.plan.clock import Clock, cds_schedule
@@ -44,9 +44,11 @@ class Simulated:
     instrument_gains: Array  # (instruments, dates, paths)
     tranches: tuple[Tranche, ...]
     instruments: tuple[Cds, ...]  # the index first, then all other CDS that any strategy trades
+    factor: AnyArray  # (dates, factors, paths): the world's own, which a real hedger cannot see
+    name_spreads: Array | None  # (dates, names, paths), if asked for; zero for the dead
 
 
-def simulate(scenario: Document) -> tuple[Simulated, list[Note]]:
+def simulate(scenario: Document, name_spreads: bool = False) -> tuple[Simulated, list[Note]]:
     """Simulate the scenario's paths, and return them with the warnings."""
     setup = Setup.of(scenario)
     with scenario.errors_prefixed():
@@ -61,7 +63,7 @@ def simulate(scenario: Document) -> tuple[Simulated, list[Note]]:
         clock = Clock.of(study, study.hedgers[-1], schedules)
         kept = np.append(np.flatnonzero(clock.rebalance), len(clock.dates) - 1)
         instruments = _instruments(study)
-        simulated = _allocated(study, clock.dates[kept], tuple(instruments))
+        simulated = _allocated(study, clock.dates[kept], tuple(instruments), name_spreads)
     simulation = Simulation(study)
 
     def fill(chosen: Ints) -> None:
@@ -72,6 +74,10 @@ def simulate(scenario: Document) -> tuple[Simulated, list[Note]]:
             spread = study.world.index_spread(states, study.horizon)
             simulated.defaults[row, chosen] = state_of_path.take(states.defaults)
             simulated.index_spread[row, chosen] = state_of_path.take(spread)
+            simulated.factor[row][:, chosen] = paths.factor[date]
+            if simulated.name_spreads is not None:
+                spreads = study.world.name_spreads(states, study.horizon) * states.alive
+                simulated.name_spreads[row][:, chosen] = state_of_path.take(spreads)
         gains = _gains(study, Contracts(study.tranches), paths, kept)
         gains[:, 1:] += simulation.opening_gap[:, None]
         simulated.tranche_gains[..., chosen] = gains
@@ -103,9 +109,14 @@ def _instruments(study: Study) -> dict[Cds, float]:
     return {cds: entered[cds] for cds in sorted(entered, key=order)}
 
 
-def _allocated(study: Study, times: Array, instruments: tuple[Cds, ...]) -> Simulated:
+def _allocated(
+    study: Study, times: Array, instruments: tuple[Cds, ...], name_spreads: bool
+) -> Simulated:
     shape = (len(times), study.paths)
-    size = 8 * (2 + len(study.tranches) + len(instruments)) * len(times) * study.paths
+    start = study.world.today().factor
+    names = study.world.pool.size if name_spreads else 0
+    arrays = 2 + len(study.tranches) + len(instruments) + len(start) + names
+    size = 8 * arrays * len(times) * study.paths
     if size > (free := free_memory()) / 2:
         raise InputError(
             f"{study.paths:,} paths on {len(times):,} dates take {size / 2**30:.3g} GB, and "
@@ -121,6 +132,8 @@ def _allocated(study: Study, times: Array, instruments: tuple[Cds, ...]) -> Simu
         instrument_gains=np.zeros((len(instruments), *shape)),
         tranches=study.tranches,
         instruments=instruments,
+        factor=np.empty((len(times), len(start), study.paths), dtype=start.dtype),
+        name_spreads=np.empty((len(times), names, study.paths)) if name_spreads else None,
     )
 
 
