@@ -1,5 +1,8 @@
 """Two names with correlated square-root intensities, as a world."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from backtest.arrays import Array, dense
@@ -96,6 +99,16 @@ class CirWorld(Steerable, TrueShocks, ImportanceSampling):
         )
         out = np.empty((plan.rows, len(states)))
         self._evaluate(plan.recipes, states, out)
+        if (extra := states.credit.extra_loss) is not None:
+            # A hedger assumes a recovery, but a name that has defaulted paid its own.
+            for pattern in np.unique(states.pattern[states.defaults == 1]):
+                chosen = np.flatnonzero(states.pattern == pattern)
+                pool = _recovering(self.pool, tuple(self.pool.recoveries - extra[:, pattern]))
+                again = np.empty((plan.rows, len(chosen)))
+                self._evaluate(
+                    recipes.plan(contracts, pool, shocks).recipes, states.at(chosen), again
+                )
+                out[:, chosen] = again
         legs = Legs(out[:count], out[count : 2 * count])
         if plan.pattern is None:
             return Valuation(legs)
@@ -116,6 +129,12 @@ class CirWorld(Steerable, TrueShocks, ImportanceSampling):
         sums = {who: recipes.survival(who, DEFERRED) for who in (FIRST, SECOND, BOTH, CERTAIN)}
         self._evaluate({maturity: Recipe.of(sums)}, self.today(), out := np.empty((len(sums), 1)))
         return float(indicator_correlation(*out[:CERTAIN, 0] / out[CERTAIN, 0]))
+
+
+@lru_cache(maxsize=16)
+def _recovering(pool: Pool, recoveries: tuple[float, ...]) -> Pool:
+    """Return one object for the same `recoveries`, so that its plans are kept."""
+    return replace(pool, recoveries=np.array(recoveries))
 
 
 def indicator_correlation(first: Array, second: Array, both: Array) -> Array:
