@@ -173,7 +173,7 @@ def test_simulate_has_the_instruments_of_the_strategies_and_the_weights_of_the_r
 
 
 def test_simulate_refuses_what_would_not_fit():
-    with pytest.raises(backtest.InputError, match=r"5,041 dates take 1.88e\+03 GB"):
+    with pytest.raises(backtest.InputError, match=r"5,041 dates take 2.25e\+03 GB"):
         backtest.simulate(small(simulation={"paths": 10**7, "rebalance": 2520}))
 
 
