@@ -133,7 +133,7 @@ def test_marks_under_correlated_factors_are_martingales():
     }
     early = backtest.run(changed(data, simulation__horizon=1))
     assert_unbiased(early.summary)
-    assert early.summary["predicted_rmse"].count() == early.summary["risk_waiting"].count() == 0
+    assert early.summary["predicted_rmse"].count() == 2
     before = early.paths["error"].to_numpy().reshape(2, -1)
     after = backtest.run(changed(data)).paths["error"].to_numpy().reshape(2, -1) - before
     for product in (after, after * before, after * (before < 0)):

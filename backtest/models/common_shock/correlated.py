@@ -8,13 +8,13 @@ under independent factors, which is known exactly. Under correlated ones V drift
 and the true value is V plus the expected discounted drift until maturity (Feynman and Kac). A pilot
 of paths gives that drift along each, and a regression on the state gives its expectation. The drift
 holds none of the noise of the defaults themselves, so a small pilot is enough.
+
+The shocks are those of these marks: each gain includes the change in the regressed part.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from backtest.caching import cached_property
 from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.pool import Pool
 from backtest.contracts.schedule import Conventions
-from backtest.models.capabilities import TrueShocks
+from backtest.models.common_shock.corrections import POWERS, Corrections, PoolSummary
+from backtest.models.common_shock.covariance import correlate, shared_shocks
 from backtest.models.common_shock.intensities import Factors, Intensities
 from backtest.models.common_shock.tranches import value_tranches
 from backtest.models.common_shock.world import CommonShockWorld
@@ -39,32 +40,13 @@ _PILOT_SEED = 2**64  # above any seed of a run
 
 _STEPS = 32  # from the start to maturity, at each of which the pilot is valued
 _BUMP = 0.03  # the square root of the years of diffusion that stand for its derivative
-_POWERS = [powers for powers in itertools.product(range(4), repeat=4) if sum(powers) <= 3]
+_NUDGE = 1e-7  # the move of a factor that stands for a derivative of the correction
 _RIDGE = 1e-6
-
-
-class Corrections(NamedTuple):
-    """What correlation adds to the two legs of some tranches of one maturity."""
-
-    times: Array  # (steps + 1,)
-    coefficients: Array  # of the features: (steps + 1, 2, tranches, features)
-
-    def at(self, time: Array, features: Array) -> Array:
-        """Return the corrections to both legs, linear in time: (2, tranches, states).
-
-        `features` is (tranches, features, states).
-        """
-        fractional_row = np.interp(time, self.times, np.arange(len(self.times)))
-        earlier = np.minimum(fractional_row.astype(np.int64), len(self.times) - 2)
-        share = (fractional_row - earlier)[:, None, None, None]
-        by_state = (1 - share) * self.coefficients[earlier] + share * self.coefficients[earlier + 1]
-        return (by_state.transpose(1, 2, 3, 0) * features).sum(axis=2)
+_TABLES_BY_SHOCK = 24  # arrays of shape (shocks, states) that the corrections' gains hold at once
 
 
 class CorrelatedShockWorld(CommonShockWorld):
-    """Its shocks, and so its hedge ratios, are those of independent factors."""
-
-    lacks = (TrueShocks,)
+    """Its marks and shocks are those of independent factors, corrected for the correlation."""
 
     def __init__(
         self, conventions: Conventions, pool: Pool, intensities: Intensities, factors: Factors
@@ -75,43 +57,111 @@ class CorrelatedShockWorld(CommonShockWorld):
         self._estimates: dict[tuple[Tranche, ...], Estimate] = {}
         self._corrections = SolvedOnce[tuple[Tranche, ...], Corrections]()
 
+    def working_bytes(self, states: int, years: float) -> int:
+        size = self.pool.size
+        by_shock = _TABLES_BY_SHOCK * (2 * size + len(self.intensities.groups))
+        shared = 2 * size * shared_shocks(size, self._factors.process.correlation)
+        return super().working_bytes(states, years) + 8 * states * (by_shock + shared)
+
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         independent = self._independent.value(contracts, states, shocks)
         protection = independent.legs.protection.copy()
         annuity = independent.legs.annuity.copy()
-        for rows in contracts.tranches_by_maturity.values():
-            tranches = _bare([contracts.tranches[row] for row in rows])
-            features = self._features(tranches, states, protection[rows])
-            added = self._fitted(tranches).at(states.time, features)
-            # Far from the pilot's states a regression could overshoot, and give a leg below zero.
-            protection[rows] = np.maximum(protection[rows] + added[0], 0.0)
-            annuity[rows] = np.maximum(annuity[rows] + added[1], annuity[rows] / 2)
-        return Valuation(Legs(protection, annuity), independent.shocks)
+        listed = independent.shocks
+        for maturity, rows in contracts.tranches_by_maturity.items():
+            tranches = [contracts.tranches[row] for row in rows]
+            if listed is not None:
+                legs = Legs(protection[rows], annuity[rows])
+                gains = listed.tranche[:, rows]
+                listed.tranche[:, rows] = gains + self._added_gains(tranches, states, legs, gains)
+            corrections = self._fitted(_bare(tranches))
+            pool = self._summary(maturity, states)
+            for column, row in enumerate(rows):
+                legs = Legs(protection[[row]], annuity[[row]])
+                added = corrections.added(column, states.time, pool, legs)
+                protection[row] += added.protection[0]
+                annuity[row] += added.annuity[0]
+        if listed is not None:
+            listed = correlate(listed, self.pool.size, self._factors.process.correlation)
+        return Valuation(Legs(protection, annuity), listed)
 
-    def _features(self, tranches: Sequence[Tranche], states: States, protection: Array) -> Array:
-        """Return powers of four numbers between zero and one: (tranches, features, states).
+    def _added_gains(
+        self, tranches: Sequence[Tranche], states: States, legs: Legs, gains: Array
+    ) -> Array:
+        """Return the corrections' gains, from the independent `legs` and their `gains`.
 
-        They say how much of a tranche is expected to be lost, how the pool's expected loss compares
-        with the room left below its detachment, how much of that room has gone, and how evenly
-        the risk is spread among the names.
+        Both sets of gains are (shocks, tranches, states). The same tranches without coupons tell
+        the protection leg's part of a gain from the annuity's.
         """
-        maturity = np.array([tranches[0].maturity])
-        span = self._factors.read(maturity)[0] - self._factors.read(states.time)[0]
+        bare = Contracts(_bare(tranches))
+        without_coupons = self._independent.value(bare, states, shocks=True).shocks
+        assert without_coupons is not None
+        corrections = self._fitted(bare.tranches)
+        before = self._summary(tranches[0].maturity, states)
+        after = self._after_shocks(before, tranches[0].maturity, states)
+        size = np.ones((len(gains), 1))
+        size[-self.pool.size :] = _NUDGE
+        today = self.conventions.curve.discount(states.time)
+        delay = bare.settlement(self.conventions, states.time) / today
+        added = np.empty_like(gains)
+        for row, tranche in enumerate(tranches):
+            on_protection = size * without_coupons.tranche[:, row]
+            on_premium = on_protection - size * gains[:, row]
+            paid = delay[row] * (tranche.loss(after.loss) - tranche.loss(before.loss))
+            now = Legs(legs.protection[[row]], legs.annuity[[row]])
+            then = Legs(
+                now.protection + on_protection - paid,
+                now.annuity + quotient(on_premium, np.array(tranche.coupon)),
+            )
+            old = corrections.added(row, states.time, before, now).upfront(tranche.coupon)
+            new = corrections.added(row, states.time, after, then).upfront(tranche.coupon)
+            added[:, row] = (new - old) / size
+        return added
+
+    def _chances(self, maturity: float, states: States) -> tuple[Array, Array]:
+        """Return each live name's chance of its own shock by `maturity`, and its slope.
+
+        The slope is in the name's factor. Both are (names, states).
+        """
+        span = self._factors.read(np.array([maturity]))[0] - self._factors.read(states.time)[0]
         fixed, per_factor = self._factors.process.exponents(np.maximum(span, 0.0))
-        chances = -np.expm1(-fixed - per_factor * states.factor) * states.alive
-        to_come = np.einsum("n,ns->s", self.pool.losses, chances)
-        evenness = quotient(chances.mean(axis=0) ** 2, (chances**2).mean(axis=0))
-        features = []
-        for tranche, own_protection in zip(tranches, protection, strict=True):
-            outstanding = tranche.outstanding(states.loss, states.recovered)
-            room = np.maximum(tranche.detach - states.loss, 0.0)
-            expected = np.cbrt(quotient(own_protection, outstanding).clip(0.0, 1.0))
-            pressure = quotient(to_come, to_come + room)
-            used = 1 - room / tranche.detach
-            at_risk = outstanding * np.sqrt(pressure)
-            by_power = np.stack([expected, pressure, used, evenness]) ** np.arange(4)[:, None, None]
-            features.append(at_risk * by_power[_POWERS, np.arange(4)].prod(axis=1))
-        return np.array(features)
+        chances = -np.expm1(-fixed - per_factor * states.factor)
+        return chances * states.alive, per_factor * (1 - chances) * states.alive
+
+    def _summary(self, maturity: float, states: States) -> PoolSummary:
+        chances = self._chances(maturity, states)[0]
+        return PoolSummary(
+            loss=states.loss[None],
+            recovered=states.recovered[None],
+            loss_to_come=np.einsum("n,ns->s", self.pool.losses, chances)[None],
+            mean_chance=chances.mean(axis=0, keepdims=True),
+            mean_square_chance=(chances**2).mean(axis=0, keepdims=True),
+        )
+
+    def _after_shocks(self, before: PoolSummary, maturity: float, states: States) -> PoolSummary:
+        """Return the pool after each name's default, each group's, and a nudge to each factor."""
+        pool = self.pool
+        chances, slopes = self._chances(maturity, states)
+        nudges = _NUDGE * slopes
+        unmoved = np.zeros_like(nudges)
+
+        def change(on_default: Array, on_nudge: Array) -> Array:
+            of_groups = np.einsum("gn,ns->gs", self.intensities.members, on_default)
+            return np.concatenate([on_default, of_groups, on_nudge])
+
+        losses = pool.losses[:, None]
+        lost = change(losses * states.alive, unmoved)
+        if (shortfalls := self.intensities.shortfalls) is not None:
+            extra = np.einsum("gn,n,ns->gs", shortfalls.extra, pool.weights, states.alive)
+            lost[pool.size : -pool.size] += extra
+        changes = PoolSummary(
+            loss=lost,
+            recovered=change(pool.weights[:, None] * states.alive, unmoved) - lost,
+            loss_to_come=change(-losses * chances, losses * nudges),
+            mean_chance=change(-chances, nudges) / pool.size,
+            mean_square_chance=change(-(chances**2), 2 * chances * nudges) / pool.size,
+        )
+        return PoolSummary(*map(np.add, before, changes))
 
     def _fitted(self, tranches: tuple[Tranche, ...]) -> Corrections:
         return self._corrections.get(tranches, lambda: self._fit(tranches))
@@ -123,7 +173,7 @@ class CorrelatedShockWorld(CommonShockWorld):
         discount = self.conventions.curve.discount(times)
         to_come = np.zeros((2, len(tranches), len(paths)))
         later_drift = np.zeros_like(to_come)
-        coefficients = np.zeros((len(times), 2, len(tranches), len(_POWERS)))
+        coefficients = np.zeros((len(times), 2, len(tranches), len(POWERS)))
         for step in reversed(range(_STEPS)):
             time = times[step : step + 1]
             states = States(time, paths.factor[step], paths.credit, paths.pattern_at(time.item()))
@@ -131,9 +181,16 @@ class CorrelatedShockWorld(CommonShockWorld):
             drift *= discount[step]
             to_come += (drift + later_drift) / 2 * (maturity / _STEPS)
             later_drift = drift
-            for row, features in enumerate(self._features(tranches, states, protection)):
-                coefficients[step, :, row] = _regressed(to_come[:, row] / discount[step], features)
-        return Corrections(times, coefficients)
+            pool = self._summary(maturity, states)
+            for row, tranche in enumerate(tranches):
+                features = pool.features(tranche, protection[[row]])
+                # At the start all paths share one state, which gives a level but no slopes.
+                slopes = coefficients[1, :, row] * (step == 0)
+                targets = to_come[:, row] / discount[step] - np.einsum("lf,fp->lp", slopes, features)
+                free = len(features) if step else 1
+                coefficients[step, :, row] = slopes
+                coefficients[step, :, row, :free] += _regressed(targets, features[:free])
+        return Corrections(tranches, times, coefficients)
 
     def _pilot(self, times: Array) -> Paths:
         count = min(max(200_000 // self.pool.size, 2000), 10_000)

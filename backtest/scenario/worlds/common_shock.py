@@ -11,7 +11,7 @@ from backtest.contracts.instruments import Tranche
 from backtest.errors import InputError
 from backtest.inputs.limits import MOST_OVERLAPPING_GROUPS
 from backtest.inputs.values import listed
-from backtest.models.capabilities import Recorded, TrueShocks
+from backtest.models.capabilities import Recorded
 from backtest.models.common_shock.calibration import Fit, repricing, search_recovery, search_sizes
 from backtest.models.common_shock.correlated import CorrelatedShockWorld
 from backtest.models.common_shock.dynamics import dynamics
@@ -86,8 +86,8 @@ def build(model: CommonShockKeys, context: Context) -> CalibratedWorld:
                 Topic.METHOD,
                 "The names' factors are correlated: tranches are entered at a Monte Carlo price "
                 f"(standard error up to {1e4 * error.max():.1f} bp of notional), and marked later "
-                "by regression on a pilot of paths. Hedge ratios and any calibration take them "
-                "as independent, so no error is predicted for continuous trading.",
+                "by regression on a pilot of paths. Hedge ratios and predicted errors follow those "
+                "marks. Any calibration takes the factors as independent.",
             )
         )
     world.copula = Copula(mapping=model.mapping, extrapolation=model.extrapolation)
@@ -103,7 +103,7 @@ def tables(built: CalibratedWorld, context: Context) -> dict[str, pl.DataFrame]:
     if "fit" in built.tables:
         loss, probability = world.loss_distribution(context.horizon)
         tables["losses"] = pl.DataFrame({"loss": loss, "probability": probability})
-    if world.factors is not None and world.can(TrueShocks) is not None:
+    if world.factors is not None and not world.factors.process.correlation:
         detach = min(tranche.detach for tranche in context.tranches)
         moves = dynamics(world, Tranche(0.0, detach, context.horizon))
         tables["dynamics"] = pl.DataFrame(
