@@ -25,6 +25,14 @@ _MOST_ERRORS = 4  # standard errors that noise can explain
 # 1/√100,000.
 _NOISY_CORRELATION = Reason("the noise of his 100,000 draws", _MOST_ERRORS / 100_000**0.5)
 
+# At this volatility the intensities often reach zero. His Euler steps of 0.01 years set a negative
+# one to zero, and that scheme gives 0.171 ± 0.001 where the model has 0.184.
+_HIGH_VOLATILITY = 0.34
+_DISCRETISED = Reason(
+    "his discretisation: Euler steps that set a negative intensity to zero",
+    0.012 + _NOISY_CORRELATION.explains,
+)
+
 # Each row holds the figure at each maturity and, for his Monte Carlo, its standard error.
 _Published = dict[str, tuple[tuple[float, ...], tuple[float, ...]]]
 _PRICES: dict[float, _Published] = {
@@ -126,9 +134,11 @@ def rows() -> Iterator[Row]:
             _setup(10.0, **{key: value})[0].default_correlation(10.0) for value in figures
         ]
         name, columns = "6: default correlation at 10 years", [f"{value:g}" for value in figures]
-        yield from compare(
-            name, key, columns, list(figures.values()), correlations, 2e-4, _NOISY_CORRELATION
-        )
+        reasons = [
+            _DISCRETISED if (key, value) == ("volatility", _HIGH_VOLATILITY) else _NOISY_CORRELATION
+            for value in figures
+        ]
+        yield from compare(name, key, columns, list(figures.values()), correlations, 2e-4, reasons)
 
 
 def figure_data() -> dict[str, pl.DataFrame]:
