@@ -126,11 +126,15 @@ def reproduce(
     from backtest.reports.figures import market_figures
     from backtest.store.folder import Destination
     from backtest.workflows import saving
-    from backtest.workflows.reproduce import kazemi, papers
+    from backtest.workflows.reproduce import cousin, kazemi, papers
 
     notes: list[Note] = []
     table, folder = papers.reproduce(paper, names, notes), results_folder(out, "reproduce")
-    files = market_figures.kazemi_files(kazemi.figure_data()) if "kazemi" in table["paper"] else ()
+    files: list[tuple[str, bytes]] = []
+    if "kazemi" in table["paper"]:
+        files += market_figures.kazemi_files(kazemi.figure_data())
+    if names is not None:
+        files += market_figures.cousin_files(cousin.figure_data(names))
     saving.save(
         Destination(folder, overwrite), "reproduce", "Papers", notes, {"reproduce": table}, files
     )
