@@ -1,4 +1,4 @@
-"""Figures of today's market: the skew, the loss distribution, and Kazemi's two."""
+"""Figures of today's market: the skew, the loss distribution, and the papers' figures."""
 
 from collections.abc import Iterator
 
@@ -77,6 +77,28 @@ def kazemi_files(data: dict[str, pl.DataFrame]) -> Iterator[tuple[str, bytes]]:
     )
     title, across = "Three-year tranches, independent names", "Intensity of the second name"
     yield from style.rendered("figures/kazemi-2", _lines(data["prices"], title, across, "Price"))
+
+
+@style.styled
+def _name_hedges(table: pl.DataFrame) -> Figure:
+    """Draw a panel for each tranche, and in it a line for each number of hedging names."""
+    tranches = table["tranche"].unique(maintain_order=True).to_list()
+    legend = style.in_turn(table["strategy"].unique(maintain_order=True).to_list())
+    across = "Name, from the widest spread down"
+    figure, panels = style.panels(tranches, across, "CDS bought per unit of tranche", legend)
+    for tranche, axes in zip(tranches, panels, strict=True):
+        for strategy, look in legend.items():
+            rows = table.filter(tranche=tranche, strategy=strategy).sort("rank")
+            axes.plot(rows["rank"], rows["ratio"], markersize=3, linewidth=1, **look)
+        axes.set_xscale("log")
+        axes.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
+        axes.minorticks_off()
+    return figure
+
+
+def cousin_files(data: dict[str, pl.DataFrame]) -> Iterator[tuple[str, bytes]]:
+    yield from style.rendered("figures/cousin-losses", losses(data["losses"]))
+    yield from style.rendered("figures/cousin-hedges", _name_hedges(data["hedges"]))
 
 
 @style.styled

@@ -186,7 +186,9 @@ class CorrelatedShockWorld(CommonShockWorld):
                 features = pool.features(tranche, protection[[row]])
                 # At the start all paths share one state, which gives a level but no slopes.
                 slopes = coefficients[1, :, row] * (step == 0)
-                targets = to_come[:, row] / discount[step] - np.einsum("lf,fp->lp", slopes, features)
+                targets = to_come[:, row] / discount[step] - np.einsum(
+                    "lf,fp->lp", slopes, features
+                )
                 free = len(features) if step else 1
                 coefficients[step, :, row] = slopes
                 coefficients[step, :, row, :free] += _regressed(targets, features[:free])
