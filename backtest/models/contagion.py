@@ -12,13 +12,9 @@ from backtest.inputs.limits import MOST_CONVEXITY
 from backtest.market.quote import Quote
 from backtest.models.chain.backward import Contagion
 from backtest.models.chain_world import ChainWorld
-from backtest.models.quote_errors import relative_errors
+from backtest.models.quote_errors import quote_weights, relative_errors
 from backtest.pricing.legs import Legs
 from backtest.runtime.parallel import map_across_cores
-
-# Relative to its level, the index is quoted far more tightly than a tranche's spread, and an
-# equity upfront in between.
-_INDEX_WEIGHT, _UPFRONT_WEIGHT = 10.0, 5.0
 
 PARAMETERS = ("lambda0", "lambda1", "lambda2", "threshold_hazard")
 LOG_BOUNDS = np.log([[1e-6, 1e-6, 1e-2, 1e-7], [1e6, 1e3, MOST_CONVEXITY, 10.0]])
@@ -30,9 +26,7 @@ def weighted_errors(quotes: Sequence[Quote], legs: Legs) -> Array:
     Today's fit and a hedger's use the same ones. arcsinh is the error itself near a fit, and tames
     the senior spreads far from one.
     """
-    weights = np.where([quote.is_upfront for quote in quotes], _UPFRONT_WEIGHT, 1.0)
-    weights[[quote.contract.width == 1 for quote in quotes]] = _INDEX_WEIGHT
-    return weights * np.arcsinh(relative_errors(quotes, legs))
+    return quote_weights(quotes) * np.arcsinh(relative_errors(quotes, legs))
 
 
 def _side_by_side(function: Callable[[Array], Array], points: Iterable[Array]) -> list[Array]:

@@ -10,6 +10,17 @@ from backtest.pricing.legs import Legs
 
 LEAST_UPFRONT = 0.01  # an upfront near zero is no scale for a relative error
 
+# Relative to its level, the index is quoted far more tightly than a tranche's spread, and an
+# equity upfront in between.
+_INDEX_WEIGHT, _UPFRONT_WEIGHT = 10.0, 5.0
+
+
+def quote_weights(quotes: Sequence[Quote]) -> Array:
+    """Return the weight of each quote's relative error, for a model that cannot meet them all."""
+    weights = np.where([quote.is_upfront for quote in quotes], _UPFRONT_WEIGHT, 1.0)
+    weights[[quote.contract.width == 1 for quote in quotes]] = _INDEX_WEIGHT
+    return weights
+
 
 def model_quotes(targets: Sequence[Quote], legs: Legs) -> Array:
     """Return the model's quote for each target, in the target's own terms."""

@@ -68,7 +68,9 @@ def _market_tables(data: dict[str, Any]) -> list[dict[str, Any]]:
 def _users_code(data: dict[str, Any]) -> list[tuple[dict[str, Any], str, str]]:
     """Return each table whose kind is in a file, with that file and the name within it."""
     tables = [data["model"], *data.get("strategy", ()), *data.get("statistic", ())]
-    named = ((table, file_of(str(table["kind"]).strip())) for table in tables)
+    tables += [table["model"] for table in data.get("strategy", ()) if "model" in table]
+    tables += data.get("forward", {}).get("world", ())
+    named = ((table, file_of(str(table.get("kind")).strip())) for table in tables)
     return [(table, *where) for table, where in named if where is not None]
 
 

@@ -25,7 +25,7 @@ from backtest.scenario.hedge_schema import StrategyKeys
 from backtest.scenario.names import widest_first
 from backtest.scenario.schema import Spec
 from backtest.scenario.setup import Setup
-from backtest.scenario.world_kinds import WORLDS, WorldKind
+from backtest.scenario.world_kinds import CUSTOM, WORLDS, WorldKind, is_custom
 
 _SHORT_MATURITY = 0.4  # of the tranche's, for a two-maturity hedge given none: Kazemi's 2 and 5
 
@@ -116,7 +116,8 @@ def _check(spec: Spec, keys: StrategyKeys, strategy: Strategy) -> None:
     except ValueError as error:
         raise InputError(str(error)) from None
     _check_model(spec, spec.world, keys, strategy)
-    believed = WORLDS.get(plain(str((keys.model or {}).get("kind"))), spec.world)
+    kind = str((keys.model or {}).get("kind"))
+    believed = CUSTOM if is_custom(kind) else WORLDS.get(plain(kind), spec.world)
     if strategy.needs_chain and not believed.can(FiniteChain):
         raise InputError(
             f"{keys.kind} needs a contagion or local-intensity model; give it one, as in "

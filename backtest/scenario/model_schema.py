@@ -50,12 +50,6 @@ class CustomKeys(ModelKeys):
     kind: Label
     options: dict[str, Any] = {}
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.calibrate:
-            raise ValueError("a world of your own takes its parameters from options, unfitted")
-        return self
-
 
 TRAILING = "trailing"
 _spread_volatility = choice(TRAILING, otherwise=values.quantity(0, 3))

@@ -21,7 +21,7 @@ from backtest.notes import Note
 from backtest.scenario.desk import Desk
 from backtest.scenario.document import Document, explain
 from backtest.scenario.schema import Spec
-from backtest.scenario.world_kinds import WORLDS, parse_model
+from backtest.scenario.world_kinds import WORLDS, is_custom, parse_model
 from backtest.scenario.worlds.builders import builder_of
 from backtest.scenario.worlds.common import CalibratedWorld, Context, struck
 
@@ -109,6 +109,8 @@ class Setup:
                 keys = {
                     key: keys[key] for key in keys.keys() - {"factor_levels", "factor_jump_rate"}
                 }
+            if "options" in self.built.fitted and isinstance(changes.get("options"), dict):
+                changes = changes | {"options": keys["options"] | changes["options"]}
             model = parse_model(keys | changes)
             built = builder_of(model).build(model, replace(self.context, notes=[]))
             return built.world.must(Steerable)
@@ -118,7 +120,9 @@ class Setup:
         with _under(key):
             able = [name for name, kind in WORLDS.items() if kind.can_be_refitted]
             kind = str(keys["kind"])
-            if plain(kind) not in able:
+            if plain(kind) not in able and not is_custom(kind):
+                if ".py" in kind:
+                    raise InputError(f'kind {kind!r} is not known; write it as "file.py:Class"')
                 raise InputError(f"a hedger cannot fit the kind {kind!r}; {nearest(kind, able)}")
             model = parse_model(keys | {"calibrate": True})
             make = builder_of(model).fitter

@@ -79,14 +79,20 @@ WORLDS: dict[str, WorldKind] = {
     ),
 }
 
-CUSTOM = WorldKind(model_schema.CustomKeys, (TrueShocks,), "custom")
+CUSTOM = WorldKind(model_schema.CustomKeys, (TrueShocks,), "custom", can_be_refitted=True)
 """A user's. Whether it really has shocks is known only once its class is loaded."""
+
+
+def is_custom(name: str) -> bool:
+    """Return whether a kind names a user's class, by its file or its entry point."""
+    is_named = file_of(name.strip()) is not None or plain(name) in installed(ENTRY_POINTS)
+    return is_named and plain(name) not in WORLDS
 
 
 def kind_of(name: object) -> WorldKind:
     """Raises ValueError if no such kind is known."""
     if isinstance(name, str) and plain(name) not in WORLDS:
-        if file_of(name.strip()) is not None or plain(name) in installed(ENTRY_POINTS):
+        if is_custom(name):
             return CUSTOM
         if ".py" in name:
             raise ValueError(f'{name!r} is not known; write it as "file.py:Class"')

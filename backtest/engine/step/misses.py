@@ -8,7 +8,7 @@ import polars as pl
 from backtest.arrays import AnyArray, Array
 from backtest.engine.plan.passes import Pass
 from backtest.engine.step.trader import Trader
-from backtest.engine.view.beliefs import FAILED_FIT
+from backtest.models.refitting.fitter import FAILED_FIT
 
 _COLUMNS = dict.fromkeys(("maturity", "time", "weight", "miss", "failed", "worst"), pl.Float64)
 

@@ -14,12 +14,9 @@ from backtest.engine.view.mandate import Mandate, ModelView
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import FiniteChain, Recorded
 from backtest.models.exact.tabulated import ChainStates
-from backtest.models.refitting.fitter import Fitter, QuotedMarket, Refit
+from backtest.models.refitting.fitter import FAILED_FIT, Fitter, QuotedMarket, Refit
 from backtest.models.steerable import Steerable
 from backtest.pricing.copula.implied import index_slices
-
-FAILED_FIT = 0.05
-"""A fit that misses a quote by more than this share still hedges, and counts as a fallback."""
 
 
 def _failed(fits: Sequence[Refit]) -> Bools:

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.contracts.instruments import Tranche
+from backtest.contracts.instruments import Contracts, Tranche
 from backtest.contracts.schedule import Conventions
 from backtest.market.quote import Quote
 from backtest.models.chain.adjoint import ChainPricer, Survivors
 from backtest.models.chain.backward import Fineness
 from backtest.models.quote_errors import LEAST_UPFRONT
+from backtest.models.states import States
 
 NOTHING = 1e-6
 """A protection leg below this share of notional is no scale for a relative error."""
@@ -57,6 +58,16 @@ def todays_prices(
             scale = -np.expm1(-coupon * annuity) * survivors.exposure(quote.contract)[1][0]
         prices.append(FitTarget(quote, float(scale)))
     return prices
+
+
+def riskless_annuities(conventions: Conventions, contracts: Contracts, state: States) -> Array:
+    """Return each tranche's annuity in one state, were no more names to default: (tranches,)."""
+    now = float(state.time[0])
+    annuities = []
+    for tranche in contracts.tranches:
+        so_far, in_all = conventions.premium_clock(tranche.maturity, [now, tranche.maturity])
+        annuities.append(tranche.outstanding(state.loss, state.recovered)[0] * (in_all - so_far))
+    return np.array(annuities) / conventions.curve.discount(now)
 
 
 class QuoteErrors:

@@ -1,8 +1,8 @@
 """What a world of one's own must say. States are the last axis of every array."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,6 +61,9 @@ class CustomWorld(ABC):
 
     names_alike = True
     """Whether only the number of defaults matters. If not, override `survival` too."""
+
+    parameters: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """The keywords that may be fitted to quotes, each with its lower and upper bound."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, dates: Array, paths: int) -> WorldPaths:

@@ -123,7 +123,7 @@ class AdaptedWorld(Steerable, TrueShocks):
         on_tranches, on_cds = np.split(gains, [len(contracts.tranches)], axis=1)
         kinds = tuple(Kind.DEFAULT if shock.is_default else Kind.SPREAD for shock in listed)
         is_moved = (on_cds != 0).any(axis=2) | (contracts.name_of_cds < 0)
-        pattern = _pattern(kinds, is_moved.tobytes())
+        pattern = shock_pattern(kinds, is_moved.tobytes())
         rate = np.array([shock.rate for shock in listed])
         on_cds = dense(on_cds).reshape(-1, len(states))
         return Valuation(legs, Shocks(rate, dense(on_tranches), on_cds, pattern))
@@ -138,7 +138,7 @@ class AdaptedWorld(Steerable, TrueShocks):
 
 
 @lru_cache(maxsize=64)
-def _pattern(kinds: tuple[Kind, ...], is_moved: bytes) -> Pattern:
+def shock_pattern(kinds: tuple[Kind, ...], is_moved: bytes) -> Pattern:
     """Return the pattern of which shock moves which CDS, from the flags (shocks, cds)."""
     flags = np.frombuffer(is_moved, dtype=bool).reshape(len(kinds), len(is_moved) // len(kinds))
     pairs = np.argwhere(flags).tolist()

@@ -12,8 +12,7 @@ import numpy as np
 
 from backtest.arrays import Array, quotient
 from backtest.contracts.instruments import Contracts
-from backtest.contracts.schedule import Conventions
-from backtest.models.chain.misfit import QuoteErrors
+from backtest.models.chain.misfit import QuoteErrors, riskless_annuities
 from backtest.models.common_shock.intensities import Intensities, membership
 from backtest.models.common_shock.world import CommonShockWorld
 from backtest.models.marquardt import Linearised, minimise
@@ -71,8 +70,7 @@ class CommonShockFitter:
             return Refit(None, 0.0)
         here = quoted.states.at(np.array([state]))
         contracts = Contracts(tuple(price.tranche for price in prices))
-        riskless_annuities = _riskless_annuities(quoted.conventions, contracts, here)
-        errors = QuoteErrors(prices, riskless_annuities)
+        errors = QuoteErrors(prices, riskless_annuities(quoted.conventions, contracts, here))
 
         def values(logs: Array) -> Array:
             """Return the values at the quotes' coupons: (trials, quotes).
@@ -106,13 +104,3 @@ class CommonShockFitter:
         shocks = model.value(contracts, states, shocks=True).shocks
         assert shocks is not None
         return shocks
-
-
-def _riskless_annuities(conventions: Conventions, contracts: Contracts, state: States) -> Array:
-    """Return each tranche's annuity in one state, were no more names to default: (tranches,)."""
-    now = float(state.time[0])
-    annuities = []
-    for tranche in contracts.tranches:
-        so_far, in_all = conventions.premium_clock(tranche.maturity, [now, tranche.maturity])
-        annuities.append(tranche.outstanding(state.loss, state.recovered)[0] * (in_all - so_far))
-    return np.array(annuities) / conventions.curve.discount(now)

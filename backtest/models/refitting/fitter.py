@@ -15,6 +15,9 @@ from backtest.models.shocks import Shocks
 from backtest.models.states import States
 from backtest.models.world import World
 
+FAILED_FIT = 0.05
+"""A fit that misses a quote by more than this share still hedges, and counts as a fallback."""
+
 
 @dataclass(frozen=True, eq=False)
 class QuotedMarket:

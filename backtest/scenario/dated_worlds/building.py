@@ -19,8 +19,8 @@ from backtest.scenario.document import Document
 from backtest.scenario.model_schema import HistoryKeys, ResampledKeys
 from backtest.scenario.names import Names
 from backtest.scenario.setup import Setup
-from backtest.scenario.world_kinds import WorldKind, kind_of
-from backtest.scenario.worlds import resampled
+from backtest.scenario.world_kinds import CUSTOM, WorldKind, kind_of
+from backtest.scenario.worlds import custom, resampled
 
 SCRIPT = "script"
 """The kind of world that plays the history's `[[script]]`, marked by the Gaussian copula."""
@@ -126,8 +126,10 @@ def _world_on(
     marks = Marks.of(setup, as_of, book, needs_ladders=is_copula)
     if not kind.can(Portfolios) and any(tranche.portfolio for tranche in marks.labels):
         raise InputError("it has one pool, and the book holds a bespoke; use common-shock")
-    notes = _notes_on_pool(marks, kind)
     are_alike = kind.can(FiniteChain)
+    if kind is CUSTOM:
+        are_alike = custom.class_of(str(model["kind"]).strip(), setup.scenario.folder).names_alike
+    notes = _notes_on_pool(marks, are_alike)
     trading = {
         key: value for key, value in source.get("simulation", {}).items() if key in _TRADING_KEYS
     }
@@ -233,7 +235,7 @@ def _completed(model: Table, kind: WorldKind, marks: Marks, notes: list[Note]) -
     return model
 
 
-def _notes_on_pool(marks: Marks, kind: WorldKind) -> list[Note]:
+def _notes_on_pool(marks: Marks, are_alike: bool) -> list[Note]:
     """Say how the world's pool differs from the history's."""
     market = marks.market
     notes = []
@@ -247,8 +249,10 @@ def _notes_on_pool(marks: Marks, kind: WorldKind) -> list[Note]:
     elif len({tranche.maturity for tranche in marks.labels}) > 1:
         text = "All the maturities that are held share one pool, so a default falls on them all."
         notes.append(Note(Topic.ASSUMPTION, text))
-    if kind.can(FiniteChain) and marks.names:
+    if are_alike and marks.names:
         held = listed([marks.label(name) for name in marks.names])
-        text = f"A chain's names are all alike, so these hedges are spread over them all: {held}."
+        text = (
+            f"This world's names are all alike, so these hedges are spread over them all: {held}."
+        )
         notes.append(Note(Topic.ASSUMPTION, text))
     return notes

@@ -1,0 +1,132 @@
+"""A user's model, fitted to quotes. The models are the manual's own, and all quotes are made up."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from pytest import approx
+
+import backtest
+from backtest.errors import InputError
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
+FILES = dict(re.findall(r"```python file=(\S+)\n(.*?)```", MANUAL, re.DOTALL))
+BOUNDS = re.findall(r"```text\n(parameters = .*)\n", MANUAL)[0]
+CRISIS = {"calm": 0.015, "stressed": 0.12, "crisis_rate": 0.1}
+HAWKES = {"intensity": 0.4, "floor": 0.3, "decay": 1.5, "jump": 0.8}
+STRIKES = [(0, 5), (5, 10), (10, 20), (20, 30)]
+
+
+def written(folder, kind, model, rest="", bounds=BOUNDS, spreads=None, pool=""):
+    """Write the manual's models and a scenario on 25 names, and return the scenario's path."""
+    crisis = FILES["crisis.py"].replace("    start =", f"    {bounds}\n    start =")
+    (folder / "crisis.py").write_text(crisis)
+    (folder / "hawkes.py").write_text(FILES["hawkes.py"])
+    text = f'[pool]\nsize = 25\n{pool}\n[model]\nkind = "{kind}"\n{model}\n'
+    for row, (attach, detach) in enumerate(STRIKES):
+        text += f'[[tranche]]\nattach = "{attach}%"\ndetach = "{detach}%"\nmaturity = 3\n'
+        if spreads is not None:
+            text += f'spread = "{1e4 * spreads[row]:.10f}bp"\n'
+    (folder / "s.toml").write_text(text + rest)
+    return folder / "s.toml"
+
+
+def options(values):
+    return "options = { " + ", ".join(f"{key} = {value}" for key, value in values.items()) + " }"
+
+
+def setup_of(path):
+    from backtest.scenario.document import read
+    from backtest.scenario.setup import Setup
+
+    return Setup.of(read(path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "truth"), [("crisis.py:Crisis", CRISIS), ("hawkes.py:Hawkes", HAWKES)]
+)
+def test_known_parameters_are_recovered_from_their_own_quotes(tmp_path, kind, truth):
+    known = setup_of(written(tmp_path, kind, options(truth)))
+    spreads = [tranche.coupon for tranche in known.tranches]
+    index = known.world.index_spread(known.world.today(), 3.0).item()
+    pool = f'spread = {{ 3 = "{1e4 * index:.10f}bp" }}'
+    fitted = setup_of(written(tmp_path, kind, "calibrate = true", spreads=spreads, pool=pool))
+    print(fitted.fitted_model)
+    assert fitted.fitted_model["options"] == approx(truth, rel=1e-2)
+    assert fitted.fit["instrument"][-1] == "index"
+    assert fitted.fit["relative_error"].abs().max() < 1e-4
+
+
+def hedgers(kind, refit, paths):
+    return f"""
+[[strategy]]
+name = "informed"
+kind = "risk-minimizing"
+[[strategy]]
+name = "refitting"
+kind = "risk-minimizing"
+model = {{ kind = "{kind}" }}
+refit = "{refit}"
+[simulation]
+paths = {paths}
+rebalance = "quarterly"
+horizon = 2
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "truth", "refit", "paths"),
+    [("crisis.py:Crisis", CRISIS, "always", 12), ("hawkes.py:Hawkes", HAWKES, "never", 6)],
+)
+def test_in_its_own_world_a_refitting_hedger_holds_the_informed_positions(
+    tmp_path, kind, truth, refit, paths
+):
+    result = backtest.run(written(tmp_path, kind, options(truth), hedgers(kind, refit, paths)))
+    positions = result.table("positions")
+    print(positions)
+    informed, refitting = (
+        positions.filter(strategy=name).select(pl.col(pl.Float64)).to_numpy()
+        for name in ("informed", "refitting")
+    )
+    print(np.nanmax(np.abs(refitting - informed) / np.maximum(np.abs(informed), 1e-3)))
+    assert refitting == approx(informed, rel=0.02, nan_ok=True)
+    assert result.table("refits")["failed"].max() == 0
+
+
+@pytest.mark.parametrize(
+    ("bounds", "model", "complaint"),
+    [
+        ("", "", "must list the keywords that may change"),
+        ('parameters = {"clam": (0, 1)}', "", "'clam', which is no keyword"),
+        ('parameters = {"calm": (1, 0)}', "", "two finite numbers, the lower first"),
+        (BOUNDS, "options = { calm = 0.5 }", "calm starts at 0.5, .* from 0.001 to 0.05"),
+    ],
+)
+def test_bad_parameters_are_named(tmp_path, bounds, model, complaint):
+    path = written(tmp_path, "crisis.py:Crisis", f"calibrate = true\n{model}", bounds=bounds)
+    with pytest.raises(InputError, match=complaint):
+        setup_of(path)
+
+
+def test_a_saved_scenario_still_finds_a_hedgers_model(tmp_path):
+    kind = "crisis.py:Crisis"
+    saved = setup_of(written(tmp_path, kind, "", hedgers(kind, "never", 2))).resolved(
+        tmp_path / "a"
+    )
+    assert saved["strategy"][1]["model"]["kind"] == f"../{kind}"
+
+
+@pytest.mark.slow
+def test_a_book_runs_forward_in_a_fitted_model(tmp_path):
+    written(tmp_path, "hawkes.py:Hawkes", "")
+    scenario = backtest.load("history-tranches").set({"strategy": [{"kind": "unhedged"}]})
+    frame = backtest.forward(
+        scenario, worlds=f"{tmp_path}/hawkes.py:Hawkes", paths=50, horizon="1W"
+    )
+    print(frame)
+    assert set(frame["world"]) == {"Hawkes"}
+    assert (frame["rmse"] > 0).all()
