@@ -4,12 +4,14 @@ import re
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 import pytest
 from pytest import approx
 
 import backtest
 from backtest.errors import InputError
+from backtest.scenario.document import read
+from backtest.scenario.setup import Setup
+from backtest.strategies.risk_minimizing import RiskMinimizing
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 FILES = dict(re.findall(r"```python file=(\S+)\n(.*?)```", MANUAL, re.DOTALL))
@@ -38,9 +40,6 @@ def options(values):
 
 
 def setup_of(path):
-    from backtest.scenario.document import read
-    from backtest.scenario.setup import Setup
-
     return Setup.of(read(path))
 
 
@@ -54,20 +53,33 @@ def test_known_parameters_are_recovered_from_their_own_quotes(tmp_path, kind, tr
     index = known.world.index_spread(known.world.today(), 3.0).item()
     pool = f'spread = {{ 3 = "{1e4 * index:.10f}bp" }}'
     fitted = setup_of(written(tmp_path, kind, "calibrate = true", spreads=spreads, pool=pool))
-    print(fitted.fitted_model)
     assert fitted.fitted_model["options"] == approx(truth, rel=1e-2)
     assert fitted.fit["instrument"][-1] == "index"
     assert fitted.fit["relative_error"].abs().max() < 1e-4
 
 
+HELD = {"informed": [], "refitting": []}
+
+
+class Watched(RiskMinimizing):
+    """This notes each tranche's least and greatest position over the paths, on each date."""
+
+    def __init__(self, name):
+        self.seen_as = name
+
+    def target(self, market):
+        positions = super().target(market)
+        by_tranche = positions.reshape(len(STRIKES), -1)
+        HELD[self.seen_as].append(np.quantile(by_tranche, [0, 1], axis=1))
+        return positions
+
+
 def hedgers(kind, refit, paths):
     return f"""
 [[strategy]]
-name = "informed"
-kind = "risk-minimizing"
+kind = "informed"
 [[strategy]]
-name = "refitting"
-kind = "risk-minimizing"
+kind = "refitting"
 model = {{ kind = "{kind}" }}
 refit = "{refit}"
 [simulation]
@@ -85,15 +97,15 @@ horizon = 2
 def test_in_its_own_world_a_refitting_hedger_holds_the_informed_positions(
     tmp_path, kind, truth, refit, paths
 ):
-    result = backtest.run(written(tmp_path, kind, options(truth), hedgers(kind, refit, paths)))
-    positions = result.table("positions")
-    print(positions)
-    informed, refitting = (
-        positions.filter(strategy=name).select(pl.col(pl.Float64)).to_numpy()
-        for name in ("informed", "refitting")
-    )
-    print(np.nanmax(np.abs(refitting - informed) / np.maximum(np.abs(informed), 1e-3)))
-    assert refitting == approx(informed, rel=0.02, nan_ok=True)
+    HELD.update(informed=[], refitting=[])
+    strategies = {name: Watched(name) for name in HELD}
+    path = written(tmp_path, kind, options(truth), hedgers(kind, refit, paths))
+    result = backtest.run(path, strategies=strategies)
+    informed, refitting = (np.concatenate(seen, axis=None) for seen in HELD.values())
+    assert len(np.unique(informed.round(6))) > 30
+    assert refitting == approx(informed, rel=0.02, abs=2e-4)
+    errors = [result.table("paths").filter(strategy=name)["error"].to_numpy() for name in HELD]
+    assert errors[1] == approx(errors[0], abs=1e-3)
     assert result.table("refits")["failed"].max() == 0
 
 
@@ -127,6 +139,26 @@ def test_a_book_runs_forward_in_a_fitted_model(tmp_path):
     frame = backtest.forward(
         scenario, worlds=f"{tmp_path}/hawkes.py:Hawkes", paths=50, horizon="1W"
     )
-    print(frame)
     assert set(frame["world"]) == {"Hawkes"}
     assert (frame["rmse"] > 0).all()
+
+
+@pytest.mark.slow
+def test_the_hawkes_paths_follow_its_law_of_losses(tmp_path):
+    rest = '[[strategy]]\nkind = "unhedged"\n[simulation]\npaths = 1000\nrebalance = 1\n'
+    summary = backtest.run(written(tmp_path, "hawkes.py:Hawkes", options(HAWKES), rest)).summary
+    assert (summary["mean"].abs() < 4 * summary["mean_se"]).all()
+
+
+@pytest.mark.slow
+def test_it_hedges_unequal_names_through_a_default_beside_a_single_name_hedge(tmp_path):
+    written(tmp_path, "crisis.py:Crisis", "")
+    own = {"kind": "vod", "model": {"kind": f"{tmp_path}/crisis.py:Crisis"}, "refit": "never"}
+    strategies = [{"kind": "unhedged"}, {"kind": "copula-delta", "instruments": "names"}, own]
+    period = {"model.start": "2024-10-10", "model.end": "2024-10-22"}
+    paths = backtest.run(backtest.load("history").set({"strategy": strategies} | period)).table(
+        "paths"
+    )
+    equity = dict(paths.filter(tranche="0-7%").select("strategy", "error").iter_rows())
+    print(equity)
+    assert abs(equity["vod"]) < abs(equity["unhedged"]) / 2
