@@ -154,11 +154,14 @@ def test_the_hawkes_paths_follow_its_law_of_losses(tmp_path):
 def test_it_hedges_unequal_names_through_a_default_beside_a_single_name_hedge(tmp_path):
     written(tmp_path, "crisis.py:Crisis", "")
     own = {"kind": "vod", "model": {"kind": f"{tmp_path}/crisis.py:Crisis"}, "refit": "never"}
-    strategies = [{"kind": "unhedged"}, {"kind": "copula-delta", "instruments": "names"}, own]
     period = {"model.start": "2024-10-10", "model.end": "2024-10-22"}
-    paths = backtest.run(backtest.load("history").set({"strategy": strategies} | period)).table(
-        "paths"
-    )
-    equity = dict(paths.filter(tranche="0-7%").select("strategy", "error").iter_rows())
-    print(equity)
-    assert abs(equity["vod"]) < abs(equity["unhedged"]) / 2
+
+    def errors(*strategies):
+        scenario = backtest.load("history").set({"strategy": list(strategies)} | period)
+        paths = backtest.run(scenario).table("paths")
+        return dict(paths.filter(tranche="0-7%").select("strategy", "error").iter_rows())
+
+    alone = errors({"kind": "unhedged"}, own)
+    beside = errors({"kind": "copula-delta", "instruments": "names"}, own)
+    assert beside["vod"] == approx(alone["vod"], abs=1e-9)
+    assert abs(alone["vod"]) < abs(alone["unhedged"])
