@@ -26,9 +26,9 @@ def weekdays(count):
     return [day for day in days if day.weekday() < 5][:count]
 
 
-def history(count, tranche=INDEX, series="on-the-run", **keys):
+def history(count, tranche=INDEX, series="on-the-run", volatility=VOLATILITY, **keys):
     """The logarithm of the index's spread is a random walk, with a known volatility."""
-    moves = VOLATILITY / np.sqrt(261) * np.random.default_rng(0).standard_normal(count)
+    moves = volatility / np.sqrt(261) * np.random.default_rng(0).standard_normal(count)
     spreads = 80 * np.exp(np.cumsum(moves))
     pl.DataFrame({"Date": weekdays(count), "Index": spreads}).write_csv("quotes.csv")
     quotes = {"file": "quotes.csv", "series": series}
@@ -72,18 +72,23 @@ def test_coverage_by_hand():
 
 
 @pytest.mark.slow
-def test_the_right_volatility_covers_and_half_of_it_is_shown_to_fail():
-    worlds = RESAMPLED + [
-        {"kind": "local-intensity", "name": name, "spread_volatility": size, "spread_reversion": 1}
-        for name, size in (("right", VOLATILITY), ("halved", VOLATILITY / 2))
-    ]
-    table = backtest.forward(history(261), horizon="1W", worlds=worlds, paths=200, check=True)
-    resampled, right, halved = table.to_dicts()
-    for row in (resampled, right):
-        assert row["starts"] == 40
-        assert row["outside_low"] < 0.1 < row["outside_high"]
-    assert resampled["rms_ratio_low"] < 1 < resampled["rms_ratio_high"]
-    assert halved["outside_low"] > 0.1
+def test_the_right_volatility_covers():
+    scenario = history(261)
+    row = backtest.forward(scenario, horizon="1W", worlds=RESAMPLED, paths=200, check=True)
+    assert row["starts"].item() == 40
+    assert row["outside_low"].item() < 0.1 < row["outside_high"].item()
+    assert row["rms_ratio_low"].item() < 1 < row["rms_ratio_high"].item()
+
+
+@pytest.mark.slow
+def test_half_of_the_volatility_is_shown_to_fail():
+    """From the first start on, each day's volatility is twice that of all the days before it."""
+    days = np.arange(261)
+    rising = 0.05 * np.where(days <= 60, 1, 2 * (days / 60) ** 1.5)
+    scenario = history(261, volatility=rising)
+    row = backtest.forward(scenario, horizon="1W", worlds=RESAMPLED, paths=200, check=True)
+    assert row["outside_low"].item() > 0.1
+    assert 1 < row["rms_ratio_low"].item() < 2 < row["rms_ratio_high"].item()
 
 
 @pytest.mark.slow
