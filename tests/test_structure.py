@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import tomllib
 
 from helpers import ROOT
@@ -24,3 +25,9 @@ def test_every_package_is_installed():
         for path in (ROOT / folder).rglob("__init__.py")
     }
     assert set(listed) == found
+
+
+def test_the_engine_names_no_kind_of_world_or_strategy():
+    kinds = re.compile(r"import .*\b\w+World\b|from backtest\.strategies")
+    for path in (ROOT / "backtest/engine").rglob("*.py"):
+        assert not kinds.search(path.read_text("utf-8")), path.name

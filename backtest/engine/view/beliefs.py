@@ -13,11 +13,9 @@ from backtest.contracts.schedule import SAME_TIME
 from backtest.engine.view.mandate import Mandate, ModelView
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import FiniteChain, Recorded
-from backtest.models.chain_world import ChainWorld
 from backtest.models.exact.tabulated import ChainStates
-from backtest.models.refitting.chains import AtLevel, LocalIntensityFitter
 from backtest.models.refitting.fitter import FAILED_FIT, Fitter, QuotedMarket, Refit
-from backtest.models.states import States
+from backtest.models.refitting.other_recovery import from_survivors
 from backtest.models.steerable import Steerable
 from backtest.pricing.copula.implied import index_slices
 
@@ -37,25 +35,13 @@ class FixedBelief:
         credit = snapshot.states.credit.assuming(self.model.pool)
         states = replace(snapshot.states, credit=credit)
         states, matched = self.model.infer(states, mandate.maturity, quotes)
-        if isinstance(self.model, ChainWorld) and credit.extra_loss is not None:
-            return _of_survivors(self.model, snapshot.contracts, states, ~matched)
+        if (solved := from_survivors(self.model, snapshot.contracts, states)) is not None:
+            return ModelView(solved.shocks, ~matched, chains=solved.chains)
         shocks = self.model.value(snapshot.contracts, states, shocks=True).shocks
         assert shocks is not None
         if (chain := self.model.can(FiniteChain)) is None:
             return ModelView(shocks, ~matched)
         return ModelView(shocks, ~matched, chains=partial(chain.chains, states))
-
-
-def _of_survivors(
-    model: ChainWorld, contracts: Contracts, states: States, unmatched: Bools
-) -> ModelView:
-    """Solve a chain from each state, since its tables take past defaults at its own recovery."""
-    solver = LocalIntensityFitter(model.chain.factor)
-    no_quotes = np.empty((0, len(states)))
-    market = QuotedMarket(model, states, (), no_quotes, no_quotes, ())
-    fits = [Refit(AtLevel(model.chain, level), 0.0) for level in states.factor[0].tolist()]
-    shocks = solver.shocks(market, contracts, fits)
-    return ModelView(shocks, unmatched, chains=partial(solver.chains, market, fits))
 
 
 @dataclass(frozen=True)
