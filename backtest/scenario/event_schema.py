@@ -5,7 +5,8 @@ from typing import Annotated, Any, Self
 from pydantic import PlainValidator, model_validator
 
 from backtest.inputs import values
-from backtest.inputs.values import Keys, Label, Years, each, number, whole
+from backtest.inputs.values import Keys, Label, each, number, whole
+from backtest.scenario.forward_schema import years_or_days
 
 SpreadFactor = Annotated[float, PlainValidator(number(0, 100, open_low=True))]
 Shift = Annotated[float, PlainValidator(values.quantity(-1, 1, bare_below=1))]
@@ -25,7 +26,7 @@ def _name_factors(value: Any) -> dict[str, float]:
 class ActKeys(Keys):
     """These keys describe one `[[script]]` table: what happens to the market at one time."""
 
-    time: Years
+    time: Annotated[float, PlainValidator(years_or_days)]
     spread_factor: SpreadFactor = 1.0
     name_factors: Annotated[dict[str, float], PlainValidator(_name_factors)] = {}
     correlation_shift: Shift = 0.0

@@ -22,7 +22,7 @@ def _date(value: object) -> datetime.date | str:
         raise ValueError(f'{error}, nor "latest"') from None
 
 
-def _horizon(value: object) -> float:
+def years_or_days(value: object) -> float:
     """Read years, or a tenor. Days and weeks are the calendar's."""
     if not isinstance(value, str) or values.tenor_years(value) is not None:
         return values.years(value)
@@ -43,7 +43,7 @@ def _world(value: object) -> dict[str, Any]:
 
 class ForwardKeys(Keys):
     date: Annotated[datetime.date | str, PlainValidator(_date)] = "latest"
-    horizon: Annotated[float, PlainValidator(_horizon)] = 1 / 12
+    horizon: Annotated[float, PlainValidator(years_or_days)] = 1 / 12
     paths: Annotated[int, PlainValidator(whole(2, limits.MOST_PATHS))] = 5_000
     seed: Annotated[int, PlainValidator(whole(0, 2**63 - 1))] = 0
     world: Annotated[

@@ -117,6 +117,12 @@ def _world_on(
     if is_script:
         if not setup.spec.script:
             raise InputError("there is no [[script]] to play")
+        last = setup.spec.script[-1].time
+        if last > simulation.get("horizon", last):
+            raise InputError(
+                f"its last entry comes after {365 * last:.0f} days, which is beyond the horizon; "
+                "give a longer forward.horizon"
+            )
         model["kind"] = _COPULA
     kind = kind_of(model["kind"])
     if kind.can(Recorded):
@@ -129,7 +135,7 @@ def _world_on(
     are_alike = kind.can(FiniteChain)
     if kind is CUSTOM:
         are_alike = custom.class_of(str(model["kind"]).strip(), setup.scenario.folder).names_alike
-    notes = _notes_on_pool(marks, are_alike)
+    notes = _notes_on_pool(marks, kind, are_alike)
     trading = {
         key: value for key, value in source.get("simulation", {}).items() if key in _TRADING_KEYS
     }
@@ -235,7 +241,7 @@ def _completed(model: Table, kind: WorldKind, marks: Marks, notes: list[Note]) -
     return model
 
 
-def _notes_on_pool(marks: Marks, are_alike: bool) -> list[Note]:
+def _notes_on_pool(marks: Marks, kind: WorldKind, are_alike: bool) -> list[Note]:
     """Say how the world's pool differs from the history's."""
     market = marks.market
     notes = []
@@ -248,6 +254,12 @@ def _notes_on_pool(marks: Marks, are_alike: bool) -> list[Note]:
         notes.append(Note(Topic.ASSUMPTION, text))
     elif len({tranche.maturity for tranche in marks.labels}) > 1:
         text = "All the maturities that are held share one pool, so a default falls on them all."
+        notes.append(Note(Topic.ASSUMPTION, text))
+    if kind.can(FiniteChain) and not any(map(market.history.is_ever_quoted, marks.targets)):
+        text = (
+            "No tranche is quoted, so the chain is fitted to the copula's marks. The spreads' jump "
+            "on a default then rests on model.correlation, and grows as spread_volatility falls."
+        )
         notes.append(Note(Topic.ASSUMPTION, text))
     if are_alike and marks.names:
         held = listed([marks.label(name) for name in marks.names])
