@@ -213,7 +213,7 @@ def forward(tables: dict[str, pl.DataFrame], manifest: ForwardManifest) -> None:
 
 def coverage(table: pl.DataFrame, title: str) -> None:
     """Print how each hedge's past forecasts fared in each world, and the findings."""
-    show(forward_checks.coverage(table), title, forward_checks.COVERAGE_CAPTION)
+    show(forward_checks.coverage(table), title, forward_checks.coverage_caption(table))
     _say(coverage_findings.findings(table))
 
 

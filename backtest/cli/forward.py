@@ -78,5 +78,5 @@ def forward(
                 lambda table: forward_tables.in_money(table, manifest),
             )
     publishing.publish(forecast, destination)
-    output.warn(forecast.notes, folder / "report.html")
+    output.warn_in_brief(forecast.notes, folder / "report.html")
     output.tell(f"Report: {folder / 'report.html'}")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from backtest.cli.options import Format
 from backtest.inputs.printing import printable
-from backtest.notes import Note, bearing_on_answer, merged, on_reading, texts
+from backtest.notes import Note, Topic, bearing_on_answer, merged, on_reading, texts
 
 if TYPE_CHECKING:
     import polars as pl
@@ -33,6 +33,14 @@ def warn(notes: Sequence[Note], saved_in: Path | None = None) -> None:
         _print_warning(note.text)
     if sentences := texts(on_reading(notes)):
         _print_warning(_folded(sentences, saved_in))
+
+
+def warn_in_brief(notes: Sequence[Note], page: Path) -> None:
+    """Print the warnings, but leave the notes on method to a `page` that has them all."""
+    on_method = [note for note in notes if note.topic is Topic.METHOD]
+    warn([note for note in notes if note.topic is not Topic.METHOD], page)
+    if count := len(merged(bearing_on_answer(on_method))):
+        tell(f"The report has {count} {'note' if count == 1 else 'notes'} on method.")
 
 
 def warn_in_full(notes: Sequence[Note]) -> None:

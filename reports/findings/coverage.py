@@ -19,7 +19,7 @@ def findings(coverage: pl.DataFrame) -> list[str]:
 def _of_world(world: str, rows: pl.DataFrame) -> Iterator[str]:
     """Yield the sentences on one world. Several hedges share the 5% chance of a false alarm."""
     row = rows.sort("p_value", maintain_order=True).row(0, named=True)
-    furthest = ", the furthest of any hedge from that" if len(rows) > 1 else ""
+    furthest = ", the least likely count of any hedge" if len(rows) > 1 else ""
     yield (
         f"In {world}, the P&L of {row['strategy']} fell outside the forecast's central "
         f"{row['level']:.0%} on {row['breaches']} of {row['starts']} starts, against "

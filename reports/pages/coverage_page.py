@@ -37,7 +37,7 @@ def report(tables: Mapping[str, pl.DataFrame], manifest: ForwardManifest) -> Rep
     exhibits = [
         Exhibit(
             "",
-            f"The table has {forward_checks.COVERAGE_CAPTION}.",
+            f"The table has {forward_checks.coverage_caption(tables['coverage'])}.",
             forward_checks.coverage(tables["coverage"]),
         )
     ]

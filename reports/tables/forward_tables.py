@@ -7,6 +7,8 @@ from backtest.store.manifest import ForwardManifest
 
 MISFIT_CAPTION = "upfronts in % of notional; P&L counts from a world's own marks, so no gap is P&L"
 
+_ROUNDING = 1e-12  # per unit of notional
+
 _HEADINGS = {
     "mean": "mean P&L",
     "rmse": "risk",
@@ -51,7 +53,10 @@ def in_money(forward: pl.DataFrame, manifest: ForwardManifest) -> pl.DataFrame:
         if value is None or (row["paths"] == 1 and column not in ("mean", "cost")):
             return ""
         text = money.amount(value * notional)
-        return f"{text} ± {money.amount(noise * notional)}" if noise else text
+        # A quantile on an atom, such as the paths with no default, has only rounding for noise.
+        if not noise or noise <= _ROUNDING * max(abs(value), 1.0):
+            return text
+        return f"{text} ± {money.amount(noise * notional)}"
 
     rows = forward.to_dicts()
     figures = (

@@ -166,11 +166,18 @@ def _of_world(dated: DatedWorld, maturity: float, slopes: Mapping[str, _Slope]) 
     )
     moves = changes(list(np.log(np.where(spreads > 0, spreads, np.nan))))
     figures = _of_moves(moves, np.tile(np.diff(paths.dates, append=np.nan), len(paths)))
+    # Where the factor stands still, marks change with time alone, which has no shape and no slope.
+    is_still = bool((paths.factor == paths.factor[:1]).all())
+    unmoved = Estimate(why_empty="its spreads move only with time and defaults")
+    if is_still:
+        figures |= dict.fromkeys(("excess_kurtosis", "clustering"), unmoved)
     model = dated.setup.spec.model
     if isinstance(model, ResampledKeys) and not model.draw_defaults:
         figures["default_multiple"] = Estimate(why_empty="it draws no defaults")
     else:
         figures["default_multiple"] = _default_multiple(world, maturity)
+    if is_still:
+        return _row(dated.name, moves, figures | dict.fromkeys(slopes, unmoved))
     for column, slope in slopes.items():
         tranche = dated.restated(slope.tranche)
         index = dated.restated(slope.hedge)

@@ -11,6 +11,7 @@ import polars as pl
 from backtest.errors import InputError
 from backtest.notes import Note, Topic
 from backtest.reports.findings.forward import worst_cases
+from backtest.reports.findings.words import and_list
 from backtest.scenario.dated_worlds import DatedWorld, world_on
 from backtest.scenario.document import Document
 from backtest.scenario.statistics import own_statistics
@@ -59,11 +60,15 @@ def run_forward(scenario: Document, asked: ForwardAsked) -> Forecast:
         desk = StartingDesk(morning, asked.strategies)
         worlds = [_fitted(morning, keys) for keys in world_keys]
         by_world = {world.name: desk.study_in(world, notes) for world in worlds}
-        notes += _left_out(by_world) + _of_worlds(worlds)
+        notes += _left_out(by_world)
+        own_notes = {world.name: list(world.notes) for world in worlds}
         results = [
-            _run(world, by_world[world.name], scenario, asked, 1 / len(worlds), notes)
+            _run(
+                world, by_world[world.name], scenario, asked, 1 / len(worlds), own_notes[world.name]
+            )
             for world in worlds
         ]
+        notes += _of_worlds(own_notes)
     tables = {
         name: pl.concat(
             [each[name] for each in results if each[name].width] or [pl.DataFrame()],
@@ -83,17 +88,17 @@ def _fitted(morning: Morning, keys: WorldKeys) -> DatedWorld:
     return world_on(morning.setup, morning.as_of, morning.book, keys, simulation)
 
 
-def _of_worlds(worlds: list[DatedWorld]) -> list[Note]:
-    """Return the worlds' notes. One that does not hold of them all says which it is about."""
-    return [
-        note if all(note in other.notes for other in worlds) else _within(world, note)
-        for world in worlds
-        for note in world.notes
-    ]
-
-
-def _within(world: DatedWorld, note: Note) -> Note:
-    return Note(note.topic, f"In the {world.name} world: {note.text}", note.source)
+def _of_worlds(by_world: Mapping[str, list[Note]]) -> list[Note]:
+    """Return each note once. One that does not hold of all the worlds says which it is about."""
+    notes = []
+    for note in dict.fromkeys(note for own in by_world.values() for note in own):
+        names = [name for name, own in by_world.items() if note in own]
+        if len(names) == len(by_world):
+            notes.append(note)
+            continue
+        where = f"{and_list(names)} {'world' if len(names) == 1 else 'worlds'}"
+        notes.append(Note(note.topic, f"In the {where}: {note.text}", note.source))
+    return notes
 
 
 def _left_out(by_world: Mapping[str, WorldStudy]) -> list[Note]:
@@ -115,11 +120,10 @@ def _run(
     scenario: Document,
     asked: ForwardAsked,
     share: float,
-    notes: list[Note],
+    doubts: list[Note],
 ) -> Tables:
-    """Return one world's tables, and add its doubts to the `notes`."""
+    """Return one world's tables, and add to its `doubts`."""
     study = to_run.study
-    doubts: list[Note] = []
     with tempfile.TemporaryDirectory(prefix="backtest-") as scratch:
         folder = Path(scratch)
         parts = RunChunks(world.setup, to_run.strategies, folder, folder, Studies([study]))
@@ -136,7 +140,6 @@ def _run(
             "misfit": world.misfit,
         }
         doubts += cautions(parts, tables["forward"])
-    notes += [_within(world, note) for note in doubts]
     name = pl.lit(world.name).alias("world")
     return {
         key: table.select(name, pl.all()) if table.width else table for key, table in tables.items()
