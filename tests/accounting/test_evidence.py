@@ -1,6 +1,6 @@
 """The statistics of one history, against arch, scipy, statsmodels and made-up histories.
 
-EVIDENCE_HISTORIES=200 gives the figures in docs/evidence.md; run pytest with -s to see them.
+EVIDENCE_HISTORIES=200 gives the figures in docs/validation.md; run pytest with -s to see them.
 """
 
 import os
