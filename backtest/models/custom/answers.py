@@ -177,7 +177,8 @@ class CheckedWorld:
         alive = state.alive.copy()
         defaults = np.asarray(shock.defaults, dtype=np.int64)
         if defaults.size and self.own.names_alike:
-            _check(defaults.ndim == 0, "names are alike, so defaults is a number of them")
+            cause = "names are alike, so defaults is a number of them, the same in every state"
+            _check(defaults.ndim == 0, cause)
             alive &= state.alive.cumsum(axis=0) > defaults
         elif defaults.size:
             is_in_pool = defaults.ndim == 1 and defaults.min() >= 0 and defaults.max() < len(alive)
