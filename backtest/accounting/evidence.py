@@ -80,6 +80,16 @@ def _shares(mean_squares: Array) -> tuple[Array, Array]:
     return shares[:, 0], shares[:, 1:] - shares[:, :1]
 
 
+def bounds_of_rms_ratio(first: HedgeRecord, second: HedgeRecord) -> Bounds:
+    """Return the bounds of the first's RMS over the second's, which may have no upper end."""
+    if not second.is_long_enough:
+        return Bounds(None, None)
+    shares, noise = _shares(_mean_squares([first, second]))
+    margin = _WIDER_GAPS * float(np.quantile(np.abs(noise[0]), _CONFIDENCE))
+    ends = (max(shares[0] - margin, 0.0), shares[0] + margin)
+    return Bounds(*(math.sqrt(share / (1 - share)) if share < 1 else None for share in ends))
+
+
 def bounds_of_rms_gap(first: HedgeRecord, second: HedgeRecord) -> Bounds:
     """Return the bounds of the first's RMS less the second's.
 
@@ -88,11 +98,9 @@ def bounds_of_rms_gap(first: HedgeRecord, second: HedgeRecord) -> Bounds:
     low, high = second.bounds
     if low is None or high is None:
         return Bounds(None, None)
-    shares, noise = _shares(_mean_squares([first, second]))
-    margin = _WIDER_GAPS * float(np.quantile(np.abs(noise[0]), _CONFIDENCE))
     ends: list[float | None] = []
-    for share, outermost in ((max(shares[0] - margin, 0.0), min), (shares[0] + margin, max)):
-        excess = math.sqrt(share / (1 - share)) - 1 if share < 1 else None
+    for ratio, outermost in zip(bounds_of_rms_ratio(first, second), (min, max), strict=True):
+        excess = None if ratio is None else ratio - 1
         ends.append(None if excess is None else outermost(excess * low, excess * high))
     return Bounds(*ends)
 
