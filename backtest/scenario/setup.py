@@ -45,10 +45,11 @@ class Setup:
     counts_later_trades: bool = False  # whether those after the last quotes are held
 
     @classmethod
-    def of(cls, scenario: Document) -> "Setup":
+    def of(cls, scenario: Document, context: Context | None = None) -> "Setup":
+        """Build the scenario's world, on its `context` if that has already been made."""
         kind = builder_of(scenario.spec.model)
         with scenario.errors_prefixed():
-            context = kind.context(scenario)
+            context = context or kind.context(scenario)
             scenario = context.completed(scenario)
             built = kind.build(scenario.spec.model, context)
             built.world.quoted_tenors = context.names.tenors

@@ -85,10 +85,17 @@ class HistorySource:
     terms: QuotedTerms
 
     @classmethod
-    def open(cls, scenario: Document, notes: list[Note], known_by: date | None = None) -> Self:
+    def open(
+        cls,
+        scenario: Document,
+        notes: list[Note],
+        known_by: date | None = None,
+        quotes: MarketData | None = None,
+    ) -> Self:
         """Read the files of names, quotes and rates.
 
         The index's quotes and the trades that come after the day `known_by` are not seen.
+        A caller that has already read the index's `quotes` may pass them.
         """
         model = scenario.spec.model
         assert isinstance(model, HistoryKeys)
@@ -96,7 +103,7 @@ class HistorySource:
         files = MarketFiles(
             names=name_files.get("pool"),
             name_keys=scenario.spec.pool,
-            index=_open_quotes(scenario, model, notes, known_by),
+            index=quotes or _open_quotes(scenario, model, notes, known_by),
             index_keys=model.quotes,
             rates=open_rates(scenario, notes),
         )
@@ -220,10 +227,10 @@ class HistorySource:
         return Cleaner(so_far, so_far.index(days[0]), rules)
 
 
-def context(scenario: Document) -> DatedContext:
+def context(scenario: Document, quotes: MarketData | None = None) -> DatedContext:
     """Return the scenario's market from its start to its end."""
     notes = list(scenario.notes)
-    source = HistorySource.open(scenario, notes)
+    source = HistorySource.open(scenario, notes, quotes=quotes)
     maturities = [keys.maturity for keys in source.scenario.spec.tranche]
     return source.context(source.period(notes), maturities, notes)
 

@@ -43,13 +43,18 @@ _ALWAYS = ("summary.csv", "summary.parquet", "dates.parquet", "report.html", RES
 _ALSO_AS_CSV = ("summary", "fit", "mispriced", "quality", "flagged", "evidence")
 
 
-def run(scenario: Document, request: Request, drawers: FigurePool | None = None) -> SavedRun:
+def run(
+    scenario: Document,
+    request: Request,
+    drawers: FigurePool | None = None,
+    setup: Setup | None = None,
+) -> SavedRun:
     """First all that the findings need, then the other tables, and then the figures."""
     destination = request.destination
     strategies = Strategies(scenario, request.strategies)
     statistics = own_statistics(scenario, request.statistics)
     mark = fingerprint([scenario], request.strategies)
-    setup = Setup.of(scenario)
+    setup = setup or Setup.of(scenario)
     work = destination.folder / ".partial"
     parts = RunChunks(setup, strategies, work / "out" / "paths.parquet", work / "work")
     comment = heading("The scenario as it ran.", request)
