@@ -1,7 +1,7 @@
 """The commands that need no scenario: the bundled examples, market files and the papers."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,6 +9,9 @@ from backtest.cli import output
 from backtest.cli.options import Format, Out, Overwrite, Settings, Shown, results_folder
 from backtest.errors import InputError
 from backtest.notes import Note
+
+if TYPE_CHECKING:
+    from backtest.store.folder import Destination
 
 
 def examples(
@@ -112,22 +115,46 @@ def inspect(
 
 def reproduce(
     paper: Annotated[
-        str | None, typer.Argument(help="frey-backhaus, kazemi, copula or cousin; all if left out.")
+        str | None,
+        typer.Argument(
+            help="frey-backhaus, kazemi, copula or cousin; all four if left out. "
+            "Or public, for the study on trade reports."
+        ),
     ] = None,
+    # A shell expands `--reports dtcc/*.zip`, and all the files but the first then arrive here.
+    more_reports: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     names: Annotated[
         Path | None, typer.Option(metavar="FILE", help="CDX 9 curves, for cousin.")
+    ] = None,
+    reports: Annotated[
+        list[str] | None, typer.Option(metavar="FILES", help="DTCC's trade reports, for public.")
     ] = None,
     out: Out = None,
     shown: Shown = Format.TABLE,
     overwrite: Overwrite = False,
 ) -> None:
-    """Compute the papers' tables, beside the published figures."""
+    """Compute the papers' tables, beside the published figures, or run the public study."""
+    from backtest.inputs.values import plain
     from backtest.reports import terminal
     from backtest.reports.figures import market_figures
     from backtest.store.folder import Destination
     from backtest.workflows import saving
     from backtest.workflows.reproduce import cousin, kazemi, papers
 
+    if paper is not None and plain(paper) == "public":
+        if names is not None:
+            raise InputError("--names applies to cousin alone")
+        if not reports:
+            raise InputError("public needs DTCC's trade reports: pass --reports FILES")
+        destination = Destination(results_folder(out, "public"), overwrite)
+        _public_study([*reports, *(more_reports or ())], destination, shown)
+        return
+    if reports:
+        raise InputError(
+            "--reports applies to public alone, as in: reproduce public --reports FILES"
+        )
+    if more_reports:
+        raise InputError(f"reproduce takes one paper, and was also given {more_reports[0]!r}")
     notes: list[Note] = []
     table, folder = papers.reproduce(paper, names, notes), results_folder(out, "reproduce")
     files: list[tuple[str, bytes]] = []
@@ -141,3 +168,24 @@ def reproduce(
     output.show(table, shown, lambda: terminal.papers(table))
     output.warn(notes)
     output.tell(f"Table and figures: {folder}")
+
+
+def _public_study(reports: list[str], destination: "Destination", shown: Format) -> None:
+    from backtest.reports import terminal
+    from backtest.reports.pages import html, study_page
+    from backtest.reports.tables import study_tables
+    from backtest.workflows.reproduce import public
+
+    def announce(index: str, folder: Path) -> None:
+        output.tell(f"Ran {index}: {folder}")
+
+    def for_people() -> None:
+        for heading, rows in study_tables.by_index(study).items():
+            terminal.show(study_tables.residual_volatility(rows), heading, study_tables.CAPTION)
+        print("\n".join(study_page.findings(study)))
+
+    notes: list[Note] = []
+    study = public.reproduce(reports, destination, notes, announce)
+    output.show(study, shown, for_people, study_tables.for_papers)
+    output.warn(notes)
+    output.tell(f"Report: {destination.folder / html.PAGE}")

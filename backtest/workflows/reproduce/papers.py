@@ -22,7 +22,7 @@ def reproduce(paper: str | None, names: Path | None, notes: list[Note]) -> pl.Da
     }
     chosen = list(sources) if paper is None else [plain(paper)]
     if chosen[0] not in sources:
-        raise InputError(f"no paper {paper!r}; {nearest(chosen[0], sources)}")
+        raise InputError(f"no paper {paper!r}; {nearest(chosen[0], [*sources, 'public'])}")
     if "cousin" not in chosen and names is not None:
         raise InputError("--names applies to cousin alone")
     if "cousin" in chosen and names is None:
