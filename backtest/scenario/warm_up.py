@@ -73,7 +73,8 @@ def _start(of: Study | Past) -> date:
 def _from_earlier(setup: Setup, model: HistoryKeys, length: timedelta) -> Setup:
     """Return the scenario's history from so long before its start, or from its first data."""
     days = setup.built.days
-    source = HistorySource.open(setup.scenario, [])
+    assert isinstance(setup.context, DatedContext)
+    source = HistorySource.open(setup.scenario, [], quotes=setup.context.all_quotes)
     earlier = [day for day in source.dates if days[0] - length <= day < days[0]]
     maturities = [keys.maturity for keys in setup.spec.tranche]
     context: DatedContext = source.context([*earlier, *days], maturities, [])

@@ -49,6 +49,7 @@ class DatedContext(Context):
     held: HeldContracts
     terms: QuotedTerms
     scenario: Document  # with the tranches of its blotters, if it lists none
+    all_quotes: MarketData | None = None  # the index's, on every date, if they were all read
 
     def completed(self, scenario: Document) -> Document:
         """Return the scenario with whatever its files have added to it."""
@@ -232,7 +233,8 @@ def context(scenario: Document, quotes: MarketData | None = None) -> DatedContex
     notes = list(scenario.notes)
     source = HistorySource.open(scenario, notes, quotes=quotes)
     maturities = [keys.maturity for keys in source.scenario.spec.tranche]
-    return source.context(source.period(notes), maturities, notes)
+    dated = source.context(source.period(notes), maturities, notes)
+    return replace(dated, all_quotes=source.files.index)
 
 
 def world_of(model: HistoryKeys, context: DatedContext) -> HistoryWorld:
