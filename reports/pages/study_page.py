@@ -26,7 +26,7 @@ _SLOPES = (
 )
 _NOISE = (
     "This is the share of the mean square that reverses in the next period, as errors in prices "
-    "do, ± one standard error. No hedge removes it."
+    "do, ± one standard error. Hedging cannot remove it."
 )
 _METHOD = (
     "Each index is studied in its December series with most sorted trades, from the day by which "
@@ -37,6 +37,8 @@ _METHOD = (
     "and its hedge is the risk-minimizing one.",
     "Rates are flat, at 4% for CDX and 2.5% for iTraxx. Names are equal, and recover 40%, or 30% "
     "in CDX HY. A fall in an index's factor is a default at that recovery.",
+    "Most tranches trade on few days. In between, the copula marks them, and the hedges are "
+    "worked out from those marks, which may favour the copula delta.",
     "The best set holds the hedges that cannot be told from the best at the 5% level. Each index's "
     "run is saved in a folder beside this report, and `backtest report` draws its own page.",
 )
@@ -56,17 +58,17 @@ def findings(study: pl.DataFrame) -> list[str]:
     judged = study.drop_nulls(["best_set", "residual_volatility"])
     sentences = []
     for rows in judged.partition_by("strategy"):
-        name = rows["strategy"][0].capitalize()
+        name = rows["strategy"][0]
         best = f"is in the best set for {rows['best_set'].sum()} of {len(rows)} tranches"
         if not rows["residual_low"].count():
-            sentences.append(f"{name} {best}.")
+            sentences.append(f"Not hedging {best}.")
             continue
         least, median, most = (
             f"{rows['residual_volatility'].quantile(level, 'linear'):.0%}" for level in (0, 0.5, 1)
         )
         sentences.append(
-            f"{name} leaves {median} of the risk in the median tranche, and from {least} to "
-            f"{most} in all. It {best}."
+            f"The {name} leaves {median} of the risk in the median tranche, and from {least} to "
+            f"{most} across them. It {best}."
         )
     short = study.filter(pl.col("best_set").is_null()).unique(
         ["index", "tranche"], keep="first", maintain_order=True
@@ -75,7 +77,7 @@ def findings(study: pl.DataFrame) -> list[str]:
         f"{index} {tranche}" for index, tranche in short.select("index", "tranche").rows()
     ]:
         sentences.append(
-            f"No hedge is judged where there are fewer than {FEWEST_PERIODS} periods: "
+            f"These have fewer than {FEWEST_PERIODS} periods, and are not counted: "
             f"{', '.join(labels)}."
         )
     return sentences
