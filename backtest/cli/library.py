@@ -122,7 +122,7 @@ def reproduce(
         ),
     ] = None,
     # A shell expands `--reports dtcc/*.zip`, and all the files but the first then arrive here.
-    more_reports: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_reports: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="FILES")] = None,
     names: Annotated[
         Path | None, typer.Option(metavar="FILE", help="CDX 9 curves, for cousin.")
     ] = None,
