@@ -49,6 +49,7 @@ class DatedContext(Context):
     held: HeldContracts
     terms: QuotedTerms
     scenario: Document  # with the tranches of its blotters, if it lists none
+    all_quotes: MarketData | None = None  # the index's, on every date, if they were all read
 
     def completed(self, scenario: Document) -> Document:
         """Return the scenario with whatever its files have added to it."""
@@ -85,10 +86,17 @@ class HistorySource:
     terms: QuotedTerms
 
     @classmethod
-    def open(cls, scenario: Document, notes: list[Note], known_by: date | None = None) -> Self:
+    def open(
+        cls,
+        scenario: Document,
+        notes: list[Note],
+        known_by: date | None = None,
+        quotes: MarketData | None = None,
+    ) -> Self:
         """Read the files of names, quotes and rates.
 
         The index's quotes and the trades that come after the day `known_by` are not seen.
+        A caller that has already read the index's `quotes` may pass them.
         """
         model = scenario.spec.model
         assert isinstance(model, HistoryKeys)
@@ -96,7 +104,7 @@ class HistorySource:
         files = MarketFiles(
             names=name_files.get("pool"),
             name_keys=scenario.spec.pool,
-            index=_open_quotes(scenario, model, notes, known_by),
+            index=quotes or _open_quotes(scenario, model, notes, known_by),
             index_keys=model.quotes,
             rates=open_rates(scenario, notes),
         )
@@ -220,12 +228,13 @@ class HistorySource:
         return Cleaner(so_far, so_far.index(days[0]), rules)
 
 
-def context(scenario: Document) -> DatedContext:
+def context(scenario: Document, quotes: MarketData | None = None) -> DatedContext:
     """Return the scenario's market from its start to its end."""
     notes = list(scenario.notes)
-    source = HistorySource.open(scenario, notes)
+    source = HistorySource.open(scenario, notes, quotes=quotes)
     maturities = [keys.maturity for keys in source.scenario.spec.tranche]
-    return source.context(source.period(notes), maturities, notes)
+    dated = source.context(source.period(notes), maturities, notes)
+    return replace(dated, all_quotes=source.files.index)
 
 
 def world_of(model: HistoryKeys, context: DatedContext) -> HistoryWorld:
