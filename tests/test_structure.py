@@ -20,10 +20,11 @@ def test_every_public_method_has_a_docstring():
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     found = {
-        ".".join(("backtest", *path.parent.relative_to(ROOT).parts)).replace(".backtest", "")
+        ".".join(path.parent.relative_to(ROOT).parts)
         for folder in ("backtest", "reports", "scenarios", "strategies")
         for path in (ROOT / folder).rglob("__init__.py")
     }
+    found = {name if name.startswith("backtest") else f"backtest.{name}" for name in found}
     assert set(listed) == found
 
 
