@@ -97,6 +97,10 @@ class Recorded(Dated, ABC):
     """Whether its index and tranches mature by the calendar of index series."""
 
     @abstractmethod
+    def states_on(self, time: float) -> States:
+        """Return the market on one of its dates."""
+
+    @abstractmethod
     def rolls(self) -> Array:
         """Return the times at which a new series of the index is first quoted."""
 

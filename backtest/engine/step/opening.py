@@ -18,7 +18,7 @@ from backtest.engine.step.misses import CalibrationErrors
 from backtest.engine.step.trader import Trader
 from backtest.engine.step.walk import Walk
 from backtest.engine.step.warm_up import learnt_before
-from backtest.models.history.world import HistoryWorld
+from backtest.models.capabilities import Recorded
 from backtest.models.paths import Paths
 
 Positions = dict[Cds | Tranche, float]
@@ -68,7 +68,7 @@ def position_wanted(study: Study, time: float) -> PositionsOnDate:
     is_running = [study.tranches[row].maturity > time + SAME_TIME for row in one_pass.tranches]
     sold_now = np.array([[sold.get(row, 0.0) for row in one_pass.tranches]]) * is_running
     one_pass = replace(one_pass, periods={0: period}, sold=sold_now, trades=())
-    today = study.world.must(HistoryWorld).on(time).today()
+    today = study.world.must(Recorded).states_on(time)
     marks = Marks(Ledger(study.world, period.contracts, today.credit, 0.0), study.costs, today)
     trader = Trader(study.hedgers[0], 0, one_pass, HeldBooks(one_pass), cohorts=1)
     position, fallback = trader.target(marks, "rebalance" if last else "start")

@@ -136,6 +136,9 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
             self._followers[first, maturity] = ContractMarks(self.replay, first, maturity, earlier)
         return self._followers[first, maturity]
 
+    def states_on(self, time: float) -> States:
+        return self.on(time).today()
+
     def today(self) -> States:
         return self.replay.on(int(self.start[0, 0]))
 
