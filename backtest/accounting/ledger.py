@@ -109,6 +109,13 @@ class Ledger:
         without_defaults = -self.outstanding(start.pattern) * coupon_since(start.time)
         return without_defaults[:, 0] + on_defaults.sum(axis=1)
 
+    def unsplit_gains(self, worth: Array, moves: Moves) -> Array:
+        """Return the `gains` with all of each under the first cause, which needs no revaluing."""
+        gains = np.zeros((3, *moves.worth.shape))
+        gains[0] = moves.worth - moves.origin.take(worth)
+        gains[0][:, moves.hit] += moves.flows
+        return gains
+
     def gains(self, start: States, worth: Array, moves: Moves, end: float) -> Array:
         """What each contract gains in each move, by cause: (3, contracts, moves).
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
 from typing import TypeVar
 
@@ -23,6 +23,7 @@ from backtest.pricing.curves import TODAY, Curves, flat_curves, nearest_curves
 from backtest.pricing.legs import Legs
 
 Capability = TypeVar("Capability")
+Value = TypeVar("Value")
 
 _ARRAYS_BY_NODE = 10  # of nodes × names × states, that a valuation holds at once
 
@@ -88,6 +89,15 @@ class World(ABC):
         They are the world's own, unless it replays a market in which they change.
         """
         return Assumptions(self.conventions, self.pool)
+
+    def once(
+        self, states: States, maturity: float, key: Hashable, compute: Callable[[], Value]
+    ) -> Value:
+        """Return what `compute` derives from the marks of one maturity in these `states`.
+
+        A world in which every pass meets the same few states may keep that under the `key`.
+        """
+        return compute()
 
     def trading_dates(self, per_year: float, events: Array, end: float) -> tuple[Array, Array]:
         """Return the dates to stop on up to `end`, and the times at which rebalancing is due.

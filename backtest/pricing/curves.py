@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -337,6 +338,7 @@ def index_scale(
     """Return the one factor on every hazard that makes the names add up to the quoted index."""
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
+    @cache  # the search starts from the two ends that are checked here
     def miss(scale: float) -> float:
         scaled = curves.with_hazard(curves.hazard * scale)
         legs = scaled.legs(conventions, maturity, np.array([now]), severity)

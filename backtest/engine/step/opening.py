@@ -9,6 +9,7 @@ import numpy as np
 from backtest.accounting.ledger import Ledger
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.plan.clock import Clock
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
 from backtest.engine.step.books import HeldBooks
@@ -35,7 +36,7 @@ class PositionsOnDate(NamedTuple):
 
 
 def opening_positions(study: Study, time: float | None = None) -> Iterator[PositionsOnDate]:
-    """Yield the positions today, or on a later date after replaying all before it.
+    """Yield the positions today, or on a later date after replaying those that bear on it.
 
     Books that have matured are left out.
     """
@@ -48,8 +49,11 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Posit
     )
     for one_pass in plan(study):
         last = int(np.searchsorted(one_pass.clock.dates, time - SAME_TIME))
-        if last < len(one_pass.clock.dates) - 1:
-            yield from _replayed(study, one_pass, last)
+        if last >= len(one_pass.clock.dates) - 1:
+            continue
+        if last and not one_pass.remembers:
+            one_pass, last = _without_idle_dates(study, one_pass, last)
+        yield from _replayed(study, one_pass, last)
 
 
 def position_wanted(study: Study, time: float) -> PositionsOnDate:
@@ -82,6 +86,26 @@ def position_wanted(study: Study, time: float) -> PositionsOnDate:
         costs={},
         on_delta=tuple(sorted(leg.label for _, leg in trader.source.on_delta)),
     )
+
+
+def _without_idle_dates(study: Study, one_pass: Pass, last: int) -> tuple[Pass, int]:
+    """Return a pass with no memory on only the dates that bear on its `last`, and that one's row.
+
+    What it holds coming into that date was set at the rebalancing before. Until then it need only
+    stop where its contracts change, or where a book or a recorded strategy trades.
+    """
+    clock = one_pass.clock
+    recorded = [trade for hedger in one_pass.hedgers for trade in study.hedgers[hedger].trades]
+    traded = [clock.date_of(trade.time) for trade in (*one_pass.trades, *recorded)]
+    last_rebalancing = np.flatnonzero(clock.rebalance[:last]).max(initial=0)
+    kept = sorted({0, *one_pass.periods, *traded, *range(last_rebalancing, len(clock.dates))})
+    coupon = {maturity: flags[kept] for maturity, flags in clock.coupon.items()}
+    shorter = replace(
+        one_pass,
+        clock=Clock(clock.dates[kept], clock.rebalance[kept], coupon),
+        periods={kept.index(date): period for date, period in one_pass.periods.items()},
+    )
+    return shorter, kept.index(last)
 
 
 def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:

@@ -182,7 +182,10 @@ class Walk:
             hit=move_of_event[first_of_path],
             flows=flows_by_move,
         )
-        gains = self._ledger.gains(start.states, start.worth, moves, self._paths.dates[date])
+        if self._study.purpose == "opening":  # only positions are wanted, and no account is read
+            gains = self._ledger.unsplit_gains(start.worth, moves)
+        else:
+            gains = self._ledger.gains(start.states, start.worth, moves, self._paths.dates[date])
         return _Step(date, moves, gains, defaults, move_of_event, flows)
 
     def _trade_within(self, step: _Step, entries: Array) -> None:

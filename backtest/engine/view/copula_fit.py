@@ -1,13 +1,13 @@
 """A hedger fits the Gaussian copula to the marks of all the tranches of one maturity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from backtest.arrays import Array
-from backtest.caching import cached_property
+from backtest.caching import Memo, cached_property
 from backtest.contracts.instruments import Tranche
 from backtest.engine.view.snapshot import Snapshot
 from backtest.models.capabilities import CopulaMarks
@@ -26,6 +26,7 @@ class _Ladder:
 
     market: CopulaMarket
     tranches: tuple[Tranche, ...]
+    _bumped: Memo = field(default_factory=lambda: Memo(2), init=False)  # a bump at each end
 
     @cached_property
     def correlations(self) -> Correlations:
@@ -39,6 +40,12 @@ class _Ladder:
     @cached_property
     def risks(self) -> Risks:
         return self.market.risks(self.tranches)
+
+    def upfronts(self, attach: Array, detach: Array) -> Array:
+        """Return the upfronts at other correlations. All three are (tranches, states)."""
+        key = (attach.tobytes(), detach.tobytes())
+        moved = Correlations(attach, detach, self.correlations.fitted)
+        return self._bumped.get(key, lambda: self.market.upfronts(self.tranches, moved))
 
     @cached_property
     def default_risks(self) -> Risks:
@@ -71,7 +78,15 @@ class CopulaFit:
         self._market = market if mapping is None else market.with_mapping(mapping)
         self.basket = self._market.basket
         ladders = [rows for (_, end), rows in contracts.ladders.items() if end == maturity]
-        self._ladders = [self._ladder(rows, correlation) for rows in ladders]
+
+        def fitted() -> list[_Ladder]:
+            return [self._ladder(rows, correlation) for rows in ladders]
+
+        if self.basket.has_equal_names:  # a fit to unequal names is too large to keep for each date
+            key = ("copula fit", *tranches, correlation, mapping, extrapolation)
+            self._ladders = snapshot.world.once(snapshot.states, maturity, key, fitted)
+        else:
+            self._ladders = fitted()
         self._positions = [[every.index(row) for row in rows] for rows in ladders]
         self._order = np.argsort(np.concatenate(self._positions))
 
@@ -133,7 +148,5 @@ class CopulaFit:
         """Return the upfronts (tranches, states) at other correlations (2, tranches, states)."""
         upfronts = []
         for ladder, positions in zip(self._ladders, self._positions, strict=True):
-            attach, detach = ends[:, positions]
-            moved = Correlations(attach, detach, ladder.correlations.fitted)
-            upfronts.append(ladder.market.upfronts(ladder.tranches, moved))
+            upfronts.append(ladder.upfronts(*ends[:, positions]))
         return self._joined(upfronts)

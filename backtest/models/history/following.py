@@ -174,9 +174,11 @@ class ContractMarks:
         """What the copula multiplies the names' hazards by, to meet the index."""
         replay = self._replay
         names = self._days[row].names
+        if names is None or not replay.scales_names:
+            return 1.0
         index = self.index(row)
         entered = self.index(self._first)
-        if names is None or index is None or entered is None or not replay.scales_names:
+        if index is None or entered is None:
             return 1.0
         if row not in self._scales:
             now = float(self._times[row])
@@ -195,7 +197,8 @@ class ContractMarks:
     def basket_curves(self, row: int) -> Curves:
         """The names as the copula takes them."""
         names = self.names(row)
-        return names.with_hazard(names.hazard * self.scale(row))
+        scale = self.scale(row)
+        return names if scale == 1 else names.with_hazard(names.hazard * scale)
 
     def marked(self, row: int) -> TrancheMarks:
         if row < self._first and self._earlier is not None:

@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Self
 
 import numpy as np
 
 from backtest.arrays import Array, Bools
+from backtest.caching import Memo
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
 from backtest.errors import InputError
@@ -30,7 +31,7 @@ from backtest.models.history.replay import Replay
 from backtest.models.paths import Block, Draw
 from backtest.models.single_names import NameValues
 from backtest.models.states import States, Valuation
-from backtest.models.world import World
+from backtest.models.world import Value, World
 from backtest.pricing.copula.basket import Basket
 from backtest.pricing.copula.correlations import CorrelationSource, SideBySide
 from backtest.pricing.copula.skew import Skew, Surface
@@ -41,6 +42,7 @@ from backtest.pricing.upfronts import standard_coupon
 _DAILY = 252
 _USUAL_LIFE = 5.0
 _FEWEST_MOVES = 20  # that give a volatility
+_MOST_KEPT = 12_000  # valuations, of which a date has five to ten for each maturity
 
 
 def rebalancing_times(dates: Array, per_year: float) -> Array:
@@ -73,6 +75,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         self._moves: dict[tuple[float, float], DailyMoves] = {}
         self._market_moves: tuple[MarketMove, ...] = ()
         self._moved: dict[ContractMarks, ContractMarks] = {}
+        self._kept = Memo(_MOST_KEPT)  # all copies of this world share it
 
     def window(self, first: int, last: int) -> Self:
         """Return the same market, entered on one of its dates and left on another."""
@@ -102,7 +105,6 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         """
         world = copy.copy(self)
         world._entered = times
-        world._followers = {}
         return world
 
     def moved(self, multiple: float = 1.0, skew: Callable[[Skew], Skew] | None = None) -> Self:
@@ -150,10 +152,10 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         rows = np.searchsorted(self.record.times, times + SAME_TIME) - 1
         follower = self.follower(tranche.maturity)
         strikes = None if tranche.portfolio else (tranche.attach, tranche.detach)
-        rows, row_of_time = np.unique(rows, return_inverse=True)
-        flags = [follower.is_quoted(strikes, row) for row in rows.tolist()]
+        by_row = {row: follower.is_quoted(strikes, row) for row in dict.fromkeys(rows.tolist())}
+        flags = np.array([by_row[row] for row in rows.tolist()], dtype=bool)
         # At its maturity, a tranche's value needs no quote.
-        return np.array(flags, dtype=bool)[row_of_time] | (times >= tranche.maturity - SAME_TIME)
+        return flags | (times >= tranche.maturity - SAME_TIME)
 
     def is_ever_quoted(self, tranche: Tranche) -> bool:
         quoted = self.follower(tranche.maturity).own_strikes
@@ -237,6 +239,21 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
     def _curves(self, follower: ContractMarks, states: States) -> Curves:
         return Curves.side_by_side([follower.basket_curves(int(row)) for row in states.factor[0]])
 
+    def once(
+        self, states: States, maturity: float, key: Hashable, compute: Callable[[], Value]
+    ) -> Value:
+        """Keep it for all the passes that come to this date."""
+        if len(states) > 1:
+            return compute()
+        return self._once(self.follower(maturity), states, key, compute)
+
+    def _once(
+        self, follower: ContractMarks, state: States, key: Hashable, compute: Callable[[], Value]
+    ) -> Value:
+        when = (state.time.item(), state.factor.item())
+        defaults = (state.alive.tobytes(), state.loss.item())
+        return self._kept.get((follower, when, defaults, key), compute)
+
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
         singly = [states] if len(states) == 1 else map(states.at, np.arange(len(states))[:, None])
         legs = [
@@ -250,34 +267,45 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
     def _tranche_legs(self, contracts: Contracts, state: States) -> Array:
         """Return the tranches' protection legs and annuities: (2, tranches, 1)."""
         legs = np.zeros((2, len(contracts.tranches), 1))
-        for (portfolio, maturity), rows in contracts.ladders.items():
-            if state.time[0] >= maturity - SAME_TIME:
-                continue
-            tranches = [contracts.tranches[row] for row in rows]
-            priced = self.copula_market(state, maturity).legs(tranches)
-            legs[:, rows] = priced.protection, priced.annuity
-            if not portfolio:
-                marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
-                legs[0, rows] += marking.residual(tranches) * (priced.annuity > 0)
+        for (_, maturity), rows in contracts.ladders.items():
+            if state.time[0] < maturity - SAME_TIME:
+                tranches = tuple(contracts.tranches[row] for row in rows)
+                price = partial(self._ladder_legs, tranches, state)
+                legs[:, rows] = self.once(state, maturity, tranches, price)
+        return legs
+
+    def _ladder_legs(self, tranches: tuple[Tranche, ...], state: States) -> Array:
+        """Return the same for tranches of one portfolio and maturity."""
+        maturity = tranches[0].maturity
+        priced = self.copula_market(state, maturity).legs(tranches)
+        legs = np.array([priced.protection, priced.annuity])
+        if not tranches[0].portfolio:
+            marking = self.follower(maturity).marked(int(state.factor[0, 0])).marking
+            legs[0] += marking.residual(tranches) * (priced.annuity > 0)
         return legs
 
     def _cds_legs(self, contracts: Contracts, state: States) -> Array:
         """Return the protection leg and annuity of each CDS: (2, cds, 1)."""
-        row = int(state.factor[0, 0])
-        pool = self.assumptions(state).pool
         legs = np.zeros((2, len(contracts.cds), 1))
         for (maturity, since), cds_rows, some in contracts.cds_by_entry:
             follower = self.follower(maturity, since)
-            is_whole = some.name_of_cds < 0
-            index = follower.index(row) if is_whole.any() else None
-            if index is None or not is_whole.all():
-                legs[:, cds_rows] = self._by_cds(
-                    some, state, follower.names(row), 1 - pool.recoveries
-                )
-            if index is not None:
-                borne = state.borne_by(maturity)
-                of_index = self._by_cds(some, borne, index.curve, np.array([pool.severity]))
-                legs[:, cds_rows[is_whole]] = of_index[:, is_whole]
+            price = partial(self._followed_legs, follower, some, state)
+            legs[:, cds_rows] = self._once(follower, state, some.cds, price)
+        return legs
+
+    def _followed_legs(self, follower: ContractMarks, contracts: Contracts, state: States) -> Array:
+        """Return the same for CDS of one maturity that were entered together."""
+        row = int(state.factor[0, 0])
+        pool = self.assumptions(state).pool
+        legs = np.zeros((2, len(contracts.cds), 1))
+        is_whole = contracts.name_of_cds < 0
+        index = follower.index(row) if is_whole.any() else None
+        if index is None or not is_whole.all():
+            legs[:] = self._by_cds(contracts, state, follower.names(row), 1 - pool.recoveries)
+        if index is not None:
+            borne = state.borne_by(contracts.cds[0].maturity)
+            of_index = self._by_cds(contracts, borne, index.curve, np.array([pool.severity]))
+            legs[:, is_whole] = of_index[:, is_whole]
         return legs
 
     def _by_cds(

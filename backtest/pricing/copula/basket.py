@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -95,6 +96,22 @@ class PoolStates(Protocol):
     @property
     def recovered(self) -> Array: ...
     def borne_by(self, maturity: float) -> "PoolStates": ...
+
+
+def _left(tranches: Sequence[Tranche], loss: Array, recovered: Array) -> tuple[Array, Array]:
+    """Return each tranche's share that is not lost, and that is outstanding: (tranches, states)."""
+    return (
+        np.array([1 - tranche.loss(loss) for tranche in tranches]),
+        np.array([tranche.outstanding(loss, recovered) for tranche in tranches]),
+    )
+
+
+@lru_cache(maxsize=256)
+def _left_in_one_state(
+    tranches: tuple[Tranche, ...], loss: float, recovered: float
+) -> tuple[Array, Array]:
+    """Return the same, which on a history changes only with a default."""
+    return _left(tranches, np.array([loss]), np.array([recovered]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,11 +241,13 @@ class Basket:
 
         The shape is (tranches, states).
         """
-        left = np.array([1 - tranche.loss(self.loss) for tranche in tranches])
-        live = (
-            np.array([tranche.outstanding(self.loss, self.recovered) for tranche in tranches]) > 0
-        )
-        return left * self.inputs.weights[:, :, WRITTEN_DOWN].sum(axis=1), live
+        if self.states == 1:
+            left, outstanding = _left_in_one_state(
+                tuple(tranches), self.loss.item(), self.recovered.item()
+            )
+        else:
+            left, outstanding = _left(tranches, self.loss, self.recovered)
+        return left * self.inputs.weights[:, :, WRITTEN_DOWN].sum(axis=1), outstanding > 0
 
     def index_elasticity(self, rows: int) -> Array:
         """Return ∂ log(index spread) / ∂ hazard, to first order: (rows, pieces, states)."""

@@ -28,6 +28,12 @@ class Skew:
         return PchipInterpolator(self.strikes, self.correlations)
 
     @cached_property
+    def _quoted(self) -> dict[float, float]:
+        """Return the correlation at each quoted strike, and at the two ends of the pool."""
+        at_ends = {0.0: self.correlations[0], 1.0: self.correlations[-1]}
+        return at_ends | dict(zip(self.strikes, self.correlations, strict=True))
+
+    @cached_property
     def as_skews(self) -> Skews:
         return Skews.through(np.array(self.strikes), np.array(self.correlations)[:, None])
 
@@ -45,8 +51,13 @@ class Skew:
         return self.as_skews.line_offsets(tranches)
 
     def of_tranches(self, tranches: Sequence[Tranche]) -> Correlations:
-        ends = np.array([[tranche.attach, tranche.detach] for tranche in tranches]).T
-        attach, detach = self.at(ends[:, :, None])
+        """Read both ends of the tranches. Quoted strikes, which are the rule, need no curve."""
+        ends = [tranche.attach for tranche in tranches] + [tranche.detach for tranche in tranches]
+        if all(end in self._quoted for end in ends):
+            found = np.array([self._quoted[end] for end in ends], dtype=float)
+        else:
+            found = self.at(np.array(ends))
+        attach, detach = found.reshape(2, -1, 1)
         return Correlations(attach, detach, np.ones(attach.shape, dtype=bool))
 
     def correlations_for(self, basket: Basket, tranches: Sequence[Tranche]) -> Correlations:
