@@ -31,6 +31,7 @@ class AdjustedDelta(Strategy):
 
     maturities = 1
     looks_back = True
+    learns_from_quotes_alone = True
 
     def __init__(
         self,

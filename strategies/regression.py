@@ -24,6 +24,7 @@ class Regression(Strategy):
 
     maturities = 1
     looks_back = True
+    learns_from_quotes_alone = True
 
     def __init__(self, window: int = 60) -> None:
         if window < _FEWEST:

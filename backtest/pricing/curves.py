@@ -49,7 +49,8 @@ class Curves:
         if len(curves) == 1:
             return curves[0]
         steps = np.unique(np.concatenate([curve.steps for curve in curves]))
-        hazards = np.broadcast_arrays(*(curve.on_steps(steps).hazard for curve in curves))
+        cut = (one if len(one.steps) == len(steps) else one.on_steps(steps) for one in curves)
+        hazards = np.broadcast_arrays(*(curve.hazard for curve in cut))
         return cls(steps, np.concatenate(hazards, axis=2))
 
     def time_in_pieces(self, now: Array, times: Array) -> Array:

@@ -15,6 +15,7 @@ class Usage(NamedTuple):
     seconds: float
     gigabytes: float
     until_printed: float  # seconds
+    cpu_seconds: float  # user and system, on all cores
 
 
 def best_times(functions, repeats=3):
@@ -38,8 +39,9 @@ process = subprocess.Popen(sys.argv[1:], stdout=subprocess.PIPE)
 process.stdout.read(1)
 printed = time.perf_counter() - start
 process.communicate()
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(process.returncode, time.perf_counter() - start, peak, printed)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+cpu = used.ru_utime + used.ru_stime
+print(process.returncode, time.perf_counter() - start, used.ru_maxrss, printed, cpu)
 """
 
 
@@ -57,10 +59,10 @@ def once(*arguments, environment=None, status=0):
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | (environment or {})
         done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
-    code, seconds, peak, printed = map(float, done.stdout.split())
+    code, seconds, peak, printed, cpu = map(float, done.stdout.split())
     if code != status:
         raise RuntimeError(done.stderr)
-    return Usage(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20), printed)
+    return Usage(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20), printed, cpu)
 
 
 def command(*arguments, repeats=3, status=0):
@@ -76,6 +78,5 @@ def settings(**keys):
 def line(what, value, unit, most=None, least=None):
     target = f"at most {most:g}" if most else f"at least {least:g}" if least else ""
     missed = (most and value > most) or (least and value < least)
-    print(
-        f"  {what:<62}{value:>9.3g} {unit:<3} {target:<13} {'MISSED' if missed else ''}", flush=True
-    )
+    verdict = "MISSED" if missed else "met" if target else ""
+    print(f"  {what:<62}{value:>9.3g} {unit:<3} {target:<13} {verdict}", flush=True)

@@ -12,10 +12,10 @@ RELEASE = "d09b763"
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def _unpack(folder):
-    """In the layout that an installation has."""
+def unpack(folder, commit=RELEASE):
+    """Write out a commit, in the layout that an installation has."""
     archive = folder / "release.tar"
-    subprocess.run(["git", "-C", ROOT, "archive", "--output", archive, RELEASE], check=True)
+    subprocess.run(["git", "-C", ROOT, "archive", "--output", archive, commit], check=True)
     shutil.unpack_archive(archive, folder)
     for name in ("reports", "scenarios", "strategies"):
         (folder / "backtest" / name).unlink(missing_ok=True)
@@ -24,7 +24,7 @@ def _unpack(folder):
 
 def released():
     with tempfile.TemporaryDirectory() as scratch:
-        _unpack(Path(scratch))
+        unpack(Path(scratch))
         for name in ("contagion-high", "itraxx", "history", "best-hedge"):
             runs = (
                 partial(once, "run", name, environment={"PYTHONPATH": scratch}),

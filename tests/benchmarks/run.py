@@ -15,6 +15,7 @@ from pathlib import Path
 import fused
 import numpy as np
 from copula import against_financepy
+from daily import daily
 from fits import fits, refits
 from long_histories import a_year_of_reports, five_years_of_trades
 from measure import SHARED, best_time, best_times, command, line, once, settings
@@ -244,6 +245,7 @@ def importance():
 ALL = (
     startup,
     released,
+    daily,
     contagion,
     example,
     copula,

@@ -89,6 +89,12 @@ class Hedger:
         return None
 
     @property
+    def learns_from_quotes_alone(self) -> bool:
+        """Return whether it keeps nothing from a date on which none of its tranches is quoted."""
+        is_declared = vars(type(self.strategy)).get("learns_from_quotes_alone", False)
+        return bool(is_declared) and self.kept_refitting is None
+
+    @property
     def follows_paths(self) -> bool:
         return self.kept_refitting is not None or follows_paths(self.strategy)
 

@@ -49,11 +49,8 @@ def opening_positions(study: Study, time: float | None = None) -> Iterator[Posit
     )
     for one_pass in plan(study):
         last = int(np.searchsorted(one_pass.clock.dates, time - SAME_TIME))
-        if last >= len(one_pass.clock.dates) - 1:
-            continue
-        if last and not one_pass.remembers:
-            one_pass, last = _without_idle_dates(study, one_pass, last)
-        yield from _replayed(study, one_pass, last)
+        if last < len(one_pass.clock.dates) - 1:
+            yield from _replayed(study, one_pass, last)
 
 
 def position_wanted(study: Study, time: float) -> PositionsOnDate:
@@ -89,16 +86,29 @@ def position_wanted(study: Study, time: float) -> PositionsOnDate:
 
 
 def _without_idle_dates(study: Study, one_pass: Pass, last: int) -> tuple[Pass, int]:
-    """Return a pass with no memory on only the dates that bear on its `last`, and that one's row.
+    """Return a history's pass on only the dates that bear on its `last`, and that one's row.
 
-    What it holds coming into that date was set at the rebalancing before. Until then it need only
-    stop where its contracts change, or where a book or a recorded strategy trades.
+    Without memory, what is held coming into that date was set at the rebalancing before. Until then
+    a walk need only stop where its contracts change, where a book or a recorded strategy trades,
+    and where a strategy has a quote to learn from. Any other memory needs every date.
     """
     clock = one_pass.clock
-    recorded = [trade for hedger in one_pass.hedgers for trade in study.hedgers[hedger].trades]
+    hedgers = [study.hedgers[hedger] for hedger in one_pass.hedgers]
+    learners = [hedger for hedger in hedgers if hedger.follows_paths]
+    if any(hedger.rules.memory for hedger in hedgers) or not all(
+        learner.learns_from_quotes_alone for learner in learners
+    ):
+        return one_pass, last
+    is_kept = np.zeros(len(clock.dates), dtype=bool)
+    for row in one_pass.tranches if learners else ():
+        world = study.world.must(HistoryWorld)
+        is_kept[:last] |= world.quoted_on(study.tranches[row], clock.dates[:last])
+    recorded = [trade for hedger in hedgers for trade in hedger.trades]
     traded = [clock.date_of(trade.time) for trade in (*one_pass.trades, *recorded)]
     last_rebalancing = np.flatnonzero(clock.rebalance[:last]).max(initial=0)
-    kept = sorted({0, *one_pass.periods, *traded, *range(last_rebalancing, len(clock.dates))})
+    is_kept[[0, *one_pass.periods, *traded]] = True
+    is_kept[last_rebalancing:] = True
+    kept = np.flatnonzero(is_kept).tolist()
     coupon = {maturity: flags[kept] for maturity, flags in clock.coupon.items()}
     shorter = replace(
         one_pass,
@@ -109,6 +119,8 @@ def _without_idle_dates(study: Study, one_pass: Pass, last: int) -> tuple[Pass, 
 
 
 def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:
+    if study.is_history and last:
+        one_pass, last = _without_idle_dates(study, one_pass, last)
     dates = one_pass.clock.dates
     if study.is_history:
         paths = Simulation(study).draw(dates, np.zeros(1, np.int64))

@@ -27,6 +27,7 @@ from backtest.engine.view.mandate import Mandate
 from backtest.engine.view.query import Query
 from backtest.engine.view.replay import Replay, TradeLog
 from backtest.engine.view.strategy import overrides
+from backtest.models.capabilities import Recorded
 
 
 class Source(ABC):
@@ -125,6 +126,7 @@ class AskedStrategy(Source):
         self._books = books
         self._is_netted = is_netted
         self._keeps_answers = is_netted or hedger.rules.changes_answers
+        self._may_idle = is_netted and hedger.learns_from_quotes_alone
         self._is_stale = False  # whether the books have changed since the last answer
         self._instruments = Instruments.of(mandates)
         followed = paths if hedger.follows_paths else 0
@@ -209,6 +211,8 @@ class AskedStrategy(Source):
             sleeve = self._sleeves[maturity]
             if kind in (Coupon, Maturity) and not overrides(sleeve.strategy, "on_" + trades.event):
                 continue
+            if answers and kind is Rebalance and self._is_idle(maturity, trades.marks):
+                continue
             shown = pick(sleeve.wanted if self._keeps_answers else held, paths.places)
             if spare := len(sleeve.mandate.tranches) - len(shown):  # only another book holds them
                 shown = np.pad(shown, ((0, spare), (0, 0), (0, 0)))
@@ -235,6 +239,14 @@ class AskedStrategy(Source):
             if self._is_netted:
                 sleeve.stand_in[..., paths.places] = stand_ins.get(maturity, 0.0)
         return self._netted(latest, self._last_stand_ins(paths))
+
+    def _is_idle(self, maturity: float, marks: Marks) -> bool:
+        """Return whether a sleeve has nothing to hedge on this date, and nothing to learn."""
+        record = marks.ledger.world.can(Recorded)
+        if not self._may_idle or record is None or self._holds(maturity).any():
+            return False
+        tranches = self._sleeves[maturity].mandate.tranches
+        return not any(record.quoted_on(tranche, marks.states.time).any() for tranche in tranches)
 
     def standing_order(self, paths: Lookup) -> Order:
         return self._netted(self._last_answers(paths), self._last_stand_ins(paths))

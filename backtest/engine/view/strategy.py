@@ -63,6 +63,13 @@ class Strategy:
     With `model.warm_up` it then starts that much earlier, and rebalances on the run's first date.
     """
 
+    learns_from_quotes_alone = False
+    """True if it answers every rebalancing, and learns only where one of its tranches is quoted.
+
+    It is then spared the other dates on which its answer is not needed. Subclasses do not inherit
+    this, since they may learn more.
+    """
+
     never_trades = False
     """True if it leaves the book unhedged, so that other strategies are measured against it."""
 

@@ -47,6 +47,7 @@ _THOUSANDS = r"^[1-9]\d{0,2}(,\d{3})+(\.\d*)?$"
 
 _FAMILY = pl.Enum(families.FAMILIES)
 _ACTION = pl.Enum(["NEWT", "CORR", "EROR", "REVI", "other"])
+_AMENDING = ["CORR", "EROR", "REVI"]
 _BY_UNDERLIER = {family.upper(): family for family in families.FAMILIES}
 _BY_CODE = {  # by the entity that the first six characters of a RED code stand for
     "2I65BY": families.IG,
@@ -93,9 +94,8 @@ def _scan(path: Path) -> pl.LazyFrame:
     return pl.scan_csv(io.BytesIO(text.encode()), separator=separator, infer_schema=False)
 
 
-def _texts(path: Path) -> pl.LazyFrame:
-    """Return the columns that are used, as text under short names, with each row's number."""
-    scan = _scan(path)
+def _texts(scan: pl.LazyFrame, path: Path) -> dict[str, pl.Expr]:
+    """Return the columns that are used, as text under short names."""
     headers = {_key(header): header for header in scan.collect_schema()}
     missing = [header for header in _NEEDED.values() if _key(header) not in headers]
     if not headers.keys() & {_key(_OPTIONAL["underlier"]), _key(_OPTIONAL["product"])}:
@@ -105,13 +105,20 @@ def _texts(path: Path) -> pl.LazyFrame:
             f"{path.name}: this is not DTCC's layout as it is known here; it lacks the "
             f"column(s) {listed(missing)}"
         )
-    columns = []
+    columns = {}
     for name, header in _HEADERS.items():
         text = pl.lit(None, pl.String)
         if _key(header) in headers:
             text = pl.col(headers[_key(header)]).cast(pl.String).str.strip_chars()
-        columns.append(pl.when(text != "").then(text).alias(name))
-    return scan.with_row_index("row", offset=2).select("row", *columns)
+        columns[name] = pl.when(text != "").then(text)
+    return columns
+
+
+def _may_matter(texts: dict[str, pl.Expr], family: str | None) -> pl.Expr:
+    """Rule out, from two columns, the reports that name another index and amend nothing."""
+    names = [name for name, named in _BY_UNDERLIER.items() if family in (None, named)]
+    may_be_wanted = texts["underlier"].str.to_uppercase().is_in(names).fill_null(True)
+    return may_be_wanted | texts["action"].is_in(_AMENDING).fill_null(False)
 
 
 def _family() -> pl.Expr:
@@ -150,12 +157,13 @@ def _family() -> pl.Expr:
 
 def _number(text: pl.Expr, has_decimal_comma: bool = False) -> pl.Expr:
     """Parse a number. A notional above the cap is published as the cap and a plus sign."""
-    text = text.str.strip_suffix("+")
+    plain = text.cast(pl.Float64, strict=False)
+    text = pl.when(plain.is_null()).then(text).str.strip_suffix("+")  # the rest is slow to parse
     is_grouped = text.str.contains(_THOUSANDS)
     if has_decimal_comma:
         is_grouped &= ~text.str.contains(r"^\d+,\d+$")
     with_comma = text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
-    return (
+    return plain.fill_null(
         pl.when(is_grouped)
         .then(text.str.replace_all(",", "", literal=True))
         .when(text.str.contains(",", literal=True) | text.str.contains(r"\..*\."))
@@ -167,11 +175,15 @@ def _number(text: pl.Expr, has_decimal_comma: bool = False) -> pl.Expr:
 
 def _upfront_payment() -> pl.Expr:
     """Return the text of the upfront, of a list of payments. Several are something else's legs."""
-    kinds = pl.col("payment_types").str.replace_all(" ", "").str.split(";")
+    is_lone = pl.col("payment_types").eq_missing("UFRO")
+    is_lone &= ~pl.col("payments").str.contains(";", literal=True)
+    types, amounts = (pl.when(~is_lone).then(name) for name in ("payment_types", "payments"))
+    kinds = types.str.replace_all(" ", "").str.split(";")
     position = kinds.list.eval(pl.element() == "UFRO").list.arg_max()
-    amount = pl.col("payments").str.split(";").list.get(position, null_on_oob=True)
+    amount = amounts.str.split(";").list.get(position, null_on_oob=True)
     amount = amount.str.strip_chars()
-    return pl.when(kinds.list.count_matches("UFRO") == 1, amount != "").then(amount)
+    of_list = pl.when(kinds.list.count_matches("UFRO") == 1, amount != "").then(amount)
+    return pl.when(is_lone).then("payments").otherwise(of_list)
 
 
 def _identifier(name: str) -> pl.Expr:
@@ -196,13 +208,12 @@ def _typed(texts: pl.DataFrame, path: Path) -> pl.DataFrame:
             for name in ("coupon", "spread", "factor", "payments")
         },
     }
-    typed = texts.select(**values)
-    fault = pl.coalesce(
-        pl.when(typed[name].is_null() & texts[name].is_not_null()).then(
-            pl.format("column '{}': '{}'", pl.lit(_HEADERS[name]), name)
-        )
+    typed = texts.lazy().select(**values).collect()
+    faults = [
+        pl.when(is_unread).then(pl.format("column '{}': '{}'", pl.lit(_HEADERS[name]), name))
         for name in values
-    )
+        if (is_unread := typed[name].is_null() & texts[name].is_not_null()).any()
+    ]
     product = pl.col("product")
     fisn = pl.col("fisn")
     return texts.select(
@@ -220,7 +231,7 @@ def _typed(texts: pl.DataFrame, path: Path) -> pl.DataFrame:
         is_package=pl.col("package").str.to_lowercase().eq_missing("true"),
         spread=pl.when(notation=_DECIMAL).then(typed["spread"]),
         payment=typed["payments"],
-        fault=fault,
+        fault=pl.coalesce(*faults, pl.lit(None, pl.String)),
     )
 
 
@@ -231,15 +242,20 @@ def read_file(path: Path, family: str | None) -> pl.DataFrame:
     published = pl.coalesce(*days, pl.col("reported").str.head(10))
     is_wanted = pl.col("family").is_not_null() if family is None else pl.col("family") == family
     is_unnamed = pl.col("underlier").is_null() & pl.col("product").is_null()
-    may_amend = pl.col("action").is_in(["CORR", "EROR", "REVI"]) | is_unnamed
+    may_amend = pl.col("action").is_in(_AMENDING) | is_unnamed
     may_amend &= pl.col("original").is_not_null()
     try:
-        texts = _texts(path).drop_nulls("id")
+        scan = _scan(path)
+        columns = _texts(scan, path)
+        scan = scan.with_row_index("row", offset=2).filter(columns["id"].is_not_null())
+        texts = scan.filter(_may_matter(columns, family)).select("row", **columns)
         texts = texts.with_columns(
             family=_family(), published=published.str.to_date("%Y-%m-%d", strict=False)
         )
         kept = texts.filter(is_wanted.fill_null(False) | may_amend).collect(engine="streaming")
-        classes = kept["asset_class"] if len(kept) else texts.select("asset_class").collect()[:, 0]
+        classes = kept["asset_class"]
+        if kept.is_empty():
+            classes = scan.select(columns["asset_class"]).collect().to_series()
     except (pl.exceptions.PolarsError, OSError) as error:
         raise InputError(f"cannot read {path.name}: {str(error).splitlines()[0]}") from None
     named = classes.drop_nulls().unique().sort().to_list()

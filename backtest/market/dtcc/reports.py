@@ -16,13 +16,14 @@ _LONGEST_CHAIN = 100  # of reports that each point to the last; a longer one is 
 _OF_A_TRADE = ("is_tranche", "is_package", "executed", "maturity", "notional", "coupon", "spread")
 
 
-def _standing(reports: pl.DataFrame) -> pl.DataFrame:
+def _standing(whole: pl.DataFrame) -> pl.DataFrame:
     """Return each new trade as it was last corrected, unless it was cancelled and not revived.
 
     A report may point to the trade, or to an earlier report about it. Amendments and terminations
     are later events in a trade's life, and change nothing of how it was done.
     """
-    reports = reports.unique("id", keep="first", maintain_order=True)
+    reports = whole.select("id", "original", "action", "is_new").with_row_index("report")
+    reports = reports.filter(pl.col("id").is_first_distinct())
     links = reports.drop_nulls("original").select("id", "original")
     roots = links["original"]
     for _ in range(_LONGEST_CHAIN):
@@ -38,7 +39,7 @@ def _standing(reports: pl.DataFrame) -> pl.DataFrame:
     changes = reports.filter(action.is_in(["EROR", "REVI"])).unique("trade", keep="last")
     is_cancelled = pl.col("trade").is_in(changes.filter(action="EROR")["trade"].implode())
     live = reports.filter(~is_cancelled, action.is_in(["NEWT", "CORR"]))
-    return live.unique("trade", keep="last", maintain_order=True)
+    return whole[live.filter(pl.col("trade").is_last_distinct())["report"]]
 
 
 def read_trades(

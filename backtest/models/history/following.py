@@ -81,6 +81,7 @@ class ContractMarks:
         self._indexed: list[IndexMark] = []
         self._marked: list[TrancheMarks] = []
         self._scales: dict[int, float] = {}
+        self._fresh: dict[int, list[tuple[float, float]]] = {}  # the strikes quoted on each row
         self._ladders: dict[tuple[int, float | None], LadderMarks] = {}
 
     def _is_own(self, maturity: float | None) -> bool:
@@ -216,8 +217,10 @@ class ContractMarks:
             return True
         if row < self._first or (marked := self.marked(row)).source is None:
             return False
-        quotes = self.ladder(*marked.source).quotes(row)
-        fresh = [quote.strikes for quote in quotes if self._replay.is_fresh(quote, row)]
+        if row not in self._fresh:
+            quotes = self.ladder(*marked.source).quotes(row)
+            self._fresh[row] = [q.strikes for q in quotes if self._replay.is_fresh(q, row)]
+        fresh = self._fresh[row]
         if strikes in self.own_strikes:
             return marked.is_own and strikes in fresh
         return bool(fresh)

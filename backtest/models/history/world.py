@@ -2,6 +2,7 @@
 
 import copy
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Self
@@ -68,6 +69,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         self.realised = replay.record.realised
         self.has_index_rolls = any(day.series for day in self.record.days)
         self._times = replay.record.times
+        self._all_times: list[float] = replay.record.times.tolist()
         self._first = 0
         self._entered: Mapping[float, float] = {}
         self._cds_coupon = cds_coupon
@@ -115,7 +117,7 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
         return world
 
     def _row(self, time: float) -> int:
-        return int(np.searchsorted(self.record.times, time - SAME_TIME))
+        return bisect_left(self._all_times, time - SAME_TIME)
 
     def launch_time(self, maturity: float) -> float:
         """Return when the series of a maturity is first quoted, or zero if it is by the start."""
