@@ -252,8 +252,11 @@ class HistoryWorld(World, CopulaMarks, Recorded, Loadings, Portfolios):
     def _once(
         self, follower: ContractMarks, state: States, key: Hashable, compute: Callable[[], Value]
     ) -> Value:
+        """Key it by all that marks rest on, which includes the recoveries that defaults paid."""
+        if state.credit.extra_loss is not None:
+            return compute()
         when = (state.time.item(), state.factor.item())
-        defaults = (state.alive.tobytes(), state.loss.item())
+        defaults = (state.alive.tobytes(), state.credit.pool)
         return self._kept.get((follower, when, defaults, key), compute)
 
     def value(self, contracts: Contracts, states: States, shocks: bool = False) -> Valuation:
