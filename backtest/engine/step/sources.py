@@ -205,7 +205,7 @@ class AskedStrategy(Source):
     ) -> Order | None:
         paths = trades.moves
         is_decision = kind in (Start, Rebalance)
-        answers = {}
+        answers: dict[float, Order] = {}
         queries = {}
         for maturity in maturities:
             sleeve = self._sleeves[maturity]

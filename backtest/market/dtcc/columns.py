@@ -105,7 +105,7 @@ def _texts(scan: pl.LazyFrame, path: Path) -> dict[str, pl.Expr]:
             f"{path.name}: this is not DTCC's layout as it is known here; it lacks the "
             f"column(s) {listed(missing)}"
         )
-    columns = {}
+    columns: dict[str, pl.Expr] = {}
     for name, header in _HEADERS.items():
         text = pl.lit(None, pl.String)
         if _key(header) in headers:
