@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -48,7 +49,8 @@ class Curves:
         if len(curves) == 1:
             return curves[0]
         steps = np.unique(np.concatenate([curve.steps for curve in curves]))
-        hazards = np.broadcast_arrays(*(curve.on_steps(steps).hazard for curve in curves))
+        cut = (one if len(one.steps) == len(steps) else one.on_steps(steps) for one in curves)
+        hazards = np.broadcast_arrays(*(curve.hazard for curve in cut))
         return cls(steps, np.concatenate(hazards, axis=2))
 
     def time_in_pieces(self, now: Array, times: Array) -> Array:
@@ -337,6 +339,7 @@ def index_scale(
     """Return the one factor on every hazard that makes the names add up to the quoted index."""
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
+    @cache  # the search starts from the two ends that are checked here
     def miss(scale: float) -> float:
         scaled = curves.with_hazard(curves.hazard * scale)
         legs = scaled.legs(conventions, maturity, np.array([now]), severity)

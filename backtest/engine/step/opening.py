@@ -9,6 +9,7 @@ import numpy as np
 from backtest.accounting.ledger import Ledger
 from backtest.contracts.instruments import Cds, Contracts, Tranche
 from backtest.contracts.schedule import SAME_TIME
+from backtest.engine.plan.clock import Clock
 from backtest.engine.plan.passes import Pass, plan
 from backtest.engine.plan.study import Study
 from backtest.engine.step.books import HeldBooks
@@ -35,7 +36,7 @@ class PositionsOnDate(NamedTuple):
 
 
 def opening_positions(study: Study, time: float | None = None) -> Iterator[PositionsOnDate]:
-    """Yield the positions today, or on a later date after replaying all before it.
+    """Yield the positions today, or on a later date after replaying those that bear on it.
 
     Books that have matured are left out.
     """
@@ -84,7 +85,42 @@ def position_wanted(study: Study, time: float) -> PositionsOnDate:
     )
 
 
+def _without_idle_dates(study: Study, one_pass: Pass, last: int) -> tuple[Pass, int]:
+    """Return a history's pass on only the dates that bear on its `last`, and that one's row.
+
+    Without memory, what is held coming into that date was set at the rebalancing before. Until then
+    a walk need only stop where its contracts change, where a book or a recorded strategy trades,
+    and where a strategy has a quote to learn from. Any other memory needs every date.
+    """
+    clock = one_pass.clock
+    hedgers = [study.hedgers[hedger] for hedger in one_pass.hedgers]
+    learners = [hedger for hedger in hedgers if hedger.follows_paths]
+    if any(hedger.rules.memory for hedger in hedgers) or not all(
+        learner.learns_from_quotes_alone for learner in learners
+    ):
+        return one_pass, last
+    is_kept = np.zeros(len(clock.dates), dtype=bool)
+    for row in one_pass.tranches if learners else ():
+        world = study.world.must(HistoryWorld)
+        is_kept[:last] |= world.quoted_on(study.tranches[row], clock.dates[:last])
+    recorded = [trade for hedger in hedgers for trade in hedger.trades]
+    traded = [clock.date_of(trade.time) for trade in (*one_pass.trades, *recorded)]
+    last_rebalancing = np.flatnonzero(clock.rebalance[:last]).max(initial=0)
+    is_kept[[0, *one_pass.periods, *traded]] = True
+    is_kept[last_rebalancing:] = True
+    kept = np.flatnonzero(is_kept).tolist()
+    coupon = {maturity: flags[kept] for maturity, flags in clock.coupon.items()}
+    shorter = replace(
+        one_pass,
+        clock=Clock(clock.dates[kept], clock.rebalance[kept], coupon),
+        periods={kept.index(date): period for date, period in one_pass.periods.items()},
+    )
+    return shorter, kept.index(last)
+
+
 def _replayed(study: Study, one_pass: Pass, last: int) -> Iterator[PositionsOnDate]:
+    if study.is_history and last:
+        one_pass, last = _without_idle_dates(study, one_pass, last)
     dates = one_pass.clock.dates
     if study.is_history:
         paths = Simulation(study).draw(dates, np.zeros(1, np.int64))

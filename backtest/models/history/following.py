@@ -81,6 +81,7 @@ class ContractMarks:
         self._indexed: list[IndexMark] = []
         self._marked: list[TrancheMarks] = []
         self._scales: dict[int, float] = {}
+        self._fresh: dict[int, list[tuple[float, float]]] = {}  # the strikes quoted on each row
         self._ladders: dict[tuple[int, float | None], LadderMarks] = {}
 
     def _is_own(self, maturity: float | None) -> bool:
@@ -174,9 +175,11 @@ class ContractMarks:
         """What the copula multiplies the names' hazards by, to meet the index."""
         replay = self._replay
         names = self._days[row].names
+        if names is None or not replay.scales_names:
+            return 1.0
         index = self.index(row)
         entered = self.index(self._first)
-        if names is None or index is None or entered is None or not replay.scales_names:
+        if index is None or entered is None:
             return 1.0
         if row not in self._scales:
             now = float(self._times[row])
@@ -195,7 +198,8 @@ class ContractMarks:
     def basket_curves(self, row: int) -> Curves:
         """The names as the copula takes them."""
         names = self.names(row)
-        return names.with_hazard(names.hazard * self.scale(row))
+        scale = self.scale(row)
+        return names if scale == 1 else names.with_hazard(names.hazard * scale)
 
     def marked(self, row: int) -> TrancheMarks:
         if row < self._first and self._earlier is not None:
@@ -213,8 +217,10 @@ class ContractMarks:
             return True
         if row < self._first or (marked := self.marked(row)).source is None:
             return False
-        quotes = self.ladder(*marked.source).quotes(row)
-        fresh = [quote.strikes for quote in quotes if self._replay.is_fresh(quote, row)]
+        if row not in self._fresh:
+            quotes = self.ladder(*marked.source).quotes(row)
+            self._fresh[row] = [q.strikes for q in quotes if self._replay.is_fresh(q, row)]
+        fresh = self._fresh[row]
         if strikes in self.own_strikes:
             return marked.is_own and strikes in fresh
         return bool(fresh)
