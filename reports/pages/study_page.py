@@ -32,9 +32,9 @@ _METHOD = (
     "Each index is studied in its December series with most sorted trades, from the day by which "
     "all four tranches had traded. Each tranche is hedged with its own index at every close, with "
     "no costs.",
-    "The adjusted delta and the regression look back 60 periods, and warm up on the six months "
-    "before the start. The local intensity is refitted weekly, with a spread volatility of 50%, "
-    "and its hedge is the risk-minimizing one.",
+    "The adjusted delta and the regression look back 60 periods, and warm up on as much of the "
+    "six months before the start as the reports have. The local intensity is refitted weekly, "
+    "with a spread volatility of 50%, and its hedge is the risk-minimizing one.",
     "Rates are flat, at 4% for CDX and 2.5% for iTraxx. Names are equal, and recover 40%, or 30% "
     "in CDX HY. A fall in an index's factor is a default at that recovery.",
     "Most tranches trade on few days. In between, the copula marks them, and the hedges are "
@@ -56,6 +56,11 @@ def files(
 def findings(study: pl.DataFrame) -> list[str]:
     """Return a sentence on each hedge, from the tranches that have enough periods to judge it."""
     judged = study.drop_nulls(["best_set", "residual_volatility"])
+    if judged.is_empty():
+        return [
+            f"No tranche has {FEWEST_PERIODS} periods between trades, so these reports are too few "
+            "to judge any hedge, and the figures show nothing."
+        ]
     sentences = []
     for rows in judged.partition_by("strategy"):
         name = rows["strategy"][0]
@@ -77,7 +82,7 @@ def findings(study: pl.DataFrame) -> list[str]:
         f"{index} {tranche}" for index, tranche in short.select("index", "tranche").rows()
     ]:
         sentences.append(
-            f"These have fewer than {FEWEST_PERIODS} periods, and are not counted: "
+            f"Tranches with fewer than {FEWEST_PERIODS} periods between trades are not counted: "
             f"{', '.join(labels)}."
         )
     return sentences
@@ -98,6 +103,10 @@ def report(
     ]
 
     def with_errors(column: str, text: str) -> list[Exhibit]:
+        if not study[column].count():
+            return [
+                Exhibit(items=[f"This needs {FEWEST_PERIODS} periods, and no tranche has them."])
+            ]
         tables = (
             Exhibit(heading, table=study_tables.with_errors(rows, column))
             for heading, rows in indices.items()

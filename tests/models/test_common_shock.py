@@ -154,7 +154,9 @@ def test_with_no_groups_it_is_kazemis_world():
         backtest.hedge(each)["ratio"].to_list() for each in (alone, changed(alone, model=model))
     ]
     assert ratios[1] == approx(ratios[0], abs=1e-7)
-    with pytest.warns(backtest.BacktestWarning, match="calibration takes the factors as independent"):
+    with pytest.warns(
+        backtest.BacktestWarning, match="calibration takes the factors as independent"
+    ):
         found = backtest.price(changed("cir", model=model | {"correlation": 0.8}))
     assert abs(found["price"][0] - 0.59108) < 4 * found["price_se"][0]
 

@@ -12,6 +12,7 @@ import untidy
 
 from backtest.accounting.evidence import HedgeRecord, bounds_of_rms_ratio
 from backtest.market.dtcc import reports
+from backtest.reports.pages import study_page
 from backtest.workflows.reproduce.public_design import choose_series
 
 HEDGES = ["no hedge", "copula delta", "adjusted delta", "regression", "local intensity"]
@@ -111,3 +112,8 @@ def test_bad_input_names_its_cause(cli, words, cause):
     status, _, err = cli("reproduce", *words.split())
     assert status == 2
     assert cause in err
+
+
+def test_too_few_periods_are_said_to_judge_nothing():
+    study = pl.DataFrame({"best_set": [None], "residual_volatility": [1.99]})
+    assert "too few to judge any hedge" in study_page.findings(study)[0]

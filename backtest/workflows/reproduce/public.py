@@ -1,6 +1,6 @@
 """`reproduce public`: five hedges of the standard tranches, compared on public trade reports."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,8 @@ import polars as pl
 
 from backtest.accounting.evidence import HedgeRecord, bounds_of_rms_ratio
 from backtest.inputs.text import matching
-from backtest.notes import Note, bearing_on_answer
+from backtest.inputs.values import listed
+from backtest.notes import Note, Topic, bearing_on_answer
 from backtest.reports.pages import study_page
 from backtest.reports.tables import cells, study_tables
 from backtest.store.folder import Destination, staged
@@ -59,6 +60,18 @@ def _rows(family: str, run: SavedRun) -> pl.DataFrame:
     return rows
 
 
+def _fallback_notes(runs: Mapping[str, SavedRun]) -> Iterator[Note]:
+    """Warn of each hedge that was mostly its fallback, as one with too short a past is."""
+    for family, run in runs.items():
+        mostly = run.summary.filter(2 * pl.col("fallbacks") > run.dates["time"].n_unique())
+        if hedges := mostly["strategy"].unique(maintain_order=True).to_list():
+            text = (
+                f"In {family}, a fallback rule set most positions of {listed(hedges)} in some "
+                "tranche, so those figures are the fallback's and not the hedge's own."
+            )
+            yield Note(Topic.DOUBT, text)
+
+
 def study_table(runs: Mapping[str, SavedRun]) -> pl.DataFrame:
     """Return the table `study`, which has a row for each index, tranche and hedge."""
     frames = [_rows(family, run) for family, run in runs.items()]
@@ -82,7 +95,7 @@ def reproduce(
             runs[family] = run
             announce(family, run.folder)
         study = study_table(runs)
-        notes.append(study_page.INFERRED)
+        notes += [study_page.INFERRED, *_fallback_notes(runs)]
         tables = dict(zip(_TABLES, (study, study_tables.by_seniority(study)), strict=True))
         stage.write_tables(tables, _TABLES)
         of_runs = {family: bearing_on_answer(run.manifest.notes) for family, run in runs.items()}
