@@ -101,7 +101,7 @@ def _without_idle_dates(study: Study, one_pass: Pass, last: int) -> tuple[Pass, 
         return one_pass, last
     is_kept = np.zeros(len(clock.dates), dtype=bool)
     for row in one_pass.tranches if learners else ():
-        world = study.world.must(HistoryWorld)
+        world = study.world.must(Recorded)
         is_kept[:last] |= world.quoted_on(study.tranches[row], clock.dates[:last])
     recorded = [trade for hedger in hedgers for trade in hedger.trades]
     traded = [clock.date_of(trade.time) for trade in (*one_pass.trades, *recorded)]
