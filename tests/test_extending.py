@@ -148,6 +148,7 @@ class BySpread(backtest.Strategy):
         return (20 * market.index_spread + market.time - market.defaults / 10)[None, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", WORLDS)
 def test_simulated_gains_and_positions_in_plain_numpy_give_a_runs_errors(world):
     scenario = changed(WORLDS[world], simulation__rebalance=10, market__rate=0.04)

@@ -38,6 +38,7 @@ def test_another_process_draws_the_same_pictures(run, drawers):
     assert pictures(drawers.finish(run)) == here
 
 
+@pytest.mark.slow
 def test_the_command_draws_for_itself_if_its_helpers_die(cli, saved, monkeypatch):
     start = figure_pool._FigureWorker.__init__
     killed = []

@@ -214,6 +214,7 @@ def test_it_beats_every_fixed_band():
         assert gap.mean() > 2 * gap.std() / len(gap) ** 0.5
 
 
+@pytest.mark.slow
 def test_its_exact_error_its_band_and_the_frontier_are_those_of_its_paths():
     results = under_costs()
     for tranche in ("0-10%", "10-30%"):
@@ -244,6 +245,7 @@ def test_the_frontier_starts_unhedged_and_is_for_the_most_frequent_trading():
     assert results.table("bands").filter(defaults=0)["time"].to_list() == approx(np.arange(8) / 4)
 
 
+@pytest.mark.slow
 def test_a_cost_optimal_hedger_plans_for_its_trades_on_default():
     """It does better than the same hedger who trades on defaults with a plan that has none."""
 

@@ -164,6 +164,7 @@ def test_inspect_shows_each_row_and_why_any_is_left_out(cli):
     assert "90,000,000" in cli("inspect", file, "--holds", "trades").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_spelling_gives_the_same_trades(seed):
     market = untidy.draw(seed)

@@ -115,6 +115,7 @@ def test_a_trade_is_marked_against_the_index_at_its_time():
     assert inferred["series", "dates"].rows() == [("0-3% 5y", 2)]
 
 
+@pytest.mark.slow
 def test_from_the_files_to_a_hedge_that_is_scored_between_trades(cli):
     made_up_reports.six_weeks()
     summary = backtest.run(history()).summary

@@ -159,6 +159,7 @@ def test_reference_unhedged_errors(by_step):
         assert abs(found["rmse"] - figure) < 3 * found["rmse_se"]
 
 
+@pytest.mark.slow
 def test_two_maturities_remove_both_risks_as_the_root_of_the_step(by_step):
     errors = np.array([row(table, "equity", "two-maturity")["rmse"] for table in by_step.values()])
     assert errors[-1] < 0.02 * 0.3331

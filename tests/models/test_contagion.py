@@ -68,6 +68,7 @@ def test_reference_weekly_errors(high):
     assert_unbiased(high)
 
 
+@pytest.mark.slow
 def test_reference_predicted_errors(high):
     """Predictions are means over the paths too; 1.5% is over three of their standard errors."""
     for tranche, figures in CONTINUOUS.items():
@@ -86,6 +87,7 @@ def generator(chain, size, time):
     return (moves - diags(np.ravel(moves.sum(axis=1)))).tocsc()
 
 
+@pytest.mark.slow
 def test_the_spread_delta_prediction_equals_the_forward_equation(high):
     """Checked so because the reference's 4.78% and 3.42% are 2% above it: docs/validation.md."""
     made = setup("contagion-high", tranche=JUNIOR)

@@ -27,6 +27,7 @@ def test_an_unhedged_tranche_is_fairly_priced_though_its_marks_are_no_martingale
     assert found["predicted_rmse"].null_count() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupon", [0.0, 0.01, 0.9])
 def test_a_trade_at_its_fair_upfront_is_worth_nothing_to_either_side(coupon):
     upfront = backtest.price(changed(BASE, tranche__coupon=coupon))["upfront"]

@@ -195,6 +195,7 @@ def test_a_default_after_maturity_is_not_counted():
     ]
 
 
+@pytest.mark.slow
 def test_windows_skip_a_tranche_that_is_gone_and_are_per_unit_of_what_is_left():
     names = made_up()[0]
     tranches = [{"attach": 0, "detach": top, "coupon": 0.05} for top in (0.1, 0.16)]
@@ -229,6 +230,7 @@ def test_a_horizon_counts_from_the_start_of_each_window():
     assert cut.paths["error"].to_list() == short.paths.filter(pl.col("path") < 3)["error"].to_list()
 
 
+@pytest.mark.slow
 def test_a_run_of_bad_prints_is_reported_by_name_and_can_be_held_back():
     names, keys = made_up()[0], {"strategy": HEDGES[:1]}
     names[[20, 21, 22], "A"] = 10.0

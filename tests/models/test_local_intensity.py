@@ -170,6 +170,7 @@ def test_the_coarse_steps_of_a_fit_use_under_half_of_its_one_percent():
     assert found == approx(world.opening_legs(bare).protection[:, 0], rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
 def test_mean_errors_are_zero(sampling):
     model = HERBERTSSON["model"] | FACTOR | {"times": [0, 2]}

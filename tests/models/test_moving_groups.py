@@ -65,6 +65,7 @@ def test_the_spread_shocks_are_what_revaluing_gives():
         assert gain == approx(change / (1 if move else 1e-7), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_interim_mark_is_the_mean_of_paths_from_there():
     """The factors start at 2.5 times their level, half way to maturity."""
     world = setup(MOVING).world

@@ -139,6 +139,7 @@ def test_the_first_screen_holds_the_answer_and_a_narrow_one_does_not_overflow(
         assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.slow
 def test_without_scripts_every_tranche_and_the_path_still_show(browser, model):
     with opened(browser, model.folder, scripts=False) as page:
         assert page.locator(".panel:visible").count() == 2

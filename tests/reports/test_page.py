@@ -53,6 +53,7 @@ def test_the_tables_of_the_page_hold_the_saved_figures(results):
     assert "effective paths expected paths needed" in page
 
 
+@pytest.mark.slow
 def test_the_figures_draw_the_saved_figures_in_percent(results):
     figures, tranche = results.figures(), results.summary["tranche"][0]
     first = results.summary.filter(strategy=HOSTILE[0])

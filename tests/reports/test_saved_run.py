@@ -40,6 +40,7 @@ def test_runs_with_more_tables_open_repeat_and_draw_what_they_have(cli, name, fi
     assert cli("report", folder, "--format", "latex").status == 0
 
 
+@pytest.mark.slow
 def test_it_is_drawn_and_compared_with_another(cli):
     assert cli("report", "old").status == 0
     assert "the least risk, an RMS error" in Path("old/report.html").read_text("utf-8")

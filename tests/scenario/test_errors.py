@@ -43,6 +43,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "setting", "message"), CASES, ids=[c[1][:30] for c in CASES])
 def test_bad_input(cli, name, setting, message):
     status, out, err = cli("run", name, "--set", setting, "--out", "out")

@@ -31,6 +31,7 @@ def upfront(scenario):
     return backtest.price(scenario)["upfront"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", [TODAY, HISTORY], ids=["today", "history"])
 @pytest.mark.parametrize(
     ("content", "notional"),

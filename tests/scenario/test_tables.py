@@ -31,6 +31,7 @@ def read(content, notes=None, **keys):
     )
 
 
+@pytest.mark.slow
 @ONE_FOLDER
 @given(
     spreads=st.lists(
@@ -157,6 +158,7 @@ def test_a_bad_cell_is_named_by_row_and_column():
         read("Name,5Y\nA,50\n\nB,6O")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "keys", "size"),
     [

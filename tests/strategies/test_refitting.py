@@ -107,6 +107,7 @@ QUOTES = pl.read_csv(ROOT / "scenarios/made-up-tranches.csv", skip_rows=1)[:8]
 IS_LATE = pl.int_range(pl.len()) >= 5
 
 
+@pytest.mark.slow
 def test_later_quotes_change_no_earlier_position():
     other = QUOTES.with_columns(pl.when(IS_LATE).then(pl.col("Index") * 1.05).otherwise("Index"))
     first, second = (positions(on_history(each), "local intensity") for each in (QUOTES, other))

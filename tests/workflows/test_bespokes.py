@@ -191,6 +191,7 @@ def test_risks_are_those_of_bumping_and_mapping_again(mapping):
         assert hedge.to_numpy() @ gains[1:] == approx(gains[0], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapping", MAPPINGS)
 def test_recovery_risk_is_that_of_bumping_with_spreads_held(mapping):
     def market(bump, name=""):

@@ -68,6 +68,7 @@ def test_a_sweep_gives_the_same_table(cluster):
     assert backtest.sweep(small(), grid, scheduler=cluster[0]).equals(backtest.sweep(small(), grid))
 
 
+@pytest.mark.slow
 def test_a_users_world_travels_to_the_workers(cluster):
     scenario = crisis(simulation={"paths": 100, "rebalance": 2})
     there = backtest.run(scenario, scheduler=cluster[0])

@@ -69,6 +69,7 @@ def test_one_trade_at_the_first_mark_is_a_fixed_holding():
     assert money(priced) == approx(fixed, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_two_trades_are_the_sum_of_two_runs():
     rows = [f"{DAYS[2]},0-3%,Sell,10mm,{OLD}", f"{DAYS[20]},3-7%,Buy,25mm,{NEW}"]
     keys = {"header": HEADER + ",Maturity", "model__events": DEFAULT}

@@ -154,6 +154,7 @@ def test_what_is_held_is_the_real_trades_whatever_the_rule():
     assert table["notional"][0] == approx(40e6)
 
 
+@pytest.mark.slow
 def test_recorded_hedges_pay_for_no_exit():
     summary = backtest.run("desk").summary
     line = row(summary, "desk", "as-traded")

@@ -91,6 +91,7 @@ def copy_the_compiler():
         shutil.copy(ROOT / "backtest" / name, Path("backtest", name))
 
 
+@pytest.mark.slow
 def test_a_change_to_a_kernel_reaches_its_callers_in_other_files():
     copy_the_compiler()
     head = "from backtest.compiled import kernel\n"
@@ -130,6 +131,7 @@ print(one(), len(one.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_that_another_process_is_compiling_is_waited_for():
     copy_the_compiler()
     Path("backtest/pricing/one.py").write_text(
@@ -227,6 +229,7 @@ def a_kernel(value, more=""):
     return outcome.stdout.strip() or outcome.stderr
 
 
+@pytest.mark.slow
 def test_only_a_kernel_whose_own_code_or_constants_changed_is_compiled_again():
     copy_the_compiler()
     assert a_kernel(1) == "1 0"
@@ -235,6 +238,7 @@ def test_only_a_kernel_whose_own_code_or_constants_changed_is_compiled_again():
     assert len(list(Path.cwd().rglob("*.nbc"))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it limits the size of files")
 def test_a_cache_that_cannot_be_written_never_gives_an_older_kernel():
     copy_the_compiler()
@@ -246,6 +250,7 @@ def test_a_cache_that_cannot_be_written_never_gives_an_older_kernel():
     assert [a_kernel(2, full), a_kernel(2, full), a_kernel(2)] == ["2 0"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage", [lambda old: old[:100], lambda old: old[:900] + bytes(200) + old[1100:]]
 )
